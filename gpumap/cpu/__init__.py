@@ -1,0 +1,1 @@
+"""The CPU back end: one orbit per SIMD lane."""

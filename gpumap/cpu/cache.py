@@ -1,0 +1,99 @@
+"""Compiled kernels on disk. A damaged or unwritable cache only costs a compilation."""
+
+import contextlib
+import hashlib
+import os
+import struct
+import threading
+from dataclasses import fields
+from functools import cache
+from pathlib import Path
+
+import llvmlite
+import platformdirs
+from llvmlite import binding
+
+from gpumap.cpu.machine_code import Kernel, MachineCode
+from gpumap.files import write_atomically
+from gpumap.numerics.design import Design
+
+_NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
+_HEADER = struct.Struct("<qq")
+_loaded: dict[str, Kernel] = {}
+_lock = threading.Lock()
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("GPUMAP_CACHE") or platformdirs.user_cache_dir("gpumap"))
+
+
+def _host_features() -> str:
+    try:
+        return str(binding.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+@cache
+def _toolchain() -> bytes:
+    """A digest of all but the design that shapes the machine code."""
+    package = Path(__file__).parent.parent
+    machine = (binding.get_process_triple(), binding.get_host_cpu_name(), _host_features())
+    settings = [os.environ.get(name) for name in _NUMBA_SETTINGS]
+    digest = hashlib.sha256(repr((llvmlite.__version__, machine, settings)).encode())
+    for pattern in ("cpu/*.py", "formula/*.py", "numerics/*.*", "status.py"):
+        for path in sorted(package.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.digest()
+
+
+def _key(design: Design) -> str:
+    system = design.system
+    model = (
+        system.kind,
+        system.size,
+        [node.key for node in system.formulas],
+        [(index, node.key) for index, node in system.periods],
+        system.escape.key if system.escape else None,
+    )
+    rest = [getattr(design, field.name) for field in fields(design) if field.name != "system"]
+    return hashlib.sha256(_toolchain() + repr((model, rest)).encode()).hexdigest()[:40]
+
+
+def _read(path: Path) -> MachineCode | None:
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    checksum, body = data[:32], data[32:]
+    if hashlib.sha256(path.name.encode() + body).digest() != checksum:
+        return None
+    return MachineCode(body[_HEADER.size :], *_HEADER.unpack_from(body))
+
+
+def _write(path: Path, code: MachineCode) -> None:
+    body = _HEADER.pack(code.width, code.workspace_slots) + code.object_code
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with write_atomically(path) as stream:
+            stream.write(hashlib.sha256(path.name.encode() + body).digest() + body)
+
+
+def _compile(design: Design) -> MachineCode:
+    from gpumap.cpu.compiler import compile_traced
+    from gpumap.cpu.kernel import advance
+
+    return compile_traced(lambda: advance(design), int(os.environ.get("REG", 1)))
+
+
+def kernel_for(design: Design) -> Kernel:
+    with _lock:
+        key = _key(design)
+        if key not in _loaded:
+            path = cache_folder() / f"{key}.kernel"
+            code = _read(path)
+            if code is None:
+                code = _compile(design)
+                _write(path, code)
+            _loaded[key] = Kernel(code)
+        return _loaded[key]

@@ -1,0 +1,72 @@
+"""The CPU back end: each thread advances its own tile."""
+
+import os
+import platform
+import re
+import time
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+
+import numpy as np
+
+from gpumap.cpu.cache import kernel_for
+from gpumap.cpu.machine_code import Kernel
+from gpumap.numerics.engine import Batch, Pace
+from gpumap.numerics.job import Job
+from gpumap.status import Status
+
+_CALL_SECONDS = 0.1
+_MAX_TILE_BYTES = 16 * 2**20
+_MAX_TILE_ORBITS = 16384
+_TILES_PER_THREAD = 32
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def processor_name() -> str:
+    with suppress(OSError):
+        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.processor() or platform.machine()
+
+
+class CpuBatch:
+    def __init__(self, job: Job, kernel: Kernel, records: np.ndarray) -> None:
+        self.job, self.kernel, self.records = job, kernel, records
+        self.workspace = kernel.new_workspace()
+        self.pace = Pace(_CALL_SECONDS, budget=16)
+
+    def advance(self) -> None:
+        rows = self.job.design.layout["spectrum"].start
+        unfinished = np.argmax(self.records[0] == Status.UNFINISHED)
+        self.workspace[:rows] = self.records[:rows, unfinished, None]
+        started = time.perf_counter()
+        self.kernel(self.workspace, self.records, self.job.controls, self.pace.budget)
+        self.pace.update(time.perf_counter() - started)
+
+    def progress(self) -> np.ndarray:
+        return self.records[:2]
+
+
+class CpuEngine:
+    name = "cpu"
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.kernel = job, kernel_for(job.design)
+        self.workers = job.settings.threads or usable_cores()
+        self.device = f"{processor_name()}, {self.kernel.width} lanes"
+
+    def tile_size(self, cells: int) -> int:
+        """Many tiles a thread even out the load; many orbits a lane keep the lanes full."""
+        width = self.kernel.width
+        share = -(-cells // self.workers)
+        wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
+        fitting = min(_MAX_TILE_BYTES // (8 * self.job.rows), _MAX_TILE_ORBITS)
+        return max(min(-(-wanted // width) * width, fitting), 1)
+
+    def load(self, records: np.ndarray) -> AbstractContextManager[Batch]:
+        return nullcontext(CpuBatch(self.job, self.kernel, records))

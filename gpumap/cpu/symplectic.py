@@ -1,0 +1,118 @@
+"""Blanes and Moan's splitting of order 6 for H = T(p) + V(q, t), with its exact tangent map."""
+
+from gpumap.cpu.frame import Frame
+from gpumap.cpu.lanes import Lanes, all_finite, ceil, dot, maximum, minimum, where
+from gpumap.cpu.memory import Slots, Table, local, variables
+from gpumap.cpu.observer import observe, track_energy
+from gpumap.cpu.orbit import Orbit
+from gpumap.cpu.trace import Flag, loop, repeat, when
+from gpumap.formula.evaluate import weighted_sum
+from gpumap.numerics.coefficients import DRIFTS, KICKS, ROUNDING_VARIANCE, STEPS_PER_CHECK
+from gpumap.status import Status
+
+
+class _Body:
+    """A frame's state and vectors, held in registers as far as they fit."""
+
+    def __init__(self, orbit: Orbit, frame: Frame) -> None:
+        self.orbit, self.frame = orbit, frame
+        self.state, self.vectors = local(orbit.size), local(frame.vectors.size)
+        self.state.copy(frame.state)
+        self.vectors.copy(frame.vectors)
+
+    def shear(self, rows: range, length: Lanes, time: Lanes) -> None:
+        """Move the coordinates (a drift) or the momenta (a kick) for the given time."""
+        orbit, equations = self.orbit, self.orbit.equations
+        used = equations.entries_of(rows) if self.frame.count else []
+        nodes = [*(equations.field[row] for row in rows), *(equations.entries[e] for e in used)]
+        values = orbit.evaluate(nodes, self.state.read(), time)
+        for row, rate in zip(rows, values):
+            self.state[row] += length * rate
+        entries = {e: length * value for e, value in zip(used, values[len(rows) :])}
+        for j in self.frame.each():
+            vector: Slots = self.vectors.row(j, orbit.size)
+            old = vector.read()
+            for row in rows:
+                terms = [
+                    (factor, (length if entry is None else entries[entry]) * old[column])
+                    for column, factor, entry in equations.jacobian[row]
+                ]
+                vector[row] = weighted_sum(terms, start=old[row])
+
+    def put_back(self, running: Flag) -> None:
+        self.frame.state.write(self.orbit.wrapped(self.state.read()))
+        self.frame.vectors.copy(self.vectors)
+        self.frame.renormalise(running)
+
+
+def _take_steps(orbit: Orbit, step: Lanes, planned: Lanes, running: Flag) -> Lanes:
+    """Returns the steps taken: fewer than planned after an escape. Resting lanes step by 0."""
+    half, last = orbit.size // 2, len(DRIFTS) - 1
+    bodies = [_Body(orbit, frame) for frame in orbit.frames]
+    drifts, kicks = Table(DRIFTS), Table(KICKS)
+    time, taken, length = variables([orbit.now]), variables([0.0]), variables([step])
+
+    def drift(weight: Lanes) -> None:
+        time.set(time.get() + weight)
+        for body in bodies:
+            body.shear(range(half), weight, time.get())
+
+    def kick(weight: Lanes) -> None:
+        for body in bodies:
+            body.shear(range(half, orbit.size), weight, time.get())
+
+    kick(KICKS[0] * step)
+    with repeat() as leave_if:
+        current = length.get()
+        for stage in loop(0, last):
+            drift(drifts[stage] * current)
+            kick(kicks[stage + 1] * current)
+        drift(DRIFTS[last] * current)
+        moving = current > 0.0
+        taken.set(taken.get() + 1.0, moving)
+        moving &= (taken.get() < planned) & ~orbit.escapes(bodies[0].state.read(), time.get())
+        length.set(where(moving, current, 0.0))
+        # The last kick of a step and the first of the next are one.
+        kick(KICKS[0] * (current + length.get()))
+        leave_if(~moving.any())
+    for body in bodies:
+        body.put_back(running)
+    return taken.get()
+
+
+def _breaks_energy_bound(orbit: Orbit, flow: list[Lanes], steps: Lanes) -> Flag:
+    """Whether the energy error exceeds the bound plus what rounding alone explains."""
+    record, half = orbit.record, orbit.size // 2
+    slopes = [*flow[half:], *flow[:half]]
+    terms = [record.energy.get(), *(x * slope for x, slope in zip(record.state.read(), slopes))]
+    noise = record.energy_noise.get() + steps * dot(terms, terms)
+    record.energy_noise.set(noise)
+    excess = maximum(0.0, record.energy_drift.get() - record.energy_bound.get())
+    return ~(excess * excess <= ROUNDING_VARIANCE * noise)
+
+
+def step(orbit: Orbit) -> None:
+    record, running, target = orbit.record, orbit.running, orbit.next_sample
+    remaining = orbit.time_until(target)
+    pieces = maximum(ceil(remaining / record.step.get() - 1e-3), 1.0)
+    length = where(running, remaining / pieces, 0.0)
+    taken = _take_steps(orbit, length, minimum(pieces, float(STEPS_PER_CHECK)), running)
+    record.elapsed.set(record.elapsed.get() + taken * length)
+    arrived = running & taken.equals(pieces)
+    orbit.arrive(arrived, target)
+
+    state = record.state.read()
+    flow = track_energy(orbit, state, orbit.now, running)
+    numbers = [x for frame in orbit.frames for x in (*frame.state.read(), *frame.squares.read())]
+    broken = running & ~all_finite(numbers)
+    if orbit.equations.energy is not None:
+        broken |= running & _breaks_energy_bound(orbit, flow, taken)
+    escaped = running & ~broken & orbit.escapes(state, orbit.now)
+    with when((broken | escaped).any(), rare=True):
+        orbit.end(escaped, Status.ESCAPED)
+        orbit.end(broken, Status.FAILED)
+        if orbit.equations.energy is not None:
+            orbit.end(broken & record.energy_bound.get().is_finite, Status.REDO)
+    due = arrived & ~broken & ~escaped
+    with when(due.any()):
+        observe(orbit, orbit.frames, target, due, flow)

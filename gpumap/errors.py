@@ -1,0 +1,41 @@
+"""The one error that users are meant to see, and helpers for wording it."""
+
+import difflib
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A run file, formula, table, flag or result file that gpumap cannot use."""
+
+
+def quoted(value: object) -> str:
+    """The value as a message may show it: on one line, and short."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:56] + " ..."
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """The closest choice as a question, or the choices when none is close."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word)[:100].lower(), by_lower_case, n=1)
+    if close:
+        return f"did you mean '{by_lower_case[close[0]]}'?"
+    names = list(by_lower_case.values())
+    if not names:
+        return "there is none to choose from"
+    return "choose from " + ", ".join(names[:24]) + (", ..." if len(names) > 24 else "")
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the key or file that is being read in front of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def notify(message: str) -> None:
+    print(f"gpumap: {message}", file=sys.stderr)

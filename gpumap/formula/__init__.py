@@ -1,0 +1,1 @@
+"""Formulas as data: parsing, one expression graph, derivatives and evaluation."""

@@ -1,0 +1,120 @@
+"""Derivatives on the graph. SymPy differentiates each function; the chain rule shares the rest.
+
+Differentiating whole SymPy expressions repeats their subexpressions and can take minutes.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+from gpumap.errors import InputError
+from gpumap.formula import graph
+from gpumap.formula.graph import ONE, ZERO, Node, product, scaled, total
+
+MAX_OPERATIONS = 100_000
+_OPERANDS = (graph.symbol("operand", 0), graph.symbol("operand", 1))
+
+
+@cache
+def _rule(op: str, arity: int) -> list[Node]:
+    """The partial derivatives of an operation, in terms of _OPERANDS."""
+    u, v = _OPERANDS
+    below, above = Node("less", (u, v)), Node("less", (v, u))
+    match op:
+        case "mul":
+            return [v, u]
+        case "pow":
+            lowered = Node("pow", (u, graph.difference(v, ONE)))
+            return [product(v, lowered), product(Node("pow", (u, v)), Node("log", (u,)))]
+        case "abs":
+            # One-sided at 0, so that a fold such as the tent map keeps its slope.
+            return [graph.combine([(1, ONE), (-2, Node("less", (u, ZERO)))])]
+        case "min":
+            return [graph.difference(ONE, above), above]
+        case "max":
+            return [graph.difference(ONE, below), below]
+        case "mod":
+            return [ONE, scaled(-1, Node("floor", (product(u, graph.reciprocal(v)),)))]
+        case "less" | "floor":
+            return [ZERO] * arity
+    from gpumap.formula.symbolic import function_partials
+
+    return function_partials(op, arity)
+
+
+def _templates(node: Node) -> list[Node]:
+    if node.op == "sum":
+        return [graph.const(coefficient) for coefficient in node.value[1]]
+    if node.op == "power":
+        return [scaled(node.value, graph.power(_OPERANDS[0], graph.const(node.value - 1)))]
+    return _rule(node.op, len(node.args))
+
+
+def _at_operands(node: Node, templates: Sequence[Node]) -> list[Node]:
+    return graph.substitute(templates, dict(zip(_OPERANDS, node.args, strict=False)))
+
+
+def partials(node: Node) -> list[Node]:
+    """The derivative of a node by each of its operands."""
+    return _at_operands(node, _templates(node))
+
+
+def _sweep(root: Node, variables: Sequence[Node]) -> list[Node]:
+    """The operations that depend on the variables, results first."""
+    wanted = {variable.value for variable in variables}
+    nodes = graph.ordered([root], lambda node: not node.symbols & wanted)
+    return [node for node in reversed(nodes) if node.args and node.symbols & wanted]
+
+
+def _adjoints(root: Node, sweep: Sequence[Node]) -> dict[Node, list[Node]]:
+    terms: dict[Node, list[Node]] = defaultdict(list, {root: [ONE]})
+    for node in sweep:
+        adjoint = total(terms[node])
+        for operand, partial in zip(node.args, partials(node), strict=True):
+            terms[operand].append(product(adjoint, partial))
+    return terms
+
+
+def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
+    terms = _adjoints(root, _sweep(root, variables))
+    return [total(terms[variable]) for variable in variables]
+
+
+def hessian(root: Node, variables: Sequence[Node]) -> list[list[Node]]:
+    """Second derivatives by edge pushing: one sweep carries each coupling down to the variables."""
+    sweep = _sweep(root, variables)
+    adjoints = _adjoints(root, sweep)
+    active = {*sweep, *variables}
+    couplings: dict[Node, dict[Node, list[Node]]] = defaultdict(dict)
+    budget = MAX_OPERATIONS
+
+    def couple(first: Node, second: Node, weight: Node, mirrored: bool) -> None:
+        nonlocal budget
+        if weight == ZERO or first not in active or second not in active:
+            return
+        budget -= 1
+        if budget < 0:
+            raise InputError(f"the derivatives need more than {MAX_OPERATIONS} operations")
+        terms = couplings[first].setdefault(second, [])
+        couplings[second][first] = terms
+        terms.append(scaled(2, weight) if mirrored and first == second else weight)
+
+    for node in sweep:
+        edges = [e for e in zip(node.args, partials(node), strict=True) if e[0] in active]
+        row = couplings.pop(node, {})
+        own = total(row.pop(node, []))
+        for other, terms in row.items():
+            del couplings[other][node]
+            weight = total(terms)
+            for operand, partial in edges:
+                couple(operand, other, product(weight, partial), mirrored=True)
+        for i, (first, slope) in enumerate(edges if own != ZERO else []):
+            for j, (second, other_slope) in enumerate(edges[: i + 1]):
+                couple(first, second, product(own, product(slope, other_slope)), i != j)
+        if node.op != "sum":
+            adjoint = total(adjoints[node])
+            for i, template in enumerate(_templates(node)):
+                curvatures = _at_operands(node, gradient(template, _OPERANDS[: i + 1]))
+                for j, curvature in enumerate(curvatures):
+                    couple(node.args[i], node.args[j], product(adjoint, curvature), i != j)
+    return [[total(couplings[a].get(b, [])) for b in variables] for a in variables]

@@ -1,0 +1,105 @@
+"""One interpreter of the graph, for arrays, SIMD lanes, C++ text, SymPy and big floats."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from gpumap.formula.graph import Node, ordered
+
+Inputs = Mapping[str, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """A kind of number: how to make one, and its functions. It must support +, - and *."""
+
+    number: Callable[[Fraction], Any]
+    functions: Mapping[str, Callable[..., Any]]
+
+
+def weighted_sum(
+    terms: Sequence[tuple[Any, Any]], number: Callable[[Any], Any] = float, start: Any = None
+) -> Any:
+    """start + sum of coefficient * value, without multiplying by 0, 1 or -1."""
+    terms = [term for term in terms if term[0]]
+    if start is None:
+        if not terms:
+            return number(Fraction(0))
+        # Starting from a unit term lets every other term become one fused multiply-add.
+        first = next((i for i, term in enumerate(terms) if abs(term[0]) == 1), 0)
+        weight, start = terms.pop(first)
+        if weight != 1:
+            start = -start if weight == -1 else number(weight) * start
+    for weight, value in terms:
+        if abs(weight) == 1:
+            start = start + value if weight == 1 else start - value
+        else:
+            start = start + number(weight) * value
+    return start
+
+
+def apply(node: Node, args: Sequence[Any], algebra: Algebra) -> Any:
+    """The value of one node that is no symbol, from the values of its operands."""
+    if node.op == "const":
+        return algebra.number(node.value)
+    if node.op == "sum":
+        offset, coefficients = node.value
+        terms = list(zip(coefficients, args, strict=True))
+        return weighted_sum(terms, algebra.number, algebra.number(offset) if offset else None)
+    if node.op == "mul":
+        return args[0] * args[1]
+    if node.op == "power":
+        return algebra.functions["pow"](args[0], algebra.number(node.value))
+    return algebra.functions[node.op](*args)
+
+
+def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[Any]:
+    """The roots' values. `inputs` gives the values of the symbols by role."""
+    values: dict[Node, Any] = {}
+    for node in ordered(roots):
+        if node.op == "symbol":
+            role, index = node.value
+            values[node] = inputs[role][index]
+        else:
+            values[node] = apply(node, [values[arg] for arg in node.args], algebra)
+    return [values[root] for root in roots]
+
+
+_NUMPY = Algebra(
+    lambda value: np.float64(float(value)),
+    {
+        **{
+            name: getattr(np, name)
+            for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+        },
+        "asin": np.arcsin,
+        "acos": np.arccos,
+        "atan": np.arctan,
+        "atan2": np.arctan2,
+        "pow": np.power,
+        "abs": np.abs,
+        "min": np.minimum,
+        "max": np.maximum,
+        "mod": np.mod,
+        "floor": np.floor,
+        "recip": np.reciprocal,
+        "less": lambda left, right: np.less(left, right) * 1.0,
+        "pi": lambda: np.float64(np.pi),
+    },
+)
+
+
+def evaluate_arrays(roots: Sequence[Node], inputs: Inputs, count: int) -> np.ndarray:
+    """One row a root and one column an orbit. Invalid operations quietly give NaN."""
+    rows = np.empty((len(roots), count))
+    with np.errstate(all="ignore"):
+        for row, value in zip(rows, evaluate(roots, inputs, _NUMPY), strict=True):
+            row[:] = value
+    return rows
+
+
+def evaluate_constant(node: Node) -> float:
+    return float(evaluate_arrays([node], {}, 1)[0, 0])

@@ -1,0 +1,203 @@
+"""The expression graph. Constructors fold constants exactly and merge equal terms."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+from gpumap.errors import InputError
+
+SMOOTH_FUNCTIONS = (
+    "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh",
+)  # fmt: skip
+CORNER_FUNCTIONS = ("abs", "min", "max", "mod")
+_MAX_EXACT_BITS = 4096
+_MAX_EXPANDED_POWER = 64
+
+Rational = Fraction | int
+
+
+class Node:
+    """An immutable operation. Nodes of equal structure are equal, in every process.
+
+    `value` is the Fraction of a "const", the (role, index) of a "symbol", the exponent of a
+    "power", and the (offset, coefficients) of a "sum". Symbols carry no user's text.
+    """
+
+    __slots__ = ("args", "key", "op", "symbols", "value")
+
+    def __init__(self, op: str, args: Sequence[Node] = (), value: Any = None) -> None:
+        self.op = op
+        self.args = tuple(args)
+        self.value = value
+        text = repr((op, value, [arg.key for arg in args]))
+        self.key: int = int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest())
+        self.symbols: frozenset[tuple[str, int]] = (
+            frozenset([value]) if op == "symbol" else frozenset().union(*(a.symbols for a in args))
+        )
+
+    def __hash__(self) -> int:
+        return self.key
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.key == other.key
+
+    def uses(self, *roles: str) -> bool:
+        return any(role in roles for role, _ in self.symbols)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the value changes along an orbit."""
+        return self.uses("state", "time")
+
+
+def _bounded(value: Rational) -> Fraction:
+    value = Fraction(value)
+    try:
+        rounded = float(value)
+    except OverflowError:
+        raise InputError("a constant is too large: the limit is 1e308") from None
+    if value and not rounded:
+        raise InputError("a constant is too small: the limit is 1e-308")
+    return Fraction(rounded) if value.denominator.bit_length() > _MAX_EXACT_BITS else value
+
+
+def const(value: Rational | float) -> Node:
+    return Node("const", value=_bounded(Fraction(value)))
+
+
+def symbol(role: str, index: int = 0) -> Node:
+    return Node("symbol", value=(role, index))
+
+
+ZERO, ONE, PI, TIME = const(0), const(1), Node("pi"), symbol("time")
+
+
+def split_scale(node: Node) -> tuple[Fraction, Node]:
+    """The rational factor of a node, and what remains."""
+    if node.op == "const":
+        return node.value, ONE
+    if node.op == "sum" and len(node.args) == 1 and not node.value[0]:
+        return node.value[1][0], node.args[0]
+    return Fraction(1), node
+
+
+def combine(terms: Iterable[tuple[Rational, Node]]) -> Node:
+    """The sum of coefficient times node."""
+    weights: dict[Node, Fraction] = {}
+    for coefficient, node in terms:
+        scale, bare = split_scale(node)
+        weights[bare] = _bounded(weights.get(bare, 0) + coefficient * scale)
+    offset = weights.pop(ONE, Fraction(0))
+    weights = {node: weight for node, weight in weights.items() if weight}
+    if not weights:
+        return const(offset)
+    if not offset and list(weights.values()) == [1]:
+        return next(iter(weights))
+    return Node("sum", list(weights), (offset, tuple(weights.values())))
+
+
+def total(nodes: Iterable[Node]) -> Node:
+    return combine((1, node) for node in nodes)
+
+
+def scaled(coefficient: Rational, node: Node) -> Node:
+    return combine([(coefficient, node)])
+
+
+def difference(left: Node, right: Node) -> Node:
+    return combine([(1, left), (-1, right)])
+
+
+def _base_and_exponent(node: Node) -> tuple[Node, Fraction]:
+    return (node.args[0], node.value) if node.op == "power" else (node, Fraction(1))
+
+
+def plain_product(left: Node, right: Node) -> Node:
+    """A "mul" node as it stands, with its operands in one fixed order."""
+    return Node("mul", sorted((left, right), key=lambda node: node.key))
+
+
+def product(left: Node, right: Node) -> Node:
+    (left_scale, left), (right_scale, right) = split_scale(left), split_scale(right)
+    (base, first), (other_base, second) = _base_and_exponent(left), _base_and_exponent(right)
+    if ONE in (left, right):
+        bare = right if left == ONE else left
+    elif base == other_base and first.denominator == 1 and first * second > 0:
+        bare = power(base, const(first + second))
+    else:
+        bare = plain_product(left, right)
+    return scaled(left_scale * right_scale, bare)
+
+
+def _rational_power(base: Fraction, exponent: int) -> Fraction:
+    if not base and exponent < 0:
+        raise InputError("division by zero")
+    return _bounded(base**exponent)
+
+
+def power(base: Node, exponent: Node) -> Node:
+    """A "power" has a modest rational exponent; any other exponent makes a "pow"."""
+    if exponent.op != "const" or abs(exponent.value) > _MAX_EXPANDED_POWER:
+        return Node("pow", (base, exponent))
+    value: Fraction = exponent.value
+    if value in (0, 1):
+        return base if value else ONE
+    if value.denominator != 1:
+        return Node("power", (base,), value)
+    scale, bare = split_scale(base)
+    factor = _rational_power(scale, value.numerator)
+    if bare == ONE:
+        return const(factor)
+    inner, inner_exponent = _base_and_exponent(bare)
+    merged = inner_exponent * value
+    # sqrt(x)^2 must stay undefined for negative x.
+    keeps_domain = (merged.denominator == 1) == (inner_exponent.denominator == 1)
+    if inner != bare and keeps_domain and math.fabs(merged) <= _MAX_EXPANDED_POWER:
+        return scaled(factor, power(inner, const(merged)))
+    return scaled(factor, Node("power", (bare,), value))
+
+
+def reciprocal(node: Node) -> Node:
+    return power(node, const(-1))
+
+
+def rebuild(node: Node, args: Sequence[Node]) -> Node:
+    """The node's operation on other operands."""
+    if tuple(args) == node.args:
+        return node
+    if node.op == "sum":
+        offset, coefficients = node.value
+        return combine([*zip(coefficients, args, strict=True), (offset, ONE)])
+    if node.op == "mul":
+        return product(*args)
+    if node.op == "power":
+        return power(args[0], const(node.value))
+    return Node(node.op, args, node.value)
+
+
+def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Every node below the roots, operands first. Nodes that satisfy `stop` count as leaves."""
+    done: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if node in done:
+            continue
+        if expanded or (stop is not None and stop(node)):
+            done[node] = None
+        else:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    new = dict(replacements)
+    for node in ordered(roots, replacements.__contains__):
+        if node not in new:
+            new[node] = rebuild(node, [new[arg] for arg in node.args])
+    return [new[root] for root in roots]

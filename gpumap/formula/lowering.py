@@ -1,0 +1,69 @@
+"""Rewrites a graph into the cheap operations that kernels execute."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from gpumap.errors import InputError
+from gpumap.formula import graph
+from gpumap.formula.evaluate import evaluate_constant
+from gpumap.formula.graph import Node, plain_product
+
+
+def _repeated_product(base: Node, count: int) -> Node:
+    if count == 1:
+        return base
+    if count % 2:
+        return plain_product(_repeated_product(base, count - 1), base)
+    half = _repeated_product(base, count // 2)
+    return plain_product(half, half)
+
+
+def _expanded_power(base: Node, exponent: Fraction) -> Node:
+    """x^c as x^frac(c) * x^floor(c): a power and all its derivatives share one call of pow."""
+    whole = math.floor(exponent)
+    rest = exponent - whole
+    factors = []
+    if rest == Fraction(1, 2):
+        factors.append(Node("sqrt", (base,)))
+    elif rest:
+        factors.append(Node("pow", (base, graph.const(rest))))
+    if whole:
+        factor = base if whole > 0 else Node("recip", (base,))
+        factors.append(_repeated_product(factor, abs(whole)))
+    return factors[0] if len(factors) == 1 else plain_product(*factors)
+
+
+def expand_powers(roots: Sequence[Node]) -> list[Node]:
+    """The same values with no "power" node left."""
+    new: dict[Node, Node] = {}
+    for node in graph.ordered(roots):
+        args = [new[arg] for arg in node.args]
+        if node.op == "power":
+            new[node] = _expanded_power(args[0], node.value)
+        elif node.op == "mul":
+            new[node] = plain_product(*args)
+        else:
+            new[node] = graph.rebuild(node, args)
+    return [new[root] for root in roots]
+
+
+def hoist_constants(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
+    """Take out all that stays the same along an orbit.
+
+    Numbers are folded. Each expression of parameters becomes a symbol of the role "constant",
+    and the second list holds these expressions.
+    """
+    constants: list[Node] = []
+    replacements = {}
+    for node in graph.ordered(roots, lambda node: not node.varies):
+        if node.varies or node.op == "const":
+            continue
+        if node.symbols:
+            replacements[node] = graph.symbol("constant", len(constants))
+            constants.append(node)
+        elif math.isfinite(value := evaluate_constant(node)):
+            replacements[node] = graph.const(value)
+        else:
+            raise InputError("a constant in the formula or its derivatives is not finite")
+    return graph.substitute(roots, replacements), constants

@@ -1,0 +1,1 @@
+"""What users write: models, grids, settings, run files and tables."""

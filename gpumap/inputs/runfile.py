@@ -1,0 +1,88 @@
+"""A whole run: model, grid and settings, from a file, a preset or a dictionary."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.inputs import grid, library, model, settings, values
+from gpumap.inputs.text import read_bytes
+from gpumap.inputs.toml import parse_toml, read_toml
+
+MAX_RUN_FILE_BYTES = 10 * 10**6
+_TABLES = {"model": model.KEYS, "grid": grid.KEYS, "run": settings.KEYS}
+
+Document = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Run:
+    system: model.System
+    grid: grid.Grid
+    settings: settings.Settings
+
+    @property
+    def document(self) -> Document:
+        return {
+            "model": self.system.document,
+            "grid": self.grid.document,
+            "run": self.settings.document,
+        }
+
+    @property
+    def text(self) -> str:
+        return tomli_w.dumps(self.document)
+
+    def with_settings(self, **changes: Any) -> "Run":
+        """The run with these keys of [run] replaced, checked like any others."""
+        table = self.settings.document | changes
+        return replace(self, settings=settings.read_settings(table, self.system))
+
+
+def _tables(document: Mapping[str, Any]) -> Document:
+    for outer, table in [("", document), *document.items()]:
+        for key in table if isinstance(table, Mapping) else ():
+            homes = [name for name, keys in _TABLES.items() if key in keys]
+            if homes and outer not in homes and outer in ("", *_TABLES):
+                raise InputError(f"the key '{key}' belongs under [{homes[0]}]")
+    result = {}
+    for name, table in (dict.fromkeys(_TABLES, {}) | values.table(document, _TABLES)).items():
+        with located(name):
+            result[name] = values.table(table)
+    return result
+
+
+def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Document, Path]:
+    """The three tables of a run file, preset or dictionary, and the folder it refers to."""
+    if isinstance(source, Mapping):
+        return _tables(source), Path()
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a preset, run file, dictionary or Model, not {quoted(source)}")
+    name = os.fspath(source)
+    if name in library.preset_names() and not os.path.isfile(name):
+        return _tables(parse_toml(library.preset_text(name))), Path()
+    if not os.path.exists(name):
+        hint = suggestion(name, library.preset_names())
+        raise InputError(f"{quoted(name)} is neither a file nor a preset; {hint}")
+    with located(name):
+        return _tables(read_toml(read_bytes(Path(name), MAX_RUN_FILE_BYTES))), Path(name).parent
+
+
+def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A [run] table with flags or keyword arguments laid over it."""
+    if changes.get("integrator", "symplectic") != "symplectic":
+        table = {key: value for key, value in table.items() if key != "step"}
+    return table | dict(changes)
+
+
+def read_run(document: Document, folder: Path = Path()) -> Run:
+    system = model.read_system(document["model"])
+    return Run(
+        system,
+        grid.read_grid(document["grid"], system, folder),
+        settings.read_settings(document["run"], system),
+    )

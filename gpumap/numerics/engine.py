@@ -1,0 +1,42 @@
+"""What a back end must offer: to advance a tile of records by a bounded amount of work."""
+
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+import numpy as np
+
+
+class Batch(Protocol):
+    """Records on their way through a back end."""
+
+    def advance(self) -> None:
+        """Work for a fraction of a second."""
+
+    def progress(self) -> np.ndarray:
+        """The rows `status` and `time` of every record."""
+
+
+class Engine(Protocol):
+    """A back end with its kernel compiled for one job."""
+
+    name: str
+    device: str
+    workers: int
+    """How many batches it advances at once."""
+
+    def tile_size(self, cells: int) -> int:
+        """The orbits in a tile, for a run with this many cells to do."""
+
+    def load(self, records: np.ndarray) -> AbstractContextManager[Batch]:
+        """The records are up to date again when the context ends."""
+
+
+class Pace:
+    """The steps of the next kernel call, from the measured time of the last."""
+
+    def __init__(self, seconds: float, budget: int = 1) -> None:
+        self.seconds, self.budget = seconds, budget
+
+    def update(self, measured: float) -> None:
+        growth = min(4.0, self.seconds / max(measured, 1e-9))
+        self.budget = max(1, min(int(self.budget * growth), 2**30))

@@ -1,0 +1,1 @@
+"""One orbit in detail: curves, sections and many-digit solutions."""

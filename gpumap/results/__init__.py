@@ -1,0 +1,1 @@
+"""The result file: writing, reading and summarising it."""
