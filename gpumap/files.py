@@ -2,10 +2,13 @@
 
 import contextlib
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+from gpumap.errors import InputError
 
 TEMPORARY_SUFFIX = ".tmp"
 
@@ -28,3 +31,15 @@ def write_atomically(path: Path, folder: Path | None = None) -> Iterator[BinaryI
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse now what would otherwise fail after the computing."""
+    if os.path.isdir(path):
+        raise InputError(f"cannot write {path}: it is a folder; give a file name")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"cannot write {path}: it is no ordinary file")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -22,6 +22,11 @@ class Indicator:
     axis: str | None = None
     """The name of its own last axis, if it is more than one number."""
 
+    @property
+    def family(self) -> str:
+        """The name without GALI's order."""
+        return self.name.rstrip("0123456789")
+
 
 def _alignment(name: str, label: str, vectors: int, threshold: str) -> Indicator:
     return Indicator(name, label, vectors, 1e-16, threshold, decays=True, logarithmic=True)

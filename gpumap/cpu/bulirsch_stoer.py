@@ -22,7 +22,9 @@ def _attempt(orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         field, entries = orbit.linearise(moved(frame.state, newer, 0), time)
         into.row(0, size).write(field)
         for j in frame.each():
-            into.row(j + 1, size).write(orbit.tangent(entries, moved(frame.vector(j), newer, j + 1)))
+            into.row(j + 1, size).write(
+                orbit.tangent(entries, moved(frame.vector(j), newer, j + 1))
+            )
 
     for array in (newer, total, error):
         array.fill(0.0)

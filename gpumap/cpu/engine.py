@@ -48,9 +48,6 @@ class CpuBatch:
         self.kernel(self.workspace, self.records, self.job.controls, self.pace.budget)
         self.pace.update(time.perf_counter() - started)
 
-    def progress(self) -> np.ndarray:
-        return self.records[:2]
-
 
 class CpuEngine:
     name = "cpu"

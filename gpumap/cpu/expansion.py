@@ -32,8 +32,7 @@ class Expansion:
         self.order, self.size = orbit.design.order, orbit.size
         self.state = orbit.design.system.state
         self.series = Series([*self.state, *orbit.equations.field, *orbit.entries])
-        terms = (x for node in self.series.nodes for x in self.series.convolutions[node])
-        self.convolutions = list(dict.fromkeys(terms))
+        self.convolutions = self.series.all_convolutions
         factors = (node for term in self.convolutions for node in term[:2])
         kept = dict.fromkeys([*self.state, *(x for x in orbit.entries if x.varies), *factors])
         self.places = {node: place for place, node in enumerate(kept)}

@@ -29,7 +29,7 @@ class Sample:
         self.inverse_time = 1.0 / time
 
     def values(self, indicator: Indicator) -> list[Lanes]:
-        if indicator.name.startswith("gali"):
+        if indicator.family == "gali":
             return [self.log_gali(indicator.vectors)]
         value = getattr(self, indicator.name)()
         return value if isinstance(value, list) else [value]

@@ -9,13 +9,10 @@ from gpumap.cpu.memory import Record, Slots, scalar_address, shared
 from gpumap.cpu.trace import Flag, current, subroutine
 from gpumap.cpu.vector_math import LANES, mod
 from gpumap.formula.evaluate import evaluate
-from gpumap.formula.graph import Node, ordered
-from gpumap.numerics.coefficients import ESCAPE_RESOLUTION, UNDERFLOW
+from gpumap.formula.graph import Node
+from gpumap.numerics.coefficients import ESCAPE_RESOLUTION, UNDERFLOW_SHARE
 from gpumap.numerics.design import CONTROLS, Design
 from gpumap.status import Status
-
-_CHEAP = ("const", "symbol", "sum", "mul")
-_MAX_INLINED_OPERATIONS = 80
 
 
 def frames_of(record: Record, size: int) -> list[Frame]:
@@ -50,8 +47,7 @@ class Orbit:
     def _model(self) -> Callable[[Sequence[Lanes], Lanes], list[Lanes]]:
         """A large model becomes a subroutine, or its many copies would outgrow the code cache."""
         nodes = [*self.equations.field, *self.entries]
-        cost = sum(len(x.args) - 1 if x.op in _CHEAP else 30 for x in ordered(nodes) if x.args)
-        if cost <= _MAX_INLINED_OPERATIONS:
+        if not self.equations.is_large:
             return lambda state, time: self.evaluate(nodes, state, time)
         given, found = shared(self.size + 1), shared(len(nodes))
         call = subroutine(
@@ -103,7 +99,7 @@ class Orbit:
     @property
     def step_underflows(self) -> Flag:
         scale = maximum(self.record.elapsed.get(), 1e-15 * self.control("span"))
-        return ~(self.record.step.get() > UNDERFLOW * scale)
+        return ~(self.record.step.get() > UNDERFLOW_SHARE * scale)
 
     def arrive(self, arrived: Flag, time: Lanes) -> None:
         self.record.anchor.set(time, arrived)

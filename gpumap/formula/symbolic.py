@@ -64,9 +64,7 @@ _SYMPY = Algebra(
 )
 
 
-def latex(
-    nodes: Sequence[Node], variables: Sequence[str], parameters: Sequence[str]
-) -> list[str]:
+def latex(nodes: Sequence[Node], variables: Sequence[str], parameters: Sequence[str]) -> list[str]:
     def symbols(names: Sequence[str]) -> list[Any]:
         return [sympy.Symbol(name) for name in names]
 

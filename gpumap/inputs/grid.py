@@ -44,6 +44,10 @@ class StateList:
         return (len(self.states),)
 
     @property
+    def axis_names(self) -> tuple[str, ...]:
+        return ("orbit",)
+
+    @property
     def axes(self) -> dict[str, np.ndarray]:
         return {"orbit": np.arange(len(self.states))}
 
@@ -74,6 +78,10 @@ class Lattice:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(count for _, _, count in self.ranges.values())
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self.ranges)
 
     @property
     def axes(self) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ DRIFTS: list[float] = _DATA["srkn11b"]["drift"]
 SAFETY = 0.9
 MAX_GROWTH = 4.0
 MAX_SHRINKAGE = 0.2
-UNDERFLOW = 2.0**-51
+UNDERFLOW_SHARE = 2.0**-51
 """A step shorter than this share of the time since the last sample fails the orbit."""
 ESCAPE_RESOLUTION = 1e-9
 """The share of the sample interval to which adaptive methods locate an escape."""

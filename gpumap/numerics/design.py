@@ -51,7 +51,7 @@ class Design:
     @cached_property
     def factored(self) -> bool:
         """Whether the vectors are kept as an orthonormal frame and a triangle."""
-        orders = [] if self.svd else [x.vectors for x in self.indicators if x.name[:4] == "gali"]
+        orders = [] if self.svd else [x.vectors for x in self.indicators if x.family == "gali"]
         return self.wants("lyapunov", "sali") or not all(map(self.volume_is_conserved, orders))
 
     @property

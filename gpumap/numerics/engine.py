@@ -10,10 +10,7 @@ class Batch(Protocol):
     """Records on their way through a back end."""
 
     def advance(self) -> None:
-        """Work for a fraction of a second."""
-
-    def progress(self) -> np.ndarray:
-        """The rows `status` and `time` of every record."""
+        """Work for a fraction of a second, and update the records' `status` and `time`."""
 
 
 class Engine(Protocol):

@@ -45,6 +45,12 @@ class Equations:
             ]
         )
 
+    @property
+    def is_large(self) -> bool:
+        """Whether a copy of the model in every stage would outgrow the instruction cache."""
+        nodes = [node for node in graph.ordered([*self.field, *self.entries]) if node.args]
+        return sum(len(x.args) - 1 if x.op in ("sum", "mul") else 30 for x in nodes) > 80
+
     def entries_of(self, rows: range) -> list[int]:
         used = {term.entry for row in rows for term in self.jacobian[row]}
         return sorted(entry for entry in used if entry is not None)
@@ -98,7 +104,9 @@ def equations_of(system: System) -> Equations:
         parts = [(column, *graph.split_scale(node)) for column, node in enumerate(row)]
         jacobian.append(
             [
-                Term(column, x, None if bare == graph.ONE else entries.setdefault(bare, len(entries)))
+                Term(
+                    column, x, None if bare == graph.ONE else entries.setdefault(bare, len(entries))
+                )
                 for column, x, bare in parts
                 if x
             ]

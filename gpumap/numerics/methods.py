@@ -18,8 +18,7 @@ def check_integrator(run: Run) -> None:
     system, settings = run.system, run.settings
     if settings.integrator == "taylor" and (found := corners(system.formulas)):
         raise InputError(
-            f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner; "
-            "use dopri8"
+            f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner; use dopri8"
         )
     if settings.integrator == "symplectic":
         if not is_separable(system):

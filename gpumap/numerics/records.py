@@ -74,14 +74,14 @@ def _first_status(job: Job, start: Start) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.ndarray:
-    """Records at their start. Only runs without indicators may start at another time than 0."""
+    """Records at their start. Only runs without indicators may start at a later sample."""
     design, settings = job.design, job.settings
     start = Start(job.system, cells, time)
     records = np.zeros((job.rows, start.count))
     fields = fields_of(job, records)
     fields["status"][:] = _first_status(job, start)
     fields["time"][:] = fields["anchor"][:] = time
-    fields["sample"][:] = np.floor(start.time / settings.dt + 1e-9)
+    fields["sample"][:] = np.round(start.time / settings.dt)
     fields["stop"][:] = job.stop
     fields["step"][:] = _first_step(job, start)
     fields["state"][:] = fields["seen"][:] = start.state
@@ -116,13 +116,15 @@ def restart_rejected(job: Job, cells: Cells, records: np.ndarray) -> None:
     records[:, rejected] = np.where(hopeless, old, new)
 
 
-def continued_records(job: Job, cells: Cells, kept: Fields) -> np.ndarray:
-    """Records that carry the kept fields of a shorter run on to this job's end."""
+def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.ndarray:
+    """Records from kept fields. With `reopen` they are a shorter run's, and go on to this end."""
     records = new_records(job, cells)
     fields = fields_of(job, records)
     for name, rows in kept.items():
         fields[name][: len(rows)] = rows
-    fields["status"][fields["status"] == Status.COMPLETED] = Status.UNFINISHED
+    if reopen:
+        ended_early = (fields["status"] == Status.COMPLETED) & (fields["time"] < job.stop)
+        fields["status"][ended_early] = Status.UNFINISHED
     return records
 
 
@@ -132,6 +134,7 @@ def kept_fields(job: Job, records: np.ndarray) -> Fields:
     return {x: rows for x, rows in fields.items() if len(rows) and x not in ("stop", "constants")}
 
 
-def work_done(status: np.ndarray, time: np.ndarray, stop: float) -> float:
+def work_done(job: Job, records: np.ndarray) -> float:
     """Progress in orbits: 1 for each that ended, and its share of the time for any other."""
-    return float(np.where(status < 0, time / stop, 1.0).sum())
+    status, time = records[:2]
+    return float(np.where(status < 0, time / job.stop, 1.0).sum())

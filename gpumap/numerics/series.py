@@ -6,6 +6,7 @@ one more node of the graph, so one rule serves every smooth function.
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpumap.formula import graph
@@ -67,7 +68,11 @@ class Series:
         self.nodes.append(node)
         self.convolutions[node] = terms
 
-    @property
+    @cached_property
+    def all_convolutions(self) -> list[Convolution]:
+        return list(dict.fromkeys(term for terms in self.convolutions.values() for term in terms))
+
+    @cached_property
     def steady_operands(self) -> list[Node]:
         """The factors that do not vary, and so have an order 0 only."""
         products = (node for node in self.nodes if node.op == "mul")

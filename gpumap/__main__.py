@@ -1,0 +1,5 @@
+import sys
+
+from gpumap.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,59 @@
+"""A model as users meet it."""
+
+from typing import Any
+
+import numpy as np
+
+from gpumap.errors import InputError, located
+from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.inputs import values
+from gpumap.inputs.model import read_system
+
+
+class Model:
+    """A Hamiltonian, flow or map. The keywords are those of a run file's [model] table.
+
+    Formulas and names may be text or SymPy objects:
+
+        Model("standard-map", parameters={"K": 1.2})
+        Model(hamiltonian="p^2/2 - cos(q)", coordinates=["q"], momenta=["p"])
+    """
+
+    def __init__(self, name: str | None = None, **keys: Any) -> None:
+        self._system = read_system(keys if name is None else {"name": name, **keys})
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The components of a state, in order."""
+        return self._system.variables
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self._system.parameters)
+
+    def energy(self, state: Any, t: float = 0.0) -> float:
+        """The Hamiltonian's value."""
+        system = self._system
+        if not system.is_hamiltonian:
+            raise InputError(f"a {system.kind} has no energy")
+        with located("state"):
+            components = list(values.matrix([state], system.size)[0])
+        parameters = list(np.array(list(system.parameters.values())))
+        inputs = {"state": components, "parameter": parameters, "time": [np.float64(t)]}
+        return float(evaluate_arrays(system.formulas, inputs, 1)[0, 0])
+
+    def __repr__(self) -> str:
+        keys = ", ".join(f"{key}={value!r}" for key, value in self._system.document.items())
+        return f"Model({keys})"
+
+    def _repr_latex_(self) -> str:
+        from gpumap.formula.symbolic import latex
+
+        system = self._system
+        names = (system.variables, tuple(system.parameters))
+        symbols = dict(zip(system.symbols, latex(list(system.symbols.values()), *names)))
+        pattern = "{{{}}}'" if system.is_map else r"\dot{{{}}}"
+        sides = ["H"] if system.is_hamiltonian else [pattern.format(symbols[x]) for x in names[0]]
+        lines = [f"{left} &= {right}" for left, right in zip(sides, latex(system.formulas, *names))]
+        lines += [f"{symbols[name]} &= {value:g}" for name, value in system.parameters.items()]
+        return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"

@@ -1,0 +1,122 @@
+"""One orbit as users meet it."""
+
+import io
+import os
+from collections.abc import Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpumap.api.sources import Source, resolve
+from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.inputs import values
+from gpumap.orbits.section import default_surface, read_surface
+from gpumap.orbits.start import single_orbit, with_curves
+from gpumap.orbits.study import Study, study
+from gpumap.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Orbit:
+    """One orbit, from `orbit`. `orbit["megno"]` is its entry in that field of a result.
+
+    times, curves: each indicator against time
+    path_times, path: closely spaced states, one a row
+    section_times, section: the crossings of the surface, or a map's iterates
+    stretching, spectrum: the bins' centres and S(s), if there are indicators
+    precise_state: the final state as Decimals, if `bits` was given
+    """
+
+    def __init__(self, found: Study, precise_state: list[Decimal] | None) -> None:
+        self._study = found
+        self.times, self.curves = found.job.history_times, found.curves
+        self.path_times, self.path = found.path_times, found.path
+        self.section_times, self.section = found.section_times, found.section
+        self.spectrum = found.arrays.get("ssn")
+        self.stretching = None if self.spectrum is None else found.job.bin_centres
+        self.precise_state = precise_state
+
+    def __getitem__(self, field: str) -> np.ndarray:
+        if field not in self._study.arrays:
+            raise InputError(f"no field {quoted(field)}; {suggestion(field, self._study.arrays)}")
+        return self._study.arrays[field]
+
+    def summary(self) -> str:
+        job, arrays = self._study.job, self._study.arrays
+        lines = [f"status: {Status(int(arrays['status'])).name.lower()}"]
+        shown = [name for name in job.settings.names if name != "ssn"]
+        for name in ("t_end", "initial_state", "final_state", "energy_error", *shown):
+            if name in arrays:
+                lines.append(f"{name}: " + " ".join(f"{x:.12g}" for x in np.ravel(arrays[name])))
+        if arrays.get("ssn_outside"):
+            lines.append(f"stretching numbers outside ssn_range: {arrays['ssn_outside']:.0f}")
+        lines.append(f"section points: {len(self.section)}")
+        for name, value in zip(job.system.variables, self.precise_state or ()):
+            lines.append(f"precise final {name}: {value}")
+        return "\n".join(lines)
+
+    def plot(self, *, path: str | os.PathLike[str] | None = None, dpi: float = 150) -> "Figure":
+        """The orbit, its section, its spectrum, and each indicator beside its theoretical law."""
+        from gpumap.plots import figures
+        from gpumap.plots.orbit import fill_figure
+
+        figure = figures.new_figure(for_screen=path is None)
+        fill_figure(figure, self._study)
+        if path is not None:
+            figures.save_figure(figure, Path(path), dpi)
+        return figure
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_png_(self) -> bytes:
+        from gpumap.plots.figures import new_figure
+        from gpumap.plots.orbit import fill_figure
+
+        figure, picture = new_figure(for_screen=False), io.BytesIO()
+        fill_figure(figure, self._study)
+        figure.savefig(picture, format="png", dpi=64)
+        return picture.getvalue()
+
+
+def orbit(
+    source: Source,
+    state: Any = None,
+    *,
+    at: Mapping[str, float] | None = None,
+    section: str | None = None,
+    direction: int | None = None,
+    bits: int | None = None,
+    **settings: Any,
+) -> Orbit:
+    """Follow one orbit, with saturation off.
+
+    `source` and the other keywords are as for `run`. The orbit starts from `state`, or at the
+    point `at` of the source's grid. `section` is a surface such as "x = 0", crossed upwards
+    unless `direction` is -1. With `bits`, the final state is also computed to that precision.
+    """
+    if state is not None and at:
+        raise InputError("give either a state or a point of the grid, not both")
+    run = resolve(source, None if state is None else {"states": [state]}, settings)
+    usual, usual_direction = default_surface(run.grid)
+    run = single_orbit(run, at or {})
+    surface = None
+    if run.system.is_map and section is not None:
+        raise InputError("section: a map is its own section; remove this")
+    if not run.system.is_map:
+        direction = direction if direction is not None else 1 if section else usual_direction
+        surface = read_surface(values.text(section or usual), direction, run.system)
+    run, precise = with_curves(run, settings), None
+    if bits is not None:
+        from gpumap.orbits.precise import MAX_BITS, precise_state
+
+        with located("bits"):
+            if (bits := values.count(bits, MAX_BITS)) < 53:
+                raise InputError("must be at least 53, the precision of a double")
+        start = list(run.grid.cells(np.arange(1)).states[:, 0])
+        precise = precise_state(run.system, start, run.settings.t_max, bits)
+    return Orbit(study(run, surface), precise)

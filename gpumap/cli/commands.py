@@ -1,0 +1,167 @@
+"""One function a command. Each imports only what it needs, to start fast."""
+
+import os
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import gpumap
+from gpumap.cli.overrides import document_from, given_settings, pairs
+from gpumap.errors import InputError, located, notify
+from gpumap.files import check_writable, write_atomically
+from gpumap.inputs import library, values
+from gpumap.inputs.runfile import read_run
+
+if TYPE_CHECKING:
+    from gpumap.results.reader import Store
+    from gpumap.running.session import Options
+
+
+def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
+    from gpumap.running.session import Options
+
+    if output.suffix.lower() in (".png", ".pdf", ".svg", ".toml") or not output.name:
+        raise InputError(f"cannot write {output}: the result is HDF5; name it such as out.h5")
+    picture = None if arguments.no_plot else output.with_suffix(".png")
+    check_writable(output)
+    if picture:
+        check_writable(picture)
+
+    def finish(store: "Store") -> None:
+        result = gpumap.Result(store)
+        print(result.summary(), flush=True)
+        if picture:
+            result.plot(path=picture)
+        if not arguments.quiet:
+            notify(f"wrote {output}" + (f" and {picture}" if picture else ""))
+
+    progress = not arguments.quiet
+    return Options(arguments.force, keep_state, arguments.scheduler, progress, finish=finish)
+
+
+def run(arguments: Namespace) -> None:
+    checked = read_run(document_from(arguments))
+    from gpumap.running import session
+
+    output = Path(arguments.output or Path(arguments.source).stem + ".h5")
+    session.execute(checked, output, _options(arguments, output, arguments.keep_state))
+
+
+def extend(arguments: Namespace) -> None:
+    from gpumap.running import session
+
+    output, changes = (
+        Path(arguments.result),
+        {"t_max": arguments.t_max, "threads": arguments.threads},
+    )
+    session.extend(output, changes, _options(arguments, output, keep_state=True))
+
+
+def _picture_path(given: str | None, usual: str) -> Path:
+    from gpumap.plots.figures import picture_format
+
+    path = Path(given or usual)
+    picture_format(path)
+    check_writable(path)
+    return path
+
+
+def plot(arguments: Namespace) -> None:
+    result = gpumap.load(arguments.result)
+    ending = (
+        f"-{arguments.field}.png"
+        if arguments.field in [*result.fields, "share", "disagreement"]
+        else ".png"
+    )
+    path = _picture_path(arguments.output, os.path.splitext(arguments.result)[0] + ending)
+    with located("--dpi"):
+        if (dpi := values.count(arguments.dpi, 1200)) < 20:
+            raise InputError("must be at least 20")
+    result.plot(
+        arguments.field,
+        path=path,
+        at=pairs("--at", arguments.at),
+        limits=arguments.limits,
+        cmap=arguments.cmap,
+        thresholds=pairs("--threshold", arguments.threshold),
+        dpi=dpi,
+    )
+    notify(f"wrote {path}")
+
+
+def orbit(arguments: Namespace) -> None:
+    import numpy as np
+
+    usual = f"{Path(arguments.source).stem}-orbit.png"
+    picture = None if arguments.no_plot else _picture_path(arguments.output, usual)
+    if arguments.data:
+        check_writable(Path(arguments.data))
+    found = gpumap.orbit(
+        document_from(arguments),
+        re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
+        at=pairs("--at", arguments.at),
+        section=arguments.section,
+        direction=arguments.direction,
+        bits=arguments.bits,
+        **given_settings(arguments),
+    )
+    print(found.summary())
+    if arguments.data:
+        arrays = {x: rows for x, rows in vars(found).items() if isinstance(rows, np.ndarray)}
+        with write_atomically(Path(arguments.data)) as stream:
+            np.savez(stream, allow_pickle=False, **arrays, **found.curves)
+    if picture:
+        found.plot(path=picture)
+        notify(f"wrote {picture}")
+
+
+def explore(arguments: Namespace) -> None:
+    result = gpumap.load(arguments.result)
+    from matplotlib import pyplot
+
+    if pyplot.get_backend().lower() in ("agg", "pdf", "svg", "ps", "cairo", "pgf", "template"):
+        raise InputError(
+            "explore needs a screen and a window toolkit (Tk, or pip install PySide6); "
+            "in a notebook use gpumap.explore"
+        )
+    explorer = gpumap.explore(result)
+    try:
+        pyplot.show()
+    finally:
+        explorer.close()
+
+
+def new(arguments: Namespace) -> None:
+    sys.stdout.write(library.preset_text(arguments.preset))
+
+
+def info(arguments: Namespace) -> None:
+    if arguments.result:
+        result = gpumap.load(arguments.result)
+        print(result.summary(pairs("--threshold", arguments.threshold)))
+        print("fields: " + ", ".join(result.fields))
+    else:
+        from gpumap.cli.inventory import inventory
+
+        print(inventory())
+
+
+def kernel(arguments: Namespace) -> None:
+    from gpumap.cuda.source import cuda_source
+    from gpumap.numerics import methods
+    from gpumap.numerics.job import Job
+
+    checked = read_run(document_from(arguments))
+    methods.check_integrator(checked)
+    if reason := methods.cpu_only_reason(checked):
+        raise InputError(f"this run has no CUDA kernel: {reason}")
+    checked = checked.with_settings(integrator=methods.choose_integrator(checked, on_cpu=False))
+    sys.stdout.write(cuda_source(Job(checked.system, checked.settings).design))
+
+
+def selftest(_: Namespace) -> int:
+    from gpumap.cli.selftest import run_selftest
+
+    return 0 if run_selftest() else 1

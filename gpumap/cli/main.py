@@ -1,0 +1,47 @@
+"""The entry point: runs a command, and turns what goes wrong into one line and an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from gpumap.cli.arguments import parse_arguments
+from gpumap.errors import InputError, notify
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which saves the work just as Ctrl-C does."""
+
+
+def _terminate(*_: object) -> None:
+    raise Terminated
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    resumable = ""
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        arguments = parse_arguments(list(sys.argv[1:] if words is None else words))
+        if arguments.command in ("run", "extend"):
+            resumable = "; the same command resumes"
+        # gpumap has its own threads; BLAS would start one more a core, only to let them spin.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        from gpumap.cli import commands
+
+        status: int = getattr(commands, arguments.command)(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        notify(f"error: {error}")
+        return 2
+    except KeyboardInterrupt as interrupt:
+        notify(f"stopped{resumable}")
+        return 143 if isinstance(interrupt, Terminated) else 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (OSError, MemoryError) as error:
+        notify(f"error: {getattr(error, 'strerror', None) or error or 'out of memory'}{resumable}")
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,63 @@
+"""Lays the command line's flags over a run file."""
+
+import re
+from argparse import Namespace
+from typing import Any
+
+from gpumap.cli.arguments import SETTING_FLAGS
+from gpumap.errors import InputError, located, quoted
+from gpumap.inputs import values
+from gpumap.inputs.model import KINDS
+from gpumap.inputs.runfile import Document, override_settings, read_document
+
+
+def pairs(flag: str, items: list[str]) -> dict[str, Any]:
+    for item in items:
+        if "=" not in item:
+            raise InputError(f"{flag}: expected NAME=VALUE, not {quoted(item)}")
+    split = (item.split("=", 1) for item in items)
+    return {name.strip(): value.strip() for name, value in split}
+
+
+def given_settings(arguments: Namespace) -> dict[str, Any]:
+    settings = {key: getattr(arguments, key) for key in (*SETTING_FLAGS, "saturation")}
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _reshape(grid: dict[str, Any], shape: str) -> None:
+    counts = re.split(r"[x×,]", shape.lower())
+    with located("--shape"):
+        axes = values.table(grid.get("axes", {}))
+        if len(counts) != len(axes):
+            raise InputError(
+                f"the grid has {len(axes)} axes, and {quoted(shape)} has {len(counts)}"
+            )
+        grid["axes"] = {x: [*values.listed(axes[x])[:2], n] for x, n in zip(axes, counts)}
+
+
+def _merge(table: dict[str, Any], key: str, changes: dict[str, Any]) -> None:
+    if changes:
+        with located(key):
+            table[key] = values.table(table.get(key, {})) | values.table(changes)
+
+
+def document_from(arguments: Namespace) -> Document:
+    document, folder = read_document(arguments.source)
+    model, grid = document["model"], document["grid"]
+    if isinstance(grid.get("file"), str):
+        grid["file"] = str(folder / grid["file"])
+    if arguments.shape is not None:
+        _reshape(grid, arguments.shape)
+    if arguments.energy is not None:
+        grid["energy"] = arguments.energy
+    parameters = values.table(pairs("--parameter", arguments.parameter))
+    for name in parameters:
+        if any(name in grid[key] for key in ("axes", "fixed") if isinstance(grid.get(key), dict)):
+            raise InputError(f"--parameter: the grid sets {quoted(name)}; change it there")
+    if not set(model).isdisjoint(KINDS):
+        with located("--parameter"):
+            values.table(parameters, values.table(model.get("parameters", {})))
+    _merge(model, "parameters", parameters)
+    document["run"] = override_settings(document["run"], given_settings(arguments))
+    _merge(document["run"], "thresholds", pairs("--threshold", getattr(arguments, "threshold", [])))
+    return document

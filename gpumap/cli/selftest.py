@@ -1,0 +1,113 @@
+"""`gpumap selftest`: each back end against independent reference orbits, and against the CPU.
+
+reference_orbits.json was computed with heyoka 7.13 and mpmath, from the unnormalised
+state-transition matrix in 113-bit arithmetic.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpumap
+from gpumap.cuda.devices import survey
+
+_TOLERANCES = {"final_state": 1e-5, "li": 1e-6, "megno": 1e-4, "fli": 1e-4, "ofli": 1e-4}
+_LOG_TOLERANCE, _RLI_TOLERANCE = 1e-3, 0.2
+_CHECKED = {
+    "henon-heiles-b-quasiperiodic": ("dopri8", "bulirsch-stoer", "symplectic", "taylor"),
+    "henon-heiles-d-chaotic": ("dopri8", "bulirsch-stoer", "symplectic", "taylor"),
+    "triaxial-box": ("dopri8",),
+    "standard-map-island": ("auto",),
+}
+_PORTRAIT_SHAPES = {"cpu": (64, 32), "cuda": (505, 249)}
+"""The GPU needs many orbits to be busy. Every eighth of its points is one of the CPU's."""
+
+
+def reference_orbits() -> list[dict[str, Any]]:
+    return list(json.loads(Path(__file__).with_name("reference_orbits.json").read_bytes()))
+
+
+def reference_errors(case: dict[str, Any], **settings: Any) -> dict[str, float]:
+    """Each quantity's error as a share of its tolerance."""
+    expected = case["expected"]
+    result = gpumap.run(
+        {"model": case["model"], "grid": {"states": [case["state"]]}},
+        t_max=case["t_max"],
+        dt=case["dt"],
+        indicators=[name for name in expected if name != "final_state"],
+        tolerance=1e-13,
+        deviations="canonical",
+        saturation=False,
+        progress=False,
+        **settings,
+    )
+    errors = {}
+    for name, value in expected.items():
+        found = result[name][0]
+        if name in _TOLERANCES:
+            errors[name] = float(np.max(abs(found - value))) / _TOLERANCES[name]
+        elif name == "rli":
+            errors[name] = abs(found / value - 1) / _RLI_TOLERANCE
+        else:
+            errors[name] = abs(np.log10(found / value)) / _LOG_TOLERANCE
+    return errors
+
+
+def _verdict(passed: bool) -> str:
+    return "ok" if passed else "FAILED"
+
+
+def _check_references(backend: str) -> bool:
+    verdicts = []
+    for case in reference_orbits():
+        for integrator in _CHECKED.get(case["name"], ()):
+            if (backend, integrator) == ("cuda", "taylor"):
+                continue
+            errors = reference_errors(case, backend=backend, integrator=integrator)
+            worst = np.max(list(errors.values()))
+            verdicts.append(worst <= 1)
+            print(
+                f"{backend:5}{case['name']:30}{integrator:16}{_verdict(verdicts[-1])}: "
+                f"worst error {worst:.0e} of its tolerance",
+                flush=True,
+            )
+    return all(verdicts)
+
+
+def _timed_portrait(backend: str) -> np.ndarray:
+    columns, rows = _PORTRAIT_SHAPES[backend]
+    axes = {"y": [0.3, 0.4, columns], "py": [-0.05, 0.05, rows]}
+    result = gpumap.run(
+        "henon-heiles",
+        grid={"axes": axes, "fixed": {"x": 0}, "energy": 0.118, "solve": "px"},
+        t_max=1000,
+        integrator="dopri8",
+        backend=backend,
+        progress=False,
+    )
+    speed = columns * rows / result.attrs["compute_seconds"]
+    print(
+        f"{backend:5}{speed:,.0f} orbits a second on {result.attrs['device']} "
+        "(regular Henon-Heiles orbits to t = 1000, dopri8)",
+        flush=True,
+    )
+    return result["megno"]
+
+
+def run_selftest() -> bool:
+    passed = _check_references("cpu")
+    on_cpu = _timed_portrait("cpu")
+    if problem := survey().problem:
+        print(f"cuda not tested: {problem}")
+    else:
+        passed &= _check_references("cuda")
+        on_gpu = _timed_portrait("cuda")
+        stride = (len(on_gpu) - 1) // (len(on_cpu) - 1)
+        difference = abs(on_gpu[::stride, ::stride] - on_cpu).max()
+        agree = bool(difference <= _TOLERANCES["megno"])
+        print(f"cuda against cpu {_verdict(agree)}: MEGNO differs by at most {difference:.0e}")
+        passed &= agree
+    print("selftest passed" if passed else "selftest FAILED")
+    return passed

@@ -1,0 +1,112 @@
+"""One orbit at any precision: the Taylor recurrences of the lanes, on gmpy2's big floats."""
+
+import math
+from decimal import Decimal
+from fractions import Fraction
+from operator import mul
+from typing import Any
+
+import gmpy2
+
+from gpumap.errors import InputError
+from gpumap.formula import graph
+from gpumap.formula.evaluate import Algebra, evaluate
+from gpumap.formula.lowering import expand_powers
+from gpumap.formula.smoothness import corners
+from gpumap.inputs.model import System
+from gpumap.numerics.coefficients import MAX_GROWTH, taylor_order
+from gpumap.numerics.equations import right_sides
+from gpumap.numerics.series import Series
+
+MAX_BITS = 4096
+_GUARD_BITS = 16
+
+
+def _number(value: Fraction) -> Any:
+    return gmpy2.mpfr(gmpy2.mpq(value.numerator, value.denominator))
+
+
+def _as_typed(value: float) -> Any:
+    """0.1 means a tenth, not the double next to it."""
+    return gmpy2.mpfr(repr(float(value)))
+
+
+_BIG_FLOATS = Algebra(
+    _number,
+    {
+        **{name: getattr(gmpy2, name) for name in (*graph.SMOOTH_FUNCTIONS, "sqrt")},
+        "pow": pow,
+        "recip": lambda x: 1 / x,
+        "pi": gmpy2.const_pi,
+        "abs": abs,
+        "min": min,
+        "max": max,
+        "mod": lambda x, divisor: x % divisor,
+    },
+)
+
+
+class _Stepper:
+    def __init__(self, system: System, bits: int) -> None:
+        self.state, self.field = system.state, expand_powers(right_sides(system))
+        self.series = Series([*self.state, *self.field])
+        self.order = taylor_order(-bits * math.log(2))
+        self.parameters = [_as_typed(value) for value in system.parameters.values()]
+
+    def expand(self, state: list[Any], time: Any) -> list[list[Any]]:
+        """The coefficients of each component."""
+        series, zero = self.series, gmpy2.mpfr(0)
+        nodes = [*series.nodes, *self.field, *series.steady_operands]
+        inputs = {"state": state, "time": [time], "parameter": self.parameters}
+        first = current = dict(zip(nodes, evaluate(nodes, inputs, _BIG_FLOATS)))
+        known: dict[graph.Node, list[Any]] = {node: [] for node in series.nodes}
+        for k in range(1, self.order + 1):
+            rates = [current.get(node, zero) / k for node in self.field]
+            current = {**dict(zip(self.state, rates)), graph.TIME: zero + (k == 1)}
+            sums = {}
+            for term in series.all_convolutions if k < self.order else ():
+                left = (
+                    map(mul, known[term.left], range(1, k)) if term.weighted else known[term.left]
+                )
+                sums[term] = sum(map(mul, left, reversed(known[term.right])), zero)
+            if k < self.order:
+                series.complete_order(current, first.__getitem__, sums, 1 / (zero + k), _number)
+            for node in known.keys() & current.keys():
+                known[node].append(current[node])
+        return [[x, *known[node]] for x, node in zip(state, self.state)]
+
+    def step_for(self, coefficients: list[list[Any]]) -> Any:
+        """Jorba and Zou's step: the radius of convergence over e^2."""
+        size = max(abs(row[0]) for row in coefficients) or 1
+        orders = range(self.order - 3, self.order + 1)
+        terms = {k: max(abs(row[k]) for row in coefficients) for k in orders}
+        radius = min(gmpy2.root(size / term, k) for k, term in terms.items())
+        return radius * math.exp(-2 - 0.7 / (self.order - 1))
+
+
+def _horner(coefficients: list[Any], step: Any) -> Any:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * step + coefficient
+    return total
+
+
+def precise_state(system: System, start: list[float], t_max: float, bits: int) -> list[Decimal]:
+    """The state at t_max, with each step's error near 2^-bits. Angles are not wrapped."""
+    if system.is_map:
+        raise InputError("bits: a map has no Taylor series; this needs a flow or a Hamiltonian")
+    if found := corners(system.formulas):
+        raise InputError(f"bits: this needs smooth formulas, and {found[0]} has a corner")
+    with gmpy2.context(precision=bits + _GUARD_BITS):
+        stepper = _Stepper(system, bits)
+        state, time, end = list(map(_as_typed, start)), gmpy2.mpfr(0), _as_typed(t_max)
+        step = end / 1024
+        while time < end:
+            coefficients = stepper.expand(state, time)
+            step = min(stepper.step_for(coefficients), MAX_GROWTH * step)
+            state = [_horner(row, min(step, end - time)) for row in coefficients]
+            if not (all(map(gmpy2.is_finite, state)) and step > time * 2.0**-50):
+                raise InputError(f"bits: the orbit meets a singularity at t = {float(time):.10g}")
+            time = min(time + step, end)
+        digits = math.ceil(bits * math.log10(2))
+        return [Decimal(format(x, f".{digits}g")) for x in state]

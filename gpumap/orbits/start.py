@@ -1,0 +1,59 @@
+"""Picks the one orbit to study, and the run that follows it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpumap.cuda.devices import survey
+from gpumap.errors import InputError, located
+from gpumap.inputs import values
+from gpumap.inputs.grid import Lattice, StateList
+from gpumap.inputs.model import read_system
+from gpumap.inputs.runfile import Run
+from gpumap.running import backends, session
+
+_MAX_CURVE_POINTS = 100_000
+_MAX_SPECTRUM_SIZE = 12
+
+
+def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, float]]:
+    grid = run.grid
+    with located("at"):
+        place = values.number_table(at, grid.axis_names)
+        if isinstance(grid, Lattice):
+            middles = {x: (first + last) / 2 for x, (first, last, _) in grid.ranges.items()}
+            grid = replace(grid, ranges={x: (v, v, 1) for x, v in (middles | place).items()})
+            place = {}
+        index = place.get("orbit", 0)
+        if index not in range(grid.shape[0]):
+            raise InputError(f"orbit must be a whole number from 0 to {grid.shape[0] - 1}")
+        cells = grid.cells(np.array([int(index)]))
+        if not np.isfinite(cells.states).all():
+            raise InputError("this point is forbidden: no state there has that energy")
+    return cells.states.T, dict(zip(run.system.parameters, map(float, cells.parameters[:, 0])))
+
+
+def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
+    """The run of the orbit at this point of the grid: by default its middle, or a list's first."""
+    states, parameters = _state_at(run, at)
+    system = read_system(run.system.document | {"parameters": parameters})
+    return Run(system, StateList(system, states), run.settings)
+
+
+def with_curves(run: Run, given: Mapping[str, Any]) -> Run:
+    """The settled run that records whole curves. `given` are the settings that the user chose."""
+    settings, size = run.settings, run.system.size
+    extras = ["li", "ssn", *["lyapunov"] * (size <= _MAX_SPECTRUM_SIZE)]
+    samples_per_point = np.ceil(settings.t_max / settings.dt / _MAX_CURVE_POINTS)
+    run = run.with_settings(
+        indicators=[*settings.names, *extras] if settings.names else [],
+        saturation=given.get("saturation", False),
+        record_every=given.get("record_every") or samples_per_point * settings.dt,
+    )
+    session.check(run)
+    # One orbit would be one thread of a GPU, so only an explicit "cuda" goes there.
+    on_gpu = settings.backend == "cuda" and backends.needs_gpu_survey(run)
+    problems = [survey().problem] if on_gpu else []
+    return backends.settle(run, backends.choose_backend(run, problems, announce=False))

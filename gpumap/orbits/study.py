@@ -1,0 +1,43 @@
+"""Everything about one orbit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpumap.errors import notify
+from gpumap.inputs.runfile import Run
+from gpumap.numerics.job import Job
+from gpumap.numerics.records import Fields
+from gpumap.orbits.section import Surface, crossings
+from gpumap.orbits.trajectory import trajectory_of
+from gpumap.running.backends import compute_directly
+from gpumap.running.tiles import GoOn
+
+
+@dataclass(frozen=True)
+class Study:
+    job: Job
+    arrays: Fields
+    """The orbit's entry in each dataset that a result would have."""
+    path_times: np.ndarray
+    path: np.ndarray
+    surface: Surface | None
+    section_times: np.ndarray
+    section: np.ndarray
+
+    @property
+    def curves(self) -> Fields:
+        histories = (name for name in self.arrays if name.endswith("_history"))
+        return {name.removesuffix("_history"): self.arrays[name] for name in histories}
+
+
+def study(run: Run, surface: Surface | None, go_on: GoOn = lambda: True) -> Study:
+    """`run` comes from start.with_curves. A map has no surface: its section is its iterates."""
+    job = Job(run.system, run.settings)
+    arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
+    path = trajectory_of(run, go_on)
+    if path.job.settings.t_max < min(run.settings.t_max, arrays["t_end"][0]):
+        notify(f"the trajectory and its section end at t = {path.job.settings.t_max:g}, for size")
+    times, points = crossings(path, surface) if surface else (path.times[1:], path.states.T[1:])
+    entries = {name: rows[0] for name, rows in arrays.items()}
+    return Study(job, entries, path.times, path.states.T, surface, times, points)

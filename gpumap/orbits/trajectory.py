@@ -1,0 +1,68 @@
+"""The states along one orbit, closely enough spaced to draw it and to bracket its crossings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumap.inputs.grid import Cells
+from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import MAX_HISTORY
+from gpumap.numerics import methods
+from gpumap.numerics.job import Job
+from gpumap.numerics.records import fields_of, new_records
+from gpumap.numerics.scales import Start
+from gpumap.running.backends import make_engine
+from gpumap.running.tiles import GoOn, integrate
+from gpumap.status import Status
+
+_POINTS_PER_TIMESCALE = 8
+_PILOT_POINTS = 500
+_MAX_NUMBERS = 6 * 10**6
+
+
+class Trajectory(NamedTuple):
+    job: Job
+    times: np.ndarray
+    states: np.ndarray
+    """One column a time."""
+    parameters: np.ndarray
+
+    def cells(self, points: np.ndarray) -> Cells:
+        return Cells(self.states.take(points, axis=1), self.parameters.repeat(len(points), axis=1))
+
+
+def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
+    t_max = min(run.settings.t_max, points * spacing)
+    run = run.with_settings(t_max=t_max, dt=spacing, record_every=spacing)
+    job, cells = Job(run.system, run.settings, trajectory=True), run.grid.cells(np.arange(1))
+    records = new_records(job, cells)
+    integrate(make_engine(job), job, cells, records, go_on)
+    fields = fields_of(job, records)
+    end = fields["time"][0, 0]
+    before = job.recorded_times < end
+    times = [[0.0], job.recorded_times[before]]
+    states = [cells.states, fields["history"].reshape(-1, run.system.size)[before].T]
+    if fields["status"][0, 0] != Status.FAILED and end > 0:
+        times, states = [*times, [end]], [*states, fields["seen"]]
+    return Trajectory(job, np.concatenate(times), np.concatenate(states, axis=1), cells.parameters)
+
+
+def trajectory_of(run: Run, go_on: GoOn) -> Trajectory:
+    """Up to t_max, or as far as a million points reach. The run is settled and has one orbit."""
+    run = run.with_settings(indicators=[], record_every=None)
+    points = min(MAX_HISTORY - 1, _MAX_NUMBERS // run.system.size)
+    if run.system.is_map:
+        return _follow(run, 1, points, go_on)
+    if run.settings.integrator == "symplectic":
+        # Locating a crossing restarts from a point of the orbit, which needs an adaptive method.
+        run = run.with_settings(integrator="auto", step=None)
+        on_cpu = run.settings.backend == "cpu"
+        run = run.with_settings(integrator=methods.choose_integrator(run, on_cpu))
+    span = run.settings.span
+    pilot = _follow(run, span, _PILOT_POINTS, go_on)
+    with np.errstate(all="ignore"):
+        everywhere = pilot.cells(np.arange(len(pilot.times)))
+        timescale = np.quantile(
+            Start(run.system, everywhere, pilot.times).timescale.clip(max=span), 0.25
+        )
+    return _follow(run, span / np.ceil(_POINTS_PER_TIMESCALE * span / timescale), points, go_on)

@@ -1,0 +1,65 @@
+"""Colour scales that show the regular islands and the chaotic sea at once."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import FuncNorm, Normalize
+
+VALUE_COLOURS = "magma"
+SPECIAL_COLOURS = {
+    "not saturated": "#c4c9d1",
+    "forbidden": "#ffffff",
+    "escaped": "#56c5e8",
+    "failed": "#2fb344",
+    "unfinished": "#e6dcc3",
+}
+VERDICT_COLOURS = {
+    "all regular": "#1b1f4b",
+    "indicators disagree": "#e8384f",
+    "all chaotic": "#f7e8a4",
+}
+STATUS_COLOURS = {"completed": "#1b1f4b", "saturated": "#f98e52"}
+_QUANTILES = [0.01, 0.5, 0.99]
+_MIN_GROUP_SHARE = 0.02
+
+
+def _rounded(knots: np.ndarray) -> np.ndarray:
+    """Each knot with just the digits that set it apart from its neighbours."""
+    gaps = np.diff(knots)
+    nearest = np.minimum(np.append(gaps, np.inf), np.insert(gaps, 0, np.inf))
+    return np.array([round(x, -math.floor(math.log10(gap / 3))) for x, gap in zip(knots, nearest)])
+
+
+def _knots(values: np.ndarray, verdicts: np.ndarray | None) -> np.ndarray:
+    groups = [values] if verdicts is None else [values[verdicts == 0], values[verdicts == 1]]
+    groups = [group for group in groups if len(group) > _MIN_GROUP_SHARE * len(values)]
+    if len(groups) < 2:
+        rare = verdicts is not None and len(np.unique(verdicts)) > 1
+        knots = np.quantile(values, [0, 0.02, 0.5, 0.97, 1] if rare else _QUANTILES)
+    else:
+        lower, upper = sorted(groups, key=np.median)
+        # Regular orbits differ little from each other, so the bulk of each group gets the colours.
+        knots = np.append(
+            np.quantile(lower, [0.01, 0.3, 0.7, 0.97]), np.quantile(upper, [0.1, 0.98])
+        )
+    knots = np.unique(knots)
+    distinct = np.diff(knots, prepend=-np.inf) > max(1e-4 * np.ptp(knots), 1e-9 * abs(knots).max())
+    return np.asarray(knots[distinct])
+
+
+def colour_scale(values: np.ndarray, verdicts: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
+    """A piecewise linear norm through quantiles of the values, and the ticks at its corners."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return Normalize(0, 1), np.array([])
+    knots = _knots(values[finite], None if verdicts is None else verdicts[finite])
+    if len(knots) < 2:
+        margin = 0.05 * abs(knots[0]) or 1.0
+        return Normalize(knots[0] - margin, knots[0] + margin), None
+    knots = _rounded(knots) + 0.0
+    # One more knot at each end lets values beyond the limits map beyond 0 and 1.
+    outer = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
+    places = np.arange(len(outer), dtype=float)
+    functions = (lambda x: np.interp(x, outer, places), lambda x: np.interp(x, places, outer))
+    return FuncNorm(functions, knots[0], knots[-1]), knots

@@ -1,0 +1,108 @@
+"""Pictures of one orbit."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpumap.indicators import Indicator
+from gpumap.orbits.laws import laws
+from gpumap.orbits.study import Study
+from gpumap.status import Status
+
+_INK = "#3b0f70"
+_LAW_COLOURS = {"regular": "#1f9e89", "chaotic": "#f1605d"}
+_MAX_PATH_POINTS = 4000
+
+
+def _label(ax: Axes, x: str, y: str, title: str) -> None:
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title, fontsize="medium", parse_math=False)
+
+
+def draw_path(ax: Axes, orbit: Study) -> None:
+    system = orbit.job.system
+    times, path = orbit.path_times[:_MAX_PATH_POINTS], orbit.path[:_MAX_PATH_POINTS]
+    if system.size == 1 or system.is_map:
+        times, x, y, names = times[:300], times[:300], path[:300, 0], ("t", system.variables[0])
+    else:
+        x, y, names = path[:, 0], path[:, 1], (system.variables[0], system.variables[1])
+    as_points = system.is_map or any(index < 2 for index, _ in system.periods)
+    ax.plot(x, y, "." if as_points else "-", markersize=2, linewidth=0.4, color=_INK)
+    _label(ax, *names, f"orbit, to t = {times[-1]:.4g}")
+
+
+def _section_components(orbit: Study) -> list[int]:
+    """A conjugate pair if one is free, else the first components that the surface leaves free."""
+    system, fixed = orbit.job.system, orbit.surface.variable if orbit.surface else None
+    half = system.size // 2
+    if system.is_hamiltonian and half > 1:
+        coordinate = next(i for i in range(half) if fixed not in (i, i + half))
+        return [coordinate, coordinate + half]
+    return [i for i in range(system.size) if i != fixed][:2] or [0]
+
+
+def draw_section(ax: Axes, orbit: Study) -> None:
+    components = _section_components(orbit)
+    columns = [orbit.section_times, *(orbit.section[:, i] for i in components)][-2:]
+    names = ["t", *(orbit.job.system.variables[i] for i in components)][-2:]
+    size = 5 if len(orbit.section) < 50 else 1.5
+    ax.plot(*columns, ".", markersize=size, color=_INK, rasterized=True)
+    title = f"section {orbit.surface.text}" if orbit.surface else "iterates"
+    _label(ax, names[0], names[1], f"{title}: {len(orbit.section):,} points")
+
+
+def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
+    known = np.isfinite(orbit.curves["li"])
+    times = orbit.job.history_times[known]
+    curves = {name: curve[..., known] for name, curve in orbit.curves.items()}
+    curve = curves[indicator.name]
+    ax.set(xlabel="t", ylabel=indicator.label)
+    if not len(times):
+        return
+    ax.plot(times, curve.T, linewidth=0.8, color=None if indicator.axis else _INK)
+    ax.set_xscale("log")
+    if indicator.logarithmic and (curve > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    predictions = laws(indicator, orbit.job.system, times, curves)
+    if indicator.decays and any(label.startswith("chaotic") for label in predictions):
+        # An exponential is a straight line here, up to where the numbers underflow.
+        ax.set_xscale("linear")
+        ax.set_xlim(0, times[curve > 1e-100].max(initial=times[0]))
+        ax.set_ylim(max(curve.min(), 1e-100), 10)
+    low, high = ax.get_ylim()
+    for label, law in predictions.items():
+        ax.plot(times, law, "--", linewidth=1, label=label, color=_LAW_COLOURS[label[:7]])
+    ax.set_ylim(low, max(high, 2.5) if indicator.name == "megno" else high)
+    if predictions:
+        ax.legend(frameon=False, fontsize="x-small")
+
+
+def draw_spectrum(ax: Axes, orbit: Study) -> None:
+    ax.plot(orbit.job.bin_centres, orbit.arrays["ssn"], linewidth=0.8, color=_INK)
+    ax.set(xlabel="stretching number s", ylabel="S(s)")
+
+
+def describe(orbit: Study) -> str:
+    system = orbit.job.system
+    start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
+    status = Status(int(orbit.arrays["status"])).name.lower()
+    more = ", ..." * (system.size > 8)
+    return f"{system.title} from ({start}{more}): {status} at t = {orbit.arrays['t_end']:g}"
+
+
+def fill_figure(figure: Figure, orbit: Study) -> None:
+    indicators = orbit.job.settings.indicators
+    columns = 3 if indicators else 2
+    rows = -(-(2 + len(indicators)) // columns)
+    figure.set_size_inches(4.2 * columns, 3.1 * rows + 0.4)
+    figure.set_layout_engine("constrained")
+    draw_path(figure.add_subplot(rows, columns, 1), orbit)
+    draw_section(figure.add_subplot(rows, columns, 2), orbit)
+    for number, indicator in enumerate(indicators, 3):
+        ax = figure.add_subplot(rows, columns, number)
+        if indicator.name == "ssn":
+            draw_spectrum(ax, orbit)
+        else:
+            draw_curve(ax, orbit, indicator)
+    figure.suptitle(describe(orbit), parse_math=False)

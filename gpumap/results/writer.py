@@ -1,0 +1,125 @@
+"""Writes the HDF5 result from a journal's tiles, one at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.inputs.grid import cell_count
+from gpumap.inputs.runfile import Run
+from gpumap.numerics.job import Job
+from gpumap.numerics.readout import last_axes, read_out
+from gpumap.numerics.records import Fields, continued_records
+from gpumap.results.journal import Journal, cover
+from gpumap.status import Status
+from gpumap.version import __version__
+
+FORMAT_VERSION = 1
+STATE_GROUP = "state"
+_CHUNK_NUMBERS = 2**15
+
+
+def last_scales(job: Job) -> dict[str, np.ndarray]:
+    """The values along each axis that some dataset has beyond the grid's."""
+    used = {axis for axes in last_axes(job).values() for axis in axes}
+    scales = {
+        "component": np.array(job.system.variables, dtype=h5py.string_dtype()),
+        "exponent": np.arange(1, job.system.size + 1),
+        "stretching": job.bin_centres,
+        "time": job.history_times,
+    }
+    return {name: values for name, values in scales.items() if name in used}
+
+
+def check_axis_names(run: Run) -> None:
+    job = Job(run.system, run.settings)
+    taken = {*last_axes(job), *last_scales(job), STATE_GROUP}
+    for name in taken.intersection(run.grid.axis_names):
+        raise InputError(f"grid.axes: the result file has its own '{name}'; rename the variable")
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    chunk, room = [], _CHUNK_NUMBERS
+    for length in reversed(shape):
+        chunk.append(max(min(length, room), 1))
+        room //= length
+    return tuple(reversed(chunk))
+
+
+def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
+    """Boxes that cover a range of the flattened shape, in order."""
+    while start < stop:
+        corner = [int(index) for index in np.unravel_index(start, shape)]
+        for axis in range(len(shape)):
+            unit = math.prod(shape[axis + 1 :])
+            if start % unit == 0 and stop - start >= unit:
+                break
+        length = min((stop - start) // unit, shape[axis] - corner[axis])
+        yield (
+            *(slice(i, i + 1) for i in corner[:axis]),
+            slice(corner[axis], corner[axis] + length),
+        )
+        start += length * unit
+
+
+def _put(dataset: Any, shape: tuple[int, ...], start: int, rows: np.ndarray) -> None:
+    for box in _boxes(shape, start, start + len(rows)):
+        extent = (*(part.stop - part.start for part in box), *shape[len(box) :])
+        block, rows = np.split(rows, [math.prod(extent)])
+        dataset[box] = block.reshape(*extent, *block.shape[1:])
+
+
+def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[tuple[int, Fields, float]]:
+    """Every cell's arrays. Cells that are not done yet come out as unfinished."""
+    for span, kind in cover(journal.tiles(), cell_count(run.grid), max(2**20 // job.rows, 1)):
+        loaded = journal.load(kind, span) if kind else None
+        arrays, seconds = loaded or ({}, 0.0)
+        if kind != "done" or not loaded:
+            cells = run.grid.cells(np.arange(*span))
+            arrays = read_out(job, cells, continued_records(job, cells, arrays, reopen=False))
+        yield span[0], arrays, seconds
+
+
+def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
+    """Returns whether every cell is finished."""
+    run, facts = journal.read()
+    job = Job(run.system, run.settings)
+    extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
+    with h5py.File(stream, "w", track_order=True) as file:
+        for name, values in (run.grid.axes | last_scales(job)).items():
+            file.create_dataset(name, data=values, fletcher32=values.dtype != object).make_scale(
+                name
+            )
+        datasets = {}
+        for start, arrays, seconds in _tiles(journal, run, job):
+            finished &= not (arrays["status"] == Status.UNFINISHED).any()
+            compute_seconds = max(compute_seconds, seconds)
+            for name, rows in arrays.items():
+                if name not in extra_axes and not with_state:
+                    continue
+                shape = run.grid.shape if name in extra_axes else (cell_count(run.grid),)
+                if name not in datasets:
+                    whole = (*shape, *rows.shape[1:])
+                    datasets[name] = file.create_dataset(
+                        name, whole, rows.dtype, chunks=_chunks(whole), fletcher32=True
+                    )
+                _put(datasets[name], shape, start, rows)
+        for name, axes in extra_axes.items():
+            for dimension, axis in zip(datasets[name].dims, (*run.grid.axis_names, *axes)):
+                dimension.attach_scale(file[axis])
+        codes = [code for code in Status if code != Status.REDO]
+        datasets["status"].attrs["flag_values"] = np.array(codes, np.int8)
+        datasets["status"].attrs["flag_meanings"] = " ".join(code.name.lower() for code in codes)
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            run=facts["run"],
+            gpumap_version=__version__,
+            backend=run.settings.backend.replace("auto", "cpu and cuda"),
+            device=facts["device"],
+            integrator=job.design.method,
+            compute_seconds=compute_seconds,
+        )
+    return finished

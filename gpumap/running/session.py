@@ -1,0 +1,156 @@
+"""A run from start to result file: checks, resume, extend and the final write."""
+
+import shutil
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpumap.errors import InputError, notify
+from gpumap.files import check_writable, write_atomically
+from gpumap.inputs.grid import allowed_cells, cell_count
+from gpumap.inputs.runfile import Run
+from gpumap.numerics import methods
+from gpumap.numerics.equations import equations_of
+from gpumap.numerics.job import Job
+from gpumap.results.journal import Journal
+from gpumap.results.reader import Store, open_file
+from gpumap.results.writer import check_axis_names, write_result
+from gpumap.running import backends
+from gpumap.running.pools import Pool, open_pool
+from gpumap.running.scheduler import Scheduler
+
+MAX_RECORD_BYTES = 2**28
+_FREE_TO_CHANGE = ("run.threads", "grid.file")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to carry a run out. None of this changes its numbers."""
+
+    force: bool = False
+    keep_state: bool = False
+    scheduler: Any = None
+    progress: bool = True
+    cancel: threading.Event | None = None
+    finish: Callable[[Store], None] | None = None
+    """Called with the result while the journal still stands, so that a kill repeats it."""
+
+
+def check(run: Run) -> None:
+    """Refuse whatever can be refused before any computing."""
+    equations_of(run.system)
+    methods.check_integrator(run)
+    check_axis_names(run)
+    allowed_cells(run.grid, 1)
+    if 8 * Job(run.system, run.settings).rows > MAX_RECORD_BYTES:
+        raise InputError("run.record_every: one orbit's history exceeds 256 MB; raise it")
+
+
+def _settled(run: Run, pool: Pool, announce: bool) -> Run:
+    problems = pool.gpu_problems() if backends.needs_gpu_survey(run) else []
+    return backends.settle(run, backends.choose_backend(run, problems, announce))
+
+
+def _changed_keys(old: Run, new: Run) -> list[str]:
+    before, after = (
+        {
+            f"{table}.{key}": value
+            for table, keys in run.document.items()
+            for key, value in keys.items()
+        }
+        for run in (old, new)
+    )
+    keys = [key for key in before | after if key not in _FREE_TO_CHANGE]
+    # The order of axes and of parameters matters, and == ignores it.
+    return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]
+
+
+def _can_resume(journal: Journal, run: Run, options: Options) -> bool:
+    if not journal.exists:
+        return False
+    try:
+        old, facts = journal.read()
+        changed = _changed_keys(old, run)
+        changed += ["--keep-state"] * (facts["keep_state"] != options.keep_state)
+        if changed:
+            raise InputError(
+                f"{journal.output} has unfinished work from another run, which differs in "
+                f"{', '.join(changed)}; restore that to resume, or start again with --force"
+            )
+    except InputError:
+        if options.force:
+            return False
+        raise
+    return True
+
+
+def _check_space(run: Run, folder: Path) -> None:
+    """Only a lower bound, to refuse what has no chance."""
+    needed = 8 * cell_count(run.grid) * (2 * run.system.size + len(run.settings.indicators) + 1)
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"the result needs over {needed / 1e6:,.1f} MB, and {folder.parent} has "
+            f"{free / 1e6:,.1f} MB free"
+        )
+
+
+def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
+    _check_space(run, journal.folder)
+    with open_pool(options.scheduler) as pool:
+        run = _settled(run, pool, announce=options.progress)
+        resuming = _can_resume(journal, run, options)
+        device, tile_size = pool.start(Job(run.system, run.settings), cell_count(run.grid))
+        if not resuming:
+            journal.begin(run, {"keep_state": options.keep_state, "device": device})
+        scheduler = Scheduler(
+            run,
+            journal,
+            pool,
+            tile_size,
+            options.keep_state,
+            earlier.kept_fields if earlier else None,
+            earlier.attrs["compute_seconds"] if earlier else 0.0,
+        )
+        if resuming and options.progress:
+            notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
+        scheduler.compute(options.progress, options.cancel)
+    with write_atomically(journal.output, journal.folder) as stream:
+        if not write_result(journal, stream, options.keep_state):
+            raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
+    store = open_file(journal.output)
+    if options.finish:
+        options.finish(store)
+    journal.clear()
+    return store
+
+
+def execute(run: Run, output: Path, options: Options) -> Store:
+    check(run)
+    check_writable(output)
+    journal = Journal(output)
+    with journal.locked():
+        if output.exists() and not journal.exists and not options.force:
+            raise InputError(f"{output} is already there; replace it with --force (force=True)")
+        return _carry_out(run, journal, options, None)
+
+
+def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
+    """`changes` holds the new t_max, and whatever else of [run] may change."""
+    check_writable(output)
+    journal = Journal(output)
+    if not output.exists():
+        hint = "finish its run first" if journal.exists else "there is no such file"
+        raise InputError(f"cannot extend {output}: {hint}")
+    with journal.locked():
+        earlier = open_file(output)
+        if not earlier.has_state:
+            raise InputError(f"{output} has no kept state; run it with --keep-state first")
+        run = earlier.run.with_settings(**changes)
+        reached = earlier.run.settings.t_max
+        # A kill after the final write leaves the journal beside the extended file.
+        if run.settings.t_max < reached or (run.settings.t_max == reached and not journal.exists):
+            raise InputError(f"t_max: {output} has reached {reached:g} already; give a later time")
+        check(run)
+        return _carry_out(run, journal, options, earlier)

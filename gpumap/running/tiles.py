@@ -1,0 +1,100 @@
+"""The unit of work: advance one tile for a while, and say where it stands."""
+
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpumap.inputs.grid import Cells
+from gpumap.numerics import records as record_making
+from gpumap.numerics.engine import Engine
+from gpumap.numerics.job import Job
+from gpumap.numerics.readout import read_out
+from gpumap.numerics.records import Fields
+from gpumap.results.journal import Span
+from gpumap.results.writer import STATE_GROUP
+from gpumap.status import Status
+
+GoOn = Callable[[], bool]
+
+
+@dataclass
+class Task:
+    span: Span
+    cells: Cells
+    seconds: float
+    """When to come back, finished or not, so that the records can be stored."""
+    keep_state: bool
+    records: np.ndarray | None = None
+    kept: Fields | None = None
+    """The fields of the shorter run that this one extends."""
+
+
+@dataclass
+class Outcome:
+    span: Span
+    arrays: Fields | None
+    """The results of a finished tile, with one row an orbit."""
+    records: np.ndarray | None
+    """The records of an unfinished tile."""
+    worker: str
+    kernel_seconds: float
+
+
+def integrate(
+    engine: Engine,
+    job: Job,
+    cells: Cells,
+    records: np.ndarray,
+    should_go_on: GoOn = lambda: True,
+) -> float:
+    """Advance the records in place to their end, or until told to stop. Returns kernel time."""
+    seconds, going, status = 0.0, True, records[0]
+    while going and (status == Status.UNFINISHED).any():
+        with engine.load(records) as batch:
+            while going and (status == Status.UNFINISHED).any():
+                started = time.perf_counter()
+                batch.advance()
+                seconds += time.perf_counter() - started
+                going = should_go_on()
+        record_making.restart_rejected(job, cells, records)
+    return seconds
+
+
+def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Fields:
+    kept = record_making.kept_fields(job, records) if keep_state else {}
+    return read_out(job, cells, records) | {
+        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items()
+    }
+
+
+def work_on(
+    engine: Engine,
+    job: Job,
+    task: Task,
+    stop: threading.Event | None = None,
+    report: Callable[[Span, float], None] | None = None,
+) -> Outcome:
+    if task.records is not None:
+        records = task.records.copy()  # A cluster may run the same task again.
+    elif task.kept is not None:
+        records = record_making.continued_records(job, task.cells, task.kept, reopen=True)
+    else:
+        records = record_making.new_records(job, task.cells)
+    deadline = time.monotonic() + task.seconds
+
+    def should_go_on() -> bool:
+        if report:
+            report(task.span, record_making.work_done(job, records))
+        return time.monotonic() < deadline and not (stop and stop.is_set())
+
+    seconds = integrate(engine, job, task.cells, records, should_go_on)
+    worker = f"{socket.gethostname()} {os.getpid()} {threading.get_ident()}"
+    if (records[0] < 0).any():
+        return Outcome(task.span, None, records, worker, seconds)
+    arrays = tile_arrays(job, task.cells, records, task.keep_state)
+    return Outcome(task.span, arrays, None, worker, seconds)
