@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 from gpumap.errors import InputError, quoted, suggestion
 
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
 
 @dataclass(frozen=True)
 class Indicator:
@@ -34,7 +36,9 @@ def _alignment(name: str, label: str, vectors: int, threshold: str) -> Indicator
 
 def _gali(order: int, size: int) -> Indicator:
     exponent = max(2 * order - size, 1)
-    return _alignment(f"gali{order}", f"GALI$_{{{order}}}$", order, f"t^-{exponent}")
+    return _alignment(
+        f"gali{order}", "GALI" + str(order).translate(_SUBSCRIPTS), order, f"t^-{exponent}"
+    )
 
 
 def catalogue(size: int) -> dict[str, Indicator]:

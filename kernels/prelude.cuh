@@ -1,5 +1,7 @@
 // Small helpers. NVRTC has no standard headers, so nothing is included anywhere.
 
+#pragma nv_diag_suppress 177  // No run uses every generated constant.
+
 #define INLINE __device__ __forceinline__
 
 template <int Size>

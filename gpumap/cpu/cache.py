@@ -81,9 +81,9 @@ def _write(path: Path, code: MachineCode) -> None:
 
 def _compile(design: Design) -> MachineCode:
     from gpumap.cpu.compiler import compile_traced
-    from gpumap.cpu.kernel import advance
+    from gpumap.cpu.kernel import advance, registers_per_value
 
-    return compile_traced(lambda: advance(design), int(os.environ.get("REG", 1)))
+    return compile_traced(lambda: advance(design), registers_per_value(design))
 
 
 def kernel_for(design: Design) -> Kernel:

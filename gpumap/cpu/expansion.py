@@ -1,4 +1,4 @@
-"""The Taylor coefficients of an orbit and of its deviation vectors.
+"""The Taylor coefficients of an orbit, and of the Jacobian along it.
 
 Time counts in a unit near the step, so that no coefficient overflows whatever the user's units.
 """
@@ -16,14 +16,26 @@ from gpumap.formula.evaluate import weighted_sum
 from gpumap.formula.graph import TIME, Node
 from gpumap.numerics.series import Convolution, Series
 
-_ACCUMULATORS = 12
+ACCUMULATORS = 12
 """Sums that one loop carries: enough to hide latency, few enough to stay in registers."""
 Item = TypeVar("Item")
 
 
-def _batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
+def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
     count = -(-len(items) // size)
     return (items[len(items) * i // count : len(items) * (i + 1) // count] for i in range(count))
+
+
+def horner(
+    series: Slots, stride: int, width: int, order: int, x: Lanes
+) -> tuple[list[Lanes], list[Lanes]]:
+    """The values and slopes of `width` polynomials. LLVM drops the slopes if they are not used."""
+    values, slopes = variables(series.part(order * stride, width).read()), variables([0.0] * width)
+    for done in loop(0, order):
+        lower = series.part((order - 1 - done) * stride, width)
+        slopes.write(value + x * slope for value, slope in zip(values.read(), slopes.read()))
+        values.write(c + x * value for c, value in zip(lower.read(), values.read()))
+    return values.read(), slopes.read()
 
 
 class Expansion:
@@ -37,25 +49,19 @@ class Expansion:
         kept = dict.fromkeys([*self.state, *(x for x in orbit.entries if x.varies), *factors])
         self.places = {node: place for place, node in enumerate(kept)}
         self.coefficients = shared((self.order + 1) * len(kept))
-        self.vectors = shared((self.order + 1) * frame.vectors.size)
-        self.numbers = Table(range(self.order + 1))
-        self.inverses = Table([1 / max(k, 1) for k in range(self.order + 1)])
+        self.numbers = Table(range(self.order + 2))
+        self.inverses = Table([1 / max(k, 1) for k in range(self.order + 2)])
         self.steady: dict[Node, Lanes] = {}
         self._expand_state()
-        if frame.count:
-            self._expand_vectors()
 
     def state_at(self, order: Whole) -> Slots:
         return self.coefficients.part(order * len(self.places), self.size)
 
-    def vectors_at(self, order: Whole) -> Slots:
-        return self.vectors.row(order, self.frame.vectors.size)
-
-    def _coefficient(self, node: Node, order: Whole) -> Lanes:
+    def coefficient(self, node: Node, order: Whole) -> Lanes:
         return self.coefficients[order * len(self.places) + self.places[node]]
 
     def _first(self, node: Node) -> Lanes:
-        return self._coefficient(node, 0) if node.varies else self.steady[node]
+        return self.coefficient(node, 0) if node.varies else self.steady[node]
 
     def _store(self, order: Whole, current: dict[Node, Lanes]) -> None:
         """Keep this order's coefficients, and integrate the field's into the state's next."""
@@ -82,78 +88,16 @@ class Expansion:
 
     def _convolve(self, k: Whole) -> dict[Convolution, Lanes]:
         sums = {}
-        for batch in _batches(self.convolutions, _ACCUMULATORS):
+        for batch in batches(self.convolutions, ACCUMULATORS):
             totals = variables([0.0] * len(batch))
             for j in loop(1, k):
                 for i, (left, right, weighted) in enumerate(batch):
-                    factor = self._coefficient(left, j)
+                    factor = self.coefficient(left, j)
                     factor = factor * self.numbers[j] if weighted else factor
-                    totals[i] += factor * self._coefficient(right, k - j)
+                    totals[i] += factor * self.coefficient(right, k - j)
             sums |= dict(zip(batch, totals.read()))
         return sums
 
-    def _expand_vectors(self) -> None:
-        """Several vectors share each load of a Jacobian entry."""
-        count, size = self.frame.count, self.size
-        jacobian = self.orbit.equations.jacobian
-        rows = [row for row in range(size) if any(self._varies(x.entry) for x in jacobian[row])]
-        fitting = range(1, max(_ACCUMULATORS // max(len(rows), 1), 1) + 1)
-        group = max(number for number in fitting if count % number == 0)
-        self.vectors_at(0).copy(self.frame.vectors)
-        for block in loop(0, count // group, unroll=count == group):
-            for k in loop(0, self.order):
-                sums: dict[tuple[int, int], Lanes] = {}
-                for batch in _batches(rows, _ACCUMULATORS):
-                    cells = [(member, row) for member in range(group) for row in batch]
-                    sums |= self._convolve_vectors(k, block * group, cells)
-                scale = self.unit * self.inverses[k + 1]
-                for member in range(group):
-                    old = self.vectors_at(k).row(block * group + member, size)
-                    self.vectors_at(k + 1).row(block * group + member, size).write(
-                        scale * self._add_steady_terms(row, old, sums.get((member, row)))
-                        for row in range(size)
-                    )
-
-    def _varies(self, entry: int | None) -> bool:
-        return entry is not None and self.orbit.entries[entry].varies
-
-    def _convolve_vectors(
-        self, k: Whole, first: Whole, cells: list[tuple[int, int]]
-    ) -> dict[tuple[int, int], Lanes]:
-        totals = variables([0.0] * len(cells))
-        for j in loop(0, k + 1):
-            for i, (member, row) in enumerate(cells):
-                vector = self.vectors_at(j).row(first + member, self.size)
-                terms = [
-                    (factor, self._coefficient(self.orbit.entries[e], k - j) * vector[c])
-                    for c, factor, e in self.orbit.equations.jacobian[row]
-                    if e is not None and self._varies(e)
-                ]
-                totals[i] = weighted_sum(terms, start=totals[i])
-        return dict(zip(cells, totals.read()))
-
-    def _add_steady_terms(self, row: int, vector: Slots, start: Lanes | None) -> Lanes:
-        terms = [
-            (factor, vector[c] if e is None else self.steady[self.orbit.entries[e]] * vector[c])
-            for c, factor, e in self.orbit.equations.jacobian[row]
-            if not self._varies(e)
-        ]
-        return lanes(weighted_sum(terms, start=start))
-
     def state_after(self, fraction: Lanes) -> list[Lanes]:
         """The state after this fraction of the unit of time."""
-        return self._horner(self.coefficients, len(self.places), self.size, fraction)
-
-    def write_vectors(self, fraction: Lanes, into: Slots, only: Flag | None = None) -> None:
-        total = self.frame.vectors.size
-        width = max((x for x in range(1, 21) if total % x == 0 and x <= total), default=1)
-        for block in loop(0, total // width, unroll=total <= width):
-            part = self.vectors.part(block * width, width)
-            into.row(block, width).write(self._horner(part, total, width, fraction), only)
-
-    def _horner(self, series: Slots, stride: int, width: int, fraction: Lanes) -> list[Lanes]:
-        totals = variables(series.part(self.order * stride, width).read())
-        for done in loop(0, self.order):
-            lower = series.part((self.order - 1 - done) * stride, width)
-            totals.write(c + fraction * total for c, total in zip(lower.read(), totals.read()))
-        return totals.read()
+        return horner(self.coefficients, len(self.places), self.size, self.order, fraction)[0]

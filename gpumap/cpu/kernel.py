@@ -16,6 +16,12 @@ STEPPERS = {
 }
 
 
+def registers_per_value(design: Design) -> int:
+    """A tiny system waits on latency, not arithmetic, so twice the lanes cost little more."""
+    is_tiny = design.size * (1 + design.vectors) <= 8
+    return 2 if is_tiny and design.method in ("symplectic", "map") else 1
+
+
 def advance(design: Design) -> None:
     """The workspace starts with a record in each lane, so idle lanes compute on sane numbers."""
     orbit = Orbit(design)

@@ -1,5 +1,7 @@
 """Blanes and Moan's splitting of order 6 for H = T(p) + V(q, t), with its exact tangent map."""
 
+from fractions import Fraction
+
 from gpumap.cpu.frame import Frame
 from gpumap.cpu.lanes import Lanes, all_finite, ceil, dot, maximum, minimum, where
 from gpumap.cpu.memory import Slots, Table, local, variables
@@ -7,8 +9,18 @@ from gpumap.cpu.observer import observe, track_energy
 from gpumap.cpu.orbit import Orbit
 from gpumap.cpu.trace import Flag, loop, repeat, when
 from gpumap.formula.evaluate import weighted_sum
+from gpumap.formula.graph import Node
 from gpumap.numerics.coefficients import DRIFTS, KICKS, ROUNDING_VARIANCE, STEPS_PER_CHECK
 from gpumap.status import Status
+
+
+def _affine(node: Node) -> tuple[Fraction, Node, Fraction]:
+    """The node as slope * core + offset."""
+    slope, offset = Fraction(1), Fraction(0)
+    while node.op == "sum" and len(node.args) == 1:
+        shift, (factor,) = node.value
+        slope, node, offset = slope * factor, node.args[0], offset + slope * shift
+    return slope, node, offset
 
 
 class _Body:
@@ -25,10 +37,18 @@ class _Body:
         orbit, equations = self.orbit, self.orbit.equations
         used = equations.entries_of(rows) if self.frame.count else []
         nodes = [*(equations.field[row] for row in rows), *(equations.entries[e] for e in used)]
-        values = orbit.evaluate(nodes, self.state.read(), time)
-        for row, rate in zip(rows, values):
-            self.state[row] += length * rate
-        entries = {e: length * value for e, value in zip(used, values[len(rows) :])}
+        forms = [_affine(node) for node in nodes]
+        cores = orbit.evaluate([core for _, core, _ in forms], self.state.read(), time)
+        # Constants multiply the length, not each value: LLVM then shares the equal products.
+        changes = [
+            weighted_sum(
+                [(1 if slope > 0 else -1, length * float(abs(slope)) * core), (offset, length)]
+            )
+            for (slope, _, offset), core in zip(forms, cores)
+        ]
+        for row, change in zip(rows, changes):
+            self.state[row] += change
+        entries = dict(zip(used, changes[len(rows) :]))
         for j in self.frame.each():
             vector: Slots = self.vectors.row(j, orbit.size)
             old = vector.read()

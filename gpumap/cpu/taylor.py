@@ -7,6 +7,7 @@ from gpumap.cpu.lanes import Lanes, all_finite, dot, maximum, minimum, where, wo
 from gpumap.cpu.memory import Record, variables
 from gpumap.cpu.observer import observe
 from gpumap.cpu.orbit import Orbit, frames_of
+from gpumap.cpu.tangent_expansion import TangentExpansion
 from gpumap.cpu.trace import Flag, repeat, when
 from gpumap.cpu.vector_math import exp, log
 from gpumap.numerics.coefficients import MAX_GROWTH, TINY
@@ -18,17 +19,17 @@ _SAFETY = 0.9
 _FRAME_SCALES = ("log_scale", "weight", "log_top", "triangle", "log_stretch", "shadow_log_scale")
 
 
-def _step_fraction(orbit: Orbit, expansion: Expansion) -> Lanes:
+def _step_fraction(orbit: Orbit, expansion: TangentExpansion) -> Lanes:
     """The share of the unit at which the last two terms fall below the tolerance; NaN on overflow."""
-    frame, orders = expansion.frame, (expansion.order - 1, expansion.order)
+    frame, orders = expansion.frame, (orbit.design.order - 1, orbit.design.order)
     scales = [1.0 / size for size in orbit.record.amplitude.read()]
-    relative = [[x * s for x, s in zip(expansion.state_at(k).read(), scales)] for k in orders]
+    relative = [[x * s for x, s in zip(expansion.base.state_at(k).read(), scales)] for k in orders]
     squares = variables([dot(terms, terms) for terms in relative])
     for j in frame.each():
         start = frame.vector(j).read()
         scale = 1.0 / maximum(TINY, dot(start, start))
         for i, k in enumerate(orders):
-            terms = expansion.vectors_at(k).row(j, orbit.size).read()
+            terms = expansion.coefficients(k, j)
             squares[i] = worst(squares[i], dot(terms, terms) * scale)
     tolerance = orbit.control("tolerance")
     excesses = [
@@ -40,7 +41,7 @@ def _step_fraction(orbit: Orbit, expansion: Expansion) -> Lanes:
 
 
 def _observe_within(
-    orbit: Orbit, expansions: list[Expansion], step: Lanes, inverse_unit: Lanes, valid: Flag
+    orbit: Orbit, expansions: list[TangentExpansion], step: Lanes, valid: Flag
 ) -> None:
     """Take the step's samples on a copy of the frames, so that they leave the step untouched."""
     copy = Record(orbit.design.layout)
@@ -50,12 +51,12 @@ def _observe_within(
         delay = orbit.time_until(target)
         due = valid & orbit.running & (delay <= step)
         leave_if(~due.any())
-        fraction = where(due, delay * inverse_unit, 0.0)
+        fraction = where(due, delay * expansions[0].inverse_unit, 0.0)
         for name in _FRAME_SCALES:
             getattr(copy, name).copy(getattr(orbit.record, name))
         for frame, expansion in zip(frames, expansions):
-            frame.state.write(orbit.wrapped(expansion.state_after(fraction)))
-            expansion.write_vectors(fraction, frame.vectors)
+            frame.state.write(orbit.wrapped(expansion.base.state_after(fraction)))
+            expansion.write(fraction, frame.vectors)
             frame.renormalise(due)
         observe(orbit, frames, target, due)
 
@@ -64,20 +65,20 @@ def step(orbit: Orbit) -> None:
     """An orbit that ends keeps the start of its last step, which an extended run takes again."""
     record, running = orbit.record, orbit.running
     unit = record.step.get()
-    expansions = [Expansion(orbit, frame, unit) for frame in orbit.frames]
+    expansions = [TangentExpansion(Expansion(orbit, frame, unit)) for frame in orbit.frames]
     fraction = _step_fraction(orbit, expansions[0])
     length = (fraction * unit).rounded
-    ends = [expansion.state_after(fraction) for expansion in expansions]
+    ends = [expansion.base.state_after(fraction) for expansion in expansions]
     finite = running & (fraction > 0.0) & all_finite(x for end in ends for x in end)
     outside = finite & orbit.escapes(ends[0], orbit.now + length)
     overshot = outside & ~orbit.escape_is_located(length)
-    _observe_within(orbit, expansions, length, 1.0 / unit, finite & ~overshot)
+    _observe_within(orbit, expansions, length, finite & ~overshot)
 
     running = orbit.running
     accepted = running & finite & ~overshot
     for frame, expansion, end in zip(orbit.frames, expansions, ends):
         frame.state.write(orbit.wrapped(end), accepted)
-        expansion.write_vectors(fraction, frame.vectors, accepted)
+        expansion.write(fraction, frame.vectors, accepted)
         frame.renormalise(accepted)
     record.amplitude.write(map(maximum, map(abs, ends[0]), record.amplitude.read()), accepted)
     record.elapsed.set(length - orbit.time_until(record.time.get()), accepted)

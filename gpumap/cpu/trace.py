@@ -132,7 +132,7 @@ Whole = Index | int
 
 
 def whole(number: Whole) -> Any:
-    return number.value if isinstance(number, Index) else INT64(number)
+    return number.value if isinstance(number, Index) else INT64(int(number))
 
 
 class Counters:

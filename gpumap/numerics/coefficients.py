@@ -12,6 +12,18 @@ DOPRI8_B = [Fraction(entry) for entry in _DATA["dopri8"]["b8"]]
 DOPRI8_C = [sum(row, Fraction(0)) for row in DOPRI8_A]
 DOPRI8_ERROR = [b - Fraction(low) for b, low in zip(DOPRI8_B, _DATA["dopri8"]["b7"], strict=True)]
 
+
+def _squared(weights: list[Fraction]) -> list[Fraction]:
+    """The weights times the matrix A."""
+    rows = list(zip(weights, DOPRI8_A))
+    return [sum((w * row[j] for w, row in rows[j + 1 :]), Fraction(0)) for j in range(len(weights))]
+
+
+# The same method for q'' = F(q, t), with the momenta's stages eliminated.
+NYSTROM_A = [_squared(row) for row in DOPRI8_A]
+NYSTROM_B = _squared(DOPRI8_B)
+NYSTROM_ERROR = _squared(DOPRI8_ERROR)
+
 KICKS: list[float] = _DATA["srkn11b"]["kick"]
 DRIFTS: list[float] = _DATA["srkn11b"]["drift"]
 
@@ -39,8 +51,8 @@ def square_bound(vectors: int) -> float:
 
 
 def taylor_order(log_tolerance: float) -> int:
-    """Jorba and Zou's order for the natural logarithm of the tolerance."""
-    return max(math.ceil(1 - log_tolerance / 2), 4)
+    """Jorba and Zou's order for ln(tolerance), plus 3: longer steps spread each step's overhead."""
+    return math.ceil(1 - log_tolerance / 2) + 3
 
 
 def extrapolation_columns(tolerance: float) -> int:

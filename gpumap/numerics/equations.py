@@ -51,6 +51,14 @@ class Equations:
         nodes = [node for node in graph.ordered([*self.field, *self.entries]) if node.args]
         return sum(len(x.args) - 1 if x.op in ("sum", "mul") else 30 for x in nodes) > 80
 
+    @property
+    def is_newtonian(self) -> bool:
+        """Whether q' = p and p' = F(q, t). Methods then need to carry only half the stages."""
+        half = len(self.field) // 2
+        velocities = [graph.symbol("state", half + i) for i in range(len(self.field) - half)]
+        columns = (term.column for row in self.jacobian[half:] for term in row)
+        return self.field[:half] == velocities and all(column < half for column in columns)
+
     def entries_of(self, rows: range) -> list[int]:
         used = {term.entry for row in rows for term in self.jacobian[row]}
         return sorted(entry for entry in used if entry is not None)
@@ -83,6 +91,15 @@ def _wrapped_escape(system: System) -> list[Node]:
     return graph.substitute([system.escape], wraps)
 
 
+def _term(column: int, node: Node, entries: dict[Node, int]) -> Term:
+    """An entry keeps its factor, but for the sign: one multiplication then serves all vectors."""
+    factor, bare = graph.split_scale(node)
+    if bare == graph.ONE:
+        return Term(column, factor, None)
+    entry = entries.setdefault(graph.scaled(abs(factor), bare), len(entries))
+    return Term(column, factor / abs(factor), entry)
+
+
 @lru_cache(maxsize=64)
 def equations_of(system: System) -> Equations:
     with located(f"model.{system.kind}"):
@@ -99,18 +116,10 @@ def equations_of(system: System) -> Equations:
     remaining = iter(nodes)
     field, energy, escape, periods, *rows = [[next(remaining) for _ in group] for group in groups]
     entries: dict[Node, int] = {}
-    jacobian = []
-    for row in rows:
-        parts = [(column, *graph.split_scale(node)) for column, node in enumerate(row)]
-        jacobian.append(
-            [
-                Term(
-                    column, x, None if bare == graph.ONE else entries.setdefault(bare, len(entries))
-                )
-                for column, x, bare in parts
-                if x
-            ]
-        )
+    jacobian = [
+        [_term(column, node, entries) for column, node in enumerate(row) if node != graph.ZERO]
+        for row in rows
+    ]
     return Equations(
         field,
         list(entries),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import write_atomically
@@ -15,7 +16,6 @@ from gpumap.plots.portrait import draw_field, legend_patches
 from gpumap.results.classify import Classifier
 
 FORMATS = ("png", "pdf", "svg")
-_PANEL_INCHES = (5.8, 3.2)
 _MAX_PANELS = 24
 
 
@@ -85,6 +85,24 @@ def draw_on_axes(
         ax.legend(handles=legend_patches(special), loc="upper right", fontsize="x-small")
 
 
+def _lay_out(figure: Figure, rows: int, columns: int) -> GridSpec:
+    """Margins are fixed, in inches: an automatic layout takes longer than the drawing."""
+    width, height = (6.2, 4.2) if columns == 1 else (4.1, 2.7)
+    left, right, bottom, top, gap = 0.85, 1.3, 0.9, 0.65, 0.8
+    total = (columns * (left + width + right), bottom + top + rows * (height + gap) - gap)
+    figure.set_size_inches(total)
+    return figure.add_gridspec(
+        rows,
+        columns,
+        left=left / total[0],
+        right=1 - right / total[0],
+        bottom=bottom / total[1],
+        top=1 - top / total[1],
+        wspace=(left + right) / width,
+        hspace=gap / height,
+    )
+
+
 def fill_figure(
     figure: Figure, classifier: Classifier, field: str | None, at: Mapping[str, Any], **look: Any
 ) -> None:
@@ -93,24 +111,20 @@ def fill_figure(
     fields = overview_fields(classifier) if field is None else [field]
     columns = min(len(fields), 2)
     rows = -(-len(fields) // columns)
-    size = (
-        (8, 5) if len(fields) == 1 else (columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.5)
-    )
-    figure.set_size_inches(size)
-    figure.set_layout_engine("constrained")
+    panels = _lay_out(figure, rows, columns)
     with located("at"):
         at = values.table(at, store.scales)
     special = []
-    for number, name in enumerate(fields, 1):
+    for number, name in enumerate(fields):
         own = store.dimensions.get(name, store.run.grid.axis_names)
         chosen = {axis: value for axis, value in at.items() if field or axis in own}
-        special += draw(figure.add_subplot(rows, columns, number), classifier, name, chosen, **look)
-    title = f"{store.run.system.title}, t = {classifier.settings.t_max:g}"
-    figure.suptitle(title, parse_math=False)
-    if special:
-        figure.legend(
-            handles=legend_patches(special), loc="outside lower center", ncols=7, frameon=False
+        special += draw(
+            figure.add_subplot(panels[number]), classifier, name, chosen, bar_outside=True, **look
         )
+    title = f"{store.run.system.title}, t = {classifier.settings.t_max:g}"
+    figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
+    if special:
+        figure.legend(handles=legend_patches(special), loc="lower center", ncols=7, frameon=False)
 
 
 def picture_format(path: Path) -> str:

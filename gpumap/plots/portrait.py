@@ -26,17 +26,19 @@ class Style(NamedTuple):
     logarithmic: bool
     reversed: bool = False
     """Set where small means chaotic, so that chaos is always bright."""
+    saturation: float | None = None
 
     @property
     def scale_label(self) -> str:
-        return rf"$\log_{{10}}$ {self.label}" if self.logarithmic else self.label
+        return f"log₁₀ {self.label}" if self.logarithmic else self.label
 
 
 def style_of(classifier: Classifier, field: str) -> Style:
     for indicator in classifier.settings.indicators:
         if field in (indicator.name, f"{indicator.name}_history"):
             falls = indicator.decays or indicator.name == "sd"
-            return Style(indicator.label, indicator.logarithmic, falls)
+            limit = classifier.settings.saturation.get(indicator.name)
+            return Style(indicator.label, indicator.logarithmic, falls, limit)
         if field == f"{indicator.name}_t_sat":
             return Style(f"{indicator.label} saturation time", True, True)
     label = _PLAIN_LABELS.get(field, field.replace("_", " "))
@@ -59,6 +61,9 @@ def _special_cells(view: Cut) -> dict[str, np.ndarray]:
 
 def _scaled(view: Cut, style: Style, special: Mapping[str, np.ndarray]) -> np.ndarray:
     values = np.where(np.any(list(special.values()), axis=0), np.nan, view.values)
+    if style.saturation is not None:
+        # How far a frozen value overshot its limit is chance.
+        values = (np.maximum if style.reversed else np.minimum)(values, style.saturation)
     if not style.logarithmic:
         return values
     with np.errstate(divide="ignore"):
@@ -109,15 +114,19 @@ def draw_field(
     at: Mapping[str, Any],
     limits: tuple[float, float] | None = None,
     cmap: str | None = None,
-    bar: Axes | None = None,
+    bar_outside: bool = False,
 ) -> list[str]:
-    """Returns the names of the special colours in the picture. `bar` takes the colour bar."""
+    """Returns the names of the special colours in the picture.
+
+    The colour bar takes its room from the Axes, unless there is room outside.
+    """
     view, style = cut(classifier, field, at), style_of(classifier, field)
     special = _special_cells(view)
     values = _scaled(view, style, special)
     special = {name: cells for name, cells in special.items() if cells.any()}
     names = list(view.axes)
     ax.set_xlabel(names[0], parse_math=False)
+    ax.locator_params(nbins=5)
     held = [f"{x} = {v if isinstance(v, str) else format(v, 'g')}" for x, v in view.held.items()]
     if held:
         ax.set_title(", ".join(held), fontsize="medium", parse_math=False)
@@ -138,7 +147,9 @@ def draw_field(
     _draw_colours(ax, view, (255 * rgba).round().astype(np.uint8) if values.ndim == 2 else rgba)
     ax.set_ylabel(names[1], parse_math=False)
     if field not in ("status", DISAGREEMENT):
-        place: dict[str, Any] = {"ax": ax} if bar is None else {"cax": bar}
+        place: dict[str, Any] = (
+            {"cax": ax.inset_axes((1.03, 0, 0.04, 1))} if bar_outside else {"ax": ax}
+        )
         ax.figure.colorbar(scale, **place, ticks=ticks, format="%.8g", label=style.scale_label)
     return list(special)
 

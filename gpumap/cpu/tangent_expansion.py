@@ -1,0 +1,103 @@
+"""The Taylor coefficients of the deviation vectors, which obey w' = J(t) w."""
+
+from gpumap.cpu.expansion import ACCUMULATORS, Expansion, batches, horner
+from gpumap.cpu.lanes import Lanes, lanes
+from gpumap.cpu.memory import Slots, shared, variables
+from gpumap.cpu.trace import Flag, Whole, loop
+from gpumap.formula.evaluate import weighted_sum
+
+Cell = tuple[int, int]
+"""A vector's place in its group, and a row of the Jacobian."""
+
+
+class TangentExpansion:
+    """A Newtonian system keeps the series of the coordinates alone: the momenta are its slope."""
+
+    def __init__(self, base: Expansion) -> None:
+        self.base, self.frame, self.orbit = base, base.frame, base.orbit
+        self.jacobian, size = self.orbit.equations.jacobian, self.orbit.size
+        self.newtonian = self.orbit.equations.is_newtonian
+        self.width = size // 2 if self.newtonian else size
+        self.rows = range(size - self.width, size)
+        self.order = base.order + self.newtonian
+        self.stride = self.frame.count * self.width
+        self.series = shared((self.order + 1) * self.stride)
+        self.inverse_unit = 1.0 / base.unit
+        if self.frame.count:
+            self._expand()
+
+    def _at(self, order: Whole, vector: Whole) -> Slots:
+        return self.series.part(order * self.stride + vector * self.width, self.width)
+
+    def _varies(self, entry: int | None) -> bool:
+        return entry is not None and self.orbit.entries[entry].varies
+
+    def _group_size(self, sums_per_vector: int) -> int:
+        """How many vectors go together, to share each load of a Jacobian entry."""
+        fitting = range(1, max(ACCUMULATORS // max(sums_per_vector, 1), 1) + 1)
+        return max(number for number in fitting if self.frame.count % number == 0)
+
+    def _expand(self) -> None:
+        base, count = self.base, self.frame.count
+        for j in self.frame.each():
+            start = self.frame.vector(j).read()
+            self._at(0, j).write(start[: self.width])
+            self._at(1, j).write(base.unit * x for x in start[self.width :])
+        rows = [row for row in self.rows if any(self._varies(x.entry) for x in self.jacobian[row])]
+        group = self._group_size(len(rows))
+        for block in loop(0, count // group, unroll=count == group):
+            for k in loop(0, base.order):
+                sums: dict[Cell, Lanes] = {}
+                for batch in batches(rows, ACCUMULATORS):
+                    cells = [(member, row) for member in range(group) for row in batch]
+                    sums |= self._convolve(k, block * group, cells)
+                scale = base.unit * base.inverses[k + 1]
+                if self.newtonian:
+                    scale *= base.unit * base.inverses[k + 2]
+                for member in range(group):
+                    old = self._at(k, block * group + member)
+                    self._at(k + 1 + self.newtonian, block * group + member).write(
+                        scale * self._add_steady_terms(row, old, sums.get((member, row)))
+                        for row in self.rows
+                    )
+
+    def _convolve(self, k: Whole, first: Whole, cells: list[Cell]) -> dict[Cell, Lanes]:
+        entries, totals = self.orbit.entries, variables([0.0] * len(cells))
+        for j in loop(0, k + 1):
+            for i, (member, row) in enumerate(cells):
+                vector = self._at(j, first + member)
+                terms = [
+                    (factor, self.base.coefficient(entries[entry], k - j) * vector[column])
+                    for column, factor, entry in self.jacobian[row]
+                    if entry is not None and self._varies(entry)
+                ]
+                totals[i] = weighted_sum(terms, start=totals[i])
+        return dict(zip(cells, totals.read()))
+
+    def _add_steady_terms(self, row: int, vector: Slots, start: Lanes | None) -> Lanes:
+        entries, steady = self.orbit.entries, self.base.steady
+        terms = [
+            (factor, vector[column] if entry is None else steady[entries[entry]] * vector[column])
+            for column, factor, entry in self.jacobian[row]
+            if not self._varies(entry)
+        ]
+        return lanes(weighted_sum(terms, start=start))
+
+    def coefficients(self, order: int, vector: Whole) -> list[Lanes]:
+        terms = self._at(order, vector).read()
+        if self.newtonian:
+            scale = (order + 1.0) * self.inverse_unit
+            terms += [scale * x for x in self._at(order + 1, vector).read()]
+        return terms
+
+    def write(self, fraction: Lanes, into: Slots, only: Flag | None = None) -> None:
+        """Store the vectors after this fraction of the unit of time."""
+        count, width = self.frame.count, self.width
+        group = self._group_size(width) if count else 1
+        for block in loop(0, count // group, unroll=count <= group):
+            first = self._at(0, block * group)
+            values, slopes = horner(first, self.stride, group * width, self.order, fraction)
+            for member in range(group):
+                own = slice(member * width, (member + 1) * width)
+                momenta = [x * self.inverse_unit for x in slopes[own] if self.newtonian]
+                into.row(block * group + member, self.orbit.size).write(values[own] + momenta, only)

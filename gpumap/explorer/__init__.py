@@ -1,0 +1,1 @@
+"""The interactive explorer, for notebooks and windows."""

@@ -1,0 +1,62 @@
+"""The computations behind the explorer's clicks and boxes."""
+
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from gpumap.errors import InputError
+from gpumap.inputs.grid import Lattice
+from gpumap.inputs.runfile import Run
+from gpumap.orbits.section import default_surface, read_surface
+from gpumap.orbits.start import single_orbit, with_curves
+from gpumap.orbits.study import Study, study
+from gpumap.results.reader import Store
+from gpumap.running import session
+
+Box = Mapping[str, tuple[float, float]]
+_COARSE_POINTS = (24, 80)
+
+
+def shown_axes(run: Run) -> list[str]:
+    ranges = run.grid.ranges if isinstance(run.grid, Lattice) else {}
+    axes = [name for name, (_, _, count) in ranges.items() if count > 1][:2]
+    if len(axes) < 2:
+        raise InputError("the explorer needs a grid with two axes or more")
+    return axes
+
+
+def on_this_machine(run: Run) -> Run:
+    """The result may come from a GPU or a larger machine."""
+    backend = "cpu" if run.settings.backend == "cpu" else "auto"
+    return run.with_settings(backend=backend, threads=None)
+
+
+def zoomed(run: Run, box: Box, most_points: int | None = None) -> Run:
+    """The run over the box, with as many points as before. Other axes keep the value shown."""
+    assert isinstance(run.grid, Lattice)
+    ranges = {}
+    for name, points in run.grid.axes.items():
+        middle, count = (
+            float(points[len(points) // 2]),
+            min(len(points), most_points or len(points)),
+        )
+        ranges[name] = (*box[name], count) if name in box else (middle, middle, 1)
+    return replace(run, grid=replace(run.grid, ranges=ranges))
+
+
+def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
+    """Coarse pictures first, then the run itself."""
+    axes = {name: run.grid.axes[name] for name in shown_axes(run)}
+    box = {name: (float(points[0]), float(points[-1])) for name, points in axes.items()}
+    coarse = [zoomed(run, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
+    options = session.Options(progress=False, cancel=cancel)
+    for each in (*coarse, run):
+        with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
+            yield session.execute(each, Path(folder, "view.h5"), options)
+
+
+def compute_orbit(run: Run, at: Mapping[str, float], cancel: threading.Event) -> Iterator[Study]:
+    surface = None if run.system.is_map else read_surface(*default_surface(run.grid), run.system)
+    yield study(with_curves(single_orbit(run, at), {}), surface, lambda: not cancel.is_set())

@@ -1,0 +1,43 @@
+"""Builds CUDA source twice: with NVRTC for its parameter sizes, and with g++ to run it."""
+
+import ctypes
+import hashlib
+import json
+import os
+import subprocess
+from pathlib import Path
+
+from filelock import FileLock
+
+from gpumap.cpu.cache import cache_folder
+
+SHIM = Path(__file__).with_name("host_shim.hpp")
+_FAST = ("-O2", "-march=native")
+_SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+
+
+def build(source, options):
+    """The loaded library, and the parameter sizes of each kernel in the cubin."""
+    sanitize = "STAND_IN_SANITIZE" in os.environ
+    key = hashlib.sha256(repr((source, options, SHIM.read_text())).encode()).hexdigest()[:32]
+    folder = cache_folder() / "stand-in"
+    folder.mkdir(parents=True, exist_ok=True)
+    sizes_file, library = folder / f"{key}.json", folder / f"{key}-{sanitize}.so"
+    with FileLock(folder / f"{key}.lock"):
+        if not sizes_file.exists():
+            from tests import nvrtc
+
+            cubin = nvrtc.compile_cubin(source, options=options).cubin
+            sizes_file.write_text(json.dumps(nvrtc.parameter_sizes(cubin)))
+        sizes = json.loads(sizes_file.read_text())
+        if not library.exists():
+            flags = ["-std=c++17", "-shared", "-fPIC", *(_SANITIZED if sanitize else _FAST)]
+            subprocess.run(
+                ["g++", *flags, "-include", SHIM, "-x", "c++", "-", "-o", f"{library}.tmp"],
+                input=source + "".join(f"\nEXPORT_KERNEL({name})" for name in sizes),
+                text=True,
+                check=True,
+                env={key: value for key, value in os.environ.items() if key != "LD_PRELOAD"},
+            )
+            os.replace(f"{library}.tmp", library)
+    return ctypes.CDLL(str(library)), sizes

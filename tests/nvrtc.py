@@ -1,0 +1,76 @@
+"""Compiles CUDA source as CuPy does, but without a device, and inspects the cubin."""
+
+import re
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from cupy_backends.cuda.libs import nvrtc
+
+from gpumap.cuda.source import OPTIONS
+
+# What cupy.cuda.compiler adds to the options of a RawModule.
+CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
+
+
+class Compiled(NamedTuple):
+    cubin: bytes
+    log: str
+
+
+@cache
+def compile_cubin(source, architecture=80, options=OPTIONS):
+    program = nvrtc.createProgram(source, "gpumap.cu", (), ())
+    flags = [
+        *options,
+        *CUPY_OPTIONS,
+        f"-arch=sm_{architecture}",
+        "--ptxas-options=-v",
+        "--no-cache",
+    ]
+    try:
+        nvrtc.compileProgram(program, flags)
+        # CuPy drops the last byte, a zero, which the inspection tools miss.
+        return Compiled(nvrtc.getCUBIN(program) + b"\0", nvrtc.getProgramLog(program))
+    except nvrtc.NVRTCError as error:
+        raise AssertionError(nvrtc.getProgramLog(program)) from error
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def _run_tool(name, cubin, *flags):
+    import nvidia
+
+    tool = next(path for root in nvidia.__path__ for path in Path(root).glob(f"*/bin/{name}"))
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        return subprocess.check_output([tool, *flags, file.name], text=True)
+
+
+def parameter_sizes(cubin):
+    """The size in bytes of each parameter of each kernel."""
+    sizes = {}
+    for section in re.split(r"\n\.nv\.info\.", _run_tool("cuobjdump", cubin, "-elf"))[1:]:
+        found = re.findall(r"Ordinal\s*: (0x\w+)\s+Offset\s*: 0x\w+\s+Size\s*: (0x\w+)", section)
+        pairs = sorted((int(ordinal, 16), int(size, 16)) for ordinal, size in found)
+        sizes[section.split()[0]] = [size for _, size in pairs]
+    return sizes
+
+
+def resources(compiled, kernel="advance"):
+    report = compiled.log[compiled.log.index(f"Function properties for {kernel}") :]
+    stack, stores, loads = re.search(
+        r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", report
+    ).groups()
+    return {
+        "registers": int(re.search(r"Used (\d+) registers", report)[1]),
+        "stack": int(stack),
+        "spills": int(stores) + int(loads),
+    }
+
+
+def disassembly(cubin):
+    return _run_tool("nvdisasm", cubin, "-c")

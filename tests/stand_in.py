@@ -1,0 +1,143 @@
+"""A stand-in for CuPy that runs kernels on the host.
+
+It has only what gpumap calls. Wherever CuPy would silently do the wrong thing, it raises.
+`python -m tests.stand_in ARGUMENTS` runs the command line on it.
+"""
+
+import ctypes
+import sys
+import threading
+import weakref
+from collections import Counter
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from tests import host_build
+
+_MAX_BLOCK_THREADS = 128
+_local = threading.local()
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Launch(NamedTuple):
+    kernel: str
+    device: int
+    scalars: tuple
+
+
+def current_device():
+    return getattr(_local, "device", 0)
+
+
+class DeviceArray:
+    def __init__(self, data, device, base=None):
+        self.data, self.device, self.base = data, device, base
+
+    def __getitem__(self, part):
+        assert isinstance(part, slice), "other indexing would compile a CuPy kernel"
+        return DeviceArray(self.data[part], self.device, self)
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    def get(self):
+        return self.data.copy()
+
+
+def _as_argument(value, kind, size):
+    """The bytes that CuPy would pass, once they are known to be what the kernel expects."""
+    if isinstance(value, DeviceArray):
+        assert value.device == current_device(), "the array is on another device"
+        assert value.data.flags.c_contiguous, "a launch ignores strides"
+        assert value.data.dtype == {"F": np.float64, "I": np.int64}.get(kind), "wrong array type"
+        packed = np.array(value.data.ctypes.data, np.uint64)
+    elif isinstance(value, np.generic | int | float):
+        packed = np.array(value)  # As in CuPy, int becomes int64 and float becomes float64.
+        assert packed.dtype.kind == kind, f"{value!r} where the kernel takes '{kind}'"
+    else:
+        raise TypeError(f"Unsupported type {type(value)}")
+    assert packed.nbytes == size, f"{packed.nbytes} bytes for a parameter of {size}"
+    return packed
+
+
+class Kernel:
+    def __init__(self, cupy, library, name, sizes):
+        self.cupy, self.name, self.sizes = cupy, name, sizes
+        self.launch, kinds = library[f"launch_{name}"], library[f"kinds_{name}"]
+        kinds.restype = ctypes.c_char_p
+        self.kinds = kinds().decode()
+
+    def __call__(self, grid, block, args):
+        assert all(type(x) is tuple for x in (grid, block, args)), "CuPy needs tuples"
+        (blocks,), (threads,) = grid, block
+        assert 0 < blocks < 2**31 and 0 < threads <= _MAX_BLOCK_THREADS, "invalid configuration"
+        assert len(args) == len(self.sizes), "wrong number of arguments"
+        packed = list(map(_as_argument, args, self.kinds, self.sizes))
+        scalars = tuple(int(x) for x in args if not isinstance(x, DeviceArray))
+        self.cupy.launches.append(Launch(self.name, current_device(), scalars))
+        pointers = (ctypes.c_void_p * len(packed))(*(x.ctypes.data for x in packed))
+        self.launch(blocks, threads, pointers)
+
+
+class StandIn:
+    """Takes the place of the module `cupy`. `advertised` is the free memory that it reports."""
+
+    def __init__(self, devices=1, memory=2**30, advertised=None):
+        self.memory, self.used = memory, Counter()
+        self.launches, self.uploads, self.refusals = [], 0, 0
+
+        class Device:
+            def __init__(self, device):
+                assert 0 <= device < devices, "invalid device ordinal"
+                self.id = device
+                self.mem_info = (advertised or memory, memory)
+
+            def __enter__(self):
+                self.previous, _local.device = current_device(), self.id
+
+            def __exit__(self, *_):
+                _local.device = self.previous
+
+        runtime = SimpleNamespace(
+            getDeviceCount=lambda: devices,
+            getDeviceProperties=lambda device: {"name": b"host stand-in %d" % device},
+        )
+        memory_module = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
+        self.cuda = SimpleNamespace(Device=Device, runtime=runtime, memory=memory_module)
+
+    def _allocate(self, data):
+        device = current_device()
+        if self.used[device] + data.nbytes > self.memory:
+            self.refusals += 1
+            raise OutOfMemoryError
+        self.used[device] += data.nbytes
+        array = DeviceArray(data, device)
+        weakref.finalize(array, self.used.subtract, {device: data.nbytes})
+        return array
+
+    def asarray(self, a):
+        self.uploads += a.dtype == np.float64
+        return self._allocate(np.array(a))
+
+    def empty(self, shape, dtype):
+        return self._allocate(np.full(shape, np.nan, dtype))
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_all_blocks=lambda: None)
+
+    def RawModule(self, code, *, options):
+        assert type(options) is tuple and code.isascii() and "#include" not in code
+        library, sizes = host_build.build(code, options)
+        return SimpleNamespace(get_function=lambda name: Kernel(self, library, name, sizes[name]))
+
+
+if __name__ == "__main__":
+    from gpumap.cli.main import main
+
+    sys.modules["cupy"] = StandIn(devices=2)
+    sys.exit(main())
