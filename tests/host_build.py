@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import importlib
 import json
 import os
 import subprocess
@@ -12,8 +13,16 @@ from filelock import FileLock
 from gpumap.cpu.cache import cache_folder
 
 SHIM = Path(__file__).with_name("host_shim.hpp")
-_FAST = ("-O2", "-march=native")
+# The C library has a function named `advance` too; -Bsymbolic binds calls to ours.
+_SHARED = ("-std=c++17", "-shared", "-fPIC", "-Wl,-Bsymbolic")
+_FAST = ("-O3", "-march=native")
 _SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+
+
+def load_nvrtc():
+    """This needs the real CuPy. A sanitized run does without: its cubins are built beforehand."""
+    if "STAND_IN_SANITIZE" not in os.environ:
+        importlib.import_module("tests.nvrtc").nvrtc.getVersion()
 
 
 def build(source, options):
@@ -27,11 +36,12 @@ def build(source, options):
         if not sizes_file.exists():
             from tests import nvrtc
 
-            cubin = nvrtc.compile_cubin(source, options=options).cubin
+            # Optimising takes long, and does not change the parameters.
+            cubin = nvrtc.compile_cubin(source, options=(*options, "--Ofast-compile=max")).cubin
             sizes_file.write_text(json.dumps(nvrtc.parameter_sizes(cubin)))
         sizes = json.loads(sizes_file.read_text())
         if not library.exists():
-            flags = ["-std=c++17", "-shared", "-fPIC", *(_SANITIZED if sanitize else _FAST)]
+            flags = [*_SHARED, *(_SANITIZED if sanitize else _FAST)]
             subprocess.run(
                 ["g++", *flags, "-include", SHIM, "-x", "c++", "-", "-o", f"{library}.tmp"],
                 input=source + "".join(f"\nEXPORT_KERNEL({name})" for name in sizes),

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from cupy_backends.cuda.libs import nvrtc
+from cupy.cuda import nvrtc
 
 from gpumap.cuda.source import OPTIONS
 
@@ -57,7 +57,7 @@ def parameter_sizes(cubin):
         found = re.findall(r"Ordinal\s*: (0x\w+)\s+Offset\s*: 0x\w+\s+Size\s*: (0x\w+)", section)
         pairs = sorted((int(ordinal, 16), int(size, 16)) for ordinal, size in found)
         sizes[section.split()[0]] = [size for _, size in pairs]
-    return sizes
+    return {kernel: found for kernel, found in sizes.items() if found}
 
 
 def resources(compiled, kernel="advance"):

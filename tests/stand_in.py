@@ -88,6 +88,7 @@ class StandIn:
     """Takes the place of the module `cupy`. `advertised` is the free memory that it reports."""
 
     def __init__(self, devices=1, memory=2**30, advertised=None):
+        host_build.load_nvrtc()
         self.memory, self.used = memory, Counter()
         self.launches, self.uploads, self.refusals = [], 0, 0
 

@@ -61,7 +61,7 @@ def _add_execution(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress or notices")
 
 
-def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+def _build() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(
         prog="gpumap",
         description="Phase-space portraits: maps of chaos indicators from a formula.",

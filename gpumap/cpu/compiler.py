@@ -14,7 +14,7 @@ from gpumap.cpu.trace import Target, Trace
 
 
 def native_target() -> Target:
-    features = config.CPU_FEATURES
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
         features = codegen.get_host_cpu_features()
     present = set(features.split(","))

@@ -7,12 +7,11 @@ from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 from gpumap.cpu.frame import Frame
-from gpumap.cpu.lanes import Lanes, lanes, where
+from gpumap.cpu.lanes import Lanes, where
 from gpumap.cpu.memory import Slots, Table, shared, variables
 from gpumap.cpu.orbit import Orbit
-from gpumap.cpu.trace import Flag, Whole, loop
+from gpumap.cpu.trace import Whole, loop
 from gpumap.cpu.vector_math import LANES
-from gpumap.formula.evaluate import weighted_sum
 from gpumap.formula.graph import TIME, Node
 from gpumap.numerics.series import Convolution, Series
 
@@ -87,7 +86,7 @@ class Expansion:
             self._store(k, current)
 
     def _convolve(self, k: Whole) -> dict[Convolution, Lanes]:
-        sums = {}
+        sums: dict[Convolution, Lanes] = {}
         for batch in batches(self.convolutions, ACCUMULATORS):
             totals = variables([0.0] * len(batch))
             for j in loop(1, k):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import binding
 
-ENTRY_POINT = "advance"
+ENTRY_POINT = "gpumap_advance"
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
 
 

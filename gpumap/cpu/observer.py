@@ -29,7 +29,7 @@ def observe(
     due: Flag,
     flow: Sequence[Lanes] | None = None,
 ) -> None:
-    """Take the sample from renormalised frames. `flow` is given if the energy is tracked already."""
+    """Take the sample from renormalised frames. `flow` comes with energy already tracked."""
     record, design = orbit.record, orbit.design
     state = frames[0].state.read()
     if flow is None:

@@ -20,7 +20,7 @@ _FRAME_SCALES = ("log_scale", "weight", "log_top", "triangle", "log_stretch", "s
 
 
 def _step_fraction(orbit: Orbit, expansion: TangentExpansion) -> Lanes:
-    """The share of the unit at which the last two terms fall below the tolerance; NaN on overflow."""
+    """The share of the unit at which the last two terms meet the tolerance; NaN on overflow."""
     frame, orders = expansion.frame, (orbit.design.order - 1, orbit.design.order)
     scales = [1.0 / size for size in orbit.record.amplitude.read()]
     relative = [[x * s for x, s in zip(expansion.base.state_at(k).read(), scales)] for k in orders]

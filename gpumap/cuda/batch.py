@@ -17,7 +17,7 @@ _COMPACT_BELOW = 7 / 8
 
 
 class CudaBatch:
-    """Use it with its device current. Device arrays are flat, as CuPy ignores strides in a launch."""
+    """Use it with its device current. Device arrays are flat, as launches ignore strides."""
 
     def __init__(self, cupy: Any, module: Any, job: Job, records: np.ndarray) -> None:
         self.cupy, self.job, self.records = cupy, job, records

@@ -53,7 +53,7 @@ _SYMBOLS = {"state": "x[{}]", "constant": "c[{}]", "time": "t"}
 def _function(signature: str, results: Sequence[tuple[str, Node]], ending: str = "") -> str:
     """A function that computes each node and puts its name into the statement beside it."""
     names: dict[Node, Code] = {}
-    lines = []
+    lines: list[str] = []
     for node in ordered(node for _, node in results):
         if node.op == "symbol":
             names[node] = Code(_SYMBOLS[node.value[0]].format(node.value[1]))

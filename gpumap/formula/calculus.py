@@ -11,7 +11,7 @@ from gpumap.errors import InputError
 from gpumap.formula import graph
 from gpumap.formula.graph import ONE, ZERO, Node, product, scaled, total
 
-MAX_OPERATIONS = 100_000
+MAX_OPERATIONS = 30_000
 _OPERANDS = (graph.symbol("operand", 0), graph.symbol("operand", 1))
 
 

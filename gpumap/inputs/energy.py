@@ -60,7 +60,9 @@ def _quadratic_root(
     c = rest - energy
     discriminant = b * b - 2 * two_a * c
     rounding = _ROUNDING * (b * b + 2 * abs(two_a) * (abs(rest) + abs(energy)))
-    velocity = direction * np.sqrt(np.where(discriminant > -rounding, discriminant.clip(0), np.nan))
+    velocity = direction * np.sqrt(
+        np.where(discriminant >= -rounding, discriminant.clip(0), np.nan)
+    )
     # Of the two forms of the root, take the one that does not cancel.
     root = np.where(velocity * b > 0, -2 * c / (b + velocity), (velocity - b) / two_a)
     root = np.where(two_a == 0, -c / b, root)

@@ -1,4 +1,4 @@
-"""Initial conditions, from a run file's [grid] table. Cells are made on demand, a tile at a time."""
+"""Initial conditions, from a run file's [grid] table. Cells are made a tile at a time."""
 
 import hashlib
 import math
@@ -104,7 +104,7 @@ class Lattice:
             row[:] = given.get(name, 0.0)
         if self.solve:
             index = self.system.variables.index(self.solve)
-            energy = np.zeros(len(indices)) + given.get("energy", self.energy)
+            energy = np.full(len(indices), given.get("energy", self.energy))
             states[index] = solve_momentum(
                 self.system, index, states, parameters, energy, self.direction
             )

@@ -9,7 +9,7 @@ from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import graph
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import FUNCTIONS, parse, parse_condition
-from gpumap.formula.tokens import SUPERSCRIPTS, normal_name
+from gpumap.formula.tokens import MAX_LENGTH, SUPERSCRIPTS, normal_name
 from gpumap.inputs import library, values
 
 MAX_DIMENSION = 128
@@ -103,7 +103,7 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
 
 def _variable_lists(table: dict[str, Any], kind: str) -> dict[str, list[str]]:
     needed = ("coordinates", "momenta") if kind == "hamiltonian" else ("variables",)
-    lists = {}
+    lists: dict[str, list[str]] = {}
     for key in ("coordinates", "momenta", "variables"):
         with located(f"model.{key}"):
             if (key in table) != (key in needed):
@@ -142,6 +142,8 @@ def read_system(source: Any) -> System:
         texts = [values.text(x) for x in ([table[kind]] if single else values.listed(table[kind]))]
         if not single and len(texts) != len(variables):
             raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
+        if (length := sum(map(len, texts))) > MAX_LENGTH:
+            raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
     formulas = []
     for index, formula in enumerate(texts):
         with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):

@@ -50,7 +50,7 @@ def _tables(document: Mapping[str, Any]) -> Document:
             if homes and outer not in homes and outer in ("", *_TABLES):
                 raise InputError(f"the key '{key}' belongs under [{homes[0]}]")
     result = {}
-    for name, table in (dict.fromkeys(_TABLES, {}) | values.table(document, _TABLES)).items():
+    for name, table in ({name: {} for name in _TABLES} | values.table(document, _TABLES)).items():
         with located(name):
             result[name] = values.table(table)
     return result

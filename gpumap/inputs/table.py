@@ -35,7 +35,7 @@ def read_table(path: Path, variables: Sequence[str]) -> np.ndarray:
 
 def _read_npy(path: Path, variables: Sequence[str]) -> np.ndarray:
     try:
-        states = np.lib.format.open_memmap(path, mode="r")
+        states: np.ndarray = np.lib.format.open_memmap(path, mode="r")
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
     except Exception:  # NumPy's header parser raises many kinds.
@@ -157,7 +157,9 @@ def _refuse_rows(
         named = wanted & {normal_name(cell).casefold() for cell in cells}
         fits = len(cells) == len(variables)
         numeric = any(re.match(r"[-+]?\.?[0-9]", cell) for cell in cells[:1])
-        if not _is_comment(line) and numeric and (fits or whole_header):
+        is_rule_or_units = re.fullmatch(r"(?:[-=_+|,;\s]|\[[^]]*]|\([^)]*\))*", line)
+        may_be_row = (numeric and fits) or (whole_header and not is_rule_or_units)
+        if may_be_row and not _is_comment(line):
             raise InputError(f"line {number}: {quoted(line.strip())} is not a row of numbers")
         separated = not _is_comment(line) and len(cells) > 1 and _separator(line) is not None
         if not whole_header and ((fits and (named or separated)) or 2 * len(named) > len(cells)):

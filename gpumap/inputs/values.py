@@ -92,9 +92,9 @@ def number_table(value: Any, keys: Collection[str] | None = None) -> dict[str, f
 
 def matrix(value: Any, columns: int) -> np.ndarray:
     """Rows of `columns` finite numbers."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.ndim == 2:
-        if value.shape[1] == columns and len(value) and np.isfinite(value).all():
-            return np.array(value, float)
+    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
+    if is_array and value.shape[1:] == (columns,) and len(value) and np.isfinite(value).all():
+        return np.array(value, float)
     rows = []
     for index, row in enumerate(listed(value), 1):
         with located(f"row {index}"):

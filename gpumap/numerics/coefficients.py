@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
@@ -66,7 +67,7 @@ def _weights_at_zero(substeps: list[int]) -> list[Fraction]:
     ]
 
 
-def extrapolation(columns: int) -> tuple[list[int], list[Fraction], list[Fraction]]:
+def extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
     """Substeps of each midpoint rule, and their weights in the result and in its error."""
     substeps = [2 * (column + 1) for column in range(columns)]
     weights = _weights_at_zero(substeps)

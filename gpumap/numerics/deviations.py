@@ -50,7 +50,7 @@ def fixed_basis(choice: str | list[list[float]], size: int) -> np.ndarray:
 
 
 def gradient_basis(gradient: np.ndarray, count: int) -> np.ndarray:
-    """`count` vectors an orbit: the generic basis, reflected so that it starts with the gradient."""
+    """`count` vectors an orbit: the generic basis, reflected to start with the gradient."""
     basis = generic_basis(len(gradient))[:, :, None]
     normal = unit(gradient)
     normal = np.where(np.isfinite(normal).all(axis=0), normal, basis[0])

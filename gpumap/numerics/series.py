@@ -46,8 +46,8 @@ class Series:
         self.convolutions: dict[Node, list[Convolution]] = {}
         self._factors: dict[Node, list[Fraction]] = {}
         pending = list(roots)
+        known = self.convolutions
         while pending:
-            known = self.convolutions
             fresh = graph.ordered(pending, lambda node: not node.varies or node in known)
             fresh = [node for node in fresh if node.varies and node not in known]
             for node in fresh:

@@ -20,7 +20,6 @@ VERDICT_COLOURS = {
     "all chaotic": "#f7e8a4",
 }
 STATUS_COLOURS = {"completed": "#1b1f4b", "saturated": "#f98e52"}
-_QUANTILES = [0.01, 0.5, 0.99]
 _MIN_GROUP_SHARE = 0.02
 
 
@@ -35,13 +34,12 @@ def _knots(values: np.ndarray, verdicts: np.ndarray | None) -> np.ndarray:
     groups = [values] if verdicts is None else [values[verdicts == 0], values[verdicts == 1]]
     groups = [group for group in groups if len(group) > _MIN_GROUP_SHARE * len(values)]
     if len(groups) < 2:
-        rare = verdicts is not None and len(np.unique(verdicts)) > 1
-        knots = np.quantile(values, [0, 0.02, 0.5, 0.97, 1] if rare else _QUANTILES)
+        knots = np.quantile(values, [0.005, 0.1, 0.5, 0.9, 0.999])
     else:
+        # Regular orbits differ little from each other, so each group gets its share of colours.
         lower, upper = sorted(groups, key=np.median)
-        # Regular orbits differ little from each other, so the bulk of each group gets the colours.
         knots = np.append(
-            np.quantile(lower, [0.01, 0.3, 0.7, 0.97]), np.quantile(upper, [0.1, 0.98])
+            np.quantile(lower, [0.01, 0.3, 0.7, 0.97]), np.quantile(upper, [0.15, 0.6, 0.98])
         )
     knots = np.unique(knots)
     distinct = np.diff(knots, prepend=-np.inf) > max(1e-4 * np.ptp(knots), 1e-9 * abs(knots).max())

@@ -58,7 +58,11 @@ def overview_fields(classifier: Classifier) -> list[str]:
     store, settings = classifier.store, classifier.settings
     fields = []
     for name in sorted(settings.names, key=lambda name: name not in settings.saturation):
-        fields += [name, f"{name}_t_sat"] if name in settings.saturation else [name]
+        times = f"{name}_t_sat"
+        saturates = name in settings.saturation and any(
+            np.isfinite(store.read(times, cells)).any() for cells in store.blocks()
+        )
+        fields += [name, times] if saturates else [name]
     if classifier.thresholds and store.job.design.history:
         fields.append("share")
     return fields[:_MAX_PANELS] or [

@@ -141,7 +141,7 @@ def draw_field(
         (Normalize(*limits), None) if limits else colours.colour_scale(values, view.verdicts)
     )
     scale = ScalarMappable(norm, _colour_map(cmap, style))
-    rgba = scale.to_rgba(values.clip(norm.vmin, norm.vmax).ravel()).reshape(*values.shape, 4)
+    rgba = scale.to_rgba(np.clip(values, norm.vmin, norm.vmax).ravel()).reshape(*values.shape, 4)
     for name, cells in special.items():
         rgba[cells] = to_rgba(_ALL_COLOURS[name])
     _draw_colours(ax, view, (255 * rgba).round().astype(np.uint8) if values.ndim == 2 else rgba)

@@ -56,17 +56,19 @@ class Journal:
             raise InputError(f"{self.output} is being written by another gpumap run") from None
         except OSError as error:
             raise InputError(f"cannot write {self.output}: {error.strerror}") from None
-        try:
+        with contextlib.ExitStack() as stack:
+            stack.callback(lock.release)
+            stack.callback(self._remove_if_unused)
             for leftover in self.folder.glob(f"*{TEMPORARY_SUFFIX}"):
                 leftover.unlink()
             yield
-        finally:
-            if not self.exists:
-                with contextlib.suppress(OSError):
-                    self.clear()
-                    self._lock.unlink()
-                    self.folder.rmdir()
-            lock.release()
+
+    def _remove_if_unused(self) -> None:
+        if not self.exists:
+            with contextlib.suppress(OSError):
+                self.clear()
+                self._lock.unlink()
+                self.folder.rmdir()
 
     def clear(self) -> None:
         """The manifest goes first: without it, whatever a kill leaves behind counts for nothing."""

@@ -14,6 +14,7 @@ from gpumap.numerics.job import Job
 from gpumap.numerics.readout import last_axes, read_out
 from gpumap.numerics.records import Fields, continued_records
 from gpumap.results.journal import Journal, cover
+from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.status import Status
 from gpumap.version import __version__
 
@@ -85,16 +86,21 @@ def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[tuple[int, Fields, 
 
 def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
     """Returns whether every cell is finished."""
+    return write_shielded(stream, lambda target: _write(journal, target, with_state))
+
+
+def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
     run, facts = journal.read()
     job = Job(run.system, run.settings)
     extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
-    with h5py.File(stream, "w", track_order=True) as file:
+    with h5py.File(target, "w", track_order=True) as file:
         for name, values in (run.grid.axes | last_scales(job)).items():
             file.create_dataset(name, data=values, fletcher32=values.dtype != object).make_scale(
                 name
             )
         datasets = {}
         for start, arrays, seconds in _tiles(journal, run, job):
+            target.check()
             finished &= not (arrays["status"] == Status.UNFINISHED).any()
             compute_seconds = max(compute_seconds, seconds)
             for name, rows in arrays.items():

@@ -1,0 +1,54 @@
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
+from functools import cache
+
+import pytest
+from hypothesis import settings
+
+from gpumap.cuda.devices import survey
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    os.environ["MPLBACKEND"] = "agg"
+    if "GPUMAP_CACHE" not in os.environ:
+        folder = os.environ["GPUMAP_CACHE"] = tempfile.mkdtemp(prefix="gpumap-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@cache
+def has_gpu():
+    return survey().problem is None
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """A function that puts a stand-in in the place of CuPy."""
+    if not importlib.util.find_spec("cupy") or not shutil.which("g++"):
+        pytest.skip("the CUDA path is tested with CuPy's NVRTC and g++")
+    from tests.stand_in import StandIn
+
+    def install(**options):
+        cupy = StandIn(**options)
+        monkeypatch.setitem(sys.modules, "cupy", cupy)
+        return cupy
+
+    return install
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def backend(request):
+    """Each back end. CUDA runs on a real GPU where there is one, else on the host."""
+    if request.param == "cuda" and not has_gpu():
+        request.getfixturevalue("stand_in")()
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,75 @@
+"""Small models and helpers that many tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpumap
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(__file__).with_name("data")
+HENON_HEILES = {"name": "henon-heiles"}
+ADAPTIVE = ["dopri8", "bulirsch-stoer", "taylor"]
+INTEGRATORS = [*ADAPTIVE, "symplectic"]
+
+
+def on_each_backend(integrators):
+    """Parametrizes `backend` and `integrator`. Taylor's method runs on the CPU only."""
+    pairs = [(b, i) for b in ("cpu", "cuda") for i in integrators if (b, i) != ("cuda", "taylor")]
+    return pytest.mark.parametrize(("backend", "integrator"), pairs, indirect=["backend"])
+
+
+def one_degree(hamiltonian, **keys):
+    return {"hamiltonian": hamiltonian, "coordinates": ["q"], "momenta": ["p"], **keys}
+
+
+# One kernel for many tests, as parameters are run-time values.
+SPRING = one_degree("p^2/(2*m) + k*q^2/2 - g*cos(q/l)", parameters={"m": 1, "k": 0, "g": 0, "l": 1})
+
+
+def spring(**parameters):
+    return SPRING | {"parameters": SPRING["parameters"] | parameters}
+
+
+def section(columns, rows):
+    axes = {"y": [-0.1, 0.1, columns], "py": [-0.05, 0.05, rows]}
+    return {"axes": axes, "fixed": {"x": 0}, "energy": 0.118, "solve": "px"}
+
+
+def run(model, grid, **options):
+    """`grid` is a [grid] table or a list of states."""
+    grid = grid if isinstance(grid, dict) else {"states": grid}
+    return gpumap.run(
+        {"model": model, "grid": grid}, **{"backend": "cpu", "progress": False} | options
+    )
+
+
+def assert_identical(first, second):
+    assert first.fields == second.fields
+    for field in first.fields:
+        np.testing.assert_array_equal(first[field], second[field], err_msg=field, strict=True)
+
+
+def start_cli(*words, module="gpumap", env=None, **options):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+    return subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, words)],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finish(process):
+    """The exit status, standard output and standard error."""
+    try:
+        out, err = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    return process.returncode, out, err

@@ -1,0 +1,65 @@
+"""A real Dask cluster of worker processes, on loopback."""
+
+import os
+import signal
+
+import pytest
+
+import gpumap
+from gpumap.cli.main import main
+from gpumap.results.journal import Journal
+from gpumap.running.pools import ClusterPool
+from tests.support import HENON_HEILES, assert_identical, run, section
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield client
+
+
+def test_killed_worker_changes_nothing(client, monkeypatch):
+    local = run(HENON_HEILES, section(40, 24), t_max=1000)
+    victims, in_flight, counts = list(client.run(os.getpid).values())[:1], [0], []
+    save, submit = Journal.save, ClusterPool.submit
+
+    def counting_submit(*arguments):
+        in_flight[0] += 1
+        counts.append(in_flight[0])
+        return submit(*arguments)
+
+    def killing_save(*arguments):
+        in_flight[0] -= 1
+        if len(counts) > 4 and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+        save(*arguments)
+
+    monkeypatch.setattr(ClusterPool, "submit", counting_submit)
+    monkeypatch.setattr(Journal, "save", killing_save)
+    monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "0.01")
+    remote = run(HENON_HEILES, section(40, 24), t_max=1000, scheduler=client)
+    assert not victims and len(counts) > 8 and max(counts) <= 4
+    assert_identical(remote, local)
+
+
+def test_command_line_runs_and_extends_by_address(client):
+    common = ["--scheduler", client.scheduler.address, "--no-plot"]
+    assert (
+        main(["run", "henon-heiles", "--shape", "6x4", "--t-max", "9", "--keep-state", *common])
+        == 0
+    )
+    assert main(["extend", "henon-heiles.h5", "--t-max", "30", *common]) == 0
+    remote = gpumap.load("henon-heiles.h5")
+    assert "Dask" in remote.attrs["device"]
+    assert_identical(remote, gpumap.run(remote, progress=False))
+
+
+def test_bad_address(capsys):
+    assert main(["run", "henon-heiles", "--scheduler", "nonsense://127.0.0.1:1"]) == 2
+    assert "scheduler: cannot reach" in capsys.readouterr().err

@@ -1,0 +1,151 @@
+"""Vector functions, bit-identity across lanes, and the narrower instruction sets."""
+
+import os
+import platform
+import subprocess
+import sys
+from functools import cache
+
+import gmpy2
+import numpy as np
+import pytest
+
+from gpumap.cpu.compiler import compile_traced
+from gpumap.cpu.engine import CpuEngine
+from gpumap.cpu.machine_code import Kernel
+from gpumap.cpu.memory import shared
+from gpumap.cpu.vector_math import LANES
+from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
+
+RANDOM = np.random.default_rng(1)
+ANY_SIZE = RANDOM.choice([-1, 1], 2000) * 10 ** RANDOM.uniform(-320, 308, 2000)
+ANGLES = np.concatenate(
+    [
+        RANDOM.uniform(-7, 7, 2000),
+        RANDOM.uniform(-2e6, 2e6, 1000),
+        np.arange(3000) * np.pi / 2,
+        ANY_SIZE,
+    ]
+)
+POSITIVE = np.concatenate(
+    [RANDOM.uniform(0.5, 2, 3000), 1 + RANDOM.normal(0, 1e-9, 99), abs(ANY_SIZE)]
+)
+SPECIAL = np.array([0, 1, -1, 2, -2, 0.5, 3, np.inf, -np.inf, np.nan, 5e-324, 1e308, -1e308, 1e22])
+FUNCTIONS = {**LANES.functions, "root": lambda x: LANES.functions["pow"](x, LANES.number(0.575))}
+
+
+@cache
+def kernel_of(name, arity):
+    def body():
+        slots = shared(arity)
+        slots.set(FUNCTIONS[name](*slots.read()))
+
+    return Kernel(compile_traced(body))
+
+
+def on_lanes(name, *arguments):
+    kernel = kernel_of(name, len(arguments))
+    workspace, results = kernel.new_workspace(), []
+    for start in range(0, len(arguments[0]), kernel.width):
+        part = np.array([x[start : start + kernel.width] for x in arguments])
+        workspace[: len(part), : part.shape[1]] = part
+        kernel(workspace, np.zeros((1, 1)), np.zeros(1), 0)
+        results.extend(workspace[0, : part.shape[1]])
+    return np.array(results)
+
+
+@pytest.mark.parametrize(
+    ("name", "exact", "arguments"),
+    [
+        ("exp", gmpy2.exp, [np.append(RANDOM.uniform(-745, 709, 3000), RANDOM.normal(size=3000))]),
+        ("log", gmpy2.log, [POSITIVE]),
+        ("sin", gmpy2.sin, [ANGLES]),
+        ("cos", gmpy2.cos, [ANGLES]),
+        ("tan", gmpy2.tan, [ANGLES]),
+        ("root", lambda x: x**0.575, [POSITIVE]),
+        ("pow", pow, [RANDOM.uniform(0.5, 2, 4000), RANDOM.uniform(-120, 120, 4000)]),
+        ("pow", pow, [10 ** RANDOM.uniform(-30, 30, 4000), RANDOM.uniform(-3, 3, 4000)]),
+        ("pow", pow, [RANDOM.uniform(-9, 9, 999), RANDOM.integers(-9, 9, 999) * 1.0]),
+    ],
+)
+def test_within_three_ulp(name, exact, arguments):
+    with gmpy2.context(precision=120):
+        expected = np.array([float(exact(*map(gmpy2.mpfr, point))) for point in zip(*arguments)])
+    assert (abs(on_lanes(name, *arguments) - expected) <= 3 * np.spacing(abs(expected))).all()
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tan", "root", "pow", "mod"])
+def test_special_arguments(name):
+    arguments = [x.ravel() for x in np.meshgrid(*[SPECIAL] * (1 + (name in ("pow", "mod"))))]
+    function = {"root": lambda x: np.power(x, 0.575), "pow": np.power}.get(name) or getattr(
+        np, name
+    )
+    with np.errstate(all="ignore"):
+        expected = function(*arguments)
+    found = on_lanes(name, *arguments)
+    if name == "mod":  # Python's remainder can round up to the divisor; ours stays below it.
+        keep = np.isfinite(arguments[1]) & (expected != arguments[1])
+        found, expected = found[keep], expected[keep]
+    np.testing.assert_allclose(found, expected, rtol=1e-15)
+
+
+@pytest.mark.parametrize("integrator", INTEGRATORS)
+def test_bits_do_not_depend_on_threads_tiles_or_neighbours(integrator, monkeypatch):
+    indicators = ["ofli", "megno", "gali3", "sali"] + ["rli", "sd"] * (integrator == "taylor")
+    settings = {
+        "t_max": 400,
+        "indicators": indicators,
+        "integrator": integrator,
+        "ssn_range": [-1, 1],
+    }
+    settings["saturation"] = {"ofli": 3, "megno": 2.5, "gali3": 1e-5, "sali": 0.1}
+    states = run(HENON_HEILES, section(7, 5), **settings)["initial_state"].reshape(-1, 4)
+    states = np.array([*states, [0, 0, 0, 0.7], [0, 0, 0, 0], [0, 0.9, 0.3, 0], [1e200, 0, 0, 0]])
+    together = run(HENON_HEILES, states, threads=1, **settings)
+    assert len(set(together["t_end"])) > 2
+    monkeypatch.setattr(
+        "gpumap.cpu.engine.Pace.update", lambda pace, _: setattr(pace, "budget", 97)
+    )
+    for size in (1, 11):
+        monkeypatch.setattr(CpuEngine, "tile_size", lambda *_, size=size: size)
+        assert_identical(together, run(HENON_HEILES, states, threads=3, **settings))
+    order = np.random.default_rng(0).permutation(len(states))
+    shuffled = run(HENON_HEILES, states[order], **settings)
+    for field in together.fields:
+        np.testing.assert_array_equal(shuffled[field], together[field][order], err_msg=field)
+
+
+def test_bits_of_a_model_with_functions_do_not_depend_on_tiles(monkeypatch):
+    grid = {"axes": {"x": [0, 3e6, 9], "K": [0.5, 3, 5]}, "fixed": {"p": 0.3}}
+    whole = run({"name": "standard-map"}, grid, t_max=300)
+    monkeypatch.setattr(CpuEngine, "tile_size", lambda *_: 1)
+    assert_identical(whole, run({"name": "standard-map"}, grid, t_max=300))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
+@pytest.mark.parametrize(
+    ("cpu", "features", "width"), [("haswell", "+avx,+avx2,+fma", 4), ("generic", "", 2)]
+)
+def test_narrower_lanes(cpu, features, width):
+    environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    script = (
+        "import sys, pytest; from gpumap.cpu.compiler import native_target; "
+        f"assert native_target().width == {width}; sys.exit(pytest.main(sys.argv[1:]))"
+    )
+    chosen = "(test_flows or test_maps or test_portrait_sample) and cpu or _ulp or _special"
+    tests = [
+        "tests/test_reference.py",
+        "tests/test_lanes.py",
+        "-k",
+        chosen,
+        "-p",
+        "no:cacheprovider",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *tests],
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr

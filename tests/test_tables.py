@@ -1,0 +1,148 @@
+"""Tables of states, as people and programs write them."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gpumap
+from gpumap.inputs.table import parse_table, read_table
+from tests.support import assert_identical
+
+NAMES = ["x", "θ", "p"]
+STATES = [[0.5, -1.25, 0.001], [0, 2, -30]]
+ROWS = "0.5,-1.25,0.001\n0,2,-30\n"
+
+VARIANTS = {
+    "no header": ROWS,
+    "header": "x,θ,p\n" + ROWS,
+    "numpy": "# x θ p\n5.0e-01 -1.25e+00 1.0e-03\n0.0e+00 2.0e+00 -3.0e+01\n",
+    "fortran": "   0.5D+00  -1.25d0   1.0D-3\n   0.   2.0   -.3D+02\n",
+    "fortran without the letter": "0.5 -1.25 0.1-002\n0 2 -0.3+002",
+    "tabs": "x\tθ\tp\n" + ROWS.replace(",", "\t"),
+    "tabs with decimal commas": "0,5\t-1,25\t0,001\n0\t2\t-30",
+    "spaces with decimal commas": "0,5 -1,25 0,001\n0 2 -30",
+    "semicolons": "sep=;\nx;θ;p\n0,5;-1,25;0,001\n0;2;-30\n",
+    "comma and space": ROWS.replace(",", ", "),
+    "quoted": '"x","θ","p"\n"0,5","-1,25","0,001"\n"0","2","-30"\n',
+    "other order and case": "P,X,Θ\n0.001,0.5,-1.25\n-30,0,2\n",
+    "header behind a hash": "# my orbits\n#p, x, θ\n# in cgs\n0.001,0.5,-1.25\n-30,0,2\n",
+    "title": "Orbits of run 3,,\n,,\nx,θ,p\n" + ROWS + ",,\n\n",
+    "title without header": "My orbits\n\n" + ROWS,
+    "comments": "! first\n0.5 -1.25 0.001 # a\n\n# second\n0 2 -30\n",
+    "other columns": ",name,p,θ,x\n0,a,0.001,-1.25,0.5\n1,b,-30,2,0\n",
+    "units": "p [m/s], x (m), θ\n0.001,0.5,-1.25\n-30,0,2\n",
+    "pasted minus": ROWS.replace("-", "−"),
+    "trailing separator": ROWS.replace("\n", ",\n"),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize(
+    ("encoding", "newline"),
+    [
+        ("utf-8", "\n"),
+        ("utf-8-sig", "\r\n"),
+        ("utf-16", "\r\n"),
+        ("utf-16-be", "\r"),
+        ("utf-32", "\n"),
+    ],
+)
+def test_variants_read_as_the_clean_file(name, encoding, newline):
+    data = VARIANTS[name].replace("\n", newline).encode(encoding)
+    assert parse_table(data, NAMES).tolist() == STATES
+
+
+def test_legacy_code_pages():
+    assert parse_table(VARIANTS["other order and case"].encode("cp1253"), NAMES).tolist() == STATES
+    assert parse_table(("Hénon–Heiles\n" + ROWS).encode("cp1252"), NAMES).tolist() == STATES
+    assert parse_table(b"\x960.5 1 2", NAMES).tolist() == [[-0.5, 1, 2]]
+    assert parse_table("x;µ\n1;2".encode("cp1252"), ["μ", "x"]).tolist() == [[2, 1]]
+
+
+def test_names_that_differ_by_case_only():
+    assert parse_table(b"R r\n1 2", ["r", "R"]).tolist() == [[2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no row of numbers"),
+        ("1,2,3\n4,5\n", "line 2: expected 3 values, found 2"),
+        ("0,5,1,5,2,5\n", "line 1: .*decimal commas need ;"),
+        ("1,2,3\n4,,6\n", "line 2: a value is missing"),
+        ("1,2,3\n4,nan,6\n", "line 2: 'nan' is not a finite"),
+        ("1 2 3\n4 ****** 6\n", "line 2: .* is not a finite"),
+        ("1,O.5,3\n4,5,6\n", "line 1: 'O.5' is not a number"),
+        ("1;1.234,5;3\n", "line 1: '1.234,5' is not a number"),
+        ("1;2.5;3\n4;5,5;6\n", "line 2: the comma"),
+        ("1\t1,234\t3\n", "line 1: .*decimals or thousands"),
+        ("x,theta,p\n1,2,3\n", "line 1: the header has no column 'θ'"),
+        ("# p x phi\n1 2 3\n", "line 1: the header has no column 'θ'"),
+        ("a,b,c\n1,2,3\n", "line 1: the header has no column"),
+        ("x,θ,p,x\n1,2,3,4\n", "line 1: the header names 'x' twice"),
+        ("x,θ,p\n1,a,b\n1,2,3\n", "line 2"),
+        ("x,θ,p\nn/a,n/a,n/a\n1,2,3\n", "line 2"),
+        ("1,2,3\ntotal,2,3\n", "line 2: 'total' is not a number"),
+    ],
+)
+def test_ambiguity_names_line_and_cause(text, message):
+    with pytest.raises(gpumap.InputError, match=message):
+        parse_table(text.encode(), NAMES)
+
+
+FINITE = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(
+    st.lists(st.tuples(FINITE, FINITE, FINITE), min_size=1, max_size=4), st.sampled_from(" \t,;")
+)
+def test_what_numpy_writes_comes_back(rows, separator):
+    stream = io.BytesIO()
+    np.savetxt(stream, rows, delimiter=separator, header=separator.join("abc"))
+    assert parse_table(stream.getvalue(), "abc").tolist() == list(map(list, rows))
+
+
+@settings(max_examples=1500)
+@given(st.text('01.,;eD-+ \t\n\r"#xpθ(', max_size=40).map(str.encode) | st.binary(max_size=40))
+def test_any_bytes_are_a_table_or_a_clear_error(data):
+    try:
+        states = parse_table(data, NAMES)
+    except gpumap.InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert states.shape[1] == 3 and np.isfinite(states).all()
+
+
+def test_npy():
+    for array in (np.array(STATES), np.asfortranarray(STATES), np.array(STATES, ">f8")):
+        np.save("states.npy", array)
+        assert read_table(Path("states.npy"), NAMES).tolist() == STATES
+    for array, message in [
+        (np.zeros((3, 2)), "shape"),
+        (np.array([[0, 1, np.inf]]), "row 1"),
+        (np.array([{}, {}]), "plain numbers"),
+        (np.zeros((2, 3), complex), "real numbers"),
+    ]:
+        np.save("states.npy", array)
+        with pytest.raises(gpumap.InputError, match=message):
+            read_table(Path("states.npy"), NAMES)
+
+
+def test_long_table_is_found_beside_the_run_file_and_not_needed_later():
+    Path("sub").mkdir()
+    states = np.random.default_rng(0).uniform(0, 6, (60_000, 2))
+    np.save("sub/states.npy", states)
+    Path("sub/run.toml").write_text('[model]\nname = "standard-map"\n[grid]\nfile = "states.npy"')
+    settings = {"backend": "cpu", "progress": False}
+    gpumap.run("sub/run.toml", t_max=2, output="out.h5", keep_state=True, **settings)
+    Path("again.toml").write_text(gpumap.load("out.h5").attrs["run"])
+    straight = gpumap.run("again.toml", t_max=5, **settings)
+    np.save("sub/states.npy", states + 1)
+    with pytest.raises(gpumap.InputError, match="has changed"):
+        gpumap.run("again.toml")
+    assert_identical(gpumap.extend("out.h5", 5, progress=False), straight)
+    assert (straight["initial_state"] == states).all()
