@@ -37,8 +37,8 @@ def build(source, options):
             from tests import nvrtc
 
             # Optimising takes long, and does not change the parameters.
-            cubin = nvrtc.compile_cubin(source, options=(*options, "--Ofast-compile=max")).cubin
-            sizes_file.write_text(json.dumps(nvrtc.parameter_sizes(cubin)))
+            compiled = nvrtc.compile_cubin(source, options=(*options, "--Ofast-compile=max"))
+            sizes_file.write_text(json.dumps(nvrtc.parameter_sizes(compiled)))
         sizes = json.loads(sizes_file.read_text())
         if not library.exists():
             flags = [*_SHARED, *(_SANITIZED if sanitize else _FAST)]

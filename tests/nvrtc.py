@@ -50,14 +50,14 @@ def _run_tool(name, cubin, *flags):
         return subprocess.check_output([tool, *flags, file.name], text=True)
 
 
-def parameter_sizes(cubin):
+def parameter_sizes(compiled):
     """The size in bytes of each parameter of each kernel."""
     sizes = {}
-    for section in re.split(r"\n\.nv\.info\.", _run_tool("cuobjdump", cubin, "-elf"))[1:]:
+    for section in re.split(r"\n\.nv\.info\.", _run_tool("cuobjdump", compiled.cubin, "-elf"))[1:]:
         found = re.findall(r"Ordinal\s*: (0x\w+)\s+Offset\s*: 0x\w+\s+Size\s*: (0x\w+)", section)
         pairs = sorted((int(ordinal, 16), int(size, 16)) for ordinal, size in found)
         sizes[section.split()[0]] = [size for _, size in pairs]
-    return {kernel: found for kernel, found in sizes.items() if found}
+    return {name: sizes[name] for name in re.findall(r"entry function '(\w+)'", compiled.log)}
 
 
 def resources(compiled, kernel="advance"):

@@ -35,7 +35,7 @@ def test_nvrtc_compiles_each_model_with_each_integrator(preset):
     methods = ["auto"] if system.is_map else ["dopri8", "bulirsch-stoer"]
     for integrator in methods + ["symplectic"] * is_separable(system):
         compiled = nvrtc.compile_cubin(source_of(preset, integrator))
-        assert nvrtc.parameter_sizes(compiled.cubin) == {"advance": [8] * 5, "gather": [8] * 6}
+        assert nvrtc.parameter_sizes(compiled) == {"advance": [8] * 5, "gather": [8] * 6}
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])

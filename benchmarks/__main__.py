@@ -1,0 +1,15 @@
+"""python -m benchmarks [peers] [targets] [gpu]: all three unless some are named."""
+
+import importlib
+import sys
+
+from gpumap.cpu.engine import processor_name, usable_cores
+
+PARTS = ("peers", "targets", "gpu")
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    print(f"{processor_name()}, {usable_cores()} cores")
+    for part in sys.argv[1:] or PARTS:
+        importlib.import_module(f"benchmarks.{part}").main()
