@@ -1,0 +1,76 @@
+"""Runs the examples of the README, the docs and the notebooks, on small grids."""
+
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+from gpumap.api.sources import resolve
+from gpumap.cli.main import main
+from gpumap.inputs import grid, library, model, settings
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def run_command(line, capsys):
+    words = shlex.split(line, comments=True)
+    assert words[0] == "gpumap", f"mark this block as not run: {line}"
+    target = words[-1] if words[-2] == ">" else None
+    capsys.readouterr()
+    assert main(words[1:-2] if target else words[1:]) == 0, line
+    if target:
+        Path(target).write_text(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, monkeypatch, capsys):
+    read_axis = grid._axis
+    monkeypatch.setattr(grid, "_axis", lambda x: (*read_axis(x)[:2], min(read_axis(x)[2], 5)))
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for skipped, language, code in BLOCK.findall(text):
+        if language == "python":
+            program = compile(code, page.name, "exec")
+            if not skipped:
+                exec(program, namespace)
+        elif language == "toml":
+            name = re.match(r"# (\S+\.toml)\n", code)[1]
+            Path(name).write_text(code, encoding="utf-8")
+            resolve(name, None, {})
+        elif language == "sh" and not skipped:
+            for line in code.splitlines():
+                run_command(line, capsys)
+    pyplot.close("all")
+
+
+def test_docs_cover_every_key_and_preset():
+    run_file = (ROOT / "docs/run-file.md").read_text(encoding="utf-8")
+    assert not [key for key in (*model.KEYS, *grid.KEYS, *settings.KEYS) if f"`{key}`" not in run_file]
+    gallery = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert all(f"gpumap run {name}\n" in gallery for name in library.preset_names())
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = re.findall(r"python3 -m venv.*pytest.*", PAGES[0].read_text(encoding="utf-8"))
+    assert command in (ROOT / ".ci/run").read_text()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.name)
+def test_notebooks(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(path, 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert "image/png" in str(notebook) or "![" in str(notebook), "commit it with its pictures"
+    for cell in code:
+        cell.source = re.sub(r"^POINTS = \d+", "POINTS = 8", cell.source, flags=re.MULTILINE)
+    NotebookClient(notebook, timeout=300).execute()

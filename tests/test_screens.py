@@ -1,0 +1,142 @@
+"""The explorer in real JupyterLab and in a real window. Screenshots go to out/.
+
+Run with: pytest -m slow tests/test_screens.py
+This needs the extra `browser`, and Chromium, Xvfb, xdotool and ImageMagick.
+"""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import tomllib
+from contextlib import contextmanager
+from pathlib import Path
+
+import nbformat
+import pytest
+
+from tests.support import HENON_HEILES, ROOT, run, section
+
+pytestmark = pytest.mark.slow
+
+# Shares of the figure's width and height, from its top left.
+CELL, BOX, SAVE, BACK = (0.55, 0.3), [(0.33, 0.2), (0.45, 0.45)], (0.07, 0.557), (0.07, 0.502)
+SECOND_FIELD = (0.02, 0.14)
+
+
+@pytest.fixture(autouse=True)
+def result_file(in_scratch_folder, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    (ROOT / "out").mkdir(exist_ok=True)
+    run(HENON_HEILES, section(160, 80), t_max=2000, integrator="symplectic", step=0.5, output="out.h5")
+
+
+@contextmanager
+def running(*words, **options):
+    process = subprocess.Popen(words, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait(30)
+
+
+def tour(drag, screenshot):
+    """Clicks, zooms, saves and goes back. `drag` presses at one place and releases at another."""
+
+    def saved_axes(number):
+        drag(SAVE, SAVE)
+        time.sleep(2)
+        return tomllib.loads(Path(f"view-{number}.toml").read_text())["grid"]["axes"]
+
+    first = screenshot("start")
+    drag(CELL, CELL)
+    time.sleep(12)
+    assert screenshot("orbit") != first
+    drag(SECOND_FIELD, SECOND_FIELD)
+    drag(*BOX)
+    time.sleep(0.5)
+    low, high, count = saved_axes(1)["y"]  # The interface answers while it computes.
+    assert (low, high, count) == pytest.approx((-0.044, 0.015, 160), abs=0.003)
+    coarse = screenshot("coarse")
+    time.sleep(12)
+    assert screenshot("zoom") != coarse
+    drag(BACK, BACK)
+    assert saved_axes(2)["y"] == [-0.1, 0.1, 160]
+
+
+def test_window():
+    def call(*words):
+        return subprocess.check_output(list(map(str, words)), env=display, text=True, timeout=60)
+
+    screen = ("-screen", "0", "990x630x24", "-nolisten", "tcp")
+    with running("Xvfb", "-displayfd", "1", *screen, stdout=subprocess.PIPE, text=True) as server:
+        display = os.environ | {"DISPLAY": f":{server.stdout.readline().strip()}"}
+        with running("gpumap", "explore", "out.h5", env=display):
+            call("xdotool", "search", "--sync", "--name", "Figure")
+            time.sleep(5)
+
+            def drag(start, end):
+                for (x, y), action in ((start, "mousedown"), (end, "mouseup")):
+                    call("xdotool", "mousemove", round(990 * x), round(630 * y), "sleep", 0.2, action, 1)
+
+            def screenshot(name):
+                call("import", "-window", "root", ROOT / "out" / f"window-{name}.png")
+                return call("identify", "-format", "%#", ROOT / "out" / f"window-{name}.png")
+
+            tour(drag, screenshot)
+
+
+def test_jupyterlab(monkeypatch, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    cells = [
+        "%matplotlib widget\nimport gpumap\nexplorer = gpumap.explore('out.h5')",
+        "gpumap.run(gpumap.load('out.h5'), t_max=1e6)",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
+    nbformat.write(notebook, "tour.ipynb")
+    for name in ("JUPYTER_CONFIG_DIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / "jupyter"))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    token = os.urandom(16).hex()
+    flags = ["--no-browser", "--allow-root", "--ip=127.0.0.1", f"--port={port}", f"--IdentityProvider.token={token}"]
+    flags += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
+    flags += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    with running("jupyter", "lab", *flags), sync_playwright() as playwright:
+        time.sleep(10)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1500, "height": 1100})
+        page.set_default_timeout(60_000)
+        page.goto(f"http://127.0.0.1:{port}/lab/tree/tour.ipynb?token={token}")
+        page.get_by_text("| Idle").wait_for()
+        page.locator(".jp-Cell .cm-content").first.click()
+        page.keyboard.press("Control+Enter")
+        canvas = page.locator(".jupyter-matplotlib-canvas-div canvas").first
+        canvas.wait_for()
+        time.sleep(5)
+
+        def drag(start, end):
+            box = canvas.bounding_box()
+            for (x, y), action in ((start, page.mouse.down), (end, page.mouse.up)):
+                page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"], steps=3)
+                action()
+
+        def screenshot(name):
+            return page.screenshot(path=ROOT / "out" / f"lab-{name}.png", clip=canvas.bounding_box())
+
+        tour(drag, screenshot)
+
+        page.locator(".jp-Cell .cm-content").nth(1).click()
+        page.keyboard.press("Control+Enter")
+        page.locator(".progress-bar").wait_for(state="attached")
+        time.sleep(6)
+        page.locator("[data-command='notebook:interrupt-kernel']").first.click()
+        page.get_by_alt_text("overview").scroll_into_view_if_needed()
+        assert "unfinished" in page.locator(".jp-RenderedHTML pre").last.inner_text()
+        page.screenshot(path=ROOT / "out" / "lab-interrupted.png")
