@@ -1,5 +1,6 @@
 """gpumap against heyoka, SciPy and pynamicalsys: one core, saturation off, no compile time."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from benchmarks.heyoka_peer import Peer
 from benchmarks.report import picture_path, print_table
 from gpumap.api.sources import resolve
 
-REPEATS = 5
+REPEATS = 15
 SCALAR_ORBITS = 2
 
 
@@ -44,7 +45,7 @@ def _lattice(axes: dict[str, Any], zeros: str, energy: float, solve: str) -> dic
 
 CASES = {
     "henon-heiles": Case(
-        _lattice({"y": [0.3, 0.4, 64]}, "x py", 0.118, "px"),
+        _lattice({"y": [0.3, 0.4, 16]}, "x py", 0.118, "px"),
         1e4,
         {
             "symplectic": [{"step": 1 / n} for n in (2, 3, 4, 8)],
@@ -54,7 +55,7 @@ CASES = {
         },
     ),
     "quartic": Case(
-        _lattice({"x": [0.2, 0.9, 8], "z": [0.2, 0.9, 4]}, "y px pz", 0.485, "py"),
+        _lattice({"x": [0.2, 0.9, 4], "z": [0.2, 0.9, 4]}, "y px pz", 0.485, "py"),
         2e3,
         {
             "symplectic": _tolerances(10, 12, 13),
@@ -64,7 +65,7 @@ CASES = {
         },
     ),
     "triaxial": Case(
-        _lattice({"px": [0.4, 2.4, 8], "py": [0.4, 2.4, 4]}, "x y z", -0.5, "pz"),
+        _lattice({"px": [0.4, 2.4, 4], "py": [0.4, 2.4, 4]}, "x y z", -0.5, "pz"),
         300,
         {method: _tolerances(11, 12, 13) for method in ("taylor", "dopri8", "bulirsch-stoer")},
     ),
@@ -76,16 +77,17 @@ def _fastest_heyoka(name: str, states: np.ndarray, t_max: float) -> Peer:
     """The form of the equations is chosen at batch 8, and then the batch size."""
     system = resolve(name, None, {}).system
 
-    def seconds(peer: Peer) -> float:
-        return min(peer.seconds(states, t_max / 10) for _ in range(3))
+    def fastest(peers: list[Peer]) -> Peer:
+        times = [[peer.seconds(states, t_max / 10) for peer in peers] for _ in range(REPEATS)]
+        return peers[np.median(times, axis=0).argmin()]
 
-    forms = {(x, c): Peer(system, 8, x, c) for x in (False, True) for c in (False, True)}
-    form = min(forms, key=lambda key: seconds(forms[key]))
-    return min([forms[form], Peer(system, 4, *form), Peer(system, 16, *form)], key=seconds)
+    forms = {Peer(system, 8, *form): form for form in product((False, True), repeat=2)}
+    best = fastest(list(forms))
+    return fastest([best, Peer(system, 4, *forms[best]), Peer(system, 16, *forms[best])])
 
 
 def _measure(name: str, case: Case) -> list[Point]:
-    """Contestants take turns and keep their best time, so a busy machine slows all alike."""
+    """Contestants take turns and count by their median time, so a busy machine slows all alike."""
     grid = resolve(name, case.grid, {}).grid
     states = grid.cells(np.arange(np.prod(grid.shape))).states
     peer, count = _fastest_heyoka(name, states, case.t_max), states.shape[1]
@@ -93,7 +95,7 @@ def _measure(name: str, case: Case) -> list[Point]:
     common = {"t_max": case.t_max, "saturation": False, "threads": 1, "backend": "cpu"}
 
     def note(point: Point) -> None:
-        points[point[:2]] = min(point, points.get(point[:2], point))
+        points.setdefault(point[:2], []).append(point)
 
     for _ in range(REPEATS):
         note(Point("heyoka", peer.label, peer.seconds(states, case.t_max) / count, peer_error))
@@ -113,7 +115,7 @@ def _measure(name: str, case: Case) -> list[Point]:
                 *(function(x, case.t_max) for x in states.T[:SCALAR_ORBITS].copy())
             )
             note(Point(method, label, min(seconds), max(errors)))
-    return list(points.values())
+    return [sorted(tries)[len(tries) // 2] for tries in points.values()]
 
 
 def _verdicts(name: str, points: list[Point]) -> list[list[str]]:

@@ -14,6 +14,9 @@ from gpumap.formula.calculus import gradient, hessian
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.parser import FUNCTIONS, parse, parse_condition
+from gpumap.inputs import library
+from gpumap.inputs.model import read_system
+from gpumap.numerics.equations import equations_of
 from tests.support import one_degree
 
 NAMES = {"x": graph.symbol("state", 0), "y": graph.symbol("state", 1)}
@@ -146,3 +149,9 @@ def test_models_are_typeset():
     assert r"\frac{p^{2}}{2} - \cos" in gpumap.Model(**one_degree("p^2/2 - cos(q)"))._repr_latex_()
     assert r"\kappa &= 0.1" in gpumap.Model("froeschle")._repr_latex_()
     assert r"\dot{x} &= - x" in gpumap.Model(flow=["-x"], variables=["x"])._repr_latex_()
+
+
+@pytest.mark.parametrize("name", library.models())
+def test_kernels_get_no_general_power_for_a_whole_exponent(name):
+    equations = equations_of(read_system({"name": name}))
+    assert "power" not in {x.op for x in graph.ordered([*equations.field, *equations.entries])}

@@ -31,7 +31,14 @@ def result_file(in_scratch_folder, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     (ROOT / "out").mkdir(exist_ok=True)
-    run(HENON_HEILES, section(160, 80), t_max=2000, integrator="symplectic", step=0.5, output="out.h5")
+    run(
+        HENON_HEILES,
+        section(160, 80),
+        t_max=2000,
+        integrator="symplectic",
+        step=0.5,
+        output="out.h5",
+    )
 
 
 @contextmanager
@@ -81,7 +88,16 @@ def test_window():
 
             def drag(start, end):
                 for (x, y), action in ((start, "mousedown"), (end, "mouseup")):
-                    call("xdotool", "mousemove", round(990 * x), round(630 * y), "sleep", 0.2, action, 1)
+                    call(
+                        "xdotool",
+                        "mousemove",
+                        round(990 * x),
+                        round(630 * y),
+                        "sleep",
+                        0.2,
+                        action,
+                        1,
+                    )
 
             def screenshot(name):
                 call("import", "-window", "root", ROOT / "out" / f"window-{name}.png")
@@ -105,7 +121,13 @@ def test_jupyterlab(monkeypatch, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     token = os.urandom(16).hex()
-    flags = ["--no-browser", "--allow-root", "--ip=127.0.0.1", f"--port={port}", f"--IdentityProvider.token={token}"]
+    flags = [
+        "--no-browser",
+        "--allow-root",
+        "--ip=127.0.0.1",
+        f"--port={port}",
+        f"--IdentityProvider.token={token}",
+    ]
     flags += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
     flags += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
     with running("jupyter", "lab", *flags), sync_playwright() as playwright:
@@ -128,7 +150,9 @@ def test_jupyterlab(monkeypatch, tmp_path):
                 action()
 
         def screenshot(name):
-            return page.screenshot(path=ROOT / "out" / f"lab-{name}.png", clip=canvas.bounding_box())
+            return page.screenshot(
+                path=ROOT / "out" / f"lab-{name}.png", clip=canvas.bounding_box()
+            )
 
         tour(drag, screenshot)
 

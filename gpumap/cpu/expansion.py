@@ -85,16 +85,27 @@ class Expansion:
             self.series.complete_order(current, self._first, sums, self.inverses[k], LANES.number)
             self._store(k, current)
 
+    def _term(self, convolution: Convolution, j: Whole, k: Whole) -> Lanes:
+        left = self.coefficient(convolution.left, j)
+        left = left * self.numbers[j] if convolution.weighted else left
+        return left * self.coefficient(convolution.right, k - j)
+
     def _convolve(self, k: Whole) -> dict[Convolution, Lanes]:
+        """Terms j and k - j go together: they share loads, and are equal in a square."""
         sums: dict[Convolution, Lanes] = {}
         for batch in batches(self.convolutions, ACCUMULATORS):
-            totals = variables([0.0] * len(batch))
-            for j in loop(1, k):
-                for i, (left, right, weighted) in enumerate(batch):
-                    factor = self.coefficient(left, j)
-                    factor = factor * self.numbers[j] if weighted else factor
-                    totals[i] += factor * self.coefficient(right, k - j)
-            sums |= dict(zip(batch, totals.read()))
+            lower, upper = (variables([0.0] * len(batch)) for _ in range(2))
+            for j in loop(1, (k + 1) // 2):
+                for i, convolution in enumerate(batch):
+                    lower[i] += self._term(convolution, j, k)
+                    if convolution.left != convolution.right or convolution.weighted:
+                        upper[i] += self._term(convolution, k - j, k)
+            for i, (left, right, weighted) in enumerate(batch):
+                lower[i] += lower[i] if left == right and not weighted else upper[i]
+            for j in loop((k + 1) // 2, k // 2 + 1):  # The middle term, if k is even.
+                for i, convolution in enumerate(batch):
+                    lower[i] += self._term(convolution, j, k)
+            sums |= dict(zip(batch, lower.read()))
         return sums
 
     def state_after(self, fraction: Lanes) -> list[Lanes]:

@@ -1,13 +1,16 @@
 """The Taylor coefficients of the deviation vectors, which obey w' = J(t) w."""
 
+from itertools import product
+
 from gpumap.cpu.expansion import ACCUMULATORS, Expansion, batches, horner
 from gpumap.cpu.lanes import Lanes, lanes
 from gpumap.cpu.memory import Slots, shared, variables
 from gpumap.cpu.trace import Flag, Whole, loop
 from gpumap.formula.evaluate import weighted_sum
 
-Cell = tuple[int, int]
-"""A vector's place in its group, and a row of the Jacobian."""
+Cell = tuple[int, int, int]
+"""An order's place in its round, a vector's place in its group, and a row of the Jacobian."""
+_MOST_SUMS = 18
 
 
 class TangentExpansion:
@@ -20,6 +23,8 @@ class TangentExpansion:
         self.width = size // 2 if self.newtonian else size
         self.rows = range(size - self.width, size)
         self.order = base.order + self.newtonian
+        self.lead = 1 + self.newtonian
+        """Order k gives order k + lead, so that many orders can share one loop and its loads."""
         self.stride = self.frame.count * self.width
         self.series = shared((self.order + 1) * self.stride)
         self.inverse_unit = 1.0 / base.unit
@@ -32,9 +37,9 @@ class TangentExpansion:
     def _varies(self, entry: int | None) -> bool:
         return entry is not None and self.orbit.entries[entry].varies
 
-    def _group_size(self, sums_per_vector: int) -> int:
+    def _group_size(self, sums_per_vector: int, most: int = ACCUMULATORS) -> int:
         """How many vectors go together, to share each load of a Jacobian entry."""
-        fitting = range(1, max(ACCUMULATORS // max(sums_per_vector, 1), 1) + 1)
+        fitting = range(1, max(most // max(sums_per_vector, 1), 1) + 1)
         return max(number for number in fitting if self.frame.count % number == 0)
 
     def _expand(self) -> None:
@@ -44,34 +49,46 @@ class TangentExpansion:
             self._at(0, j).write(start[: self.width])
             self._at(1, j).write(base.unit * x for x in start[self.width :])
         rows = [row for row in self.rows if any(self._varies(x.entry) for x in self.jacobian[row])]
-        group = self._group_size(len(rows))
+        group = self._group_size(len(rows) * self.lead, _MOST_SUMS)
         for block in loop(0, count // group, unroll=count == group):
-            for k in loop(0, base.order):
+            for round_number in loop(0, base.order // self.lead):
+                k, first = round_number * self.lead, block * group
                 sums: dict[Cell, Lanes] = {}
-                for batch in batches(rows, ACCUMULATORS):
-                    cells = [(member, row) for member in range(group) for row in batch]
-                    sums |= self._convolve(k, block * group, cells)
-                scale = base.unit * base.inverses[k + 1]
-                if self.newtonian:
-                    scale *= base.unit * base.inverses[k + 2]
-                for member in range(group):
-                    old = self._at(k, block * group + member)
-                    self._at(k + 1 + self.newtonian, block * group + member).write(
-                        scale * self._add_steady_terms(row, old, sums.get((member, row)))
-                        for row in self.rows
-                    )
+                for batch in batches(rows, ACCUMULATORS // self.lead):
+                    cells = list(product(range(self.lead), range(group), batch))
+                    sums |= self._convolve(k, first, cells)
+                for later, member in product(range(self.lead), range(group)):
+                    rates = [sums.get((later, member, row)) for row in self.rows]
+                    self._integrate(k + later, first + member, rates)
+
+    def _integrate(self, k: Whole, vector: Whole, sums: list[Lanes | None]) -> None:
+        scale = self.base.unit * self.base.inverses[k + 1]
+        if self.newtonian:
+            scale *= self.base.unit * self.base.inverses[k + 2]
+        self._at(k + self.lead, vector).write(
+            scale * self._add_steady_terms(row, self._at(k, vector), start)
+            for row, start in zip(self.rows, sums)
+        )
 
     def _convolve(self, k: Whole, first: Whole, cells: list[Cell]) -> dict[Cell, Lanes]:
         entries, totals = self.orbit.entries, variables([0.0] * len(cells))
+
+        def add_term(i: int, j: Whole) -> None:
+            later, member, row = cells[i]
+            vector, rest = self._at(j, first + member), k + later - j
+            terms = [
+                (factor, self.base.coefficient(entries[entry], rest) * vector[column])
+                for column, factor, entry in self.jacobian[row]
+                if entry is not None and self._varies(entry)
+            ]
+            totals[i] = weighted_sum(terms, start=totals[i])
+
         for j in loop(0, k + 1):
-            for i, (member, row) in enumerate(cells):
-                vector = self._at(j, first + member)
-                terms = [
-                    (factor, self.base.coefficient(entries[entry], k - j) * vector[column])
-                    for column, factor, entry in self.jacobian[row]
-                    if entry is not None and self._varies(entry)
-                ]
-                totals[i] = weighted_sum(terms, start=totals[i])
+            for i in range(len(cells)):
+                add_term(i, j)
+        for i, (later, _, _) in enumerate(cells):
+            if later:
+                add_term(i, k + 1)
         return dict(zip(cells, totals.read()))
 
     def _add_steady_terms(self, row: int, vector: Slots, start: Lanes | None) -> Lanes:

@@ -119,6 +119,9 @@ class Index:
     def __mul__(self, other: Whole) -> Index:
         return Index(current().builder.mul(self.value, whole(other), flags=["nsw"]))
 
+    def __floordiv__(self, other: int) -> Index:
+        return Index(current().builder.udiv(self.value, whole(other)))
+
     __radd__, __rmul__ = __add__, __mul__
 
     def __lt__(self, other: Whole) -> Flag:

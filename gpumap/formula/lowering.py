@@ -23,15 +23,14 @@ def _expanded_power(base: Node, exponent: Fraction) -> Node:
     """x^c as x^frac(c) * x^floor(c): a power and all its derivatives share one call of pow."""
     whole = math.floor(exponent)
     rest = exponent - whole
-    factors = []
-    if rest == Fraction(1, 2):
-        factors.append(Node("sqrt", (base,)))
-    elif rest:
-        factors.append(Node("pow", (base, graph.const(rest))))
-    if whole:
-        factor = base if whole > 0 else Node("recip", (base,))
-        factors.append(_repeated_product(factor, abs(whole)))
-    return factors[0] if len(factors) == 1 else plain_product(*factors)
+    factor = base if whole > 0 else Node("recip", (base,))
+    if not rest:
+        return _repeated_product(factor, abs(whole))
+    is_sqrt = rest == Fraction(1, 2)
+    result = Node("sqrt", (base,)) if is_sqrt else Node("pow", (base, graph.const(rest)))
+    for _ in range(abs(whole)):  # One factor at a time: the links are the derivatives' powers.
+        result = plain_product(result, factor)
+    return result
 
 
 def expand_powers(roots: Sequence[Node]) -> list[Node]:

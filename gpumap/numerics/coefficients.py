@@ -52,8 +52,11 @@ def square_bound(vectors: int) -> float:
 
 
 def taylor_order(log_tolerance: float) -> int:
-    """Jorba and Zou's order for ln(tolerance), plus 3: longer steps spread each step's overhead."""
-    return math.ceil(1 - log_tolerance / 2) + 3
+    """Jorba and Zou's order for ln(tolerance), plus 3 or 4 to make it even.
+
+    The longer steps of a higher order spread each step's overhead.
+    """
+    return (math.ceil(1 - log_tolerance / 2) + 4) // 2 * 2
 
 
 def extrapolation_columns(tolerance: float) -> int:

@@ -110,7 +110,8 @@ def equations_of(system: System) -> Equations:
             [period for _, period in system.periods],
             *_jacobian(system),
         ]
-        nodes, constants = hoist_constants(expand_powers([x for group in groups for x in group]))
+        nodes, constants = hoist_constants([node for group in groups for node in group])
+        nodes = expand_powers(nodes)  # Last, as rebuilding a graph merges products into powers.
         if sum(len(node.args) for node in graph.ordered(nodes)) > 2 * MAX_OPERATIONS:
             raise InputError(f"the derivatives need more than {MAX_OPERATIONS} operations")
     remaining = iter(nodes)

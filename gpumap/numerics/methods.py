@@ -3,7 +3,12 @@
 from gpumap.errors import InputError
 from gpumap.formula.smoothness import corners, may_branch
 from gpumap.inputs.runfile import Run
-from gpumap.numerics.equations import is_separable
+from gpumap.numerics.equations import equations_of, is_separable
+from gpumap.numerics.series import Series
+
+# Where Taylor's method and DOPRI8 break even on the built-in models.
+_LOOSEST_TAYLOR_TOLERANCE = 1e-10
+_MOST_TAYLOR_PRODUCTS = 25
 
 
 def cpu_only_reason(run: Run) -> str | None:
@@ -36,5 +41,9 @@ def choose_integrator(run: Run, on_cpu: bool) -> str:
     """What "auto" stands for: the fastest adaptive method that is safe for the model."""
     if run.settings.integrator != "auto" or run.system.is_map:
         return run.settings.integrator
-    formulas = run.system.formulas
-    return "taylor" if on_cpu and not corners(formulas) and not may_branch(formulas) else "dopri8"
+    formulas, equations = run.system.formulas, equations_of(run.system)
+    is_safe = not corners(formulas) and not may_branch(formulas)
+    if not (on_cpu and is_safe and run.settings.tolerance <= _LOOSEST_TAYLOR_TOLERANCE):
+        return "dopri8"
+    products = Series([*equations.field, *equations.entries]).all_convolutions
+    return "taylor" if len(products) <= _MOST_TAYLOR_PRODUCTS else "dopri8"
