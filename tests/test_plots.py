@@ -87,6 +87,12 @@ def test_other_shapes_of_grid_and_titles_that_look_like_markup():
     run(model, [[0, 1]], **settings).plot(path="single.png")
 
 
+def test_negative_exponents_are_not_lost_to_a_logarithm():
+    model = {"map": ["a*x"], "variables": ["x"], "parameters": {"a": 1}}
+    result = run(model, {"axes": {"a": [0.5, 2, 4]}, "fixed": {"x": 1}}, t_max=5, indicators=["li"])
+    assert result.plot("li").axes[0].lines[0].get_ydata() == pytest.approx(np.log([0.5, 1, 1.5, 2]))
+
+
 def test_orbit_figure_sets_laws_beside_curves():
     labels = {}
     for name, state in {"regular": [0, 0.1, 0.45, 0.1], "chaotic": [0, 0.6, 0.14142, 0]}.items():

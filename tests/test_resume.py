@@ -203,7 +203,7 @@ def test_extend_equals_a_straight_run(backend, integrator):
 
 
 def test_extend_with_spectra_from_between_samples():
-    settings = {"indicators": ["li", "sd", "ssn", "rli"], "ssn_range": [-1, 1], "ssn_bins": 20}
+    settings = {"indicators": ["li", "sd", "ssn", "rli"], "ssn_bins": 20}
     straight = run(HENON_HEILES, section(3, 2), t_max=40, **settings)
     run(HENON_HEILES, section(3, 2), t_max=10, output="on.h5", keep_state=True, **settings)
     assert_identical(gpumap.extend("on.h5", 40, progress=False), straight)

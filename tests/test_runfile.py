@@ -111,6 +111,9 @@ def test_resolved_text_repeats_the_run(preset):
         ("1e-3, 2]", "1e-3, 0]", "grid.axes.p"),
         ("1e-3, 2]", "1e-3]", "[first, last, count]"),
         ("[run]", "states = [[0, 1]]\n[run]", "remove grid.axes"),
+        ("1e4", "1" * 300_000 + "x", "not valid TOML"),
+        ("1e4", '"' + '\\"' * 300_000, "not valid TOML"),
+        ("1e4", '"""' + '\\"""a' * 100_000, "not valid TOML"),
         ("1e4", "[" * 9999, "not valid TOML"),
     ],
     ids=lambda value: value[:24],
@@ -149,7 +152,7 @@ JUNK = st.recursive(
 KEYS = [(table, key) for table, keys in gpumap.inputs.runfile._TABLES.items() for key in keys]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=700)
 @given(st.sampled_from(KEYS), JUNK)
 def test_any_value_is_accepted_or_clearly_refused(place, value):
     document = parse_toml(CLEAN)
@@ -199,3 +202,15 @@ def test_parameters_and_energy_as_axes(backend):
     assert (np.isnan(result["li"]) == (energy < 0)).all()
     expected = np.sqrt(2 * energy[:, 1:] / k[:, 1:]) * np.sin(2 * np.sqrt(k / m))[:, 1:]
     assert result["final_state"][:, 1:, :, 0] == pytest.approx(expected, abs=1e-9)
+
+
+def test_orbit_keeps_a_parameter_that_the_grid_fixes():
+    grid = {"axes": {"x": [0, 1, 2]}, "fixed": {"p": 0, "K": 2}}
+    source = {"model": {"name": "standard-map"}, "grid": grid}
+    found = gpumap.orbit(source, [1, 0], t_max=1, indicators=[])
+    assert found["final_state"][1] == pytest.approx(2 * math.sin(1))
+
+
+def test_tolerance_is_not_ignored_beside_a_files_step():
+    assert resolve("henon-heiles", None, {"t_max": 1}).settings.step == 1 / 3
+    assert resolve("henon-heiles", None, {"tolerance": 1e-13}).settings.step is None

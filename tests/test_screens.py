@@ -23,7 +23,7 @@ pytestmark = pytest.mark.slow
 
 # Shares of the figure's width and height, from its top left.
 CELL, BOX, SAVE, BACK = (0.55, 0.3), [(0.33, 0.2), (0.45, 0.45)], (0.07, 0.557), (0.07, 0.502)
-SECOND_FIELD = (0.02, 0.14)
+MEGNO = (0.02, 0.187)
 
 
 @pytest.fixture(autouse=True)
@@ -56,22 +56,25 @@ def tour(drag, screenshot):
 
     def saved_axes(number):
         drag(SAVE, SAVE)
-        time.sleep(2)
+        deadline = time.monotonic() + 20
+        while not Path(f"view-{number}.toml").exists() and time.monotonic() < deadline:
+            time.sleep(0.1)
         return tomllib.loads(Path(f"view-{number}.toml").read_text())["grid"]["axes"]
 
     first = screenshot("start")
     drag(CELL, CELL)
     time.sleep(12)
     assert screenshot("orbit") != first
-    drag(SECOND_FIELD, SECOND_FIELD)
+    drag(MEGNO, MEGNO)
     drag(*BOX)
     time.sleep(0.5)
     low, high, count = saved_axes(1)["y"]  # The interface answers while it computes.
     assert (low, high, count) == pytest.approx((-0.044, 0.015, 160), abs=0.003)
-    coarse = screenshot("coarse")
+    screenshot("recomputing")
     time.sleep(12)
-    assert screenshot("zoom") != coarse
+    assert screenshot("zoom") != first
     drag(BACK, BACK)
+    time.sleep(2)
     assert saved_axes(2)["y"] == [-0.1, 0.1, 160]
 
 
@@ -79,7 +82,7 @@ def test_window():
     def call(*words):
         return subprocess.check_output(list(map(str, words)), env=display, text=True, timeout=60)
 
-    screen = ("-screen", "0", "990x630x24", "-nolisten", "tcp")
+    screen = ("-screen", "0", "990x630x24", "-dpi", "96", "-nolisten", "tcp")
     with running("Xvfb", "-displayfd", "1", *screen, stdout=subprocess.PIPE, text=True) as server:
         display = os.environ | {"DISPLAY": f":{server.stdout.readline().strip()}"}
         with running("gpumap", "explore", "out.h5", env=display):

@@ -86,6 +86,10 @@ def test_names_that_differ_by_case_only():
         ("x,θ,p,x\n1,2,3,4\n", "line 1: the header names 'x' twice"),
         ("x,θ,p\n1,a,b\n1,2,3\n", "line 2"),
         ("x,θ,p\nn/a,n/a,n/a\n1,2,3\n", "line 2"),
+        ("x,θ,p\n#DIV/0!,2,3\n1,2,3\n", "line 2: '#DIV/0!' is not a number"),
+        ("1,2,3\n#N/A,#N/A,#N/A\n", "line 2: '#N/A' is not a number"),
+        ("#N/A,#N/A,#N/A\n1,2,3\n", "line 1"),
+        ("1\t2\t3\n4\t#WERT!\t6\n", "line 2: '#WERT!' is not a number"),
         ("1,2,3\ntotal,2,3\n", "line 2: 'total' is not a number"),
     ],
 )
@@ -132,9 +136,10 @@ def test_npy():
             read_table(Path("states.npy"), NAMES)
 
 
-def test_long_table_is_found_beside_the_run_file_and_not_needed_later():
+def test_long_table_is_found_beside_the_run_file_and_not_needed_later(monkeypatch):
+    monkeypatch.setattr("gpumap.inputs.grid._MAX_WRITTEN_NUMBERS", 100)
     Path("sub").mkdir()
-    states = np.random.default_rng(0).uniform(0, 6, (60_000, 2))
+    states = np.random.default_rng(0).uniform(0, 6, (60, 2))
     np.save("sub/states.npy", states)
     Path("sub/run.toml").write_text('[model]\nname = "standard-map"\n[grid]\nfile = "states.npy"')
     settings = {"backend": "cpu", "progress": False}

@@ -62,6 +62,7 @@ def extend(
     t_max: float,
     *,
     threads: int | None = None,
+    backend: str | None = None,
     force: bool = False,
     scheduler: Any = None,
     progress: bool = True,
@@ -71,7 +72,7 @@ def extend(
     `force` discards an unfinished extension to another time.
     """
     options = session.Options(force, True, scheduler, progress)
-    changes = {"t_max": t_max, "threads": threads}
+    changes = {"t_max": t_max, "threads": threads, "backend": backend}
     return _keeping_work(lambda: session.extend(Path(path), changes, options), Path(path), True)
 
 

@@ -20,6 +20,7 @@ SETTING_FLAGS = {
     "gali_method": ("NAME", "qr or svd"),
     "record_every": ("T", "also keep the indicators at these intervals"),
 }
+EXTEND_FLAGS = ("threads", "backend")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,7 +84,8 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     extend = command("extend", "carry a run made with --keep-state on to a later time")
     extend.add_argument("result", metavar="OUT.h5")
     extend.add_argument("--t-max", metavar="T", required=True, help="the new end time")
-    extend.add_argument("--threads", metavar="N", help=SETTING_FLAGS["threads"][1])
+    for key in EXTEND_FLAGS:
+        extend.add_argument(f"--{key}", metavar=SETTING_FLAGS[key][0], help=SETTING_FLAGS[key][1])
     _add_execution(extend)
 
     plot = command("plot", "draw a result, finished or not")

@@ -2,12 +2,14 @@
 
 import os
 import re
+import signal
 import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gpumap
+from gpumap.cli.arguments import EXTEND_FLAGS
 from gpumap.cli.overrides import document_from, given_settings, pairs
 from gpumap.errors import InputError, located, notify
 from gpumap.files import check_writable, write_atomically
@@ -52,10 +54,8 @@ def run(arguments: Namespace) -> None:
 def extend(arguments: Namespace) -> None:
     from gpumap.running import session
 
-    output, changes = (
-        Path(arguments.result),
-        {"t_max": arguments.t_max, "threads": arguments.threads},
-    )
+    output = Path(arguments.result)
+    changes = {key: getattr(arguments, key) for key in ("t_max", *EXTEND_FLAGS)}
     session.extend(output, changes, _options(arguments, output, keep_state=True))
 
 
@@ -126,11 +126,11 @@ def explore(arguments: Namespace) -> None:
             "explore needs a screen and a window toolkit (Tk, or pip install PySide6); "
             "in a notebook use gpumap.explore"
         )
-    explorer = gpumap.explore(result)
-    try:
-        pyplot.show()
-    finally:
-        explorer.close()
+    # A window's event loop swallows the exceptions that signals raise, and nothing needs saving.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    gpumap.explore(result)
+    pyplot.show()
 
 
 def new(arguments: Namespace) -> None:

@@ -16,8 +16,10 @@ class Gestures:
     ) -> None:
         self.ax, self.on_click, self.on_box = ax, on_click, on_box
         self.pressed: Point | None = None
+        self.backdrop: Any = None
+        """The portrait's pixels, so that a moving box need not redraw the whole figure."""
         self.outline = Rectangle((0, 0), 0, 0, fill=False, edgecolor="#00e5ff", linewidth=1.5)
-        self.outline.set(transform=ax.transAxes, visible=False, zorder=10)
+        self.outline.set(transform=ax.transAxes, visible=False, zorder=10, clip_box=ax.bbox)
         ax.figure.add_artist(self.outline)
         ax.figure.canvas.mpl_connect("button_press_event", self._press)
         ax.figure.canvas.mpl_connect("motion_notify_event", self._move)
@@ -35,12 +37,20 @@ class Gestures:
         toolbar_is_busy = self.ax.figure.canvas.widgetlock.locked()
         if event.inaxes is self.ax and event.button == 1 and not toolbar_is_busy:
             self.pressed = self._inside(event)
+            canvas: Any = self.ax.figure.canvas
+            self.backdrop = canvas.copy_from_bbox(self.ax.bbox) if canvas.supports_blit else None
 
     def _move(self, event: Any) -> None:
         if self.pressed is not None:
             start, end = self.ax.transAxes.inverted().transform([self.pressed, self._inside(event)])
             self.outline.set(bounds=(*start, *(end - start)), visible=True)
-            self.ax.figure.canvas.draw_idle()
+            canvas: Any = self.ax.figure.canvas
+            if self.backdrop is None:
+                canvas.draw_idle()
+            else:
+                canvas.restore_region(self.backdrop)
+                self.ax.figure.draw_artist(self.outline)
+                canvas.blit(self.ax.bbox)
 
     def _release(self, event: Any) -> None:
         start, end, self.pressed = self.pressed, self._inside(event), None

@@ -74,7 +74,8 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
 
 def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A [run] table with flags or keyword arguments laid over it."""
-    if changes.get("integrator", "symplectic") != "symplectic":
+    # Asking for another method or for a tolerance would clash with the file's fixed step.
+    if changes.get("integrator", "symplectic") != "symplectic" or "tolerance" in changes:
         table = {key: value for key, value in table.items() if key != "step"}
     return table | dict(changes)
 

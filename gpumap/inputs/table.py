@@ -23,6 +23,8 @@ _NUMBER = re.compile(
     r"([-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eEdDqQ]([-+]?[0-9]+)|([-+][0-9]{3}))?"
 )
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|\*+", re.IGNORECASE)
+# A row that starts with #N/A, #DIV/0! or #### is damaged, not commented out.
+_SPREADSHEET_ERROR = re.compile(r'#(N/?[A-Z]|[^\sa-z#,;!?]+[!?])"?([,;\s]|$)|#{3,}"?[,;\t]')
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -85,7 +87,7 @@ def _separator(line: str) -> str | None:
 
 def _column_order(cells: Sequence[str], variables: Sequence[str]) -> list[int] | None:
     """Where a header has each variable, or None if it lacks one."""
-    names = [normal_name(re.sub(r"\s*[\[(][^\[(]*[\])]$", "", cell)) for cell in cells]
+    names = [normal_name(re.sub(r"[\[(][^\[(]*[\])]$", "", cell).strip()) for cell in cells]
     folded = [name.casefold() for name in names]
     distinct = [variable.casefold() for variable in variables]
     order = []
@@ -109,11 +111,14 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"')[:1] in _COMMENT
+    line = line.lstrip(' \t"')
+    return line[:1] in _COMMENT and not _SPREADSHEET_ERROR.match(line)
 
 
 def _without_comment(line: str) -> str:
-    return re.split(r"\s[#!]", line, maxsplit=1)[0] if "#" in line or "!" in line else line
+    start = re.search(r"\s[#!]", line)
+    is_comment = start and not _SPREADSHEET_ERROR.match(line, start.start() + 1)
+    return line[: start.start()] if start and is_comment else line
 
 
 def _is_data(line: str) -> bool:
@@ -127,7 +132,7 @@ def _header_cells(line: str) -> list[str]:
     line = line.lstrip(" ")
     line = re.sub(r"^(columns?|cols)\s*:", "", line.lstrip(_COMMENT + " "), flags=re.IGNORECASE)
     separator = next((mark for mark in ";\t|," if mark in line), None)
-    return _cells(line if separator else re.sub(r"\s+([\[(])", r"\1", line), separator)
+    return _cells(line if separator else re.sub(r"(?<!\s)\s++([\[(])", r"\1", line), separator)
 
 
 def _find_header(

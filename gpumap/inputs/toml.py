@@ -9,9 +9,10 @@ from gpumap.formula.tokens import MINUS_SIGNS, SUPERSCRIPTS
 from gpumap.inputs.text import readings
 
 _SIGN = f"[-+{MINUS_SIGNS}]"
-_DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
+_DIGITS = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)"
+# Unclosed strings match too, and nothing backtracks, so that any text takes linear time.
 _PIECE = re.compile(
-    r'''(?P<kept>\#[^\n]*|"""(?:[^\\]|\\.)*?"""|"(?:[^"\\\n]|\\.)*"'''
+    r'''(?P<kept>\#[^\n]*|"""(?:[^\\]|\\.?+)*?(?:"""|\Z)|"(?:[^"\\\n]|\\.)*+"?'''
     r"""|'''.*?'''|'[^'\n]*')"""
     r"|[\u201c\u201d\u201e\u2018](?P<curly>[^\u201c\u201d\u2019\"\n]{0,2000})[\u201c\u201d\u2019]"
     rf"|(?P<power>{_SIGN}?(?:{_DIGITS} ?[\u00d7\u00b7] ?)?[0-9]{{1,9}}[{SUPERSCRIPTS}]+)"

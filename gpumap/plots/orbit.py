@@ -64,6 +64,7 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     ax.set_xscale("log")
     if indicator.logarithmic and (curve > 0).any():
         ax.set_yscale("log", nonpositive="mask")
+    ax.minorticks_off()  # They take most of the time to draw.
     predictions = laws(indicator, orbit.job.system, times, curves)
     if indicator.decays and any(label.startswith("chaotic") for label in predictions):
         # An exponential is a straight line here, up to where the numbers underflow.

@@ -121,6 +121,8 @@ def draw_field(
     The colour bar takes its room from the Axes, unless there is room outside.
     """
     view, style = cut(classifier, field, at), style_of(classifier, field)
+    if field.removesuffix("_history") == "li" and (view.values <= 0).mean() > 0.1:
+        style = style._replace(logarithmic=False)  # Attractors have negative exponents.
     special = _special_cells(view)
     values = _scaled(view, style, special)
     special = {name: cells for name, cells in special.items() if cells.any()}

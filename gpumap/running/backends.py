@@ -60,12 +60,16 @@ def choose_backend(run: Run, problems: list[str | None], announce: bool) -> str:
 
 
 def _stretching_range(run: Run) -> list[float]:
-    """A round, symmetric range with half as much again as a short pilot run needs."""
+    """A round, symmetric range with half as much again as a short pilot run needs.
+
+    The pilot does not end at t_max, so that an extended run has the range of a straight one.
+    """
     settings = run.settings
     pilot = run.with_settings(
-        t_max=min(settings.t_max, _PILOT_SAMPLES * settings.dt),
+        t_max=_PILOT_SAMPLES * settings.span,
         indicators=["li"],
-        record_every=settings.dt,
+        dt=settings.span,
+        record_every=settings.span,
         backend="cpu",
     )
     job = Job(pilot.system, pilot.settings)

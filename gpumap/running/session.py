@@ -137,7 +137,7 @@ def execute(run: Run, output: Path, options: Options) -> Store:
 
 
 def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
-    """`changes` holds the new t_max, and whatever else of [run] may change."""
+    """`changes` holds t_max, threads and backend. Without a backend, the earlier one goes on."""
     check_writable(output)
     journal = Journal(output)
     if not output.exists():
@@ -147,7 +147,8 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         earlier = open_file(output)
         if not earlier.has_state:
             raise InputError(f"{output} has no kept state; run it with --keep-state first")
-        run = earlier.run.with_settings(**changes)
+        backend = changes["backend"] or earlier.run.settings.backend
+        run = earlier.run.with_settings(**changes | {"backend": backend})
         reached = earlier.run.settings.t_max
         # A kill after the final write leaves the journal beside the extended file.
         if run.settings.t_max < reached or (run.settings.t_max == reached and not journal.exists):
