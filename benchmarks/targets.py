@@ -93,7 +93,7 @@ def _interrupt() -> Iterator[Row]:
     time.sleep(10)
     started = time.perf_counter()
     process.send_signal(signal.SIGINT)
-    process.wait()
+    process.wait(60)
     yield "Ctrl-C to exit, at t_max = 1e12", f"{time.perf_counter() - started:.2f} s", "2 s"
 
 

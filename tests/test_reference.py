@@ -62,8 +62,8 @@ def assert_regular_cells_match(result, pick=lambda array: array):
     ("backend", "settings"),
     [
         ("cpu", {"integrator": "dopri8", "tolerance": 1e-11}),
-        ("cpu", {"integrator": "symplectic", "step": "1/3"}),
-        ("cuda", {"integrator": "symplectic", "step": "1/3"}),
+        ("cpu", {"integrator": "symplectic", "step": 0.5}),
+        ("cuda", {"integrator": "symplectic", "step": 0.5}),
         pytest.param("cuda", {"integrator": "dopri8"}, marks=pytest.mark.slow),
     ],
     indirect=["backend"],

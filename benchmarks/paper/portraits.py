@@ -66,7 +66,11 @@ def main() -> None:
     share = np.mean(plain["li"] > math.log(1e4) / 1e4)
     print(f"\nLI > ln(t)/t with {plain.attrs['integrator']} at 1e-12: {share:.2%}")
     result = gpumap.run(
-        "henon-heiles", indicators=[*THRESHOLDS, "sd"], deviations="canonical", record_every=1000
+        "henon-heiles",
+        indicators=[*THRESHOLDS, "sd"],
+        step=1 / 3,
+        deviations="canonical",
+        record_every=1000,
     )
     _thresholds(result)
     for name, fields in PORTRAITS.items():

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from gpumap.cli.arguments import parse_arguments
 from gpumap.errors import InputError, notify
@@ -19,7 +20,12 @@ def _terminate(*_: object) -> None:
 
 def main(words: Sequence[str] | None = None) -> int:
     resumable = ""
-    previous = signal.signal(signal.SIGTERM, _terminate)
+    # A job that a script started in the background inherits an ignored SIGINT.
+    handlers: dict[int, Any] = {
+        signal.SIGTERM: _terminate,
+        signal.SIGINT: signal.default_int_handler,
+    }
+    previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
     try:
         arguments = parse_arguments(list(sys.argv[1:] if words is None else words))
         if arguments.command in ("run", "extend"):
@@ -44,4 +50,5 @@ def main(words: Sequence[str] | None = None) -> int:
         notify(f"error: {getattr(error, 'strerror', None) or error or 'out of memory'}{resumable}")
         return 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

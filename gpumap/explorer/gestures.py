@@ -49,7 +49,7 @@ class Gestures:
                 canvas.draw_idle()
             else:
                 canvas.restore_region(self.backdrop)
-                self.ax.figure.draw_artist(self.outline)
+                self.ax.draw_artist(self.outline)
                 canvas.blit(self.ax.bbox)
 
     def _release(self, event: Any) -> None:
