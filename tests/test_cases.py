@@ -173,6 +173,11 @@ def test_flow_with_a_corner_gets_another_method(backend):
         run(wedge, [[0.5, 0]], t_max=1, integrator="taylor")
 
 
+def test_indicators_across_a_jump_in_the_force_come_with_a_warning():
+    result = run(one_degree("p^2/2 + abs(q)"), [[0.5, 0]], t_max=3, indicators=["li"])
+    assert "warning: if abs makes the force jump" in result.summary()
+
+
 def test_series_is_not_trusted_through_a_root():
     result = run(one_degree("p^2/2 + sqrt(q^2)"), [[0.5, 0]], t_max=8.5, indicators=[])
     assert result["final_state"][0] == pytest.approx([0.375, -0.5], abs=1e-7)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpumap.formula.smoothness import corners
 from gpumap.inputs.grid import cell_count
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
@@ -55,6 +56,17 @@ def _spectrum_lines(store: Store) -> list[str]:
     ]
 
 
+def _corner_lines(store: Store) -> list[str]:
+    system = store.run.system
+    found = corners(system.formulas) if system.is_hamiltonian else []
+    if not (found and store.run.settings.indicators):
+        return []
+    return [
+        f"warning: if {found[0]} makes the force jump, the indicators miss that jump; "
+        "smooth the corner in model.hamiltonian"
+    ]
+
+
 def summarise(classifier: Classifier) -> str:
     store = classifier.store
     run, attrs = store.run, store.attrs
@@ -69,5 +81,6 @@ def summarise(classifier: Classifier) -> str:
         *_share_lines(classifier),
         *(_energy_lines(store) if run.system.conserves_energy else []),
         *(_spectrum_lines(store) if store.job.has_spectra else []),
+        *_corner_lines(store),
     ]
     return "\n".join(lines)
