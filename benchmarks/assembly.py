@@ -4,12 +4,12 @@ import sys
 
 from gpumap.api.sources import resolve
 from gpumap.cpu.compiler import build_library
-from gpumap.cpu.kernel import advance, registers_per_value
+from gpumap.cpu.shell import advance, registers_per_value
 from gpumap.numerics.job import Job
 from gpumap.running.backends import settle
 
 if __name__ == "__main__":
     run = settle(resolve(sys.argv[1], None, dict(zip(["integrator"], sys.argv[2:]))), "cpu")
-    design = Job(run.system, run.settings).design
+    design = Job.of(run).design
     library, _ = build_library(lambda: advance(design), registers_per_value(design))
     print(library.get_asm_str())

@@ -7,7 +7,7 @@ import heyoka
 import numpy as np
 
 from gpumap.formula.evaluate import Algebra, evaluate, evaluate_arrays
-from gpumap.inputs.model import System
+from gpumap.formula.system import System
 
 
 def _power(base: heyoka.expression, exponent: heyoka.expression) -> heyoka.expression:

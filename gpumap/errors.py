@@ -1,4 +1,4 @@
-"""The one error that users are meant to see, and helpers for wording it."""
+"""The errors that users are meant to see, and helpers for wording them."""
 
 import difflib
 import sys
@@ -8,6 +8,15 @@ from contextlib import contextmanager
 
 class InputError(ValueError):
     """A run file, formula, table, flag or result file that gpumap cannot use."""
+
+
+class RunError(OSError):
+    """A device or a cluster failed under a run, whose stored work still stands."""
+
+
+def first_line(error: BaseException) -> str:
+    lines = [line.strip() for line in str(error).splitlines() if line.strip(" =")]
+    return (lines or [type(error).__name__])[0][:200]
 
 
 def quoted(value: object) -> str:

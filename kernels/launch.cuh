@@ -2,24 +2,23 @@
 // Every whole number is a long long, as which CuPy passes numpy.int64.
 
 INLINE long long thread_index() {
-    return static_cast<long long>(blockIdx.x) * blockDim.x + threadIdx.x;
+    return static_cast<long long>(blockIdx.x) * BLOCK_SIZE + threadIdx.x;
 }
 
 // Takes up to `budget` steps of each orbit. A finished orbit is masked by its status.
 extern "C" __global__ void __launch_bounds__(BLOCK_SIZE)
-advance(double* records, double* scratch, const double* controls, long long count,
-        long long budget) {
+advance(double* __restrict__ records, double* __restrict__ scratch,
+        const double* __restrict__ controls, long long count, long long budget) {
     const long long index = thread_index();
     if (index >= count) return;
-    Orbit orbit{{records + index, count}, {scratch + index, count}, controls};
-#pragma unroll 1
-    for (long long done = 0; done < budget && orbit.running(); ++done) {
+    Column record{records + index, count};
+    const Scratch own{scratch + (index - threadIdx.x) * SCRATCH_ROWS + threadIdx.x};
+    ROLLED for (long long done = 0; done < budget && record[field::status_] == RUNNING; ++done) {
 #ifdef __CUDA_ARCH__
         // Hides that the stride is constant, or every row's address would be kept in registers.
-        asm volatile("" : "+l"(orbit.record.stride));
-        orbit.scratch.stride = orbit.record.stride;
+        asm volatile("" : "+l"(record.stride));
 #endif
-        take_step(orbit);
+        take_step(record, own, controls);
     }
 }
 

@@ -1,34 +1,32 @@
-// Small helpers. NVRTC has no standard headers, so nothing is included anywhere.
+// What the printed step builds on. NVRTC has no standard headers, so nothing is included.
+// Compile with --fmad=false: every fused product is written out as fma, as on the CPU.
 
-#pragma nv_diag_suppress 177  // No run uses every generated constant.
+#pragma nv_diag_suppress 177, 550  // A step need not use all that is declared.
 
 #define INLINE __device__ __forceinline__
+#define CALLED __device__ __noinline__
+#define ROLLED _Pragma("unroll 1")  // The Python source chooses what to unroll.
+#define NOT_A_NUMBER from_bits(0x7ff8000000000000ULL)
+#define ENDLESS from_bits(0x7ff0000000000000ULL)
 
-template <int Size>
-struct Array {
-    double items[Size > 0 ? Size : 1];
-    INLINE double& operator[](int i) { return items[i]; }
-    INLINE double operator[](int i) const { return items[i]; }
+INLINE unsigned long long bits_of(double x) { return __double_as_longlong(x); }
+INLINE double from_bits(unsigned long long bits) { return __longlong_as_double(bits); }
+
+template <int Count>
+struct Several {
+    double value[Count];
 };
 
-// One orbit's column of a structure of arrays. Neighbouring threads touch neighbouring addresses.
+// One orbit's column of the tile. Neighbouring threads touch neighbouring addresses.
 struct Column {
     double* first;
     long long stride;
-    INLINE double& operator[](long long row) const { return first[row * stride]; }
-    INLINE Column from(int row) const { return Column{first + row * stride, stride}; }
+    INLINE double& operator[](int row) const { return first[row * stride]; }
 };
 
-INLINE double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
-INLINE bool is_finite(double x) { return x * 0.0 == 0.0; }
-
-// Unlike fmax and fmin, these pass a NaN on.
-INLINE double larger(double a, double b) { return a > b || a != a ? a : b; }
-INLINE double smaller(double a, double b) { return a < b || a != a ? a : b; }
-
-// The remainder with the sign of the divisor, and smaller than it.
-INLINE double modulo(double x, double divisor) {
-    double rest = fmod(x, divisor);
-    if (divisor < 0 ? rest > 0 : rest < 0) rest += divisor;
-    return fabs(rest) >= fabs(divisor) ? rest - divisor : rest;
-}
+// One thread's arrays with run-time indices. A block's columns lie together, so that the stride is
+// a constant.
+struct Scratch {
+    double* first;
+    INLINE double& operator[](int row) const { return first[row * BLOCK_SIZE]; }
+};

@@ -14,8 +14,8 @@ from gpumap.cpu.cache import cache_folder
 
 SHIM = Path(__file__).with_name("host_shim.hpp")
 # The C library has a function named `advance` too; -Bsymbolic binds calls to ours.
-_SHARED = ("-std=c++17", "-shared", "-fPIC", "-Wl,-Bsymbolic")
-_FAST = ("-O3", "-march=native")
+_SHARED = ("-std=c++17", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-ffp-contract=off")
+_FAST = ("-O2", "-march=native", "-fno-math-errno", "-fno-tree-vectorize")
 _SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 

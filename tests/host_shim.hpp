@@ -8,15 +8,17 @@
 
 #define __device__
 #define __global__
+#define __constant__
 #define __forceinline__ inline
 #define __noinline__
 #define __launch_bounds__(threads)
 
 static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
 
-inline double __dmul_rn(double a, double b) {
-    volatile double product = a * b;
-    return product;
+inline long long __double_as_longlong(double value) {
+    long long bits;
+    std::memcpy(&bits, &value, sizeof bits);
+    return bits;
 }
 
 inline double __longlong_as_double(long long bits) {

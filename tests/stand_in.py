@@ -24,6 +24,14 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+class CUDADriverError(RuntimeError):
+    pass
+
+
 class Launch(NamedTuple):
     kernel: str
     device: int
@@ -32,6 +40,12 @@ class Launch(NamedTuple):
 
 def current_device():
     return getattr(_local, "device", 0)
+
+
+def _need_context():
+    """The driver's calls need a context in this thread; only the runtime's calls make one."""
+    if not getattr(_local, "has_context", False):
+        raise CUDADriverError("CUDA_ERROR_INVALID_CONTEXT: invalid device context")
 
 
 class DeviceArray:
@@ -67,12 +81,17 @@ def _as_argument(value, kind, size):
 
 class Kernel:
     def __init__(self, cupy, library, name, sizes):
+        _need_context()
         self.cupy, self.name, self.sizes = cupy, name, sizes
+        self.num_regs, self.local_size_bytes = 255, cupy.stack_bytes
         self.launch, kinds = library[f"launch_{name}"], library[f"kinds_{name}"]
         kinds.restype = ctypes.c_char_p
         self.kinds = kinds().decode()
 
     def __call__(self, grid, block, args):
+        _need_context()
+        if len(self.cupy.launches) == self.cupy.failing_launch:
+            raise CUDADriverError("CUDA_ERROR_LAUNCH_FAILED: unspecified launch failure")
         assert all(type(x) is tuple for x in (grid, block, args)), "CuPy needs tuples"
         (blocks,), (threads,) = grid, block
         assert 0 < blocks < 2**31 and 0 < threads <= _MAX_BLOCK_THREADS, "invalid configuration"
@@ -85,9 +104,15 @@ class Kernel:
 
 
 class StandIn:
-    """Takes the place of the module `cupy`. `advertised` is the free memory that it reports."""
+    """Takes the place of the module `cupy`. `advertised` is the free memory that it reports.
 
-    def __init__(self, devices=1, memory=2**30, advertised=None):
+    Its devices have an A100's processors. All launches from `failing_launch` on fail.
+    """
+
+    def __init__(
+        self, devices=1, memory=2**30, advertised=None, stack_bytes=0, failing_launch=None
+    ):
+        self.stack_bytes, self.failing_launch = stack_bytes, failing_launch
         host_build.load_nvrtc()
         self.memory, self.used = memory, Counter()
         self.launches, self.uploads, self.refusals = [], 0, 0
@@ -97,19 +122,32 @@ class StandIn:
                 assert 0 <= device < devices, "invalid device ordinal"
                 self.id = device
                 self.mem_info = (advertised or memory, memory)
+                self.attributes = {
+                    "MultiProcessorCount": 108,
+                    "MaxThreadsPerMultiProcessor": 2048,
+                    "MaxRegistersPerMultiprocessor": 65536,
+                }
+
+            def use(self):
+                _local.device, _local.has_context = self.id, True
 
             def __enter__(self):
-                self.previous, _local.device = current_device(), self.id
+                self.previous = current_device()
+                if self.id != self.previous:  # As in CuPy.
+                    self.use()
+                return self
 
             def __exit__(self, *_):
                 _local.device = self.previous
 
         runtime = SimpleNamespace(
+            CUDARuntimeError=CUDARuntimeError,
             getDeviceCount=lambda: devices,
             getDeviceProperties=lambda device: {"name": b"host stand-in %d" % device},
         )
         memory_module = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
         self.cuda = SimpleNamespace(Device=Device, runtime=runtime, memory=memory_module)
+        self.cuda.driver = SimpleNamespace(CUDADriverError=CUDADriverError)
 
     def _allocate(self, data):
         device = current_device()
@@ -133,6 +171,7 @@ class StandIn:
 
     def RawModule(self, code, *, options):
         assert type(options) is tuple and code.isascii() and "#include" not in code
+        assert "--fmad=false" in options, "NVRTC would fuse products that the CPU does not"
         library, sizes = host_build.build(code, options)
         return SimpleNamespace(get_function=lambda name: Kernel(self, library, name, sizes[name]))
 

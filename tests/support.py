@@ -3,12 +3,14 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gpumap
+from gpumap.inputs import library, values
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")
@@ -18,8 +20,8 @@ INTEGRATORS = [*ADAPTIVE, "symplectic"]
 
 
 def on_each_backend(integrators):
-    """Parametrizes `backend` and `integrator`. Taylor's method runs on the CPU only."""
-    pairs = [(b, i) for b in ("cpu", "cuda") for i in integrators if (b, i) != ("cuda", "taylor")]
+    """Parametrizes `backend` and `integrator`."""
+    pairs = [(b, i) for b in ("cpu", "cuda") for i in integrators]
     return pytest.mark.parametrize(("backend", "integrator"), pairs, indirect=["backend"])
 
 
@@ -38,6 +40,15 @@ def spring(**parameters):
 def section(columns, rows):
     axes = {"y": [-0.1, 0.1, columns], "py": [-0.05, 0.05, rows]}
     return {"axes": axes, "fixed": {"x": 0}, "energy": 0.118, "solve": "px"}
+
+
+def shrunk(preset, points, share_of_time=1.0):
+    """The preset's run file, with fewer points along each axis."""
+    document = tomllib.loads(library.preset_text(preset))
+    for axis in document["grid"]["axes"].values():
+        axis[2] = points
+    document["run"]["t_max"] = round(values.number(document["run"]["t_max"]) * share_of_time)
+    return document
 
 
 def run(model, grid, **options):

@@ -5,8 +5,10 @@ import ast
 from tests.support import ROOT
 
 LAYERS = [
-    "version errors status files indicators",
+    "version errors status files",
     "formula",
+    "trace",
+    "kernels",
     "inputs",
     "numerics",
     "cpu cuda results",

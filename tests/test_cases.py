@@ -246,7 +246,7 @@ def test_cupy_is_unusable(problem, stand_in, monkeypatch, capsys):
     words = ["run", "henon-heiles", "--shape", "2x2", "--t-max", "1", "--no-plot"]
     assert main([*words, "--backend", "cuda"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
-    assert problem in line and "cuda13" in line
+    assert problem in line and "NVIDIA driver" in line
     assert main(words) == 0
     line = capsys.readouterr().err.splitlines()[0]
     assert problem in line and "using the CPU" in line

@@ -94,7 +94,6 @@ def test_orbit(capsys):
         ("orbit henon-heiles --at y=-0.9", "forbidden"),
         ("orbit henon-heiles -o figure.jpg", ".png, .pdf or .svg"),
         ("orbit standard-map --bits 99", "a map has no Taylor series"),
-        ("kernel henon-heiles --integrator taylor", "CPU only"),
     ],
 )
 def test_bad_command_lines(words, message, capsys):

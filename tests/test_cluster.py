@@ -8,7 +8,7 @@ import pytest
 import gpumap
 from gpumap.cli.main import main
 from gpumap.results.journal import Journal
-from gpumap.running.pools import ClusterPool
+from gpumap.running.cluster import ClusterPool
 from tests.support import HENON_HEILES, assert_identical, run, section
 
 distributed = pytest.importorskip("distributed")

@@ -4,6 +4,8 @@ import ast
 import inspect
 import re
 import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 
 import numpy as np
@@ -12,27 +14,35 @@ import pytest
 import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
+from gpumap.cpu.compiler import native_target
+from gpumap.cuda import devices
 from gpumap.cuda.source import OPTIONS, cuda_source
+from gpumap.formula.equations import is_separable
 from gpumap.inputs import library
-from gpumap.numerics.equations import is_separable
 from gpumap.numerics.job import Job
+from gpumap.running import cluster
+from gpumap.running.backends import make_engine
+from gpumap.running.tiles import Task, work_on
 from tests.support import HENON_HEILES, ROOT, assert_identical, finish, run, section, start_cli
 
 real_cupy = pytest.importorskip("cupy")
 nvrtc = pytest.importorskip("tests.nvrtc")
 
 EARLY_EXIT = {"t_max": 300, "saturation": {"ofli": 2, "megno": 2, "gali4": 1e-5}, "backend": "cuda"}
+EARLY_EXIT["integrator"] = "dopri8"
 
 
 def source_of(preset, integrator):
     checked = resolve(preset, None, {"integrator": integrator, "indicators": None})
-    return cuda_source(Job(checked.system, checked.settings).design)
+    return cuda_source(Job.of(checked).design).text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", library.models())
-def test_nvrtc_compiles_each_model_with_each_integrator(preset):
+def test_nvrtc_optimises_each_model_with_each_integrator(preset):
+    """The stand-in has NVRTC compile every kernel that any test runs, but without optimising."""
     system = resolve(preset, None, {}).system
-    methods = ["auto"] if system.is_map else ["dopri8", "bulirsch-stoer"]
+    methods = ["auto"] if system.is_map else ["dopri8", "bulirsch-stoer", "taylor"]
     for integrator in methods + ["symplectic"] * is_separable(system):
         compiled = nvrtc.compile_cubin(source_of(preset, integrator))
         assert nvrtc.parameter_sizes(compiled) == {"advance": [8] * 5, "gather": [8] * 6}
@@ -46,8 +56,9 @@ def test_nvrtc_compiles_the_default_run(architecture):
         assert "warning" not in compiled.log
 
 
-def test_default_kernel_uses_no_local_memory():
-    compiled = nvrtc.compile_cubin(source_of("henon-heiles", "dopri8"))
+@pytest.mark.parametrize("integrator", ["dopri8", "symplectic", "taylor"])
+def test_default_kernel_uses_no_local_memory(integrator):
+    compiled = nvrtc.compile_cubin(source_of("henon-heiles", integrator))
     resources = nvrtc.resources(compiled)
     assert (resources["spills"], resources["stack"]) == (0, 0)
     assert not re.search(r"\b(LDL|STL)\b", nvrtc.disassembly(compiled.cubin))
@@ -65,6 +76,7 @@ def test_kernel_command_prints_source_without_users_text(capsys, tmp_path):
     )
     assert main(["kernel", "run.toml"]) == 0
     source = capsys.readouterr().out
+    assert "// frame.py: Frame.renormalise" in source and "const double log_integral_" in source
     assert "secret" not in source and "evil" not in source
     assert nvrtc.compile_cubin(source).cubin.startswith(b"\x7fELF")
 
@@ -100,11 +112,19 @@ def test_names_and_signatures_exist_in_the_installed_cupy():
     _signature(real_cupy.ndarray.get).bind("self")
     _signature(real_cupy.cuda.MemoryPool.free_all_blocks).bind("self")
     assert "(self, grid, block, args" in real_cupy.RawKernel.__call__.__doc__
-    assert all(hasattr(real_cupy.cuda.Device, x) for x in ("mem_info", "__enter__", "__exit__"))
+    device_members = ("mem_info", "attributes", "use", "__enter__", "__exit__")
+    assert all(hasattr(real_cupy.cuda.Device, x) for x in device_members)
+    assert all(hasattr(real_cupy.RawKernel, x) for x in ("num_regs", "local_size_bytes"))
+    assert real_cupy.cuda.driver.CUDADriverError and real_cupy.cuda.runtime.CUDARuntimeError
+
+
+def test_hand_written_cuda_is_only_a_shell():
+    assert sum(len(x.read_text().splitlines()) for x in (ROOT / "kernels").glob("*.cuh")) < 200
 
 
 def test_stand_in_refuses_what_cupy_would_get_wrong(stand_in):
     cupy = stand_in(devices=2)
+    cupy.cuda.Device(0).use()
     module = cupy.RawModule(code=source_of("henon-heiles", "dopri8"), options=OPTIONS)
     floats, whole = cupy.empty(4, np.float64), cupy.asarray(np.zeros(4, np.int64))
     with cupy.cuda.Device(1):
@@ -125,6 +145,13 @@ def test_stand_in_refuses_what_cupy_would_get_wrong(stand_in):
             )
     with pytest.raises(AssertionError, match="number of arguments"):
         module.get_function("gather")((1,), (1,), good[:-1])
+
+    def in_a_new_thread():
+        with cupy.cuda.Device(0):
+            module.get_function("gather")
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="INVALID_CONTEXT"):
+        pool.submit(in_a_new_thread).result()
 
 
 def test_finished_orbits_are_compacted_away_on_the_device(stand_in, monkeypatch):
@@ -171,13 +198,92 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
         run(HENON_HEILES, section(2, 2), **EARLY_EXIT)
 
 
-def test_auto_takes_the_gpu_unless_the_method_cannot(stand_in):
+def test_auto_takes_the_gpu_with_any_method(stand_in):
     stand_in()
-    assert run(HENON_HEILES, section(2, 2), t_max=1, backend="auto").attrs["backend"] == "cuda"
-    taylor = {"t_max": 1, "integrator": "taylor"}
-    assert run(HENON_HEILES, section(2, 2), backend="auto", **taylor).attrs["backend"] == "cpu"
-    with pytest.raises(gpumap.InputError, match="CPU only"):
-        run(HENON_HEILES, section(2, 2), backend="cuda", **taylor)
+    for settings in ({}, {"integrator": "taylor"}):
+        result = run(HENON_HEILES, section(2, 2), t_max=1, backend="auto", **settings)
+        assert result.attrs["backend"] == "cuda"
+
+
+def engine_of(**settings):
+    checked = resolve("henon-heiles", None, {"backend": "cuda", **settings})
+    return make_engine(Job.of(checked))
+
+
+def test_tiles_fill_a_large_gpu_or_say_why_not(stand_in, monkeypatch):
+    resident = 108 * 256  # An A100, at 255 registers a thread.
+    monkeypatch.setattr("gpumap.cuda.tiling.free_host_bytes", lambda: 80e9)
+    stand_in(memory=40 * 10**9)
+    for settings in ({"record_every": 1}, {"indicators": "sd", "ssn_range": [-1, 1]}):
+        engine = engine_of(**settings)
+        assert engine.room.tile_size >= resident and not engine.shortfall(10**6)
+        assert 6 * 8 * engine.job.rows * engine.tile_size(10**6) <= 40e9
+    monkeypatch.setattr("gpumap.cuda.tiling.free_host_bytes", lambda: 8e9)
+    engine = engine_of(record_every=1)
+    assert f"could run {resident:,} orbits at once, but the host's" in engine.shortfall(10**6)
+    assert not engine.shortfall(1000)
+
+    stand_in(memory=3 * 10**8)
+    without_stack = engine_of(record_every=1).room.on_device
+    stand_in(memory=3 * 10**8, stack_bytes=1000)
+    share = engine_of(record_every=1).room.on_device / without_stack
+    assert share == pytest.approx(1 - 1000 * 108 * 2048 / 3e8, abs=0.01)
+
+
+def test_driver_error_is_one_line_and_the_run_resumes(stand_in, monkeypatch, capsys):
+    monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
+    words = ["run", "henon-heiles", "--shape", "3x3", "--t-max", "900", "--no-plot", "-q"]
+    stand_in(failing_launch=4)
+    assert main(words) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "GPU 0 failed (CUDA_ERROR_LAUNCH_FAILED" in line and "same command resumes" in line
+    assert 0 < gpumap.load("henon-heiles.h5")["t_end"].max() < 900
+    with pytest.raises(OSError, match="give output= to be able to resume"):
+        gpumap.run("henon-heiles", grid=section(3, 3), progress=False)
+    stand_in()
+    assert main(words) == 0
+
+
+def test_the_wait_for_a_device_is_not_counted_as_work(stand_in, monkeypatch):
+    stand_in()
+    engine, clock = engine_of(t_max=100), [0.0]
+    load = engine.load
+
+    def load_after_an_hour(records):
+        clock[0] += 3600
+        return load(records)
+
+    monkeypatch.setattr(engine, "load", load_after_an_hour)
+    monkeypatch.setattr("gpumap.running.tiles.time.monotonic", lambda: clock[0])
+    cells = resolve("henon-heiles", None, {}).grid.cells(np.arange(2))
+    assert work_on(engine, engine.job, Task((0, 2), cells, 30, False)).arrays
+
+
+def test_each_dask_worker_sizes_its_own_tiles(stand_in):
+    stand_in(devices=2)
+    threads = {"gpu": 32, "cpu": 8}
+    on_gpu, on_cpu = (
+        cluster._describe(
+            Job.of(resolve("henon-heiles", None, {"backend": x})), 10**6, threads, name
+        )
+        for name, x in (("gpu", "cuda"), ("cpu", "cpu"))
+    )
+    assert (on_gpu.worker.slots, on_gpu.worker.tile_size) == (2, 250_000)
+    assert on_cpu.worker.slots == 8 and on_cpu.worker.tile_size < 1000
+
+
+def test_advice_never_puts_one_cupy_over_another(monkeypatch, tmp_path, capsys):
+    for builds, advice in [([], "cuda13"), (["cupy-cuda12x"], "add no other CuPy")]:
+        monkeypatch.setattr(devices, "installed_builds", lambda builds=builds: builds)
+        assert advice in devices.remedy()
+    monkeypatch.setattr(devices, "installed_builds", lambda: ["cupy-cuda12x", "cupy-cuda13x"])
+    warning = "CuPy may not function correctly because multiple CuPy packages are installed"
+    assert warning in inspect.getsource(real_cupy._environment)
+    (tmp_path / "cupy.py").write_text(f"import warnings; warnings.warn({warning!r})")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "cupy")
+    devices.import_cupy()
+    assert "cupy-cuda12x and cupy-cuda13x overwrite each other" in capsys.readouterr().err
 
 
 def test_selftest_compares_the_back_ends(stand_in, monkeypatch, capsys):
@@ -187,6 +293,7 @@ def test_selftest_compares_the_back_ends(stand_in, monkeypatch, capsys):
     assert main(["selftest"]) == 0
     out = capsys.readouterr().out
     assert "cuda against cpu ok" in out and out.count("orbits a second") == 2
+    assert out.count("the same bits") == 4 * native_target().fused
     monkeypatch.setattr("gpumap.cli.selftest._LOG_TOLERANCE", 1e-30)
     assert main(["selftest"]) == 1
 

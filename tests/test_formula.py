@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 import gpumap
 from gpumap.formula import graph
 from gpumap.formula.calculus import gradient, hessian
+from gpumap.formula.equations import equations_of
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.parser import FUNCTIONS, parse, parse_condition
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
-from gpumap.numerics.equations import equations_of
 from tests.support import one_degree
 
 NAMES = {"x": graph.symbol("state", 0), "y": graph.symbol("state", 1)}

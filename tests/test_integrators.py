@@ -25,7 +25,7 @@ def single_step_error(step, /, **settings):
     checked = resolve(
         source, None, {"t_max": step, "dt": step, "indicators": ["li", "megno"], **settings}
     )
-    job, cells = Job(checked.system, checked.settings), checked.grid.cells(np.arange(1))
+    job, cells = Job.of(checked), checked.grid.cells(np.arange(1))
     records = new_records(job, cells)
     fields_of(job, records)["step"][:] = step
     fields_of(job, records)["amplitude"][:] = 1

@@ -13,8 +13,8 @@ import pytest
 from gpumap.cpu.compiler import compile_traced
 from gpumap.cpu.engine import CpuEngine
 from gpumap.cpu.machine_code import Kernel
-from gpumap.cpu.memory import shared
-from gpumap.cpu.vector_math import LANES
+from gpumap.trace.memory import Record
+from gpumap.trace.vector_math import LANES
 from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
 
 RANDOM = np.random.default_rng(1)
@@ -37,7 +37,7 @@ FUNCTIONS = {**LANES.functions, "root": lambda x: LANES.functions["pow"](x, LANE
 @cache
 def kernel_of(name, arity):
     def body():
-        slots = shared(arity)
+        slots = Record({"x": slice(0, arity)}).x
         slots.set(FUNCTIONS[name](*slots.read()))
 
     return Kernel(compile_traced(body))

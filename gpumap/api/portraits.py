@@ -8,7 +8,7 @@ from typing import Any
 
 from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
-from gpumap.errors import notify
+from gpumap.errors import RunError, notify
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_journal, open_store
 from gpumap.running import session
@@ -21,6 +21,9 @@ def _keeping_work(compute: Callable[[], Store], output: Path, resumable: bool) -
     """In a notebook an interrupt returns what is finished. A script stops, as scripts should."""
     try:
         return Result(compute())
+    except RunError as error:
+        hint = "the same call resumes" if resumable else "give output= to be able to resume"
+        raise RunError(f"{error}; {hint}") from None
     except KeyboardInterrupt:
         journal = Journal(output)
         if not (in_notebook() and journal.exists):
@@ -72,7 +75,7 @@ def extend(
     `force` discards an unfinished extension to another time.
     """
     options = session.Options(force, True, scheduler, progress)
-    changes = {"t_max": t_max, "threads": threads, "backend": backend}
+    changes = {"t_max": t_max, "threads": threads} | ({"backend": backend} if backend else {})
     return _keeping_work(lambda: session.extend(Path(path), changes, options), Path(path), True)
 
 

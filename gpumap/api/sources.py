@@ -9,38 +9,37 @@ from gpumap.api.model import Model
 from gpumap.api.result import Result
 from gpumap.errors import located
 from gpumap.inputs import values
+from gpumap.inputs.grid import Lattice, read_grid
 from gpumap.inputs.model import read_system
-from gpumap.inputs.runfile import Document, Run, override_settings, read_document, read_run
+from gpumap.inputs.runfile import Run, override_settings, read_document
 from gpumap.inputs.settings import read_settings
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
-
-
-def _keep_fixed_parameters(document: Document) -> None:
-    """Parameters that the grid fixes outlive that grid."""
-    system = read_system(document["model"])
-    with located("grid.fixed"):
-        fixed = values.table(document["grid"].get("fixed", {}))
-    parameters = {name: fixed.get(name, value) for name, value in system.parameters.items()}
-    document["model"] = system.document | {"parameters": parameters}
 
 
 def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Run:
     """`grid` replaces the source's [grid] table, and `settings` go over its [run] table."""
     if isinstance(source, Result):
         run = source._store.run
-        if grid is None:
-            table = override_settings(run.settings.document, settings)
-            return Run(run.system, run.grid, read_settings(table, run.system))
-        source = run.document
-    elif isinstance(source, Model):
-        source = {"model": source}
-    if isinstance(source, Mapping) and isinstance(source.get("model"), Model):
-        source = {**source, "model": source["model"]._system.document}
-    document, folder = read_document(source)
+        system, folder, table = run.system, Path(), run.settings.document
+        fixed = run.grid.fixed if isinstance(run.grid, Lattice) else {}
+    else:
+        if isinstance(source, Model):
+            source = {"model": source}
+        if isinstance(source, Mapping) and isinstance(source.get("model"), Model):
+            source = {**source, "model": source["model"]._system.document}
+        document, folder = read_document(source)
+        system, table = read_system(document["model"]), document["run"]
+        fixed = document["grid"].get("fixed", {})
     if grid is not None:
-        _keep_fixed_parameters(document)
-        with located("grid"):
-            document["grid"], folder = values.table(grid), Path()
-    document["run"] = override_settings(document["run"], settings)
-    return read_run(document, folder)
+        with located("grid.fixed"):  # Parameters that a grid fixes outlive that grid.
+            fixed = values.table(fixed)
+            system = system.with_parameters(
+                values.number_table({x: fixed[x] for x in system.parameters if x in fixed})
+            )
+        cells = read_grid(grid, system, Path())
+    else:
+        cells = (
+            run.grid if isinstance(source, Result) else read_grid(document["grid"], system, folder)
+        )
+    return Run(system, cells, read_settings(override_settings(table, settings), system))

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gpumap
-from gpumap.cli.arguments import EXTEND_FLAGS
 from gpumap.cli.overrides import document_from, given_settings, pairs
 from gpumap.errors import InputError, located, notify
 from gpumap.files import check_writable, write_atomically
@@ -55,7 +54,8 @@ def extend(arguments: Namespace) -> None:
     from gpumap.running import session
 
     output = Path(arguments.result)
-    changes = {key: getattr(arguments, key) for key in ("t_max", *EXTEND_FLAGS)}
+    changes = {"t_max": arguments.t_max, "threads": arguments.threads}
+    changes |= {"backend": arguments.backend} if arguments.backend else {}
     session.extend(output, changes, _options(arguments, output, keep_state=True))
 
 
@@ -155,10 +155,8 @@ def kernel(arguments: Namespace) -> None:
 
     checked = read_run(document_from(arguments))
     methods.check_integrator(checked)
-    if reason := methods.cpu_only_reason(checked):
-        raise InputError(f"this run has no CUDA kernel: {reason}")
     checked = checked.with_settings(integrator=methods.choose_integrator(checked, on_cpu=False))
-    sys.stdout.write(cuda_source(Job(checked.system, checked.settings).design))
+    sys.stdout.write(cuda_source(Job.of(checked).design).text)
 
 
 def selftest(_: Namespace) -> int:

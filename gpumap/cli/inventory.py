@@ -4,10 +4,10 @@ from gpumap.cpu.cache import cache_folder
 from gpumap.cpu.compiler import native_target
 from gpumap.cpu.engine import processor_name, usable_cores
 from gpumap.cuda.devices import survey
-from gpumap.indicators import catalogue
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from gpumap.inputs.settings import INTEGRATORS
+from gpumap.kernels.indicators import catalogue
 from gpumap.version import __version__
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 import gpumap
 from gpumap.cuda.devices import survey
+from gpumap.inputs.settings import INTEGRATORS
 
 _TOLERANCES = {"final_state": 1e-5, "li": 1e-6, "megno": 1e-4, "fli": 1e-4, "ofli": 1e-4}
 _LOG_TOLERANCE, _RLI_TOLERANCE = 1e-3, 0.2
@@ -63,8 +64,6 @@ def _check_references(backend: str) -> bool:
     verdicts = []
     for case in reference_orbits():
         for integrator in _CHECKED.get(case["name"], ()):
-            if (backend, integrator) == ("cuda", "taylor"):
-                continue
             errors = reference_errors(case, backend=backend, integrator=integrator)
             worst = np.max(list(errors.values()))
             verdicts.append(worst <= 1)
@@ -76,12 +75,16 @@ def _check_references(backend: str) -> bool:
     return all(verdicts)
 
 
+def _section(y: list[float], rows: int) -> dict[str, Any]:
+    axes = {"y": y, "py": [-0.05, 0.05, rows]}
+    return {"axes": axes, "fixed": {"x": 0}, "energy": 0.118, "solve": "px"}
+
+
 def _timed_portrait(backend: str) -> np.ndarray:
     columns, rows = _PORTRAIT_SHAPES[backend]
-    axes = {"y": [0.3, 0.4, columns], "py": [-0.05, 0.05, rows]}
     result = gpumap.run(
         "henon-heiles",
-        grid={"axes": axes, "fixed": {"x": 0}, "energy": 0.118, "solve": "px"},
+        grid=_section([0.3, 0.4, columns], rows),
         t_max=1000,
         integrator="dopri8",
         backend=backend,
@@ -94,6 +97,24 @@ def _timed_portrait(backend: str) -> np.ndarray:
         flush=True,
     )
     return result["megno"]
+
+
+def _report_bits() -> None:
+    """Other bits are no failure: a processor without fused multiply-add rounds differently."""
+    for integrator in INTEGRATORS[1:]:
+        on_cpu, on_gpu = (
+            gpumap.run(
+                "henon-heiles",
+                grid=_section([-0.1, 0.1, 8], 4),
+                t_max=1000,
+                integrator=integrator,
+                backend=backend,
+                progress=False,
+            )
+            for backend in ("cpu", "cuda")
+        )
+        same = all(np.array_equal(on_cpu[x], on_gpu[x], equal_nan=True) for x in on_cpu.fields)
+        print(f"cuda and cpu, {integrator}: {'the same' if same else 'different'} bits", flush=True)
 
 
 def run_selftest() -> bool:
@@ -109,5 +130,6 @@ def run_selftest() -> bool:
         agree = bool(difference <= _TOLERANCES["megno"])
         print(f"cuda against cpu {_verdict(agree)}: MEGNO differs by at most {difference:.0e}")
         passed &= agree
+        _report_bits()
     print("selftest passed" if passed else "selftest FAILED")
     return passed

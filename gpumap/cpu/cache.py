@@ -15,7 +15,7 @@ from llvmlite import binding
 
 from gpumap.cpu.machine_code import Kernel, MachineCode
 from gpumap.files import write_atomically
-from gpumap.numerics.design import Design
+from gpumap.kernels.design import Design
 
 _NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
 _HEADER = struct.Struct("<qq")
@@ -41,7 +41,14 @@ def _toolchain() -> bytes:
     machine = (binding.get_process_triple(), binding.get_host_cpu_name(), _host_features())
     settings = [os.environ.get(name) for name in _NUMBA_SETTINGS]
     digest = hashlib.sha256(repr((llvmlite.__version__, machine, settings)).encode())
-    for pattern in ("cpu/*.py", "formula/*.py", "numerics/*.*", "status.py"):
+    for pattern in (
+        "cpu/*.py",
+        "formula/*.py",
+        "trace/*.py",
+        "kernels/**/*.py",
+        "kernels/**/*.json",
+        "status.py",
+    ):
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.digest()
@@ -81,7 +88,7 @@ def _write(path: Path, code: MachineCode) -> None:
 
 def _compile(design: Design) -> MachineCode:
     from gpumap.cpu.compiler import compile_traced
-    from gpumap.cpu.kernel import advance, registers_per_value
+    from gpumap.cpu.shell import advance, registers_per_value
 
     return compile_traced(lambda: advance(design), registers_per_value(design))
 

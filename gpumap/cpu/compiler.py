@@ -6,11 +6,13 @@ Handing numba LLVM instructions skips its type inference, which took most of the
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import binding
 from numba.core import codegen, config
 from numba.core.compiler_lock import global_compiler_lock
 
-from gpumap.cpu.machine_code import ENTRY_POINT, MachineCode
-from gpumap.cpu.trace import Target, Trace
+from gpumap.cpu.machine_code import MachineCode
+from gpumap.cpu.printer import Printer
+from gpumap.trace.tracer import Target, trace
 
 
 def native_target() -> Target:
@@ -22,23 +24,22 @@ def native_target() -> Target:
     return Target(width, fused=bool(present & {"+fma", "+avx512f", "+neon"}))
 
 
-def build_library(body: Callable[[], None], registers: int = 1) -> tuple[Any, Trace]:
+def build_library(body: Callable[[], None], registers: int = 1) -> tuple[Any, Printer]:
     """numba's finished library. A value of Lanes spans `registers` SIMD registers."""
     target = native_target()
+    target = target._replace(width=target.width * registers)
+    printer = Printer(trace(body, target), target.width)
     with global_compiler_lock:
         library = codegen.JITCPUCodegen("gpumap").create_library("kernel")
         library.enable_object_caching()
-        trace = Trace(
-            library.create_ir_module("kernel"), target._replace(width=target.width * registers)
-        )
-        with trace.function(ENTRY_POINT):
-            body()
-        library.add_ir_module(trace.module)
+        module = binding.parse_assembly(f"{library.create_ir_module('kernel')}\n{printer.text()}")
+        module.verify()
+        library.add_llvm_module(module)
         library.finalize()
-    return library, trace
+    return library, printer
 
 
 def compile_traced(body: Callable[[], None], registers: int = 1) -> MachineCode:
-    library, trace = build_library(body, registers)
+    library, printer = build_library(body, registers)
     _, _, (object_code, _) = library.serialize_using_object_code()
-    return MachineCode(object_code, trace.target.width, trace.workspace_slots)
+    return MachineCode(object_code, printer.width, printer.slots)

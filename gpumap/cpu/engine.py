@@ -38,10 +38,11 @@ class CpuBatch:
     def __init__(self, job: Job, kernel: Kernel, records: np.ndarray) -> None:
         self.job, self.kernel, self.records = job, kernel, records
         self.workspace = kernel.new_workspace()
+        self.workspace[job.design.copied_rows] = np.arange(kernel.width)
         self.pace = Pace(_CALL_SECONDS, budget=16)
 
     def advance(self) -> None:
-        rows = self.job.design.layout["spectrum"].start
+        rows = self.job.design.copied_rows
         unfinished = np.argmax(self.records[0] == Status.UNFINISHED)
         self.workspace[:rows] = self.records[:rows, unfinished, None]
         started = time.perf_counter()
@@ -64,6 +65,9 @@ class CpuEngine:
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
         fitting = min(_MAX_TILE_BYTES // (8 * self.job.rows), _MAX_TILE_ORBITS)
         return max(min(-(-wanted // width) * width, fitting), 1)
+
+    def shortfall(self, cells: int) -> str | None:
+        return None
 
     def load(self, records: np.ndarray) -> AbstractContextManager[Batch]:
         return nullcontext(CpuBatch(self.job, self.kernel, records))

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.cuda.source import BLOCK_SIZE, scratch_rows
+from gpumap.cuda.source import BLOCK_SIZE
 from gpumap.errors import InputError
 from gpumap.numerics.engine import Pace
-from gpumap.numerics.job import Job
 from gpumap.status import Status
 
 LAUNCH_SECONDS = 0.1
@@ -19,10 +18,12 @@ _COMPACT_BELOW = 7 / 8
 class CudaBatch:
     """Use it with its device current. Device arrays are flat, as launches ignore strides."""
 
-    def __init__(self, cupy: Any, module: Any, job: Job, records: np.ndarray) -> None:
-        self.cupy, self.job, self.records = cupy, job, records
+    def __init__(
+        self, cupy: Any, module: Any, controls: np.ndarray, scratch_rows: int, records: np.ndarray
+    ) -> None:
+        self.cupy, self.scratch_rows, self.records = cupy, scratch_rows, records
         self.kernels = {name: module.get_function(name) for name in ("advance", "gather")}
-        self.controls = cupy.asarray(job.controls)
+        self.controls = cupy.asarray(controls)
         self.capacity = records.shape[1]
         """The most orbits to put on the device at once. It halves when memory runs out."""
         self.columns = np.empty(0, np.int64)
@@ -41,8 +42,8 @@ class CudaBatch:
             columns = waiting[: self.capacity]
             try:
                 self.resident = self.cupy.asarray(self.records.take(columns, axis=1).ravel())
-                size = scratch_rows(self.job.design) * len(columns)
-                self.scratch = self.cupy.empty(size, np.float64)
+                threads = -(-len(columns) // BLOCK_SIZE) * BLOCK_SIZE
+                self.scratch = self.cupy.empty(max(self.scratch_rows * threads, 1), np.float64)
             except self.cupy.cuda.memory.OutOfMemoryError:
                 self.resident = None
                 if len(columns) == 1:

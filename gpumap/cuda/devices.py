@@ -1,15 +1,17 @@
 """Finds out whether CuPy can really run a kernel here, and on what."""
 
 import importlib
+import importlib.metadata
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from gpumap.cuda.source import OPTIONS
+from gpumap.errors import first_line, notify
 
-INSTALL_HINT = (
-    "install an NVIDIA driver and gpumap's extra cuda13 (cuda12 for a driver before 580 or a GPU "
-    'before Turing), as in pip install ".[cuda13]"'
-)
+_BUILDS = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
 
 
 class Device(NamedTuple):
@@ -23,20 +25,59 @@ class Survey(NamedTuple):
     """Why there is no usable device."""
 
 
+_surveys: WeakKeyDictionary[Any, Survey] = WeakKeyDictionary()
+
+
+def installed_builds() -> list[str]:
+    builds = []
+    for name in _BUILDS:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            importlib.metadata.distribution(name)
+            builds.append(name)
+    return builds
+
+
+def remedy() -> str:
+    """Never the advice to install a CuPy over another: the two would share one folder."""
+    builds = installed_builds()
+    if len(builds) > 1:
+        return f"{' and '.join(builds)} overwrite each other: uninstall all, then install one"
+    if builds:
+        return (
+            f"{builds[0]} is installed, so add no other CuPy: it needs an NVIDIA driver and NVRTC "
+            "of its CUDA version (on Colab, choose a GPU runtime)"
+        )
+    return (
+        "install an NVIDIA driver and gpumap's extra cuda13 (cuda12 for a driver before 580 or a "
+        'GPU before Turing), as in pip install ".[cuda13]"'
+    )
+
+
 def import_cupy() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return importlib.import_module("cupy")
+    """CuPy's warnings come as notices of one line. A missing driver is reported elsewhere."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            return importlib.import_module("cupy")
+        finally:
+            for text in (" ".join(str(x.message).split()).strip("- ") for x in caught):
+                if "multiple CuPy packages" in text:
+                    notify(f"warning: several CuPy packages are installed; {remedy()}")
+                elif "CuPy" in text and "CUDA path" not in text:
+                    notify(f"warning from CuPy: {text[:300]}")
 
 
-def _first_line(error: Exception) -> str:
-    lines = [line.strip() for line in str(error).splitlines() if line.strip(" =")]
-    return (lines or [type(error).__name__])[0][:200]
+@contextmanager
+def using(cupy: Any, number: int) -> Iterator[None]:
+    with cupy.cuda.Device(number) as device:
+        # Entering skips setDevice if the number matches, which leaves a new thread no context.
+        device.use()
+        yield
 
 
 def _try_device(cupy: Any, number: int) -> Device:
     """Compiling and loading is the only proof that NVRTC and the driver suit the device."""
-    with cupy.cuda.Device(number):
+    with using(cupy, number):
         module = cupy.RawModule(code='extern "C" __global__ void probe() {}', options=OPTIONS)
         module.get_function("probe")
     name = cupy.cuda.runtime.getDeviceProperties(number)["name"]
@@ -51,11 +92,15 @@ def survey() -> Survey:
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Survey((), "CuPy is not installed")
-        return Survey((), f"CuPy finds no usable driver ({_first_line(error)})")
+        return Survey((), f"CuPy finds no usable driver ({first_line(error)})")
+    if cupy in _surveys:
+        return _surveys[cupy]
     devices, problem = [], "no GPU is visible"
     for number in range(count):
         try:
             devices.append(_try_device(cupy, number))
         except Exception as error:
-            problem = f"CuPy cannot compile and load a kernel with NVRTC ({_first_line(error)})"
-    return Survey(tuple(devices), None if devices else problem)
+            problem = f"CuPy cannot compile and load a kernel with NVRTC ({first_line(error)})"
+    if not devices:
+        return Survey((), problem)
+    return _surveys.setdefault(cupy, Survey(tuple(devices), None))

@@ -7,14 +7,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from gpumap.cuda.batch import CudaBatch
-from gpumap.cuda.devices import Device, import_cupy
-from gpumap.cuda.source import OPTIONS, cuda_source, scratch_rows
+from gpumap.cuda.devices import Device, import_cupy, using
+from gpumap.cuda.source import OPTIONS, cuda_source
+from gpumap.cuda.tiling import Room, room_on
+from gpumap.errors import RunError, first_line
 from gpumap.numerics.engine import Batch
 from gpumap.numerics.job import Job
-
-_MAX_HOST_BYTES = 96 * 2**20
-"""The host holds a few copies of each tile in flight."""
-_SHARE_OF_FREE_MEMORY = 0.7
 
 
 class CudaEngine:
@@ -24,29 +22,48 @@ class CudaEngine:
         self.cupy, self.job, self.devices = import_cupy(), job, devices
         self.workers = len(devices)
         self.device = ", ".join(device.name for device in devices)
-        self.module = self.cupy.RawModule(code=cuda_source(job.design), options=OPTIONS)
+        self.source = cuda_source(job.design)
+        self.module = self.cupy.RawModule(code=self.source.text, options=OPTIONS)
         self.idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+        rooms = []
         for device in devices:
-            with self.cupy.cuda.Device(device.number):
-                self.module.get_function("advance")  # Compile now, outside the timed work.
+            with self._using(device.number):
+                kernel = self.module.get_function("advance")  # Compiles, outside the timed work.
+                sizes = job.rows, self.source.scratch_rows, len(devices)
+                rooms.append(room_on(self.cupy.cuda.Device(device.number), kernel, *sizes))
             self.idle.put(device.number)
+        self.room: Room = min(rooms, key=lambda room: room.tile_size)
+
+    @contextmanager
+    def _using(self, number: int) -> Iterator[None]:
+        cuda = self.cupy.cuda
+        try:
+            with using(self.cupy, number):
+                yield
+        except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
+            raise RunError(f"GPU {number} failed ({first_line(error)})") from None
 
     def tile_size(self, cells: int) -> int:
-        free = min(self.cupy.cuda.Device(device.number).mem_info[0] for device in self.devices)
-        # Compaction needs room for a second copy of the records.
-        on_device = 8 * (2 * self.job.rows + scratch_rows(self.job.design) + 1)
-        fitting = min(
-            int(_SHARE_OF_FREE_MEMORY * free) // on_device, _MAX_HOST_BYTES // (8 * self.job.rows)
-        )
-        rounds = -(-cells // (max(fitting, 1) * self.workers))
+        rounds = -(-cells // (self.room.tile_size * self.workers))
         return max(-(-cells // (max(rounds, 1) * self.workers)), 1)
+
+    def shortfall(self, cells: int) -> str | None:
+        room = self.room
+        if room.tile_size >= min(room.resident, cells / self.workers):
+            return None
+        memory = "the host's" if room.on_host < room.on_device else "its"
+        return (
+            f"the GPU could run {room.resident:,} orbits at once, but {memory} memory holds only "
+            f"{room.tile_size:,}; a longer record_every or fewer ssn_bins make an orbit smaller"
+        )
 
     @contextmanager
     def load(self, records: np.ndarray) -> Iterator[Batch]:
         number = self.idle.get()
         try:
-            with self.cupy.cuda.Device(number):
-                batch = CudaBatch(self.cupy, self.module, self.job, records)
+            with self._using(number):
+                scratch_rows = self.source.scratch_rows
+                batch = CudaBatch(self.cupy, self.module, self.job.controls, scratch_rows, records)
                 yield batch
                 batch.download()
                 self.cupy.get_default_memory_pool().free_all_blocks()

@@ -7,7 +7,7 @@ import numpy as np
 from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
-from gpumap.inputs.model import System
+from gpumap.formula.system import System
 
 _ROUNDING = 4 * np.finfo(float).eps
 _MAGNITUDES = np.concatenate(

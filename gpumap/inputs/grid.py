@@ -4,14 +4,14 @@ import hashlib
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
+from gpumap.formula.system import Cells, System
 from gpumap.inputs import values
 from gpumap.inputs.energy import solve_momentum
-from gpumap.inputs.model import System
 from gpumap.inputs.table import read_table
 
 MAX_CELLS = 10**9
@@ -20,13 +20,6 @@ MAX_AXES = 16
 KEYS = ("axes", "fixed", "energy", "solve", "direction", "states", "file", "sha256")
 _MAX_WRITTEN_NUMBERS = 100_000
 _PROBED_CELLS = 2**21
-
-
-class Cells(NamedTuple):
-    """One column an orbit. A forbidden cell has NaN for its solved momentum."""
-
-    states: np.ndarray
-    parameters: np.ndarray
 
 
 def _parameter_rows(system: System, count: int) -> np.ndarray:

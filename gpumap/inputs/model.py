@@ -1,14 +1,11 @@
 """A dynamical system, from the keys of a run file's [model] table."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.formula import graph
-from gpumap.formula.graph import Node
 from gpumap.formula.parser import FUNCTIONS, parse, parse_condition
+from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH, SUPERSCRIPTS, normal_name
 from gpumap.inputs import library, values
 
@@ -17,54 +14,6 @@ MAX_PARAMETERS = 1000
 KINDS = ("hamiltonian", "flow", "map")
 KEYS = ("name", *KINDS, "coordinates", "momenta", "variables", "parameters", "periods", "escape")
 _RESERVED = ("t", "pi", *FUNCTIONS)
-
-
-@dataclass(frozen=True)
-class System:
-    """A checked model. Two are equal when one kernel serves both."""
-
-    kind: str
-    size: int
-    formulas: tuple[Node, ...]
-    """The Hamiltonian alone, or one right side a variable."""
-    periods: tuple[tuple[int, Node], ...]
-    escape: Node | None
-    variables: tuple[str, ...] = field(compare=False)
-    parameters: dict[str, float] = field(compare=False)
-    document: dict[str, Any] = field(compare=False)
-    """The [model] table, written out in full."""
-
-    @property
-    def title(self) -> str:
-        return str(self.document.get("name", self.kind))
-
-    @property
-    def is_map(self) -> bool:
-        return self.kind == "map"
-
-    @property
-    def is_hamiltonian(self) -> bool:
-        return self.kind == "hamiltonian"
-
-    @property
-    def conserves_energy(self) -> bool:
-        return self.is_hamiltonian and not self.formulas[0].uses("time")
-
-    @property
-    def state(self) -> list[Node]:
-        return [graph.symbol("state", index) for index in range(self.size)]
-
-    @property
-    def symbols(self) -> dict[str, Node]:
-        return _symbols(self.variables, self.parameters)
-
-
-def _symbols(variables: tuple[str, ...], parameters: Mapping[str, float]) -> dict[str, Node]:
-    return {
-        **{name: graph.symbol("state", index) for index, name in enumerate(variables)},
-        **{name: graph.symbol("parameter", index) for index, name in enumerate(parameters)},
-        "t": graph.TIME,
-    }
 
 
 def _name(value: Any) -> str:
@@ -135,7 +84,7 @@ def read_system(source: Any) -> System:
     names = [*variables, *parameters]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
-    symbols = _symbols(variables, parameters)
+    symbols = symbols_of(variables, parameters)
 
     with located(f"model.{kind}"):
         single = kind == "hamiltonian"

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpumap import indicators
 from gpumap.errors import InputError, located, quoted
 from gpumap.formula.graph import TIME
 from gpumap.formula.parser import parse
-from gpumap.indicators import Indicator
+from gpumap.formula.system import System
 from gpumap.inputs import values
-from gpumap.inputs.model import System
+from gpumap.kernels import indicators, integrators
+from gpumap.kernels.indicators.base import Indicator
 
-INTEGRATORS = ("auto", "dopri8", "bulirsch-stoer", "taylor", "symplectic")
+INTEGRATORS = ("auto", *(name for name in integrators.BY_NAME if name != "map"))
 BACKENDS = ("auto", "cpu", "cuda")
 MAX_SAMPLES = 10**15
 MAX_HISTORY = 10**6

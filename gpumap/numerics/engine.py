@@ -24,6 +24,9 @@ class Engine(Protocol):
     def tile_size(self, cells: int) -> int:
         """The orbits in a tile, for a run with this many cells to do."""
 
+    def shortfall(self, cells: int) -> str | None:
+        """Why such tiles cannot keep the device busy."""
+
     def load(self, records: np.ndarray) -> AbstractContextManager[Batch]:
         """The records are up to date again when the context ends."""
 

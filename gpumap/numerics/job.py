@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.inputs.model import System, read_system
+from gpumap.formula.system import System
+from gpumap.inputs.model import read_system
+from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings, whole_multiple
-from gpumap.numerics import coefficients
-from gpumap.numerics.design import Design
+from gpumap.kernels import integrators
+from gpumap.kernels.design import Controls, Design
 
 
 def _unpickle(model: dict[str, Any], settings: Settings, trajectory: bool) -> "Job":
@@ -24,20 +26,22 @@ class Job:
     """With the integrator and ssn_range settled."""
     trajectory: bool = False
 
+    @classmethod
+    def of(cls, run: Run) -> "Job":
+        return cls(run.system, run.settings)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self.system.document, self.settings, self.trajectory)
 
     @cached_property
     def design(self) -> Design:
         settings = self.settings
-        orders = {
-            "taylor": coefficients.taylor_order(math.log(settings.tolerance)),
-            "bulirsch-stoer": coefficients.extrapolation_columns(settings.tolerance),
-        }
+        method = "map" if self.system.is_map else settings.integrator
+        # No integrator has large fields, so any tells the size of a run that is not settled yet.
+        kind = integrators.BY_NAME["dopri8" if method == "auto" else method]
         return Design(
             self.system,
-            "map" if self.system.is_map else settings.integrator,
-            orders.get(settings.integrator, 0),
+            kind.for_tolerance(settings.tolerance),
             settings.indicators,
             svd=settings.gali_method == "svd",
             bins=settings.ssn_bins if self.has_spectra else 0,
@@ -93,21 +97,24 @@ class Job:
         return low + (np.arange(self.settings.ssn_bins) + 0.5) * self.bin_width
 
     @cached_property
-    def controls(self) -> np.ndarray:
-        """The values of design.CONTROLS. A limit of NaN is never reached."""
+    def named_controls(self) -> Controls:
+        """A limit of NaN is never reached."""
         settings = self.settings
-        limits = [settings.saturation.get(name, math.nan) for name in settings.names]
-        return np.array(
-            [
-                settings.dt,
-                settings.span,
-                settings.tolerance,
-                self.samples_per_record,
-                (settings.ssn_range or [0.0])[0],
-                1 / self.bin_width,
-                *(
-                    math.log(limit) if indicator.decays else limit
-                    for indicator, limit in zip(settings.indicators, limits, strict=True)
-                ),
-            ]
-        )
+        controls = {
+            "dt": settings.dt,
+            "span": settings.span,
+            "tolerance": settings.tolerance,
+            "fixed_step": settings.step or 0.0,
+            "record_every": self.samples_per_record,
+            "rli_offset": settings.rli_offset,
+            "ssn_low": (settings.ssn_range or [0.0])[0],
+            "ssn_density": 1 / self.bin_width,
+        }
+        for indicator in settings.indicators:
+            limit = settings.saturation.get(indicator.name, math.nan)
+            controls[f"{indicator.name}_limit"] = math.log(limit) if indicator.decays else limit
+        return controls
+
+    @cached_property
+    def controls(self) -> np.ndarray:
+        return np.array([self.named_controls[name] for name in self.design.controls], float)

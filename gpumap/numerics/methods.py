@@ -1,40 +1,36 @@
 """Which integrator suits a model and a back end."""
 
-from gpumap.errors import InputError
+from gpumap.formula.equations import equations_of
+from gpumap.formula.series import Series
 from gpumap.formula.smoothness import corners, may_branch
 from gpumap.inputs.runfile import Run
-from gpumap.numerics.equations import equations_of, is_separable
-from gpumap.numerics.series import Series
+from gpumap.kernels import integrators
+from gpumap.kernels.orbit import step_program
+from gpumap.numerics.job import Job
+from gpumap.trace.counts import count
 
-# Where Taylor's method and DOPRI8 break even on the built-in models.
+# Where Taylor's method and DOPRI8 break even on the built-in models, on a CPU.
 _LOOSEST_TAYLOR_TOLERANCE = 1e-10
 _MOST_TAYLOR_PRODUCTS = 25
-
-
-def cpu_only_reason(run: Run) -> str | None:
-    if run.settings.integrator == "taylor":
-        return 'integrator = "taylor" runs on the CPU only'
-    if run.settings.gali_method == "svd":
-        return 'gali_method = "svd" runs on the CPU only'
-    return None
+_INSTRUCTIONS_PER_ACCESS = 8
+"""An A100 issues about this many FP64 instructions while its L2 cache delivers one number."""
 
 
 def check_integrator(run: Run) -> None:
-    system, settings = run.system, run.settings
-    if settings.integrator == "taylor" and (found := corners(system.formulas)):
-        raise InputError(
-            f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner; use dopri8"
-        )
-    if settings.integrator == "symplectic":
-        if not is_separable(system):
-            raise InputError(
-                "run.integrator: symplectic needs a Hamiltonian of the form T(p) + V(q, t); "
-                "use auto"
-            )
-        if settings.step is None and not system.conserves_energy:
-            raise InputError(
-                "run.step: a time-dependent H has no energy to steer by; give symplectic a step"
-            )
+    if run.settings.integrator != "auto":
+        integrators.BY_NAME[run.settings.integrator].check(run.system, run.settings.step)
+
+
+def _cost_on_gpu(run: Run, integrator: str) -> float:
+    """Of one step, in instructions."""
+    counts = count(step_program(Job.of(run.with_settings(integrator=integrator)).design))
+    return counts.instructions + _INSTRUCTIONS_PER_ACCESS * counts.accesses
+
+
+def _taylor_wins_on_gpu(run: Run) -> bool:
+    # On the built-in models a Taylor step is as long as about 3 of DOPRI8's, at a tolerance of 1e-12.
+    steps = 3 * (1e-12 / run.settings.tolerance) ** (1 / 8)
+    return _cost_on_gpu(run, "taylor") < steps * _cost_on_gpu(run, "dopri8")
 
 
 def choose_integrator(run: Run, on_cpu: bool) -> str:
@@ -43,7 +39,8 @@ def choose_integrator(run: Run, on_cpu: bool) -> str:
         return run.settings.integrator
     formulas, equations = run.system.formulas, equations_of(run.system)
     is_safe = not corners(formulas) and not may_branch(formulas)
-    if not (on_cpu and is_safe and run.settings.tolerance <= _LOOSEST_TAYLOR_TOLERANCE):
+    if not (is_safe and run.settings.tolerance <= _LOOSEST_TAYLOR_TOLERANCE):
         return "dopri8"
     products = Series([*equations.field, *equations.entries]).all_convolutions
-    return "taylor" if len(products) <= _MOST_TAYLOR_PRODUCTS else "dopri8"
+    suits = len(products) <= _MOST_TAYLOR_PRODUCTS and (on_cpu or _taylor_wins_on_gpu(run))
+    return "taylor" if suits else "dopri8"

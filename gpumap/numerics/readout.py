@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from gpumap.indicators import Indicator
-from gpumap.inputs.grid import Cells
+from gpumap.formula.system import Cells
+from gpumap.kernels.design import Fields
+from gpumap.kernels.indicators.base import Indicator
+from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
-from gpumap.numerics.records import Fields, fields_of
-from gpumap.numerics.scales import Start
+from gpumap.numerics.records import fields_of
 from gpumap.status import Status
 
 
@@ -14,13 +15,14 @@ def last_axes(job: Job) -> dict[str, tuple[str, ...]]:
     """Each dataset of the result, with the axes that it has beyond the grid's."""
     axes: dict[str, tuple[str, ...]] = {}
     for indicator in job.settings.indicators:
-        own = axes[indicator.name] = (indicator.axis,) if indicator.axis else ()
+        own = (indicator.axis,) if indicator.axis else ()
+        if indicator.width(job.design):
+            axes[indicator.name] = own
         if indicator.saturation:
             axes[f"{indicator.name}_t_sat"] = ()
-        if job.design.history and indicator.name != "ssn":
+        if job.design.history and indicator.width(job.design):
             axes[f"{indicator.name}_history"] = (*own, "time")
-    if job.has_spectra:
-        axes["ssn_outside"] = ()
+        axes |= indicator.extra_datasets()
     if job.system.conserves_energy:
         axes["energy_error"] = ()
     states = ("component",)
@@ -38,9 +40,6 @@ def history_of(job: Job, fields: Fields, final: np.ndarray, slots: slice) -> np.
 
 def _indicator_arrays(job: Job, fields: Fields, indicator: Indicator, lost: np.ndarray) -> Fields:
     name, design = indicator.name, job.design
-    if name == "ssn":
-        density = fields["spectrum"][: design.bins] / (fields["ssn_inside"][0] * job.bin_width)
-        return {name: np.where(lost, np.nan, density).T}
     slots = design.value_slots[name]
     final = np.where(lost, np.nan, fields["values"][slots])
     arrays = {name: final.T}
@@ -71,9 +70,9 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Fields:
         "final_state": fields["seen"].T,
     }
     for indicator in job.settings.indicators:
-        arrays |= _indicator_arrays(job, fields, indicator, lost)
-    if job.has_spectra:
-        arrays["ssn_outside"] = fields["ssn_outside"][0]
+        if indicator.width(job.design):
+            arrays |= _indicator_arrays(job, fields, indicator, lost)
+        arrays |= indicator.read_out(job.design, fields, job.named_controls, lost)
     if job.system.conserves_energy:
         start = Start(job.system, cells)
         error = fields["energy_drift"][0] / np.where(start.energy_is_zero, 1, abs(start.energy))

@@ -2,17 +2,13 @@
 
 import numpy as np
 
-from gpumap.inputs.grid import Cells
-from gpumap.numerics import deviations
+from gpumap.formula.system import Cells
+from gpumap.kernels import deviations
+from gpumap.kernels.design import Fields
+from gpumap.kernels.frame import start_frame
+from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
-from gpumap.numerics.scales import Start
 from gpumap.status import Status
-
-Fields = dict[str, np.ndarray]
-
-MAX_REFINEMENT = 4096
-"""An orbit fails when it needs a symplectic step this much shorter than its first."""
-_FIRST_STEP = {"taylor": 1e-3, "dopri8": 0.05, "bulirsch-stoer": 0.05}
 
 
 def fields_of(job: Job, records: np.ndarray) -> Fields:
@@ -21,41 +17,14 @@ def fields_of(job: Job, records: np.ndarray) -> Fields:
     return views | {"history": records[job.design.layout["history"].start :]}
 
 
-def _dividing(step: np.ndarray, span: float) -> np.ndarray:
-    return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
-
-
-def _first_step(job: Job, start: Start) -> np.ndarray:
-    settings, method = job.settings, job.design.method
-    if method == "map":
-        return np.ones(start.count)
-    if method != "symplectic":
-        return np.asarray(_FIRST_STEP[method] * np.minimum(start.timescale, settings.span))
-    if settings.step is not None:
-        return _dividing(np.full(start.count, settings.step), settings.span)
-    # The scheme's energy error on an oscillator is near 1e-7 * (step / timescale)^6. This also
-    # bounds the error of the deviation vectors, of which the energy tells nothing.
-    return _dividing(min(12 * settings.tolerance ** (1 / 6), 1.0) * start.timescale, settings.span)
-
-
-def _start_vectors(job: Job, start: Start, fields: Fields) -> None:
+def _start_indicators(job: Job, start: Start, fields: Fields) -> None:
     design, choice = job.design, job.settings.deviations
-    size, count = design.size, design.vectors
-    vectors = fields["vectors"].reshape(count, size, -1)
     if choice == "auto" and job.system.is_hamiltonian:
-        vectors[:] = deviations.gradient_basis(start.gradient, count)
+        start_frame(fields, deviations.gradient_basis(start.gradient, design.vectors))
     else:
-        vectors[:] = deviations.fixed_basis(choice, size)[:count, :, None]
-    fields["weight"][:] = 1
-    fields["triangle"][:: count + 1] = 1
-    if design.wants("rli"):
-        fields["shadow_state"][:] = start.state
-        fields["shadow_state"][0] += job.settings.rli_offset
-        fields["shadow_vectors"][:] = vectors[0]
-    if design.wants("ofli"):
-        along = np.nan_to_num(deviations.unit(start.field))
-        squares = [1 - deviations.dot(vector, along) ** 2 for vector in vectors]
-        fields["values"][design.value_slots["ofli"]] = np.log10(np.max(squares, axis=0)) / 2
+        start_frame(fields, deviations.fixed_basis(choice, design.size)[: design.vectors, :, None])
+    for indicator in design.indicators:
+        indicator.start(design, fields, start, job.named_controls)
 
 
 def _first_status(job: Job, start: Start) -> np.ndarray:
@@ -83,19 +52,14 @@ def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.nd
     fields["time"][:] = fields["anchor"][:] = time
     fields["sample"][:] = np.round(start.time / settings.dt)
     fields["stop"][:] = job.stop
-    fields["step"][:] = _first_step(job, start)
     fields["state"][:] = fields["seen"][:] = start.state
     fields["constants"][:] = start.constants
     fields["saturated_at"][:] = fields["history"][:] = np.nan
-    if len(fields["amplitude"]):
-        fields["amplitude"][:] = start.amplitude(settings.span)
     if job.system.conserves_energy:
         fields["energy"][:] = start.energy
-    if len(fields["energy_bound"]):
-        scale = np.where(start.energy_is_zero, start.energy_size.clip(max=1), abs(start.energy))
-        fields["energy_bound"][:] = np.inf if settings.step else settings.tolerance * scale
+    design.integrator.start(design, fields, start, job.named_controls)
     if design.vectors:
-        _start_vectors(job, start, fields)
+        _start_indicators(job, start, fields)
     return records
 
 
@@ -108,12 +72,9 @@ def restart_rejected(job: Job, cells: Cells, records: np.ndarray) -> None:
     old = records.take(rejected, axis=1)
     new = new_records(job, Cells(*(rows.take(rejected, axis=1) for rows in cells)))
     before, after = fields_of(job, old), fields_of(job, new)
-    excess = np.nan_to_num(before["energy_drift"] / before["energy_bound"], nan=np.inf)
-    step = before["step"] * (0.85 * excess ** (-1 / 6)).clip(0.25, 0.85)
-    hopeless = step[0] < after["step"][0] / MAX_REFINEMENT
-    after["step"][:] = _dividing(step, job.settings.span)
+    hopeful = job.design.integrator.refine(before, after, job.named_controls)
     before["status"][:] = Status.FAILED
-    records[:, rejected] = np.where(hopeless, old, new)
+    records[:, rejected] = np.where(hopeful, new, old)
 
 
 def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.ndarray:

@@ -10,13 +10,14 @@ import gmpy2
 
 from gpumap.errors import InputError
 from gpumap.formula import graph
+from gpumap.formula.equations import right_sides
 from gpumap.formula.evaluate import Algebra, evaluate
 from gpumap.formula.lowering import expand_powers
+from gpumap.formula.series import Series
 from gpumap.formula.smoothness import corners
-from gpumap.inputs.model import System
-from gpumap.numerics.coefficients import MAX_GROWTH, taylor_order
-from gpumap.numerics.equations import right_sides
-from gpumap.numerics.series import Series
+from gpumap.formula.system import System
+from gpumap.kernels.integrators.adaptive import MAX_GROWTH
+from gpumap.kernels.integrators.taylor import taylor_order
 
 MAX_BITS = 4096
 _GUARD_BITS = 16

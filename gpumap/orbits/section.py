@@ -10,8 +10,8 @@ from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
-from gpumap.inputs.grid import Cells, Grid, Lattice
-from gpumap.inputs.model import System
+from gpumap.formula.system import Cells, System
+from gpumap.inputs.grid import Grid, Lattice
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, new_records
 from gpumap.orbits.trajectory import Trajectory

@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.cuda.devices import survey
 from gpumap.errors import InputError, located
 from gpumap.inputs import values
 from gpumap.inputs.grid import Lattice, StateList
-from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
 from gpumap.running import backends, session
 
@@ -38,7 +36,7 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
 def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     """The run of the orbit at this point of the grid: by default its middle, or a list's first."""
     states, parameters = _state_at(run, at)
-    system = read_system(run.system.document | {"parameters": parameters})
+    system = run.system.with_parameters(parameters)
     return Run(system, StateList(system, states), run.settings)
 
 
@@ -54,6 +52,5 @@ def with_curves(run: Run, given: Mapping[str, Any]) -> Run:
     )
     session.check(run)
     # One orbit would be one thread of a GPU, so only an explicit "cuda" goes there.
-    on_gpu = settings.backend == "cuda" and backends.needs_gpu_survey(run)
-    problems = [survey().problem] if on_gpu else []
-    return backends.settle(run, backends.choose_backend(run, problems, announce=False))
+    asked = "cuda" if settings.backend == "cuda" else "cpu"
+    return backends.settle(run, backends.choose_backend(asked, lambda: [backends.gpu_problem()]))

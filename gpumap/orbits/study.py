@@ -6,8 +6,8 @@ import numpy as np
 
 from gpumap.errors import notify
 from gpumap.inputs.runfile import Run
+from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
-from gpumap.numerics.records import Fields
 from gpumap.orbits.section import Surface, crossings
 from gpumap.orbits.trajectory import trajectory_of
 from gpumap.running.backends import compute_directly
@@ -33,7 +33,7 @@ class Study:
 
 def study(run: Run, surface: Surface | None, go_on: GoOn = lambda: True) -> Study:
     """`run` comes from start.with_curves. A map has no surface: its section is its iterates."""
-    job = Job(run.system, run.settings)
+    job = Job.of(run)
     arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
     path = trajectory_of(run, go_on)
     if path.job.settings.t_max < min(run.settings.t_max, arrays["t_end"][0]):

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpumap.inputs.grid import Cells
+from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import MAX_HISTORY
+from gpumap.kernels.scales import Start
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, new_records
-from gpumap.numerics.scales import Start
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
 from gpumap.status import Status

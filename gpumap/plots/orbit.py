@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpumap.indicators import Indicator
-from gpumap.orbits.laws import laws
+from gpumap.kernels.indicators.base import Indicator
 from gpumap.orbits.study import Study
 from gpumap.status import Status
 
@@ -65,7 +64,9 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     if indicator.logarithmic and (curve > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.minorticks_off()  # They take most of the time to draw.
-    predictions = laws(indicator, orbit.job.system, times, curves)
+    end, rate = times[-1], float(curves["li"][-1])
+    chaotic = end > 1 and rate > 1.5 * np.log(end) / end
+    predictions = indicator.laws(orbit.job.system.size, times, curves, rate if chaotic else None)
     if indicator.decays and any(label.startswith("chaotic") for label in predictions):
         # An exponential is a straight line here, up to where the numbers underflow.
         ax.set_xscale("linear")

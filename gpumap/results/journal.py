@@ -8,6 +8,7 @@ import json
 import os
 import re
 import zipfile
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from gpumap.errors import InputError
 from gpumap.files import TEMPORARY_SUFFIX, write_atomically
 from gpumap.inputs.grid import StateList
 from gpumap.inputs.runfile import Run
-from gpumap.numerics.records import Fields
+from gpumap.kernels.design import Fields
 from gpumap.results.stored_run import stored_run
 
 Span = tuple[int, int]
@@ -83,8 +84,18 @@ class Journal:
         if isinstance(run.grid, StateList) and "file" in run.grid.document:
             with write_atomically(self._states) as stream:
                 np.save(stream, run.grid.states)
+        self._write_facts({"format": _FORMAT, "run": run.text, **facts})
+
+    def _write_facts(self, facts: dict[str, Any]) -> None:
         with write_atomically(self._manifest) as stream:
-            stream.write(json.dumps({"format": _FORMAT, "run": run.text, **facts}).encode())
+            stream.write(json.dumps(facts).encode())
+
+    def go_on(self, backend: str, device: str) -> None:
+        """Note that the run resumes here."""
+        run, facts = self.read()
+        if device not in facts["device"]:
+            run = run if backend == run.settings.backend else run.with_settings(backend="auto")
+            self._write_facts(facts | {"run": run.text, "device": f"{facts['device']}; {device}"})
 
     def read(self) -> tuple[Run, dict[str, Any]]:
         """The run, and the facts that it was begun with."""
@@ -134,12 +145,22 @@ class Journal:
         return seconds
 
 
-def cover(known: dict[Span, str], cells: int, size: int) -> Iterator[tuple[Span, str | None]]:
-    """The known tiles, with new ones of up to `size` cells in the gaps, in the grid's order."""
-    position = 0
-    for (start, stop), kind in [*known.items(), ((cells, cells), None)]:
-        for first in range(position, start, size):
-            yield (first, min(first + size, start)), None
-        if kind is not None:
-            yield (start, stop), kind
-        position = stop
+class Cover:
+    """Hands out the known tiles, with new ones in the gaps, in the grid's order."""
+
+    def __init__(self, known: dict[Span, str], cells: int) -> None:
+        self._ahead = deque(known.items())
+        self._position, self._cells = 0, cells
+
+    def take(self, size: int) -> tuple[Span, str | None] | None:
+        """The next tile and its kind. A new one has no kind, and up to `size` cells."""
+        gap_end = self._ahead[0][0][0] if self._ahead else self._cells
+        tile: tuple[Span, str | None]
+        if self._position < gap_end:
+            tile = (self._position, min(self._position + size, gap_end)), None
+        elif self._ahead:
+            tile = self._ahead.popleft()
+        else:
+            return None
+        self._position = tile[0][1]
+        return tile

@@ -15,9 +15,9 @@ import numpy as np
 
 from gpumap.errors import InputError, notify, quoted, suggestion
 from gpumap.files import write_atomically
+from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import last_axes
-from gpumap.numerics.records import Fields
 from gpumap.results.journal import SUFFIX, Journal, Span
 from gpumap.results.stored_run import stored_run
 from gpumap.results.writer import FORMAT_VERSION, STATE_GROUP, last_scales, write_result
@@ -46,7 +46,7 @@ class Store:
                 for key, value in file.attrs.items()
             }
             self.run = stored_run(self.attrs["run"], lambda: file["initial_state"][()])
-            self.job = Job(self.run.system, self.run.settings)
+            self.job = Job.of(self.run)
             self.scales = self.run.grid.axes | last_scales(self.job)
             grid_axes = self.run.grid.axis_names
             self.dimensions = {x: (*grid_axes, *axes) for x, axes in last_axes(self.job).items()}

@@ -10,10 +10,11 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.inputs.grid import cell_count
 from gpumap.inputs.runfile import Run
+from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import last_axes, read_out
-from gpumap.numerics.records import Fields, continued_records
-from gpumap.results.journal import Journal, cover
+from gpumap.numerics.records import continued_records
+from gpumap.results.journal import Cover, Journal
 from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.status import Status
 from gpumap.version import __version__
@@ -36,7 +37,7 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
 
 
 def check_axis_names(run: Run) -> None:
-    job = Job(run.system, run.settings)
+    job = Job.of(run)
     taken = {*last_axes(job), *last_scales(job), STATE_GROUP}
     for name in taken.intersection(run.grid.axis_names):
         raise InputError(f"grid.axes: the result file has its own '{name}'; rename the variable")
@@ -75,7 +76,9 @@ def _put(dataset: Any, shape: tuple[int, ...], start: int, rows: np.ndarray) -> 
 
 def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[tuple[int, Fields, float]]:
     """Every cell's arrays. Cells that are not done yet come out as unfinished."""
-    for span, kind in cover(journal.tiles(), cell_count(run.grid), max(2**20 // job.rows, 1)):
+    cover = Cover(journal.tiles(), cell_count(run.grid))
+    while tile := cover.take(max(2**20 // job.rows, 1)):
+        span, kind = tile
         loaded = journal.load(kind, span) if kind else None
         arrays, seconds = loaded or ({}, 0.0)
         if kind != "done" or not loaded:
@@ -91,7 +94,7 @@ def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
 
 def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
     run, facts = journal.read()
-    job = Job(run.system, run.settings)
+    job = Job.of(run)
     extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
     with h5py.File(target, "w", track_order=True) as file:
         for name, values in (run.grid.axes | last_scales(job)).items():
@@ -125,7 +128,7 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
             gpumap_version=__version__,
             backend=run.settings.backend.replace("auto", "cpu and cuda"),
             device=facts["device"],
-            integrator=job.design.method,
+            integrator=job.design.integrator.name,
             compute_seconds=compute_seconds,
         )
     return finished

@@ -1,33 +1,39 @@
 """Settles what a run leaves open: its back end, integrator and range of stretching numbers."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from gpumap.cuda import devices
 from gpumap.errors import InputError, notify
-from gpumap.inputs.grid import Cells, allowed_cells
+from gpumap.formula.system import Cells
+from gpumap.inputs.grid import allowed_cells
 from gpumap.inputs.runfile import Run
+from gpumap.kernels.design import Fields
 from gpumap.numerics import methods
 from gpumap.numerics.engine import Engine
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
-from gpumap.numerics.records import Fields, new_records
+from gpumap.numerics.records import new_records
 from gpumap.running.tiles import GoOn, integrate
 
 _PILOT_ORBITS = 64
 _PILOT_SAMPLES = 500
 
 
+def gpu_problem() -> str | None:
+    """Why this machine has no usable GPU, and after a semicolon what to do."""
+    problem = devices.survey().problem
+    return problem and f"{problem}; {devices.remedy()}"
+
+
 def make_engine(job: Job) -> Engine:
     """A back end that is still "auto", as on a mixed cluster, takes a GPU if there is one."""
-    found = devices.survey() if job.settings.backend != "cpu" else None
-    if found and found.devices:
+    if choose_backend(job.settings.backend, lambda: [gpu_problem()]) == "cuda":
         from gpumap.cuda.engine import CudaEngine
 
-        return CudaEngine(job, found.devices)
-    if found and job.settings.backend == "cuda":
-        raise InputError(f"run.backend: {found.problem}; {devices.INSTALL_HINT}")
+        return CudaEngine(job, devices.survey().devices)
     from gpumap.cpu.engine import CpuEngine
 
     return CpuEngine(job)
@@ -40,22 +46,20 @@ def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Fiel
     return read_out(job, cells, records)
 
 
-def needs_gpu_survey(run: Run) -> bool:
-    reason = methods.cpu_only_reason(run)
-    if reason and run.settings.backend == "cuda":
-        raise InputError(f'run.backend: {reason}; use backend = "cpu"')
-    return run.settings.backend != "cpu" and not reason
-
-
-def choose_backend(run: Run, problems: list[str | None], announce: bool) -> str:
-    """`problems` says for each machine why it has no usable GPU; it is empty if none was asked."""
+def choose_backend(
+    asked: str, survey: Callable[[], list[str | None]], announce: bool = False
+) -> str:
+    """`survey` gives each machine's `gpu_problem`."""
+    if asked == "cpu":
+        return asked
+    problems = survey()
     problem = next(filter(None, problems), None)
-    if run.settings.backend == "cuda" and problem:
-        raise InputError(f"run.backend: {problem}; {devices.INSTALL_HINT}")
+    if asked == "cuda" and problem:
+        raise InputError(f"run.backend: {problem}")
     if None in problems:
         return "auto" if problem else "cuda"
-    if run.settings.backend == "auto" and announce:
-        notify(f"using the CPU: {problem or methods.cpu_only_reason(run)}")
+    if announce:
+        notify(f"using the CPU: {str(problem).rpartition('; ')[0] or problem}")
     return "cpu"
 
 
@@ -72,7 +76,7 @@ def _stretching_range(run: Run) -> list[float]:
         record_every=settings.span,
         backend="cpu",
     )
-    job = Job(pilot.system, pilot.settings)
+    job = Job.of(pilot)
     times = job.history_times
     log_norms = compute_directly(job, allowed_cells(run.grid, _PILOT_ORBITS))["li_history"] * times
     with np.errstate(invalid="ignore"):
@@ -83,10 +87,19 @@ def _stretching_range(run: Run) -> list[float]:
     return [-limit, limit]
 
 
+def settled_like(run: Run, earlier: Run) -> Run:
+    """The run with an earlier one's choices for all that it leaves open."""
+    open_values = {"integrator": "auto", "ssn_range": None}
+    left_open = [key for key, value in open_values.items() if getattr(run.settings, key) == value]
+    if earlier.system != run.system or earlier.settings.integrator == "symplectic":
+        return run
+    return run.with_settings(**{key: getattr(earlier.settings, key) for key in left_open})
+
+
 def settle(run: Run, backend: str) -> Run:
     """The run with nothing left open, so that its text repeats it."""
     integrator = methods.choose_integrator(run, on_cpu=backend == "cpu")
     run = run.with_settings(backend=backend, integrator=integrator)
-    if Job(run.system, run.settings).has_spectra and run.settings.ssn_range is None:
+    if Job.of(run).has_spectra and run.settings.ssn_range is None:
         run = run.with_settings(ssn_range=_stretching_range(run))
     return run

@@ -3,21 +3,21 @@
 import os
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpumap.errors import located
+from gpumap.errors import RunError, located
 from gpumap.inputs import values
 from gpumap.inputs.grid import cell_count
 from gpumap.inputs.runfile import Run
+from gpumap.kernels.design import Fields
 from gpumap.numerics import records
 from gpumap.numerics.job import Job
-from gpumap.numerics.records import Fields
-from gpumap.results.journal import Journal, Span, cover
-from gpumap.running.pools import Pool
+from gpumap.results.journal import Cover, Journal, Span
+from gpumap.running.pools import Pool, Worker
 from gpumap.running.progress import Progress
 from gpumap.running.tiles import Outcome, Task
 
@@ -32,32 +32,31 @@ class Scheduler:
     run: Run
     journal: Journal
     pool: Pool
-    tile_size: int
     keep_state: bool
     earlier_fields: Callable[[Span], Fields] | None
     """The kept state of the run that this one extends."""
     earlier_seconds: float
 
     def __post_init__(self) -> None:
-        self.job = Job(self.run.system, self.run.settings)
+        self.job = Job.of(self.run)
         self.earlier_seconds = max(self.earlier_seconds, self.journal.check_tiles())
         self.known = self.journal.tiles()
         self.finished = sum(b - a for (a, b), kind in self.known.items() if kind == "done")
         self.worker_seconds: Counter[str] = Counter()
 
-    def _tasks(self) -> Iterator[Task]:
-        seconds = checkpoint_seconds()
-        for span, kind in cover(self.known, cell_count(self.run.grid), self.tile_size):
+    def _next_task(self, cover: Cover, size: int) -> Task | None:
+        while tile := cover.take(size):
+            span, kind = tile
             if kind == "done":
                 continue
-            task = Task(span, self.run.grid.cells(np.arange(*span)), seconds, self.keep_state)
+            cells = self.run.grid.cells(np.arange(*span))
+            task = Task(span, cells, checkpoint_seconds(), self.keep_state)
             if kind == "live" and (loaded := self.journal.load(kind, span)):
-                task.records = records.continued_records(
-                    self.job, task.cells, loaded[0], reopen=False
-                )
+                task.records = records.continued_records(self.job, cells, loaded[0], reopen=False)
             elif self.earlier_fields is not None:
                 task.kept = self.earlier_fields(span)
-            yield task
+            return task
+        return None
 
     def _store(self, outcome: Outcome, progress: Progress) -> None:
         # Workers run side by side, so the busiest one's kernel time is the wall time.
@@ -74,26 +73,34 @@ class Scheduler:
     def compute(self, show_progress: bool, cancel: threading.Event | None) -> None:
         """Setting `cancel` has the effect of Ctrl-C, for runs in a background thread."""
         progress = Progress(cell_count(self.run.grid), self.finished, show_progress)
-        tasks = self._tasks()
-        flying: dict[Future[Outcome], Task] = {}
+        cover = Cover(self.known, cell_count(self.run.grid))
+        flying: dict[Future[Outcome], tuple[Task, Worker]] = {}
+
+        def submit(task: Task, worker: Worker) -> None:
+            flying[self.pool.submit(task, worker, progress.report)] = task, worker
+
         try:
             while True:
-                room = 2 * self.pool.workers
-                while len(flying) < room and (task := next(tasks, None)):
-                    flying[self.pool.submit(task, progress.report)] = task
+                workers, load = self.pool.workers(), Counter(x for _, x in flying.values())
+                # Every slot gets one tile before any gets its second.
+                for worker, depth in [(x, depth) for depth in (1, 2) for x in workers]:
+                    while load[worker] < depth * worker.slots and (
+                        task := self._next_task(cover, worker.tile_size)
+                    ):
+                        submit(task, worker)
+                        load[worker] += 1
                 if not flying:
                     return
                 for future in wait(flying, 0.2, FIRST_COMPLETED).done:
-                    outcome = future.result()
+                    outcome = self.pool.collect(future)
                     self._store(outcome, progress)
-                    task = flying.pop(future)
+                    task, worker = flying.pop(future)
                     if outcome.records is not None:
-                        task = replace(task, records=outcome.records, kept=None)
-                        flying[self.pool.submit(task, progress.report)] = task
+                        submit(replace(task, records=outcome.records, kept=None), worker)
                 progress.show()
                 if cancel is not None and cancel.is_set():
                     raise KeyboardInterrupt
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, RunError):
             for outcome in self.pool.recall(list(flying)):
                 self._store(outcome, progress)
             raise

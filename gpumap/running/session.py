@@ -3,26 +3,28 @@
 import shutil
 import threading
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, write_atomically
+from gpumap.formula.equations import equations_of
 from gpumap.inputs.grid import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.numerics import methods
-from gpumap.numerics.equations import equations_of
 from gpumap.numerics.job import Job
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file
 from gpumap.results.writer import check_axis_names, write_result
 from gpumap.running import backends
-from gpumap.running.pools import Pool, open_pool
+from gpumap.running.cluster import ClusterPool
+from gpumap.running.pools import LocalPool, Pool
 from gpumap.running.scheduler import Scheduler
 
 MAX_RECORD_BYTES = 2**28
-_FREE_TO_CHANGE = ("run.threads", "grid.file")
+_FREE_TO_CHANGE = ("run.threads", "run.backend", "grid.file")
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,8 @@ def check(run: Run) -> None:
     methods.check_integrator(run)
     check_axis_names(run)
     allowed_cells(run.grid, 1)
-    if 8 * Job(run.system, run.settings).rows > MAX_RECORD_BYTES:
+    if 8 * Job.of(run).rows > MAX_RECORD_BYTES:
         raise InputError("run.record_every: one orbit's history exceeds 256 MB; raise it")
-
-
-def _settled(run: Run, pool: Pool, announce: bool) -> Run:
-    problems = pool.gpu_problems() if backends.needs_gpu_survey(run) else []
-    return backends.settle(run, backends.choose_backend(run, problems, announce))
 
 
 def _changed_keys(old: Run, new: Run) -> list[str]:
@@ -67,11 +64,13 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]
 
 
-def _can_resume(journal: Journal, run: Run, options: Options) -> bool:
+def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> Run | None:
+    """The settled run, if the journal holds its unfinished work. Either back end may go on."""
     if not journal.exists:
-        return False
+        return None
     try:
         old, facts = journal.read()
+        run = backends.settle(backends.settled_like(run, old), backend)
         changed = _changed_keys(old, run)
         changed += ["--keep-state"] * (facts["keep_state"] != options.keep_state)
         if changed:
@@ -81,9 +80,9 @@ def _can_resume(journal: Journal, run: Run, options: Options) -> bool:
             )
     except InputError:
         if options.force:
-            return False
+            return None
         raise
-    return True
+    return run
 
 
 def _check_space(run: Run, folder: Path) -> None:
@@ -98,22 +97,25 @@ def _check_space(run: Run, folder: Path) -> None:
 
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
     _check_space(run, journal.folder)
-    with open_pool(options.scheduler) as pool:
-        run = _settled(run, pool, announce=options.progress)
-        resuming = _can_resume(journal, run, options)
-        device, tile_size = pool.start(Job(run.system, run.settings), cell_count(run.grid))
-        if not resuming:
+    pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
+    with closing(pool):
+        backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
+        resumed = _resumed(journal, run, backend, options)
+        run = resumed or backends.settle(run, backend)
+        device = pool.start(Job.of(run), cell_count(run.grid))
+        if resumed:
+            journal.go_on(backend, device)
+        else:
             journal.begin(run, {"keep_state": options.keep_state, "device": device})
         scheduler = Scheduler(
             run,
             journal,
             pool,
-            tile_size,
             options.keep_state,
             earlier.kept_fields if earlier else None,
             earlier.attrs["compute_seconds"] if earlier else 0.0,
         )
-        if resuming and options.progress:
+        if resumed and options.progress:
             notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
         scheduler.compute(options.progress, options.cancel)
     with write_atomically(journal.output, journal.folder) as stream:
@@ -137,7 +139,7 @@ def execute(run: Run, output: Path, options: Options) -> Store:
 
 
 def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
-    """`changes` holds t_max, threads and backend. Without a backend, the earlier one goes on."""
+    """`changes` holds t_max, threads and perhaps backend, or else the earlier one goes on."""
     check_writable(output)
     journal = Journal(output)
     if not output.exists():
@@ -147,8 +149,7 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         earlier = open_file(output)
         if not earlier.has_state:
             raise InputError(f"{output} has no kept state; run it with --keep-state first")
-        backend = changes["backend"] or earlier.run.settings.backend
-        run = earlier.run.with_settings(**changes | {"backend": backend})
+        run = earlier.run.with_settings(**changes)
         reached = earlier.run.settings.t_max
         # A kill after the final write leaves the journal beside the extended file.
         if run.settings.t_max < reached or (run.settings.t_max == reached and not journal.exists):

@@ -1,5 +1,6 @@
 """The unit of work: advance one tile for a while, and say where it stands."""
 
+import math
 import os
 import socket
 import threading
@@ -9,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpumap.inputs.grid import Cells
+from gpumap.formula.system import Cells
+from gpumap.kernels.design import Fields
 from gpumap.numerics import records as record_making
 from gpumap.numerics.engine import Engine
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
-from gpumap.numerics.records import Fields
 from gpumap.results.journal import Span
 from gpumap.results.writer import STATE_GROUP
 from gpumap.status import Status
@@ -85,9 +86,12 @@ def work_on(
         records = record_making.continued_records(job, task.cells, task.kept, reopen=True)
     else:
         records = record_making.new_records(job, task.cells)
-    deadline = time.monotonic() + task.seconds
+    deadline = math.inf
 
     def should_go_on() -> bool:
+        nonlocal deadline
+        # The time counts from the first work, as the wait for a GPU may be long.
+        deadline = min(deadline, time.monotonic() + task.seconds)
         if report:
             report(task.span, record_making.work_done(job, records))
         return time.monotonic() < deadline and not (stop and stop.is_set())

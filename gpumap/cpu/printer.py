@@ -1,0 +1,288 @@
+"""Prints a program as LLVM instructions on vectors, with one orbit in each lane."""
+
+import struct
+from typing import Any
+
+from gpumap.cpu.machine_code import ENTRY_POINT
+from gpumap.trace.operations import FLAG, INDEX, REAL, TRUTH, Array, Function, Operation, Program
+
+_ARGUMENTS = (
+    "double* noalias %workspace, double* noalias %records, double* noalias %controls, "
+    "i64 %count, i64 %budget"
+)
+_INSTRUCTIONS = {
+    "add": "fadd", "mul": "fmul", "div": "fdiv", "neg": "fneg", "and": "and", "or": "or",
+    "less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq",
+    "index_add": "add nsw", "index_sub": "sub nsw", "index_mul": "mul nsw", "index_div": "udiv",
+    "index_less": "icmp slt",
+}  # fmt: skip
+_INTRINSICS = {"fma": "fma", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+_MOST_INLINED_CALLS = 48
+"""A function that is called from more places stays a function, which keeps compiling quick."""
+
+# Helpers that go lane by lane. `$V` is a vector of doubles, `$M` one of flags.
+_LANE_BY_LANE = """
+define internal $V @{name}({parameters}) nounwind {attributes} {{
+entry:
+  br label %next
+next:
+  %lane = phi i64 [0, %entry], [%later, %join]
+  %before = phi $V [zeroinitializer, %entry], [%after, %join]
+{body}
+  %after = insertelement $V %before, double %found, i64 %lane
+  %later = add i64 %lane, 1
+  %more = icmp ult i64 %later, $W
+  br i1 %more, label %next, label %done, !llvm.loop !1
+done:
+  ret $V %after
+}}
+"""
+_AT_OWN_PLACE = """
+  %chosen = extractelement $M %only, i64 %lane
+  br i1 %chosen, label %move, label %join
+move:
+  %row = extractelement $V %rows, i64 %lane
+  %column = extractelement $V %columns, i64 %lane
+  %i = fptosi double %row to i64
+  %j = fptosi double %column to i64
+  %start = mul i64 %i, %count
+  %offset = add i64 %start, %j
+  %place = getelementptr double, double* %records, i64 %offset
+  {move}
+  br label %join
+join:
+  %found = phi double [0.0, %next], [%moved, %move]"""
+_PLACE = "double* %records, i64 %count, $V %rows, $V %columns, $M %only"
+_TILE_HELPERS = {
+    "gather": (_PLACE, "%moved = load double, double* %place"),
+    "scatter": (
+        _PLACE + ", $V %values",
+        "%moved = extractelement $V %values, i64 %lane\n  store double %moved, double* %place",
+    ),
+}
+# Kernels choose what to unroll. LLVM's own unrolling only costs compile time and cache.
+_METADATA = """
+!0 = !{!"llvm.loop.unroll.disable"}
+!1 = distinct !{!1, !0}
+!2 = !{!"branch_weights", i32 1, i32 99}
+"""
+
+
+def _double(value: float) -> str:
+    return f"0x{struct.unpack('Q', struct.pack('d', value))[0]:016X}"
+
+
+class Printer:
+    """The workspace holds the lanes' records, and then the shared arrays."""
+
+    def __init__(self, program: Program, width: int) -> None:
+        self.program, self.width = program, width
+        self.vector, self.bits = f"<{width} x double>", f"<{width} x i64>"
+        self.types = {REAL: self.vector, FLAG: f"<{width} x i1>", INDEX: "i64", TRUTH: "i1"}
+        self.arrays = program.arrays()
+        fields = [array for array in self.arrays if array.place == "record"]
+        self.slots = max((array.row + array.size for array in fields), default=0)
+        self.offsets = {array: array.row for array in fields}
+        for array in self.arrays:
+            if array.place == "shared":
+                self.offsets[array], self.slots = self.slots, self.slots + array.size
+        self.tables = {table: f"@table{i}" for i, table in enumerate(program.tables())}
+        self.helpers: dict[str, str] = {}
+        self.names: dict[Operation | Array, str] = {}
+        self.lines: list[str] = []
+        self.exits: list[str] = []
+        self.loops = 0
+
+    def _filled(self, element: str) -> str:
+        return "<" + ", ".join([element] * self.width) + ">"
+
+    def _value(self, operation: Operation) -> str:
+        if operation not in self.names:
+            value = operation.detail
+            plain = _double(value) if operation.kind == REAL else str(value).lower()
+            element = {REAL: "double", FLAG: "i1"}.get(str(operation.kind))
+            self.names[operation] = self._filled(f"{element} {plain}") if element else plain
+        return self.names[operation]
+
+    def _typed(self, *operations: Operation) -> str:
+        return ", ".join(f"{self.types[str(x.kind)]} {self._value(x)}" for x in operations)
+
+    def _new(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def _broadcast(self, scalar: str) -> str:
+        first = self._new(f"insertelement {self.vector} undef, double {scalar}, i32 0")
+        mask = f"<{self.width} x i32> zeroinitializer"
+        return self._new(f"shufflevector {self.vector} {first}, {self.vector} undef, {mask}")
+
+    def _address(self, array: Array, index: Operation) -> str:
+        kind, base, offset = self.types[array.kind], self.names.get(array), self._value(index)
+        if base is None:
+            base, offset = "%slots", self._new(f"add nsw i64 {offset}, {self.offsets[array]}")
+        address = self._new(f"getelementptr inbounds {kind}, {kind}* {base}, i64 {offset}")
+        return f"{kind}* {address}, align {8 * self.width if array.kind == REAL else 8}"
+
+    def _helper(self, name: str, parameters: str, body: str, attributes: str = "") -> None:
+        text = _LANE_BY_LANE.format(
+            name=name, parameters=parameters, body=body, attributes=attributes
+        )
+        for mark, meaning in (("$V", self.vector), ("$M", self.types[FLAG]), ("$W", self.width)):
+            text = text.replace(mark, str(meaning))
+        self.helpers[name] = text
+
+    def _library(self, name: str, args: tuple[Operation, ...]) -> str:
+        places = range(len(args))
+        scalars = ", ".join(f"double %x{i}" for i in places)
+        self.helpers[name] = f"declare double @{name}({scalars})"
+        body = "".join(f"  %x{i} = extractelement $V %all{i}, i64 %lane\n" for i in places)
+        body += f"  %found = call double @{name}({scalars})\n  br label %join\njoin:"
+        self._helper(f"each_{name}", ", ".join(f"$V %all{i}" for i in places), body, "noinline")
+        return self._new(f"call {self.vector} @each_{name}({self._typed(*args)})")
+
+    def _as_bits(self, operation: Operation, steps: Any) -> str:
+        bits = self._new(f"bitcast {self._typed(operation)} to {self.bits}")
+        for instruction, operand in steps:
+            bits = self._new(f"{instruction} {self.bits} {bits}, {self._filled(f'i64 {operand}')}")
+        return bits
+
+    def _returned(self, function: Function) -> str:
+        kinds = [self.vector] * len(function.results)
+        return "void" if not kinds else kinds[0] if len(kinds) == 1 else f"{{{', '.join(kinds)}}}"
+
+    def _expression(self, operation: Operation) -> str:
+        name, args, detail, vector = operation.name, operation.args, operation.detail, self.vector
+        if name in _INSTRUCTIONS:
+            operands = [self._typed(args[0]), *map(self._value, args[1:])]
+            return self._new(f"{_INSTRUCTIONS[name]} {', '.join(operands)}")
+        if name in _INTRINSICS:
+            called = f"{vector} @llvm.{_INTRINSICS[name]}.v{self.width}f64"
+            self.helpers[called] = f"declare {called}({', '.join([vector] * len(args))})"
+            return self._new(f"call {called}({self._typed(*args)})")
+        match name:
+            case "load":
+                return self._new(f"load {self.types[detail.kind]}, {self._address(detail, *args)}")
+            case "select":
+                return self._new(f"select {self._typed(*args)}")
+            case "not":
+                ones = self._filled("i1 true") if operation.kind == FLAG else "true"
+                return self._new(f"xor {self._typed(*args)}, {ones}")
+            case "any":
+                mask = self._new(f"bitcast {self._typed(*args)} to i{self.width}")
+                return self._new(f"icmp ne i{self.width} {mask}, 0")
+            case "bits":
+                return self._new(
+                    f"bitcast {self.bits} {self._as_bits(args[0], detail)} to {vector}"
+                )
+            case "bit_is_set":
+                bit = self._as_bits(args[0], [("and", 1 << detail)])
+                return self._new(f"icmp eq {self.bits} {bit}, {self._filled(f'i64 {1 << detail}')}")
+            case "to_real":
+                return self._broadcast(self._new(f"sitofp {self._typed(*args)} to double"))
+            case "argument":
+                return f"%{detail}" if isinstance(detail, str) else f"%argument{detail}"
+            case "control":
+                place = self._new(f"getelementptr double, double* %controls, i64 {detail[0]}")
+                return self._broadcast(self._new(f"load double, double* {place}"))
+            case "lookup":
+                kind = f"[{len(detail.values)} x double]"
+                table = f"{kind}, {kind}* {self.tables[detail]}"
+                place = self._new(f"getelementptr {table}, i64 0, {self._typed(*args)}")
+                return self._broadcast(self._new(f"load double, double* {place}"))
+            case "library":
+                return self._library(detail, args)
+            case "call":
+                called = f"{self._returned(detail)} @own_{detail.name}"
+                return self._new(f"call {called}({self._typed(*args)})")
+            case "result":
+                made = f"{self._returned(args[0].detail)} {self._value(args[0])}"
+                return self._new(f"extractvalue {made}, {detail}")
+        parameters, move = _TILE_HELPERS[name]
+        self._helper(name, parameters, _AT_OWN_PLACE.format(move=move))
+        tile = "double* %records, i64 %count"
+        return self._new(f"call {vector} @{name}({tile}, {self._typed(*args)})")
+
+    def _branch(
+        self, condition: str, if_set: str, otherwise: str, then: str, tail: str = ""
+    ) -> None:
+        self.lines += [f"br i1 {condition}, label %{if_set}, label %{otherwise}{tail}", f"{then}:"]
+
+    def _loop(self, operation: Operation, label: str) -> None:
+        self.lines += [f"br label %{label}", f"{label}:", f"br label %{label}.top", f"{label}.top:"]
+        if operation.name == "loop":
+            start, stop = map(self._value, operation.args)
+            sources = f"[{start}, %{label}], [%{label}.next, %{label}.back]"
+            index = self.names[operation] = self._new(f"phi i64 {sources}")
+            more = self._new(f"icmp slt i64 {index}, {stop}")
+            self._branch(more, f"{label}.body", f"{label}.end", f"{label}.body")
+            self.lines.append(f"%{label}.next = add nsw i64 {index}, 1")
+        else:
+            self.exits.append(f"{label}.end")
+        self._block(operation.body or [])
+        if operation.name == "repeat":
+            self.exits.pop()
+        self.loops += 1
+        self.lines += [f"br label %{label}.back", f"{label}.back:"]
+        self.lines += [f"br label %{label}.top, !llvm.loop !{2 + self.loops}", f"{label}.end:"]
+
+    def _block(self, body: list[Operation]) -> None:
+        for operation in body:
+            args, label = operation.args, f"b{len(self.lines)}"
+            match operation.name:
+                case "store":
+                    address = self._address(operation.detail, args[0])
+                    self.lines.append(f"store {self._typed(args[1])}, {address}")
+                case "when":
+                    weights = ", !prof !2" * operation.detail
+                    self._branch(self._value(*args), label, f"{label}.end", label, weights)
+                    self._block(operation.body or [])
+                    self.lines += [f"br label %{label}.end", f"{label}.end:"]
+                case "repeat" | "loop":
+                    self._loop(operation, label)
+                case "leave_if":
+                    self._branch(self._value(*args), self.exits[-1], label, label)
+                case "run":
+                    arguments = _ARGUMENTS.replace(" noalias", "")
+                    self.lines.append(f"call void @own_{operation.detail.name}({arguments})")
+                case _:
+                    self.names[operation] = self._expression(operation)
+
+    def _function(self, function: Function, calls: int) -> str:
+        self.lines = []
+        if function.results:
+            parameters = ", ".join(f"{self.vector} %argument{i}" for i in range(function.arity))
+        else:
+            parameters = _ARGUMENTS
+            self.lines.append(f"%slots = bitcast double* %workspace to {self.vector}*")
+        for array, accesses in self.arrays.items():
+            if array.place == "local" and accesses[0][0] is function:
+                kind = self.types[array.kind]
+                whole = self._new(f"alloca [{array.size} x {kind}], align {8 * self.width}")
+                self.names[array] = self._new(
+                    f"bitcast [{array.size} x {kind}]* {whole} to {kind}*"
+                )
+        self._block(function.body)
+        returned, value = self._returned(function), "undef" if function.results else ""
+        for place, result in enumerate(function.results):
+            inserted = f"insertvalue {returned} {value}, {self._typed(result)}, {place}"
+            value = self._new(inserted) if len(function.results) > 1 else self._value(result)
+        if function is self.program.functions[-1]:
+            head = f"void @{ENTRY_POINT}({parameters})"
+        else:
+            inlined = function.results and calls <= _MOST_INLINED_CALLS
+            attribute = "alwaysinline" if inlined else "noinline"
+            head = f"internal {returned} @own_{function.name}({parameters}) {attribute}"
+        body = "\n".join([*self.lines, f"ret {returned} {value}"])
+        return f"define {head} nounwind {{\nentry:\n{body}\n}}"
+
+    def text(self) -> str:
+        called = [x.detail for x in self.program.operations() if x.name == "call"]
+        functions = [self._function(x, called.count(x)) for x in self.program.functions]
+        tables = [
+            f"{name} = internal constant [{len(table.values)} x double] "
+            f"[{', '.join('double ' + _double(value) for value in table.values)}]"
+            for table, name in self.tables.items()
+        ]
+        loops = [f"!{i} = distinct !{{!{i}, !0}}" for i in range(3, 3 + self.loops)]
+        return "\n".join([*tables, *self.helpers.values(), *functions, _METADATA, *loops])

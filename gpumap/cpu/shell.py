@@ -1,0 +1,73 @@
+"""The shell of a CPU kernel: lanes take orbits from a tile, step them, and give them back."""
+
+from gpumap.kernels.design import Design
+from gpumap.kernels.orbit import Orbit
+from gpumap.status import Status
+from gpumap.trace.control import Counter, Flag, Index, everywhere, loop, repeat, when
+from gpumap.trace.lanes import lanes
+from gpumap.trace.memory import Slots, gather, scatter
+from gpumap.trace.operations import INDEX, Array
+from gpumap.trace.tracer import current
+
+
+def registers_per_value(design: Design) -> int:
+    """A tiny system waits on latency, not arithmetic, so twice the lanes cost little more."""
+    is_tiny = design.size * (1 + design.vectors) <= 8
+    return 2 if is_tiny and not design.integrator.adaptive else 1
+
+
+def _argument(name: str) -> Index:
+    return Index(current().pure("argument", INDEX, detail=name))
+
+
+class _Traffic:
+    """The workspace starts with a record in each lane, and then a row of the lanes' numbers."""
+
+    def __init__(self, design: Design) -> None:
+        self.rows = Slots(Array(design.copied_rows, "record"))
+        self.numbers = Slots(Array(1, "record", row=design.copied_rows))
+        self.orbit = Orbit(design)
+        self.columns, self.cursor = self.orbit.tile_column, Counter(0)
+        self.columns.set(-1.0)
+
+    def give_back(self, chosen: Flag) -> None:
+        chosen &= self.columns.get() >= 0.0
+        with when(chosen.any()):
+            for row in loop(0, self.rows.size):
+                scatter(lanes(row), self.columns.get(), self.rows[row], chosen)
+            self.columns.set(-1.0, chosen)
+
+    def refill(self) -> None:
+        """Give each idle lane the next unfinished orbit. `cursor` is the first column not seen."""
+        idle, columns = ~self.orbit.running, self.columns
+        for lane in loop(0, current().target.width):
+            own = idle & self.numbers.get().equals(lanes(lane))
+            with when(own.any()), repeat() as leave_if:
+                column = self.cursor.get()
+                leave_if(column >= _argument("count"))
+                self.cursor.set(column + 1)
+                found = own & gather(0.0, lanes(column), own).equals(float(Status.UNFINISHED))
+                columns.set(lanes(column), found)
+                leave_if(found.any())
+        fresh = idle & (columns.get() >= 0.0)
+        with when(fresh.any()):
+            for row in loop(0, self.rows.size):
+                self.rows.put(row, gather(lanes(row), columns.get(), fresh), fresh)
+
+
+def advance(design: Design) -> None:
+    """Idle lanes keep a record too, so that they compute on sane numbers."""
+    traffic, budget = _Traffic(design), Counter(_argument("budget"))
+    orbit = traffic.orbit
+    orbit.record.status.set(float(Status.COMPLETED))
+    with repeat() as finish_if:
+        traffic.give_back(~orbit.running)
+        finish_if(budget.get() < 1)
+        traffic.refill()
+        busy = orbit.running
+        finish_if(~busy.any())
+        with repeat() as refill_if:
+            design.integrator.step(orbit)
+            budget.set(budget.get() - 1)
+            refill_if((budget.get() < 1) | (busy & ~orbit.running).any())
+    traffic.give_back(everywhere(True))

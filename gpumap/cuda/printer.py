@@ -1,0 +1,251 @@
+"""Prints a program as CUDA C++ for one thread, with the names of its Python origin.
+
+An array whose indices are all constants becomes plain variables, and so registers. Any other
+stays in the scratch memory that kernels/prelude.cuh describes.
+"""
+
+import math
+from collections import Counter
+from typing import Any
+
+from gpumap.trace.operations import (
+    EFFECTS,
+    FLAG,
+    INDEX,
+    REAL,
+    TRUTH,
+    Array,
+    Function,
+    Operation,
+    Program,
+    walk,
+)
+
+_TYPES = {REAL: "double", FLAG: "bool", TRUTH: "bool", INDEX: "int"}
+_ATOM, _UNARY, _PRODUCT, _SUM, _COMPARISON, _LOGIC, _CHOICE = range(7)
+_OPERATORS = {
+    "add": ("+", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT),
+    "index_add": ("+", _SUM), "index_sub": ("-", _SUM),
+    "index_mul": ("*", _PRODUCT), "index_div": ("/", _PRODUCT), "index_less": ("<", _COMPARISON),
+    "less": ("<", _COMPARISON), "less_equal": ("<=", _COMPARISON), "equal": ("==", _COMPARISON),
+    "and": ("&&", _LOGIC), "or": ("||", _LOGIC),
+}  # fmt: skip
+_CALLS = {"fma": "fma", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+_BIT_OPERATORS = {"add": "+", "and": "&", "or": "|", "shl": "<<", "lshr": ">>"}
+_CONTEXT = "Column record, Scratch scratch, const double* __restrict__ controls"
+_LONGEST_OPERAND = 60
+_MOST_VARIABLES = 128
+_MOST_INLINED_CALLS = 48
+Expression = tuple[str, int]
+"""C++ text, and how loosely it binds."""
+
+
+def _literal(value: Any) -> Expression:
+    if isinstance(value, bool):
+        return str(value).lower(), _ATOM
+    if math.isnan(value):
+        return "NOT_A_NUMBER", _ATOM
+    text = repr(value).replace("inf", "ENDLESS")
+    return text, _UNARY if text.startswith("-") else _ATOM
+
+
+def _inlinable(function: Function) -> set[Operation]:
+    """The values with one use, in their own block and before its next effect."""
+    stretches: dict[Operation, object] = {}
+    users: dict[Operation, list[Operation | None]] = {x: [None] for x in function.results}
+    for body in (function.body, *(x.body for x in walk(function.body) if x.body)):
+        stretch = object()
+        for operation in body:
+            stretches[operation] = stretch
+            stretch = object() if operation.name in EFFECTS else stretch
+            for arg in operation.args:
+                users.setdefault(arg, []).append(operation)
+    return {
+        value
+        for value, (user, *others) in users.items()
+        if user and not others and user.name != "loop" and stretches.get(value) is stretches[user]
+    }
+
+
+class Printer:
+    def __init__(self, program: Program) -> None:
+        self.program, self.arrays = program, program.arrays()
+        self.taken: Counter[str] = Counter()
+        self.names: dict[Any, str] = {x: self._name(x.label or "table") for x in program.tables()}
+        self.scratch: dict[Array, int] = {}
+        self.scratch_rows = 0
+        for array, accesses in self.arrays.items():
+            self.names[array] = self._name(array.label or "kept")
+            if array.place == "record":
+                self.names[array] = f"field::{array.label}_"
+            elif array.size > _MOST_VARIABLES or any(
+                function is not accesses[0][0] or access.args[0].name != "constant"
+                for function, access in accesses
+            ):
+                self.scratch[array] = self.scratch_rows
+                self.scratch_rows += array.size
+        self.expressions: dict[Operation, Expression] = {}
+        self.inlinable: set[Operation] = set()
+        self.lines: list[str] = []
+        self.section = ""
+
+    def _name(self, label: str) -> str:
+        """A number ends every name, so none is a word of C++."""
+        self.taken[label] += 1
+        return f"{label}_{self.taken[label]}"
+
+    def _operand(self, operation: Operation, loosest: int = _CHOICE) -> str:
+        if operation.name == "constant":
+            self.expressions[operation] = _literal(operation.detail)
+        text, binding = self.expressions[operation]
+        return text if binding <= loosest else f"({text})"
+
+    def _call(self, name: str, args: tuple[Operation, ...]) -> Expression:
+        return f"{name}({', '.join(map(self._operand, args))})", _ATOM
+
+    def _place(self, array: Array, index: Operation) -> str:
+        name, offset = self.names[array], self._operand(index, _SUM)
+        if array.place != "record" and array not in self.scratch:
+            return name if array.size == 1 else f"{name}[{offset}]"
+        memory = "record" if array.place == "record" else "scratch"
+        return f"{memory}[{name}]" if offset == "0" else f"{memory}[{name} + {offset}]"
+
+    def _expression(self, operation: Operation) -> Expression:
+        name, args, detail = operation.name, operation.args, operation.detail
+        if name in _OPERATORS:
+            sign, binding = _OPERATORS[name]
+            left = self._operand(args[0], binding - (args[0].name != name and binding == _LOGIC))
+            right = self._operand(args[1], binding - 1)
+            if sign == "+" and right.startswith("-"):
+                sign, right = "-", right[1:]
+            return f"{left} {sign} {right}", binding
+        if name in _CALLS:
+            return self._call(_CALLS[name], args)
+        match name:
+            case "neg" | "not":
+                return ("-" if name == "neg" else "!") + self._operand(args[0], _ATOM), _UNARY
+            case "any":
+                return self.expressions[args[0]]
+            case "select":
+                return "{} ? {} : {}".format(*(self._operand(x, _LOGIC) for x in args)), _CHOICE
+            case "bits":
+                bits = f"bits_of({self._operand(args[0])})"
+                for instruction, operand in detail:
+                    bits = f"({bits} {_BIT_OPERATORS[instruction]} {operand % 2**64:#x}ULL)"
+                return f"from_bits{bits}", _ATOM
+            case "bit_is_set":
+                return f"(bits_of({self._operand(args[0])}) & {1 << detail}) != 0", _COMPARISON
+            case "to_real":
+                return self._call("double", args)
+            case "argument":
+                return f"argument{detail}", _ATOM
+            case "control":
+                return f"controls[control::{detail[1]}_]", _ATOM
+            case "lookup":
+                return f"{self.names[detail]}[{self._operand(args[0])}]", _ATOM
+            case "library":
+                return self._call(f"library_{detail}", args)
+            case "call":
+                return self._call(f"own_{detail.name}", args)
+            case "result":
+                return f"{self._operand(args[0])}.value[{detail}]", _ATOM
+            case "load":
+                return self._place(detail, *args), _ATOM
+        row, only = self._operand(args[0]), self._operand(args[2], _LOGIC)
+        return f"{only} ? record[int({row})] : 0.0", _CHOICE
+
+    def _write(self, depth: int, operation: Operation, text: str) -> None:
+        if operation.origin != self.section:
+            self.section = operation.origin
+            self.lines.append("    " * depth + f"// {self.section}")
+        self.lines.append("    " * depth + text)
+
+    def _statement(self, operation: Operation) -> str:
+        operands = [self._operand(arg) for arg in operation.args]
+        match operation.name:
+            case "store":
+                return f"{self._place(operation.detail, operation.args[0])} = {operands[1]};"
+            case "scatter":
+                return f"if ({operands[2]}) record[int({operands[0]})] = {operands[3]};"
+            case "when":
+                return f"if ({operands[0]}) {{"
+            case "repeat":
+                return "ROLLED while (true) {"
+            case "leave_if":
+                return f"if ({operands[0]}) break;"
+            case "run":
+                return f"own_{operation.detail.name}(record, scratch, controls);"
+        index, stop = self._name(operation.label or "i"), self._operand(operation.args[1], _SUM)
+        self.expressions[operation] = index, _ATOM
+        return f"ROLLED for (int {index} = {operands[0]}; {index} < {stop}; ++{index}) {{"
+
+    def _block(self, body: list[Operation], depth: int) -> None:
+        for operation in body:
+            if operation.name in EFFECTS:
+                self._write(depth, operation, self._statement(operation))
+                if operation.body is not None:
+                    self._block(operation.body, depth + 1)
+                    self.lines.append("    " * depth + "}")
+                continue
+            text, binding = self._expression(operation)
+            is_short = not operation.label and len(text) <= _LONGEST_OPERAND
+            if (is_short and operation in self.inlinable) or operation.name == "argument":
+                self.expressions[operation] = text, binding
+            else:
+                name = self._name(operation.label or "v")
+                kind = "auto" if operation.name == "call" else _TYPES[str(operation.kind)]
+                self._write(depth, operation, f"const {kind} {name} = {text};")
+                self.expressions[operation] = name, _ATOM
+
+    def _function(self, function: Function, calls: int) -> str:
+        self.inlinable, self.section = _inlinable(function), ""
+        self.lines = [
+            f"    {_TYPES[array.kind]} {self.names[array]}"
+            + (" = 0;" if array.size == 1 else f"[{array.size}] = {{}};")
+            for array, accesses in self.arrays.items()
+            if accesses[0][0] is function and array.place != "record" and array not in self.scratch
+        ]
+        self._block(function.body, 1)
+        results = [self._operand(result) for result in function.results]
+        if not results:
+            is_entry = function is self.program.functions[-1]
+            name = (
+                f"INLINE void {function.name}" if is_entry else f"CALLED void own_{function.name}"
+            )
+            return "\n".join([f"{name}({_CONTEXT}) {{", *self.lines, "}\n"])
+        returned = "double" if len(results) == 1 else f"Several<{len(results)}>"
+        value = results[0] if len(results) == 1 else f"{{{{{', '.join(results)}}}}}"
+        parameters = ", ".join(f"double argument{i}" for i in range(function.arity))
+        manner = "INLINE" if calls <= _MOST_INLINED_CALLS else "CALLED"
+        head = f"{manner} {returned} own_{function.name}({parameters}) {{"
+        return "\n".join([head, *self.lines, f"    return {value};", "}\n"])
+
+    def _declarations(self) -> list[str]:
+        operations = list(self.program.operations())
+        places = {
+            "field": {x.label: x.row for x in self.arrays if x.place == "record"},
+            "control": {x.detail[1]: x.detail[0] for x in operations if x.name == "control"},
+        }
+        lines = []
+        for space, rows in places.items():
+            ordered = sorted(rows.items(), key=lambda item: item[1])
+            members = "".join(f"    constexpr int {name}_ = {row};\n" for name, row in ordered)
+            lines.append(f"namespace {space} {{\n{members}}}")
+        lines += [f"constexpr int {self.names[x]} = {row};" for x, row in self.scratch.items()]
+        lines.append(f"constexpr int SCRATCH_ROWS = {self.scratch_rows};")
+        for table in self.program.tables():
+            values = ", ".join(map(repr, table.values))
+            lines.append(f"__constant__ const double {self.names[table]}[] = {{{values}}};")
+        for name, arity in {
+            x.detail: len(x.args) for x in operations if x.name == "library"
+        }.items():
+            parameters, names = ("double x", "x") if arity == 1 else ("double x, double y", "x, y")
+            lines.append(
+                f"CALLED double library_{name}({parameters}) {{ return {name}({names}); }}"
+            )
+        return [*lines, ""]
+
+    def text(self) -> str:
+        calls = Counter(x.detail for x in self.program.operations() if x.name == "call")
+        functions = [self._function(x, calls[x]) for x in self.program.functions]
+        return "\n".join([*self._declarations(), *functions])

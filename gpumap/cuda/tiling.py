@@ -1,0 +1,58 @@
+"""How many orbits a GPU's tile should hold."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+from gpumap.cuda.source import BLOCK_SIZE
+
+_SHARE_OF_DEVICE_MEMORY = 0.7
+_SHARE_OF_HOST_MEMORY = 0.5
+_HOST_COPIES = 6
+"""Two tiles a device are in flight, each as task, working copy and transfer."""
+_WAVES = 16
+"""So many times the resident threads keep a device full while orbits end one by one."""
+
+
+class Room(NamedTuple):
+    resident: int
+    """The threads that the device runs at once."""
+    on_device: int
+    on_host: int
+    """The orbits that fit into each memory."""
+
+    @property
+    def tile_size(self) -> int:
+        return max(min(self.on_device, self.on_host, _WAVES * self.resident), 1)
+
+
+def free_host_bytes() -> int:
+    """Within the limit of a container or a batch job, which psutil does not see."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents) if name else ():
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int(Path("/sys/fs/cgroup", controller, folder, str(name)).read_text())
+                    )
+    return int(min(limits))
+
+
+def room_on(device: Any, kernel: Any, rows: int, scratch_rows: int, devices: int) -> Room:
+    """`device` is current. `devices` of them share the host's memory."""
+    facts = device.attributes
+    processors, most_threads = facts["MultiProcessorCount"], facts["MaxThreadsPerMultiProcessor"]
+    registers = -(-kernel.num_regs // 8) * 8 * BLOCK_SIZE
+    blocks = min(facts["MaxRegistersPerMultiprocessor"] // registers, most_threads // BLOCK_SIZE)
+    # The driver sets a stack aside for every thread that could be resident with any kernel.
+    free = device.mem_info[0] - kernel.local_size_bytes * processors * most_threads
+    # Compaction needs room for a second copy of the records.
+    on_device = _SHARE_OF_DEVICE_MEMORY * max(free, 0) / (8 * (2 * rows + scratch_rows + 1))
+    on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * rows * _HOST_COPIES * devices)
+    return Room(processors * blocks * BLOCK_SIZE, int(on_device), int(on_host))

@@ -1,0 +1,1 @@
+"""The numerics of both back ends, as Python that is traced."""

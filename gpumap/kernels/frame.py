@@ -1,0 +1,156 @@
+"""An orbit's deviation vectors, kept in range and, if needed, as an orthonormal frame."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gpumap.kernels.design import Fields, Widths
+from gpumap.trace.control import Flag, Whole, loop, repeat, when
+from gpumap.trace.lanes import Lanes, dot, maximum, sqrt, where
+from gpumap.trace.memory import Record, Slots, local, variables
+from gpumap.trace.vector_math import exp, log
+
+TINY = 1e-300
+_REORTHOGONALISE = 1e-4
+"""Gram-Schmidt is repeated for a vector that keeps less than this share of its squared norm."""
+_MAX_PASSES = 6
+
+
+def factor_fields(vectors: int) -> Widths:
+    """With these fields the vectors are kept as an orthonormal frame and a triangle.
+
+    `log_stretch` holds the logarithms of the triangle's diagonal, which itself may underflow.
+    """
+    return {"triangle": vectors * vectors, "log_stretch": vectors}
+
+
+def weight_fields(vectors: int) -> Widths:
+    """With these fields the norms can be compared: `weight` is exp(2 * (log_scale - log_top))."""
+    return {"weight": vectors, "log_top": 1}
+
+
+def start_frame(fields: Fields, vectors: np.ndarray) -> None:
+    """`vectors` are orthonormal, with the axes (vector, component, orbit)."""
+    fields["vectors"].reshape(len(vectors), vectors.shape[1], -1)[:] = vectors
+    if "weight" in fields:
+        fields["weight"][:] = 1
+    if "triangle" in fields:
+        fields["triangle"][:: len(vectors) + 1] = 1
+
+
+class Frame:
+    """The record's vectors, or with a prefix the shadow orbit's.
+
+    Vector j is exp(log_scale[j]) * vectors[j], or, when factored, exp(log_scale[j]) * the sum over
+    i of triangle[j][i] * vectors[i].
+    """
+
+    def __init__(self, record: Record, size: int, prefix: str = "") -> None:
+        self.record, self.size = record, size
+        self.state: Slots = getattr(record, prefix + "state")
+        self.vectors: Slots = getattr(record, prefix + "vectors")
+        self.log_scale: Slots = getattr(record, prefix + "log_scale")
+        self.count = self.log_scale.size
+        self.factored = not prefix and record.triangle.size > 0
+        self.weighted = not prefix and record.weight.size > 0
+        self.squares = local(self.count)
+        """The squared norm of each column, as `renormalise` left it."""
+
+    def each(self, stop: Whole | None = None, start: Whole = 0) -> Iterable[Whole]:
+        return loop(start, self.count if stop is None else stop, self.vectors.size <= 36)
+
+    def vector(self, j: Whole) -> Slots:
+        return self.vectors.row(j, self.size)
+
+    def column(self, j: Whole) -> Slots:
+        """What has the norm of deviation vector j, but for its scale."""
+        return self.record.triangle.row(j, self.count) if self.factored else self.vector(j)
+
+    def deviation(self, j: Whole) -> list[Lanes]:
+        """Deviation vector j, but for its scale."""
+        if not self.factored:
+            return self.vector(j).read()
+        total = variables([0.0] * self.size)
+        for i in self.each(j + 1):
+            share = self.column(j)[i]
+            total.write(a + share * b for a, b in zip(total.read(), self.vector(i).read()))
+        return total.read()
+
+    def log_norm(self, j: Whole) -> Lanes:
+        return self.log_scale[j] + 0.5 * log(self.squares[j])
+
+    def renormalise(self, active: Flag) -> None:
+        """Bring the vectors into range. Other lanes than the active ones keep their bits."""
+        if not self.count:
+            return
+        if self.factored:
+            self._factor(active)
+        bound = 2.0 ** min(40, 800 // self.count)  # The product of all squares stays in range.
+        largest, smallest = variables([1.0]), variables([1.0])
+        for j in self.each():
+            column = self.column(j).read()
+            square = self.squares[j] = dot(column, column)
+            largest.set(maximum(square, largest.get()))
+            smallest.set(square, square < smallest.get())
+        stray = active & ((largest.get() > bound) | (smallest.get() < 1 / bound))
+        with when(stray.any(), rare=True):
+            self._rescale(stray)
+
+    def _rescale(self, stray: Flag) -> None:
+        top = variables([float("-inf")])
+        for j in loop(0, self.count):
+            column = self.column(j).read()
+            square = where(stray, dot(column, column), 1.0)
+            inverse = 1.0 / sqrt(maximum(TINY, square))
+            self.column(j).write(x * inverse for x in column)
+            self.log_scale.put(j, self.log_scale[j] + 0.5 * log(square), stray)
+            top.set(maximum(self.log_scale[j], top.get()))
+        for j in self.each():
+            self.squares.put(j, 1.0, stray & self.squares[j].is_finite)
+        if self.weighted:
+            self.record.log_top.set(top.get(), stray)
+            for j in loop(0, self.count):
+                gap = 2.0 * (self.log_scale[j] - top.get())
+                self.record.weight.put(j, exp(maximum(gap, -600.0)), stray)
+
+    def _factor(self, active: Flag) -> None:
+        """Modified Gram-Schmidt, whose triangle then multiplies the accumulated one."""
+        factors = local(self.count * self.count)
+        for j in self.each():
+            shares = factors.row(j, self.count)
+            length = sqrt(where(active, self._orthogonalise(j, shares, active), 1.0))
+            inverse = 1.0 / maximum(TINY, length)
+            self.vector(j).write(x * inverse for x in self.vector(j).read())
+            shares[j] = length
+            self.record.log_stretch.put(j, self.record.log_stretch[j] + log(length), active)
+        for j in self.each():
+            for i in self.each(j + 1):
+                total = variables([0.0])
+                for k in self.each(j + 1, start=i):
+                    total.set(total.get() + factors[k * self.count + i] * self.column(j)[k])
+                # Subnormal numbers are slow, and far too small to matter here.
+                self.column(j).put(i, where(abs(total.get()) < 1e-140, 0.0, total.get()), active)
+
+    def _orthogonalise(self, j: Whole, shares: Slots, active: Flag) -> Lanes:
+        """Remove the earlier vectors from vector j, and return its squared norm."""
+        vector = variables(self.vector(j).read())
+        square = variables([dot(vector.read(), vector.read())])
+        if isinstance(j, int) and j == 0:
+            return square.get()
+        for i in self.each(j):
+            shares[i] = 0.0
+        passes = variables([where(active, float(_MAX_PASSES), 0.0)])
+        with repeat() as leave_if:
+            working = passes.get() > 0.0
+            for i in self.each(j):
+                earlier = self.vector(i).read()
+                share = dot(earlier, vector.read())
+                vector.write((a - share * b for a, b in zip(vector.read(), earlier)), working)
+                shares.put(i, shares[i] + share, working)
+            remaining = dot(vector.read(), vector.read())
+            cancelled = working & (remaining < _REORTHOGONALISE * square.get())
+            square.set(remaining, working)
+            passes.set(where(cancelled, passes.get() - 1.0, 0.0))
+            leave_if(~(passes.get() > 0.0).any())
+        self.vector(j).write(vector.read())
+        return square.get()

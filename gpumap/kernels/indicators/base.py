@@ -1,0 +1,95 @@
+"""What an indicator declares, and what it is given at each sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.frame import Frame
+from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.scales import Start
+from gpumap.trace.control import Flag
+from gpumap.trace.lanes import Lanes
+
+
+class Sample:
+    """The orbits at one sample, with renormalised frames. Only lanes that are `due` may change."""
+
+    def __init__(
+        self, orbit: Orbit, frames: Sequence[Frame], flow: Sequence[Lanes], time: Lanes, due: Flag
+    ) -> None:
+        self.orbit, self.record, self.design = orbit, orbit.record, orbit.design
+        self.frame, self.shadow = frames[0], frames[-1]
+        self.flow, self.time, self.due = flow, time, due
+        self.interval = time - self.record.time.get()
+        self.inverse_time = 1.0 / time
+        self._done: set[Callable[[Sample], None]] = set()
+
+    @cached_property
+    def log_norm(self) -> Lanes:
+        return self.frame.log_norm(0)
+
+    def once(self, update: Callable[[Sample], None]) -> None:
+        """For running sums that several indicators share."""
+        if update not in self._done:
+            self._done.add(update)
+            update(self)
+
+
+@dataclass(frozen=True)
+class Indicator:
+    name: str
+    label: str
+    vectors: int
+    """How many deviation vectors it follows."""
+    saturation: float | None = None
+    threshold: str | None = None
+    """The paper's border between order and chaos, as a formula of t."""
+    decays: bool = False
+    """Chaos drives it towards zero. Kernels then hold its natural logarithm."""
+    logarithmic: bool = False
+    """Best drawn on a logarithmic scale."""
+    axis: str | None = None
+    """The name of its own last axis, if it is more than one number."""
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        """The indicators of this kind for a state of `size` components."""
+        raise NotImplementedError
+
+    def width(self, design: Design) -> int:
+        """How many values `update` returns."""
+        return 1
+
+    def fields(self, design: Design) -> Widths:
+        """Its fields of the record. They start as zeros; indicators may share one."""
+        return {}
+
+    def tile_fields(self, design: Design) -> Widths:
+        """Large fields, which stay in the tile."""
+        return {}
+
+    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+        """Set its fields, with NumPy, once the vectors are set."""
+
+    def update(self, sample: Sample) -> list[Lanes]:
+        """Update its fields, and return its values."""
+        raise NotImplementedError
+
+    def extra_datasets(self) -> dict[str, tuple[str, ...]]:
+        """The names and last axes of what `read_out` returns."""
+        return {}
+
+    def read_out(
+        self, design: Design, fields: Fields, controls: Controls, lost: np.ndarray
+    ) -> Fields:
+        """Its datasets other than the values, their history and the saturation time."""
+        return {}
+
+    def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
+        """The curves that theory predicts. `rate` is the Lyapunov exponent of a chaotic orbit."""
+        return {}

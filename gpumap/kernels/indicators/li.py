@@ -1,0 +1,21 @@
+"""The Lyapunov indicator, ln|w1| / t: the largest exponent, at a finite time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpumap.kernels.design import Fields
+from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.trace.lanes import Lanes
+
+
+class Li(Indicator):
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("li", "LI", 1, threshold="log(t)/t", logarithmic=True)]
+
+    def update(self, sample: Sample) -> list[Lanes]:
+        return [sample.log_norm * sample.inverse_time]
+
+    def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
+        return {"regular: ln(t)/t": np.log(times) / times}

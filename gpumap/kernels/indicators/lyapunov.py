@@ -1,0 +1,23 @@
+"""The finite-time Lyapunov spectrum, from the diagonal of the vectors' QR factorisation."""
+
+from __future__ import annotations
+
+from gpumap.kernels.design import Design, Widths
+from gpumap.kernels.frame import factor_fields
+from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.trace.lanes import Lanes
+
+
+class Lyapunov(Indicator):
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("lyapunov", "Lyapunov exponent", size, axis="exponent")]
+
+    def width(self, design: Design) -> int:
+        return design.size
+
+    def fields(self, design: Design) -> Widths:
+        return factor_fields(design.vectors)
+
+    def update(self, sample: Sample) -> list[Lanes]:
+        return [total * sample.inverse_time for total in sample.frame.record.log_stretch.read()]

@@ -1,0 +1,33 @@
+"""The orthogonal FLI: the FLI of the vectors' parts that are orthogonal to the flow."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpumap.kernels import deviations
+from gpumap.kernels.design import Controls, Design, Fields
+from gpumap.kernels.frame import TINY
+from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.fli import Fli
+from gpumap.kernels.scales import Start
+from gpumap.trace.control import Whole
+from gpumap.trace.lanes import Lanes, dot, where
+
+
+class Ofli(Fli):
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("ofli", "OFLI", size, saturation=20, threshold="log(t)/log(10)")]
+
+    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+        along = np.nan_to_num(deviations.unit(start.field))
+        vectors = fields["vectors"].reshape(design.vectors, design.size, -1)
+        squares = [1 - deviations.dot(vector, along) ** 2 for vector in vectors]
+        fields["values"][design.value_slots[self.name]] = np.log10(np.max(squares, axis=0)) / 2
+
+    def square(self, sample: Sample, j: Whole) -> Lanes:
+        flow, vector = sample.flow, sample.frame.deviation(j)
+        speed = dot(flow, flow)
+        along = dot(vector, flow) * where(speed > TINY, 1.0 / speed, 0.0)
+        rest = [x - along * f for x, f in zip(vector, flow)]
+        return dot(rest, rest)

@@ -1,0 +1,29 @@
+"""The relative Lyapunov indicator: the mean difference between the LI and a shadow orbit's."""
+
+from __future__ import annotations
+
+from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.scales import Start
+from gpumap.trace.lanes import Lanes
+
+
+class Rli(Indicator):
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("rli", "RLI", 1, threshold="1e-10", logarithmic=True)]
+
+    def fields(self, design: Design) -> Widths:
+        shadow = {"shadow_state": design.size, "shadow_vectors": design.size, "shadow_log_scale": 1}
+        return shadow | {"rli_sums": 2}  # of the differences, and of the samples
+
+    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+        fields["shadow_state"][:] = start.state
+        fields["shadow_state"][0] += controls["rli_offset"]
+        fields["shadow_vectors"][:] = fields["vectors"][: design.size]
+
+    def update(self, sample: Sample) -> list[Lanes]:
+        total, samples = sample.record.rli_sums.read()
+        total += abs(sample.shadow.log_norm(0) - sample.log_norm) * sample.inverse_time
+        sample.record.rli_sums.write([total, samples + 1.0], sample.due)
+        return [total / (samples + 1.0)]

@@ -1,0 +1,28 @@
+"""The smaller alignment index, min(|u1 + u2|, |u1 - u2|).
+
+It is computed as sin(a) * sqrt(2 / (1 + |cos(a)|)) of the angle a, which cannot cancel.
+"""
+
+from __future__ import annotations
+
+from gpumap.kernels.design import Design, Widths
+from gpumap.kernels.frame import factor_fields
+from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.gali import Gali, log_volume
+from gpumap.trace.lanes import Lanes, sqrt
+from gpumap.trace.vector_math import log
+
+
+class Sali(Gali):
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        threshold = "t^-2" if size == 2 else "1e-4"
+        return [cls("sali", "SALI", 2, 1e-16, threshold, decays=True, logarithmic=True)]
+
+    def fields(self, design: Design) -> Widths:
+        return factor_fields(design.vectors)
+
+    def update(self, sample: Sample) -> list[Lanes]:
+        frame = sample.frame
+        cosine = abs(frame.column(1)[0]) / sqrt(frame.squares[1])
+        return [log_volume(frame, 2) - 0.5 * log(0.5 + 0.5 * cosine)]

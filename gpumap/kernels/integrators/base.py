@@ -1,0 +1,49 @@
+"""What an integrator declares."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from gpumap.formula.system import System
+from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.scales import Start
+
+COEFFICIENTS = json.loads(Path(__file__).with_name("coefficients.json").read_text(encoding="utf-8"))
+
+
+@dataclass(frozen=True)
+class Integrator:
+    name: ClassVar[str]
+    adaptive: ClassVar[bool] = False
+    order: int = 0
+    """For methods whose order follows from the tolerance."""
+
+    @classmethod
+    def for_tolerance(cls, tolerance: float) -> Integrator:
+        return cls()
+
+    @staticmethod
+    def check(system: System, fixed_step: float | None) -> None:
+        """Refuse a model that the method cannot integrate."""
+
+    def fields(self, design: Design) -> Widths:
+        """Its fields of the record, which start as zeros."""
+        return {}
+
+    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+        """Set `step` and its own fields, with NumPy."""
+        raise NotImplementedError
+
+    def step(self, orbit: Orbit) -> None:
+        """Do a bounded amount of work on each running orbit, and take the samples on the way."""
+        raise NotImplementedError
+
+    def refine(self, before: Fields, after: Fields, controls: Controls) -> np.ndarray:
+        """Prepare the new start of orbits that asked to be redone. Returns which can be."""
+        raise NotImplementedError

@@ -1,0 +1,83 @@
+"""Gragg's midpoint rule, extrapolated to zero step. The order is fixed, so lanes stay in step."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+from gpumap.kernels.frame import Frame
+from gpumap.kernels.integrators.adaptive import Embedded, Trial
+from gpumap.kernels.integrators.base import Integrator
+from gpumap.kernels.orbit import Orbit
+from gpumap.trace.control import Whole, loop
+from gpumap.trace.lanes import Lanes
+from gpumap.trace.memory import Slots, Table, local, variables
+
+
+def _weights_at_zero(substeps: list[int]) -> list[Fraction]:
+    return [
+        math.prod((Fraction(n * n, n * n - m * m) for m in substeps if m != n), start=Fraction(1))
+        for n in substeps
+    ]
+
+
+def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
+    """Substeps of each midpoint rule, and their weights in the result and in its error."""
+    substeps = [2 * (column + 1) for column in range(columns)]
+    weights = _weights_at_zero(substeps)
+    lower = [Fraction(0), *_weights_at_zero(substeps[1:])]
+    return substeps, weights, [a - b for a, b in zip(weights, lower, strict=True)]
+
+
+class BulirschStoer(Embedded):
+    """Its `order` counts the columns of extrapolation."""
+
+    name = "bulirsch-stoer"
+
+    @classmethod
+    def for_tolerance(cls, tolerance: float) -> Integrator:
+        return cls(4 if tolerance > 1e-7 else 5 if tolerance > 1e-10 else 6)
+
+    @property
+    def error_order(self) -> int:
+        return 2 * self.order - 1
+
+    def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
+        """Arrays hold the state, then each vector, as changes from the start: that rounds less."""
+        size, now = orbit.size, orbit.now
+        substeps, weights, error_weights = map(Table, _extrapolation(self.order))
+        first, slope, older, newer, total, error = (
+            local(size + frame.vectors.size) for _ in range(6)
+        )
+
+        def moved(start: Slots, changes: Slots, row: Whole) -> list[Lanes]:
+            return [x + change for x, change in zip(start.read(), changes.row(row, size).read())]
+
+        def find_slope(into: Slots, time: Lanes) -> None:
+            field, entries = orbit.linearise(moved(frame.state, newer, 0), time)
+            into.row(0, size).write(field)
+            for j in frame.each():
+                into.row(j + 1, size).write(
+                    orbit.tangent(entries, moved(frame.vector(j), newer, j + 1))
+                )
+
+        for array in (newer, total, error):
+            array.fill(0.0)
+        find_slope(first, now)
+        for column in loop(0, self.order):
+            substep = step / substeps[column]
+            for i in newer.indices():
+                older[i], newer[i] = 0.0, substep * first[i]
+            taken = variables([1.0])
+            for _ in loop(1, 2 * (column + 1)):
+                find_slope(slope, now + taken.get() * substep)
+                taken.set(taken.get() + 1.0)
+                for i in newer.indices():
+                    older[i], newer[i] = newer[i], older[i] + (substep + substep) * slope[i]
+            for i in newer.indices():
+                total[i] += weights[column] * newer[i]
+                error[i] += error_weights[column] * newer[i]
+
+        trial.set_state(moved(frame.state, total, 0), error.row(0, size).read())
+        for j in frame.each():
+            vector = moved(frame.vector(j), total, j + 1)
+            trial.set_vector(trial.vectors.row(j, size), vector, error.row(j + 1, size).read())

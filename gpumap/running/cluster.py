@@ -1,0 +1,165 @@
+"""The pool of a Dask cluster. Tasks carry all that they need, so any worker may die."""
+
+import pickle
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from gpumap.errors import InputError, RunError, first_line, notify, quoted
+from gpumap.numerics.engine import Engine
+from gpumap.numerics.job import Job
+from gpumap.running.backends import gpu_problem, make_engine
+from gpumap.running.pools import Report, Worker
+from gpumap.running.tiles import Outcome, Task, work_on
+
+_CENSUS_SECONDS = 1.0
+_engine_lock = threading.Lock()
+
+
+@lru_cache(maxsize=4)
+def _cached_engine(pickled_job: bytes) -> tuple[Engine, Job]:
+    job = pickle.loads(pickled_job)
+    return make_engine(job), job
+
+
+def _worker_engine(job: Job) -> tuple[Engine, Job]:
+    """One engine for all threads of a worker, so that they take turns on its GPU."""
+    with _engine_lock:
+        return _cached_engine(pickle.dumps(job))
+
+
+class _Description(NamedTuple):
+    worker: Worker
+    device: str
+    shortfall: str | None
+
+
+def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _Description:
+    """GPUs share the cells by workers, and CPUs by threads."""
+    engine, _ = _worker_engine(job)
+    if engine.name == "cuda":
+        slots, share = engine.workers, -(-cells // len(threads))
+    else:
+        slots, share = threads[address], -(-cells // sum(threads.values())) * engine.workers
+    worker = Worker(address, slots, engine.tile_size(share))
+    return _Description(worker, engine.device, engine.shortfall(share))
+
+
+def _work_remotely(job: Job, task: Task) -> Outcome:
+    return work_on(*_worker_engine(job), task)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'scheduler: install the extra cluster, as in pip install ".[cluster]"'
+        ) from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"scheduler: cannot reach {quoted(address)}: {error}") from None
+
+
+class ClusterPool:
+    def __init__(self, scheduler: Any) -> None:
+        """`scheduler` is a Dask scheduler's address, or a Client."""
+        self.owns_client = isinstance(scheduler, str)
+        self.client = _connect(scheduler) if self.owns_client else scheduler
+        if not hasattr(self.client, "get_executor"):
+            raise InputError(f"scheduler: expected an address or a Client, not {quoted(scheduler)}")
+        self.executors: dict[str, Any] = {}
+        self.descriptions: dict[str, Future[_Description]] = {}
+        self.ready: list[Worker] = []
+        self.counted = -_CENSUS_SECONDS
+
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except (RunError, InputError):
+            raise
+        except Exception as error:  # Dask has no one error for a scheduler that is gone.
+            lost = isinstance(error, OSError | CancelledError | KilledWorker)
+            if not lost and self.client.status == "running":
+                raise
+            raise RunError(f"the cluster was lost ({first_line(error)})") from None
+
+    def _submit(self, address: str, *call: Any) -> Any:
+        """The address is a wish: another worker takes the call over if that one dies."""
+        if address not in self.executors:
+            wish = {"workers": [address], "allow_other_workers": True} if address else {}
+            self.executors[address] = self.client.get_executor(pure=False, retries=1, **wish)
+        return self.executors[address].submit(*call)
+
+    def _threads(self) -> dict[str, int]:
+        while not (threads := self.client.nthreads()):
+            notify("waiting for the cluster's first worker")
+            # An adaptive cluster starts a worker only for a task.
+            first = self._submit("", int)
+            while not wait([first], _CENSUS_SECONDS).done:
+                self.client.nthreads()
+            first.result()
+        return dict(threads)
+
+    def gpu_problems(self) -> list[str | None]:
+        with self._contact():
+            self._threads()
+            answers = self.client.run(gpu_problem, on_error="ignore")
+        return list(answers.values()) or ["no worker answered"]
+
+    def _census(self, threads: dict[str, int]) -> None:
+        for address in threads.keys() - self.descriptions.keys():
+            call = _describe, self.job, self.cells, threads, address
+            self.descriptions[address] = self._submit(address, *call)
+        known = (self.descriptions[address] for address in threads)
+        # While all are gone or still compiling, tasks wait for whoever comes.
+        self.ready = [x.result().worker for x in known if x.done()] or self.ready
+        self.counted = time.monotonic()
+
+    def start(self, job: Job, cells: int) -> str:
+        self.job, self.cells = job, cells
+        with self._contact():
+            while not self.ready:
+                self._census(self._threads())
+                wait(self.descriptions.values(), _CENSUS_SECONDS, FIRST_COMPLETED)
+            wait(self.descriptions.values(), 5 * _CENSUS_SECONDS)
+            self._census(self._threads())
+            found = [x.result() for x in self.descriptions.values() if x.done()]
+        for shortfall in {x.shortfall for x in found if x.shortfall}:
+            notify(shortfall)
+        return "Dask cluster, with " + " and ".join(sorted({x.device for x in found}))
+
+    def workers(self) -> list[Worker]:
+        if time.monotonic() > self.counted + _CENSUS_SECONDS:
+            with self._contact():
+                self._census(self.client.nthreads())
+        return self.ready
+
+    def submit(self, task: Task, worker: Worker, report: Report) -> Future[Outcome]:
+        with self._contact():
+            future: Future[Outcome] = self._submit(worker.address, _work_remotely, self.job, task)
+        return future
+
+    def collect(self, future: Future[Outcome]) -> Outcome:
+        with self._contact():
+            return future.result()
+
+    def recall(self, futures: list[Future[Outcome]]) -> list[Outcome]:
+        done = [future for future in futures if future.done() and not future.cancelled()]
+        return [future.result() for future in done if future.exception() is None]
+
+    def close(self) -> None:
+        if self.client.status == "running":
+            with suppress(RunError), self._contact():
+                for executor in self.executors.values():
+                    executor.shutdown(wait=False)
+        if self.owns_client:
+            self.client.close()

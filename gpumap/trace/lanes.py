@@ -1,0 +1,187 @@
+"""`Lanes`: one float64 for each orbit in a SIMD register, or a thread's own, with operators.
+
+Products are fused here, and by no compiler. So every copy of an expression rounds alike on every
+target, and an orbit's bits never depend on the path that its neighbours force.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import reduce, wraps
+from typing import Any
+
+from gpumap.trace.control import Flag, Index
+from gpumap.trace.operations import FLAG, REAL, Operation
+from gpumap.trace.tracer import current
+
+
+class Lanes:
+    __slots__ = ("factors", "traced")
+
+    def __init__(self, traced: Operation, factors: tuple[Lanes, Lanes] | None = None) -> None:
+        self.traced = traced
+        self.factors = factors
+        """Set on a product, so that a sum can fuse it."""
+
+    @property
+    def known(self) -> float | None:
+        """The value, if it is settled while tracing."""
+        return self.traced.detail if self.traced.name == "constant" else None
+
+    def __add__(self, other: Real) -> Lanes:
+        other = lanes(other)
+        for term, rest in ((other, self), (self, other)):
+            if term.factors and current().target.fused:
+                return operation("fma", *term.factors, rest)
+        return operation("add", self, other)
+
+    def __mul__(self, other: Real) -> Lanes:
+        other = lanes(other)
+        if 1.0 in (self.known, other.known):
+            return other if self.known == 1.0 else self
+        return Lanes(operation("mul", self, other).traced, (self.rounded, other.rounded))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Lanes:
+        if self.known is not None:
+            return lanes(-self.known)
+        factors = (-self.factors[0], self.factors[1]) if self.factors else None
+        is_negation = self.traced.name == "neg"
+        return Lanes(self.traced.args[0] if is_negation else operation("neg", self).traced, factors)
+
+    def __sub__(self, other: Real) -> Lanes:
+        return self + -other
+
+    def __rsub__(self, other: float) -> Lanes:
+        return -self + other
+
+    def __truediv__(self, other: Real) -> Lanes:
+        return operation("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Lanes:
+        return operation("div", other, self)
+
+    def __abs__(self) -> Lanes:
+        return operation("abs", self)
+
+    def __lt__(self, other: Real) -> Flag:
+        return _comparison("less", self, other)
+
+    def __le__(self, other: Real) -> Flag:
+        return _comparison("less_equal", self, other)
+
+    def __gt__(self, other: Real) -> Flag:
+        return _comparison("less", other, self)
+
+    def __ge__(self, other: Real) -> Flag:
+        return _comparison("less_equal", other, self)
+
+    def equals(self, other: Real) -> Flag:
+        return _comparison("equal", self, other)
+
+    @property
+    def rounded(self) -> Lanes:
+        """The same value, safe from fusing."""
+        return Lanes(self.traced)
+
+    @property
+    def is_nan(self) -> Flag:
+        return ~self.equals(self)
+
+    @property
+    def is_finite(self) -> Flag:
+        return abs(self) < float("inf")
+
+
+Real = Lanes | float
+
+
+def lanes(value: Real | Index) -> Lanes:
+    if isinstance(value, Lanes):
+        return value
+    if isinstance(value, Index):
+        return Lanes(current().pure("to_real", REAL, value.traced))
+    return Lanes(current().constant(REAL, float(value)))
+
+
+def operation(name: str, *arguments: Real, detail: Any = None) -> Lanes:
+    return Lanes(current().pure(name, REAL, *(lanes(x).traced for x in arguments), detail=detail))
+
+
+def _comparison(name: str, left: Real, right: Real) -> Flag:
+    return Flag(current().pure(name, FLAG, lanes(left).traced, lanes(right).traced))
+
+
+def function(body: Callable[..., Any]) -> Callable[..., Any]:
+    """Trace a function of Lanes once for each set of keywords. It returns Lanes or a tuple."""
+
+    @wraps(body)
+    def call(*arguments: Real, **keywords: Any) -> Any:
+        trace, key = current(), (body, *keywords.items())
+        if key not in trace.functions:
+            with trace.function(key, body.__name__.strip("_"), len(arguments)) as traced:
+                found = body(
+                    *(operation("argument", detail=i) for i in range(len(arguments))), **keywords
+                )
+                traced.results = tuple(
+                    x.traced for x in (found if type(found) is tuple else [found])
+                )
+        called = trace.functions[key]
+        made = operation("call", *arguments, detail=called)
+        if len(called.results) == 1:
+            return made
+        return tuple(operation("result", made, detail=i) for i in range(len(called.results)))
+
+    return call
+
+
+def on_bits(value: Lanes, *steps: tuple[str, int]) -> Lanes:
+    """Apply "add", "and", "or", "shl" or "lshr", each with a whole number, to the bit patterns."""
+    return operation("bits", value, detail=steps)
+
+
+def bit_is_set(value: Lanes, bit: int) -> Flag:
+    return Flag(current().pure("bit_is_set", FLAG, value.traced, detail=bit))
+
+
+def where(condition: Flag, if_set: Real, otherwise: Real) -> Lanes:
+    if condition.known is not None:
+        return lanes(if_set if condition.known else otherwise).rounded
+    choices = lanes(if_set).traced, lanes(otherwise).traced
+    return Lanes(current().pure("select", REAL, condition.traced, *choices))
+
+
+def maximum(first: Real, second: Real) -> Lanes:
+    """The larger value; `second` if either is NaN."""
+    return where(lanes(first) > second, first, second)
+
+
+def minimum(first: Real, second: Real) -> Lanes:
+    """The smaller value; `second` if either is NaN."""
+    return where(lanes(first) < second, first, second)
+
+
+def worst(first: Lanes, second: Lanes) -> Lanes:
+    """The larger value; NaN if either is."""
+    return where(first.is_nan, first, maximum(first, second))
+
+
+def sqrt(value: Real) -> Lanes:
+    return operation("sqrt", value)
+
+
+def floor(value: Real) -> Lanes:
+    return operation("floor", value)
+
+
+def ceil(value: Real) -> Lanes:
+    return operation("ceil", value)
+
+
+def dot(left: Iterable[Real], right: Iterable[Real]) -> Lanes:
+    return reduce(Lanes.__add__, (lanes(a) * b for a, b in zip(left, right, strict=True)))
+
+
+def all_finite(values: Iterable[Lanes]) -> Flag:
+    return reduce(Lanes.__add__, (value * 0.0 for value in values)).equals(0.0)

@@ -1,0 +1,118 @@
+"""Arrays of lanes, the orbits' records, and the tile that these come from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from gpumap.trace.control import Flag, Whole, loop, whole
+from gpumap.trace.lanes import Lanes, Real, lanes, where
+from gpumap.trace.operations import REAL, Array, Constants
+from gpumap.trace.tracer import current
+
+
+class Slots:
+    """An array of Lanes, or a part of one."""
+
+    def __init__(self, traced: Array, size: int | None = None, offset: Whole = 0) -> None:
+        self.traced, self.offset = traced, offset
+        self.size = traced.size if size is None else size
+
+    def __getitem__(self, index: Whole) -> Lanes:
+        return Lanes(current().load(self.traced, whole(self.offset + index)))
+
+    def __setitem__(self, index: Whole, value: Real) -> None:
+        current().store(self.traced, whole(self.offset + index), lanes(value).traced)
+
+    def put(self, index: Whole, value: Real, only: Flag | None = None) -> None:
+        if only is None or only.known is not False:
+            self[index] = value if only is None else where(only, value, self[index])
+
+    def get(self) -> Lanes:
+        return self[0]
+
+    def set(self, value: Real, only: Flag | None = None) -> None:
+        self.put(0, value, only)
+
+    def read(self) -> list[Lanes]:
+        return [self[index] for index in range(self.size)]
+
+    def write(self, values: Iterable[Real], only: Flag | None = None) -> None:
+        for index, value in enumerate(list(values)):
+            self.put(index, value, only)
+
+    def fill(self, value: Real) -> None:
+        for index in self.indices():
+            self[index] = value
+
+    def copy(self, source: Slots, only: Flag | None = None) -> None:
+        for index in self.indices():
+            self.put(index, source[index], only)
+
+    def indices(self) -> Iterable[Whole]:
+        return loop(0, self.size, unroll=self.size <= 48)
+
+    def part(self, start: Whole, size: int) -> Slots:
+        return Slots(self.traced, size, self.offset + start)
+
+    def row(self, index: Whole, size: int) -> Slots:
+        return self.part(index * size, size)
+
+
+def shared(size: int) -> Slots:
+    """Slots that a CPU keeps in memory, where subroutines can reach them."""
+    return Slots(Array(size, "shared"))
+
+
+def local(size: int) -> Slots:
+    """Slots that may stay in registers. Large arrays would overflow a thread's stack."""
+    return Slots(Array(size, "local" if size <= 128 else "shared"))
+
+
+def variables(values: Sequence[Real]) -> Slots:
+    slots = local(len(values))
+    slots.write(values)
+    return slots
+
+
+class Table:
+    """Constants that a loop looks up."""
+
+    def __init__(self, values: Iterable[Any]) -> None:
+        self.traced = Constants(tuple(map(float, values)))
+
+    def __getitem__(self, index: Whole) -> Lanes:
+        if isinstance(index, int):
+            return lanes(self.traced.values[index])
+        return Lanes(current().pure("lookup", REAL, index.traced, detail=self.traced))
+
+
+class Record:
+    """The fields of a layout as attributes; a field that it lacks has no slots.
+
+    On a CPU they are the lanes' copies, and on a GPU the thread's column of the tile. With
+    `place="shared"` they are a scratch copy on both.
+    """
+
+    def __init__(self, layout: Mapping[str, slice], place: str = "record") -> None:
+        self._fields = {
+            name: Slots(Array(rows.stop - rows.start, place, row=rows.start, label=name))
+            for name, rows in layout.items()
+        }
+
+    def __getattr__(self, name: str) -> Slots:
+        return self._fields.get(name) or local(0)
+
+
+def control(index: int, name: str) -> Lanes:
+    return Lanes(current().pure("control", REAL, detail=(index, name)))
+
+
+def gather(row: Real, column: Lanes, only: Flag) -> Lanes:
+    """Each chosen lane's own place in the tile; 0 for the others."""
+    return Lanes(current().emit("gather", REAL, lanes(row).traced, column.traced, only.traced))
+
+
+def scatter(row: Real, column: Lanes, value: Real, only: Flag) -> None:
+    place = lanes(row).traced, column.traced, only.traced
+    current().emit("scatter", None, *place, lanes(value).traced)

@@ -1,0 +1,251 @@
+"""Elementary functions on lanes, good to a few units in the last place.
+
+Each has a polynomial path for usual arguments. Lanes with huge, tiny, infinite or NaN arguments
+take the C library's answer, which leaves the other lanes' bits as they are.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import partial
+
+from gpumap.formula.evaluate import Algebra
+from gpumap.trace.control import Flag, when
+from gpumap.trace.lanes import (
+    Lanes,
+    Real,
+    bit_is_set,
+    floor,
+    function,
+    lanes,
+    on_bits,
+    operation,
+    sqrt,
+    where,
+    worst,
+)
+from gpumap.trace.memory import variables
+from gpumap.trace.tracer import current
+
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436026")
+_ROUNDER = 1.5 * 2.0**52
+"""Adding it rounds to a whole number, which then stands in the low bits."""
+_SMALLEST_NORMAL = 2.0**-1022
+
+
+def _bits(value: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", value))[0])
+
+
+def _pieces(value: Fraction, bits: int, count: int) -> list[float]:
+    """Floats that add up to the value. All but the last are short, so their multiples are exact."""
+    pieces = []
+    for _ in range(count - 1):
+        mantissa, exponent = math.frexp(value)
+        pieces.append(math.ldexp(round(mantissa * 2**bits), exponent - bits))
+        value -= Fraction(pieces[-1])
+    return [*pieces, float(value)]
+
+
+def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """Estrin's scheme, lowest power first: its chains are shorter than Horner's."""
+    terms: list[Real] = list(coefficients)
+    while len(terms) > 1:
+        pairs: list[Real] = [terms[i] + x * terms[i + 1] for i in range(0, len(terms) - 1, 2)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return lanes(terms[0])
+
+
+def _by_c_library(name: str, *arguments: Lanes) -> Lanes:
+    return operation("library", *arguments, detail=name)
+
+
+def _patched(value: Lanes, usual: Flag, other: Callable[[], Lanes]) -> Lanes:
+    result = variables([value])
+    with when((~usual).any(), rare=True):
+        result.set(other(), ~usual)
+    return result.get()
+
+
+def _is_normal(x: Lanes) -> Flag:
+    return (x >= _SMALLEST_NORMAL) & (x < math.inf)
+
+
+def _scaled_exp(small: Lanes, shifted: Lanes) -> Lanes:
+    """exp(small) * 2^k, where shifted = k + _ROUNDER and abs(small) < 0.35."""
+    tail = _polynomial(small, [1 / math.factorial(n) for n in range(2, 14)])
+    return (1.0 + (small + small * small * tail)) * on_bits(shifted, ("add", 1023), ("shl", 52))
+
+
+def _exp_of_sum(high: Lanes, low: Real | None) -> Lanes:
+    shifted = high * (1 / math.log(2)) + _ROUNDER
+    for piece in _pieces(_LN2, 40, 2):
+        high = high.rounded - (shifted - _ROUNDER) * piece
+    return _scaled_exp(high if low is None else high + low, shifted)
+
+
+@function
+def exp(x: Lanes) -> Lanes:
+    return _patched(_exp_of_sum(x, None), abs(x) < 700, lambda: _by_c_library("exp", x))
+
+
+def _split(x: Lanes) -> tuple[Lanes, Lanes]:
+    """k and f with x = 2^k * (1 + f), where 1 + f is within a factor sqrt(2) of 1."""
+    lowest = _bits(math.sqrt(0.5))
+    offset = ("add", _bits(1.0) - lowest)
+    exponent = on_bits(x, offset, ("lshr", 52), ("or", _bits(2.0**52))) - (2.0**52 + 1023)
+    return exponent, on_bits(x, offset, ("and", 2**52 - 1), ("add", lowest)) - 1.0
+
+
+def _atanh_tail(s: Lanes) -> Lanes:
+    """2 atanh(s) / s - 2."""
+    square = (s * s).rounded
+    return square * _polynomial(square, [2 / n for n in range(3, 23, 2)])
+
+
+def _log_near_one(f: Lanes) -> Lanes:
+    s = f / (2.0 + f)
+    return f - s * (f - _atanh_tail(s))
+
+
+@function
+def log(x: Lanes) -> Lanes:
+    exponent, f = _split(x)
+    high, low = _pieces(_LN2, 40, 2)
+    value = _log_near_one(f) + exponent * low + exponent * high
+    return _patched(value, _is_normal(x), lambda: _by_c_library("log", x))
+
+
+def _exact_product(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+    """The rounded product and what rounding lost."""
+    product = (a * b).rounded
+    if current().target.fused:
+        return product, operation("fma", a, b, -product)
+    a_high, b_high = (on_bits(x, ("add", 2**26), ("and", -(2**27))) for x in (a, b))
+    a_low, b_low = a - a_high, b - b_high
+    return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
+
+
+def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
+    """log(x) as a sum of two floats."""
+    exponent, f = _split(x)
+    divisor = 2.0 + f
+    inverse = 1.0 / divisor
+    s = (f * inverse).rounded
+    product, lost = _exact_product(s, divisor)
+    s_low = (f - product - lost - s * (f - (divisor - 2.0))) * inverse
+    ln2_high, ln2_low = _pieces(_LN2, 40, 2)
+    whole, part = (exponent * ln2_high).rounded, s + s
+    head = whole + part
+    tail = (whole - head + part) + (s * _atanh_tail(s) + s_low * (2.0 + 2.0 * s * s))
+    tail = tail + exponent * ln2_low
+    high = head + tail
+    return high, head - high + tail
+
+
+@function
+def _root(x: Lanes, *, fraction: float) -> Lanes:
+    """x^fraction for a constant between 0 and 1, which needs no extra precision."""
+    exponent, f = _split(x)
+    high, low = _pieces(Fraction(fraction), 40, 2)
+    rest = fraction * _log_near_one(f) + exponent * (low * math.log(2))
+    shifted = exponent * high + rest * (1 / math.log(2)) + _ROUNDER
+    value = _scaled_exp(rest + (exponent * high - (shifted - _ROUNDER)) * math.log(2), shifted)
+    usual = (x > 1e-300) & (x < 1e300)
+    return _patched(value, usual, lambda: _by_c_library("pow", x, lanes(fraction)))
+
+
+def power(x: Lanes, y: Lanes) -> Lanes:
+    is_root = y.known is not None and 0 < y.known < 1
+    return _root(x, fraction=y.known) if is_root else _power(x, y)
+
+
+@function
+def _power(x: Lanes, y: Lanes) -> Lanes:
+    log_high, log_low = _long_log(abs(x))
+    high, lost = _exact_product(y, log_high)
+    value = _exp_of_sum(high, lost + y * log_low)
+    is_odd = ~floor(y * 0.5).equals(y * 0.5)
+    value = where((x < 0.0) & is_odd, -value, value)
+    usual = _is_normal(abs(x)) & (abs(high) < 64) & ((x > 0.0) | floor(y).equals(y))
+    return _patched(value, usual, lambda: _by_c_library("pow", x, y))
+
+
+def _reduced_sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Those of x less the nearest multiple of pi/2, and that multiple + _ROUNDER."""
+    quadrant = x * (2 / math.pi) + _ROUNDER
+    r = x
+    for piece in _pieces(_HALF_PI, 33, 3):
+        r = r - (quadrant - _ROUNDER) * piece
+    square = (r * r).rounded
+    odd = [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 19, 2)]
+    even = [(-1) ** (n // 2) / math.factorial(n) for n in range(4, 18, 2)]
+    sine = r + r * square * _polynomial(square, odd)
+    cosine = 1.0 + square * (square * _polynomial(square, even) - 0.5)
+    return sine, cosine, quadrant
+
+
+@function
+def sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
+    sine, cosine, quadrant = _reduced_sine_and_cosine(x)
+    turned, opposite = bit_is_set(quadrant, 0), bit_is_set(quadrant, 1)
+    pair = where(turned, cosine, sine), where(turned, -sine, cosine)
+    result = variables([where(opposite, -value, value) for value in pair])
+    unusual = ~(abs(x) < 1e6)
+    with when(unusual.any(), rare=True):
+        result.write([_by_c_library("sin", x), _by_c_library("cos", x)], unusual)
+    return result[0], result[1]
+
+
+@function
+def tan(x: Lanes) -> Lanes:
+    sine, cosine, quadrant = _reduced_sine_and_cosine(x)
+    turned = bit_is_set(quadrant, 0)
+    value = where(turned, -cosine, sine) / where(turned, sine, cosine)
+    return _patched(value, abs(x) < 1e6, lambda: _by_c_library("tan", x))
+
+
+@function
+def mod(x: Lanes, divisor: Lanes) -> Lanes:
+    """The remainder with the sign of the divisor, and smaller than it."""
+    quotient = floor(x / divisor)
+    product, lost = _exact_product(quotient, divisor)
+    usual = (abs(quotient) < 2.0**40) & (abs(divisor) < 1e290)
+    rest = _patched(x - product - lost, usual, lambda: _by_c_library("fmod", x, divisor))
+    rest = where(where(divisor < 0.0, -rest, rest) < 0.0, rest + divisor, rest)
+    return where(abs(rest) >= abs(divisor), rest - divisor, rest)
+
+
+def rough_root(x: Lanes, degree: int) -> Lanes:
+    """x^(1/degree) within 6%, for step control: a float's bits are nearly its logarithm."""
+    upper = on_bits(x, ("lshr", 32), ("or", _bits(2.0**52))) - 2.0**52
+    one = float(_bits(1.0) >> 32)
+    return on_bits(upper * (1 / degree) + (one - one / degree) + _ROUNDER, ("shl", 32))
+
+
+LANES = Algebra(
+    lambda value: lanes(float(value)),
+    {
+        "sin": lambda x: sin_cos(x)[0],
+        "cos": lambda x: sin_cos(x)[1],
+        "tan": tan,
+        **{
+            name: partial(_by_c_library, name)
+            for name in ("asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
+        },
+        "exp": exp,
+        "log": log,
+        "pow": power,
+        "sqrt": sqrt,
+        "recip": lambda x: 1.0 / x,
+        "abs": abs,
+        "min": lambda a, b: -worst(-a, -b),
+        "max": worst,
+        "mod": mod,
+        "floor": floor,
+        "less": lambda a, b: where(a < b, 1.0, 0.0),
+        "pi": lambda: lanes(math.pi),
+    },
+)

@@ -1,0 +1,70 @@
+"""The CUDA source, built for the host, equals the CPU's lanes bit for bit."""
+
+import pytest
+
+import gpumap
+from gpumap.api.sources import resolve
+from gpumap.cli.main import main
+from gpumap.cpu.compiler import native_target
+from gpumap.inputs import library
+from gpumap.numerics.methods import check_integrator
+from gpumap.results.journal import Journal
+from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, section, shrunk
+
+pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")
+
+
+def cases():
+    """Each preset as it is, and as a slow test with every other method that it allows."""
+    for preset in library.preset_names():
+        yield preset, None
+        for method in INTEGRATORS:
+            try:
+                check_integrator(resolve(preset, None, {"integrator": method}))
+            except gpumap.InputError:
+                continue
+            yield pytest.param(
+                preset, method, marks=[pytest.mark.slow] * (preset != "henon-heiles")
+            )
+
+
+@pytest.mark.parametrize(("preset", "integrator"), list(cases()))
+def test_presets(preset, integrator, stand_in):
+    stand_in()
+    settings = {"integrator": integrator} if integrator else {}
+    on_cpu = gpumap.run(shrunk(preset, 5, 0.1), backend="cpu", progress=False, **settings)
+    assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
+
+
+@pytest.mark.parametrize("gali_method", ["qr", "svd"])
+def test_every_indicator(gali_method, stand_in):
+    stand_in()
+    names = "li lyapunov megno fli ofli rli sd ssn sali gali3 gali4"
+    settings = {"t_max": 600.5, "record_every": 50, "gali_method": gali_method}
+    on_cpu = run(HENON_HEILES, section(4, 3), indicators=names, integrator="taylor", **settings)
+    assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
+
+
+@pytest.mark.parametrize("order", [("cpu", "cuda"), ("cuda", "cpu")])
+def test_a_stopped_run_resumes_on_the_other_back_end(order, stand_in, monkeypatch):
+    """`auto` may differ between back ends, so the first one's choice must hold."""
+    stand_in()
+    words = ["run", "henon-heiles", "--shape", "4x3", "--integrator", "auto", "--t-max", "900"]
+    words += ["--no-plot", "--backend"]
+    assert main([*words, order[0], "-o", "straight.h5"]) == 0
+    save = Journal.save
+
+    def save_then_interrupt(*arguments):
+        save(*arguments)
+        monkeypatch.setattr(Journal, "save", save)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Journal, "save", save_then_interrupt)
+    monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
+    assert main([*words, order[0]]) == 130
+    assert (gpumap.load("henon-heiles.h5")["status"] == -1).any()
+    monkeypatch.delenv("GPUMAP_CHECKPOINT_SECONDS")
+    assert main([*words, order[1]]) == 0
+    resumed = gpumap.load("henon-heiles.h5")
+    assert resumed.attrs["backend"] == "cpu and cuda"
+    assert_identical(resumed, gpumap.load("straight.h5"))
