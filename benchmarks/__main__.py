@@ -1,11 +1,11 @@
-"""python -m benchmarks [peers] [targets] [gpu]: all three unless some are named."""
+"""python -m benchmarks [peers] [targets] [gpu] [verdicts]: all unless some are named."""
 
 import importlib
 import sys
 
 from gpumap.cpu.engine import processor_name, usable_cores
 
-PARTS = ("peers", "targets", "gpu")
+PARTS = ("peers", "targets", "gpu", "verdicts")
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -9,7 +9,7 @@ from gpumap.numerics.job import Job
 from gpumap.running.backends import settle
 
 if __name__ == "__main__":
-    run = settle(resolve(sys.argv[1], None, dict(zip(["integrator"], sys.argv[2:]))), "cpu")
+    run = settle(resolve(sys.argv[1], None, dict(zip(["integrator"], sys.argv[2:]))), "cpu").run
     design = Job.of(run).design
     library, _ = build_library(lambda: advance(design), registers_per_value(design))
     print(library.get_asm_str())

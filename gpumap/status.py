@@ -1,14 +1,41 @@
-"""How an orbit ended. The codes from 0 up are those of the result file."""
+"""How an orbit ended, and why. The codes from 0 up are those of the result file."""
 
 from enum import IntEnum
 
 
 class Status(IntEnum):
+    COASTING = -3
+    """Inside a tile only: the orbit moves without its vectors."""
     REDO = -2
-    """Inside a tile only: the symplectic step was too long, and the orbit starts again."""
+    """Inside a tile only: the fixed step was too long, and the orbit starts again."""
     UNFINISHED = -1
     COMPLETED = 0
     SATURATED = 1
     FORBIDDEN = 2
     ESCAPED = 3
     FAILED = 4
+
+
+STORED_STATUSES = [code for code in Status if code >= Status.UNFINISHED]
+
+
+class Cause(IntEnum):
+    """Why an orbit failed, or, for the last two, why its values are in doubt."""
+
+    NONE = 0
+    UNDEFINED_START = 1
+    SINGULARITY = 2
+    OVERFLOW = 3
+    LEFT_DOMAIN = 4
+    SLIDING = 5
+    ENERGY_JUMP = 6
+    ENERGY_ERROR = 7
+    VANISHED_VECTOR = 8
+    COARSE_STEP = 9
+
+
+class Verdict(IntEnum):
+    NONE = -1
+    REGULAR = 0
+    CHAOTIC = 1
+    UNDECIDED = 2

@@ -51,6 +51,10 @@ def shrunk(preset, points, share_of_time=1.0):
     return document
 
 
+def case(name):
+    return tomllib.loads((DATA / "cases" / f"{name}.toml").read_text())
+
+
 def run(model, grid, **options):
     """`grid` is a [grid] table or a list of states."""
     grid = grid if isinstance(grid, dict) else {"states": grid}

@@ -14,7 +14,7 @@ from gpumap.cpu.compiler import compile_traced
 from gpumap.cpu.engine import CpuEngine
 from gpumap.cpu.machine_code import Kernel
 from gpumap.trace.memory import Record
-from gpumap.trace.vector_math import LANES
+from gpumap.trace.special import LANES
 from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
 
 RANDOM = np.random.default_rng(1)

@@ -32,15 +32,19 @@ class Model:
         return dict(self._system.parameters)
 
     def energy(self, state: Any, t: float = 0.0) -> float:
-        """The Hamiltonian's value."""
+        """The Hamiltonian's value, or v dL/dv - L."""
         system = self._system
-        if not system.is_hamiltonian:
+        if not system.is_mechanical:
             raise InputError(f"a {system.kind} has no energy")
         with located("state"):
             components = list(values.matrix([state], system.size)[0])
         parameters = list(np.array(list(system.parameters.values())))
-        inputs = {"state": components, "parameter": parameters, "time": [np.float64(t)]}
-        return float(evaluate_arrays(system.formulas, inputs, 1)[0, 0])
+        inputs = {
+            "state": components,
+            "parameter": parameters,
+            "time": [np.float64(values.number(t))],
+        }
+        return float(evaluate_arrays([system.energy], inputs, 1)[0, 0])
 
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value!r}" for key, value in self._system.document.items())
@@ -53,7 +57,11 @@ class Model:
         names = (system.variables, tuple(system.parameters))
         symbols = dict(zip(system.symbols, latex(list(system.symbols.values()), *names)))
         pattern = "{{{}}}'" if system.is_map else r"\dot{{{}}}"
-        sides = ["H"] if system.is_hamiltonian else [pattern.format(symbols[x]) for x in names[0]]
+        sides = (
+            [system.kind[0].upper()]
+            if system.is_mechanical
+            else [pattern.format(symbols[x]) for x in names[0]]
+        )
         lines = [f"{left} &= {right}" for left, right in zip(sides, latex(system.formulas, *names))]
         lines += [f"{symbols[name]} &= {value:g}" for name, value in system.parameters.items()]
         return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"

@@ -1,21 +1,22 @@
 """One orbit as users meet it."""
 
 import io
-import os
 from collections.abc import Mapping
 from decimal import Decimal
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.files import Destination
 from gpumap.inputs import values
+from gpumap.numerics.readout import flag_meanings
 from gpumap.orbits.section import default_surface, read_surface
 from gpumap.orbits.start import single_orbit, with_curves
 from gpumap.orbits.study import Study, study
-from gpumap.status import Status
+from gpumap.results.advice import REMEDIES
+from gpumap.status import Cause, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ class Orbit:
 
     def __init__(self, found: Study, precise_state: list[Decimal] | None) -> None:
         self._study = found
-        self.times, self.curves = found.job.history_times, found.curves
+        self.times, self.curves = found.job.model_time(found.job.history_times), found.curves
         self.path_times, self.path = found.path_times, found.path
         self.section_times, self.section = found.section_times, found.section
         self.spectrum = found.arrays.get("ssn")
@@ -41,33 +42,49 @@ class Orbit:
         self.precise_state = precise_state
 
     def __getitem__(self, field: str) -> np.ndarray:
-        if field not in self._study.arrays:
+        if not isinstance(field, str) or field not in self._study.arrays:
             raise InputError(f"no field {quoted(field)}; {suggestion(field, self._study.arrays)}")
         return self._study.arrays[field]
 
     def summary(self) -> str:
         job, arrays = self._study.job, self._study.arrays
         lines = [f"status: {Status(int(arrays['status'])).name.lower()}"]
+        codes = {x: int(arrays[job.own_name(x)]) for x in flag_meanings(job)}
+        for kind, meanings in flag_meanings(job).items():
+            if kind in ("verdict", "event") and codes[kind] >= 0:
+                lines.append(f"{kind}: {meanings[codes[kind]]}")
         shown = [name for name in job.settings.names if name != "ssn"]
-        for name in ("t_end", "initial_state", "final_state", "energy_error", *shown):
+        for name in (
+            "t_end",
+            "initial_state",
+            "final_state",
+            "energy_error",
+            *shown,
+            *job.settings.outputs,
+        ):
             if name in arrays:
                 lines.append(f"{name}: " + " ".join(f"{x:.12g}" for x in np.ravel(arrays[name])))
         if arrays.get("ssn_outside"):
             lines.append(f"stretching numbers outside ssn_range: {arrays['ssn_outside']:.0f}")
         lines.append(f"section points: {len(self.section)}")
+        if self._study.surface and not len(self.section):
+            lines.append(f"warning: no crossing of {self._study.surface.text} in that direction")
+        if codes.get("cause"):
+            lines.append(f"warning: orbits like this {REMEDIES[Cause(codes['cause'])]}")
         for name, value in zip(job.system.variables, self.precise_state or ()):
             lines.append(f"precise final {name}: {value}")
         return "\n".join(lines)
 
-    def plot(self, *, path: str | os.PathLike[str] | None = None, dpi: float = 150) -> "Figure":
+    def plot(self, *, path: Destination | None = None, dpi: float = 150) -> "Figure":
         """The orbit, its section, its spectrum, and each indicator beside its theoretical law."""
         from gpumap.plots import figures
         from gpumap.plots.orbit import fill_figure
 
+        target = figures.Target.of(path, dpi)
         figure = figures.new_figure(for_screen=path is None)
         fill_figure(figure, self._study)
-        if path is not None:
-            figures.save_figure(figure, Path(path), dpi)
+        if target:
+            target.save(figure)
         return figure
 
     def __repr__(self) -> str:
@@ -118,5 +135,5 @@ def orbit(
             if (bits := values.count(bits, MAX_BITS)) < 53:
                 raise InputError("must be at least 53, the precision of a double")
         start = list(run.grid.cells(np.arange(1)).states[:, 0])
-        precise = precise_state(run.system, start, run.settings.t_max, bits)
+        precise = precise_state(run.system, start, run.settings.t_start, run.settings.t_max, bits)
     return Orbit(study(run, surface), precise)

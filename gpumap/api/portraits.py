@@ -9,6 +9,8 @@ from typing import Any
 from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import RunError, notify
+from gpumap.results.advice import Advisor
+from gpumap.results.census import Census
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_journal, open_store
 from gpumap.running import session
@@ -20,7 +22,7 @@ FilePath = str | os.PathLike[str]
 def _keeping_work(compute: Callable[[], Store], output: Path, resumable: bool) -> Result:
     """In a notebook an interrupt returns what is finished. A script stops, as scripts should."""
     try:
-        return Result(compute())
+        store = compute()
     except RunError as error:
         hint = "the same call resumes" if resumable else "give output= to be able to resume"
         raise RunError(f"{error}; {hint}") from None
@@ -31,6 +33,9 @@ def _keeping_work(compute: Callable[[], Store], output: Path, resumable: bool) -
         hint = "run the cell again to resume" if resumable else "give output= to be able to resume"
         notify(f"interrupted: this result is unfinished; {hint}")
         return Result(open_journal(journal))
+    for warning in Advisor(store, Census(store)).warnings():  # A script shows no summary.
+        notify(f"warning: {warning}")
+    return Result(store)
 
 
 def run(

@@ -3,23 +3,29 @@
 import base64
 import html
 import io
-import os
-from collections.abc import Mapping
-from pathlib import Path
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpumap.errors import InputError
+from gpumap.errors import InputError, located
+from gpumap.files import Destination, writing
+from gpumap.inputs import values
+from gpumap.numerics.readout import flag_meanings
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.summary import summarise
+from gpumap.results.writer import flag_attributes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-Thresholds = Mapping[str, float | str] | None
+    from gpumap.running.check import Check
+
+Thresholds = Mapping[str, float | str] | str | None
 
 
 class Result:
@@ -39,7 +45,7 @@ class Result:
     @property
     def axes(self) -> dict[str, np.ndarray]:
         """The values along the grid's axes, in order, and then along any last axes."""
-        return {name: values.copy() for name, values in self._store.scales.items()}
+        return {name: points.copy() for name, points in self._store.scales.items()}
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -55,13 +61,30 @@ class Result:
     def summary(self, thresholds: Thresholds = None) -> str:
         return summarise(Classifier(self._store, thresholds))
 
-    def chaotic(self, indicator: str, thresholds: Thresholds = None) -> np.ndarray:
-        """True in the chaotic cells. Cells without indicators are False."""
-        return np.asarray(Classifier(self._store, thresholds).verdicts(indicator) == 1)
+    def _judge(self, indicator: str | None, thresholds: Thresholds) -> tuple[Classifier, str]:
+        classifier = Classifier(self._store, thresholds)
+        name = classifier.leading(indicator)
+        if contradiction := classifier.contradiction(name):
+            warnings.warn(contradiction, stacklevel=3)
+        return classifier, name
 
-    def chaotic_share(self, indicator: str, thresholds: Thresholds = None) -> float:
+    def chaotic(self, indicator: str | None = None, thresholds: Thresholds = None) -> np.ndarray:
+        """True in the chaotic cells, by the verdict or by an indicator's threshold."""
+        classifier, name = self._judge(indicator, thresholds)
+        return np.asarray(classifier.verdicts(name) == 1)
+
+    def chaotic_share(self, indicator: str | None = None, thresholds: Thresholds = None) -> float:
         """From 0 to 1, among the orbits that have indicators."""
-        return float(Classifier(self._store, thresholds).share(indicator)[0])
+        classifier, name = self._judge(indicator, thresholds)
+        return float(classifier.share(name)[0])
+
+    def check(self, cells: int = 200) -> "Check":
+        """Compute a sample of cells again by another method. The answer is true if they agree."""
+        from gpumap.running.check import check_result
+
+        with located("cells"):
+            cells = values.count(cells, 10**5)
+        return check_result(self._store, cells)
 
     def chaotic_share_history(self, indicator: str, thresholds: Thresholds = None) -> np.ndarray:
         """The share at each of `axes["time"]`, for a run with `record_every`."""
@@ -74,49 +97,62 @@ class Result:
 
     def plot(
         self,
-        field: str | None = None,
+        field: str | Sequence[str] | None = None,
         *,
-        ax: "Axes | None" = None,
-        path: str | os.PathLike[str] | None = None,
+        ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
+        path: Destination | None = None,
         at: Mapping[str, Any] | None = None,
+        x: str | None = None,
+        y: str | None = None,
         limits: tuple[float, float] | None = None,
-        cmap: str | None = None,
+        cmap: "str | Colormap | None" = None,
         thresholds: Thresholds = None,
         dpi: float = 150,
     ) -> "Figure":
-        """Draw a field, "disagreement" or "share"; with no field, the overview.
+        """Draw a field, "disagreement" or "share", or a list of them; with none, the overview.
 
-        `ax` is an Axes to draw on, and `path` a PNG, PDF or SVG file to write. `at` picks values
-        on the axes that are not shown. `limits` gives a linear colour scale, in the bar's units.
+        `ax` is an Axes to draw on, or one for each field, and `path` a PNG, PDF or SVG file to
+        write. `at` picks values on the axes that are not shown. `x` and `y` name other fields or
+        variables to scatter the cells over. `limits` gives a linear scale, in the bar's units.
         """
         from gpumap.plots import figures
 
-        classifier = Classifier(self._store, thresholds)
-        look = {"limits": figures.checked_limits(limits), "cmap": cmap}
+        classifier, target = Classifier(self._store, thresholds), figures.Target.of(path, dpi)
+        if y is not None and x is None:
+            raise InputError("give x too, beside y")
+        against = [name for name in (x, y) if name is not None]
+        look = {"limits": figures.checked_limits(limits), "cmap": cmap, "against": against}
+        with located("field"):
+            is_one = field is None or values.is_formula(field)
+            fields = [
+                values.text(x)
+                for x in ([field] if is_one else values.listed(field))
+                if x is not None
+            ]
+        at = {} if at is None else at
         if ax is None:
             figure = figures.new_figure(for_screen=path is None)
-            figures.fill_figure(figure, classifier, field, at or {}, **look)
+            figures.fill_figure(figure, classifier, fields, at, **look)
         else:
-            field = field or figures.overview_fields(classifier)[0]
-            figures.draw_on_axes(ax, classifier, field, at or {}, **look)
-            figure = ax.figure.figure
-        if path is not None:
-            figures.save_figure(figure, Path(path), dpi)
+            figure = figures.fill_axes(ax, classifier, fields, at, **look)
+        if target:
+            target.save(figure)
         return figure
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Destination) -> None:
         """Write the HDF5 file."""
-        try:
-            self._store.copy_to(Path(path))
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        with writing(path, "result") as stream:
+            self._store.copy_to(stream)
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset with labelled axes. This needs xarray."""
         import xarray
 
         fields = {name: (axes, self[name]) for name, axes in self._store.dimensions.items()}
-        return xarray.Dataset(fields, self.axes, self.attrs)
+        dataset = xarray.Dataset(fields, self.axes, self.attrs)
+        for name, meanings in flag_meanings(self._store.job).items():
+            dataset[self._store.own(name)].attrs.update(flag_attributes(meanings))
+        return dataset
 
     def __repr__(self) -> str:
         return self.summary()
@@ -125,7 +161,7 @@ class Result:
         from gpumap.plots import figures
 
         figure, picture = figures.new_figure(for_screen=False), io.BytesIO()
-        figures.fill_figure(figure, Classifier(self._store), None, {})
+        figures.fill_figure(figure, Classifier(self._store), [], {})
         figure.savefig(picture, format="png", dpi=72)
         source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
         return f'<pre>{html.escape(self.summary())}</pre><img alt="overview" src="{source}">'

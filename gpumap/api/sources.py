@@ -9,10 +9,10 @@ from gpumap.api.model import Model
 from gpumap.api.result import Result
 from gpumap.errors import located
 from gpumap.inputs import values
+from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import Lattice, read_grid
 from gpumap.inputs.model import read_system
-from gpumap.inputs.runfile import Run, override_settings, read_document
-from gpumap.inputs.settings import read_settings
+from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
 
@@ -33,7 +33,9 @@ def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[st
         fixed = document["grid"].get("fixed", {})
     if grid is not None:
         with located("grid.fixed"):  # Parameters that a grid fixes outlive that grid.
-            fixed = values.table(fixed)
+            fixed = {
+                x: value for x, value in read_fixed(fixed).items() if not isinstance(value, str)
+            }
             system = system.with_parameters(
                 values.number_table({x: fixed[x] for x in system.parameters if x in fixed})
             )
@@ -42,4 +44,4 @@ def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[st
         cells = (
             run.grid if isinstance(source, Result) else read_grid(document["grid"], system, folder)
         )
-    return Run(system, cells, read_settings(override_settings(table, settings), system))
+    return make_run(system, cells, override_settings(table, settings))

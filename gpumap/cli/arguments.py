@@ -9,14 +9,18 @@ from gpumap.version import __version__
 
 SETTING_FLAGS = {
     "t_max": ("T", "the time to integrate to"),
-    "dt": ("DT", "the time between samples"),
+    "t_start": ("T", "the time of the initial states; above --t-max, a flow runs backward"),
+    "transient": ("T", "the time of motion alone before the indicators start"),
+    "dt": ("DT", "the time between samples, or auto"),
+    "scales": ("auto", "measure deviations in each variable's own size"),
+    "max_step": ("H", "the longest step"),
     "indicators": ("NAME", "such as li,megno,gali4; none for the motion alone"),
     "integrator": ("NAME", "auto, dopri8, bulirsch-stoer, taylor or symplectic"),
     "tolerance": ("TOL", "the error of a step; for symplectic, of the energy"),
     "step": ("H", "a fixed step for symplectic"),
     "backend": ("NAME", "auto, cpu or cuda"),
     "threads": ("N", "CPU threads (default: all cores)"),
-    "deviations": ("KIND", "auto or canonical"),
+    "deviations": ("KIND", "auto, canonical or oblique"),
     "gali_method": ("NAME", "qr or svd"),
     "record_every": ("T", "also keep the indicators at these intervals"),
 }
@@ -42,6 +46,9 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--saturation", action=argparse.BooleanOptionalAction, help="freeze saturated indicators"
     )
+    group.add_argument(
+        "--early-exit", action=argparse.BooleanOptionalAction, help="stop saturated orbits"
+    )
     _add_pairs(group, "--parameter", "NAME=VALUE", "a parameter of the model")
     group.add_argument("--energy", metavar="E", help="the grid's energy")
     group.add_argument("--shape", metavar="NxM", help="the points along each axis, such as 101x51")
@@ -53,6 +60,7 @@ def _add_pairs(parser: Any, flag: str, metavar: str, text: str) -> None:
 
 def _add_thresholds(parser: argparse.ArgumentParser) -> None:
     _add_pairs(parser, "--threshold", "NAME=VALUE", "the border of chaos: a number or formula of t")
+    parser.add_argument("--thresholds", metavar="paper", help="report the paper's thresholds too")
 
 
 def _add_execution(parser: argparse.ArgumentParser) -> None:
@@ -93,6 +101,8 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     plot.add_argument("-o", "--output", metavar="FIG.png", help="a PNG, PDF or SVG file")
     plot.add_argument("--field", help="any dataset, disagreement or share (default: an overview)")
     _add_pairs(plot, "--at", "AXIS=VALUE", "where to cut an axis that is not shown")
+    for axis in "xy":
+        plot.add_argument(f"--{axis}", metavar="FIELD", help="scatter the cells over this field")
     plot.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="a linear colour scale")
     plot.add_argument("--cmap", metavar="NAME", help="a matplotlib colour map")
     plot.add_argument("--dpi", default=150, help="dots per inch (default: 150)")
@@ -109,6 +119,9 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     orbit.add_argument("--data", metavar="FILE.npz", help="also save the curves and points")
     orbit.add_argument("--no-plot", action="store_true", help="skip the figure")
 
+    check = command("check", "compute a sample of a result's cells again, by another method")
+    check.add_argument("result", metavar="OUT.h5")
+    check.add_argument("--cells", metavar="N", default=200, help="how many (default: 200)")
     command("explore", "click through a result in a window").add_argument(
         "result", metavar="OUT.h5"
     )

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gpumap
-from gpumap.cli.overrides import document_from, given_settings, pairs
-from gpumap.errors import InputError, located, notify
+from gpumap.cli.overrides import document_from, given_settings, given_thresholds, pairs
+from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, write_atomically
-from gpumap.inputs import library, values
+from gpumap.inputs import library
 from gpumap.inputs.runfile import read_run
 
 if TYPE_CHECKING:
@@ -60,11 +60,11 @@ def extend(arguments: Namespace) -> None:
 
 
 def _picture_path(given: str | None, usual: str) -> Path:
-    from gpumap.plots.figures import picture_format
+    from gpumap.plots.figures import Target
 
     path = Path(given or usual)
-    picture_format(path)
-    check_writable(path)
+    Target.of(path)
+    check_writable(path, "picture")
     return path
 
 
@@ -76,17 +76,16 @@ def plot(arguments: Namespace) -> None:
         else ".png"
     )
     path = _picture_path(arguments.output, os.path.splitext(arguments.result)[0] + ending)
-    with located("--dpi"):
-        if (dpi := values.count(arguments.dpi, 1200)) < 20:
-            raise InputError("must be at least 20")
     result.plot(
         arguments.field,
         path=path,
         at=pairs("--at", arguments.at),
         limits=arguments.limits,
         cmap=arguments.cmap,
-        thresholds=pairs("--threshold", arguments.threshold),
-        dpi=dpi,
+        thresholds=given_thresholds(arguments),
+        dpi=arguments.dpi,
+        x=arguments.x,
+        y=arguments.y,
     )
     notify(f"wrote {path}")
 
@@ -117,6 +116,12 @@ def orbit(arguments: Namespace) -> None:
         notify(f"wrote {picture}")
 
 
+def check(arguments: Namespace) -> int:
+    outcome = gpumap.load(arguments.result).check(arguments.cells)
+    print(outcome)
+    return 0 if outcome else 1
+
+
 def explore(arguments: Namespace) -> None:
     result = gpumap.load(arguments.result)
     from matplotlib import pyplot
@@ -140,7 +145,7 @@ def new(arguments: Namespace) -> None:
 def info(arguments: Namespace) -> None:
     if arguments.result:
         result = gpumap.load(arguments.result)
-        print(result.summary(pairs("--threshold", arguments.threshold)))
+        print(result.summary(given_thresholds(arguments)))
         print("fields: " + ", ".join(result.fields))
     else:
         from gpumap.cli.inventory import inventory

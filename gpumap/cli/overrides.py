@@ -20,8 +20,19 @@ def pairs(flag: str, items: list[str]) -> dict[str, Any]:
 
 
 def given_settings(arguments: Namespace) -> dict[str, Any]:
-    settings = {key: getattr(arguments, key) for key in (*SETTING_FLAGS, "saturation")}
+    settings = {
+        key: getattr(arguments, key) for key in (*SETTING_FLAGS, "saturation", "early_exit")
+    }
     return {key: value for key, value in settings.items() if value is not None}
+
+
+def given_thresholds(arguments: Namespace) -> dict[str, Any] | str:
+    own, whole = getattr(arguments, "threshold", []), getattr(arguments, "thresholds", None)
+    if own == ["paper"]:
+        own, whole = [], "paper"
+    if own and whole:
+        raise InputError("give either --thresholds or --threshold")
+    return whole or pairs("--threshold", own)
 
 
 def _reshape(grid: dict[str, Any], shape: str) -> None:
@@ -32,7 +43,14 @@ def _reshape(grid: dict[str, Any], shape: str) -> None:
             raise InputError(
                 f"the grid has {len(axes)} axes, and {quoted(shape)} has {len(counts)}"
             )
-        grid["axes"] = {x: [*values.listed(axes[x])[:2], n] for x, n in zip(axes, counts)}
+        for (name, axis), count in zip(axes.items(), counts):
+            if not isinstance(axis, dict):
+                axes[name] = [*values.listed(axis)[:2], count]
+            elif "values" not in axis:
+                axes[name] = axis | {"count": count}
+            elif values.number(count) != len(values.listed(axis["values"])):
+                raise InputError(f"the axis {quoted(name)} lists its values; give their number")
+        grid["axes"] = axes
 
 
 def _merge(table: dict[str, Any], key: str, changes: dict[str, Any]) -> None:
@@ -59,5 +77,9 @@ def document_from(arguments: Namespace) -> Document:
             values.table(parameters, values.table(model.get("parameters", {})))
     _merge(model, "parameters", parameters)
     document["run"] = override_settings(document["run"], given_settings(arguments))
-    _merge(document["run"], "thresholds", pairs("--threshold", getattr(arguments, "threshold", [])))
+    if thresholds := given_thresholds(arguments):
+        if isinstance(thresholds, str) or isinstance(document["run"].get("thresholds"), str):
+            document["run"]["thresholds"] = thresholds
+        else:
+            _merge(document["run"], "thresholds", thresholds)
     return document

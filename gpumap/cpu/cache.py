@@ -61,9 +61,11 @@ def _key(design: Design) -> str:
         system.size,
         [node.key for node in system.formulas],
         [(index, node.key) for index, node in system.periods],
-        system.escape.key if system.escape else None,
+        [node.key for node in (*system.events, *system.extras)],
+        (len(system.events), system.seams, system.tilts),
     )
-    rest = [getattr(design, field.name) for field in fields(design) if field.name != "system"]
+    rest = [getattr(design, x.name) for x in fields(design) if x.name not in ("system", "host")]
+    rest.append(design.host and _key(design.host))
     return hashlib.sha256(_toolchain() + repr((model, rest)).encode()).hexdigest()[:40]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpumap.cpu.cache import kernel_for
 from gpumap.cpu.machine_code import Kernel
-from gpumap.numerics.engine import Batch, Pace
+from gpumap.numerics.engine import Pace
 from gpumap.numerics.job import Job
 from gpumap.status import Status
 
@@ -35,18 +35,19 @@ def processor_name() -> str:
 
 
 class CpuBatch:
-    def __init__(self, job: Job, kernel: Kernel, records: np.ndarray) -> None:
+    def __init__(self, job: Job, kernel: Kernel, running: Status, records: np.ndarray) -> None:
+        self.running = running
         self.job, self.kernel, self.records = job, kernel, records
         self.workspace = kernel.new_workspace()
         self.workspace[job.design.copied_rows] = np.arange(kernel.width)
         self.pace = Pace(_CALL_SECONDS, budget=16)
 
-    def advance(self) -> None:
+    def advance(self, steps: int | None = None) -> None:
         rows = self.job.design.copied_rows
-        unfinished = np.argmax(self.records[0] == Status.UNFINISHED)
+        unfinished = np.argmax(self.records[0] == self.running)
         self.workspace[:rows] = self.records[:rows, unfinished, None]
         started = time.perf_counter()
-        self.kernel(self.workspace, self.records, self.job.controls, self.pace.budget)
+        self.kernel(self.workspace, self.records, self.job.controls, steps or self.pace.budget)
         self.pace.update(time.perf_counter() - started)
 
 
@@ -54,7 +55,8 @@ class CpuEngine:
     name = "cpu"
 
     def __init__(self, job: Job) -> None:
-        self.job, self.kernel = job, kernel_for(job.design)
+        self.job, self.kernels = job, {x.running: kernel_for(x) for x in job.designs}
+        self.kernel = self.kernels[Status.UNFINISHED]
         self.workers = job.settings.threads or usable_cores()
         self.device = f"{processor_name()}, {self.kernel.width} lanes"
 
@@ -69,5 +71,5 @@ class CpuEngine:
     def shortfall(self, cells: int) -> str | None:
         return None
 
-    def load(self, records: np.ndarray) -> AbstractContextManager[Batch]:
-        return nullcontext(CpuBatch(self.job, self.kernel, records))
+    def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[CpuBatch]:
+        return nullcontext(CpuBatch(self.job, self.kernels[running], running, records))

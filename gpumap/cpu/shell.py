@@ -46,7 +46,9 @@ class _Traffic:
                 column = self.cursor.get()
                 leave_if(column >= _argument("count"))
                 self.cursor.set(column + 1)
-                found = own & gather(0.0, lanes(column), own).equals(float(Status.UNFINISHED))
+                found = own & gather(0.0, lanes(column), own).equals(
+                    float(self.orbit.design.running)
+                )
                 columns.set(lanes(column), found)
                 leave_if(found.any())
         fresh = idle & (columns.get() >= 0.0)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.cuda.source import BLOCK_SIZE
+from gpumap.cuda.source import BLOCK_SIZE, Source
 from gpumap.errors import InputError
 from gpumap.numerics.engine import Pace
-from gpumap.status import Status
 
 LAUNCH_SECONDS = 0.1
 """A display driver kills a launch after about 2 s. The margin covers steps that get dearer."""
@@ -19,9 +18,9 @@ class CudaBatch:
     """Use it with its device current. Device arrays are flat, as launches ignore strides."""
 
     def __init__(
-        self, cupy: Any, module: Any, controls: np.ndarray, scratch_rows: int, records: np.ndarray
+        self, cupy: Any, module: Any, source: Source, controls: np.ndarray, records: np.ndarray
     ) -> None:
-        self.cupy, self.scratch_rows, self.records = cupy, scratch_rows, records
+        self.cupy, self.source, self.records = cupy, source, records
         self.kernels = {name: module.get_function(name) for name in ("advance", "gather")}
         self.controls = cupy.asarray(controls)
         self.capacity = records.shape[1]
@@ -37,13 +36,15 @@ class CudaBatch:
         self.kernels[name]((blocks,), (BLOCK_SIZE,), (*arrays, *map(np.int64, numbers)))
 
     def _upload(self) -> None:
-        waiting = np.flatnonzero(self.records[0] == Status.UNFINISHED)
+        waiting = np.flatnonzero(self.records[0] == self.source.running)
         while True:
             columns = waiting[: self.capacity]
             try:
                 self.resident = self.cupy.asarray(self.records.take(columns, axis=1).ravel())
                 threads = -(-len(columns) // BLOCK_SIZE) * BLOCK_SIZE
-                self.scratch = self.cupy.empty(max(self.scratch_rows * threads, 1), np.float64)
+                self.scratch = self.cupy.empty(
+                    max(self.source.scratch_rows * threads, 1), np.float64
+                )
             except self.cupy.cuda.memory.OutOfMemoryError:
                 self.resident = None
                 if len(columns) == 1:
@@ -86,7 +87,7 @@ class CudaBatch:
         head = self.resident[: 2 * count].get().reshape(2, count)  # This waits for the launch.
         self.pace.update(time.perf_counter() - started)
         self.records[:2, self.columns] = head
-        live = head[0] == Status.UNFINISHED
+        live = head[0] == self.source.running
         if not live.any():
             self.download()
         elif live.mean() < _COMPACT_BELOW:

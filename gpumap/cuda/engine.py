@@ -13,6 +13,7 @@ from gpumap.cuda.tiling import Room, room_on
 from gpumap.errors import RunError, first_line
 from gpumap.numerics.engine import Batch
 from gpumap.numerics.job import Job
+from gpumap.status import Status
 
 
 class CudaEngine:
@@ -22,15 +23,19 @@ class CudaEngine:
         self.cupy, self.job, self.devices = import_cupy(), job, devices
         self.workers = len(devices)
         self.device = ", ".join(device.name for device in devices)
-        self.source = cuda_source(job.design)
-        self.module = self.cupy.RawModule(code=self.source.text, options=OPTIONS)
+        self.sources = {design.running: cuda_source(design) for design in job.designs}
+        self.modules = {
+            running: self.cupy.RawModule(code=source.text, options=OPTIONS)
+            for running, source in self.sources.items()
+        }
         self.idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         rooms = []
         for device in devices:
             with self._using(device.number):
-                kernel = self.module.get_function("advance")  # Compiles, outside the timed work.
-                sizes = job.rows, self.source.scratch_rows, len(devices)
-                rooms.append(room_on(self.cupy.cuda.Device(device.number), kernel, *sizes))
+                for running, module in self.modules.items():
+                    kernel = module.get_function("advance")  # Compiles, outside the timed work.
+                    sizes = job.rows, self.sources[running].scratch_rows, len(devices)
+                    rooms.append(room_on(self.cupy.cuda.Device(device.number), kernel, *sizes))
             self.idle.put(device.number)
         self.room: Room = min(rooms, key=lambda room: room.tile_size)
 
@@ -58,12 +63,12 @@ class CudaEngine:
         )
 
     @contextmanager
-    def load(self, records: np.ndarray) -> Iterator[Batch]:
+    def load(self, records: np.ndarray, running: Status) -> Iterator[Batch]:
         number = self.idle.get()
         try:
             with self._using(number):
-                scratch_rows = self.source.scratch_rows
-                batch = CudaBatch(self.cupy, self.module, self.job.controls, scratch_rows, records)
+                module, source = self.modules[running], self.sources[running]
+                batch = CudaBatch(self.cupy, module, source, self.job.controls, records)
                 yield batch
                 batch.download()
                 self.cupy.get_default_memory_pool().free_all_blocks()

@@ -134,7 +134,10 @@ class Printer:
                     bits = f"({bits} {_BIT_OPERATORS[instruction]} {operand % 2**64:#x}ULL)"
                 return f"from_bits{bits}", _ATOM
             case "bit_is_set":
-                return f"(bits_of({self._operand(args[0])}) & {1 << detail}) != 0", _COMPARISON
+                return (
+                    f"(bits_of({self._operand(args[0])}) & {1 << detail:#x}ULL) != 0",
+                    _COMPARISON,
+                )
             case "to_real":
                 return self._call("double", args)
             case "argument":

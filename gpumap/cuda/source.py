@@ -17,6 +17,7 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 class Source(NamedTuple):
     text: str
     scratch_rows: int
+    running: Status
 
 
 def _shell_file(name: str) -> str:
@@ -34,9 +35,9 @@ def assemble(program: Program, running: Status = Status.UNFINISHED) -> Source:
         printer.text(),
         _shell_file("launch.cuh"),
     ]
-    return Source("\n".join(parts), printer.scratch_rows)
+    return Source("\n".join(parts), printer.scratch_rows, running)
 
 
 @lru_cache(maxsize=8)
 def cuda_source(design: Design) -> Source:
-    return assemble(step_program(design, named=True))
+    return assemble(step_program(design, named=True), design.running)

@@ -21,7 +21,7 @@ _COARSE_POINTS = (24, 80)
 
 def shown_axes(run: Run) -> list[str]:
     ranges = run.grid.ranges if isinstance(run.grid, Lattice) else {}
-    axes = [name for name, (_, _, count) in ranges.items() if count > 1][:2]
+    axes = [name for name, axis in ranges.items() if axis.count > 1][:2]
     if len(axes) < 2:
         raise InputError("the explorer needs a grid with two axes or more")
     return axes
@@ -42,7 +42,9 @@ def zoomed(run: Run, box: Box, most_points: int | None = None) -> Run:
             float(points[len(points) // 2]),
             min(len(points), most_points or len(points)),
         )
-        ranges[name] = (*box[name], count) if name in box else (middle, middle, 1)
+        ranges[name] = run.grid.ranges[name].over(
+            *box.get(name, (middle, middle)), count if name in box else 1
+        )
     return replace(run, grid=replace(run.grid, ranges=ranges))
 
 

@@ -15,7 +15,7 @@ from gpumap.errors import InputError
 from gpumap.explorer import views
 from gpumap.explorer.background import Background
 from gpumap.explorer.gestures import Gestures, Point
-from gpumap.files import check_writable, write_atomically
+from gpumap.files import writing
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.study import Study
 from gpumap.plots import orbit as orbit_plots
@@ -47,7 +47,7 @@ class Explorer:
         self._orbit: Study | None = None
         self._point: Point | None = None
         fields = [x for x in overview_fields(Classifier(store)) if x not in ("ssn", "share")]
-        fields = [*fields[:12], *["disagreement"] * (len(store.run.settings.thresholds) > 1)]
+        fields = [*fields[:12], *["disagreement"] * (len(Classifier(store).thresholds) > 1)]
         self._field = fields[0]
         self._build([*fields, "status"])
         self._draw_portrait()
@@ -161,8 +161,7 @@ class Explorer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the current view as a run file."""
-        check_writable(Path(path))
-        with write_atomically(Path(path)) as stream:
+        with writing(path, "run file") as stream:
             stream.write(self._views[-1].run.text.encode())
 
     def _save(self) -> None:

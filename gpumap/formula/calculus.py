@@ -5,20 +5,22 @@ Differentiating whole SymPy expressions repeats their subexpressions and can tak
 
 from collections import defaultdict
 from collections.abc import Sequence
+from fractions import Fraction
 from functools import cache
 
 from gpumap.errors import InputError
 from gpumap.formula import graph
+from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, ZERO, Node, product, scaled, total
 
 MAX_OPERATIONS = 30_000
-_OPERANDS = (graph.symbol("operand", 0), graph.symbol("operand", 1))
+_OPERANDS = tuple(graph.symbol("operand", i) for i in range(3))
 
 
 @cache
 def _rule(op: str, arity: int) -> list[Node]:
     """The partial derivatives of an operation, in terms of _OPERANDS."""
-    u, v = _OPERANDS
+    u, v, w = _OPERANDS
     below, above = Node("less", (u, v)), Node("less", (v, u))
     match op:
         case "mul":
@@ -35,8 +37,29 @@ def _rule(op: str, arity: int) -> list[Node]:
             return [graph.difference(ONE, below), below]
         case "mod":
             return [ONE, scaled(-1, Node("floor", (product(u, graph.reciprocal(v)),)))]
-        case "less" | "floor":
-            return [ZERO] * arity
+        case "less" | "both" | "either" | "floor" | "lgamma":
+            return [ZERO] * arity  # lgamma takes constants only.
+        case "recip":
+            return [scaled(-1, graph.power(u, graph.const(-2)))]
+        case "sqrt":
+            return [scaled(Fraction(1, 2), graph.power(u, graph.const(Fraction(-1, 2))))]
+        case "unwrapped":
+            return [ONE]
+        case "expm1":
+            return [call("exp", u)]
+        case "log1p":
+            return [graph.reciprocal(total([ONE, u]))]
+        case "cbrt":
+            return [scaled(Fraction(1, 3), graph.power(call(op, u), graph.const(-2)))]
+        case "sech":
+            return [scaled(-1, product(call(op, u), call("tanh", u)))]
+        case "logistic":
+            return [product(call(op, u), graph.difference(ONE, call(op, u)))]
+        case "exprel":
+            return [call(op, u, total([v, ONE])), ZERO]
+        case "gammainc":
+            falling = call("exp", scaled(-1, total([v, w])))
+            return [ZERO, product(call("pow", v, graph.difference(u, ONE)), falling), ZERO]
     from gpumap.formula.symbolic import function_partials
 
     return function_partials(op, arity)
@@ -78,6 +101,19 @@ def _adjoints(root: Node, sweep: Sequence[Node]) -> dict[Node, list[Node]]:
 def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
     terms = _adjoints(root, _sweep(root, variables))
     return [total(terms[variable]) for variable in variables]
+
+
+def rates(roots: Sequence[Node], size: int) -> list[Node]:
+    """How the roots change, given symbols of the role "rate" for the state and then for time."""
+    changes: dict[Node, Node] = {}
+    for node in graph.ordered(roots, lambda node: not node.varies):
+        if not node.varies:
+            changes[node] = ZERO
+        elif node.op == "symbol":
+            changes[node] = graph.symbol("rate", size if node == graph.TIME else node.value[1])
+        else:
+            changes[node] = total(map(product, partials(node), (changes[x] for x in node.args)))
+    return [changes[root] for root in roots]
 
 
 def hessian(root: Node, variables: Sequence[Node]) -> list[list[Node]]:

@@ -7,11 +7,13 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from gpumap.errors import InputError, located
-from gpumap.formula import graph
-from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian
+from gpumap.formula import angles, features, graph
+from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
 from gpumap.formula.evaluate import weighted_sum
+from gpumap.formula.features import Feature
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers, hoist_constants
+from gpumap.formula.switches import Switch, Switchboard
 from gpumap.formula.system import System
 
 
@@ -23,6 +25,14 @@ class Term(NamedTuple):
     entry: int | None
 
 
+class Margin(NamedTuple):
+    """A quantity that turns negative where an event begins."""
+
+    node: Node
+    event: int
+    kinks: tuple[Node, ...]
+
+
 @dataclass(frozen=True)
 class Equations:
     field: list[Node]
@@ -31,7 +41,20 @@ class Equations:
     """The Jacobian's distinct elements that are no plain numbers."""
     jacobian: list[list[Term]]
     energy: Node | None
-    escape: Node | None
+    events: list[Node]
+    """The conditions that end an orbit."""
+    extras: list[Node]
+    switches: list[Switch]
+    margins: list[Margin]
+    features: list[Feature]
+    rates: dict[Node, Node]
+    """The rate of change of each switch's argument, margin, kink and feature."""
+    sided_energy: Node | None
+    """H or L on the current sides, if it might jump."""
+    fastest_border: float
+    """The highest `degree` of a switch's argument or a margin."""
+    is_polynomial: bool
+    counts_turns: bool
     periods: dict[int, Node]
     constants: list[Node]
     """The expressions of parameters that the symbols of the role "constant" stand for."""
@@ -64,31 +87,35 @@ class Equations:
         return sorted(entry for entry in used if entry is not None)
 
 
-def _hamiltons_order(by_state: list[Any], negate: Any) -> list[Any]:
-    half = len(by_state) // 2
-    return [*by_state[half:], *map(negate, by_state[:half])]
-
-
-def right_sides(system: System) -> list[Node]:
-    if not system.is_hamiltonian:
-        return list(system.formulas)
-    slopes = gradient(system.formulas[0], system.state)
-    return _hamiltons_order(slopes, lambda node: graph.scaled(-1, node))
-
-
 def _jacobian(system: System) -> list[list[Node]]:
     if not system.is_hamiltonian:
-        return [gradient(formula, system.state) for formula in system.formulas]
-    rows = hessian(system.formulas[0], system.state)
-    return _hamiltons_order(rows, lambda row: [graph.scaled(-1, node) for node in row])
+        return [gradient(formula, system.state) for formula in system.right_sides]
+    rows, half = hessian(system.formulas[0], system.state), system.size // 2
+    return [*rows[half:], *([graph.scaled(-1, node) for node in row] for row in rows[:half])]
 
 
-def _wrapped_escape(system: System) -> list[Node]:
-    if system.escape is None:
-        return []
-    state = system.state
-    wraps = {state[index]: Node("mod", (state[index], period)) for index, period in system.periods}
-    return graph.substitute([system.escape], wraps)
+def _counted_angles(system: System, roots: Sequence[Node]) -> list[int]:
+    """The angles under a floor or a mod. A side counts their turns, so they must not be wrapped."""
+    stairs = [node for node in graph.ordered(roots) if node.op in ("floor", "mod")]
+    return [i for i, _ in system.periods if any(("state", i) in x.symbols for x in stairs)]
+
+
+def _lowered(groups: list[list[Node]]) -> tuple[dict[Node, Node], list[Node]]:
+    """What kernels evaluate for each node, and the constants that this needs."""
+    given = [node for group in groups for node in group]
+    nodes, constants = hoist_constants(given)
+    nodes = expand_powers(nodes)  # Last, as rebuilding a graph merges products into powers.
+    if sum(len(node.args) for node in graph.ordered(nodes)) > 2 * MAX_OPERATIONS:
+        raise InputError(f"the derivatives need more than {MAX_OPERATIONS} operations")
+    return dict(zip(given, nodes)), constants
+
+
+def _is_polynomial(nodes: Sequence[Node]) -> bool:
+    return all(
+        node.op in ("symbol", "sum", "mul") or (node.op == "power" and 0 < node.value < 8 and node.value.denominator == 1)
+        for node in graph.ordered(nodes)
+        if node.varies
+    )
 
 
 def _term(column: int, node: Node, entries: dict[Node, int]) -> Term:
@@ -100,43 +127,79 @@ def _term(column: int, node: Node, entries: dict[Node, int]) -> Term:
     return Term(column, factor / abs(factor), entry)
 
 
-@lru_cache(maxsize=64)
-def equations_of(system: System) -> Equations:
-    with located(f"model.{system.kind}"):
-        groups = [
-            right_sides(system),
-            list(system.formulas) if system.conserves_energy else [],
-            _wrapped_escape(system),
-            [period for _, period in system.periods],
-            *_jacobian(system),
-        ]
-        nodes, constants = hoist_constants([node for group in groups for node in group])
-        nodes = expand_powers(nodes)  # Last, as rebuilding a graph merges products into powers.
-        if sum(len(node.args) for node in graph.ordered(nodes)) > 2 * MAX_OPERATIONS:
-            raise InputError(f"the derivatives need more than {MAX_OPERATIONS} operations")
-    remaining = iter(nodes)
-    field, energy, escape, periods, *rows = [[next(remaining) for _ in group] for group in groups]
+def _derive(system: System) -> Equations:
+    size, board = system.size, Switchboard()
+    motion = [*system.right_sides, *(node for row in _jacobian(system) for node in row)]
+    seams = angles.wrapping(system, system.seams)
+    motion, formulas = graph.substitute(motion, seams), graph.substitute(system.formulas, seams)
+    energy = graph.substitute([system.energy] * system.conserves_energy, seams)
+    events = [angles.as_observed(system, node) for node in system.events]
+    extras = angles.with_turns(system, [angles.as_observed(system, x) for x in system.extras])
+    energy = angles.with_turns(system, energy, system.tilts)
+    counted = [] if system.is_map else _counted_angles(system, [*motion, *events])
+    motion, formulas, events = (
+        angles.with_turns(system, x, counted) for x in (motion, formulas, events)
+    )
+
+    margins: list[Margin] = []
+    found: list[Feature] = []
+    may_jump = system.is_mechanical and bool(
+        {"less", "floor", "mod"} & {x.op for x in graph.ordered(formulas)}
+    )
+    if not system.is_map:
+        motion = board.freeze(motion)
+        formulas = board.freeze(formulas) if board.switches or may_jump else formulas
+        for number, event in enumerate(events):
+            for margin in board.freeze(features.margins(event), corners=False):
+                margins.append(Margin(margin, number, tuple(features.kinks(margin))))
+    borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
+    if not system.is_map:
+        found = features.features(formulas, borders)
+    watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
+    changes, periods = rates(watched, size), dict(system.periods)
+    sided = formulas * may_jump
+    lowered, constants = _lowered(
+        [motion, energy, events, extras, watched, changes, sided, list(periods.values())]
+    )
     entries: dict[Node, int] = {}
+    rows = ([lowered[x] for x in motion[size * (i + 1) : size * (i + 2)]] for i in range(size))
     jacobian = [
         [_term(column, node, entries) for column, node in enumerate(row) if node != graph.ZERO]
         for row in rows
     ]
     return Equations(
-        field,
-        list(entries),
-        jacobian,
-        energy[0] if energy else None,
-        escape[0] if escape else None,
-        {index: period for (index, _), period in zip(system.periods, periods, strict=True)},
-        constants,
+        field=[lowered[node] for node in motion[:size]],
+        entries=list(entries),
+        jacobian=jacobian,
+        energy=lowered[energy[0]] if energy else None,
+        events=[lowered[node] for node in events],
+        extras=[lowered[node] for node in extras],
+        switches=[x._replace(argument=lowered[x.argument]) for x in board.switches],
+        margins=[
+            Margin(lowered[x.node], x.event, tuple(lowered[y] for y in x.kinks)) for x in margins
+        ],
+        features=[x._replace(node=lowered[x.node]) for x in found],
+        rates={lowered[node]: lowered[change] for node, change in zip(watched, changes)},
+        sided_energy=lowered[sided[0]] if sided else None,
+        fastest_border=max(map(features.degree, borders), default=0.0),
+        is_polynomial=_is_polynomial(motion[:size]),
+        counts_turns=any(node.uses("turns") for node in lowered),
+        periods={index: lowered[period] for index, period in periods.items()},
+        constants=constants,
     )
+
+
+@lru_cache(maxsize=64)
+def equations_of(system: System) -> Equations:
+    with located(f"model.{system.kind}"):
+        return _derive(system)
 
 
 def is_separable(system: System) -> bool:
     """Whether H = T(p) + V(q, t)."""
     if not system.is_hamiltonian:
         return False
-    half, field = system.size // 2, equations_of(system).field
+    half, field = system.size // 2, system.right_sides
     momenta = {node.value for node in system.state[half:]}
     others = {node.value for node in (*system.state[:half], graph.TIME)}
     return not any(node.symbols & others for node in field[:half]) and not any(

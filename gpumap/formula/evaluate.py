@@ -1,15 +1,17 @@
-"""One interpreter of the graph, for arrays, SIMD lanes, C++ text, SymPy and big floats."""
+"""One interpreter of the graph, for arrays, traced values, SymPy and big floats."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from gpumap.formula.graph import Node, ordered
 
-Inputs = Mapping[str, Sequence[Any]]
+Inputs = Mapping[str, Any]
+"""For each role, what gives a symbol's value by its index."""
 
 
 @dataclass(frozen=True)
@@ -68,17 +70,51 @@ def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[An
     return [values[root] for root in roots]
 
 
+def _special(name: str) -> Callable[..., Any]:
+    """SciPy is slow to import, and few models need it."""
+    return lambda *arguments: getattr(import_module("scipy.special"), name)(*arguments)
+
+
+def _exprel(x: Any, n: Any) -> Any:
+    bounded = np.where(np.isfinite(x), x, 0.0).clip(-1e9, 710)
+    return _special("hyp1f1")(n + 1, n + 2, bounded) / (n + 1) + 0 * x
+
+
 _NUMPY = Algebra(
     lambda value: np.float64(float(value)),
     {
         **{
             name: getattr(np, name)
-            for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+            for name in (
+                "sqrt",
+                "exp",
+                "log",
+                "sin",
+                "cos",
+                "tan",
+                "sinh",
+                "cosh",
+                "tanh",
+                "expm1",
+                "log1p",
+                "cbrt",
+            )
         },
-        "asin": np.arcsin,
-        "acos": np.arccos,
-        "atan": np.arctan,
-        "atan2": np.arctan2,
+        **{
+            f"a{name}": getattr(np, f"arc{name}")
+            for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+        },
+        "erf": _special("erf"),
+        "erfc": _special("erfc"),
+        "lgamma": _special("gammaln"),
+        "gammainc": lambda a, x, _: _special("gammainc")(a, x),
+        "exprel": _exprel,
+        "sech": lambda x: 1 / np.cosh(x),
+        "logistic": lambda x: 1 / (1 + np.exp(-x)),
+        "both": np.minimum,
+        "either": np.maximum,
+        "where": np.where,
+        "unwrapped": lambda x: x,
         "pow": np.power,
         "abs": np.abs,
         "min": np.minimum,

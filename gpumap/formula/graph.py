@@ -6,14 +6,20 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
+from functools import reduce
 from typing import Any
 
 from gpumap.errors import InputError
 
 SMOOTH_FUNCTIONS = (
     "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh",
+    "asinh", "acosh", "atanh", "erf", "erfc", "expm1", "log1p", "cbrt", "sech", "logistic",
+    "exprel",  # of x and n: the nth derivative of (exp(x) - 1)/x
+    "gammainc",  # of a, x and lgamma(a)
 )  # fmt: skip
-CORNER_FUNCTIONS = ("abs", "min", "max", "mod")
+LOGIC = ("less", "both", "either")
+"""Their values are 0 and 1."""
+CORNER_FUNCTIONS = ("abs", "min", "max", "mod", "floor", "less")
 _MAX_EXACT_BITS = 4096
 _MAX_EXPANDED_POWER = 64
 
@@ -50,7 +56,7 @@ class Node:
 
     @property
     def varies(self) -> bool:
-        """Whether the value changes along an orbit."""
+        """Whether the value changes within a step."""
         return self.uses("state", "time")
 
 
@@ -124,6 +130,8 @@ def plain_product(left: Node, right: Node) -> Node:
 def product(left: Node, right: Node) -> Node:
     (left_scale, left), (right_scale, right) = split_scale(left), split_scale(right)
     (base, first), (other_base, second) = _base_and_exponent(left), _base_and_exponent(right)
+    if not left_scale * right_scale:
+        return ZERO
     if ONE in (left, right):
         bare = right if left == ONE else left
     elif base == other_base and first.denominator == 1 and first * second > 0:
@@ -165,6 +173,14 @@ def reciprocal(node: Node) -> Node:
     return power(node, const(-1))
 
 
+def less(left: Node, right: Node) -> Node:
+    return Node("less", (left, right))
+
+
+def fold(op: str, operands: Sequence[Node]) -> Node:
+    return reduce(lambda left, right: Node(op, (left, right)), operands)
+
+
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
     """The node's operation on other operands."""
     if tuple(args) == node.args:
@@ -176,6 +192,8 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
         return product(*args)
     if node.op == "power":
         return power(args[0], const(node.value))
+    if node.op == "pow":
+        return power(*args)
     return Node(node.op, args, node.value)
 
 

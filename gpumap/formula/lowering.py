@@ -33,6 +33,10 @@ def _expanded_power(base: Node, exponent: Fraction) -> Node:
     return result
 
 
+def _is_modest(exponent: Fraction) -> bool:
+    return exponent.denominator == 1 and 0 < abs(exponent) <= 2**12
+
+
 def expand_powers(roots: Sequence[Node]) -> list[Node]:
     """The same values with no "power" node left."""
     new: dict[Node, Node] = {}
@@ -40,11 +44,19 @@ def expand_powers(roots: Sequence[Node]) -> list[Node]:
         args = [new[arg] for arg in node.args]
         if node.op == "power":
             new[node] = _expanded_power(args[0], node.value)
+        elif node.op == "pow" and args[1].op == "const" and _is_modest(args[1].value):
+            new[node] = _expanded_power(args[0], args[1].value)  # A series of pow fails at zero.
+        elif node.op == "pow":
+            new[node] = Node("pow", args)
         elif node.op == "mul":
             new[node] = plain_product(*args)
         else:
             new[node] = graph.rebuild(node, args)
     return [new[root] for root in roots]
+
+
+def _is_constant(node: Node) -> bool:
+    return all(role == "parameter" for role, _ in node.symbols)
 
 
 def hoist_constants(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
@@ -55,8 +67,8 @@ def hoist_constants(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
     """
     constants: list[Node] = []
     replacements = {}
-    for node in graph.ordered(roots, lambda node: not node.varies):
-        if node.varies or node.op == "const":
+    for node in graph.ordered(roots, _is_constant):
+        if not _is_constant(node) or node.op == "const":
             continue
         if node.symbols:
             replacements[node] = graph.symbol("constant", len(constants))

@@ -3,31 +3,48 @@
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from functools import reduce
 
 from gpumap.errors import InputError, quoted, suggestion
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_constant
+from gpumap.formula.functions import FUNCTIONS, RESERVED, Function, usual_name
 from gpumap.formula.graph import Node
+from gpumap.formula.simplify import simplify
 from gpumap.formula.tokens import Token, tokenize
 
 MAX_NESTING = 60
-FUNCTIONS = ("sqrt", *graph.SMOOTH_FUNCTIONS, *graph.CORNER_FUNCTIONS)
 _MAX_DIGITS = 400
-_TWO_ARGUMENTS = ("atan2", "mod", "min", "max")
 _COMPARISONS = ("<", ">", "<=", ">=")
+_LIBRARY_CONSTANTS = {
+    "pi": graph.PI,
+    "e": Node("exp", (graph.ONE,)),
+    "tau": graph.scaled(2, graph.PI),
+}
+
+Names = Mapping[str, Node | Function]
 
 
-def parse(text: str, names: Mapping[str, Node]) -> Node:
+def parse_unsimplified(text: str, names: Names) -> Node:
+    """A formula or a condition, for use within others."""
+    parser = _Parser(text, names)
+    return parser.finish(parser.value())
+
+
+def parse(text: str, names: Names) -> Node:
     """The graph of a formula whose only free names are `names`."""
     parser = _Parser(text, names)
-    return parser.finish(parser.sum())
+    return simplify([parser.finish(parser.sum())])[0]
 
 
-def parse_condition(text: str, names: Mapping[str, Node]) -> Node:
+def parse_condition(text: str, names: Names) -> Node:
     """The graph of comparisons joined by `and` and `or`: 1 where they hold, else 0."""
     parser = _Parser(text, names)
-    return parser.finish(parser.alternatives())
+    return simplify([parser.finish(parser.alternatives())])[0]
+
+
+def _is_condition(node: Node) -> bool:
+    is_negation = node.op == "sum" and node.value == (1, (-1,)) and node.args[0].op == "less"
+    return node.op in graph.LOGIC or is_negation
 
 
 def _number(text: str) -> Node:
@@ -42,10 +59,6 @@ def _compare(operator: str, left: Node, right: Node) -> Node:
     return strict if len(operator) == 1 else graph.difference(graph.ONE, strict)
 
 
-def _fold(name: str, operands: list[Node]) -> Node:
-    return reduce(lambda left, right: Node(name, (left, right)), operands)
-
-
 def _finite(node: Node) -> Node:
     if not node.symbols and not math.isfinite(evaluate_constant(node)):
         raise InputError("a constant is too large or not a real number: the limit is 1e308")
@@ -53,9 +66,9 @@ def _finite(node: Node) -> Node:
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Node]) -> None:
+    def __init__(self, text: str, names: Names) -> None:
         self.tokens = tokenize(text)
-        self.names = {"pi": graph.PI, "π": graph.PI, **names}
+        self.names: Names = {"pi": graph.PI, "π": graph.PI, **names}
         self.position = 0
         self.depth = 0
 
@@ -73,6 +86,10 @@ class _Parser:
         token = self.token
         if token.kind == "end":
             return InputError(f"the formula ends where {wanted} should follow")
+        if token.text in "[]":
+            return InputError(
+                f"unexpected '{token.text}' at character {token.column}; use round brackets"
+            )
         follows_value = wanted != "a value" and (token.kind != "operator" or token.text == "(")
         hint = "write * between factors" if follows_value else f"expected {wanted}"
         return InputError(f"unexpected {quoted(token.text)} at character {token.column}; {hint}")
@@ -100,36 +117,34 @@ class _Parser:
             operands.append(rule())
         return operands
 
-    def alternatives(self) -> Node:
-        return _fold("max", self.separated(self.requirements, "or", "|"))
+    def alternatives(self, first: Node | None = None) -> Node:
+        """`first` is the sum that has been read already."""
+        operands = [self.requirements(first)]
+        while self.take("or", "|"):
+            operands.append(self.requirements())
+        return graph.fold("either", operands)
 
-    def requirements(self) -> Node:
-        return _fold("min", self.separated(self.comparison, "and", "&"))
+    def requirements(self, first: Node | None = None) -> Node:
+        operands = [self.comparison(first)]
+        while self.take("and", "&"):
+            operands.append(self.comparison())
+        return graph.fold("both", operands)
 
-    def opens_condition(self) -> bool:
-        """Whether the token is a bracket with a comparison inside."""
-        depth = 0
-        for index in range(self.position, len(self.tokens)):
-            text = self.tokens[index].text
-            depth += (text == "(") - (text == ")")
-            if depth == 0 or text in _COMPARISONS:
-                return depth > 0
-        return False
-
-    def comparison(self) -> Node:
-        if self.opens_condition():
-            self.take("(")
-            inner = self.nested(self.alternatives)
-            self.close()
-            return inner
-        left, links = self.sum(), []
+    def comparison(self, first: Node | None = None) -> Node:
+        left, links = first or self.sum(), []
         while operator := self.take(*_COMPARISONS):
             right = self.sum()
             links.append(_compare(operator, left, right))
             left = right
-        if not links:
+        if not links and not _is_condition(left):
             raise self.unexpected("a comparison such as > 100")
-        return _fold("min", links)
+        return graph.fold("both", links or [left])
+
+    def value(self) -> Node:
+        """A sum, or a condition, which counts as 1 or 0."""
+        first = self.sum()
+        goes_on = self.token.text in (*_COMPARISONS, "and", "or", "&", "|")
+        return self.alternatives(first) if goes_on else first
 
     def sum(self) -> Node:
         terms = [(1, self.product())]
@@ -139,9 +154,12 @@ class _Parser:
 
     def product(self) -> Node:
         node = self.signed()
-        while operator := self.take("*", "/"):
+        while operator := self.take("*", "/", "%"):
             factor = self.signed()
-            node = graph.product(node, factor if operator == "*" else graph.reciprocal(factor))
+            if operator == "%":
+                node = Node("mod", (node, factor))
+            else:
+                node = graph.product(node, factor if operator == "*" else graph.reciprocal(factor))
         return node
 
     def signed(self) -> Node:
@@ -155,7 +173,7 @@ class _Parser:
     def atom(self) -> Node:
         token = self.token
         if self.take("("):
-            inner = self.nested(self.sum)
+            inner = self.nested(self.value)
             self.close()
             return inner
         if token.kind not in ("number", "name"):
@@ -163,27 +181,33 @@ class _Parser:
         self.position += 1
         if token.kind == "number":
             return _number(token.text)
-        if token.text in self.names:
-            return self.names[token.text]
-        if token.text in FUNCTIONS:
-            return _finite(self.call(token.text))
-        if self.token.text == "(":
-            hint = "did you mean 'log'?" if token.text == "ln" else None
-            hint = hint or suggestion(token.text, FUNCTIONS)
+        library, _, name = token.text.rpartition(".")
+        meaning = _LIBRARY_CONSTANTS.get(name) if library else self.names.get(name)
+        if isinstance(meaning, Node):
+            return meaning
+        if meaning:
+            return _finite(self.call(name, meaning))
+        usual, is_called = usual_name(name), self.token.text in ("(", "[")
+        if usual and (is_called or name in RESERVED):
+            return _finite(self.call(usual, FUNCTIONS[usual]))
+        if is_called:
+            # A guess would name another function, and the user might take it.
+            hint = "give it in model.define, or see docs/run-file.md for the list"
             raise InputError(f"unknown function {quoted(token.text)}; {hint}")
         known = [name for name in self.names if name != "π"]
-        raise InputError(f"unknown name {quoted(token.text)}; {suggestion(token.text, known)}")
+        hint = f"{usual} needs brackets, as in {usual}(x)" if usual else suggestion(name, known)
+        raise InputError(f"unknown name {quoted(token.text)}; {hint}")
 
-    def call(self, name: str) -> Node:
+    def call(self, name: str, function: Function) -> Node:
         if not self.take("("):
-            raise InputError(f"{name} needs brackets, as in {name}(x)")
-        arguments = self.separated(lambda: self.nested(self.sum), ",")
+            kind = "round brackets" if self.token.text == "[" else "brackets"
+            raise InputError(f"{name} needs {kind}, as in {name}(x)")
+        arguments = self.separated(lambda: self.nested(self.value), ",")
         self.close()
-        if name in ("min", "max") and len(arguments) > 2:
-            return _fold(name, arguments)
-        wanted = 2 if name in _TWO_ARGUMENTS else 1
-        if len(arguments) != wanted:
-            raise InputError(f"{name} takes {wanted} argument(s), not {len(arguments)}")
-        if name == "sqrt":
-            return graph.power(arguments[0], graph.const(Fraction(1, 2)))
-        return Node(name, arguments)
+        if len(arguments) not in function.arities:
+            raise InputError(
+                f"{name} takes {function.arities[0]} argument(s), not {len(arguments)}"
+            )
+        if function is FUNCTIONS["where"] and not _is_condition(arguments[0]):
+            raise InputError("where needs a condition first, as in where(x > 0, a, b)")
+        return function.build(*arguments)

@@ -40,7 +40,8 @@ def _slopes(node: Node) -> list[Node]:
 class Series:
     """The recurrences for some nodes, which have been through `expand_powers`."""
 
-    def __init__(self, roots: Sequence[Node]) -> None:
+    def __init__(self, roots: Sequence[Node], order: int = 20) -> None:
+        self.order = order
         self.nodes: list[Node] = []
         """The nodes that vary, operands first."""
         self.convolutions: dict[Node, list[Convolution]] = {}
@@ -60,6 +61,8 @@ class Series:
             terms = [Convolution(node.args[0], node.args[1], weighted=False)]
         elif node.op == "recip":
             terms = [Convolution(node.args[0], node, weighted=False)]
+        elif node.op == "exprel" and node.args[1].value > self.order + 2:
+            self._factors[node] = []  # Each derivative brings the next; this one is out of reach.
         elif node.op not in ("symbol", "sum", "mul"):
             chain = zip(node.args, _slopes(node), strict=False)
             parts = [(arg, *graph.split_scale(slope)) for arg, slope in chain if arg.varies]

@@ -11,13 +11,13 @@ _UNKNOWN, _NOT_NEGATIVE, _POSITIVE = range(3)
 def corners(roots: Sequence[Node]) -> list[str]:
     """The functions with a corner or a jump that act on the state or on time."""
     used = {node.op for node in graph.ordered(roots) if node.varies}
-    return [name for name in graph.CORNER_FUNCTIONS if name in used]
+    return [x.replace("less", "a comparison") for x in graph.CORNER_FUNCTIONS if x in used]
 
 
 def _sign(node: Node, operands: list[int]) -> int:
     if node.op == "const":
         return _POSITIVE if node.value > 0 else _UNKNOWN
-    if node.op in ("pi", "exp", "cosh"):
+    if node.op in ("pi", "exp", "cosh", "sech", "logistic", "exprel"):
         return _POSITIVE
     if node.op == "mul":
         return min(operands)
@@ -40,6 +40,6 @@ def may_branch(roots: Sequence[Node]) -> bool:
         is_root = node.op == "power" and node.value.denominator != 1 and node.value > 0
         if node.varies and (is_root or node.op == "pow") and operands[0] != _POSITIVE:
             return True
-        if node.varies and node.op in ("atan2", "asin", "acos"):
+        if node.varies and node.op in ("atan2", "asin", "acos", "acosh", "cbrt"):
             return True
     return False

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumap.formula import graph
+from gpumap.formula import graph, lagrange
+from gpumap.formula.calculus import gradient
+from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
 
 
@@ -17,13 +20,21 @@ class System:
     kind: str
     size: int
     formulas: tuple[Node, ...]
-    """The Hamiltonian alone, or one right side a variable."""
+    """The Hamiltonian or the Lagrangian alone, or one right side a variable."""
     periods: tuple[tuple[int, Node], ...]
-    escape: Node | None
     variables: tuple[str, ...] = field(compare=False)
     parameters: dict[str, float] = field(compare=False)
     document: dict[str, Any] = field(compare=False)
     """The [model] table, written out in full."""
+    definitions: dict[str, Node | Function] = field(compare=False, default_factory=dict)
+    events: tuple[Node, ...] = ()
+    event_names: tuple[str, ...] = field(compare=False, default=())
+    seams: tuple[int, ...] = ()
+    """The angles in which a flow is not periodic, so that it jumps where they are wrapped."""
+    tilts: tuple[int, ...] = ()
+    """The angles in which the energy is not periodic, although the flow is."""
+    extras: tuple[Node, ...] = ()
+    """Other formulas that the kernel evaluates, such as those of outputs."""
 
     def with_parameters(self, changes: Mapping[str, float]) -> "System":
         parameters = self.parameters | dict(changes)
@@ -43,8 +54,34 @@ class System:
         return self.kind == "hamiltonian"
 
     @property
+    def is_mechanical(self) -> bool:
+        """Whether a state is coordinates and then momenta or velocities, with an energy."""
+        return self.kind not in ("flow", "map")
+
+    @property
+    def formulas_use_time(self) -> bool:
+        return any(node.uses("time") for node in self.formulas)
+
+    @property
     def conserves_energy(self) -> bool:
-        return self.is_hamiltonian and not self.formulas[0].uses("time")
+        return self.is_mechanical and not self.formulas_use_time
+
+    @cached_property
+    def energy(self) -> Node:
+        if self.kind == "lagrangian":
+            return lagrange.energy(self.formulas[0], self.state[self.size // 2 :])
+        return self.formulas[0]
+
+    @cached_property
+    def right_sides(self) -> list[Node]:
+        """The time derivative of the state, or its image under a map."""
+        half = self.size // 2
+        if self.kind == "lagrangian":
+            return [*self.state[half:], *lagrange.accelerations(self.formulas[0], self.state)]
+        if self.is_hamiltonian:
+            slopes = gradient(self.formulas[0], self.state)
+            return [*slopes[half:], *(graph.scaled(-1, node) for node in slopes[:half])]
+        return list(self.formulas)
 
     @property
     def state(self) -> list[Node]:
@@ -53,6 +90,11 @@ class System:
     @property
     def symbols(self) -> dict[str, Node]:
         return symbols_of(self.variables, self.parameters)
+
+    @property
+    def names(self) -> dict[str, Node | Function]:
+        """All that a formula of the run may use."""
+        return {**self.symbols, **self.definitions}
 
 
 def symbols_of(variables: tuple[str, ...], parameters: Mapping[str, float]) -> dict[str, Node]:

@@ -22,10 +22,15 @@ _TWINS = str.maketrans(
 )
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)"
-    r"|(?P<operator>\*\*|<=|>=|[-+*/^(),<>&|])"
+    r"|(?P<name>(?:(?:np|numpy|math)\.)?[^\W\d]\w*)"
+    r"|(?P<operator>\*\*|<=|>=|[-+*/%^(),<>&|\[\]])"
     r"|(?P<space>\s+)"
 )
+_HINTS = {
+    "=": "; give the right side alone, and compare with <, >, <= or >=",
+    "?": "; write where(condition, a, b)",
+    **dict.fromkeys("\\{}", "; write plain text with round brackets, not LaTeX"),
+}
 
 
 class Token(NamedTuple):
@@ -50,7 +55,8 @@ def tokenize(text: str) -> list[Token]:
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
-            raise InputError(f"unexpected {text[position]!r} at character {position + 1}")
+            hint = _HINTS.get(text[position], "")
+            raise InputError(f"unexpected {text[position]!r} at character {position + 1}{hint}")
         if match.lastgroup != "space":
             tokens.append(Token(str(match.lastgroup), match[0], position + 1))
         position = match.end()

@@ -7,7 +7,7 @@ import numpy as np
 from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
-from gpumap.formula.system import System
+from gpumap.formula.system import Cells, System
 
 _ROUNDING = 4 * np.finfo(float).eps
 _MAGNITUDES = np.concatenate(
@@ -20,13 +20,14 @@ Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 def solve_momentum(
     system: System,
     index: int,
-    states: np.ndarray,
-    parameters: np.ndarray,
+    start: Cells,
     energy: np.ndarray,
     direction: int,
+    time: float,
 ) -> np.ndarray:
     """The root at which dq/dt = dH/dp has the sign of `direction`; NaN where there is none."""
-    hamiltonian, momentum = system.formulas[0], system.state[index]
+    hamiltonian, momentum = system.energy, system.state[index]
+    states, parameters = start
     (slope,) = gradient(hamiltonian, [momentum])
     (curvature,) = gradient(slope, [momentum])
 
@@ -37,7 +38,7 @@ def solve_momentum(
             inputs = {
                 "state": list(state),
                 "parameter": list(parameters.take(cells, axis=1)),
-                "time": [np.zeros(len(cells))],
+                "time": [np.full(len(cells), time)],
             }
             return evaluate_arrays([node], inputs, len(cells))[0]
 

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from gpumap.errors import InputError, located, quoted
 from gpumap.formula.system import Cells, System
 from gpumap.inputs import values
+from gpumap.inputs.axes import Axis, read_axis
+from gpumap.inputs.derived import Derivation, Fixed, check_new_names, read_fixed, words_of
 from gpumap.inputs.energy import solve_momentum
 from gpumap.inputs.table import read_table
 
 MAX_CELLS = 10**9
-MAX_AXIS_POINTS = 10**7
 MAX_AXES = 16
 KEYS = ("axes", "fixed", "energy", "solve", "direction", "states", "file", "sha256")
 _MAX_WRITTEN_NUMBERS = 100_000
@@ -31,6 +33,11 @@ class StateList:
     system: System
     states: np.ndarray
     file: Path | None = None
+    time: float = 0.0
+
+    @property
+    def swept(self) -> list[str]:
+        return []
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,15 +69,17 @@ class StateList:
 @dataclass(frozen=True)
 class Lattice:
     system: System
-    ranges: dict[str, tuple[float, float, int]]
-    fixed: dict[str, float]
-    energy: float | None
+    ranges: dict[str, Axis]
+    fixed: Fixed
+    energy: float | str | None
     solve: str | None
     direction: int
+    time: float = 0.0
+    """Of the initial states."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(count for _, _, count in self.ranges.values())
+        return tuple(axis.count for axis in self.ranges.values())
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -78,34 +87,33 @@ class Lattice:
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
-        return {name: self._points(name, np.arange(n)) for name, (*_, n) in self.ranges.items()}
+        return {name: axis.points() for name, axis in self.ranges.items()}
 
-    def _points(self, name: str, indices: np.ndarray) -> np.ndarray:
-        """The values that numpy.linspace has at these indices."""
-        first, last, count = self.ranges[name]
-        points = indices * ((last - first) / max(count - 1, 1)) + first
-        return np.where((indices == count - 1) & (count > 1), last, points)
+    @property
+    def swept(self) -> list[str]:
+        """The parameters that the grid sets."""
+        return [name for name in self.system.parameters if name in (*self.ranges, *self.fixed)]
+
+    @cached_property
+    def derivation(self) -> Derivation:
+        energy = {} if self.energy is None else {"energy": self.energy}
+        return Derivation(self.system, self.fixed | energy, self.ranges)
 
     def cells(self, indices: np.ndarray) -> Cells:
         places = np.unravel_index(indices, self.shape)
-        given: dict[str, Any] = {**self.system.parameters, **self.fixed}
-        given |= {x: self._points(x, place) for x, place in zip(self.ranges, places, strict=True)}
-        states = np.empty((self.system.size, len(indices)))
-        parameters = _parameter_rows(self.system, len(indices))
-        names = (*self.system.variables, *self.system.parameters)
-        for row, name in zip((*states, *parameters), names, strict=True):
-            row[:] = given.get(name, 0.0)
+        given = {x: axis.points(place) for (x, axis), place in zip(self.ranges.items(), places)}
+        known = self.derivation.values(given, len(indices), self.time)
+        cells = self.derivation.cells(known, len(indices))
         if self.solve:
             index = self.system.variables.index(self.solve)
-            energy = np.full(len(indices), given.get("energy", self.energy))
-            states[index] = solve_momentum(
-                self.system, index, states, parameters, energy, self.direction
+            cells.states[index] = solve_momentum(
+                self.system, index, cells, known["energy"], self.direction, self.time
             )
-        return Cells(states, parameters)
+        return cells
 
     @property
     def document(self) -> dict[str, Any]:
-        document: dict[str, Any] = {"axes": {x: list(span) for x, span in self.ranges.items()}}
+        document: dict[str, Any] = {"axes": {x: axis.document for x, axis in self.ranges.items()}}
         if self.fixed:
             document["fixed"] = dict(self.fixed)
         if self.energy is not None:
@@ -122,33 +130,27 @@ def cell_count(grid: Grid) -> int:
     return math.prod(grid.shape)
 
 
-def allowed_cells(grid: Grid, wanted: int) -> Cells:
+def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
     """Up to `wanted` cells that are not forbidden, spread over the grid."""
     count = cell_count(grid)
     # A stride near the golden section, prime to the count, visits every cell once, evenly.
     stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)
     start, block = 0, max(wanted, 256)
-    while start < min(count, _PROBED_CELLS):
-        cells = grid.cells(np.arange(start, min(start + block, count)) * stride % count)
-        allowed = np.flatnonzero(np.isfinite(cells.states).all(axis=0))[:wanted]
-        if len(allowed):
-            return Cells(*(rows.take(allowed, axis=1) for rows in cells))
+    found: list[int] = []
+    while start < min(count, 64 * wanted if found else _PROBED_CELLS) and len(found) < wanted:
+        indices = np.arange(start, min(start + block, count)) * stride % count
+        found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
         start, block = start + block, min(4 * block, 2**15)
-    raise InputError(
-        "grid: every cell is forbidden, as no state there has that energy; "
-        "change grid.energy or the axes"
-    )
+    if not found:
+        raise InputError(
+            "grid: every cell is forbidden, as no state there has that energy or those values; "
+            "change grid.energy, grid.fixed or the axes"
+        )
+    return np.array(found[:wanted])
 
 
-def _axis(value: Any) -> tuple[float, float, int]:
-    items = values.listed(value)
-    if len(items) != 3:
-        raise InputError(f"expected [first, last, count], not {quoted(items)}")
-    first, last = values.number(items[0]), values.number(items[1])
-    count = values.count(items[2], MAX_AXIS_POINTS)
-    if count > 1 and not 0 < abs(last - first) < math.inf:
-        raise InputError("first and last must differ, by a finite amount")
-    return first, last, count
+def allowed_cells(grid: Grid, wanted: int) -> Cells:
+    return grid.cells(spread_indices(grid, wanted))
 
 
 def _read_solve(table: dict[str, Any], system: System, axes: dict[str, Any]) -> dict[str, Any]:
@@ -158,18 +160,22 @@ def _read_solve(table: dict[str, Any], system: System, axes: dict[str, Any]) -> 
             raise InputError('grid.solve: name the momentum to solve for, as in solve = "px"')
         return {"energy": None, "solve": None, "direction": 1}
     with located("grid.solve"):
-        if not system.is_hamiltonian:
+        if not system.is_mechanical:
             raise InputError(f"a {system.kind} has no energy; give every variable a value")
         if "energy" in system.symbols:
             raise InputError("the model has its own 'energy'; rename that")
         momenta = system.variables[system.size // 2 :]
         (solve,) = values.table({values.text(table["solve"]): None})
         if solve not in momenta:
-            raise InputError(f"{quoted(solve)} is no momentum; choose from {', '.join(momenta)}")
+            raise InputError(
+                f"{quoted(solve)} is no momentum or velocity; choose from {', '.join(momenta)}"
+            )
     with located("grid.energy"):
         if ("energy" in table) == ("energy" in axes):
             raise InputError("solve needs the energy once, as grid.energy or as an axis")
-        energy = values.number(table["energy"]) if "energy" in table else None
+        energy = None
+        if "energy" in table:
+            energy = read_fixed({"value": table["energy"]})["value"]
     with located("grid.direction"):
         direction = values.number(table.get("direction", 1))
         if direction not in (1, -1):
@@ -178,26 +184,33 @@ def _read_solve(table: dict[str, Any], system: System, axes: dict[str, Any]) -> 
 
 
 def _read_lattice(table: dict[str, Any], system: System) -> Lattice:
-    names = [*system.variables, *system.parameters]
     with located("grid.axes"):
-        axes = values.table(table.get("axes", {}), [*names, "energy"])
+        axes = values.table(table.get("axes", {}))
         if not 1 <= len(axes) <= MAX_AXES:
             raise InputError(f"give 1 to {MAX_AXES} axes, or else grid.states or grid.file")
+    with located("grid.fixed"):
+        fixed = read_fixed(table.get("fixed", {}))
+        if "energy" in fixed and "energy" not in system.symbols:
+            raise InputError("give the energy as grid.energy")
+    solving = _read_solve(table, system, axes)
+    used = words_of(fixed | {"energy": solving["energy"]})
+    for key, names in (("axes", axes), ("fixed", fixed)):
+        with located(f"grid.{key}"):
+            check_new_names(system, names, used)
     ranges = {}
     for name, value in axes.items():
-        with located(f"grid.axes.{name}"):
-            ranges[name] = _axis(value)
-    with located("grid.fixed"):
-        fixed = values.number_table(table.get("fixed", {}), names)
-    lattice = Lattice(system, ranges, fixed, **_read_solve(table, system, axes))
+        with located(f"grid.axes.{name}"), values.knowing(system, [*axes, *fixed]):
+            ranges[name] = read_axis(value)
+    lattice = Lattice(system, ranges, fixed, **solving)
     if (count := cell_count(lattice)) > MAX_CELLS:
         raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
     given = [*ranges, *fixed, lattice.solve]
-    for name in names:
+    for name in (*system.variables, *fixed):
         if given.count(name) > 1:
             raise InputError(f"grid: '{name}' is in more than one of axes, fixed and solve")
         if name not in given and name in system.variables:
             raise InputError(f"grid: '{name}' has no value; add it, as in fixed = {{ {name} = 0 }}")
+    lattice.cells(np.arange(1))
     return lattice
 
 

@@ -1,22 +1,36 @@
 """A dynamical system, from the keys of a run file's [model] table."""
 
 import re
+from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.formula.parser import FUNCTIONS, parse, parse_condition
+from gpumap.formula import angles, definitions, graph
+from gpumap.formula.evaluate import evaluate_constant
+from gpumap.formula.functions import RESERVED
+from gpumap.formula.graph import Node
+from gpumap.formula.parser import Names, parse, parse_condition
 from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH, SUPERSCRIPTS, normal_name
 from gpumap.inputs import library, values
 
 MAX_DIMENSION = 128
 MAX_PARAMETERS = 1000
-KINDS = ("hamiltonian", "flow", "map")
-KEYS = ("name", *KINDS, "coordinates", "momenta", "variables", "parameters", "periods", "escape")
-_RESERVED = ("t", "pi", *FUNCTIONS)
+KINDS = ("hamiltonian", "lagrangian", "flow", "map")
+_LISTS = {
+    "hamiltonian": ("coordinates", "momenta"),
+    "lagrangian": ("coordinates", "velocities"),
+    "flow": ("variables",),
+    "map": ("variables",),
+}
+_LIST_KEYS = ("coordinates", "momenta", "velocities", "variables")
+KEYS = ("name", *KINDS, *_LIST_KEYS, "parameters", "define", "periods", "events", "escape")
+_MAX_EVENTS = 100
+_RESERVED = ("t", "pi", *RESERVED)
 
 
-def _name(value: Any) -> str:
+def checked_name(value: Any) -> str:
     written = values.text(value).strip()
     name = normal_name(written)
     if not re.fullmatch(r"[^\W\d]\w{0,63}", name) or set(written) & set(SUPERSCRIPTS):
@@ -41,29 +55,89 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
                 raise InputError(f"'{name}' is built in; remove either name or {own[0]}")
             return table
     assert built_in is not None
-    for key in ("coordinates", "momenta", "variables"):
+    for key in _LIST_KEYS:
         if key in table and table[key] != built_in.get(key):
             raise InputError(f"model.{key}: '{name}' has its own; remove this key")
     defaults = built_in.get("parameters", {})
     with located("model.parameters"):
         parameters = defaults | values.table(table.get("parameters", {}), defaults)
-    return built_in | table | {"parameters": parameters}
+    with located("model.define"):
+        defined = built_in.get("define", {}) | values.table(table.get("define", {}))
+    return built_in | table | {"parameters": parameters, "define": defined}
 
 
 def _variable_lists(table: dict[str, Any], kind: str) -> dict[str, list[str]]:
-    needed = ("coordinates", "momenta") if kind == "hamiltonian" else ("variables",)
+    needed = _LISTS[kind]
     lists: dict[str, list[str]] = {}
-    for key in ("coordinates", "momenta", "variables"):
+    for key in _LIST_KEYS:
         with located(f"model.{key}"):
             if (key in table) != (key in needed):
                 raise InputError(f"a {kind} takes {' and '.join(needed)}, as lists of names")
             if key in table:
-                lists[key] = [_name(item) for item in values.listed(table[key])]
+                lists[key] = [checked_name(item) for item in values.listed(table[key])]
                 if not 1 <= len(lists[key]) * len(needed) <= MAX_DIMENSION:
                     raise InputError(f"the state must have from 1 to {MAX_DIMENSION} components")
     if len({len(names) for names in lists.values()}) > 1:
-        raise InputError("model.momenta: give one momentum for each coordinate")
+        one = "momentum" if kind == "hamiltonian" else "velocity"
+        raise InputError(f"model.{needed[1]}: give one {one} for each coordinate")
     return lists
+
+
+def _texts(table: dict[str, Any], key: str, keys: Any = None) -> dict[str, str]:
+    with located(f"model.{key}"):
+        return {name: values.text(x) for name, x in values.table(table.get(key, {}), keys).items()}
+
+
+def _formulas(texts: list[str], kind: str, variables: tuple[str, ...], names: Names) -> list[Node]:
+    single = len(_LISTS[kind]) > 1
+    with located(f"model.{kind}"):
+        if not single and len(texts) != len(variables):
+            raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
+        if (length := sum(map(len, texts))) > MAX_LENGTH:
+            raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
+    formulas = []
+    for index, text in enumerate(texts):
+        with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):
+            formulas.append(parse(text, names))
+            if any(node.op == "unwrapped" for node in graph.ordered(formulas[-1:])):
+                raise InputError("unwrapped serves conditions and outputs only")
+    return formulas
+
+
+def _periods(texts: dict[str, str], variables: tuple[str, ...], names: Names) -> dict[int, Node]:
+    periods = {}
+    with located("model.periods"):
+        for name, text in texts.items():
+            period = periods[variables.index(name)] = parse(text, names)
+            if period.varies:
+                raise InputError(f"the period of {name} may depend on parameters only")
+            if not period.symbols:
+                values.positive(evaluate_constant(period))
+    return periods
+
+
+def _events(texts: dict[str, str], escape: str, names: Names) -> dict[str, Node]:
+    events = {}
+    if len(texts) > _MAX_EVENTS:
+        raise InputError(f"model.events: the limit is {_MAX_EVENTS} events")
+    for name, text in texts.items():
+        with located(f"model.events.{name[:64]}"):
+            if not re.fullmatch(r"[\w.+@-]{1,64}", name):
+                raise InputError("name an event with letters, digits, _ and -")
+            if name == "escape" and escape:
+                raise InputError("the model has an escape already; choose another name")
+            events[name] = parse_condition(text, names)
+    with located("model.escape"):
+        return events | ({"escape": parse_condition(escape, names)} if escape else {})
+
+
+def _with_seams(system: System) -> System:
+    if system.is_map or not system.periods:
+        return system
+    with located(f"model.{system.kind}"):
+        seams = angles.not_periodic(system, system.right_sides)
+        tilts = angles.not_periodic(system, [system.energy]) if system.is_mechanical else ()
+    return replace(system, seams=seams, tilts=tuple(x for x in tilts if x not in seams))
 
 
 def read_system(source: Any) -> System:
@@ -72,58 +146,57 @@ def read_system(source: Any) -> System:
     table = _with_built_in(table)
     kinds = [kind for kind in KINDS if kind in table]
     if len(kinds) != 1:
-        raise InputError("model: give a built-in name, or exactly one of hamiltonian, flow and map")
+        raise InputError(f"model: give a built-in name, or exactly one of {', '.join(KINDS)}")
     kind = kinds[0]
     lists = _variable_lists(table, kind)
     variables = tuple(name for names in lists.values() for name in names)
     with located("model.parameters"):
         given = values.number_table(table.get("parameters", {}))
-        parameters = {_name(name): value for name, value in given.items()}
+        parameters = {checked_name(name): value for name, value in given.items()}
         if len(parameters) > MAX_PARAMETERS:
             raise InputError(f"the limit is {MAX_PARAMETERS} parameters")
-    names = [*variables, *parameters]
-    if repeated := [name for name in names if names.count(name) > 1]:
+    symbols, defined = symbols_of(variables, parameters), _texts(table, "define")
+    with located("model.define"):
+        if sum(map(len, defined.values())) > MAX_LENGTH:
+            raise InputError(f"the limit is {MAX_LENGTH} characters")
+        heads = [definitions.head_of(key, checked_name) for key in defined]
+    declared = Counter([*variables, *parameters, *(name for name, _ in heads)])
+    if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
-    symbols = symbols_of(variables, parameters)
+    with located("model.define"):
+        meanings = definitions.define(dict(zip(heads, defined.values())), symbols)
+    names = {**symbols, **meanings}
 
+    single = len(lists) > 1
     with located(f"model.{kind}"):
-        single = kind == "hamiltonian"
         texts = [values.text(x) for x in ([table[kind]] if single else values.listed(table[kind]))]
-        if not single and len(texts) != len(variables):
-            raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
-        if (length := sum(map(len, texts))) > MAX_LENGTH:
-            raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
-    formulas = []
-    for index, formula in enumerate(texts):
-        with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):
-            formulas.append(parse(formula, symbols))
-
-    with located("model.periods"):
-        angles = values.table(table.get("periods", {}), variables)
-        period_texts = {name: values.text(period) for name, period in angles.items()}
-        steady = {name: symbols[name] for name in parameters}
-        periods = {variables.index(x): parse(text, steady) for x, text in period_texts.items()}
-        for name, period in zip(period_texts, periods.values(), strict=True):
-            if not period.symbols:
-                values.positive(period_texts[name])
+    formulas = _formulas(texts, kind, variables, names)
+    period_texts, event_texts = _texts(table, "periods", variables), _texts(table, "events")
     with located("model.escape"):
-        escape_text = values.text(table.get("escape", ""))
-        escape = parse_condition(escape_text, symbols) if escape_text else None
-
-    optional = {"parameters": parameters, "periods": period_texts, "escape": escape_text}
+        escape = values.text(table.get("escape", ""))
+    events = _events(event_texts, escape, names)
+    optional: dict[str, Any] = {
+        "parameters": parameters,
+        "define": defined,
+        "periods": period_texts,
+    }
+    optional |= {"events": event_texts, "escape": escape}
     document = {
         **({"name": table["name"]} if "name" in table else {}),
         kind: texts[0] if single else texts,
         **lists,
         **{key: value for key, value in optional.items() if value},
     }
-    return System(
+    system = System(
         kind,
         len(variables),
         tuple(formulas),
-        tuple(periods.items()),
-        escape,
+        tuple(_periods(period_texts, variables, names).items()),
         variables,
         parameters,
         document,
+        meanings,
+        tuple(events.values()),
+        tuple(events),
     )
+    return _with_seams(system)

@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.formula.system import System
 from gpumap.inputs import grid, library, model, settings, values
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import parse_toml, read_toml
+from gpumap.version import FORMAT_VERSION
 
 MAX_RUN_FILE_BYTES = 10 * 10**6
 _TABLES = {"model": model.KEYS, "grid": grid.KEYS, "run": settings.KEYS}
@@ -21,9 +23,11 @@ Document = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Run:
-    system: model.System
+    system: System
     grid: grid.Grid
     settings: settings.Settings
+    first_format: int = field(default=FORMAT_VERSION, compare=False)
+    """The format in which the run was begun. It keeps that format's datasets to its end."""
 
     @property
     def document(self) -> Document:
@@ -39,8 +43,14 @@ class Run:
 
     def with_settings(self, **changes: Any) -> "Run":
         """The run with these keys of [run] replaced, checked like any others."""
-        table = self.settings.document | changes
-        return replace(self, settings=settings.read_settings(table, self.system))
+        run = make_run(self.system, self.grid, self.settings.document | changes)
+        return replace(run, first_format=self.first_format)
+
+
+def make_run(system: System, cells: grid.Grid, table: Any) -> Run:
+    with values.knowing(system, cells.swept):
+        checked = settings.read_settings(table, system)
+    return Run(system, replace(cells, time=checked.t_start), checked)
 
 
 def _tables(document: Mapping[str, Any]) -> Document:
@@ -82,8 +92,4 @@ def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict
 
 def read_run(document: Document, folder: Path = Path()) -> Run:
     system = model.read_system(document["model"])
-    return Run(
-        system,
-        grid.read_grid(document["grid"], system, folder),
-        settings.read_settings(document["run"], system),
-    )
+    return make_run(system, grid.read_grid(document["grid"], system, folder), document["run"])

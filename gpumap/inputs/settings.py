@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.formula.graph import TIME
+from gpumap.formula.angles import as_observed
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.inputs import values
-from gpumap.kernels import indicators, integrators
+from gpumap.inputs.model import checked_name
+from gpumap.kernels import indicators, integrators, outputs
 from gpumap.kernels.indicators.base import Indicator
 
 INTEGRATORS = ("auto", *(name for name in integrators.BY_NAME if name != "map"))
@@ -20,51 +21,86 @@ BACKENDS = ("auto", "cpu", "cuda")
 MAX_SAMPLES = 10**15
 MAX_HISTORY = 10**6
 MAX_BINS = 10**5
+_MAX_OUTPUTS = 200
 
 
 @dataclass(frozen=True)
 class Settings:
     t_max: float
     dt: float
-    indicators: tuple[Indicator, ...]
-    integrator: str
-    tolerance: float
-    backend: str
-    saturation: dict[str, float]
+    """A stand-in while `dt_is_auto`."""
+    indicators: tuple[Indicator, ...] = ()
+    integrator: str = "auto"
+    tolerance: float = 1e-12
+    backend: str = "auto"
+    saturation: dict[str, float] = field(default_factory=dict)
     """The value at which each indicator saturates; empty when saturation is off."""
-    thresholds: dict[str, str]
-    deviations: str | list[list[float]]
-    threads: int | None
-    step: float | None
-    gali_method: str
-    record_every: float | None
-    rli_offset: float
-    ssn_bins: int
-    ssn_range: list[float] | None
+    thresholds: dict[str, str] = field(default_factory=dict)
+    """Those that the user has set or asked for."""
+    deviations: str | list[list[float]] = "auto"
+    threads: int | None = None
+    step: float | None = None
+    gali_method: str = "qr"
+    record_every: float | None = None
+    rli_offset: float = 1e-10
+    ssn_bins: int = 1000
+    ssn_range: list[float] | None = None
+    t_start: float = 0.0
+    transient: float = 0.0
+    early_exit: bool = True
+    max_step: float | None = None
+    scales: dict[str, float] | str | None = None
+    outputs: dict[str, dict[str, str]] = field(default_factory=dict)
+    dt_is_auto: bool = False
+
+    def plain(self, **keys: Any) -> "Settings":
+        """Those of the motion alone, from the same start, on the CPU."""
+        return Settings(
+            t_start=self.t_start, max_step=self.max_step, tolerance=1e-9, backend="cpu", **keys
+        )
 
     @property
     def names(self) -> list[str]:
         return [indicator.name for indicator in self.indicators]
 
     @property
+    def direction(self) -> int:
+        return 1 if self.t_max > self.t_start else -1
+
+    @property
+    def origin(self) -> float:
+        """The model's time when the indicators start."""
+        return self.t_start + self.direction * self.transient
+
+    @property
+    def duration(self) -> float:
+        return self.direction * (self.t_max - self.origin)
+
+    @property
     def span(self) -> float:
         """The time from one sample to the next."""
-        return min(self.dt, self.t_max)
+        return min(self.dt, self.duration)
 
     @property
     def document(self) -> dict[str, Any]:
+        """Keys that the first release lacked stand only where they are set."""
         document = {key: getattr(self, key) for key in KEYS}
+        for key in KEYS[KEYS.index("t_start") :]:
+            if document[key] == getattr(Settings, key, None):
+                del document[key]
         document |= {"indicators": self.names, "saturation": self.saturation or False}
+        document |= {"dt": "auto"} if self.dt_is_auto else {}
         return {key: value for key, value in document.items() if value not in (None, {})}
 
 
-KEYS = tuple(field.name for field in fields(Settings))
+KEYS = tuple(x.name for x in fields(Settings) if x.name != "dt_is_auto")
 
 
-def whole_multiple(length: float, unit: float) -> int | None:
-    """length / unit, if that is a whole number but for rounding."""
+def whole_multiple(length: float, unit: float, size: float = 0.0) -> int | None:
+    """length / unit, if that is a whole number but for the rounding of numbers of this size."""
     ratio = length / unit
-    return round(ratio) if abs(ratio - round(ratio)) <= 1e-15 * ratio else None
+    is_whole = ratio < 1e300 and abs(ratio - round(ratio)) <= 1e-15 * max(ratio, size / unit)
+    return round(ratio) if is_whole else None
 
 
 def _indicators(value: Any, system: System) -> tuple[Indicator, ...]:
@@ -76,6 +112,7 @@ def _indicators(value: Any, system: System) -> tuple[Indicator, ...]:
 
 
 def _saturation(value: Any, system: System, chosen: tuple[Indicator, ...]) -> dict[str, float]:
+    value = bool(value) if isinstance(value, np.bool_) else value
     if value is False:
         return {}
     known = {x.name: x for x in indicators.catalogue(system.size).values() if x.saturation}
@@ -88,19 +125,47 @@ def _saturation(value: Any, system: System, chosen: tuple[Indicator, ...]) -> di
 
 
 def read_thresholds(value: Any, size: int, chosen: tuple[Indicator, ...]) -> dict[str, str]:
-    """The threshold of each chosen indicator that has one, as a formula of t."""
+    """Formulas of t, for the chosen indicators that the value names."""
+    if isinstance(value, str):
+        values.choice(value, ["paper"])
+        return {x.name: x.threshold for x in chosen if x.threshold}
     known = [x.name for x in indicators.catalogue(size).values() if x.threshold]
     given = {}
     for name, item in values.table(value, known).items():
         with located(name):
+            values.formula(item, of_time=True)
             given[name] = values.text(item)
-            parse(given[name], {"t": TIME})
-    return {x.name: given.get(x.name, x.threshold) for x in chosen if x.threshold}
+    return {x.name: given[x.name] for x in chosen if x.name in given}
+
+
+def _scales(value: Any, system: System) -> dict[str, float] | str | None:
+    if isinstance(value, str):
+        return values.choice(value, ["auto"])
+    scales = values.number_table(value, system.variables)
+    for name, scale in scales.items():
+        if not 1e-100 <= scale <= 1e100:
+            raise InputError(f"{name}: must be from 1e-100 to 1e100, not {scale:g}")
+    return scales or None
+
+
+def _outputs(value: Any, system: System) -> dict[str, dict[str, str]]:
+    found = {}
+    for name, item in values.table(value).items():
+        with located(name[:64]):
+            recipe = values.table(item, outputs.KINDS)
+            if len(recipe) != 1:
+                raise InputError('give one way to take it, as in { max = "sqrt(x^2 + y^2)" }')
+            found[checked_name(name)] = {kind: values.text(x) for kind, x in recipe.items()}
+            for text in found[name].values():
+                as_observed(system, parse(text, system.names))
+    if len(found) > _MAX_OUTPUTS:
+        raise InputError(f"the limit is {_MAX_OUTPUTS} outputs")
+    return found
 
 
 def _deviations(value: Any, size: int) -> str | list[list[float]]:
     if isinstance(value, str):
-        return values.choice(value, ("auto", "canonical"))
+        return values.choice(value, ("auto", "canonical", "oblique"))
     rows = values.matrix(value, size)
     largest = abs(rows).max(axis=1, keepdims=True)
     if not largest.all() or np.linalg.matrix_rank(rows / largest, tol=1e-8) < len(rows):
@@ -122,24 +187,49 @@ def _range(value: Any) -> list[float]:
     return ends
 
 
-def _check_together(settings: Settings, system: System) -> None:
-    if settings.t_max / settings.dt > MAX_SAMPLES:
+def _check_times(settings: Settings, system: System) -> None:
+    if settings.t_max == settings.t_start:
+        raise InputError(f"run.t_max: must differ from t_start, which is {settings.t_start:g}")
+    if settings.transient < 0 or not 0 < settings.duration < math.inf:
+        raise InputError(
+            "run.transient: must be from 0 to less than the whole run, which includes it"
+        )
+    if settings.span < 1e-15 * abs(settings.t_start) and not settings.dt_is_auto:
+        raise InputError("run.t_start: too large for dt to add to it; count time from nearer by")
+    if (
+        not settings.dt_is_auto
+        and (settings.duration + settings.transient) / settings.span > MAX_SAMPLES
+    ):
         raise InputError(f"run.t_max: more than {MAX_SAMPLES:.0e} samples; raise run.dt")
-    if system.is_map:
-        if settings.dt != 1:
-            raise InputError("run.dt: a map is observed at every iteration; remove dt")
-        if not settings.t_max.is_integer():
-            raise InputError("run.t_max: a map needs a whole number of iterations")
-        if settings.integrator != "auto":
-            raise InputError("run.integrator: a map is iterated, not integrated; remove this key")
+    if not system.is_map:
+        return
+    if settings.dt != 1:
+        raise InputError("run.dt: a map is observed at every iteration; remove dt")
+    if settings.direction < 0:
+        raise InputError("run.t_max: must be above t_start, as a map cannot run backward")
+    for key in ("t_max", "t_start", "transient"):
+        if not getattr(settings, key).is_integer():
+            raise InputError(f"run.{key}: a map needs a whole number of iterations")
+
+
+def _check_together(settings: Settings, system: System) -> None:
+    _check_times(settings, system)
+    for key, unset in (("integrator", "auto"), ("max_step", None)):
+        if system.is_map and getattr(settings, key) != unset:
+            raise InputError(f"run.{key}: a map is iterated, not integrated; remove this key")
+    if settings.deviations == "oblique" and not system.is_mechanical:
+        raise InputError(f"run.deviations: oblique needs an energy, and a {system.kind} has none")
+    if settings.max_step is not None and settings.duration / settings.max_step > MAX_SAMPLES:
+        raise InputError(f"run.max_step: more than {MAX_SAMPLES:.0e} steps; raise it")
     if settings.step is not None and settings.integrator != "symplectic":
         raise InputError('run.step: only integrator = "symplectic" has a fixed step')
     if settings.step is not None and settings.span / settings.step > 1e12:
         raise InputError("run.step: more than 1e12 steps between samples; raise it")
     if (every := settings.record_every) is not None:
-        if every / settings.dt > MAX_SAMPLES or not whole_multiple(every, settings.dt):
+        fits = every / settings.dt <= MAX_SAMPLES and whole_multiple(every, settings.dt)
+        if not (fits or settings.dt_is_auto):
             raise InputError(f"run.record_every: must be a multiple of dt = {settings.dt:g}")
-        if settings.t_max / every > MAX_HISTORY:
+        if settings.duration / every > MAX_HISTORY:
             raise InputError(f"run.record_every: more than {MAX_HISTORY:,} records; raise it")
 
 
@@ -156,9 +246,21 @@ def read_settings(source: Any, system: System) -> Settings:
 
     usual = indicators.default_names(system.size, system.is_map)
     chosen = read("indicators", lambda value: _indicators(value, system), usual)
+    is_auto = read(
+        "dt", lambda value: isinstance(value, str) and value.strip().lower() == "auto", "auto"
+    )
+    every = read("record_every", values.positive)
+    stand_in = 1.0 if system.is_map else every or 1.0
     settings = Settings(
-        t_max=read("t_max", values.positive),
-        dt=read("dt", values.positive, 1),
+        t_max=read("t_max", values.number),
+        dt=stand_in if is_auto else read("dt", values.positive),
+        dt_is_auto=is_auto and not system.is_map,
+        t_start=read("t_start", values.number, 0),
+        transient=read("transient", values.number, 0),
+        early_exit=read("early_exit", values.truth, True),
+        max_step=read("max_step", values.positive),
+        scales=read("scales", lambda value: _scales(value, system)),
+        outputs=read("outputs", lambda value: _outputs(value, system), {}),
         indicators=chosen,
         integrator=read("integrator", lambda value: values.choice(value, INTEGRATORS), "auto"),
         tolerance=read("tolerance", _tolerance, 1e-12),
@@ -169,7 +271,7 @@ def read_settings(source: Any, system: System) -> Settings:
         threads=read("threads", lambda value: values.count(value, 4096)),
         step=read("step", values.positive),
         gali_method=read("gali_method", lambda value: values.choice(value, ("qr", "svd")), "qr"),
-        record_every=read("record_every", values.positive),
+        record_every=every,
         rli_offset=read("rli_offset", values.positive, 1e-10),
         ssn_bins=read("ssn_bins", lambda value: values.count(value, MAX_BINS), 1000),
         ssn_range=read("ssn_range", _range),

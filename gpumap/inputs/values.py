@@ -2,44 +2,99 @@
 
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, KeysView, Mapping, ValuesView
+from contextlib import contextmanager
+from contextvars import ContextVar
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_constant
-from gpumap.formula.parser import parse
+from gpumap.formula.graph import Node
+from gpumap.formula.parser import Names, parse
+from gpumap.formula.system import System
 from gpumap.formula.tokens import normal_name
+
+_KNOWN: ContextVar[tuple[Names, dict[Node, Node]]] = ContextVar("known", default=({}, {}))
+
+
+@contextmanager
+def knowing(system: System | None, swept: Collection[str] = ()) -> Iterator[None]:
+    """Lets numbers use the model's definitions, and those parameters that the grid leaves alone."""
+    names: Names = {}
+    numbers = {}
+    if system is not None:
+        names = system.names
+        steady = {x: value for x, value in system.parameters.items() if x not in swept}
+        numbers = {system.symbols[x]: graph.const(value) for x, value in steady.items()}
+    token = _KNOWN.set((names, numbers))
+    try:
+        yield
+    finally:
+        _KNOWN.reset(token)
+
+
+def formula(value: Any, of_time: bool = False) -> Node:
+    """One that is the same for all orbits."""
+    names, numbers = _KNOWN.get()
+    (node,) = graph.substitute(
+        [parse(text(value), {"t": graph.TIME, **names} if of_time else names)], numbers
+    )
+    if node.symbols - ({graph.TIME.value} if of_time else set()):
+        raise InputError(f"{quoted(value)} must be the same for all cells and times")
+    return node
+
+
+def is_formula(value: Any) -> bool:
+    return isinstance(value, str) or any(
+        x.__module__.startswith("sympy") for x in type(value).__mro__
+    )
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's scalars as Python's."""
+    is_scalar = isinstance(value, np.generic | np.ndarray) and value.ndim == 0
+    if is_scalar and (np.ma.is_masked(value) or hasattr(value, "unit")):
+        raise InputError(f"expected a plain number, not {quoted(value)}")
+    return value.item() if is_scalar else value
 
 
 def text(value: Any) -> str:
     """A formula or a name, given as text, a number or a SymPy object."""
-    if isinstance(value, str):
+    if isinstance(value := _plain(value), str):
         return value
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return repr(number(value))
-    if type(value).__module__.startswith("sympy"):
+    if is_formula(value):
         from gpumap.formula.symbolic import formula_text
 
         return formula_text(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return repr(number(value))
     raise InputError(f"expected text in quotes, not {quoted(value)}")
 
 
 def number(value: Any) -> float:
     """A finite number, which may be written as a formula such as "2*pi"."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value := _plain(value), numbers.Real | Decimal) and not isinstance(value, bool):
         try:
             result = float(value)
-        except OverflowError:
+        except (OverflowError, ValueError):
             raise InputError("the number is too large: the limit is 1e308") from None
-    elif isinstance(value, str) or type(value).__module__.startswith("sympy"):
-        result = evaluate_constant(parse(text(value), {}))
+    elif is_formula(value):
+        result = evaluate_constant(formula(value))
     else:
         raise InputError(f"expected a number, not {quoted(value)}")
     if not math.isfinite(result):
         raise InputError(f"expected a finite number, not {quoted(value)}")
     return result
+
+
+def truth(value: Any) -> bool:
+    if not isinstance(value := _plain(value), bool):
+        raise InputError(f"expected true or false, not {quoted(value)}")
+    return value
 
 
 def positive(value: Any) -> float:
@@ -64,7 +119,13 @@ def choice(value: Any, choices: Collection[str]) -> str:
 
 
 def listed(value: Any) -> list[Any]:
-    if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
+    if hasattr(value, "__array__") and not is_formula(value):
+        value = np.asanyarray(value)
+    is_matrix = is_formula(value) and getattr(value, "is_Matrix", False)
+    is_list = (
+        isinstance(value, list | tuple | range | np.ndarray | KeysView | ValuesView) or is_matrix
+    )
+    if not is_list or getattr(value, "ndim", 1) == 0:
         raise InputError(f"expected a list in [brackets], not {quoted(value)}")
     return list(value)
 
@@ -92,7 +153,9 @@ def number_table(value: Any, keys: Collection[str] | None = None) -> dict[str, f
 
 def matrix(value: Any, columns: int) -> np.ndarray:
     """Rows of `columns` finite numbers."""
-    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
+    if is_formula(value) and getattr(value, "is_Matrix", False):
+        value = value.tolist()
+    is_array = type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "fiu"
     if is_array and value.shape[1:] == (columns,) and len(value) and np.isfinite(value).all():
         return np.array(value, float)
     rows = []

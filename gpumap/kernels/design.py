@@ -2,19 +2,23 @@
 
 A tile is one float64 array with a row for each slot of the record and a column for each orbit.
 The record holds all that is needed to go on, so resume, extend and clusters only move records.
+
+Kernels count time from the start of the indicators, and always upwards: a transient lies below 0.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpumap.formula.equations import Equations, equations_of
+from gpumap.formula.graph import Node
 from gpumap.formula.system import System
+from gpumap.status import Status
 
 if TYPE_CHECKING:
     from gpumap.kernels.indicators.base import Indicator
@@ -25,19 +29,40 @@ Fields = dict[str, np.ndarray]
 Widths = dict[str, int]
 Controls = Mapping[str, float]
 """The run-time numbers that all orbits share."""
-_CONTROLS = ("dt", "span", "tolerance", "record_every", "ssn_low", "ssn_density")
+_CONTROLS = ("dt", "span", "tolerance", "record_every", "origin", "max_step")
 
 
 @dataclass(frozen=True)
 class Design:
     system: System
     integrator: Integrator
-    indicators: tuple[Indicator, ...]
-    svd: bool
-    bins: int
-    history: bool
-    trajectory: bool
+    indicators: tuple[Indicator, ...] = ()
+    outputs: tuple[str, ...] = ()
+    """How each output is taken from its formula."""
+    extra_roles: tuple[str, ...] = ()
+    """What each of the system's `extras` is for."""
+    svd: bool = False
+    bins: int = 0
+    window: int = 0
+    history: bool = False
+    trajectory: bool = False
     """Whether the history holds the state too."""
+    backward: bool = False
+    scaled: bool = False
+    """Whether deviations are measured in the run's `scales`."""
+    early_exit: bool = True
+    verdict: bool = False
+    host: Design | None = None
+    """For the kernel of the motion alone: the design whose records it advances."""
+
+    @cached_property
+    def coasting(self) -> Design:
+        return replace(self, indicators=(), history=False, verdict=False, host=self)
+
+    @property
+    def running(self) -> Status:
+        """The status of the orbits that the kernel advances."""
+        return Status.COASTING if self.host else Status.UNFINISHED
 
     @property
     def size(self) -> int:
@@ -46,6 +71,9 @@ class Design:
     @property
     def equations(self) -> Equations:
         return equations_of(self.system)
+
+    def extras(self, role: str) -> list[Node]:
+        return [x for x, own in zip(self.equations.extras, self.extra_roles) if own == role]
 
     def wants(self, *names: str) -> bool:
         return any(indicator.name in names for indicator in self.indicators)
@@ -58,21 +86,31 @@ class Design:
     def can_saturate(self) -> bool:
         return bool(self.indicators) and all(x.saturation for x in self.indicators)
 
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a step could pass something that its error does not show."""
+        equations = self.equations
+        return bool(equations.switches or equations.margins or equations.features)
+
     @cached_property
     def controls(self) -> tuple[str, ...]:
         """The names of the controls that kernels read, in their order."""
-        return (*_CONTROLS, *(f"{indicator.name}_limit" for indicator in self.indicators))
+        if self.host:
+            return self.host.controls
+        own = (name for x in self.indicators for name in (f"{x.name}_limit", *x.controls))
+        metric = (f"metric{i}" for i in range(self.size * self.scaled))
+        return tuple(dict.fromkeys((*_CONTROLS, *own, *metric)))
 
     @cached_property
     def value_slots(self) -> dict[str, slice]:
         """Where each indicator is in the record's `values`."""
         return _consecutive({x.name: x.width(self) for x in self.indicators})
 
-    @cached_property
-    def layout(self) -> dict[str, slice]:
-        """The rows of each field. Kept states store fields by these names."""
+    def _widths(self) -> Widths:
         n, k, energy = self.size, self.vectors, self.system.conserves_energy
-        widths = {
+        equations, verdict = self.equations, self.verdict and k > 0
+        turns, switches = len(equations.periods) * equations.counts_turns, len(equations.switches)
+        return {
             "status": 1,
             "time": 1,  # of the last sample, or of the orbit's end
             "stop": 1,
@@ -80,26 +118,43 @@ class Design:
             "anchor": 1,  # `state` is at anchor + elapsed; two parts keep tiny steps exact
             "elapsed": 1,
             "step": 1,
+            "ending": 1,  # the event's number, or a Cause
             "state": n,
-            "constants": len(self.equations.constants),
+            "turns": turns,  # of each angle
+            "constants": len(equations.constants),
             "energy": energy,
             "energy_drift": energy,
+            "limit": self.looks_ahead,  # see lookout.py
+            "sides": switches,
+            "crossings": 4 * bool(switches),  # see jumps.py
             "vectors": k * n,  # see frame.py
             "log_scale": k,
+            "growth": 8 * verdict,  # see verdict.py
+            "growth_weights": n * verdict,
+            "leaving": self.can_saturate,  # see observer.py
             **self.integrator.fields(self),
             **{name: width for x in self.indicators for name, width in x.fields(self).items()},
+            "outputs": len(self.outputs),  # see outputs.py
+            "last_outputs": len(self.outputs),
             "saturated_at": len(self.indicators),
-            "values": sum(x.width(self) for x in self.indicators),
-            "seen": n,  # the state at `time`
+            "values": sum(x.width(self) for x in self.indicators),  # as of the end, or of freezing
+            "seen": n,  # the state at the end
+            "seen_turns": turns,
             # Kernels reach what follows in place, and never copy it.
             **{name: width for x in self.indicators for name, width in x.tile_fields(self).items()},
             "history": 0,  # history_width rows for each recorded time
         }
-        return _consecutive(widths)
+
+    @cached_property
+    def layout(self) -> dict[str, slice]:
+        """The rows of each field. Kept states store fields by these names."""
+        if self.host:
+            return {x: self.host.layout[x] for x, width in self._widths().items() if width}
+        return _consecutive(self._widths())
 
     @property
     def copied_rows(self) -> int:
-        return self.layout["seen"].stop
+        return (self.host or self).layout["seen_turns"].stop
 
     @property
     def history_width(self) -> int:

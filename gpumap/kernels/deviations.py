@@ -11,6 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.kernels.design import Controls, Design
+
+
+def scales_of(design: Design, controls: Controls) -> np.ndarray:
+    """One row a component."""
+    return np.array([[controls[f"scale{i}"]] for i in range(design.size)])
+
 
 def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
     return sum(a * b for a, b in zip(left, right, strict=True))
@@ -43,19 +50,31 @@ def generic_basis(size: int) -> np.ndarray:
     return _orthonormal((roots % 1 - 0.5).reshape(-1, size), size)
 
 
-def fixed_basis(choice: str | list[list[float]], size: int) -> np.ndarray:
+def fixed_basis(choice: str | list[list[float]], scales: np.ndarray) -> np.ndarray:
+    """In units of the scales."""
+    size = len(scales)
     if isinstance(choice, str):
         return np.eye(size) if choice == "canonical" else generic_basis(size)
-    return _orthonormal([*choice, *generic_basis(size)], size)
+    return _orthonormal([*(np.array(choice) / scales), *generic_basis(size)], size)
+
+
+def _reflected(basis: Sequence[np.ndarray], pole: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The basis, reflected so that `pole` points along the gradient or against it."""
+    normal = unit(gradient)
+    normal = np.where(np.isfinite(normal).all(axis=0), normal, pole)
+    # Keeping one sign nearly everywhere avoids a seam across the portrait.
+    mirror = normal + np.where(dot(normal, pole) > -0.999, 1, -1) * pole
+    factor = 2 / dot(mirror, mirror)
+    return np.array([normal, *(vector - factor * dot(mirror, vector) * mirror for vector in basis)])
+
+
+def oblique_basis(gradient: np.ndarray, count: int) -> np.ndarray:
+    """`count` vectors an orbit, all at the same angle to the gradient."""
+    basis = generic_basis(len(gradient))[:, :, None]
+    return _reflected(list(basis[:count]), unit(basis.sum(axis=0)), gradient)[1:]
 
 
 def gradient_basis(gradient: np.ndarray, count: int) -> np.ndarray:
     """`count` vectors an orbit: the generic basis, reflected to start with the gradient."""
     basis = generic_basis(len(gradient))[:, :, None]
-    normal = unit(gradient)
-    normal = np.where(np.isfinite(normal).all(axis=0), normal, basis[0])
-    # Keeping one sign nearly everywhere avoids a seam across the portrait.
-    mirror = normal + np.where(dot(normal, basis[0]) > -0.999, 1, -1) * basis[0]
-    factor = 2 / dot(mirror, mirror)
-    others = [vector - factor * dot(mirror, vector) * mirror for vector in basis[1:count]]
-    return np.array([normal, *others])
+    return _reflected(list(basis[1:count]), basis[0], gradient)

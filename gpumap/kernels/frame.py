@@ -1,12 +1,12 @@
 """An orbit's deviation vectors, kept in range and, if needed, as an orthonormal frame."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from gpumap.kernels.design import Fields, Widths
 from gpumap.trace.control import Flag, Whole, loop, repeat, when
-from gpumap.trace.lanes import Lanes, dot, maximum, sqrt, where
+from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
 from gpumap.trace.memory import Record, Slots, local, variables
 from gpumap.trace.vector_math import exp, log
 
@@ -14,14 +14,15 @@ TINY = 1e-300
 _REORTHOGONALISE = 1e-4
 """Gram-Schmidt is repeated for a vector that keeps less than this share of its squared norm."""
 _MAX_PASSES = 6
+_STRETCH_RANGE = 1e-60
 
 
 def factor_fields(vectors: int) -> Widths:
     """With these fields the vectors are kept as an orthonormal frame and a triangle.
 
-    `log_stretch` holds the logarithms of the triangle's diagonal, which itself may underflow.
+    The triangle's diagonal may underflow, so it is also kept as exp(log_stretch) * stretch.
     """
-    return {"triangle": vectors * vectors, "log_stretch": vectors}
+    return {"triangle": vectors * vectors, "log_stretch": vectors, "stretch": vectors}
 
 
 def weight_fields(vectors: int) -> Widths:
@@ -35,7 +36,7 @@ def start_frame(fields: Fields, vectors: np.ndarray) -> None:
     if "weight" in fields:
         fields["weight"][:] = 1
     if "triangle" in fields:
-        fields["triangle"][:: len(vectors) + 1] = 1
+        fields["triangle"][:: len(vectors) + 1] = fields["stretch"][:] = 1
 
 
 class Frame:
@@ -45,11 +46,15 @@ class Frame:
     i of triangle[j][i] * vectors[i].
     """
 
-    def __init__(self, record: Record, size: int, prefix: str = "") -> None:
-        self.record, self.size = record, size
+    def __init__(
+        self, record: Record, size: int, prefix: str, metric: Callable[[int], Lanes] | None
+    ) -> None:
+        self.record, self.size, self.metric = record, size, metric
         self.state: Slots = getattr(record, prefix + "state")
         self.vectors: Slots = getattr(record, prefix + "vectors")
         self.log_scale: Slots = getattr(record, prefix + "log_scale")
+        self.sides: Slots = getattr(record, prefix + "sides")
+        self.turns: Slots = getattr(record, prefix + "turns")
         self.count = self.log_scale.size
         self.factored = not prefix and record.triangle.size > 0
         self.weighted = not prefix and record.weight.size > 0
@@ -58,6 +63,16 @@ class Frame:
 
     def each(self, stop: Whole | None = None, start: Whole = 0) -> Iterable[Whole]:
         return loop(start, self.count if stop is None else stop, self.vectors.size <= 36)
+
+    def dot(self, left: Sequence[Lanes], right: Sequence[Lanes]) -> Lanes:
+        """Of two deviations, in the run's scales."""
+        if self.metric is not None:
+            left = [x * self.metric(i) for i, x in enumerate(left)]
+        return dot(left, right)
+
+    def _square_of_column(self, j: Whole) -> Lanes:
+        column = self.column(j).read()
+        return dot(column, column) if self.factored else self.dot(column, column)
 
     def vector(self, j: Whole) -> Slots:
         return self.vectors.row(j, self.size)
@@ -79,6 +94,9 @@ class Frame:
     def log_norm(self, j: Whole) -> Lanes:
         return self.log_scale[j] + 0.5 * log(self.squares[j])
 
+    def log_stretch(self, j: Whole) -> Lanes:
+        return self.record.log_stretch[j] + log(self.record.stretch[j])
+
     def renormalise(self, active: Flag) -> None:
         """Bring the vectors into range. Other lanes than the active ones keep their bits."""
         if not self.count:
@@ -87,11 +105,13 @@ class Frame:
             self._factor(active)
         bound = 2.0 ** min(40, 800 // self.count)  # The product of all squares stays in range.
         largest, smallest = variables([1.0]), variables([1.0])
+        for j in self.each() if self.factored else ():
+            largest.set(maximum(self.record.stretch[j] * _STRETCH_RANGE, largest.get()))
+            smallest.set(minimum(self.record.stretch[j] * (1 / _STRETCH_RANGE), smallest.get()))
         for j in self.each():
-            column = self.column(j).read()
-            square = self.squares[j] = dot(column, column)
+            square = self.squares[j] = self._square_of_column(j)
             largest.set(maximum(square, largest.get()))
-            smallest.set(square, square < smallest.get())
+            smallest.set(minimum(square, smallest.get()))
         stray = active & ((largest.get() > bound) | (smallest.get() < 1 / bound))
         with when(stray.any(), rare=True):
             self._rescale(stray)
@@ -100,11 +120,14 @@ class Frame:
         top = variables([float("-inf")])
         for j in loop(0, self.count):
             column = self.column(j).read()
-            square = where(stray, dot(column, column), 1.0)
+            square = where(stray, self._square_of_column(j), 1.0)
             inverse = 1.0 / sqrt(maximum(TINY, square))
             self.column(j).write(x * inverse for x in column)
             self.log_scale.put(j, self.log_scale[j] + 0.5 * log(square), stray)
             top.set(maximum(self.log_scale[j], top.get()))
+            if self.factored:
+                self.record.log_stretch.put(j, self.log_stretch(j), stray)
+                self.record.stretch.put(j, 1.0, stray)
         for j in self.each():
             self.squares.put(j, 1.0, stray & self.squares[j].is_finite)
         if self.weighted:
@@ -122,7 +145,7 @@ class Frame:
             inverse = 1.0 / maximum(TINY, length)
             self.vector(j).write(x * inverse for x in self.vector(j).read())
             shares[j] = length
-            self.record.log_stretch.put(j, self.record.log_stretch[j] + log(length), active)
+            self.record.stretch[j] *= length
         for j in self.each():
             for i in self.each(j + 1):
                 total = variables([0.0])
@@ -134,7 +157,7 @@ class Frame:
     def _orthogonalise(self, j: Whole, shares: Slots, active: Flag) -> Lanes:
         """Remove the earlier vectors from vector j, and return its squared norm."""
         vector = variables(self.vector(j).read())
-        square = variables([dot(vector.read(), vector.read())])
+        square = variables([self.dot(vector.read(), vector.read())])
         if isinstance(j, int) and j == 0:
             return square.get()
         for i in self.each(j):
@@ -144,10 +167,10 @@ class Frame:
             working = passes.get() > 0.0
             for i in self.each(j):
                 earlier = self.vector(i).read()
-                share = dot(earlier, vector.read())
+                share = self.dot(earlier, vector.read())
                 vector.write((a - share * b for a, b in zip(vector.read(), earlier)), working)
                 shares.put(i, shares[i] + share, working)
-            remaining = dot(vector.read(), vector.read())
+            remaining = self.dot(vector.read(), vector.read())
             cancelled = working & (remaining < _REORTHOGONALISE * square.get())
             square.set(remaining, working)
             passes.set(where(cancelled, passes.get() - 1.0, 0.0))

@@ -1,25 +1,68 @@
-"""What happens at a sample: energy error, indicators, saturation, history and the orbit's end."""
+"""What happens at a sample: energy error, indicators, saturation, history and the orbit's end.
+
+Most samples only update running sums. An indicator's value, which takes logarithms, is worked out
+when it is recorded, when the orbit ends, or when it may have reached its limit.
+"""
 
 from collections.abc import Sequence
 
+from gpumap.kernels import outputs, verdict
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.indicators.base import Sample
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.status import Status
-from gpumap.trace.control import Flag, when
-from gpumap.trace.lanes import Lanes, floor, worst
+from gpumap.trace.control import Flag, everywhere, when
+from gpumap.trace.lanes import Lanes, floor, where, worst
 from gpumap.trace.memory import scatter
 
+AT_SATURATION, WITH_VERDICT, WAITING, LEFT = range(4)
+"""When the vectors are dropped: the values of `leaving`. In ill-matched units indicators saturate
+on any orbit, so such an orbit waits until it is plainly chaotic."""
 
-def track_energy(orbit: Orbit, state: Sequence[Lanes], time: Lanes, due: Flag) -> list[Lanes]:
+
+def track_energy(orbit: Orbit, frame: Frame, time: Lanes, due: Flag) -> Vector:
     """Update the energy error. Returns the flow, which costs nothing unless it is used."""
-    equations, record = orbit.equations, orbit.record
-    if equations.energy is None:
-        return orbit.evaluate(equations.field, state, time)
-    energy, *flow = orbit.evaluate([equations.energy, *equations.field], state, time)
-    drift = abs(energy.rounded - record.energy.get())
-    record.energy_drift.set(worst(record.energy_drift.get(), drift), due)
-    return flow
+    equations, record, state = orbit.equations, orbit.record, frame.state.read()
+    if equations.energy is not None:
+        (energy,) = orbit.evaluate([equations.energy], state, time, frame)
+        drift = abs(energy.rounded - record.energy.get())
+        record.energy_drift.set(worst(record.energy_drift.get(), drift), due)
+    return orbit.field(frame, state, time)
+
+
+def _work_out_values(sample: Sample, wanted: Flag) -> Flag:
+    """Store the values that are not frozen. Returns whether all have saturated."""
+    record, design, all_saturated = sample.record, sample.design, wanted
+    for number, indicator in enumerate(design.indicators):
+        values, live = indicator.values(sample), wanted
+        if indicator.saturation:
+            live &= record.saturated_at[number].is_nan
+            reached = indicator.reaches(values[0], sample.orbit.control(f"{indicator.name}_limit"))
+            record.saturated_at.put(number, sample.time, live & reached)
+            all_saturated &= ~live | reached
+        slots = design.value_slots[indicator.name]
+        record.values.part(slots.start, len(values)).write(values, live)
+    return all_saturated
+
+
+def _leave(orbit: Orbit, all_saturated: Flag) -> None:
+    record, design = orbit.record, orbit.design
+    leaves = all_saturated
+    if record.growth.size:
+        leaves &= record.leaving.get().equals(AT_SATURATION) | verdict.is_plainly_chaotic(orbit)
+    record.leaving.set(where(leaves, float(LEFT), float(WAITING)), all_saturated)
+    if design.early_exit:
+        record.status.set(float(Status.SATURATED), leaves)
+    else:
+        record.status.set(float(Status.COASTING), leaves & orbit.running)
+
+
+def _write_history(orbit: Orbit, number: Lanes, due: Flag) -> None:
+    design = orbit.design
+    recorded = [*orbit.record.values.read(), *orbit.record.seen.read()][: design.history_width]
+    first_row = (number - 1.0) * design.history_width + design.layout["history"].start
+    for place, value in enumerate(recorded):
+        scatter(first_row + place, orbit.tile_column.get(), value, due)
 
 
 def observe(
@@ -27,44 +70,41 @@ def observe(
     frames: Sequence[Frame],
     time: Lanes,
     due: Flag,
-    flow: Sequence[Lanes] | None = None,
+    flow: Vector | None = None,
+    intervals: Lanes | float = 1.0,
 ) -> None:
-    """Take the sample from renormalised frames. `flow` comes with energy already tracked."""
+    """Take the sample from renormalised frames. `flow` comes with energy already tracked.
+
+    Where no indicator needs every sample, a map may pass several `intervals` at once.
+    """
     record, design = orbit.record, orbit.design
-    state = frames[0].state.read()
     if flow is None:
-        flow = track_energy(orbit, state, time, due)
+        flow = track_energy(orbit, frames[0], time, due)
     sample = Sample(orbit, frames, flow, time, due)
-    all_saturated = due
+    outputs.update(orbit, frames[0], time, due)
+    for indicator in design.indicators:
+        indicator.update(sample)
+    count = record.sample.get() + intervals
+    on_grid = due & time.equals((count * orbit.control("dt")).rounded)
+    ending = wanted = due & (time >= record.stop.get())
     for number, indicator in enumerate(design.indicators):
-        values, live = indicator.update(sample), due
         if indicator.saturation:
-            live = due & record.saturated_at[number].is_nan
-            limit = orbit.control(f"{indicator.name}_limit")
-            reached = values[0] <= limit if indicator.decays else values[0] >= limit
-            record.saturated_at.put(number, time, live & reached)
-            all_saturated &= ~live | reached
-        slots = design.value_slots[indicator.name]
-        record.values.part(slots.start, len(values)).write(values, live)
-
-    on_grid = due & time.equals(orbit.next_whole_sample)
-    record.sample.set(record.sample.get() + 1.0, on_grid)
+            near = indicator.may_reach(sample, orbit.control(f"{indicator.name}_limit"))
+            wanted |= due & near & record.saturated_at[number].is_nan
+    if design.can_saturate and record.growth.size:
+        wanted |= due & record.leaving.get().equals(WAITING)
+    records_so_far = floor(count / orbit.control("record_every"))
+    is_recorded = on_grid & (records_so_far * orbit.control("record_every")).equals(count)
+    is_recorded &= everywhere(design.history)
+    wanted |= is_recorded
+    with when(wanted.any(), rare=True):
+        all_saturated = _work_out_values(sample, wanted)
+        record.seen.copy(frames[0].state, wanted)
+        record.seen_turns.copy(frames[0].turns, wanted)
+        record.status.set(float(Status.COMPLETED), ending)
+        if design.can_saturate:
+            _leave(orbit, all_saturated)
+        if design.history:
+            _write_history(orbit, records_so_far, is_recorded)
+    record.sample.set(count, on_grid)
     record.time.set(time, due)
-    record.seen.write(state, due)
-    record.status.set(float(Status.COMPLETED), due & (time >= record.stop.get()))
-    if design.can_saturate:
-        record.status.set(float(Status.SATURATED), all_saturated)
-    if design.history:
-        _write_history(orbit, on_grid)
-
-
-def _write_history(orbit: Orbit, on_grid: Flag) -> None:
-    sample, every = orbit.record.sample.get(), orbit.control("record_every")
-    number = floor(sample / every)
-    due = on_grid & (number * every).equals(sample)
-    design = orbit.design
-    recorded = [*orbit.record.values.read(), *orbit.record.seen.read()][: design.history_width]
-    with when(due.any()):
-        first_row = (number - 1.0) * design.history_width + design.layout["history"].start
-        for place, value in enumerate(recorded):
-            scatter(first_row + place, orbit.tile_column.get(), value, due)

@@ -7,84 +7,123 @@ from gpumap.formula.evaluate import evaluate
 from gpumap.formula.graph import Node
 from gpumap.kernels.design import Design
 from gpumap.kernels.frame import Frame
-from gpumap.status import Status
-from gpumap.trace.control import Flag, everywhere, subroutine
-from gpumap.trace.lanes import Lanes, lanes, maximum, minimum
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, subroutine
+from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, where
 from gpumap.trace.memory import Record, Slots, control, shared
 from gpumap.trace.operations import Program
+from gpumap.trace.special import LANES
 from gpumap.trace.tracer import THREAD, trace
-from gpumap.trace.vector_math import LANES, mod
+from gpumap.trace.vector_math import mod
 
+Vector = list[Lanes]
 _UNDERFLOW_SHARE = 2.0**-51
 """A step shorter than this share of the time since the last sample fails the orbit."""
-_ESCAPE_RESOLUTION = 1e-9
-"""The share of the sample interval to which adaptive methods locate an escape."""
-
-
-def frames_of(record: Record, size: int) -> list[Frame]:
-    """The orbit's frame, then the shadow orbit's if there is one."""
-    prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
-    return [Frame(record, size, prefix) for prefix in prefixes]
 
 
 class Orbit:
     def __init__(self, design: Design) -> None:
         self.design, self.equations, self.size = design, design.equations, design.size
         self.record = Record(design.layout)
-        self.frames = frames_of(self.record, design.size)
+        self.frames = self.frames_of(self.record)
         self.tile_column = shared(1)
         """Each lane's column in the tile; -1 for an idle lane. A GPU's thread knows its own."""
         self.entries = self.equations.entries if design.vectors else []
 
+    def frames_of(self, record: Record) -> list[Frame]:
+        """The orbit's frame, then the shadow orbit's if there is one."""
+        metric = (lambda i: self.control(f"metric{i}")) if self.design.scaled else None
+        prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
+        return [Frame(record, self.size, prefix, metric) for prefix in prefixes]
+
     def control(self, name: str) -> Lanes:
         return control(self.design.controls.index(name), name)
 
-    def evaluate(self, nodes: Sequence[Node], state: Sequence[Lanes], time: Lanes) -> list[Lanes]:
-        inputs = {"state": state, "time": [time], "constant": self.record.constants.read()}
+    def signed(self, length: Lanes) -> Lanes:
+        """A length of time as the model's own clock counts it."""
+        return -length if self.design.backward else length
+
+    def evaluate(
+        self,
+        nodes: Sequence[Node],
+        state: Sequence[Lanes],
+        time: Real = 0.0,
+        frame: Frame | None = None,
+        rates: Sequence[Real] = (),
+    ) -> Vector:
+        """`frame` gives the sides and turns; by default the orbit's own does."""
+        frame = frame or self.frames[0]
+        inputs = {
+            "state": state,
+            "time": [(self.control("origin") + self.signed(lanes(time)).rounded)],
+            "constant": self.record.constants,
+            "side": frame.sides,
+            "turns": frame.turns,
+            "rate": list(map(lanes, rates)),
+        }
         return evaluate(nodes, inputs, LANES)
 
-    def linearise(self, state: Sequence[Lanes], time: Lanes) -> tuple[list[Lanes], list[Lanes]]:
+    def field(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> Vector:
+        return self.evaluate(self.equations.field, state, time, frame)
+
+    def linearise(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> tuple[Vector, Vector]:
         """The field and the Jacobian's entries."""
-        values = self._model(state, time)
+        if self.equations.is_large:
+            values = self._subroutines[self.frames.index(frame)](state, time)
+        else:
+            values = self.evaluate([*self.equations.field, *self.entries], state, time, frame)
         return values[: self.size], values[self.size :]
 
     @cached_property
-    def _model(self) -> Callable[[Sequence[Lanes], Lanes], list[Lanes]]:
+    def _subroutines(self) -> list[Callable[[Sequence[Lanes], Lanes], Vector]]:
         """A large model becomes a subroutine, or its many copies would outgrow the code cache."""
         nodes = [*self.equations.field, *self.entries]
-        if not self.equations.is_large:
-            return lambda state, time: self.evaluate(nodes, state, time)
         given, found = shared(self.size + 1), shared(len(nodes))
-        call = subroutine(
-            "model", lambda: found.write(self.evaluate(nodes, given.read()[:-1], given[self.size]))
-        )
 
-        def through_subroutine(state: Sequence[Lanes], time: Lanes) -> list[Lanes]:
-            given.write([*state, time])
-            call()
-            return found.read()
+        def of_frame(frame: Frame) -> Callable[[Sequence[Lanes], Lanes], Vector]:
+            def model() -> None:
+                *state, time = given.read()
+                found.write(self.evaluate(nodes, state, time, frame))
 
-        return through_subroutine
+            def through_subroutine(state: Sequence[Lanes], time: Lanes) -> Vector:
+                given.write([*state, time])
+                run()
+                return found.read()
 
-    def tangent(self, entries: Slots | Sequence[Lanes], vector: Sequence[Lanes]) -> list[Lanes]:
+            run = subroutine("model", model)
+            return through_subroutine
+
+        has_own_sides = self.frames[0].sides.size > 0
+        return list(map(of_frame, self.frames)) if has_own_sides else [of_frame(self.frames[0])] * 2
+
+    def tangent(self, entries: Slots | Sequence[Lanes], vector: Sequence[Lanes]) -> Vector:
         return [lanes(self.equations.tangent(row, entries, vector)) for row in range(self.size)]
 
-    def wrapped(self, state: Sequence[Lanes]) -> list[Lanes]:
-        periods = self.equations.periods
-        lengths = dict(zip(periods, self.evaluate(list(periods.values()), [], lanes(0.0))))
-        return [mod(x, lengths[i]) if i in lengths else x for i, x in enumerate(state)]
+    def wrapped(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> Vector:
+        """The state with its angles in range. The frame counts their turns."""
+        result, periods = list(state), self.equations.periods
+        lengths = self.evaluate(list(periods.values()), [])
+        for place, (index, length) in enumerate(zip(periods, lengths)):
+            result[index] = mod(state[index], length)
+            if frame.turns.size:
+                turns = floor((state[index].rounded - result[index]) / length + 0.5)
+                frame.turns.put(place, frame.turns[place] + turns, only)
+        return result
 
-    def escapes(self, state: Sequence[Lanes], time: Lanes) -> Flag:
-        if self.equations.escape is None:
-            return everywhere(False)
-        return self.evaluate([self.equations.escape], state, time)[0] > 0.0
+    def put_state(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> None:
+        frame.state.write(self.wrapped(frame, state, only), only)
 
-    def escape_is_located(self, step: Lanes) -> Flag:
-        return step < _ESCAPE_RESOLUTION * self.control("span")
+    def event_at(self, state: Sequence[Lanes], time: Lanes) -> Lanes:
+        """The number of the first event whose condition holds, or -1."""
+        number = lanes(-1.0)
+        holds = self.evaluate(self.equations.events, state, time)
+        for place in reversed(range(len(holds))):
+            number = where(holds[place] > 0.0, float(place), number)
+        return number
 
     @property
     def running(self) -> Flag:
-        return self.record.status.get().equals(float(Status.UNFINISHED))
+        return self.record.status.get().equals(float(self.design.running))
 
     @property
     def now(self) -> Lanes:
@@ -110,9 +149,10 @@ class Orbit:
         self.record.anchor.set(time, arrived)
         self.record.elapsed.set(0.0, arrived)
 
-    def end(self, ended: Flag, status: Status) -> None:
+    def end(self, ended: Flag, status: Status, ending: Real | Cause) -> None:
         """End orbits between two samples."""
         self.record.status.set(float(status), ended)
+        self.record.ending.set(ending, ended)
         self.record.time.set(self.now, ended)
         self.record.seen.copy(self.record.state, ended)
 

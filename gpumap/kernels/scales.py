@@ -1,9 +1,12 @@
 """The natural scales of an orbit's start, so that no tolerance depends on the user's units."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from gpumap.formula import graph
+from gpumap.formula.calculus import gradient, rates
 from gpumap.formula.equations import equations_of
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
@@ -11,25 +14,54 @@ from gpumap.formula.system import Cells, System
 
 _FLOOR = 1e-3
 _ROUNDING = 8 * np.finfo(float).eps
+_POWER_ITERATIONS = 12
+"""A multiple of the lengths of the usual feedback loops."""
 
 
 class Start:
-    """The model, evaluated at the initial states. Use it under np.errstate(all="ignore")."""
+    """The model, evaluated at some states. Use it under np.errstate(all="ignore")."""
 
-    def __init__(self, system: System, cells: Cells, time: float | np.ndarray = 0.0) -> None:
+    def __init__(
+        self,
+        system: System,
+        cells: Cells,
+        time: float | np.ndarray = 0.0,
+        direction: int = 1,
+        turns: np.ndarray | None = None,
+    ) -> None:
+        """`time` is the model's own. A state on a border takes the side that it moves to."""
         self.system, self.equations = system, equations_of(system)
         self.state, self.count = cells.states, cells.states.shape[1]
-        self.time = np.zeros(self.count) + time
-        parameters = {"parameter": list(cells.parameters)}
-        self.constants = evaluate_arrays(self.equations.constants, parameters, self.count)
+        self.time, self.direction = np.zeros(self.count) + time, direction
+        self._parameters = list(cells.parameters)
+        self.constants = evaluate_arrays(
+            self.equations.constants, {"parameter": self._parameters}, self.count
+        )
+        self.turns = np.zeros((len(system.periods), self.count)) if turns is None else turns
+        self.sides = np.zeros((len(self.equations.switches), self.count))
+        if len(self.sides):
+            self._take_sides(np.zeros_like(self.state), 0)
+            self._take_sides(self.evaluate(self.equations.field), 1)
 
-    def evaluate(self, nodes: list[Node], delay: float = 0.0) -> np.ndarray:
-        inputs = {
-            "state": list(self.state),
-            "constant": list(self.constants),
-            "time": [self.time + delay],
+    def evaluate(self, nodes: list[Node], delay: float = 0.0, rate: Any = ()) -> np.ndarray:
+        inputs = {"state": self.state, "parameter": self._parameters, "time": [self.time + delay]}
+        inputs |= {
+            "constant": self.constants,
+            "side": self.sides,
+            "turns": self.turns,
+            "rate": rate,
         }
         return evaluate_arrays(nodes, inputs, self.count)
+
+    def _take_sides(self, slope: np.ndarray, of_time: float) -> None:
+        for side, switch in zip(self.sides, self.equations.switches):
+            nodes = [switch.argument, self.equations.rates[switch.argument]]
+            value, rate = self.evaluate(nodes, rate=[*slope, np.float64(of_time)])
+            rate *= self.direction
+            if switch.counts:
+                side[:] = np.floor(value) - ((value % 1 == 0) & (rate < 0))
+            else:
+                side[:] = (value > 0) | ((value == 0) & (rate > 0))
 
     @cached_property
     def field(self) -> np.ndarray:
@@ -37,8 +69,11 @@ class Start:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        half = self.system.size // 2
-        return np.concatenate([-self.field[half:], self.field[:half]])
+        """Of the energy."""
+        system, half = self.system, self.system.size // 2
+        if system.is_hamiltonian:
+            return np.concatenate([-self.field[half:], self.field[:half]])
+        return self.evaluate(gradient(system.energy, system.state))
 
     @cached_property
     def energy(self) -> np.ndarray:
@@ -58,38 +93,92 @@ class Start:
         return np.asarray(abs(self.energy) <= _ROUNDING * (self.energy_size + terms))
 
     @cached_property
-    def _entry_sizes(self) -> np.ndarray:
-        return np.nan_to_num(abs(self.evaluate(self.equations.entries)), posinf=0.0)
+    def jacobian(self) -> dict[tuple[int, int], np.ndarray | float]:
+        """By row and column. For a map it is that of the change, not of the image."""
+        entries = np.nan_to_num(self.evaluate(self.equations.entries), posinf=0.0, neginf=0.0)
+        elements: dict[tuple[int, int], np.ndarray | float] = {
+            (row, column): float(factor) * (1.0 if entry is None else entries[entry])
+            for row, terms in enumerate(self.equations.jacobian)
+            for column, factor, entry in terms
+        }
+        for i in range(self.system.size * self.system.is_map):
+            elements[i, i] = elements.get((i, i), 0.0) - 1
+        return elements
+
+    @cached_property
+    def _couplings(self) -> list[tuple[int, int, np.ndarray | float]]:
+        return [(row, column, np.abs(value)) for (row, column), value in self.jacobian.items()]
 
     def _spread(self, vector: np.ndarray) -> np.ndarray:
         """abs(Jacobian) times a vector."""
         result = np.zeros_like(vector)
-        for total, terms in zip(result, self.equations.jacobian, strict=True):
-            for column, factor, entry in terms:
-                size = 1.0 if entry is None else self._entry_sizes[entry]
-                total += abs(float(factor)) * size * vector[column]
+        for row, column, size in self._couplings:
+            result[row] += size * vector[column]
         return result
 
     @cached_property
+    def rate(self) -> np.ndarray:
+        """The spectral radius of abs(Jacobian). Each component is compared with itself alone."""
+
+        def iterated(vector: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+            log_growth = np.zeros(self.count)
+            for _ in range(count):
+                vector = self._spread(vector)
+                largest = vector.max(axis=0)
+                vector /= largest
+                log_growth += np.log(largest)
+            return vector, log_growth
+
+        early, _ = iterated(np.ones_like(self.state), 2 * min(self.system.size, 16))
+        late, log_growth = iterated(early, _POWER_ITERATIONS)
+        ratios = np.where(early > 0, late / early, 0).max(axis=0)
+        rate = np.nan_to_num(np.exp((log_growth + np.log(ratios)) / _POWER_ITERATIONS))
+        return np.asarray(rate.clip(max=1) if self.system.is_map else rate)
+
+    @property
     def timescale(self) -> np.ndarray:
-        """One over the spectral radius of abs(Jacobian), by power iteration; may be infinite."""
-        vector, growth = np.ones_like(self.state), np.ones(self.count)
-        for iteration in range(6):
-            vector = self._spread(vector)
-            largest = vector.max(axis=0)
-            vector /= largest
-            if iteration >= 2:
-                growth *= np.sqrt(np.sqrt(largest))
-        return np.asarray(np.where(growth > 0, 1 / growth, np.inf))
+        """May be infinite."""
+        return np.asarray(1 / self.rate)
+
+    def phase_rate(self, phases: list[Node]) -> np.ndarray:
+        """How fast the fastest of these quantities changes."""
+        changes = self.evaluate(rates(phases, self.system.size), rate=[*self.field, np.float64(1)])
+        return np.asarray(np.nan_to_num(abs(changes), posinf=0.0).max(axis=0, initial=0.0))
+
+    @property
+    def pace(self) -> np.ndarray:
+        """The rate, or that of a faster phase within the field."""
+        waves = (x for x in graph.ordered(self.equations.field) if x.op in ("sin", "cos", "tan"))
+        return np.asarray(np.maximum(self.rate, self.phase_rate([x.args[0] for x in waves])))
+
+    @property
+    def mixing_rate(self) -> np.ndarray:
+        """Weak resonances of fast phases make themselves felt at about this rate."""
+        return self.rate if self.system.is_map else np.sqrt(self.rate * self.pace)
+
+    def sizes(self, span: float) -> np.ndarray:
+        """How large each component is, or soon will be. Always positive."""
+        is_map = self.system.is_map
+        reach = (
+            1.0 if is_map else np.where(self.rate > 0, self.timescale, span).clip(max=100 * span)
+        )
+        change = abs(self.field - self.state * is_map) + self._spread(abs(self.state))
+        if self.system.formulas_use_time and not is_map:
+            for share in (0.27, 0.618):
+                later = self.evaluate(self.equations.field, self.direction * share * span)
+                change += np.nan_to_num(abs(later), posinf=0)
+        sizes = np.maximum(abs(self.state), np.nan_to_num(reach * change, posinf=0))
+        for index, period in self.equations.periods.items():
+            sizes[index] = self.evaluate([period])[0] / (2 * np.pi)
+        for _ in range(min(self.system.size, 4)):
+            sizes = np.where(sizes > 0, sizes, reach * self._spread(sizes))
+        # What stays at zero can only borrow a size, best from its own kind.
+        groups = np.split(sizes, 2) if self.system.is_mechanical else [sizes]
+        peers = np.concatenate([np.broadcast_to(x.max(axis=0), x.shape) for x in groups])
+        peers = np.where(peers > 0, peers, sizes.max(axis=0))
+        peers = np.where(peers > 0, peers, 1.0)
+        return np.asarray(np.where(sizes > 1e-60 * peers, sizes, peers))
 
     def amplitude(self, span: float) -> np.ndarray:
         """A first scale for each component's error. Kernels raise it as the component grows."""
-        reach = np.minimum(self.timescale, span)
-        rate = abs(self.field) + self._spread(abs(self.state))
-        if any(node.uses("time") for node in self.equations.field):
-            rate += np.nan_to_num(abs(self.evaluate(self.equations.field, 0.618 * span)), posinf=0)
-        size = np.maximum(abs(self.state), reach * rate)
-        groups = np.split(size, 2) if self.system.is_hamiltonian else [size]
-        floors = np.concatenate([np.broadcast_to(x.max(axis=0), x.shape) for x in groups])
-        floors = np.where(floors > 0, floors, size.max(axis=0))
-        return np.asarray(np.maximum(abs(self.state), _FLOOR * np.where(floors > 0, floors, 1.0)))
+        return np.asarray(np.maximum(abs(self.state), _FLOOR * self.sizes(span)))

@@ -5,6 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from gpumap.status import Status
+
 
 class Batch(Protocol):
     """Records on their way through a back end."""
@@ -27,8 +29,8 @@ class Engine(Protocol):
     def shortfall(self, cells: int) -> str | None:
         """Why such tiles cannot keep the device busy."""
 
-    def load(self, records: np.ndarray) -> AbstractContextManager[Batch]:
-        """The records are up to date again when the context ends."""
+    def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[Batch]:
+        """To advance the orbits of this status. The records are up to date when it ends."""
 
 
 class Pace:

@@ -1,12 +1,13 @@
 """What a worker needs to advance any tile of a run. It is small, and travels by pickle."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
@@ -15,23 +16,41 @@ from gpumap.kernels import integrators
 from gpumap.kernels.design import Controls, Design
 
 
-def _unpickle(model: dict[str, Any], settings: Settings, trajectory: bool) -> "Job":
-    return Job(read_system(model), settings, trajectory)
+def _unpickle(model: dict[str, Any], *others: Any) -> "Job":
+    return Job(read_system(model), *others)
 
 
 @dataclass(frozen=True)
 class Job:
+    """Its times count upwards from the start of the indicators, as those of kernels do."""
+
     system: System
     settings: Settings
-    """With the integrator and ssn_range settled."""
+    """With nothing left open."""
     trajectory: bool = False
+    axis_names: tuple[str, ...] = ()
+    has_verdict: bool = False
+    """Whether the result has the datasets verdict, cause and event, which format 1 lacks."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
-        return cls(run.system, run.settings)
+        return cls(run.system, run.settings, False, run.grid.axis_names, run.first_format > 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (self.system.document, self.settings, self.trajectory)
+        others = self.settings, self.trajectory, self.axis_names, self.has_verdict
+        return _unpickle, (self.system.document, *others)
+
+    def own_name(self, dataset: str) -> str:
+        """The name of one of gpumap's newer datasets, which yields to the user's names."""
+        while dataset != "status" and dataset in (*self.axis_names, *self.settings.outputs):
+            dataset += "_"
+        return dataset
+
+    @property
+    def designs(self) -> list[Design]:
+        """Of all the kernels that the job needs."""
+        goes_on = self.design.can_saturate and not self.settings.early_exit
+        return [self.design, *[self.design.coasting] * bool(self.settings.transient or goes_on)]
 
     @cached_property
     def design(self) -> Design:
@@ -39,14 +58,24 @@ class Job:
         method = "map" if self.system.is_map else settings.integrator
         # No integrator has large fields, so any tells the size of a run that is not settled yet.
         kind = integrators.BY_NAME["dopri8" if method == "auto" else method]
+        outputs = [pair for recipe in settings.outputs.values() for pair in recipe.items()]
+        extras = [("output", text) for _, text in outputs]
         return Design(
-            self.system,
+            replace(
+                self.system, extras=tuple(parse(text, self.system.names) for _, text in extras)
+            ),
             kind.for_tolerance(settings.tolerance),
             settings.indicators,
+            outputs=tuple(kind for kind, _ in outputs),
+            extra_roles=tuple(role for role, _ in extras),
             svd=settings.gali_method == "svd",
             bins=settings.ssn_bins if self.has_spectra else 0,
             history=settings.record_every is not None,
             trajectory=self.trajectory,
+            backward=settings.direction < 0,
+            scaled=bool(settings.scales),
+            early_exit=settings.early_exit,
+            verdict=self.has_verdict,
         )
 
     @property
@@ -54,16 +83,28 @@ class Job:
         return bool({"ssn", "sd"} & set(self.settings.names))
 
     @cached_property
+    def _whole_samples(self) -> int | None:
+        settings = self.settings
+        return whole_multiple(settings.duration, settings.dt, abs(settings.origin))
+
+    @property
     def samples(self) -> int:
         """The number of whole intervals dt."""
-        t_max, dt = self.settings.t_max, self.settings.dt
-        return whole_multiple(t_max, dt) or math.floor(t_max / dt)
+        return self._whole_samples or math.floor(self.settings.duration / self.settings.dt)
 
     @property
     def stop(self) -> float:
-        """t_max, or the very sample time that it is a rounding of."""
-        t_max, dt = self.settings.t_max, self.settings.dt
-        return self.samples * dt if whole_multiple(t_max, dt) else t_max
+        """The duration, or the very sample time that it is a rounding of."""
+        return self.samples * self.settings.dt if self._whole_samples else self.settings.duration
+
+    def model_time(self, time: np.ndarray) -> np.ndarray:
+        settings = self.settings
+        own = np.where(
+            time == -settings.transient,
+            settings.t_start,
+            settings.origin + settings.direction * time,
+        )
+        return np.where(time >= min(self.stop, settings.duration), settings.t_max, own)
 
     @property
     def samples_per_record(self) -> int:
@@ -78,8 +119,10 @@ class Job:
 
     @property
     def history_times(self) -> np.ndarray:
-        """The recorded times, ending with t_max."""
-        return np.append(self.recorded_times[self.recorded_times < self.stop], self.settings.t_max)
+        """The recorded times, ending with the duration."""
+        return np.append(
+            self.recorded_times[self.recorded_times < self.stop], self.settings.duration
+        )
 
     @property
     def rows(self) -> int:
@@ -104,12 +147,17 @@ class Job:
             "dt": settings.dt,
             "span": settings.span,
             "tolerance": settings.tolerance,
+            "origin": settings.origin,
+            "max_step": settings.max_step or math.inf,
             "fixed_step": settings.step or 0.0,
             "record_every": self.samples_per_record,
             "rli_offset": settings.rli_offset,
             "ssn_low": (settings.ssn_range or [0.0])[0],
             "ssn_density": 1 / self.bin_width,
         }
+        scales = settings.scales if isinstance(settings.scales, dict) else {}
+        for i, scale in enumerate(scales.get(name, 1.0) for name in self.system.variables):
+            controls |= {f"scale{i}": scale, f"metric{i}": scale**-2}
         for indicator in settings.indicators:
             limit = settings.saturation.get(indicator.name, math.nan)
             controls[f"{indicator.name}_limit"] = math.log(limit) if indicator.decays else limit

@@ -28,7 +28,7 @@ def _cost_on_gpu(run: Run, integrator: str) -> float:
 
 
 def _taylor_wins_on_gpu(run: Run) -> bool:
-    # On the built-in models a Taylor step is as long as about 3 of DOPRI8's, at a tolerance of 1e-12.
+    # At a tolerance of 1e-12 a Taylor step covers about 3 of DOPRI8's, on the built-in models.
     steps = 3 * (1e-12 / run.settings.tolerance) ** (1 / 8)
     return _cost_on_gpu(run, "taylor") < steps * _cost_on_gpu(run, "dopri8")
 
@@ -38,7 +38,7 @@ def choose_integrator(run: Run, on_cpu: bool) -> str:
     if run.settings.integrator != "auto" or run.system.is_map:
         return run.settings.integrator
     formulas, equations = run.system.formulas, equations_of(run.system)
-    is_safe = not corners(formulas) and not may_branch(formulas)
+    is_safe = not (corners(formulas) or may_branch(formulas) or run.system.seams)
     if not (is_safe and run.settings.tolerance <= _LOOSEST_TAYLOR_TOLERANCE):
         return "dopri8"
     products = Series([*equations.field, *equations.entries]).all_convolutions

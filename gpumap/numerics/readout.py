@@ -1,14 +1,29 @@
 """Turns records into the arrays of the result file, with one row an orbit."""
 
+from typing import Any
+
 import numpy as np
 
 from gpumap.formula.system import Cells
+from gpumap.kernels import outputs, verdict
 from gpumap.kernels.design import Fields
 from gpumap.kernels.indicators.base import Indicator
-from gpumap.kernels.scales import Start
+from gpumap.kernels.observer import LEFT
 from gpumap.numerics.job import Job
-from gpumap.numerics.records import fields_of
-from gpumap.status import Status
+from gpumap.numerics.records import fields_of, model_at
+from gpumap.status import STORED_STATUSES, Cause, Status, Verdict
+
+
+def flag_meanings(job: Job) -> dict[str, dict[int, str]]:
+    """The datasets that hold codes, by their usual names."""
+    kinds: dict[str, Any] = {"status": STORED_STATUSES}
+    if job.has_verdict:
+        kinds |= {"verdict": Verdict} if job.design.vectors else {}
+        kinds |= {"cause": Cause}
+    meanings = {name: {int(x): x.name.lower() for x in codes} for name, codes in kinds.items()}
+    if job.has_verdict and job.system.events:
+        meanings["event"] = dict(enumerate(job.system.event_names))
+    return meanings
 
 
 def last_axes(job: Job) -> dict[str, tuple[str, ...]]:
@@ -25,6 +40,8 @@ def last_axes(job: Job) -> dict[str, tuple[str, ...]]:
         axes |= indicator.extra_datasets()
     if job.system.conserves_energy:
         axes["energy_error"] = ()
+    axes |= dict.fromkeys(job.settings.outputs, ())
+    axes |= {job.own_name(name): () for name in flag_meanings(job) if name != "status"}
     states = ("component",)
     return axes | {"t_end": (), "status": (), "initial_state": states, "final_state": states}
 
@@ -35,6 +52,9 @@ def history_of(job: Job, fields: Fields, final: np.ndarray, slots: slice) -> np.
     shape = (len(job.recorded_times), job.design.history_width, final.shape[-1])
     recorded = fields["history"].reshape(shape)[: len(times) - 1, slots].swapaxes(0, 1)
     reached = times[:-1, None] <= fields["time"][0]
+    if len(fields["leaving"]):  # An orbit that goes on without its vectors records nothing.
+        frozen = (fields["leaving"][0] == LEFT) & np.isnan(recorded)
+        recorded = np.where(frozen, fields["values"][slots, None], recorded)
     return np.concatenate([np.where(reached, recorded, final[:, None]), final[:, None]], axis=1)
 
 
@@ -55,7 +75,34 @@ def _indicator_arrays(job: Job, fields: Fields, indicator: Indicator, lost: np.n
 
 
 def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
-    return np.where(time == job.stop, job.settings.t_max, time)
+    return np.where(time == job.stop, job.settings.duration, time)
+
+
+def _causes(fields: Fields, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    causes = np.where(lost & (status != Status.FAILED), Cause.NONE, fields["ending"][0])
+    is_huge = ~(np.nan_to_num(abs(fields["seen"])).max(axis=0) < 1e100)
+    causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
+    causes[~lost & np.isneginf(fields["log_scale"][:1]).any(axis=0)] = Cause.VANISHED_VECTOR
+    return causes
+
+
+def _verdicts(job: Job, cells: Cells, fields: Fields) -> np.ndarray:
+    last = model_at(
+        job, Cells(fields["seen"], cells.parameters), fields["time"][0], fields["seen_turns"]
+    )
+    still = (last.field == last.state * job.system.is_map).all(axis=0)
+    has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(fields["log_scale"][0])
+    return verdict.read_out(job.design, fields, last, at_rest=still & has_stayed)
+
+
+def _codes(job: Job, cells: Cells, fields: Fields, status: np.ndarray, lost: np.ndarray) -> Fields:
+    makers = {
+        "status": lambda: status,
+        "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, fields)),
+        "cause": lambda: _causes(fields, status, lost),
+        "event": lambda: np.where(status == Status.ESCAPED, fields["ending"][0], -1),
+    }
+    return {job.own_name(name): makers[name]().astype(np.int8) for name in flag_meanings(job)}
 
 
 @np.errstate(all="ignore")
@@ -64,17 +111,19 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Fields:
     status = fields["status"][0].clip(Status.UNFINISHED).astype(np.int8)
     lost = (status != Status.COMPLETED) & (status != Status.SATURATED)
     arrays = {
-        "status": status,
-        "t_end": _as_asked(job, fields["time"][0]),
+        **_codes(job, cells, fields, status, lost),
+        "t_end": job.model_time(fields["time"][0]),
         "initial_state": cells.states.T,
-        "final_state": fields["seen"].T,
+        "final_state": np.where(status < 0, fields["state"], fields["seen"]).T,
     }
+    for name, values in zip(job.settings.outputs, outputs.read_out(job.design, fields)):
+        arrays[name] = np.where(lost & (status != Status.ESCAPED), np.nan, values)
     for indicator in job.settings.indicators:
         if indicator.width(job.design):
             arrays |= _indicator_arrays(job, fields, indicator, lost)
         arrays |= indicator.read_out(job.design, fields, job.named_controls, lost)
     if job.system.conserves_energy:
-        start = Start(job.system, cells)
+        start = model_at(job, cells, -job.settings.transient)
         error = fields["energy_drift"][0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)
     return {name: np.array(rows, order="C") for name, rows in arrays.items()}

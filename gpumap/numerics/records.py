@@ -1,14 +1,20 @@
 """Makes the records that orbits start from."""
 
+from typing import Any
+
 import numpy as np
 
 from gpumap.formula.system import Cells
-from gpumap.kernels import deviations
+from gpumap.kernels import deviations, outputs, verdict
 from gpumap.kernels.design import Fields
 from gpumap.kernels.frame import start_frame
+from gpumap.kernels.observer import AT_SATURATION, LEFT, WITH_VERDICT
 from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
-from gpumap.status import Status
+from gpumap.status import Cause, Status
+
+ILL_MATCHED = 1e4
+"""Components whose sizes differ by more than this make any orbit look chaotic to an indicator."""
 
 
 def fields_of(job: Job, records: np.ndarray) -> Fields:
@@ -17,75 +23,134 @@ def fields_of(job: Job, records: np.ndarray) -> Fields:
     return views | {"history": records[job.design.layout["history"].start :]}
 
 
-def _start_indicators(job: Job, start: Start, fields: Fields) -> None:
+def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None) -> Start:
+    """`time` is as kernels count it."""
+    settings = job.settings
+    own_time = settings.origin + settings.direction * time
+    return Start(job.design.system, cells, own_time, settings.direction, turns)
+
+
+def mismatch(job: Job, start: Start) -> np.ndarray:
+    sizes = start.sizes(job.settings.span) / deviations.scales_of(job.design, job.named_controls)
+    return np.asarray(sizes.max(axis=0) / sizes.min(axis=0))
+
+
+def _first_vectors(job: Job, start: Start) -> np.ndarray:
     design, choice = job.design, job.settings.deviations
-    if choice == "auto" and job.system.is_hamiltonian:
-        start_frame(fields, deviations.gradient_basis(start.gradient, design.vectors))
-    else:
-        start_frame(fields, deviations.fixed_basis(choice, design.size)[: design.vectors, :, None])
+    scales = deviations.scales_of(design, job.named_controls)
+    if choice in ("auto", "oblique") and job.system.is_mechanical:
+        basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
+        return np.asarray(basis(start.gradient * scales, design.vectors) * scales)
+    return np.asarray(
+        deviations.fixed_basis(choice, scales[:, 0])[: design.vectors, :, None] * scales
+    )
+
+
+def _start_measuring(job: Job, start: Start, fields: Fields) -> None:
+    design = job.design
+    fields["stop"][:] = job.stop
+    if design.vectors:
+        start_frame(fields, _first_vectors(job, start))
+    if len(fields["growth"]):
+        verdict.start(fields, start, job.settings.span)
+        if design.can_saturate and all(
+            x.saturation == job.settings.saturation.get(x.name) for x in design.indicators
+        ):
+            fields["leaving"][:] = np.where(
+                mismatch(job, start) > ILL_MATCHED, WITH_VERDICT, AT_SATURATION
+            )
+    outputs.start(design, fields, start)
     for indicator in design.indicators:
         indicator.start(design, fields, start, job.named_controls)
 
 
-def _first_status(job: Job, start: Start) -> np.ndarray:
-    equations = job.design.equations
-    status = np.full(start.count, Status.UNFINISHED)
+def _first_status(start: Start, fields: Fields, running: Status) -> None:
+    equations, status, ending = start.equations, fields["status"][0], fields["ending"][0]
     usable = np.isfinite(start.field).all(axis=0)
     usable &= (start.evaluate(list(equations.periods.values())) > 0).all(axis=0)
     if equations.energy is not None:
         usable &= np.isfinite(start.energy)
-    status[~usable] = Status.FAILED
-    if equations.escape is not None:
-        status[start.evaluate([equations.escape])[0] > 0] = Status.ESCAPED
+    status[:] = np.where(usable, running, Status.FAILED)
+    ending[~usable] = Cause.UNDEFINED_START
+    for number, holds in reversed(list(enumerate(start.evaluate(equations.events) > 0))):
+        status[holds], ending[holds] = Status.ESCAPED, number
     status[~np.isfinite(start.state).all(axis=0)] = Status.FORBIDDEN
-    return status
 
 
 @np.errstate(all="ignore")
 def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.ndarray:
-    """Records at their start. Only runs without indicators may start at a later sample."""
+    """Records at their start. Only runs of the motion alone may start at a later sample."""
     design, settings = job.design, job.settings
-    start = Start(job.system, cells, time)
+    time = time - settings.transient
+    start = model_at(job, cells, time)
     records = np.zeros((job.rows, start.count))
     fields = fields_of(job, records)
-    fields["status"][:] = _first_status(job, start)
+    _first_status(start, fields, Status.COASTING if settings.transient else Status.UNFINISHED)
     fields["time"][:] = fields["anchor"][:] = time
-    fields["sample"][:] = np.round(start.time / settings.dt)
-    fields["stop"][:] = job.stop
+    fields["sample"][:] = np.floor(time / settings.dt + 1e-6)
     fields["state"][:] = fields["seen"][:] = start.state
-    fields["constants"][:] = start.constants
+    fields["constants"][:], fields["sides"][:] = start.constants, start.sides
     fields["saturated_at"][:] = fields["history"][:] = np.nan
+    fields["limit"][:] = np.inf
     if job.system.conserves_energy:
         fields["energy"][:] = start.energy
     design.integrator.start(design, fields, start, job.named_controls)
-    if design.vectors:
-        _start_indicators(job, start, fields)
+    if not settings.transient:
+        _start_measuring(job, start, fields)
     return records
 
 
-@np.errstate(all="ignore")
-def restart_rejected(job: Job, cells: Cells, records: np.ndarray) -> None:
+def _some(cells: Cells, chosen: np.ndarray) -> Cells:
+    return Cells(*(rows.take(chosen, axis=1) for rows in cells))
+
+
+def _restart_rejected(job: Job, cells: Cells, records: np.ndarray, rejected: np.ndarray) -> None:
     """Send orbits that broke their energy bound back to the start, with a shorter step."""
-    rejected = np.flatnonzero(fields_of(job, records)["status"][0] == Status.REDO)
-    if not len(rejected):
-        return
-    old = records.take(rejected, axis=1)
-    new = new_records(job, Cells(*(rows.take(rejected, axis=1) for rows in cells)))
+    old, new = records.take(rejected, axis=1), new_records(job, _some(cells, rejected))
     before, after = fields_of(job, old), fields_of(job, new)
     hopeful = job.design.integrator.refine(before, after, job.named_controls)
     before["status"][:] = Status.FAILED
     records[:, rejected] = np.where(hopeful, new, old)
 
 
+def _end_transient(job: Job, cells: Cells, records: np.ndarray, arrived: np.ndarray) -> None:
+    ready = records.take(arrived, axis=1)
+    fields = fields_of(job, ready)
+    fields["state"][:], fields["turns"][:] = fields["seen"], fields["seen_turns"]
+    fields["anchor"][:] = fields["elapsed"][:] = fields["sample"][:] = 0
+    fields["status"][:] = Status.UNFINISHED
+    there = Cells(fields["state"], _some(cells, arrived).parameters)
+    _start_measuring(job, model_at(job, there, 0.0, fields["turns"]), fields)
+    records[:, arrived] = ready
+
+
+@np.errstate(all="ignore")
+def change_stages(job: Job, cells: Cells, records: np.ndarray) -> None:
+    """Do for orbits what kernels cannot: start them anew, or start their indicators."""
+    status, time = records[:2]
+    if len(rejected := np.flatnonzero(status == Status.REDO)):
+        _restart_rejected(job, cells, records, rejected)
+    if len(arrived := np.flatnonzero((status == Status.COMPLETED) & (time == 0))):
+        _end_transient(job, cells, records, arrived)
+
+
+@np.errstate(all="ignore")
 def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.ndarray:
     """Records from kept fields. With `reopen` they are a shorter run's, and go on to this end."""
     records = new_records(job, cells)
     fields = fields_of(job, records)
     for name, rows in kept.items():
         fields[name][: len(rows)] = rows
+    status, time = fields["status"][0], fields["time"][0]
+    fields["stop"][:] = np.where(time < 0, 0, job.stop)
+    if len(fields["sides"]) and kept and "sides" not in kept:  # Format 1 had none.
+        there = Cells(fields["state"], cells.parameters)
+        fields["sides"][:] = model_at(job, there, fields["anchor"][0] + fields["elapsed"][0]).sides
+        fields.get("shadow_sides", fields["sides"])[:] = fields["sides"]
     if reopen:
-        ended_early = (fields["status"] == Status.COMPLETED) & (fields["time"] < job.stop)
-        fields["status"][ended_early] = Status.UNFINISHED
+        has_left = (fields["leaving"] == LEFT).any(axis=0)
+        ended_early = (status == Status.COMPLETED) & (time < job.stop)
+        status[ended_early] = np.where(has_left, Status.COASTING, Status.UNFINISHED)[ended_early]
     return records
 
 
@@ -97,5 +162,5 @@ def kept_fields(job: Job, records: np.ndarray) -> Fields:
 
 def work_done(job: Job, records: np.ndarray) -> float:
     """Progress in orbits: 1 for each that ended, and its share of the time for any other."""
-    status, time = records[:2]
-    return float(np.where(status < 0, time / job.stop, 1.0).sum())
+    (status, time), transient = records[:2], job.settings.transient
+    return float(np.where(status < 0, (time + transient) / (job.stop + transient), 1.0).sum())

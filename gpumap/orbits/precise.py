@@ -10,7 +10,6 @@ import gmpy2
 
 from gpumap.errors import InputError
 from gpumap.formula import graph
-from gpumap.formula.equations import right_sides
 from gpumap.formula.evaluate import Algebra, evaluate
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.series import Series
@@ -32,10 +31,34 @@ def _as_typed(value: float) -> Any:
     return gmpy2.mpfr(repr(float(value)))
 
 
+def _exprel(x: Any, order: Any) -> Any:
+    """By a series of positive terms."""
+    term, total, k = gmpy2.mpfr(1), gmpy2.mpfr(0), 0
+    while k <= abs(x) or total + term != total:
+        k += 1
+        term, total = (
+            (term * x / k, total + term / (order + k))
+            if x > 0
+            else (term * -x / (order + k), total + term / (order + k))
+        )
+    return total if x > 0 else total * gmpy2.exp(x)
+
+
 _BIG_FLOATS = Algebra(
     _number,
     {
-        **{name: getattr(gmpy2, name) for name in (*graph.SMOOTH_FUNCTIONS, "sqrt")},
+        **{
+            x: getattr(gmpy2, x)
+            for x in (*graph.SMOOTH_FUNCTIONS, "sqrt", "floor")
+            if hasattr(gmpy2, x)
+        },
+        "logistic": lambda x: 1 / (1 + gmpy2.exp(-x)),
+        "exprel": _exprel,
+        "lgamma": gmpy2.lngamma,
+        "gammainc": lambda a, x, _: 1 - gmpy2.gamma_inc(a, x) / gmpy2.gamma(a),
+        "less": lambda a, b: gmpy2.mpfr(int(a < b)),
+        "both": min,
+        "either": max,
         "pow": pow,
         "recip": lambda x: 1 / x,
         "pi": gmpy2.const_pi,
@@ -49,9 +72,9 @@ _BIG_FLOATS = Algebra(
 
 class _Stepper:
     def __init__(self, system: System, bits: int) -> None:
-        self.state, self.field = system.state, expand_powers(right_sides(system))
-        self.series = Series([*self.state, *self.field])
+        self.state, self.field = system.state, expand_powers(system.right_sides)
         self.order = taylor_order(-bits * math.log(2))
+        self.series = Series([*self.state, *self.field], self.order)
         self.parameters = [_as_typed(value) for value in system.parameters.values()]
 
     def expand(self, state: list[Any], time: Any) -> list[list[Any]]:
@@ -76,6 +99,16 @@ class _Stepper:
                 known[node].append(current[node])
         return [[x, *known[node]] for x, node in zip(state, self.state)]
 
+    def strays(self, coefficients: list[list[Any]], end: list[Any], time: Any, step: Any) -> bool:
+        """Whether the field at the step's end has left its series."""
+        inputs = {"state": end, "time": [time], "parameter": self.parameters}
+        slopes = (_horner([k * c for k, c in enumerate(row)][1:], step) for row in coefficients)
+        defect = max(abs(f - s) for f, s in zip(evaluate(self.field, inputs, _BIG_FLOATS), slopes))
+        size = max(abs(x) for x in (*end, *(row[0] for row in coefficients))) or 1
+        return bool(
+            defect * abs(step) > size * gmpy2.exp2(_GUARD_BITS + 12 - gmpy2.get_context().precision)
+        )
+
     def step_for(self, coefficients: list[list[Any]]) -> Any:
         """Jorba and Zou's step: the radius of convergence over e^2."""
         size = max(abs(row[0]) for row in coefficients) or 1
@@ -92,22 +125,40 @@ def _horner(coefficients: list[Any], step: Any) -> Any:
     return total
 
 
-def precise_state(system: System, start: list[float], t_max: float, bits: int) -> list[Decimal]:
+def precise_state(
+    system: System, start: list[float], t_start: float, t_max: float, bits: int
+) -> list[Decimal]:
     """The state at t_max, with each step's error near 2^-bits. Angles are not wrapped."""
     if system.is_map:
         raise InputError("bits: a map has no Taylor series; this needs a flow or a Hamiltonian")
+    if system.seams:
+        raise InputError(
+            "bits: this needs smooth formulas, and these jump where an angle is wrapped"
+        )
     if found := corners(system.formulas):
         raise InputError(f"bits: this needs smooth formulas, and {found[0]} has a corner")
     with gmpy2.context(precision=bits + _GUARD_BITS):
         stepper = _Stepper(system, bits)
-        state, time, end = list(map(_as_typed, start)), gmpy2.mpfr(0), _as_typed(t_max)
+        state, origin = list(map(_as_typed, start)), _as_typed(t_start)
+        sign, time, end = (
+            (1 if t_max > t_start else -1),
+            gmpy2.mpfr(0),
+            abs(_as_typed(t_max) - origin),
+        )
         step = end / 1024
         while time < end:
-            coefficients = stepper.expand(state, time)
-            step = min(stepper.step_for(coefficients), MAX_GROWTH * step)
-            state = [_horner(row, min(step, end - time)) for row in coefficients]
-            if not (all(map(gmpy2.is_finite, state)) and step > time * 2.0**-50):
-                raise InputError(f"bits: the orbit meets a singularity at t = {float(time):.10g}")
-            time = min(time + step, end)
+            coefficients = stepper.expand(state, origin + sign * time)
+            step = min(stepper.step_for(coefficients), MAX_GROWTH * step, end - time)
+            state = [_horner(row, sign * step) for row in coefficients]
+            is_sound = all(map(gmpy2.is_finite, state))
+            while is_sound and stepper.strays(
+                coefficients, state, origin + sign * (time + step), sign * step
+            ):
+                step /= 2
+                state = [_horner(row, sign * step) for row in coefficients]
+            if not (is_sound and (step > time * 2.0**-50 or step == end - time)):
+                where = float(origin + sign * time)
+                raise InputError(f"bits: the orbit meets a singularity at t = {where:.10g}")
+            time = end if step == end - time else time + step
         digits = math.ceil(bits * math.log10(2))
         return [Decimal(format(x, f".{digits}g")) for x in state]

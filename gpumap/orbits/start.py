@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.errors import InputError, located
+from gpumap.errors import InputError, located, notify
 from gpumap.inputs import values
+from gpumap.inputs.axes import Axis
 from gpumap.inputs.grid import Lattice, StateList
 from gpumap.inputs.runfile import Run
+from gpumap.results.advice import coarse_dt, wrapped_conditions
 from gpumap.running import backends, session
 
 _MAX_CURVE_POINTS = 100_000
@@ -21,8 +23,8 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
     with located("at"):
         place = values.number_table(at, grid.axis_names)
         if isinstance(grid, Lattice):
-            middles = {x: (first + last) / 2 for x, (first, last, _) in grid.ranges.items()}
-            grid = replace(grid, ranges={x: (v, v, 1) for x, v in (middles | place).items()})
+            middles = {name: axis.middle for name, axis in grid.ranges.items()}
+            grid = replace(grid, ranges={x: Axis(v, v, 1) for x, v in (middles | place).items()})
             place = {}
         index = place.get("orbit", 0)
         if index not in range(grid.shape[0]):
@@ -36,6 +38,9 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
 def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     """The run of the orbit at this point of the grid: by default its middle, or a list's first."""
     states, parameters = _state_at(run, at)
+    run, time_scale = backends.settle_times(run, announce=True)  # As for the whole grid.
+    for warning in filter(None, [coarse_dt(run, time_scale), *wrapped_conditions(run)]):
+        notify(f"warning: {warning}")
     system = run.system.with_parameters(parameters)
     return Run(system, StateList(system, states), run.settings)
 
@@ -44,7 +49,7 @@ def with_curves(run: Run, given: Mapping[str, Any]) -> Run:
     """The settled run that records whole curves. `given` are the settings that the user chose."""
     settings, size = run.settings, run.system.size
     extras = ["li", "ssn", *["lyapunov"] * (size <= _MAX_SPECTRUM_SIZE)]
-    samples_per_point = np.ceil(settings.t_max / settings.dt / _MAX_CURVE_POINTS)
+    samples_per_point = np.ceil(settings.duration / settings.dt / _MAX_CURVE_POINTS)
     run = run.with_settings(
         indicators=[*settings.names, *extras] if settings.names else [],
         saturation=given.get("saturation", False),
@@ -53,4 +58,6 @@ def with_curves(run: Run, given: Mapping[str, Any]) -> Run:
     session.check(run)
     # One orbit would be one thread of a GPU, so only an explicit "cuda" goes there.
     asked = "cuda" if settings.backend == "cuda" else "cpu"
-    return backends.settle(run, backends.choose_backend(asked, lambda: [backends.gpu_problem()]))
+    return backends.settle(
+        run, backends.choose_backend(asked, lambda: [backends.gpu_problem()])
+    ).run

@@ -35,9 +35,18 @@ def study(run: Run, surface: Surface | None, go_on: GoOn = lambda: True) -> Stud
     """`run` comes from start.with_curves. A map has no surface: its section is its iterates."""
     job = Job.of(run)
     arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
-    path = trajectory_of(run, go_on)
-    if path.job.settings.t_max < min(run.settings.t_max, arrays["t_end"][0]):
-        notify(f"the trajectory and its section end at t = {path.job.settings.t_max:g}, for size")
+    path, settings = trajectory_of(run, surface.phases if surface else [], go_on), run.settings
+    end = path.job.settings.t_max
+    if settings.direction * (arrays["t_end"][0] - end) > 0:
+        notify(f"the trajectory and its section end at t = {end:g}, for size")
     times, points = crossings(path, surface) if surface else (path.times[1:], path.states.T[1:])
+    shown, counted = path.times >= settings.transient, times > settings.transient
+    if not shown.any():  # The orbit ended within its transient.
+        shown[:] = True
+    if surface and not counted.any():
+        notify(
+            f"the orbit never crosses {surface.text} in that direction, so the section has no point"
+        )
     entries = {name: rows[0] for name, rows in arrays.items()}
-    return Study(job, entries, path.times, path.states.T, surface, times, points)
+    path_times, times = map(path.job.model_time, (path.times[shown], times[counted]))
+    return Study(job, entries, path_times, path.states.T[shown], surface, times, points[counted])

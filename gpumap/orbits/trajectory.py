@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpumap.formula.graph import Node
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import MAX_HISTORY
-from gpumap.kernels.scales import Start
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
-from gpumap.numerics.records import fields_of, new_records
+from gpumap.numerics.records import fields_of, model_at, new_records
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
 from gpumap.status import Status
@@ -23,6 +23,7 @@ _MAX_NUMBERS = 6 * 10**6
 class Trajectory(NamedTuple):
     job: Job
     times: np.ndarray
+    """Elapsed, from the orbit's very start."""
     states: np.ndarray
     """One column a time."""
     parameters: np.ndarray
@@ -32,7 +33,9 @@ class Trajectory(NamedTuple):
 
 
 def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
-    t_max = min(run.settings.t_max, points * spacing)
+    settings = run.settings
+    is_whole = points * spacing >= settings.duration
+    t_max = settings.t_max if is_whole else settings.t_start + settings.direction * points * spacing
     run = run.with_settings(t_max=t_max, dt=spacing, record_every=spacing)
     job, cells = Job(run.system, run.settings, trajectory=True), run.grid.cells(np.arange(1))
     records = new_records(job, cells)
@@ -47,13 +50,13 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
     return Trajectory(job, np.concatenate(times), np.concatenate(states, axis=1), cells.parameters)
 
 
-def trajectory_of(run: Run, go_on: GoOn) -> Trajectory:
+def trajectory_of(run: Run, phases: list[Node], go_on: GoOn) -> Trajectory:
     """Up to t_max, or as far as a million points reach. The run is settled and has one orbit."""
-    run = run.with_settings(indicators=[], record_every=None)
+    run = run.with_settings(indicators=[], record_every=None, transient=0, outputs=None)
     points = min(MAX_HISTORY - 1, _MAX_NUMBERS // run.system.size)
     if run.system.is_map:
         return _follow(run, 1, points, go_on)
-    if run.settings.integrator == "symplectic":
+    if not Job.of(run).design.integrator.adaptive:
         # Locating a crossing restarts from a point of the orbit, which needs an adaptive method.
         run = run.with_settings(integrator="auto", step=None)
         on_cpu = run.settings.backend == "cpu"
@@ -62,7 +65,8 @@ def trajectory_of(run: Run, go_on: GoOn) -> Trajectory:
     pilot = _follow(run, span, _PILOT_POINTS, go_on)
     with np.errstate(all="ignore"):
         everywhere = pilot.cells(np.arange(len(pilot.times)))
-        timescale = np.quantile(
-            Start(run.system, everywhere, pilot.times).timescale.clip(max=span), 0.25
+        model = model_at(pilot.job, everywhere, pilot.times)
+        timescale = min(
+            np.quantile((1 / model.pace).clip(max=span), 0.25), 4 / model.phase_rate(phases).max()
         )
     return _follow(run, span / np.ceil(_POINTS_PER_TIMESCALE * span / timescale), points, go_on)

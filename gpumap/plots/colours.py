@@ -14,13 +14,22 @@ SPECIAL_COLOURS = {
     "failed": "#2fb344",
     "unfinished": "#e6dcc3",
 }
-VERDICT_COLOURS = {
-    "all regular": "#1b1f4b",
-    "indicators disagree": "#e8384f",
-    "all chaotic": "#f7e8a4",
+_DARK, _RED, _BRIGHT = "#1b1f4b", "#e8384f", "#f7e8a4"
+AGREEMENT_COLOURS = {"all regular": _DARK, "indicators disagree": _RED, "all chaotic": _BRIGHT}
+BY_MEANING = {
+    **SPECIAL_COLOURS,
+    **AGREEMENT_COLOURS,
+    **{"regular": _DARK, "undecided": _RED, "chaotic": _BRIGHT},
+    **{"completed": _DARK, "saturated": "#f98e52", "did not escape": "#c4c9d1", "none": _DARK},
 }
-STATUS_COLOURS = {"completed": "#1b1f4b", "saturated": "#f98e52"}
+_CODE_COLOURS = (
+    "#ff6b57", "#4aa8ff", "#ffd23f", "#b07cff", "#3fd6c0", "#ff8fd0", "#c98b4b", "#b5e04a",
+)  # fmt: skip
 _MIN_GROUP_SHARE = 0.02
+
+
+def of_code(code: int) -> str:
+    return _CODE_COLOURS[code % len(_CODE_COLOURS)]
 
 
 def _rounded(knots: np.ndarray) -> np.ndarray:

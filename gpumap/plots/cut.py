@@ -1,18 +1,21 @@
 """Takes from a result the one or two dimensions that a picture can show."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.inputs import values as checks
-from gpumap.inputs.grid import StateList
+from gpumap.inputs.grid import Lattice
+from gpumap.numerics.readout import flag_meanings
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
+from gpumap.status import Status
 
 DISAGREEMENT = "disagreement"
+GRADIENT = "ld_gradient"
 _MAX_POINTS = {1: 200_000, 2: 1500}
 """For each axis: more than a figure can show, few enough to need little memory."""
 
@@ -27,13 +30,21 @@ class Cut:
     """Two axes of an image, one of a line, or the two coordinates of scattered points."""
     held: dict[str, Any]
     """The values of the axes that are not shown."""
+    log_axes: list[str]
+    elapsed: np.ndarray
+    """How long each orbit ran."""
+    kind: str | None
+    """The usual name of a dataset of codes."""
+    meanings: dict[int, str]
+    shown_despite: list[Status]
+    """The statuses without indicators whose cells have a value of this field all the same."""
 
 
 def nearest_index(store: Store, axis: str, value: Any) -> int:
     scale = store.scales[axis]
     with located(f"at: {axis}"):
         if axis == "component":
-            if value not in list(scale):
+            if not isinstance(value, str) or value not in list(scale):
                 raise InputError(f"no variable {quoted(value)}; {suggestion(value, scale)}")
             return list(scale).index(value)
         number = checks.number(value)
@@ -45,23 +56,77 @@ def nearest_index(store: Store, axis: str, value: Any) -> int:
 
 def _default_index(store: Store, axis: str) -> int:
     length = len(store.scales[axis])
-    return {"time": length - 1, "exponent": 0, "component": 0}.get(axis, length // 2)
+    return {"time": length - 1, "exponent": 0, "component": 0, "signal": 0}.get(axis, length // 2)
 
 
 def _list_axes(store: Store, cells: Selection) -> dict[str, np.ndarray]:
-    """A list of states is drawn over the components that vary most."""
-    states = store.read("initial_state", cells)
-    spreads = np.ptp(states, axis=0)
-    varying = sorted(i for i in np.argsort(-spreads, kind="stable")[:2] if spreads[i] > 0)
-    if not varying:
-        return {"orbit": store.scales["orbit"][cells]}
-    return {store.run.system.variables[i]: states[:, i] for i in varying}
+    """A list of states is drawn over the components and parameters that vary most."""
+    columns = dict(zip(store.run.system.variables, store.read("initial_state", cells).T))
+    spreads = {name: np.ptp(np.nan_to_num(column)) for name, column in columns.items()}
+    for name in store.run.grid.swept:
+        columns[name] = _coordinate(store, name, cells)
+        spreads[name] = np.inf if np.ptp(columns[name]) else 0
+    varying = [x for x in sorted(spreads, key=lambda x: -spreads[x])[:2] if spreads[x] > 0]
+    return {x: columns[x] for x in columns if x in varying} or {
+        "orbit": store.scales["orbit"][cells]
+    }
 
 
-def cut(classifier: Classifier, field: str, at: Mapping[str, Any]) -> Cut:
-    store, grid_axes = classifier.store, classifier.store.run.grid.axis_names
-    if field != DISAGREEMENT and field not in store.dimensions:
-        choices = [*store.dimensions, DISAGREEMENT, "share"]
+def _coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
+    """A field, `field[place on its last axis]`, an axis, a parameter or an initial value."""
+    grid, system, text = store.run.grid, store.run.system, checks.text(text)
+    name, _, place = text.removesuffix("]").partition("[")
+    if name in store.dimensions and name != store.own_id:
+        picks = [
+            nearest_index(store, axis, place) if place and not i else _default_index(store, axis)
+            for i, axis in enumerate(store.dimensions[name][len(cells) :])
+        ]
+        return store.read(name, (*cells, *picks))
+    if name in system.variables:
+        return store.read("initial_state", (*cells, system.variables.index(name)))
+    ranges = [np.arange(length)[pick] for length, pick in zip(grid.shape, cells)]
+    indices = np.broadcast_arrays(*np.meshgrid(*ranges, indexing="ij"))
+    shape = [len(x) for x in ranges if np.ndim(x)]
+    if name in grid.axis_names:
+        return np.asarray(store.scales[name][indices[grid.axis_names.index(name)]].reshape(shape))
+    if name in system.parameters:
+        found = grid.cells(np.ravel_multi_index(indices, grid.shape).ravel()).parameters
+        return np.asarray(found[list(system.parameters).index(name)].reshape(shape))
+    choices = [*store.dimensions, *system.variables, *system.parameters, *grid.axis_names]
+    raise InputError(f"no field or variable {quoted(text)}; {suggestion(name, choices)}")
+
+
+def _steepness(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+    if min(values.shape) < 2:
+        raise InputError(f"{GRADIENT} needs a grid with more than one point")
+    return np.asarray(np.sqrt(sum(np.gradient(values, x, axis=i) ** 2 for i, x in enumerate(axes))))
+
+
+def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
+    if field in ("t_end", "initial_state") or kind == "cause":
+        return [Status.ESCAPED, Status.FAILED] if kind is None else [Status.FAILED]
+    is_kept = field in ("final_state", "frequency", *store.run.settings.outputs) or kind == "event"
+    return list(Status) if kind == "status" else [Status.ESCAPED] * is_kept
+
+
+def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:
+    """The same cells as points, at these coordinates."""
+    flat = {x: getattr(view, x).ravel() for x in ("values", "status", "elapsed")}
+    verdicts = None if view.verdicts is None else view.verdicts.ravel()
+    axes = {name: points.ravel() for name, points in coordinates.items()}
+    return replace(view, **flat, verdicts=verdicts, axes=axes, log_axes=[])
+
+
+def cut(
+    classifier: Classifier, field: Any, at: Mapping[str, Any], against: Sequence[Any] = ()
+) -> Cut:
+    """`against` names what to draw the cells over, in place of the grid's axes."""
+    store, grid = classifier.store, classifier.store.run.grid
+    grid_axes, field = grid.axis_names, checks.text(field)
+    derived = [DISAGREEMENT, *[GRADIENT] * ("ld" in store.dimensions and isinstance(grid, Lattice))]
+    drawable = [name for name in store.dimensions if name != store.own_id]
+    if field not in (*drawable, *derived):
+        choices = [*drawable, *derived, "share"]
         raise InputError(f"no field {quoted(field)}; {suggestion(field, choices)}")
     dimensions = store.dimensions.get(field, grid_axes)
     with located("at"):
@@ -79,17 +144,33 @@ def cut(classifier: Classifier, field: str, at: Mapping[str, Any]) -> Cut:
         else:
             picks[axis] = _default_index(store, axis)
     cells = tuple(picks[axis] for axis in grid_axes)
+    points = {axis: store.scales[axis][pick] for axis, pick in picks.items()}
     if field == DISAGREEMENT:
         values = classifier.disagreement(cells)
-    else:
+    elif field in store.dimensions:
         values = store.read(field, tuple(picks.values()))
-    points = {axis: store.scales[axis][pick] for axis, pick in picks.items()}
-    is_list = isinstance(store.run.grid, StateList)
-    return Cut(
+    else:
+        values = _steepness(store.read("ld", cells), [points[axis] for axis in shown])
+    kind = next((x for x in flag_meanings(store.job) if store.own(x) == field), None)
+    judge = (classifier.own or field) if field in classifier.settings.names else None
+    is_judged = judge is not None and (judge == classifier.own or judge in classifier.thresholds)
+    view = Cut(
         field,
         values,
         store.read("status", cells),
-        classifier.verdicts(field, cells) if field in classifier.thresholds else None,
-        _list_axes(store, cells) if is_list else {axis: points[axis] for axis in shown},
+        classifier.verdicts(str(judge), cells) if is_judged else None,
+        {axis: points[axis] for axis in shown}
+        if isinstance(grid, Lattice)
+        else _list_axes(store, cells),
         {axis: point for axis, point in points.items() if axis not in shown},
+        [x for x in shown if isinstance(grid, Lattice) and grid.ranges[x].is_log],
+        abs(store.read("t_end", cells) - store.run.settings.t_start),
+        kind,
+        flag_meanings(store.job)[kind] if kind else {},
+        _shown_despite(store, field, kind),
     )
+    if not against:
+        return view
+    if len(set(map(str, against))) < len(against):
+        raise InputError("x and y must differ")
+    return scattered(view, {checks.text(x): _coordinate(store, x, cells) for x in against})

@@ -1,19 +1,23 @@
 """Whole figures of a result: one field, the overview, and saving them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
+from matplotlib.patches import Patch
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.files import write_atomically
+from gpumap.files import Destination, as_path, writing
 from gpumap.inputs import values
-from gpumap.plots.portrait import draw_field, legend_patches
+from gpumap.inputs.grid import cell_count
+from gpumap.plots.cut import cut
+from gpumap.plots.portrait import Legend, draw_field
 from gpumap.results.classify import Classifier
+from gpumap.status import Status
 
 FORMATS = ("png", "pdf", "svg")
 _MAX_PANELS = 24
@@ -22,7 +26,7 @@ _MAX_PANELS = 24
 def _draw_share(ax: Axes, classifier: Classifier) -> None:
     if not classifier.thresholds:
         raise InputError("this result has no indicator with a threshold")
-    times = classifier.store.job.history_times
+    times = classifier.store.job.model_time(classifier.store.job.history_times)
     for name in classifier.thresholds:
         ax.plot(times, 100 * classifier.share(name, history=True), label=name)
     ax.set(xlabel="t", ylabel="chaotic orbits, %")
@@ -42,28 +46,37 @@ def _draw_mean_spectrum(ax: Axes, classifier: Classifier) -> None:
 
 
 def draw(
-    ax: Axes, classifier: Classifier, field: str, at: Mapping[str, Any], **look: Any
-) -> list[str]:
-    """Any field, or "share". Returns the special colours that need a legend."""
+    ax: Axes,
+    classifier: Classifier,
+    field: str,
+    at: Mapping[str, Any],
+    against: Sequence[Any] = (),
+    **look: Any,
+) -> Legend:
+    """Any field, or "share"."""
     if field == "share":
         _draw_share(ax, classifier)
     elif field == "ssn" and "ssn" in classifier.settings.names and "stretching" not in at:
         _draw_mean_spectrum(ax, classifier)
     else:
-        return draw_field(ax, classifier, field, at, **look)
-    return []
+        return draw_field(ax, classifier, cut(classifier, field, at, against), **look)
+    return {}
 
 
 def overview_fields(classifier: Classifier) -> list[str]:
     store, settings = classifier.store, classifier.settings
-    fields = []
+    fields = list(filter(None, [classifier.own]))
+    escapes = sum(int((store.read("status", x) == Status.ESCAPED).sum()) for x in store.blocks())
+    if store.own("event") and escapes > 0.02 * cell_count(store.run.grid):
+        fields += [str(store.own("event"))] * (len(store.run.system.events) > 1) + ["t_end"]
     for name in sorted(settings.names, key=lambda name: name not in settings.saturation):
         times = f"{name}_t_sat"
         saturates = name in settings.saturation and any(
             np.isfinite(store.read(times, cells)).any() for cells in store.blocks()
         )
         fields += [name, times] if saturates else [name]
-    if classifier.thresholds and store.job.design.history:
+    fields += settings.outputs
+    if classifier.reported and store.job.design.history:
         fields.append("share")
     return fields[:_MAX_PANELS] or [
         "final_state",
@@ -82,11 +95,43 @@ def checked_limits(limits: Any) -> tuple[float, float] | None:
     return ends[0], ends[1]
 
 
+def _add_legend(where: Any, legend: Legend, **options: Any) -> None:
+    patches = [Patch(facecolor=x, edgecolor="0.3", linewidth=0.5) for x in legend.values()]
+    where.legend(patches, [name.lstrip("_") or "event" for name in legend], **options)
+
+
 def draw_on_axes(
     ax: Axes, classifier: Classifier, field: str, at: Mapping[str, Any], **look: Any
 ) -> None:
     if special := draw(ax, classifier, field, at, **look):
-        ax.legend(handles=legend_patches(special), loc="upper right", fontsize="x-small")
+        _add_legend(ax, special, loc="upper right", fontsize="x-small")
+
+
+def _shares_of(classifier: Classifier, fields: list[str], at: Any) -> list[dict[str, Any]]:
+    """What of `at` concerns each of several fields."""
+    store = classifier.store
+    with located("at"):
+        at = values.table(at, store.scales)
+    owned = (store.dimensions.get(name, store.run.grid.axis_names) for name in fields)
+    return [{x: at[x] for x in at if x in own or len(fields) == 1} for own in owned]
+
+
+def fill_axes(
+    given: Any, classifier: Classifier, fields: list[str], at: Any, **look: Any
+) -> Figure:
+    """Without fields, the overview's first ones."""
+    axes = np.ravel(np.array(given, object)).tolist()
+    if not axes or not all(isinstance(ax, Axes) for ax in axes):
+        raise InputError(f"ax: expected matplotlib Axes, not {quoted(given)}")
+    if fields and len(fields) != len(axes):
+        raise InputError(
+            f"ax: give one Axes for each of the {len(fields)} field(s), not {len(axes)}"
+        )
+    fields = fields or overview_fields(classifier)
+    for ax, field, own in zip(axes, fields, _shares_of(classifier, fields, at)):
+        draw_on_axes(ax, classifier, field, own, **look)
+    figure: Figure = axes[0].figure.figure
+    return figure
 
 
 def _lay_out(figure: Figure, rows: int, columns: int) -> GridSpec:
@@ -108,41 +153,48 @@ def _lay_out(figure: Figure, rows: int, columns: int) -> GridSpec:
 
 
 def fill_figure(
-    figure: Figure, classifier: Classifier, field: str | None, at: Mapping[str, Any], **look: Any
+    figure: Figure, classifier: Classifier, fields: list[str], at: Mapping[str, Any], **look: Any
 ) -> None:
-    """One field, or without one the overview."""
+    """Without fields, the overview."""
     store = classifier.store
-    fields = overview_fields(classifier) if field is None else [field]
+    fields = fields[:_MAX_PANELS] or overview_fields(classifier)
     columns = min(len(fields), 2)
     rows = -(-len(fields) // columns)
     panels = _lay_out(figure, rows, columns)
-    with located("at"):
-        at = values.table(at, store.scales)
-    special = []
-    for number, name in enumerate(fields):
-        own = store.dimensions.get(name, store.run.grid.axis_names)
-        chosen = {axis: value for axis, value in at.items() if field or axis in own}
-        special += draw(
-            figure.add_subplot(panels[number]), classifier, name, chosen, bar_outside=True, **look
-        )
+    special: Legend = {}
+    for number, (name, own) in enumerate(zip(fields, _shares_of(classifier, fields, at))):
+        ax = figure.add_subplot(panels[number])
+        special |= draw(ax, classifier, name, own, bar_outside=True, **look)
     title = f"{store.run.system.title}, t = {classifier.settings.t_max:g}"
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
     if special:
-        figure.legend(handles=legend_patches(special), loc="lower center", ncols=7, frameon=False)
+        _add_legend(figure, special, loc="lower center", ncols=7, frameon=False)
 
 
-def picture_format(path: Path) -> str:
-    if (suffix := path.suffix.lower().lstrip(".")) not in FORMATS:
-        raise InputError(f"cannot write {path}: the name must end in .png, .pdf or .svg")
-    return suffix
+class Target(NamedTuple):
+    """Where a figure goes, checked before any drawing."""
 
+    destination: Destination
+    format: str
+    dpi: float
 
-def save_figure(figure: Figure, path: Path, dpi: float = 150) -> None:
-    try:
-        with write_atomically(path) as stream:
-            figure.savefig(stream, format=picture_format(path), dpi=dpi)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    @classmethod
+    def of(cls, destination: Any, dpi: Any = 150) -> "Target | None":
+        with located("dpi"):
+            if not 20 <= (dots := values.number(dpi)) <= 1200:
+                raise InputError(f"must be from 20 to 1200, not {dots:g}")
+        if destination is None:
+            return None
+        is_stream = hasattr(destination, "write")
+        name = str(getattr(destination, "name", "") if is_stream else as_path(destination))
+        suffix = Path(name).suffix.lower().lstrip(".")
+        if not is_stream and suffix not in FORMATS:
+            raise InputError(f"cannot write {name}: the name must end in .png, .pdf or .svg")
+        return cls(destination, suffix if suffix in FORMATS else "png", dots)
+
+    def save(self, figure: Figure) -> None:
+        with writing(self.destination, "picture") as stream:
+            figure.savefig(stream, format=self.format, dpi=self.dpi)
 
 
 def new_figure(for_screen: bool) -> Figure:

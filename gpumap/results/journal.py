@@ -21,11 +21,11 @@ from gpumap.inputs.grid import StateList
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.results.stored_run import stored_run
+from gpumap.version import FORMAT_VERSION
 
 Span = tuple[int, int]
 """The first cell of a tile and the one after its last, in the flattened grid."""
 SUFFIX = ".partial"
-_FORMAT = 1
 _TILE = re.compile(r"(done|live)-(\d+)-(\d+)\.npz")
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
@@ -84,7 +84,9 @@ class Journal:
         if isinstance(run.grid, StateList) and "file" in run.grid.document:
             with write_atomically(self._states) as stream:
                 np.save(stream, run.grid.states)
-        self._write_facts({"format": _FORMAT, "run": run.text, **facts})
+        self._write_facts(
+            {"format": FORMAT_VERSION, "first_format": run.first_format, "run": run.text, **facts}
+        )
 
     def _write_facts(self, facts: dict[str, Any]) -> None:
         with write_atomically(self._manifest) as stream:
@@ -101,8 +103,9 @@ class Journal:
         """The run, and the facts that it was begun with."""
         try:
             facts = json.loads(self._manifest.read_bytes())
-            if facts["format"] <= _FORMAT:
-                return stored_run(facts["run"], lambda: np.load(self._states, "r")), facts
+            if facts["format"] <= FORMAT_VERSION:
+                first = facts.get("first_format", 1)
+                return stored_run(facts["run"], lambda: np.load(self._states, "r"), first), facts
         except (*_UNREADABLE, TypeError):
             raise InputError(f"{self.folder} is damaged; start again with --force") from None
         raise InputError(f"{self.folder} is from a newer gpumap; upgrade to go on")

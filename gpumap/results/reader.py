@@ -5,7 +5,7 @@ import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,13 +14,13 @@ import h5py
 import numpy as np
 
 from gpumap.errors import InputError, notify, quoted, suggestion
-from gpumap.files import write_atomically
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
-from gpumap.numerics.readout import last_axes
+from gpumap.numerics.readout import flag_meanings, last_axes
 from gpumap.results.journal import SUFFIX, Journal, Span
 from gpumap.results.stored_run import stored_run
-from gpumap.results.writer import FORMAT_VERSION, STATE_GROUP, last_scales, write_result
+from gpumap.results.writer import STATE_GROUP, last_scales, write_result
+from gpumap.version import FORMAT_VERSION
 
 _MAX_BYTES_IN_MEMORY = 32 * 2**20
 _BLOCK_NUMBERS = 2**20
@@ -45,7 +45,11 @@ class Store:
                 key: value.item() if isinstance(value, np.generic) else value
                 for key, value in file.attrs.items()
             }
-            self.run = stored_run(self.attrs["run"], lambda: file["initial_state"][()])
+            self.run = stored_run(
+                self.attrs["run"],
+                lambda: file["initial_state"][()],
+                self.attrs.get("first_format", 1),
+            )
             self.job = Job.of(self.run)
             self.scales = self.run.grid.axes | last_scales(self.job)
             grid_axes = self.run.grid.axis_names
@@ -53,6 +57,7 @@ class Store:
             for field, axes in self.dimensions.items():
                 if file[field].shape != tuple(len(self.scales[axis]) for axis in axes):
                     raise ValueError(f"{field} does not have the grid's shape")
+            self.own_id: str | None = None
             self.has_state = STATE_GROUP in file
 
     @contextmanager
@@ -70,6 +75,15 @@ class Store:
         with self._file() as file:
             return np.asarray(file[field][selection])
 
+    def read_cells(self, field: str, places: Sequence[Selection]) -> np.ndarray:
+        with self._file() as file:
+            dataset = file[field]
+            return np.array([dataset[place] for place in places])
+
+    def own(self, dataset: str) -> str | None:
+        """What this result calls its verdict, cause or event, if it has that dataset."""
+        return self.job.own_name(dataset) if dataset in flag_meanings(self.job) else None
+
     def blocks(self, numbers_per_cell: int = 1) -> Iterator[Selection]:
         """Selections that cover the grid, each small enough to hold in memory."""
         shape, room = self.run.grid.shape, max(_BLOCK_NUMBERS // numbers_per_cell, 1)
@@ -83,10 +97,9 @@ class Store:
         with self._file() as file:
             return {name: rows[slice(*span)].T for name, rows in file[STATE_GROUP].items()}
 
-    def copy_to(self, path: Path) -> None:
-        with write_atomically(path) as stream:
-            self._stream.seek(0)
-            shutil.copyfileobj(self._stream, stream)
+    def copy_to(self, stream: BinaryIO) -> None:
+        self._stream.seek(0)
+        shutil.copyfileobj(self._stream, stream)
 
 
 def open_file(path: Path) -> Store:

@@ -12,15 +12,15 @@ from gpumap.inputs.grid import cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
-from gpumap.numerics.readout import last_axes, read_out
+from gpumap.numerics.readout import flag_meanings, last_axes, read_out
 from gpumap.numerics.records import continued_records
 from gpumap.results.journal import Cover, Journal
 from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.status import Status
-from gpumap.version import __version__
+from gpumap.version import FORMAT_VERSION, __version__
 
-FORMAT_VERSION = 1
 STATE_GROUP = "state"
+_YIELDING = ("verdict", "cause", "event")
 _CHUNK_NUMBERS = 2**15
 
 
@@ -31,16 +31,31 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
         "component": np.array(job.system.variables, dtype=h5py.string_dtype()),
         "exponent": np.arange(1, job.system.size + 1),
         "stretching": job.bin_centres,
-        "time": job.history_times,
+        "time": job.model_time(job.history_times),
     }
     return {name: values for name, values in scales.items() if name in used}
 
 
+def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
+    """As the CF conventions name them."""
+    return {
+        "flag_values": np.array(list(meanings), np.int8),
+        "flag_meanings": " ".join(meanings.values()),
+    }
+
+
 def check_axis_names(run: Run) -> None:
     job = Job.of(run)
-    taken = {*last_axes(job), *last_scales(job), STATE_GROUP}
+    plain = Job.of(run.with_settings(outputs=None))
+    taken = {*last_axes(plain), *last_scales(job), STATE_GROUP} - set(
+        map(plain.own_name, _YIELDING)
+    )
     for name in taken.intersection(run.grid.axis_names):
         raise InputError(f"grid.axes: the result file has its own '{name}'; rename the variable")
+    for name in {*taken, *run.grid.axis_names, "share", "disagreement"}.intersection(
+        run.settings.outputs
+    ):
+        raise InputError(f"run.outputs: the result has its own '{name}'; choose another name")
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -119,11 +134,13 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
         for name, axes in extra_axes.items():
             for dimension, axis in zip(datasets[name].dims, (*run.grid.axis_names, *axes)):
                 dimension.attach_scale(file[axis])
-        codes = [code for code in Status if code != Status.REDO]
-        datasets["status"].attrs["flag_values"] = np.array(codes, np.int8)
-        datasets["status"].attrs["flag_meanings"] = " ".join(code.name.lower() for code in codes)
+        for name, meanings in flag_meanings(job).items():
+            datasets[job.own_name(name)].attrs.update(flag_attributes(meanings))
+        if np.isfinite(facts.get("time_scale", np.inf)):
+            file.attrs["time_scale"] = facts["time_scale"]
         file.attrs.update(
             format_version=FORMAT_VERSION,
+            first_format=run.first_format,
             run=facts["run"],
             gpumap_version=__version__,
             backend=run.settings.backend.replace("auto", "cpu and cuda"),

@@ -1,14 +1,13 @@
-"""Settles what a run leaves open: its back end, integrator and range of stretching numbers."""
+"""Settles what a run leaves open: its back end, integrator, dt and scales."""
 
 import math
 from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
+from typing import NamedTuple
 
 from gpumap.cuda import devices
 from gpumap.errors import InputError, notify
 from gpumap.formula.system import Cells
-from gpumap.inputs.grid import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.numerics import methods
@@ -16,10 +15,10 @@ from gpumap.numerics.engine import Engine
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
 from gpumap.numerics.records import new_records
+from gpumap.running.pilot import Pilot, stretching_range
 from gpumap.running.tiles import GoOn, integrate
 
-_PILOT_ORBITS = 64
-_PILOT_SAMPLES = 500
+_SETTLED = ("integrator", "ssn_range", "dt", "scales")
 
 
 def gpu_problem() -> str | None:
@@ -63,43 +62,42 @@ def choose_backend(
     return "cpu"
 
 
-def _stretching_range(run: Run) -> list[float]:
-    """A round, symmetric range with half as much again as a short pilot run needs.
-
-    The pilot does not end at t_max, so that an extended run has the range of a straight one.
-    """
-    settings = run.settings
-    pilot = run.with_settings(
-        t_max=_PILOT_SAMPLES * settings.span,
-        indicators=["li"],
-        dt=settings.span,
-        record_every=settings.span,
-        backend="cpu",
-    )
-    job = Job.of(pilot)
-    times = job.history_times
-    log_norms = compute_directly(job, allowed_cells(run.grid, _PILOT_ORBITS))["li_history"] * times
-    with np.errstate(invalid="ignore"):
-        stretching = abs(np.diff(log_norms, prepend=0) / np.diff(times, prepend=0))
-    reach = max(1.5 * stretching[np.isfinite(stretching)].max(initial=0), 1e-3 / settings.span)
-    exponent = math.floor(math.log10(reach))
-    limit = next(x for m in (1, 1.5, 2, 3, 5, 7, 10) if (x := float(f"{m}e{exponent}")) >= reach)
-    return [-limit, limit]
-
-
 def settled_like(run: Run, earlier: Run) -> Run:
     """The run with an earlier one's choices for all that it leaves open."""
-    open_values = {"integrator": "auto", "ssn_range": None}
-    left_open = [key for key, value in open_values.items() if getattr(run.settings, key) == value]
-    if earlier.system != run.system or earlier.settings.integrator == "symplectic":
+    document = run.settings.document
+    left_open = [key for key in _SETTLED if document.get(key, "auto") == "auto"]
+    if earlier.system != run.system or (earlier.settings.step and "integrator" in left_open):
         return run
-    return run.with_settings(**{key: getattr(earlier.settings, key) for key in left_open})
+    choices = {key: earlier.settings.document.get(key) for key in left_open}
+    choices = {key: value for key, value in choices.items() if key != "scales" or key in document}
+    return replace(run.with_settings(**choices), first_format=earlier.first_format)
 
 
-def settle(run: Run, backend: str) -> Run:
+class Settled(NamedTuple):
+    run: Run
+    time_scale: float
+
+
+def settle_times(run: Run, announce: bool) -> Settled:
+    """With `dt` and `scales` as numbers."""
+    pilot, settings = Pilot(run), run.settings
+    time_scale = math.inf if run.system.is_map else pilot.time_scale()
+    if settings.dt_is_auto:
+        run = run.with_settings(dt=pilot.dt(time_scale))
+        if announce and run.settings.dt != 1:
+            notify(
+                f"using dt = {run.settings.dt:g}, for orbits whose time scale is {time_scale:.2g}"
+            )
+    if settings.scales == "auto":
+        run = run.with_settings(scales=pilot.scales())
+    return Settled(run, time_scale)
+
+
+def settle(run: Run, backend: str, announce: bool = False) -> Settled:
     """The run with nothing left open, so that its text repeats it."""
+    run, time_scale = settle_times(run, announce)
     integrator = methods.choose_integrator(run, on_cpu=backend == "cpu")
     run = run.with_settings(backend=backend, integrator=integrator)
     if Job.of(run).has_spectra and run.settings.ssn_range is None:
-        run = run.with_settings(ssn_range=_stretching_range(run))
-    return run
+        run = run.with_settings(ssn_range=stretching_range(run))
+    return Settled(run, time_scale)

@@ -15,6 +15,7 @@ from gpumap.inputs.grid import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
+from gpumap.results.advice import coarse_dt, wrapped_conditions
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file
 from gpumap.results.writer import check_axis_names, write_result
@@ -57,6 +58,11 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
             for table, keys in run.document.items()
             for key, value in keys.items()
         }
+        # Format 1 wrote every threshold out.
+        | {
+            "run.thresholds": {x.name: x.threshold for x in run.settings.indicators}
+            | run.settings.thresholds
+        }
         for run in (old, new)
     )
     keys = [key for key in before | after if key not in _FREE_TO_CHANGE]
@@ -64,14 +70,14 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]
 
 
-def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> Run | None:
+def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> backends.Settled | None:
     """The settled run, if the journal holds its unfinished work. Either back end may go on."""
     if not journal.exists:
         return None
     try:
         old, facts = journal.read()
-        run = backends.settle(backends.settled_like(run, old), backend)
-        changed = _changed_keys(old, run)
+        settled = backends.settle(backends.settled_like(run, old), backend)
+        changed = _changed_keys(old, settled.run)
         changed += ["--keep-state"] * (facts["keep_state"] != options.keep_state)
         if changed:
             raise InputError(
@@ -82,7 +88,7 @@ def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> Run 
         if options.force:
             return None
         raise
-    return run
+    return settled
 
 
 def _check_space(run: Run, folder: Path) -> None:
@@ -101,12 +107,17 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
     with closing(pool):
         backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
         resumed = _resumed(journal, run, backend, options)
-        run = resumed or backends.settle(run, backend)
+        run, time_scale = resumed or backends.settle(run, backend, options.progress)
+        for warning in filter(None, [coarse_dt(run, time_scale), *wrapped_conditions(run)]):
+            if options.progress:
+                notify(f"warning: {warning}")
         device = pool.start(Job.of(run), cell_count(run.grid))
         if resumed:
             journal.go_on(backend, device)
         else:
-            journal.begin(run, {"keep_state": options.keep_state, "device": device})
+            journal.begin(
+                run, {"keep_state": options.keep_state, "device": device, "time_scale": time_scale}
+            )
         scheduler = Scheduler(
             run,
             journal,
@@ -151,8 +162,12 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
             raise InputError(f"{output} has no kept state; run it with --keep-state first")
         run = earlier.run.with_settings(**changes)
         reached = earlier.run.settings.t_max
+        gain = earlier.run.settings.direction * (run.settings.t_max - reached)
         # A kill after the final write leaves the journal beside the extended file.
-        if run.settings.t_max < reached or (run.settings.t_max == reached and not journal.exists):
-            raise InputError(f"t_max: {output} has reached {reached:g} already; give a later time")
+        if gain < 0 or (gain == 0 and not journal.exists):
+            further = "a later" if earlier.run.settings.direction > 0 else "an earlier"
+            raise InputError(
+                f"t_max: {output} has reached {reached:g} already; give {further} time"
+            )
         check(run)
         return _carry_out(run, journal, options, earlier)

@@ -55,14 +55,15 @@ def integrate(
 ) -> float:
     """Advance the records in place to their end, or until told to stop. Returns kernel time."""
     seconds, going, status = 0.0, True, records[0]
-    while going and (status == Status.UNFINISHED).any():
-        with engine.load(records) as batch:
-            while going and (status == Status.UNFINISHED).any():
+    while going and (status < 0).any():
+        running = Status.UNFINISHED if (status == Status.UNFINISHED).any() else Status.COASTING
+        with engine.load(records, running) as batch:
+            while going and (status == running).any():
                 started = time.perf_counter()
                 batch.advance()
                 seconds += time.perf_counter() - started
                 going = should_go_on()
-        record_making.restart_rejected(job, cells, records)
+        record_making.change_stages(job, cells, records)
     return seconds
 
 

@@ -8,9 +8,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import partial
 
-from gpumap.formula.evaluate import Algebra
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import (
     Lanes,
@@ -19,11 +17,10 @@ from gpumap.trace.lanes import (
     floor,
     function,
     lanes,
+    maximum,
     on_bits,
     operation,
-    sqrt,
     where,
-    worst,
 )
 from gpumap.trace.memory import variables
 from gpumap.trace.tracer import current
@@ -33,6 +30,7 @@ _LN2 = Fraction("0.69314718055994530941723212145817656807550013436026")
 _ROUNDER = 1.5 * 2.0**52
 """Adding it rounds to a whole number, which then stands in the low bits."""
 _SMALLEST_NORMAL = 2.0**-1022
+ROUGH_LOG_ERROR = 0.06
 
 
 def _bits(value: float) -> int:
@@ -49,7 +47,7 @@ def _pieces(value: Fraction, bits: int, count: int) -> list[float]:
     return [*pieces, float(value)]
 
 
-def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     """Estrin's scheme, lowest power first: its chains are shorter than Horner's."""
     terms: list[Real] = list(coefficients)
     while len(terms) > 1:
@@ -58,11 +56,11 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     return lanes(terms[0])
 
 
-def _by_c_library(name: str, *arguments: Lanes) -> Lanes:
+def by_c_library(name: str, *arguments: Lanes) -> Lanes:
     return operation("library", *arguments, detail=name)
 
 
-def _patched(value: Lanes, usual: Flag, other: Callable[[], Lanes]) -> Lanes:
+def patched(value: Lanes, usual: Flag, other: Callable[[], Lanes]) -> Lanes:
     result = variables([value])
     with when((~usual).any(), rare=True):
         result.set(other(), ~usual)
@@ -73,22 +71,46 @@ def _is_normal(x: Lanes) -> Flag:
     return (x >= _SMALLEST_NORMAL) & (x < math.inf)
 
 
+def _small_expm1(small: Lanes) -> Lanes:
+    """For abs(small) < 0.35."""
+    return small + small * small * polynomial(small, [1 / math.factorial(n) for n in range(2, 14)])
+
+
+def _power_of_two(shifted: Lanes) -> Lanes:
+    """2^k, where shifted = k + _ROUNDER."""
+    return on_bits(shifted, ("add", 1023), ("shl", 52))
+
+
 def _scaled_exp(small: Lanes, shifted: Lanes) -> Lanes:
-    """exp(small) * 2^k, where shifted = k + _ROUNDER and abs(small) < 0.35."""
-    tail = _polynomial(small, [1 / math.factorial(n) for n in range(2, 14)])
-    return (1.0 + (small + small * small * tail)) * on_bits(shifted, ("add", 1023), ("shl", 52))
+    return (1.0 + _small_expm1(small)) * _power_of_two(shifted)
+
+
+def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
+    """x less the nearest multiple k of ln(2), and k + _ROUNDER."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    for piece in _pieces(_LN2, 40, 2):
+        x = x.rounded - (shifted - _ROUNDER) * piece
+    return x, shifted
 
 
 def _exp_of_sum(high: Lanes, low: Real | None) -> Lanes:
-    shifted = high * (1 / math.log(2)) + _ROUNDER
-    for piece in _pieces(_LN2, 40, 2):
-        high = high.rounded - (shifted - _ROUNDER) * piece
-    return _scaled_exp(high if low is None else high + low, shifted)
+    small, shifted = _reduced(high)
+    return _scaled_exp(small if low is None else small + low, shifted)
+
+
+@function
+def expm1(x: Lanes) -> Lanes:
+    small, shifted = _reduced(maximum(-50.0, x))
+    scale = _power_of_two(shifted)
+    value = (scale - 1.0) + scale * _small_expm1(small)
+    return patched(value, x < 700, lambda: by_c_library("expm1", x))
 
 
 @function
 def exp(x: Lanes) -> Lanes:
-    return _patched(_exp_of_sum(x, None), abs(x) < 700, lambda: _by_c_library("exp", x))
+    vanishes = x < -746  # The tails of pulses are common, so they do without the library.
+    value = where(vanishes, 0.0, _exp_of_sum(x, None))
+    return patched(value, (abs(x) < 700) | vanishes, lambda: by_c_library("exp", x))
 
 
 def _split(x: Lanes) -> tuple[Lanes, Lanes]:
@@ -102,7 +124,7 @@ def _split(x: Lanes) -> tuple[Lanes, Lanes]:
 def _atanh_tail(s: Lanes) -> Lanes:
     """2 atanh(s) / s - 2."""
     square = (s * s).rounded
-    return square * _polynomial(square, [2 / n for n in range(3, 23, 2)])
+    return square * polynomial(square, [2 / n for n in range(3, 23, 2)])
 
 
 def _log_near_one(f: Lanes) -> Lanes:
@@ -115,10 +137,10 @@ def log(x: Lanes) -> Lanes:
     exponent, f = _split(x)
     high, low = _pieces(_LN2, 40, 2)
     value = _log_near_one(f) + exponent * low + exponent * high
-    return _patched(value, _is_normal(x), lambda: _by_c_library("log", x))
+    return patched(value, _is_normal(x), lambda: by_c_library("log", x))
 
 
-def _exact_product(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+def exact_product(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
     """The rounded product and what rounding lost."""
     product = (a * b).rounded
     if current().target.fused:
@@ -134,7 +156,7 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     divisor = 2.0 + f
     inverse = 1.0 / divisor
     s = (f * inverse).rounded
-    product, lost = _exact_product(s, divisor)
+    product, lost = exact_product(s, divisor)
     s_low = (f - product - lost - s * (f - (divisor - 2.0))) * inverse
     ln2_high, ln2_low = _pieces(_LN2, 40, 2)
     whole, part = (exponent * ln2_high).rounded, s + s
@@ -154,7 +176,7 @@ def _root(x: Lanes, *, fraction: float) -> Lanes:
     shifted = exponent * high + rest * (1 / math.log(2)) + _ROUNDER
     value = _scaled_exp(rest + (exponent * high - (shifted - _ROUNDER)) * math.log(2), shifted)
     usual = (x > 1e-300) & (x < 1e300)
-    return _patched(value, usual, lambda: _by_c_library("pow", x, lanes(fraction)))
+    return patched(value, usual, lambda: by_c_library("pow", x, lanes(fraction)))
 
 
 def power(x: Lanes, y: Lanes) -> Lanes:
@@ -165,12 +187,12 @@ def power(x: Lanes, y: Lanes) -> Lanes:
 @function
 def _power(x: Lanes, y: Lanes) -> Lanes:
     log_high, log_low = _long_log(abs(x))
-    high, lost = _exact_product(y, log_high)
+    high, lost = exact_product(y, log_high)
     value = _exp_of_sum(high, lost + y * log_low)
     is_odd = ~floor(y * 0.5).equals(y * 0.5)
     value = where((x < 0.0) & is_odd, -value, value)
     usual = _is_normal(abs(x)) & (abs(high) < 64) & ((x > 0.0) | floor(y).equals(y))
-    return _patched(value, usual, lambda: _by_c_library("pow", x, y))
+    return patched(value, usual, lambda: by_c_library("pow", x, y))
 
 
 def _reduced_sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
@@ -182,8 +204,8 @@ def _reduced_sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     square = (r * r).rounded
     odd = [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 19, 2)]
     even = [(-1) ** (n // 2) / math.factorial(n) for n in range(4, 18, 2)]
-    sine = r + r * square * _polynomial(square, odd)
-    cosine = 1.0 + square * (square * _polynomial(square, even) - 0.5)
+    sine = r + r * square * polynomial(square, odd)
+    cosine = 1.0 + square * (square * polynomial(square, even) - 0.5)
     return sine, cosine, quadrant
 
 
@@ -195,7 +217,7 @@ def sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
     result = variables([where(opposite, -value, value) for value in pair])
     unusual = ~(abs(x) < 1e6)
     with when(unusual.any(), rare=True):
-        result.write([_by_c_library("sin", x), _by_c_library("cos", x)], unusual)
+        result.write([by_c_library("sin", x), by_c_library("cos", x)], unusual)
     return result[0], result[1]
 
 
@@ -204,48 +226,45 @@ def tan(x: Lanes) -> Lanes:
     sine, cosine, quadrant = _reduced_sine_and_cosine(x)
     turned = bit_is_set(quadrant, 0)
     value = where(turned, -cosine, sine) / where(turned, sine, cosine)
-    return _patched(value, abs(x) < 1e6, lambda: _by_c_library("tan", x))
+    return patched(value, abs(x) < 1e6, lambda: by_c_library("tan", x))
+
+
+def mod(x: Lanes, divisor: Lanes) -> Lanes:
+    """The remainder with the sign of the divisor, and smaller than it."""
+    if divisor.known is not None and 1e-290 < divisor.known < 1e290 and current().target.fused:
+        return _wrap(x, period=divisor.known)
+    return _mod(x, divisor)
 
 
 @function
-def mod(x: Lanes, divisor: Lanes) -> Lanes:
-    """The remainder with the sign of the divisor, and smaller than it."""
+def _wrap(x: Lanes, *, period: float) -> Lanes:
+    quotient = floor(x * (1 / period))
+    rest = x.rounded - quotient * period
+    rest = patched(rest, abs(quotient) < 2.0**40, lambda: by_c_library("fmod", x, lanes(period)))
+    rest = where(rest < 0.0, rest + period, rest)
+    return where(rest >= period, rest - period, rest)
+
+
+@function
+def _mod(x: Lanes, divisor: Lanes) -> Lanes:
     quotient = floor(x / divisor)
-    product, lost = _exact_product(quotient, divisor)
+    product, lost = exact_product(quotient, divisor)
     usual = (abs(quotient) < 2.0**40) & (abs(divisor) < 1e290)
-    rest = _patched(x - product - lost, usual, lambda: _by_c_library("fmod", x, divisor))
+    rest = patched(x - product - lost, usual, lambda: by_c_library("fmod", x, divisor))
     rest = where(where(divisor < 0.0, -rest, rest) < 0.0, rest + divisor, rest)
     return where(abs(rest) >= abs(divisor), rest - divisor, rest)
 
 
+def _upper_bits(x: Lanes) -> Lanes:
+    return on_bits(x, ("lshr", 32), ("or", _bits(2.0**52))) - 2.0**52
+
+
 def rough_root(x: Lanes, degree: int) -> Lanes:
     """x^(1/degree) within 6%, for step control: a float's bits are nearly its logarithm."""
-    upper = on_bits(x, ("lshr", 32), ("or", _bits(2.0**52))) - 2.0**52
-    one = float(_bits(1.0) >> 32)
+    upper, one = _upper_bits(x), float(_bits(1.0) >> 32)
     return on_bits(upper * (1 / degree) + (one - one / degree) + _ROUNDER, ("shl", 32))
 
 
-LANES = Algebra(
-    lambda value: lanes(float(value)),
-    {
-        "sin": lambda x: sin_cos(x)[0],
-        "cos": lambda x: sin_cos(x)[1],
-        "tan": tan,
-        **{
-            name: partial(_by_c_library, name)
-            for name in ("asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
-        },
-        "exp": exp,
-        "log": log,
-        "pow": power,
-        "sqrt": sqrt,
-        "recip": lambda x: 1.0 / x,
-        "abs": abs,
-        "min": lambda a, b: -worst(-a, -b),
-        "max": worst,
-        "mod": mod,
-        "floor": floor,
-        "less": lambda a, b: where(a < b, 1.0, 0.0),
-        "pi": lambda: lanes(math.pi),
-    },
-)
+def rough_log(x: Lanes) -> Lanes:
+    """A lower bound of log(x), within ROUGH_LOG_ERROR, for normal numbers."""
+    return (_upper_bits(x) - float(_bits(1.0) >> 32)) * (math.log(2) / 2**20)

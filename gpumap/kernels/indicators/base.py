@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -42,6 +43,11 @@ class Sample:
 
 @dataclass(frozen=True)
 class Indicator:
+    controls: ClassVar[tuple[str, ...]] = ()
+    """The run's numbers that it reads in the kernel."""
+    leeway: ClassVar[float] = 0.3
+    is_rate: ClassVar[bool] = False
+    """Whether it is a logarithm over the time."""
     name: str
     label: str
     vectors: int
@@ -62,7 +68,7 @@ class Indicator:
         raise NotImplementedError
 
     def width(self, design: Design) -> int:
-        """How many values `update` returns."""
+        """How many values `values` returns."""
         return 1
 
     def fields(self, design: Design) -> Widths:
@@ -76,9 +82,23 @@ class Indicator:
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         """Set its fields, with NumPy, once the vectors are set."""
 
-    def update(self, sample: Sample) -> list[Lanes]:
-        """Update its fields, and return its values."""
+    def update(self, sample: Sample) -> None:
+        """Update its running sums. This happens at every sample, so keep it cheap."""
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        """Its values, after `update`. Few samples ask for them."""
         raise NotImplementedError
+
+    def reaches(self, value: Lanes, limit: Lanes) -> Flag:
+        return value <= limit if self.decays else value >= limit
+
+    def may_reach(self, sample: Sample, limit: Lanes) -> Flag:
+        """A cheap test, set wherever `reaches` could be."""
+        return self.reaches(self.values(sample)[0], limit)
+
+    @property
+    def needs_every_sample(self) -> bool:
+        return bool(self.saturation) or type(self).update is not Indicator.update
 
     def extra_datasets(self) -> dict[str, tuple[str, ...]]:
         """The names and last axes of what `read_out` returns."""
@@ -89,6 +109,11 @@ class Indicator:
     ) -> Fields:
         """Its datasets other than the values, their history and the saturation time."""
         return {}
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
+        """Whether two methods disagree on a regular orbit, by more than sampling explains."""
+        gaps = abs(np.log10(first / second)) if self.decays else abs(first - second)
+        return np.asarray(gaps * (time if self.is_rate else 1) > self.leeway)
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
         """The curves that theory predicts. `rate` is the Lyapunov exponent of a chaotic orbit."""

@@ -2,59 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpumap.kernels.design import Design, Fields, Widths
 from gpumap.kernels.frame import Frame, factor_fields
 from gpumap.kernels.indicators.base import Indicator, Sample
-from gpumap.trace.control import Counter, loop, repeat
-from gpumap.trace.lanes import Lanes, dot, sqrt, where
-from gpumap.trace.memory import shared, variables
-from gpumap.trace.vector_math import log
+from gpumap.kernels.svd import squared_singular_values
+from gpumap.trace.control import Flag, loop
+from gpumap.trace.lanes import Lanes, sqrt
+from gpumap.trace.memory import variables
+from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_MAX_SWEEPS = 30
 
 
-def log_volume(frame: Frame, order: int, conserved: bool = False) -> Lanes:
+def log_volume(
+    frame: Frame, order: int, conserved: bool, logarithm: Callable[[Lanes], Lanes]
+) -> Lanes:
     total, squares = variables([0.0]), variables([1.0])
     for j in frame.each(order):
-        stretch = 0.0 if conserved else frame.record.log_stretch[j]
+        stretch = (
+            0.0 if conserved else frame.record.log_stretch[j] + logarithm(frame.record.stretch[j])
+        )
         total.set(total.get() + (stretch - frame.log_scale[j]))
         squares.set(squares.get() * frame.squares[j])
-    return total.get() - 0.5 * log(squares.get())
+    return total.get() - 0.5 * logarithm(squares.get())
 
 
 def _log_volume_by_svd(frame: Frame, order: int) -> Lanes:
-    """The paper's way: the product of the singular values, here by one-sided Jacobi rotations."""
-    size = frame.size
-    matrix = shared(order * size)
-    for j in frame.each(order):
-        inverse = 1.0 / sqrt(frame.squares[j])
-        matrix.row(j, size).write(x * inverse for x in frame.deviation(j))
-    sweeps = Counter(0)
-    with repeat() as leave_if:
-        rotated = variables([0.0])
-        for j in loop(1, order):
-            for i in loop(0, j):
-                left, right = matrix.row(i, size), matrix.row(j, size)
-                a, b = left.read(), right.read()
-                aa, bb, ab = dot(a, a), dot(b, b), dot(a, b)
-                oblique = ab * ab > 1e-28 * aa * bb
-                cotangent = (bb - aa) / (2.0 * ab)
-                tangent = where(cotangent < 0.0, -1.0, 1.0) / (
-                    abs(cotangent) + sqrt(1.0 + cotangent * cotangent)
-                )
-                cosine = 1.0 / sqrt(1.0 + tangent * tangent)
-                left.write((cosine * (x - tangent * y) for x, y in zip(a, b)), oblique)
-                right.write((cosine * (y + tangent * x) for x, y in zip(a, b)), oblique)
-                rotated.set(1.0, oblique)
-        sweeps.set(sweeps.get() + 1)
-        leave_if(~(rotated.get() > 0.0).any() | (sweeps.get() >= _MAX_SWEEPS))
+    """The paper's way: the product of the singular values of the unit vectors."""
     total = variables([0.0])
+    squares = squared_singular_values(frame, order, lambda j: 1.0 / sqrt(frame.squares[j]))
     for j in loop(0, order):
-        row = matrix.row(j, size).read()
-        total.set(total.get() + 0.5 * log(dot(row, row)))
+        total.set(total.get() + 0.5 * log(squares[j]))
     return total.get()
 
 
@@ -81,10 +63,18 @@ class Gali(Indicator):
     def fields(self, design: Design) -> Widths:
         return {} if design.svd or self._is_conserved(design) else factor_fields(design.vectors)
 
-    def update(self, sample: Sample) -> list[Lanes]:
+    def values(self, sample: Sample) -> list[Lanes]:
         if sample.design.svd:
             return [_log_volume_by_svd(sample.frame, self.vectors)]
-        return [log_volume(sample.frame, self.vectors, self._is_conserved(sample.design))]
+        return [log_volume(sample.frame, self.vectors, self._is_conserved(sample.design), log)]
+
+    def may_reach(self, sample: Sample, limit: Lanes) -> Flag:
+        if sample.design.svd:
+            return super().may_reach(sample, limit)
+        conserved = self._is_conserved(sample.design)
+        return (
+            log_volume(sample.frame, self.vectors, conserved, rough_log) <= limit + ROUGH_LOG_ERROR
+        )
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
         if rate and "lyapunov" in curves:

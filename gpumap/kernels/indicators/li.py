@@ -10,11 +10,13 @@ from gpumap.trace.lanes import Lanes
 
 
 class Li(Indicator):
+    is_rate = True
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("li", "LI", 1, threshold="log(t)/t", logarithmic=True)]
 
-    def update(self, sample: Sample) -> list[Lanes]:
+    def values(self, sample: Sample) -> list[Lanes]:
         return [sample.log_norm * sample.inverse_time]
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:

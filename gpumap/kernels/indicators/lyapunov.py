@@ -9,6 +9,8 @@ from gpumap.trace.lanes import Lanes
 
 
 class Lyapunov(Indicator):
+    is_rate = True
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("lyapunov", "Lyapunov exponent", size, axis="exponent")]
@@ -19,5 +21,5 @@ class Lyapunov(Indicator):
     def fields(self, design: Design) -> Widths:
         return factor_fields(design.vectors)
 
-    def update(self, sample: Sample) -> list[Lanes]:
-        return [total * sample.inverse_time for total in sample.frame.record.log_stretch.read()]
+    def values(self, sample: Sample) -> list[Lanes]:
+        return [sample.frame.log_stretch(j) * sample.inverse_time for j in range(self.vectors)]

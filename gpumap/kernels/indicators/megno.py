@@ -13,6 +13,8 @@ from gpumap.trace.lanes import Lanes
 
 
 class Megno(Indicator):
+    leeway = 0.15
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("megno", "MEGNO", 1, saturation=30, threshold="3")]
@@ -20,7 +22,7 @@ class Megno(Indicator):
     def fields(self, design: Design) -> Widths:
         return {"megno_sums": 4}  # L, its integral, Y, its integral
 
-    def update(self, sample: Sample) -> list[Lanes]:
+    def update(self, sample: Sample) -> None:
         sums = sample.record.megno_sums
         log_norm, log_integral, y, y_integral = sums.read()
         half = 0.5 * sample.interval
@@ -28,7 +30,9 @@ class Megno(Indicator):
         new_y = 2.0 * (sample.log_norm - log_integral * sample.inverse_time)
         y_integral += half * (y + new_y)
         sums.write([sample.log_norm, log_integral, new_y, y_integral], sample.due)
-        return [y_integral * sample.inverse_time]
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        return [sample.record.megno_sums[3] * sample.inverse_time]
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
         growth = {"chaotic: λt/2": rate * times / 2} if rate else {}

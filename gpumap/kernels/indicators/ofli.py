@@ -11,7 +11,7 @@ from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.indicators.fli import Fli
 from gpumap.kernels.scales import Start
 from gpumap.trace.control import Whole
-from gpumap.trace.lanes import Lanes, dot, where
+from gpumap.trace.lanes import Lanes, where
 
 
 class Ofli(Fli):
@@ -20,13 +20,15 @@ class Ofli(Fli):
         return [cls("ofli", "OFLI", size, saturation=20, threshold="log(t)/log(10)")]
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
-        along = np.nan_to_num(deviations.unit(start.field))
-        vectors = fields["vectors"].reshape(design.vectors, design.size, -1)
+        super().start(design, fields, start, controls)
+        scales = deviations.scales_of(design, controls)
+        along = np.nan_to_num(deviations.unit(start.field / scales))
+        vectors = fields["vectors"].reshape(design.vectors, design.size, -1) / scales
         squares = [1 - deviations.dot(vector, along) ** 2 for vector in vectors]
         fields["values"][design.value_slots[self.name]] = np.log10(np.max(squares, axis=0)) / 2
 
     def square(self, sample: Sample, j: Whole) -> Lanes:
-        flow, vector = sample.flow, sample.frame.deviation(j)
+        flow, vector, dot = sample.flow, sample.frame.deviation(j), sample.frame.dot
         speed = dot(flow, flow)
         along = dot(vector, flow) * where(speed > TINY, 1.0 / speed, 0.0)
         rest = [x - along * f for x, f in zip(vector, flow)]

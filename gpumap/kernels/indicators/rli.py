@@ -15,15 +15,21 @@ class Rli(Indicator):
 
     def fields(self, design: Design) -> Widths:
         shadow = {"shadow_state": design.size, "shadow_vectors": design.size, "shadow_log_scale": 1}
+        shadow["shadow_sides"] = len(design.equations.switches)
+        shadow["shadow_turns"] = len(design.equations.periods) * design.equations.counts_turns
         return shadow | {"rli_sums": 2}  # of the differences, and of the samples
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         fields["shadow_state"][:] = start.state
         fields["shadow_state"][0] += controls["rli_offset"]
+        fields["shadow_sides"][:], fields["shadow_turns"][:] = fields["sides"], fields["turns"]
         fields["shadow_vectors"][:] = fields["vectors"][: design.size]
 
-    def update(self, sample: Sample) -> list[Lanes]:
+    def update(self, sample: Sample) -> None:
         total, samples = sample.record.rli_sums.read()
         total += abs(sample.shadow.log_norm(0) - sample.log_norm) * sample.inverse_time
         sample.record.rli_sums.write([total, samples + 1.0], sample.due)
-        return [total / (samples + 1.0)]
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        total, samples = sample.record.rli_sums.read()
+        return [total / samples]

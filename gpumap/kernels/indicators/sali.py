@@ -9,8 +9,9 @@ from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.frame import factor_fields
 from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.indicators.gali import Gali, log_volume
+from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, sqrt
-from gpumap.trace.vector_math import log
+from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
 
 class Sali(Gali):
@@ -22,7 +23,11 @@ class Sali(Gali):
     def fields(self, design: Design) -> Widths:
         return factor_fields(design.vectors)
 
-    def update(self, sample: Sample) -> list[Lanes]:
+    def values(self, sample: Sample) -> list[Lanes]:
         frame = sample.frame
         cosine = abs(frame.column(1)[0]) / sqrt(frame.squares[1])
-        return [log_volume(frame, 2) - 0.5 * log(0.5 + 0.5 * cosine)]
+        return [log_volume(frame, 2, False, log) - 0.5 * log(0.5 + 0.5 * cosine)]
+
+    def may_reach(self, sample: Sample, limit: Lanes) -> Flag:
+        """SALI is at least GALI2."""
+        return log_volume(sample.frame, 2, False, rough_log) <= limit + ROUGH_LOG_ERROR

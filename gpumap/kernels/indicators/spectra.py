@@ -36,6 +36,12 @@ def _count_stretching(sample: Sample) -> None:
 
 
 class _Stretching(Indicator):
+    leeway = float("inf")  # The stretching numbers are those of one dt.
+    controls = ("ssn_low", "ssn_density")
+
+    def update(self, sample: Sample) -> None:
+        sample.once(_count_stretching)
+
     def fields(self, design: Design) -> Widths:
         return {
             "ssn_log_norm": _spectra(design),
@@ -64,8 +70,7 @@ class Spectrum(_Stretching):
     def width(self, design: Design) -> int:
         return 0
 
-    def update(self, sample: Sample) -> list[Lanes]:
-        sample.once(_count_stretching)
+    def values(self, sample: Sample) -> list[Lanes]:
         return []
 
     def extra_datasets(self) -> dict[str, tuple[str, ...]]:
@@ -84,8 +89,7 @@ class SpectralDistance(_Stretching):
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("sd", "spectral distance", 2, logarithmic=True)]
 
-    def update(self, sample: Sample) -> list[Lanes]:
-        sample.once(_count_stretching)
+    def values(self, sample: Sample) -> list[Lanes]:
         first, second, cross = sample.record.sd_sums.read()
         a, b = sample.record.ssn_inside.read()
         square = first / (a * a) + second / (b * b) - 2.0 * cross / (a * b)

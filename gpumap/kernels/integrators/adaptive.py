@@ -5,14 +5,16 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from gpumap.kernels import jumps, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import TINY, Frame
 from gpumap.kernels.integrators.base import Integrator
+from gpumap.kernels.lookout import Lookout, Sighting
 from gpumap.kernels.observer import observe
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
-from gpumap.status import Status
-from gpumap.trace.control import when
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, Whole, when
 from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, maximum, minimum, where, worst
 from gpumap.trace.memory import Slots, local, shared, variables
 from gpumap.trace.vector_math import rough_root
@@ -33,7 +35,8 @@ class Adaptive(Integrator):
         return {"amplitude": design.size}  # scales the error
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
-        fields["step"][:] = self.first_step * np.minimum(start.timescale, controls["span"])
+        longest = np.minimum(start.timescale, controls["span"])
+        fields["step"][:] = np.minimum(self.first_step * longest, controls["max_step"])
         fields["amplitude"][:] = start.amplitude(controls["span"])
 
 
@@ -44,6 +47,8 @@ class Trial(NamedTuple):
     vectors: Slots
     error: Slots
     amplitude: Slots
+    slopes: Slots
+    """The state's derivative at both ends of the step; a rough one will do at the far end."""
 
     def set_state(self, state: Sequence[Lanes], error: Sequence[Lanes]) -> None:
         self.state.write(state)
@@ -51,11 +56,18 @@ class Trial(NamedTuple):
         relative = [e / scale for e, scale in zip(error, scales)]
         self.error.set(where(all_finite(state), dot(relative, relative), float("nan")))
 
-    def set_vector(self, place: Slots, vector: Sequence[Lanes], error: Sequence[Lanes]) -> None:
-        place.write(vector)
-        square = dot(vector, vector)
-        relative = dot(error, error) / maximum(TINY, square) + 0.0 * square
+    def set_vector(self, frame: Frame, j: Whole, vector: Vector, error: Vector) -> None:
+        self.vectors.row(j, frame.size).write(vector)
+        square = frame.dot(vector, vector)
+        relative = frame.dot(error, error) / maximum(TINY, square) + 0.0 * square
         self.error.set(worst(self.error.get(), relative))
+
+
+def fail_on_underflow(orbit: Orbit, tried: Flag, finite: Flag) -> None:
+    failed = tried & orbit.step_underflows
+    with when(failed.any(), rare=True):
+        cause = where(finite, float(Cause.SINGULARITY), float(Cause.LEFT_DOMAIN))
+        orbit.end(failed & orbit.running, Status.FAILED, cause)
 
 
 class Embedded(Adaptive):
@@ -73,43 +85,66 @@ class Embedded(Adaptive):
         _try_step(orbit, self)
 
 
+def _new_trial(orbit: Orbit, frame: Frame) -> Trial:
+    size, amplitude = orbit.size, orbit.record.amplitude
+    return Trial(
+        local(size), shared(frame.vectors.size), variables([0.0]), amplitude, local(2 * size)
+    )
+
+
+def _look(
+    lookout: Lookout, trials: list[Trial], step: Lanes, natural: Lanes, only: Flag
+) -> Sighting:
+    orbit = lookout.orbit
+    starts, ends = [x.state.read() for x in orbit.frames], [x.state.read() for x in trials]
+    early, late = ([x.slopes.row(i, orbit.size).read() for x in trials] for i in range(2))
+    before = lookout.glimpse(starts, early, orbit.now)
+    seen = lookout.look(before, lookout.glimpse(ends, late, orbit.now + step), step, natural, only)
+    lookout.set_limit(seen, seen.share.get() * step, only)
+    return seen
+
+
 def _try_step(orbit: Orbit, method: Embedded) -> None:
     record, running, target = orbit.record, orbit.running, orbit.next_sample
-    remaining = orbit.time_until(target)
-    pieces = maximum(ceil(remaining / record.step.get()), 1.0)
-    step = remaining / pieces
-    trials = [
-        Trial(local(orbit.size), shared(frame.vectors.size), variables([0.0]), record.amplitude)
-        for frame in orbit.frames
-    ]
+    remaining, natural = orbit.time_until(target), record.step.get()
+    pieces = maximum(ceil(remaining / natural), 1.0)
+    step, is_last = remaining / pieces, pieces.equals(1.0)
+    if orbit.design.looks_ahead:
+        is_last &= record.limit.get() >= step
+        step = minimum(record.limit.get(), step)
+    trials = [_new_trial(orbit, frame) for frame in orbit.frames]
     for frame, trial in zip(orbit.frames, trials):
         method.attempt(orbit, frame, step, trial)
 
     # The shadow orbit shares the steps, and has a say only by being finite.
-    tolerance, state = orbit.control("tolerance"), trials[0].state.read()
+    tolerance = orbit.control("tolerance")
     error = trials[0].error.get() / (tolerance * tolerance)
     for trial in trials[1:]:
         error += 0.0 * trial.error.get()
     factor = minimum(MAX_GROWTH, SAFETY / rough_root(error, 2 * method.error_order))
     factor = where(error.is_finite, maximum(factor, _MAX_SHRINKAGE), _MAX_SHRINKAGE)
-    accurate = running & (error <= 1.0)
-    outside = accurate & orbit.escapes(state, orbit.now + step)
-    overshot = outside & ~orbit.escape_is_located(step)
-    accepted = accurate & ~overshot
-    record.step.set(step * where(overshot, 0.5, factor), running)
+    accepted, proposal = running & (error <= 1.0), (step * factor).rounded
+    if orbit.design.looks_ahead:
+        # A step that was cut short says little about how long the next may be.
+        proposal = where(accepted & (step < 0.45 * natural), natural, proposal)
+        seen = _look(Lookout(orbit), trials, step, natural, accepted)
+        accepted &= seen.stands
+    record.step.set(minimum(proposal, orbit.control("max_step")), running)
 
+    state = trials[0].state.read()
     for frame, trial in zip(orbit.frames, trials):
-        frame.state.write(orbit.wrapped(trial.state.read()), accepted)
+        orbit.put_state(frame, trial.state.read(), accepted)
         frame.vectors.copy(trial.vectors, accepted)
-        frame.renormalise(accepted)
     record.amplitude.write(map(maximum, map(abs, state), record.amplitude.read()), accepted)
     record.elapsed.set(record.elapsed.get() + step, accepted)
-    escaped = accepted & outside
-    arrived = accepted & ~outside & pieces.equals(1.0)
+    arrived = accepted & is_last
     orbit.arrive(arrived, target)
-    failed = running & ~escaped & ~arrived & orbit.step_underflows
-    with when((failed | escaped).any(), rare=True):
-        orbit.end(failed, Status.FAILED)
-        orbit.end(escaped, Status.ESCAPED)
+    if orbit.design.looks_ahead:
+        jumps.settle(orbit, seen, natural, accepted)
+    for frame in orbit.frames:
+        frame.renormalise(accepted)
+    verdict.follow(orbit, accepted)
+    fail_on_underflow(orbit, running & ~arrived, ~error.is_nan)
+    arrived &= orbit.running
     with when(arrived.any()):
         observe(orbit, orbit.frames, target, arrived)

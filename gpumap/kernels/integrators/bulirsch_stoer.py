@@ -53,7 +53,7 @@ class BulirschStoer(Embedded):
             return [x + change for x, change in zip(start.read(), changes.row(row, size).read())]
 
         def find_slope(into: Slots, time: Lanes) -> None:
-            field, entries = orbit.linearise(moved(frame.state, newer, 0), time)
+            field, entries = orbit.linearise(frame, moved(frame.state, newer, 0), time)
             into.row(0, size).write(field)
             for j in frame.each():
                 into.row(j + 1, size).write(
@@ -66,18 +66,23 @@ class BulirschStoer(Embedded):
         for column in loop(0, self.order):
             substep = step / substeps[column]
             for i in newer.indices():
-                older[i], newer[i] = 0.0, substep * first[i]
+                older[i], newer[i] = 0.0, orbit.signed(substep) * first[i]
             taken = variables([1.0])
             for _ in loop(1, 2 * (column + 1)):
                 find_slope(slope, now + taken.get() * substep)
                 taken.set(taken.get() + 1.0)
                 for i in newer.indices():
-                    older[i], newer[i] = newer[i], older[i] + (substep + substep) * slope[i]
+                    older[i], newer[i] = (
+                        newer[i],
+                        older[i] + orbit.signed(substep + substep) * slope[i],
+                    )
             for i in newer.indices():
                 total[i] += weights[column] * newer[i]
                 error[i] += error_weights[column] * newer[i]
 
-        trial.set_state(moved(frame.state, total, 0), error.row(0, size).read())
+        end = moved(frame.state, total, 0)
+        trial.set_state(end, error.row(0, size).read())
+        trial.slopes.write([*first.row(0, size).read(), *orbit.field(frame, end, now + step)])
         for j in frame.each():
             vector = moved(frame.vector(j), total, j + 1)
-            trial.set_vector(trial.vectors.row(j, size), vector, error.row(j + 1, size).read())
+            trial.set_vector(frame, j, vector, error.row(j + 1, size).read())

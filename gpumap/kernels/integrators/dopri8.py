@@ -7,7 +7,7 @@ from gpumap.formula.evaluate import weighted_sum
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.adaptive import Embedded, Trial
 from gpumap.kernels.integrators.base import COEFFICIENTS
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import shared
@@ -31,7 +31,6 @@ NYSTROM_A = [_squared(row) for row in DOPRI8_A]
 NYSTROM_B = _squared(DOPRI8_B)
 NYSTROM_ERROR = _squared(DOPRI8_ERROR)
 
-Vector = list[Lanes]
 Slope = Callable[[int, Vector], Vector]
 
 
@@ -84,15 +83,20 @@ class Dopri8(Embedded):
         method = _nystrom if orbit.equations.is_newtonian else _runge_kutta
         jacobians = shared(len(DOPRI8_A) * count)
 
+        slopes = []
+
         def field(stage: int, state: Vector) -> Vector:
-            slope, entries = orbit.linearise(state, now + float(DOPRI8_C[stage]) * step)
+            slope, entries = orbit.linearise(frame, state, now + float(DOPRI8_C[stage]) * step)
             jacobians.row(stage, count).write(entries)
-            return [x.rounded for x in slope]
+            slopes.append([x.rounded for x in slope])
+            return slopes[-1]
 
         def tangent(stage: int, vector: Vector) -> Vector:
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
-        trial.set_state(*method(frame.state.read(), step, field))
-        for j in loop(0, frame.count, unroll=frame.count <= 1):
-            place = trial.vectors.row(j, orbit.size)
-            trial.set_vector(place, *method(frame.vector(j).read(), step, tangent))
+        end, error = method(frame.state.read(), orbit.signed(step), field)
+        trial.set_state(end, error)
+        half = orbit.size // 2 * orbit.equations.is_newtonian  # Stages then have no velocities.
+        trial.slopes.write([*slopes[0], *end[half : 2 * half], *slopes[-1][half:]])
+        for j in loop(0, frame.count):
+            trial.set_vector(frame, j, *method(frame.vector(j).read(), orbit.signed(step), tangent))

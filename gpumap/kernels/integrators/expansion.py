@@ -13,7 +13,7 @@ from gpumap.kernels.orbit import Orbit
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes, where
 from gpumap.trace.memory import Slots, Table, shared, variables
-from gpumap.trace.vector_math import LANES
+from gpumap.trace.special import LANES
 
 ACCUMULATORS = 12
 """Sums that one loop carries: enough to hide latency, few enough to stay in registers."""
@@ -39,10 +39,10 @@ def horner(
 
 class Expansion:
     def __init__(self, orbit: Orbit, frame: Frame, unit: Lanes) -> None:
-        self.orbit, self.frame, self.unit = orbit, frame, unit
+        self.orbit, self.frame, self.unit = orbit, frame, orbit.signed(unit)
         self.order, self.size = orbit.design.integrator.order, orbit.size
         self.state = orbit.design.system.state
-        self.series = Series([*self.state, *orbit.equations.field, *orbit.entries])
+        self.series = Series([*self.state, *orbit.equations.field, *orbit.entries], self.order)
         self.convolutions = self.series.all_convolutions
         factors = (node for term in self.convolutions for node in term[:2])
         kept = dict.fromkeys([*self.state, *(x for x in orbit.entries if x.varies), *factors])
@@ -75,7 +75,10 @@ class Expansion:
         orbit = self.orbit
         nodes = [*self.places, *orbit.equations.field, *orbit.entries, *self.series.steady_operands]
         self.state_at(0).copy(self.frame.state)
-        values = dict(zip(nodes, orbit.evaluate(nodes, self.frame.state.read(), orbit.now)))
+        values = dict(
+            zip(nodes, orbit.evaluate(nodes, self.frame.state.read(), orbit.now, self.frame))
+        )
+        self.first_slope = [values[node].rounded for node in orbit.equations.field]
         self.steady = {node: value for node, value in values.items() if not node.varies}
         self._store(0, values)
         for k in loop(1, self.order):
@@ -108,6 +111,7 @@ class Expansion:
             sums |= dict(zip(batch, lower.read()))
         return sums
 
-    def state_after(self, fraction: Lanes) -> list[Lanes]:
-        """The state after this fraction of the unit of time."""
-        return horner(self.coefficients, len(self.places), self.size, self.order, fraction)[0]
+    def state_after(self, fraction: Lanes) -> tuple[list[Lanes], list[Lanes]]:
+        """The state after this fraction of the unit of time, and its derivative."""
+        state, slopes = horner(self.coefficients, len(self.places), self.size, self.order, fraction)
+        return state, [(x * (1.0 / self.unit)).rounded for x in slopes]

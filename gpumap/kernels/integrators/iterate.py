@@ -1,42 +1,127 @@
-"""One iteration of a map and of its tangent map."""
+"""Iterations of a map and of its tangent map."""
 
-from gpumap.kernels.design import Controls, Design, Fields
+from gpumap.kernels import jumps, verdict
+from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.observer import observe
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
-from gpumap.status import Status
-from gpumap.trace.control import Flag, when
-from gpumap.trace.lanes import Lanes, all_finite
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, everywhere, loop, when
+from gpumap.trace.lanes import Lanes, all_finite, dot, floor, lanes, where
+from gpumap.trace.memory import Slots, local, variables
+
+_STRIDE = 32
+"""The iterations that stay in registers, where nothing needs the samples between."""
+_SAFE_SQUARE = 1e200
 
 
-def iterate(orbit: Orbit, frame: Frame, running: Flag) -> list[Lanes]:
-    image, entries = orbit.linearise(frame.state.read(), orbit.now)
-    frame.state.write(orbit.wrapped(image), running)
+def iterate(
+    orbit: Orbit, frame: Frame, state: Slots, vectors: Slots, time: Lanes, only: Flag
+) -> Vector:
+    image, entries = orbit.linearise(frame, state.read(), time)
+    state.write(orbit.wrapped(frame, image, only), only)
     for j in frame.each():
-        frame.vector(j).write(orbit.tangent(entries, frame.vector(j).read()), running)
+        vector = vectors.row(j, orbit.size)
+        vector.write(orbit.tangent(entries, vector.read()), only)
     return image
+
+
+def _can_stride(design: Design) -> bool:
+    each = design.outputs or any(x.needs_every_sample for x in design.indicators)
+    is_plain = design.vectors <= 1 and "triangle" not in design.layout
+    return is_plain and not each and not design.equations.counts_turns
+
+
+def _is_aligned(time: Lanes) -> Flag:
+    return (floor(time * (1 / _STRIDE)) * _STRIDE).equals(time)
+
+
+def _is_safe(frame: Frame, vectors: Slots) -> Flag:
+    square = frame.dot(vectors.read(), vectors.read()) if frame.count else lanes(1.0)
+    return (square > 1 / _SAFE_SQUARE) & (square < _SAFE_SQUARE)
+
+
+def _stride(orbit: Orbit, wanted: Flag) -> Flag:
+    """Try a whole stride. It stands where nothing happened that needs a closer look."""
+    frame, record = orbit.frames[0], orbit.record
+    state, vectors = local(orbit.size), local(frame.vectors.size)
+    state.copy(frame.state)
+    vectors.copy(frame.vectors)
+    events, start = variables([0.0]), orbit.now
+    for done in loop(0, _STRIDE):
+        time = start + lanes(done)
+        iterate(orbit, frame, state, vectors, time, everywhere(True))
+        for holds in orbit.evaluate(orbit.equations.events, state.read(), time + 1.0):
+            events.set(1.0, holds > 0.0)
+    stands = wanted & all_finite(state.read()) & events.get().equals(0.0) & _is_safe(frame, vectors)
+    frame.state.copy(state, stands)
+    frame.vectors.copy(vectors, stands)
+    record.single_until.set(start + _STRIDE, wanted & ~stands)
+    return stands
+
+
+def _iterate_once(orbit: Orbit, single: Flag) -> Flag:
+    """Returns whether the states are finite."""
+    finite = everywhere(True)
+    for frame in orbit.frames:
+        finite &= all_finite(iterate(orbit, frame, frame.state, frame.vectors, orbit.now, single))
+    return finite
+
+
+def _advance_by_strides(orbit: Orbit) -> tuple[Lanes, Flag]:
+    """Lanes that can stride wait until all can. Returns the iterations made, and where."""
+    record, now, running = orbit.record, orbit.now, orbit.running
+    end = now + _STRIDE
+    can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record.single_until.get())
+    can &= ~now.equals(0.0)  # The verdict watches the first iterations one by one.
+    if orbit.design.history:
+        every = orbit.control("record_every")
+        can &= end <= (floor(now / every) + 1.0) * every
+    single = running & ~can
+    count = variables([where(single, 1.0, 0.0)])
+    with when(single.any()):
+        _iterate_once(orbit, single)
+    with when(~single.any()):
+        count.set(float(_STRIDE), _stride(orbit, running))
+    return count.get(), count.get() > 0.0
 
 
 class Iteration(Integrator):
     name = "map"
 
+    def fields(self, design: Design) -> Widths:
+        return {"single_until": 1}
+
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
-        fields["step"][:] = 1
+        fields["step"][:], fields["single_until"][:] = 1, -float("inf")
 
     def step(self, orbit: Orbit) -> None:
-        running, target = orbit.running, orbit.next_sample
-        finite = running
+        record, moved, now = orbit.record, orbit.running, orbit.now
+        count, before = lanes(1.0), record.state.read()
+        tended = watched = moved
+        if _can_stride(orbit.design):
+            count, moved = _advance_by_strides(orbit)
+            finite = all_finite(record.state.read())
+            # As in a stride, so that the bits do not depend on where a run has paused.
+            watched = moved & (_is_aligned(now + count) | (now < _STRIDE))
+            tended = watched | (moved & ~_is_safe(orbit.frames[0], record.vectors))
+        else:
+            finite = _iterate_once(orbit, moved)
+        target = now + count
+        orbit.arrive(moved, target)
+        event = orbit.event_at(record.state.read(), target)
+        escaped = moved & (event >= 0.0) & all_finite(record.state.read())
         for frame in orbit.frames:
-            image = iterate(orbit, frame, running)
-            frame.renormalise(running)
-            finite &= all_finite([*image, *frame.squares.read()])
-        orbit.arrive(running, target)
-        escaped = running & orbit.escapes(orbit.record.state.read(), target)
-        escaped &= all_finite(orbit.record.state.read())
-        failed = running & ~finite & ~escaped
+            frame.renormalise(tended)
+            finite &= all_finite(frame.squares.read()) if frame.count else everywhere(True)
+        failed = moved & ~finite & ~escaped
         with when((failed | escaped).any(), rare=True):
-            orbit.end(failed, Status.FAILED)
-            orbit.end(escaped, Status.ESCAPED)
-        observe(orbit, orbit.frames, target, finite & ~escaped)
+            is_huge = dot(before, before) > 1e60
+            cause = where(is_huge, float(Cause.OVERFLOW), float(Cause.LEFT_DOMAIN))
+            orbit.end(failed, Status.FAILED, cause)
+            jumps.escape(orbit, event, escaped)
+        due = moved & ~failed & ~escaped
+        verdict.follow(orbit, due & watched)
+        observe(orbit, orbit.frames, target, due, intervals=count)

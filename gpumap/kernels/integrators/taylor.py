@@ -4,24 +4,29 @@ import math
 from functools import reduce
 
 from gpumap.errors import InputError
+from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
+from gpumap.kernels import jumps, verdict
 from gpumap.kernels.frame import TINY
-from gpumap.kernels.integrators.adaptive import MAX_GROWTH, SAFETY, Adaptive
+from gpumap.kernels.integrators.adaptive import MAX_GROWTH, SAFETY, Adaptive, fail_on_underflow
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.integrators.expansion import Expansion
 from gpumap.kernels.integrators.tangent_expansion import TangentExpansion
+from gpumap.kernels.lookout import Lookout, Sighting
 from gpumap.kernels.observer import observe
-from gpumap.kernels.orbit import Orbit, frames_of
-from gpumap.status import Status
-from gpumap.trace.control import Flag, repeat, when
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.trace.control import Flag, everywhere, repeat
 from gpumap.trace.lanes import Lanes, all_finite, dot, maximum, minimum, where, worst
-from gpumap.trace.memory import Record, variables
+from gpumap.trace.memory import Record, Slots, local, variables
 from gpumap.trace.vector_math import exp, log
 
 _MAX_SAMPLES_PER_STEP = 64
 """Keeps the work of one step bounded, however short dt is."""
-_FRAME_SCALES = ("log_scale", "weight", "log_top", "triangle", "log_stretch", "shadow_log_scale")
+_FRAME_SCALES = (
+    "log_scale", "weight", "log_top", "triangle", "log_stretch", "stretch", "sides", "turns",
+    "shadow_log_scale", "shadow_sides", "shadow_turns",
+)  # fmt: skip
 
 
 def taylor_order(log_tolerance: float) -> int:
@@ -40,16 +45,18 @@ def _step_fraction(orbit: Orbit, expansion: TangentExpansion) -> Lanes:
     squares = variables([dot(terms, terms) for terms in relative])
     for j in frame.each():
         start = frame.vector(j).read()
-        scale = 1.0 / maximum(TINY, dot(start, start))
+        scale = 1.0 / maximum(TINY, frame.dot(start, start))
         for i, k in enumerate(orders):
             terms = expansion.coefficients(k, j)
-            squares[i] = worst(squares[i], dot(terms, terms) * scale)
+            squares[i] = worst(squares[i], frame.dot(terms, terms) * scale)
     tolerance = orbit.control("tolerance")
     excesses = [
         log(maximum(TINY, square / (tolerance * tolerance))) * (0.5 / k)
         for square, k in zip(squares.read(), orders)
     ]
-    fraction = minimum(1.0, SAFETY * exp(-reduce(worst, excesses)))
+    # A polynomial of the state may swing several times within the state's own step.
+    safety = SAFETY * min(max(2 / max(orbit.equations.fastest_border, 1), 0.25), 1)
+    fraction = minimum(1.0, safety * exp(-reduce(worst, excesses)))
     return where(all_finite(squares.read()), fraction, float("nan"))
 
 
@@ -58,20 +65,59 @@ def _observe_within(
 ) -> None:
     """Take the step's samples on a copy of the frames, so that they leave the step untouched."""
     copy = Record(orbit.design.layout, "shared")
-    frames = frames_of(copy, orbit.size)
+    frames = orbit.frames_of(copy)
     with repeat() as leave_if:
         target = orbit.next_sample
         delay = orbit.time_until(target)
         due = valid & orbit.running & (delay <= step)
         leave_if(~due.any())
-        fraction = where(due, delay * expansions[0].inverse_unit, 0.0)
+        fraction = where(due, orbit.signed(delay) * expansions[0].inverse_unit, 0.0)
         for name in _FRAME_SCALES:
             getattr(copy, name).copy(getattr(orbit.record, name))
         for frame, expansion in zip(frames, expansions):
-            frame.state.write(orbit.wrapped(expansion.base.state_after(fraction)))
+            orbit.put_state(frame, expansion.base.state_after(fraction)[0])
             expansion.write(fraction, frame.vectors)
             frame.renormalise(due)
         observe(orbit, frames, target, due)
+
+
+def _strays(orbit: Orbit, end: Vector, slope: Vector, length: Lanes) -> Flag:
+    """Whether the field has left its series, as a function with a flat tail or a branch can."""
+    if orbit.equations.is_polynomial:
+        return everywhere(False)
+    time = orbit.now + length
+    field, amplitude = orbit.field(orbit.frames[0], end, time), orbit.record.amplitude.read()
+    defects = [
+        (f - s) * length / maximum(abs(x), a) for f, s, x, a in zip(field, slope, end, amplitude)
+    ]
+    allowed = maximum(200.0 * orbit.control("tolerance"), 1e-11)
+    if orbit.design.system.formulas_use_time:  # A late time has fewer digits.
+        allowed += 1e-14 * (abs(time) + abs(orbit.control("origin"))) / length
+    return ~(dot(defects, defects) <= allowed * allowed)
+
+
+def _cut_step(
+    orbit: Orbit, bases: list[Expansion], fraction: Slots, valid: Flag
+) -> tuple[list[Slots], Sighting]:
+    """Shorten the step on its polynomial until it hides nothing. Returns each frame's end."""
+    lookout, unit = Lookout(orbit), orbit.record.step.get()
+    natural, seen = (fraction.get() * unit).rounded, lookout.clear_sighting()
+    starts, ends = [x.frame.state.read() for x in bases], [local(orbit.size) for _ in bases]
+    before = lookout.glimpse(starts, [x.first_slope for x in bases], orbit.now)
+    with repeat() as leave_if:
+        length = (fraction.get() * unit).rounded
+        states, slopes = zip(*(base.state_after(fraction.get()) for base in bases))
+        for end, state in zip(ends, states):
+            end.write(state)
+        after = lookout.glimpse(states, slopes, orbit.now + length)
+        strays = _strays(orbit, states[0], slopes[0], length)
+        suspect = lookout.suspects(before, after, length) | ~seen.stands
+        leave_if(~(valid & (suspect | strays)).any())
+        lookout.judge(seen, before, after, length, natural, valid)
+        seen.share.set(0.5, valid & strays & (length > lookout.shortest(natural)))
+        leave_if(~(~seen.stands).any())
+        fraction.set(fraction.get() * seen.share.get(), ~seen.stands)
+    return ends, seen
 
 
 class Taylor(Adaptive):
@@ -84,10 +130,10 @@ class Taylor(Adaptive):
 
     @staticmethod
     def check(system: System, fixed_step: float | None) -> None:
-        if found := corners(system.formulas):
+        if found := corners(equations_of(system).field):
             raise InputError(
-                f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner; "
-                "use dopri8"
+                f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner "
+                "under a root or a logarithm; use dopri8"
             )
 
     def step(self, orbit: Orbit) -> None:
@@ -95,27 +141,28 @@ class Taylor(Adaptive):
         record, running = orbit.record, orbit.running
         unit = record.step.get()
         expansions = [TangentExpansion(Expansion(orbit, frame, unit)) for frame in orbit.frames]
-        fraction = _step_fraction(orbit, expansions[0])
-        length = (fraction * unit).rounded
-        ends = [expansion.base.state_after(fraction) for expansion in expansions]
-        finite = running & (fraction > 0.0) & all_finite(x for end in ends for x in end)
-        outside = finite & orbit.escapes(ends[0], orbit.now + length)
-        overshot = outside & ~orbit.escape_is_located(length)
-        _observe_within(orbit, expansions, length, finite & ~overshot)
+        fraction = variables([_step_fraction(orbit, expansions[0])])
+        natural, finite = (fraction.get() * unit).rounded, running & (fraction.get() > 0.0)
+        ends, seen = _cut_step(orbit, [x.base for x in expansions], fraction, finite)
+        length = (fraction.get() * unit).rounded
+        finite &= all_finite(x for end in ends for x in end.read())
+        _observe_within(orbit, expansions, length, finite)
 
         running = orbit.running
-        accepted = running & finite & ~overshot
+        accepted = running & finite
         for frame, expansion, end in zip(orbit.frames, expansions, ends):
-            frame.state.write(orbit.wrapped(end), accepted)
-            expansion.write(fraction, frame.vectors, accepted)
-            frame.renormalise(accepted)
-        record.amplitude.write(map(maximum, map(abs, ends[0]), record.amplitude.read()), accepted)
+            orbit.put_state(frame, end.read(), accepted)
+            expansion.write(fraction.get(), frame.vectors, accepted)
+        sizes = map(abs, ends[0].read())
+        record.amplitude.write(map(maximum, sizes, record.amplitude.read()), accepted)
         record.elapsed.set(length - orbit.time_until(record.time.get()), accepted)
         record.anchor.set(record.time.get(), accepted)
-        longest = minimum(MAX_GROWTH * length, _MAX_SAMPLES_PER_STEP * orbit.control("span"))
-        record.step.set(where(finite, where(overshot, 0.5 * length, longest), unit / 64), running)
-        escaped = accepted & outside
-        failed = running & ~escaped & orbit.step_underflows
-        with when((failed | escaped).any(), rare=True):
-            orbit.end(failed, Status.FAILED)
-            orbit.end(escaped, Status.ESCAPED)
+        longest = minimum(orbit.control("max_step"), _MAX_SAMPLES_PER_STEP * orbit.control("span"))
+        proposal = minimum(where(length < natural, natural, MAX_GROWTH * length), longest)
+        record.step.set(where(finite, proposal, unit / 64), running)
+        if orbit.design.looks_ahead:
+            jumps.settle(orbit, seen, natural, accepted)
+        for frame in orbit.frames:
+            frame.renormalise(accepted)
+        verdict.follow(orbit, accepted)
+        fail_on_underflow(orbit, running, finite)

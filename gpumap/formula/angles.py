@@ -1,0 +1,91 @@
+"""Variables with a period. Records hold them wrapped, and count their turns where that matters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula import graph
+from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.graph import Node
+from gpumap.formula.system import System
+
+_PROBES = 48
+
+
+def not_periodic(system: System, nodes: Sequence[Node]) -> tuple[int, ...]:
+    """The angles whose turn changes some node's value, tried at scattered states."""
+    used = {index for node in nodes for role, index in node.symbols if role == "state"}
+    angles = [(index, period) for index, period in system.periods if index in used]
+    if not angles:
+        return ()
+    random = np.random.default_rng(0)
+    inputs = {
+        "state": list(
+            random.uniform(-1, 1, (system.size, _PROBES)) + 1.1 * (np.arange(_PROBES) % 2)
+        ),
+        "parameter": list(np.array(list(system.parameters.values()))),
+        "time": [random.uniform(0, 9, _PROBES)],
+    }
+    periods = evaluate_arrays([period for _, period in system.periods], inputs, _PROBES)
+    lengths = {index: length for (index, _), length in zip(system.periods, periods)}
+    for index, length in lengths.items():
+        inputs["state"][index] = length * random.uniform(0, 1, _PROBES)
+    plain, found = evaluate_arrays(nodes, inputs, _PROBES), []
+    for index, _ in angles:
+        state = [x + lengths[i] if i == index else x for i, x in enumerate(inputs["state"])]
+        turned = evaluate_arrays(nodes, inputs | {"state": state}, _PROBES)
+        with np.errstate(invalid="ignore"):
+            if (abs(turned - plain) > 1e-9 * (abs(turned) + abs(plain))).mean(axis=1).max() > 0.1:
+                found.append(index)
+    return tuple(found)
+
+
+def wrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
+    state, periods = system.state, dict(system.periods)
+    return {state[index]: Node("mod", (state[index], periods[index])) for index in angles}
+
+
+def unwrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
+    """In terms of symbols of the role "turns", one for each angle in the order of `periods`."""
+    return {
+        system.state[index]: graph.total(
+            [system.state[index], graph.product(graph.symbol("turns", place), period)]
+        )
+        for place, (index, period) in enumerate(system.periods)
+        if index in angles
+    }
+
+
+def _without_unwrapped(root: Node) -> dict[Node, Node]:
+    calls = [node for node in graph.ordered([root]) if node.op == "unwrapped"]
+    return {node: graph.symbol("unwrapped", i) for i, node in enumerate(calls)}
+
+
+def read_wrapped(system: System, root: Node) -> tuple[int, ...]:
+    """The angles whose wrapping shows in a condition or an output."""
+    (hidden,) = graph.substitute([root], dict.fromkeys(_without_unwrapped(root), graph.TIME))
+    sides = [x for x in graph.ordered([hidden]) if x.op == "less"] if _is_logic(hidden) else []
+    return not_periodic(system, [graph.difference(*x.args) for x in sides] or [hidden])
+
+
+def _is_logic(node: Node) -> bool:
+    return node.op in graph.LOGIC or (node.op == "sum" and [x.op for x in node.args] == ["less"])
+
+
+def as_observed(system: System, root: Node) -> Node:
+    """A condition or an output, in which an angle is wrapped unless `unwrapped` is around it."""
+    calls = _without_unwrapped(root)
+    (hidden,) = graph.substitute([root], calls)
+    (hidden,) = graph.substitute([hidden], wrapping(system, read_wrapped(system, root)))
+    if any(x.op == "unwrapped" for call in calls for x in graph.ordered(call.args)):
+        raise InputError("unwrapped cannot stand within unwrapped")
+    return graph.substitute([hidden], {symbol: call for call, symbol in calls.items()})[0]
+
+
+def with_turns(system: System, roots: Sequence[Node], everywhere: Sequence[int] = ()) -> list[Node]:
+    """The roots with `unwrapped` written out, and with the angles `everywhere` unwrapped too."""
+    inside = unwrapping(system, [index for index, _ in system.periods])
+    calls = [node for node in graph.ordered(roots) if node.op == "unwrapped"]
+    written = dict(zip(calls, graph.substitute([call.args[0] for call in calls], inside)))
+    return graph.substitute(roots, unwrapping(system, everywhere) | written)

@@ -1,0 +1,136 @@
+"""Finds the quantities that tell whether a step has passed over something narrow.
+
+An error estimate sees only where the field is evaluated. A pulse is invisible from far away, but
+the argument of its exponential is a plain parabola, so steps keep an eye on such arguments.
+"""
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from gpumap.formula import graph
+from gpumap.formula.functions import call
+from gpumap.formula.graph import ONE, Node, product
+
+TAIL, TURN, DIP, POLE, PEAK = "tail", "turn", "dip", "pole", "peak"
+_E_FOLDS = {"tanh": 2, "erf": 4, "erfc": 4} | dict.fromkeys(
+    ("exp", "expm1", "exprel", "sinh", "cosh", "sech", "logistic"), 1
+)
+"""For functions with a flat tail: how many factors of e a unit of the argument is worth."""
+_HIGH_POWER = 8
+
+
+class Feature(NamedTuple):
+    kind: str
+    """TAIL: an exponent. TURN: a phase. DIP: what must not come near zero unseen; a POLE must not
+    pass it either. PEAK: the base of a high power."""
+    node: Node
+    power: float = 0.0
+
+
+def _square(node: Node) -> Node:
+    return product(node, node)
+
+
+def _of_power(base: Node, exponent: Fraction) -> Iterator[Feature]:
+    if exponent <= -2 and exponent.denominator == 1:
+        yield Feature(POLE, base)
+    elif exponent < 0 or exponent.denominator != 1:
+        yield Feature(DIP, base)
+    if exponent >= _HIGH_POWER:
+        yield Feature(PEAK, base, float(exponent))
+
+
+def _of_node(node: Node) -> Iterator[Feature]:
+    op, first = node.op, node.args[0]
+    if op in _E_FOLDS:
+        yield Feature(TAIL, graph.scaled(_E_FOLDS[op], first))
+    elif op == "power" or (op == "pow" and node.args[1].op == "const"):
+        yield from _of_power(first, node.value if op == "power" else node.args[1].value)
+    elif op == "pow":
+        yield Feature(POLE, first)
+        if node.args[1].varies:
+            yield Feature(TAIL, product(node.args[1], call("log", first)))
+        else:
+            yield Feature(PEAK, first, 2.0 * _HIGH_POWER)
+    elif op in ("log", "cbrt"):
+        yield Feature(DIP, first)
+    elif op == "log1p":
+        yield Feature(DIP, graph.total([ONE, first]))
+    elif op in ("atan", "asinh"):
+        yield Feature(DIP, graph.total([ONE, _square(first)]))
+    elif op in ("asin", "acos", "atanh", "acosh"):
+        yield Feature(DIP, graph.difference(ONE, _square(first)))
+    elif op == "atan2":
+        yield Feature(DIP, graph.total(map(_square, node.args)))
+    elif op == "gammainc":
+        yield from (Feature(TAIL, node.args[1]), Feature(DIP, node.args[1]))
+
+
+def _follows_a_dip(node: Node, dips: set[Node]) -> bool:
+    """Whether the node is a gentle function of one quantity that is watched already."""
+    while node.op in ("sum", "mul", "power", "pow", "log"):
+        varying = [arg for arg in node.args if arg.varies]
+        exponent = node.value if node.op == "power" else 1
+        shifted_down = node.op == "sum" and min(node.value[0], *node.value[1]) < 0
+        if len(varying) != 1 or abs(exponent) > 2 or shifted_down:
+            return False
+        node = varying[0]
+        if node in dips:
+            return True
+    return False
+
+
+def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[Feature]:
+    """`borders` are watched for their signs, so what they are made of must be resolved too."""
+    found: dict[Feature, None] = {}
+    dips: set[Node] = set()
+    for node in graph.ordered([*formulas, *borders]):
+        for feature in _of_node(node) if node.args else ():
+            is_dip = feature.kind in (DIP, POLE)
+            if is_dip:
+                feature = feature._replace(node=graph.split_scale(feature.node)[1])
+            if feature.node.varies and not (is_dip and _follows_a_dip(feature.node, dips)):
+                found[feature] = None
+            dips.update([feature.node] * is_dip)
+    # A fast wave alone cannot hide from an error estimate, but it could hide a feature.
+    for node in graph.ordered([*borders, *(feature.node for feature in found)]):
+        if node.op in ("sin", "cos", "tan") and node.varies:
+            found[Feature(TURN, node.args[0])] = None
+    return [x for x in found if x.kind != DIP or Feature(POLE, x.node) not in found]
+
+
+def margins(condition: Node) -> list[Node]:
+    """Continuous quantities, some of which is negative exactly where the condition holds."""
+    if condition.op == "either":
+        return [margin for arg in condition.args for margin in margins(arg)]
+    if condition.op == "both":
+        return [graph.fold("max", [graph.fold("min", margins(arg)) for arg in condition.args])]
+    if condition.op == "less":
+        return [graph.difference(*condition.args)]
+    (opposite,) = condition.args  # 1 - less(a, b)
+    return [graph.difference(*reversed(opposite.args))]
+
+
+def kinks(margin: Node) -> list[Node]:
+    """The quantities at whose zeros the margin has a corner."""
+    nodes = [node for node in graph.ordered([margin]) if node.varies]
+    return [
+        node.args[0] if node.op == "abs" else graph.difference(*node.args)
+        for node in nodes
+        if node.op in ("abs", "min", "max")
+    ]
+
+
+def degree(root: Node) -> float:
+    """How many times as fast as the state a polynomial of it can oscillate."""
+    degrees: dict[Node, float] = {}
+    for node in graph.ordered([root]):
+        below = [degrees[arg] for arg in node.args]
+        if not below:
+            degrees[node] = float(node.uses("state"))
+        elif node.op == "power" and node.value > 0:
+            degrees[node] = below[0] * float(node.value)
+        else:
+            degrees[node] = sum(below) if node.op == "mul" else max(below)
+    return degrees[root]

@@ -1,0 +1,110 @@
+"""One axis of a grid: evenly spaced, evenly spaced in its logarithm, or a list of values."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpumap.errors import InputError, located, quoted
+from gpumap.inputs import values
+
+MAX_POINTS = 10**7
+_MAX_LISTED = 10**5
+
+
+@dataclass(frozen=True)
+class Axis:
+    first: float
+    last: float
+    count: int
+    is_log: bool = False
+    listed: tuple[float, ...] | None = None
+
+    def points(self, indices: np.ndarray | None = None) -> np.ndarray:
+        """The values that numpy.linspace or geomspace has at these indices."""
+        indices = np.arange(self.count) if indices is None else indices
+        if self.listed is not None:
+            return np.asarray(np.array(self.listed)[indices])
+        first, last = (
+            np.log10(np.abs([self.first, self.last])) if self.is_log else (self.first, self.last)
+        )
+        points = indices * ((last - first) / max(self.count - 1, 1)) + first
+        if self.is_log:
+            points = np.where(indices == 0, self.first, np.copysign(10**points, self.first))
+        return np.where((indices == self.count - 1) & (self.count > 1), self.last, points)
+
+    @property
+    def middle(self) -> float:
+        if self.listed is not None:
+            return self.listed[self.count // 2]
+        return (
+            float(replace(self, count=3).points()[1])
+            if self.is_log
+            else (self.first + self.last) / 2
+        )
+
+    def over(self, first: float, last: float, count: int) -> "Axis":
+        return Axis(first, last, count, self.is_log and first * last > 0)
+
+    @property
+    def document(self) -> Any:
+        if self.listed is not None:
+            return {"values": list(self.listed)}
+        if self.is_log:
+            return {"first": self.first, "last": self.last, "count": self.count, "scale": "log"}
+        return [self.first, self.last, self.count]
+
+
+def _spaced(items: list[Any], is_log: bool = False) -> Axis:
+    first, last = values.number(items[0]), values.number(items[1])
+    count = values.count(items[2], MAX_POINTS)
+    if count > 1 and not 0 < abs(last - first) < math.inf:
+        raise InputError("first and last must differ, by a finite amount")
+    if is_log and not (min(first, last) > 0 or max(first, last) < 0):
+        raise InputError("on a log scale, first and last must lie on one side of zero")
+    return Axis(first, last, count, is_log)
+
+
+def _listed(value: Any) -> Axis:
+    items = values.listed(value)
+    if not 1 <= len(items) <= _MAX_LISTED:
+        raise InputError(f"give 1 to {_MAX_LISTED:,} values")
+    points = tuple(map(values.number, items))
+    if len(set(points)) < len(points):
+        raise InputError("a value is there twice")
+    return Axis(points[0], points[-1], len(points), listed=points)
+
+
+def _from_array(array: Any) -> Axis:
+    points = [values.number(item) for item in values.listed(array)]
+    if len(points) != 3:
+        return _listed(points)
+    is_even = math.isclose(points[1] - points[0], points[2] - points[1], rel_tol=1e-9)
+    if is_even or not (points[2].is_integer() and points[2] >= 1):
+        raise InputError(
+            f"an array of three, {quoted(points)}, is ambiguous; write a list "
+            '[first, last, count], or {"values": ...}'
+        )
+    return _spaced(points)
+
+
+def read_axis(value: Any) -> Axis:
+    if isinstance(value, range) or hasattr(value, "__array__"):
+        return _from_array(value)
+    if isinstance(value, list | tuple):
+        if len(value) != 3:
+            raise InputError(
+                f"expected [first, last, count] or {{ values = [...] }}, not {quoted(value)}"
+            )
+        return _spaced(list(value))
+    if not hasattr(value, "keys"):
+        raise InputError(f"expected [first, last, count], not {quoted(value)}")
+    table = values.table(value, ("first", "last", "count", "scale", "values"))
+    if list(table) == ["values"]:
+        return _listed(table["values"])
+    if table.keys() - {"scale"} != {"first", "last", "count"}:
+        raise InputError("give first, last, count and perhaps scale, or else values alone")
+    with located("scale"):
+        scale = values.choice(table.get("scale", "linear"), ("linear", "log"))
+    return _spaced([table[key] for key in ("first", "last", "count")], scale == "log")

@@ -1,0 +1,197 @@
+"""What the methods with a fixed step share: runs of steps in registers, and the energy's bound."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from gpumap.kernels import jumps, verdict
+from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.frame import Frame
+from gpumap.kernels.integrators.base import Integrator
+from gpumap.kernels.lookout import Lookout, Sighting
+from gpumap.kernels.observer import observe, track_energy
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.scales import Start
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, repeat, when
+from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, where
+from gpumap.trace.memory import local, variables
+
+_STEPS_PER_CHECK = 16
+"""The most steps between two checks of the energy."""
+_ROUNDING_VARIANCE = 16 * 2.0**-104
+"""What one step's rounding may add to the squared energy error, at six sigma."""
+MAX_REFINEMENT = 4096
+"""An orbit fails when it needs a step this much shorter than its first."""
+
+
+class Body(ABC):
+    """A frame's state and vectors, held in registers as far as they fit.
+
+    A method's last stage and the next step's first are of one kind, and are taken as one.
+    """
+
+    def __init__(self, orbit: Orbit, frame: Frame) -> None:
+        self.orbit, self.frame = orbit, frame
+        self.state, self.vectors = local(orbit.size), local(frame.vectors.size)
+        self.take()
+
+    def take(self, only: Flag | None = None) -> None:
+        self.state.copy(self.frame.state, only)
+        self.vectors.copy(self.frame.vectors, only)
+
+    def put_back(self) -> None:
+        self.orbit.put_state(self.frame, self.state.read())
+        self.frame.vectors.copy(self.vectors)
+
+    @abstractmethod
+    def join(self, steps: Lanes, time: Lanes) -> None:
+        """The outer stage, for the signed sum of the steps that end and begin at this time."""
+
+    @abstractmethod
+    def middle(self, step: Lanes, time: Lanes) -> None:
+        """The stages between two outer ones. `step` is not signed."""
+
+    @abstractmethod
+    def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
+        """The state and its derivative as if a signed step had been closed."""
+
+
+def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
+    return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
+
+
+def _breaks_energy_bound(orbit: Orbit, flow: Vector, steps: Lanes) -> Flag:
+    """Whether the energy error exceeds the bound plus what rounding alone explains."""
+    record, half = orbit.record, orbit.size // 2
+    terms = [record.energy.get()]
+    if orbit.design.system.is_hamiltonian:
+        terms += [x * slope for x, slope in zip(record.state.read(), [*flow[half:], *flow[:half]])]
+    else:
+        terms = [4.0 * terms[0]]
+    noise = record.energy_noise.get() + steps * dot(terms, terms)
+    record.energy_noise.set(noise)
+    excess = maximum(0.0, record.energy_drift.get() - record.energy_bound.get())
+    return ~(excess * excess <= _ROUNDING_VARIANCE * noise)
+
+
+def _take_steps(
+    orbit: Orbit, bodies: list[Body], step: Lanes, planned: Lanes
+) -> tuple[Lanes, Sighting]:
+    """Returns the steps that stand. A suspect step is the last; resting lanes step by 0."""
+    lookout, record = Lookout(orbit), orbit.record
+    time, taken, length = variables([orbit.now]), variables([0.0]), variables([step])
+    suspect = variables([0.0])
+
+    def glimpse(closed: Lanes | None) -> Vector:
+        signed = None if closed is None else orbit.signed(closed)
+        states, slopes = zip(*(body.peek(signed, time.get()) for body in bodies))
+        return lookout.glimpse(states, slopes, time.get())
+
+    before = variables(glimpse(None))
+    for body in bodies:
+        body.join(orbit.signed(step), time.get())
+    with repeat() as leave_if:
+        current = length.get()
+        for body in bodies:
+            body.middle(current, time.get())
+        time.set(time.get() + current)
+        moving = current > 0.0
+        taken.set(taken.get() + 1.0, moving)
+        after = glimpse(current)
+        doubt = moving & lookout.suspects(before.read(), after, current)
+        suspect.set(1.0, doubt)
+        moving &= (taken.get() < planned) & ~doubt
+        before.write(after, moving)
+        length.set(where(moving, current, 0.0))
+        for body in bodies:
+            body.join(orbit.signed(current + length.get()), time.get())
+        leave_if(~moving.any())
+    seen = lookout.clear_sighting()
+    if orbit.design.looks_ahead:
+        doubt, earlier = suspect.get() > 0.0, taken.get() - 1.0
+        with when(doubt.any(), rare=True):
+            lookout.judge(seen, before.read(), glimpse(None), step, record.step.get(), doubt)
+            for body in bodies:
+                body.take(~seen.stands)
+            taken.set(0.0, ~seen.stands)
+            if not orbit.design.system.conserves_energy:
+                record.ending.set(float(Cause.COARSE_STEP), seen.cut.get() > 0.0)
+        lookout.set_limit(
+            seen, where(earlier > 0.0, earlier + 0.5, seen.share.get()) * step, step > 0.0
+        )
+    return taken.get(), seen
+
+
+class FixedStep(Integrator):
+    error_order: ClassVar[int]
+
+    def body(self, orbit: Orbit, frame: Frame) -> Body:
+        raise NotImplementedError
+
+    def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
+        """A first guess of the step that keeps the energy within the tolerance."""
+        raise NotImplementedError
+
+    def fields(self, design: Design) -> Widths:
+        return {"energy_bound": 1, "energy_noise": 1} if design.system.conserves_energy else {}
+
+    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+        fixed = controls["fixed_step"]
+        step = np.minimum(fixed or self.natural_step(design, start, controls), controls["max_step"])
+        fields["step"][:] = _dividing(step, controls["span"])
+        if design.system.conserves_energy:
+            scale = np.where(start.energy_is_zero, start.energy_size.clip(max=1), abs(start.energy))
+            fields["energy_bound"][:] = np.inf if fixed else controls["tolerance"] * scale
+
+    def refine(self, before: Fields, after: Fields, controls: Controls) -> np.ndarray:
+        excess = np.nan_to_num(before["energy_drift"] / before["energy_bound"], nan=np.inf)
+        step = before["step"] * (0.85 * excess ** (-1 / self.error_order)).clip(0.25, 0.85)
+        hopeful = step[0] >= after["step"][0] / MAX_REFINEMENT
+        after["step"][:] = _dividing(step, controls["span"])
+        return np.asarray(hopeful)
+
+    def step(self, orbit: Orbit) -> None:
+        record, running, target = orbit.record, orbit.running, orbit.next_sample
+        remaining = orbit.time_until(target)
+        pieces = maximum(ceil(remaining / record.step.get() - 1e-3), 1.0)
+        whole = remaining / pieces
+        length, planned = whole, minimum(pieces, float(_STEPS_PER_CHECK))
+        if orbit.design.looks_ahead:
+            plan = variables([length, planned])
+            with when((record.limit.get() < remaining).any(), rare=True):
+                plan[0] = minimum(record.limit.get(), whole)
+                fitting = floor(record.limit.get() / whole)
+                plan.put(1, minimum(fitting, planned), record.limit.get() < remaining)
+            length, planned = plan.read()
+        bodies = [self.body(orbit, frame) for frame in orbit.frames]
+        taken, seen = _take_steps(orbit, bodies, where(running, length, 0.0), planned)
+        for body in bodies:
+            body.put_back()
+        record.elapsed.set(record.elapsed.get() + taken * length, running)
+        moved = taken > 0.0
+        arrived = moved & taken.equals(pieces) & length.equals(whole)
+        orbit.arrive(arrived, target)
+
+        flow = track_energy(orbit, orbit.frames[0], orbit.now, running)
+        sound = all_finite(x for frame in orbit.frames for x in frame.state.read())
+        if orbit.equations.energy is not None:
+            sound &= ~_breaks_energy_bound(orbit, flow, taken)
+        if orbit.design.looks_ahead:
+            jumps.settle(orbit, seen, record.step.get(), moved & sound)
+        for frame in orbit.frames:
+            frame.renormalise(moved)
+        if orbit.design.vectors:
+            sound &= all_finite(x for frame in orbit.frames for x in frame.squares.read())
+        verdict.follow(orbit, moved)
+        broken = running & ~sound
+        with when(broken.any(), rare=True):
+            orbit.end(broken, Status.FAILED, Cause.LEFT_DOMAIN)
+            if orbit.equations.energy is not None:
+                orbit.end(
+                    broken & record.energy_bound.get().is_finite, Status.REDO, Cause.ENERGY_ERROR
+                )
+        due = arrived & orbit.running
+        with when(due.any()):
+            observe(orbit, orbit.frames, target, due, None if orbit.equations.switches else flow)

@@ -1,0 +1,232 @@
+"""Sees what a step passes: a jump's border, an event, or a narrow feature.
+
+Each is a smooth quantity, known with its rate at both ends of the step. The tangents there bound
+it in between, if it is convex or concave; the mismatch between the rates and the change widens
+that bound. A step that might hide a crossing is halved, and one that plainly holds a crossing is
+aimed just past it. The record's `limit` carries such a cut to the next try.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from gpumap.formula.features import PEAK, POLE, TAIL, TURN, Feature
+from gpumap.formula.graph import Node
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.trace.control import Flag, everywhere, when
+from gpumap.trace.lanes import Lanes, maximum, minimum, where
+from gpumap.trace.memory import Slots, variables
+
+RESOLUTION = 1e-11
+"""The share of a natural step to which a crossing is located."""
+LOOSE_RESOLUTION = 1e-6
+"""The same where rounding allows no better."""
+_TANGENT_REACH = 0.6
+_TAIL_END, _MOST_E_FOLDS, _MOST_RADIANS, _DEEPEST_DIP = 40.0, 8.0, 2.0, 0.25
+_RECOVERY = 1.5
+
+
+class Course(NamedTuple):
+    """A quantity at the ends of a step, and its rates there times the step."""
+
+    start: Lanes
+    start_slope: Lanes
+    end: Lanes
+    end_slope: Lanes
+
+    def times(self, factor: Lanes | float) -> "Course":
+        return Course(*((factor * x).rounded for x in self))
+
+    def less(self, level: Lanes) -> "Course":
+        return self._replace(start=self.start - level, end=self.end - level)
+
+    @property
+    def mismatch(self) -> Lanes:
+        return abs(0.5 * (self.start_slope + self.end_slope) - (self.end - self.start))
+
+    @property
+    def _tangents(self) -> tuple[Lanes, Lanes]:
+        return (
+            self.start + _TANGENT_REACH * self.start_slope,
+            self.end - _TANGENT_REACH * self.end_slope,
+        )
+
+    @property
+    def lowest(self) -> Lanes:
+        return minimum(minimum(*self._tangents) - self.mismatch, minimum(self.start, self.end))
+
+    @property
+    def highest(self) -> Lanes:
+        return maximum(maximum(*self._tangents) + self.mismatch, maximum(self.start, self.end))
+
+    @property
+    def is_monotonic(self) -> Flag:
+        change = self.end - self.start
+        sign = where(change < 0.0, -1.0, 1.0)
+        agree = (sign * self.start_slope >= 0.0) & (sign * self.end_slope >= 0.0)
+        return agree & (self.mismatch <= 0.25 * abs(change))
+
+    @property
+    def root(self) -> Lanes:
+        """As a share of the step, by cubic interpolation of the inverse function."""
+        fall = self.start - self.end
+        linear = self.start / fall
+        early, late = (
+            minimum(fall / abs(x), 3.0) - 1.0 for x in (self.start_slope, self.end_slope)
+        )
+        return linear + linear * (1.0 - linear) * (early * (1.0 - linear) - late * linear)
+
+
+class Border(NamedTuple):
+    """A course that is negative beyond the border."""
+
+    course: Course
+    switch: int | None
+    """Among the switches of all frames; None for an event."""
+    outcome: Lanes | float
+    """The change of the switch's side, or the event's number."""
+    has_kink: Flag
+
+
+class Sighting(NamedTuple):
+    share: Slots
+    """Of the step: 1 if it may stand."""
+    event: Slots
+    """The number of the event at which it ends, or -1."""
+    changes: Slots
+    """Of each switch's side at its end."""
+    cut: Slots
+    """1 if a narrow feature shortened it."""
+
+    @property
+    def stands(self) -> Flag:
+        return self.share.get() >= 1.0
+
+    @property
+    def crosses(self) -> Flag:
+        return reduce(Flag.__or__, (~x.equals(0.0) for x in self.changes.read()), everywhere(False))
+
+
+def _hides(feature: Feature, course: Course) -> Flag:
+    if feature.kind == TAIL:
+        span = minimum(course.highest, _TAIL_END) - maximum(course.lowest, -_TAIL_END)
+        return span > _MOST_E_FOLDS
+    if feature.kind == TURN:
+        return maximum(abs(course.start_slope), abs(course.end_slope)) > _MOST_RADIANS
+    if feature.kind == PEAK:
+        ends = maximum(abs(course.start), abs(course.end))
+        return maximum(course.highest, -course.lowest) > (1 + 4 / feature.power) * ends
+    negative = course.start < 0.0
+    nearest = where(negative, -course.highest, course.lowest)
+    dips = nearest < _DEEPEST_DIP * minimum(abs(course.start), abs(course.end))
+    # A simple pole shows from afar, and may be a removable one.
+    return dips if feature.kind == POLE else dips & (where(negative, -course.end, course.end) > 0.0)
+
+
+class Lookout:
+    def __init__(self, orbit: Orbit) -> None:
+        self.orbit, self.equations = orbit, orbit.equations
+        arguments = [switch.argument for switch in self.equations.switches]
+        self.watched = [list(self.equations.rates), *[arguments] * (len(orbit.frames) - 1)]
+
+    def glimpse(self, states: Sequence[Vector], slopes: Sequence[Vector], time: Lanes) -> Vector:
+        """The watched quantities and their rates, given each frame's state and its derivative."""
+        found: Vector = []
+        for frame, nodes, state, slope in zip(self.orbit.frames, self.watched, states, slopes):
+            pairs = [x for node in nodes for x in (node, self.equations.rates[node])]
+            found += self.orbit.evaluate(pairs, state, time, frame, [*slope, 1.0])
+        return [x.rounded for x in found]
+
+    def _courses(self, before: Vector, after: Vector, step: Lanes) -> list[dict[Node, Course]]:
+        step = self.orbit.signed(step).rounded
+        pairs = zip(before[::2], before[1::2], after[::2], after[1::2])
+        courses = (Course(a, (step * da).rounded, b, (step * db).rounded) for a, da, b, db in pairs)
+        return [dict(zip(nodes, courses)) for nodes in self.watched]
+
+    def _borders(self, courses: list[dict[Node, Course]]) -> Iterator[Border]:
+        never, switches = everywhere(False), self.equations.switches
+        for number, (frame, own) in enumerate(zip(self.orbit.frames, courses)):
+            for place, switch in enumerate(switches):
+                course, side = own[switch.argument], frame.sides[place]
+                index = number * len(switches) + place
+                if switch.counts:
+                    yield Border(course.less(side), index, -1.0, never)
+                    yield Border(course.less(side + 1.0).times(-1.0), index, 1.0, never)
+                else:
+                    yield Border(course.times(2.0 * side - 1.0), index, 1.0 - 2.0 * side, never)
+        for margin in reversed(self.equations.margins):  # Of two events at once, the first wins.
+            kinks = (courses[0][kink] for kink in margin.kinks)
+            passed = ((x.lowest < 0.0) & (x.highest > 0.0) for x in kinks)
+            has_kink = reduce(Flag.__or__, passed, never)
+            yield Border(courses[0][margin.node], None, float(margin.event), has_kink)
+
+    def _hidden_feature(self, courses: dict[Node, Course]) -> Flag:
+        hidden = (_hides(x, courses[x.node]) for x in self.equations.features)
+        return reduce(Flag.__or__, hidden, everywhere(False))
+
+    @staticmethod
+    def _may_reach(border: Border) -> Flag:
+        course = border.course
+        reach = maximum(abs(course.start_slope), abs(course.end_slope))
+        behind_kink = border.has_kink & (minimum(course.start, course.end) < reach)
+        return (course.lowest < 0.0) | behind_kink
+
+    def suspects(self, before: Vector, after: Vector, step: Lanes) -> Flag:
+        """The cheap test that nearly every step passes."""
+        courses = self._courses(before, after, step)
+        near = map(self._may_reach, self._borders(courses))
+        return reduce(Flag.__or__, near, self._hidden_feature(courses[0]))
+
+    def clear_sighting(self) -> Sighting:
+        switches = len(self.equations.switches) * len(self.orbit.frames)
+        return Sighting(*map(variables, ([1.0], [-1.0], [0.0] * switches, [0.0])))
+
+    def shortest(self, natural: Lanes) -> Lanes:
+        return (RESOLUTION * minimum(natural, self.orbit.control("span"))).rounded
+
+    def judge(
+        self, seen: Sighting, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag
+    ) -> None:
+        """Fill in the sighting of suspect lanes. `natural` is the step that accuracy allows."""
+        courses = self._courses(before, after, step)
+        grain = self.shortest(natural) / step
+        can_shrink = grain < 1.0
+        cut = can_shrink & self._hidden_feature(courses[0])
+        share, event = where(cut, 0.5, 1.0), where(only, -1.0, seen.event.get())
+        for i in range(seen.changes.size):
+            seen.changes.put(i, 0.0, only)
+        for border in self._borders(courses):
+            # Rounding may leave an orbit a hair beyond the border that it has just crossed.
+            course = border.course.less(minimum(border.course.start, 0.0))
+            fall, crossed = -course.end_slope, course.end < 0.0
+            plain = course.is_monotonic & ~border.has_kink
+            landed = crossed & (~can_shrink | (plain & (-course.end <= grain * fall)))
+            loose = grain * (LOOSE_RESOLUTION / RESOLUTION)
+            stuck = course.end.equals(course.start) & (fall > 0.0) & (course.end <= loose * fall)
+            hit = only & (landed | stuck)
+            doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))
+            aim = minimum(course.root + 0.5 * grain, 1.0 - 0.25 * grain)
+            own = where(hit, 1.0, where(crossed & plain, aim, where(doubt | crossed, 0.5, 1.0)))
+            share = minimum(own, share)
+            if border.switch is None:
+                event = where(hit, border.outcome, event)
+            else:
+                seen.changes.put(border.switch, border.outcome, hit)
+        seen.share.set(maximum(share, minimum(0.5 * grain, 0.5)), only)
+        seen.event.set(event)
+        seen.cut.set(1.0, only & cut)
+
+    def look(
+        self, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag
+    ) -> Sighting:
+        seen, suspect = self.clear_sighting(), only & self.suspects(before, after, step)
+        with when(suspect.any(), rare=True):
+            self.judge(seen, before, after, step, natural, suspect)
+        return seen
+
+    def set_limit(self, seen: Sighting, allowed: Lanes, tried: Flag) -> None:
+        """`allowed` is how far to go if the step cannot stand."""
+        limit = self.orbit.record.limit
+        # In time the limit grows to infinity.
+        relaxed = where(seen.crosses, float("inf"), _RECOVERY * limit.get())
+        limit.set(where(seen.stands, relaxed, allowed), tried)

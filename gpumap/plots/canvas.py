@@ -1,0 +1,63 @@
+"""Puts coloured cells on an Axes, and tells what lies under the pointer."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpumap.plots.cut import Cut
+from gpumap.status import Status
+
+
+def _edges(points: np.ndarray, is_log: bool) -> np.ndarray:
+    own = np.log(abs(points)) if is_log else points
+    edges = np.concatenate(
+        [[1.5 * own[0] - own[1] / 2], (own[:-1] + own[1:]) / 2, [1.5 * own[-1] - own[-2] / 2]]
+    )
+    return np.copysign(np.exp(edges), points[0]) if is_log else edges
+
+
+def set_scales(ax: Axes, view: Cut) -> None:
+    for (name, points), set_scale in zip(view.axes.items(), (ax.set_xscale, ax.set_yscale)):
+        if name in view.log_axes:
+            options: dict[str, Any] = {} if points[0] > 0 else {"linthresh": abs(points).min() / 9}
+            set_scale("symlog" if options else "log", **options)
+        else:
+            ax.locator_params("x" if set_scale == ax.set_xscale else "y", nbins=5)
+
+
+def draw_colours(ax: Axes, view: Cut, rgba: np.ndarray) -> None:
+    x, y = view.axes.values()
+    artist: Any
+    if view.values.ndim == 1:
+        size = float(np.clip(40_000 / len(x), 0.5, 60))
+        outline = 0.3 if len(x) < 300 else 0
+        artist = ax.scatter(x, y, size, rgba, linewidths=outline, edgecolors="0.3", rasterized=True)
+    elif view.log_axes or not all(np.allclose(np.diff(a), a[1] - a[0], 1e-6, 0) for a in (x, y)):
+        across, up = np.argsort(x), np.argsort(y)
+        edges = (_edges(np.sort(a), name in view.log_axes) for name, a in view.axes.items())
+        artist = ax.pcolormesh(*edges, rgba[across][:, up].swapaxes(0, 1), rasterized=True)
+    else:
+        (left, right), (bottom, top) = (_edges(a, False)[[0, -1]] for a in (x, y))
+        pixels = (255 * rgba).round().astype(np.uint8).swapaxes(0, 1)
+        artist = ax.imshow(pixels, origin="lower", extent=(left, right, bottom, top), aspect="auto")
+    artist.set_mouseover(False)  # It would show the colour's numbers.
+
+
+def tell_on_hover(ax: Axes, view: Cut) -> None:
+    def describe(x: float, y: float) -> str:
+        gaps = [
+            abs(np.log(abs(a / b))) if name in view.log_axes else abs(a - b)
+            for (name, a), b in zip(view.axes.items(), (x or 1e-300, y or 1e-300))
+        ]
+        if view.values.ndim == 2:
+            cell = places = tuple(int(np.argmin(gap)) for gap in gaps)
+        else:
+            distance = sum((gap / (np.nanmax(gap) or 1)) ** 2 for gap in gaps)
+            cell = (int(np.argmin(np.nan_to_num(distance, nan=np.inf))),)
+            places = cell * len(gaps)
+        where = ", ".join(f"{name} = {a[i]:.6g}" for (name, a), i in zip(view.axes.items(), places))
+        value = view.meanings.get(view.values[cell], f"{view.values[cell]:.6g}")
+        return f"{where}: {view.field} = {value} ({Status(view.status[cell]).name.lower()})"
+
+    ax.format_coord = describe  # type: ignore[method-assign]

@@ -1,0 +1,195 @@
+"""The summary's warnings: what in a result may mislead, and what to do about it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpumap.formula.angles import read_wrapped
+from gpumap.formula.system import Cells
+from gpumap.inputs.runfile import Run
+from gpumap.kernels import verdict
+from gpumap.kernels.scales import Start
+from gpumap.numerics.records import ILL_MATCHED, mismatch
+from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
+from gpumap.results.reader import Store
+from gpumap.status import Cause, Status, Verdict
+
+COARSEST_DT = 12
+"""In time scales, which is about two periods."""
+REMEDIES = {
+    Cause.UNDEFINED_START: (
+        "failed at the start, where a formula is not finite; move the grid off that point, or "
+        "write a 0/0 such as x/(1 - exp(-x)) as 1/exprel(-x)"
+    ),
+    Cause.SINGULARITY: (
+        "failed at a singularity, where the step shrank to nothing; soften it, or end such orbits "
+        "before it with model.events"
+    ),
+    Cause.OVERFLOW: (
+        "failed by overflow: the state grew without bound; end such orbits with model.escape, or "
+        "for the exponents of a linear system start at zero"
+    ),
+    Cause.LEFT_DOMAIN: (
+        "failed where a formula or its derivative is not finite, as a root of a negative number "
+        "is; guard it with where, or end such orbits with model.events"
+    ),
+    Cause.SLIDING: (
+        "failed as they slide along a jump of the right side; smooth the jump, as tanh(k*x) does "
+        "for sign(x)"
+    ),
+    Cause.ENERGY_JUMP: (
+        "failed where the energy itself jumps, which takes an infinite force; smooth that step, as "
+        "with tanh"
+    ),
+    Cause.ENERGY_ERROR: (
+        'failed as no fixed step kept their energy within run.tolerance; use integrator = "auto"'
+    ),
+    Cause.VANISHED_VECTOR: (
+        "have no valid indicators, as their deviation vector vanished where the derivative is "
+        "exactly zero; skip that point with run.transient, or start beside it"
+    ),
+    Cause.COARSE_STEP: (
+        "met a feature too narrow for run.step, and may be inaccurate; lower it, or use "
+        'integrator = "auto"'
+    ),
+}
+
+
+def coarse_dt(run: Run, time_scale: float) -> str | None:
+    settings = run.settings
+    is_sampled = settings.outputs or any(x.needs_every_sample for x in settings.indicators)
+    if run.system.is_map or not is_sampled or not settings.span > COARSEST_DT * time_scale:
+        return None
+    return (
+        f"run.dt = {settings.dt:g} is too coarse for orbits whose time scale is {time_scale:.2g}, "
+        'so sampled values such as MEGNO are wrong; use dt = "auto"'
+    )
+
+
+def wrapped_conditions(run: Run) -> Iterator[str]:
+    system = run.system
+    for name, event in zip(system.event_names, system.events):
+        for angle in (system.variables[index] for index in read_wrapped(system, event)[:1]):
+            yield (
+                f"the condition '{name}' reads {angle} wrapped into [0, period); write "
+                f"unwrapped({angle}) for its continuous value, "
+                f"or mod({angle}, period) if you mean that"
+            )
+
+
+@dataclass
+class Advisor:
+    store: Store
+    census: Census
+
+    def __post_init__(self) -> None:
+        self.run, self.settings = self.store.run, self.store.run.settings
+
+    def _ends(self, wanted: Verdict) -> tuple[Start, Start, np.ndarray]:
+        """The model at both ends of some orbits with this verdict, and how long they ran."""
+        indices, shape = self.census.examples[wanted], self.run.grid.shape
+        cells = self.run.grid.cells(np.array(indices))
+        places = [tuple(map(int, np.unravel_index(index, shape))) for index in indices]
+        finals, times = (self.store.read_cells(x, places) for x in ("final_state", "t_end"))
+        first = Start(self.run.system, cells, self.settings.t_start)
+        last = Start(self.run.system, Cells(finals.T, cells.parameters), times)
+        return first, last, abs(times - self.settings.origin)
+
+    def _undecided(self) -> Iterator[str]:
+        counts, settings = self.census.verdicts, self.settings
+        undecided = counts[Verdict.UNDECIDED] - self.census.causes[Cause.VANISHED_VECTOR]
+        if undecided <= 0.05 * self.census.judged:
+            return
+        first, last, times = self._ends(Verdict.UNDECIDED)
+        if np.median(times) < 0.99 * settings.duration:
+            yield "undecided orbits stopped at saturation; add megno, or set saturation = false"
+            return
+        rate = np.quantile(verdict.typical_rate(first.mixing_rate, last.mixing_rate, times), 0.25)
+        needed = 10 * verdict.FEWEST_RADIANS / rate if rate else 0.0
+        duration = float(f"{max(needed, 5 * settings.duration):.0e}")
+        end = settings.origin + settings.direction * duration
+        yield f"the run is too short to decide {undecided:,} cells; try t_max = {end:.6g}"
+
+    def _units(self) -> Iterator[str]:
+        if not self.census.examples[Verdict.REGULAR] or self.settings.scales:
+            return
+        first, _, _ = self._ends(Verdict.REGULAR)
+        if np.median(mismatch(self.store.job, first)) > ILL_MATCHED:
+            yield (
+                "the variables differ in size by many powers of ten, which distorts the "
+                'indicators (but not the verdict); set scales = "auto"'
+            )
+
+    def _early_exit(self) -> Iterator[str]:
+        counts, system = self.census.statuses, self.run.system
+        if not (stopped := counts[Status.SATURATED]):
+            return
+        hidden = ["later escapes"] * bool(
+            system.events and (counts[Status.ESCAPED] or not system.conserves_energy)
+        )
+        hidden += ["the outputs' later values"] * bool(self.settings.outputs)
+        if hidden:
+            yield (
+                f"{stopped:,} saturated orbits stopped early, so {' and '.join(hidden)} are "
+                "missing; set early_exit = false"
+            )
+
+    def _transient(self) -> Iterator[str]:
+        system = self.run.system
+        if (
+            system.is_mechanical
+            or self.settings.transient
+            or not self.census.examples[Verdict.CHAOTIC]
+        ):
+            return
+        _, last, _ = self._ends(Verdict.CHAOTIC)
+        jacobian = np.zeros((last.count, system.size, system.size))
+        for (row, column), value in last.jacobian.items():
+            jacobian[:, row, column] = value
+        if system.is_map:
+            shrinking = -np.linalg.slogdet(jacobian + np.eye(system.size))[1]
+        else:
+            shrinking = -np.trace(jacobian, axis1=1, axis2=2) * last.timescale
+        if np.median(shrinking) > 1e-6:
+            yield "the system is dissipative, so the chaos may be a transient; see run.transient"
+
+    def _energy(self) -> Iterator[str]:
+        if doubtful := self.census.doubtful_energies:
+            settings = self.settings
+            key, value = (
+                ("step", settings.step) if settings.step else ("tolerance", settings.tolerance)
+            )
+            yield (
+                f"{doubtful:,} cells have an energy error above {TRUSTED_ENERGY_ERROR:.0e} "
+                f"and cannot be trusted; lower run.{key} (now {value:g})"
+            )
+
+    @np.errstate(all="ignore")
+    def warnings(self) -> list[str]:
+        census, settings = self.census, self.settings
+        found = [
+            f"{census.causes[x]:,} cells {text}" for x, text in REMEDIES.items() if census.causes[x]
+        ]
+        found += filter(None, [coarse_dt(self.run, self.store.attrs.get("time_scale", np.inf))])
+        found += [
+            *wrapped_conditions(self.run),
+            *self._early_exit(),
+            *self._energy(),
+            *self._units(),
+        ]
+        if census.outside_spectra:
+            found.append(
+                f"{census.outside_spectra:,.0f} stretching numbers lie outside run.ssn_range = "
+                f"{settings.ssn_range}; widen it"
+            )
+        equations = self.store.job.design.equations
+        if self.run.first_format == 1 and equations.switches and settings.indicators:
+            found.append(
+                "the release that began this run let the indicators miss jumps; run it again"
+            )
+        return found
+
+    @np.errstate(all="ignore")
+    def notes(self) -> list[str]:
+        return [*self._undecided(), *self._transient()]

@@ -1,0 +1,53 @@
+"""Counts over all cells of a result, in one pass."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from gpumap.results.reader import Store
+from gpumap.status import Status, Verdict
+
+TRUSTED_ENERGY_ERROR = 1e-6
+_EXAMPLES = 32
+
+
+def _tally(codes: np.ndarray) -> dict[int, int]:
+    return {int(code): int(count) for code, count in zip(*np.unique(codes, return_counts=True))}
+
+
+class Census:
+    def __init__(self, store: Store) -> None:
+        self.statuses: Counter[int] = Counter()
+        self.verdicts: Counter[int] = Counter()
+        self.causes: Counter[int] = Counter()
+        self.events: Counter[int] = Counter()
+        self.examples: dict[int, list[int]] = defaultdict(list)
+        """Some cells of each verdict, by their place in the flattened grid."""
+        self.worst_energy_error, self.doubtful_energies, self.outside_spectra = np.nan, 0, 0.0
+        counters = {"verdict": self.verdicts, "cause": self.causes, "event": self.events}
+        names = {x: name for x in counters if (name := store.own(x))}
+        start = 0
+        for cells in store.blocks():
+            status = store.read("status", cells)
+            self.statuses.update(_tally(status))
+            for kind, name in names.items():
+                codes = store.read(name, cells)
+                counters[kind].update(_tally(codes))
+                for code in Verdict if kind == "verdict" else ():
+                    found = np.flatnonzero(codes == code) + start
+                    self.examples[code] += found[:: len(found) // _EXAMPLES + 1].tolist()
+                    self.examples[code] = self.examples[code][
+                        :: len(self.examples[code]) // _EXAMPLES + 1
+                    ]
+            if store.run.system.conserves_energy:
+                errors = store.read("energy_error", cells)
+                errors = errors[(status == Status.COMPLETED) | (status == Status.SATURATED)]
+                self.worst_energy_error = np.fmax.reduce(errors, initial=self.worst_energy_error)
+                self.doubtful_energies += int((~(errors <= TRUSTED_ENERGY_ERROR)).sum())
+            if store.job.has_spectra:
+                self.outside_spectra += store.read("ssn_outside", cells).sum()
+            start += status.size
+
+    @property
+    def judged(self) -> int:
+        return self.verdicts.total() - self.verdicts[Verdict.NONE]

@@ -1,0 +1,154 @@
+"""Short trial runs on the CPU, which settle `dt`, `scales` and `ssn_range`."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gpumap.cpu.engine import CpuEngine
+from gpumap.formula.system import Cells
+from gpumap.inputs.grid import allowed_cells, spread_indices
+from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import whole_multiple
+from gpumap.kernels.scales import Start
+from gpumap.numerics.job import Job
+from gpumap.numerics.readout import read_out
+from gpumap.numerics.records import fields_of, new_records
+from gpumap.results.advice import COARSEST_DT
+from gpumap.running.tiles import integrate
+from gpumap.status import Status
+
+_ORBITS = 64
+_SAMPLES = 500
+_TIME_SCALES = 37
+_MOST_STEPS = 4000
+_SLOWEST_FOR_UNIT_DT = 300
+_MOST_UNIT_SAMPLES = 1e5
+
+
+def _round_below(value: float) -> float:
+    exponent = math.floor(math.log10(value))
+    return max(x for m in (0.5, 1, 2, 5) if (x := float(f"{m}e{exponent}")) <= value)
+
+
+class Pilot:
+    """It avoids depending on t_max, so that `extend` equals a longer run."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.settings = run, run.settings
+        self.cells = run.grid.cells(np.resize(spread_indices(run.grid, _ORBITS), _ORBITS))
+
+    def _start(self, cells: Cells, time: float | np.ndarray) -> Start:
+        return Start(self.run.system, cells, time, self.settings.direction)
+
+    def _follow(self, duration: float) -> tuple[Start, np.ndarray]:
+        """The model where the orbits have got to, and the size that each component has had."""
+        settings, is_map = self.settings, self.run.system.is_map
+        job = Job(
+            self.run.system,
+            settings.plain(
+                t_max=settings.t_start + settings.direction * duration,
+                dt=1.0 if is_map else duration,
+                integrator="auto" if is_map else "dopri8",
+            ),
+        )
+        records = new_records(job, self.cells)
+        # Each stops at another time, as a short list holds the same orbits several times.
+        stops = duration * np.linspace(0.5, 1, _ORBITS)
+        fields_of(job, records)["stop"][:] = np.ceil(stops) if is_map else stops
+        with CpuEngine(job).load(records, Status.UNFINISHED) as batch:
+            batch.advance(_MOST_STEPS * _ORBITS // batch.kernel.width)
+        fields = fields_of(job, records)
+        moved = fields["status"][0] <= Status.COMPLETED
+        states = np.where(moved, fields["state"], self.cells.states)
+        time = settings.t_start + settings.direction * np.where(
+            moved, fields["anchor"][0] + fields["elapsed"][0], 0
+        )
+        sizes = np.where(moved, fields.get("amplitude", abs(states)), 0)
+        return self._start(Cells(states, self.cells.parameters), time), sizes
+
+    @cached_property
+    def _at_start(self) -> float:
+        return _median_time_scale(self._start(self.cells, self.settings.t_start))
+
+    def _horizon(self, time_scale: float) -> float:
+        whole = abs(self.settings.t_max - self.settings.t_start)
+        longest = _TIME_SCALES * time_scale if time_scale < 1e6 * whole else whole
+        return max(longest, 1e-9 * abs(self.settings.t_start), 1e-200)
+
+    @cached_property
+    def _along_orbits(self) -> float:
+        """Orbits that start in a cusp, or at rest, spend most of their time elsewhere."""
+        estimate = self._at_start
+        for _ in range(3):
+            earlier = estimate
+            estimate = _median_time_scale(self._follow(self._horizon(estimate))[0])
+            if not math.isfinite(estimate):
+                return earlier
+            if estimate < 2 * earlier:
+                break
+        return min(estimate, 300 * self._at_start)
+
+    @np.errstate(all="ignore")
+    def time_scale(self) -> float:
+        """The orbits' typical time for a radian. Only a doubtful `dt` is worth a trial run."""
+        settings = self.settings
+        dt = 1.0 if settings.dt_is_auto else settings.span
+        is_slow = self._at_start > _SLOWEST_FOR_UNIT_DT and settings.duration > _MOST_UNIT_SAMPLES
+        is_doubtful = self._at_start < dt / 10 or (settings.dt_is_auto and is_slow)
+        return self._along_orbits if is_doubtful else self._at_start
+
+    def dt(self, time_scale: float) -> float:
+        duration, every = self.settings.duration, self.settings.record_every
+        if time_scale < 1 / COARSEST_DT:
+            dt = _round_below(time_scale)
+        elif time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
+            dt = _round_below(min(time_scale, duration / 100))
+        else:
+            dt = 1.0
+        if every is None or whole_multiple(every, dt):
+            return dt
+        rounder = (_round_below(dt / 1.5**k) for k in range(1, 7))
+        return next((x for x in rounder if whole_multiple(every, x)), every / math.ceil(every / dt))
+
+    @np.errstate(all="ignore")
+    def scales(self) -> dict[str, float]:
+        """The typical size of each component, to two digits."""
+        system = self.run.system
+        horizon = 50.0 if system.is_map else self._horizon(self._along_orbits)
+        first = self._start(self.cells, self.settings.t_start)
+        last, reached = self._follow(horizon)
+        sizes = np.maximum(np.maximum(abs(first.state), abs(last.state)), reached)
+        natural = first.sizes(horizon)
+        sizes = np.where(sizes > 0.01 * natural, sizes, natural)
+        for index, _ in system.periods:
+            sizes[index] = natural[index]
+        typical = np.median(sizes, axis=1).clip(1e-100, 1e100)
+        return {name: float(f"{size:.1e}") for name, size in zip(system.variables, typical)}
+
+
+def _median_time_scale(start: Start) -> float:
+    return float(1 / np.median(start.pace))
+
+
+def stretching_range(run: Run) -> list[float]:
+    """A round, symmetric range with half as much again as a short run needs."""
+    settings = run.settings
+    pilot = run.with_settings(
+        t_max=settings.origin + settings.direction * _SAMPLES * settings.span,
+        indicators=["li"],
+        dt=settings.span,
+        record_every=settings.span,
+        backend="cpu",
+        outputs=None,
+    )
+    job, cells = Job.of(pilot), allowed_cells(run.grid, _ORBITS)
+    records, times = new_records(job, cells), job.history_times
+    integrate(CpuEngine(job), job, cells, records)
+    log_norms = read_out(job, cells, records)["li_history"] * times
+    with np.errstate(invalid="ignore", divide="ignore"):
+        stretching = abs(np.diff(log_norms, prepend=0) / np.diff(times, prepend=0))
+    reach = max(1.5 * stretching[np.isfinite(stretching)].max(initial=0), 1e-3 / settings.span)
+    exponent = math.floor(math.log10(reach))
+    limit = next(x for m in (1, 1.5, 2, 3, 5, 7, 10) if (x := float(f"{m}e{exponent}")) >= reach)
+    return [-limit, limit]
