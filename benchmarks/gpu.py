@@ -17,6 +17,7 @@ from gpumap.numerics.job import Job
 from gpumap.numerics.methods import choose_integrator
 from gpumap.trace.control import everywhere
 from gpumap.trace.counts import count
+from gpumap.trace.memory import local
 from gpumap.trace.operations import walk
 from gpumap.trace.tracer import THREAD, trace
 from tests import nvrtc
@@ -28,10 +29,12 @@ def _bare_step(design: Design) -> None:
     record = orbit.record
     record.status.set(0.0)
     if isinstance(design.integrator, Embedded):
-        trial = Trial(record.seen, record.vectors, record.elapsed, record.amplitude)
+        trial = Trial(
+            record.seen, record.vectors, record.elapsed, record.amplitude, local(2 * design.size)
+        )
         design.integrator.attempt(orbit, orbit.frames[0], record.step.get(), trial)
     else:
-        iterate(orbit, orbit.frames[0], everywhere(True))
+        iterate(orbit, orbit.frames[0], record.state, record.vectors, orbit.now, everywhere(True))
 
 
 def fp64_per_step(design: Design) -> int:

@@ -9,7 +9,7 @@ from benchmarks.report import print_table
 from gpumap.api.sources import resolve
 from gpumap.formula.system import Cells
 from gpumap.inputs import library
-from gpumap.inputs.grid import allowed_cells
+from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.numerics.job import Job
 from gpumap.running.backends import compute_directly, settle

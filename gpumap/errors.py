@@ -3,7 +3,7 @@
 import difflib
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 class InputError(ValueError):
@@ -21,7 +21,7 @@ def first_line(error: BaseException) -> str:
 
 def quoted(value: object) -> str:
     """The value as a message may show it: on one line, and short."""
-    text = repr(value)
+    text = " ".join(line.strip() for line in repr(value).splitlines())
     return text if len(text) <= 60 else text[:56] + " ..."
 
 
@@ -48,4 +48,6 @@ def located(place: str) -> Iterator[None]:
 
 
 def notify(message: str) -> None:
-    print(f"gpumap: {message}", file=sys.stderr)
+    if sys.stderr is not None:
+        with suppress(OSError, ValueError):  # Nobody may be listening.
+            print(f"gpumap: {message}", file=sys.stderr)

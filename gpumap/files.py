@@ -6,9 +6,12 @@ import os
 import re
 import tempfile
 import uuid
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
+
+import numpy as np
 
 from gpumap.errors import InputError, quoted
 
@@ -17,19 +20,37 @@ TEMPORARY_SUFFIX = ".tmp"
 
 Destination = str | os.PathLike[str] | BinaryIO
 _SIGNATURES = {
-    "result": (b"\x89HDF",),
-    "picture": (b"\x89PNG", b"%PDF", b"<?xml", b"<svg"),
-    "archive": (b"PK",),
+    "result": rb"\A\x89HDF(?s:.*)format_version",
+    "picture": rb"\A(\x89PNG|%PDF|(<\?xml(?s:.*))?<svg)",
+    "archive": rb"\APK(?s:.{28})[\w/]+\.npy",
+    "run file": rb"\A(?!\x89)(?s:.*)(?m:^)\[(model|grid|run)\b",
 }
-"""How the kinds of file that gpumap writes begin. A run file is any other text."""
+"""How the kinds of file that gpumap writes begin."""
+
+
+def with_ending(result: Path, ending: str) -> Path:
+    """A name beside a result's. In `scan_K0.7` the dot begins no suffix."""
+    has_suffix = result.suffix.lower() in (".h5", ".hdf5", ".hdf", ".nc", ".toml")
+    return result.parent / ((result.stem if has_suffix else result.name) + ending)
 
 
 def as_path(name: Any) -> Path:
     if isinstance(name, bytes | os.PathLike):
         name = os.fsdecode(name)
     if not isinstance(name, str) or not name or "\0" in name:
-        raise InputError(f"expected a file's path, not {quoted(name)}")
+        hint = "; for an open file, see Result.save" * hasattr(name, "write")
+        raise InputError(f"expected a file's path, not {quoted(name)}{hint}")
     return Path(os.path.expanduser(name))
+
+
+def read_stream(stream: Any) -> bytes:
+    """A whole file that is open, wherever its position is."""
+    with contextlib.suppress(OSError, ValueError):
+        if stream.seekable():
+            stream.seek(0)
+        if isinstance(data := stream.read(), bytes):
+            return data
+    raise InputError("expected a path, or a file that is open for reading bytes")
 
 
 def target_of(path: Path) -> Path:
@@ -37,18 +58,36 @@ def target_of(path: Path) -> Path:
     return Path(os.path.realpath(path)) if os.path.islink(path) else path
 
 
+def is_same_file(path: Path, other: Path | str | None) -> bool:
+    return other is not None and path.exists() and os.path.exists(other) and path.samefile(other)
+
+
 def kind_of(path: Path) -> str | None:
-    """None for a file that is absent or empty."""
+    """None for what is absent, empty or no ordinary file."""
+    if not os.path.isfile(path):
+        return None
     try:
         with path.open("rb") as stream:
-            head = stream.read(512)
+            head = stream.read(2**16)
     except OSError:
         return None
-    kind = next((x for x, starts in _SIGNATURES.items() if head.startswith(starts)), None)
-    if kind == "archive" and not re.search(rb"\.npy", head):
-        return "file"
-    is_run_file = re.search(rb"^\[(model|grid|run)", head, re.MULTILINE)
-    return kind or ("run file" if is_run_file else "file" if head else None)
+    kinds = (kind for kind, pattern in _SIGNATURES.items() if re.match(pattern, head))
+    return next(kinds, "file" if head else None)
+
+
+def write_arrays(stream: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
+    """As .npz. numpy.savez takes the names as keywords, some of which are its own."""
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Each member is read to its end, so that its checksum is tested."""
+    with zipfile.ZipFile(path) as archive:
+        members = ((name, io.BytesIO(archive.read(name))) for name in archive.namelist())
+        return {name.removesuffix(".npy"): np.lib.format.read_array(data) for name, data in members}
 
 
 @contextlib.contextmanager

@@ -109,9 +109,8 @@ class TestEveryIntegrator:
         states = [[0, 0, 0, start[1]], [0, 0, 0.1, 0.1], [20, 0, 0, 0]]
         result, accuracy = follow(HENON_HEILES, states, t_max=100, indicators=None), 1e-8
         assert list(result["status"]) == [3, 0, 3]
-        if integrator == "symplectic":  # It tells the end of the step in which the orbit left.
-            accuracy = 0.005
-            result = follow(HENON_HEILES, states, t_max=100, indicators=None, step=accuracy)
+        if integrator == "symplectic":  # No step keeps the energy of so fast an orbit to 1e-12.
+            result = follow(HENON_HEILES, states, t_max=100, indicators=None, step=0.005)
         assert result["t_end"] == pytest.approx([exact, 100, 0], abs=accuracy)
         assert list(np.isnan(result["megno"])) == [True, False, True]
 
@@ -170,12 +169,7 @@ def test_flow_with_a_corner_gets_another_method(backend):
     assert result.attrs["integrator"] == "dopri8"
     assert result["final_state"][0] == pytest.approx([0.375, -0.5], abs=1e-7)
     with pytest.raises(gpumap.InputError, match="abs has a corner"):
-        run(wedge, [[0.5, 0]], t_max=1, integrator="taylor")
-
-
-def test_indicators_across_a_jump_in_the_force_come_with_a_warning():
-    result = run(one_degree("p^2/2 + abs(q)"), [[0.5, 0]], t_max=3, indicators=["li"])
-    assert "warning: if abs makes the force jump" in result.summary()
+        run(one_degree("p^2/2 + abs(q)^1.5"), [[0.5, 0]], t_max=1, integrator="taylor")
 
 
 def test_series_is_not_trusted_through_a_root():

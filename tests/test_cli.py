@@ -19,7 +19,7 @@ def test_new_run_info_plot(capsys):
     flags = ["--shape", "9x7", "--t-max", "1e2", "--parameter", "K=2", "--threshold", "megno=4"]
     assert main(["run", "mine.toml", *flags, "--indicators", "fli,megno", "--no-saturation"]) == 0
     out, err = capsys.readouterr()
-    assert "63 completed" in out and "chaotic share: fli" in out and "orbits, " in err
+    assert "63 completed" in out and "chaotic share: megno" in out and "orbits, " in err
     resolved = tomllib.loads(gpumap.load("mine.h5").attrs["run"])
     assert resolved["model"]["parameters"] == {"K": 2} and resolved["run"]["saturation"] is False
     assert resolved["run"]["thresholds"]["megno"] == "4"
@@ -82,7 +82,7 @@ def test_orbit(capsys):
         ("rnu", "did you mean 'run'"),
         ("run henon", "did you mean 'henon-heiles'"),
         ("run henon-heiles --tmax 3", "did you mean '--t-max'"),
-        ("run henon-heiles --t-max -3", "run.t_max"),
+        ("run henon-heiles --t-max 0", "run.t_max"),
         ("run henon-heiles --shape 3", "2 axes"),
         ("run henon-heiles --indicators gali6", "gali2 to gali4"),
         ("run henon-heiles --parameter K", "NAME=VALUE"),

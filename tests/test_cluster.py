@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -58,6 +60,68 @@ def test_command_line_runs_and_extends_by_address(client):
     remote = gpumap.load("henon-heiles.h5")
     assert "Dask" in remote.attrs["device"]
     assert_identical(remote, gpumap.run(remote, progress=False))
+
+
+def test_adaptive_cluster_without_a_worker_starts_one():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=0, **options) as cluster, cluster.get_client() as own:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        remote = run(HENON_HEILES, section(6, 4), t_max=50, scheduler=own)
+    assert_identical(remote, run(HENON_HEILES, section(6, 4), t_max=50))
+
+
+def test_lost_scheduler_is_one_line_and_the_run_resumes(monkeypatch, capsys):
+    dask = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--scheduler-file", "s.json"]
+    scheduler = subprocess.Popen(
+        [
+            *dask,
+            "--host",
+            "127.0.0.1",
+            "--port",
+            "0",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+    )
+    dask[2] = "distributed.cli.dask_worker"
+    worker = subprocess.Popen(
+        [
+            *dask,
+            "--no-nanny",
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+    )
+    save = Journal.save
+    words = [
+        "run",
+        "henon-heiles",
+        "--shape",
+        "40x30",
+        "--t-max",
+        "2000",
+        "--no-plot",
+        "-q",
+        "--backend",
+        "cpu",
+    ]
+    try:
+        with distributed.Client(scheduler_file="s.json") as probe:
+            address = probe.scheduler.address
+        monkeypatch.setattr(Journal, "save", lambda *x: (save(*x), scheduler.kill()))
+        assert main([*words, "--scheduler", address]) == 1
+    finally:
+        scheduler.kill()
+        worker.kill()
+    err = capsys.readouterr().err
+    assert (
+        "the cluster was lost" in err and "same command resumes" in err and "Traceback" not in err
+    )
+    assert main(words) == 0
 
 
 def test_bad_address(capsys):

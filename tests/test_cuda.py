@@ -249,9 +249,9 @@ def test_the_wait_for_a_device_is_not_counted_as_work(stand_in, monkeypatch):
     engine, clock = engine_of(t_max=100), [0.0]
     load = engine.load
 
-    def load_after_an_hour(records):
+    def load_after_an_hour(*arguments):
         clock[0] += 3600
-        return load(records)
+        return load(*arguments)
 
     monkeypatch.setattr(engine, "load", load_after_an_hour)
     monkeypatch.setattr("gpumap.running.tiles.time.monotonic", lambda: clock[0])

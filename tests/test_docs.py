@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import nbformat
@@ -13,7 +14,7 @@ from nbclient import NotebookClient
 
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
-from gpumap.inputs import grid, library, model, settings
+from gpumap.inputs import axes, grid, library, model, settings
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,8 +33,10 @@ def run_command(line, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, monkeypatch, capsys):
-    read_axis = grid._axis
-    monkeypatch.setattr(grid, "_axis", lambda x: (*read_axis(x)[:2], min(read_axis(x)[2], 5)))
+    spaced = axes._spaced
+    monkeypatch.setattr(
+        axes, "_spaced", lambda *x: replace(spaced(*x), count=min(spaced(*x).count, 5))
+    )
     text, namespace = page.read_text(encoding="utf-8"), {}
     for link in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / link).exists(), link

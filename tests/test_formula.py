@@ -13,8 +13,9 @@ from gpumap.formula import graph
 from gpumap.formula.calculus import gradient, hessian
 from gpumap.formula.equations import equations_of
 from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.functions import FUNCTIONS
 from gpumap.formula.lowering import expand_powers
-from gpumap.formula.parser import FUNCTIONS, parse, parse_condition
+from gpumap.formula.parser import parse, parse_condition
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from tests.support import one_degree
@@ -41,6 +42,12 @@ def at_point(nodes, x=0.7, y=-1.3):
         ("½·x\u00a0+\n1", 1.35),
         ("atan2(y, x)", math.atan2(-1.3, 0.7)),
         ("(y^2)^(1/2)", 1.3),
+        ("ln(x) + np.log10(100) + math.log2(8) + numpy.pi", math.log(0.7) + 5 + math.pi),
+        ("2*y % 1 + floor(y) + ceil(y) + sign(y)", -3.6),
+        ("heav(x) + Heaviside(0) + (x > 0) + 2*(y > 0 or x > 1)", 2.5),
+        ("where(y > 0, log(y), hypot(3, 4)) + pow(x, 2) + cbrt(-8)", 3.49),
+        ("cot(x)*sec(x)/csc(x) + arcsin(1)", 1 + math.pi / 2),
+        ("y/abs(y) + 3*abs(x)*y/x + 1/(1 + exp(9999*x))", -4.9),
         ("y^101", (-1.3) ** 101),
     ],
 )
@@ -69,7 +76,11 @@ def test_conditions(text, holds):
         ("2x", r"write \* between"),
         ("x(1 + y)", r"write \* between"),
         ("X + 1", "unknown name 'X'; did you mean 'x'"),
-        ("ln(x)", "did you mean 'log'"),
+        ("sinc(x)", "unknown function 'sinc'; give it in model.define"),
+        ("0.1 y", r"write \* between"),
+        ("Cos[x]", r"round brackets, as in cos\(x\)"),
+        ("where(x, 1, 2)", "needs a condition"),
+        ("gammainc(x, y)", "constant along the orbit"),
         ("sin x", "needs brackets"),
         ("atan2(x)", "takes 2"),
         ("(x + 1", "ends where"),
@@ -90,7 +101,20 @@ def test_refusals(text, message):
         parse(text, NAMES)
 
 
-PIECES = [*"xy()+-*/^,.<>e²−_ ", "**", "9", "0", "1e308", "64", "pi", "and", *FUNCTIONS]
+PIECES = [
+    *"xy()+-*/^,.<>e²−_ ",
+    "**",
+    "9",
+    "0",
+    "1e308",
+    "64",
+    "pi",
+    "and",
+    "%",
+    "[",
+    "np.",
+    *FUNCTIONS,
+]
 
 
 @settings(max_examples=1500)

@@ -19,7 +19,7 @@ def test_install(source):
     if source == "wheel":
         call("env/bin/pip", "wheel", "--no-deps", ROOT)
     call("env/bin/pip", "install", next(Path().glob("*.whl"), f"git+{ROOT.as_uri()}"))
-    assert "chaotic share" in call("env/bin/gpumap", "run", "henon-heiles", "--shape", "20x10")
+    assert "verdict: " in call("env/bin/gpumap", "run", "henon-heiles", "--shape", "20x10")
     assert Path("henon-heiles.png").exists()
     assert "__global__" in call("env/bin/gpumap", "kernel", "henon-heiles")
     assert "selftest passed" in call("env/bin/gpumap", "selftest")

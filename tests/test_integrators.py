@@ -8,6 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 import sympy
+from scipy import special
 from scipy.integrate import solve_ivp
 
 import gpumap
@@ -28,7 +29,7 @@ def single_step_error(step, /, **settings):
     job, cells = Job.of(checked), checked.grid.cells(np.arange(1))
     records = new_records(job, cells)
     fields_of(job, records)["step"][:] = step
-    fields_of(job, records)["amplitude"][:] = 1
+    fields_of(job, records).get("amplitude", np.empty(0))[:] = 1
     job.controls[2] = 1  # A tolerance that accepts the step, at the order chosen for the real one.
     integrate(make_engine(job), job, cells, records)
     with mpmath.workdps(25):
@@ -89,6 +90,45 @@ def test_every_smooth_function_at_high_precision(by_scipy):
     )
     assert list(map(float, fine)) == pytest.approx(by_scipy[0], abs=1e-11)
     assert max(abs(a - b) for a, b in zip(coarse, fine)) < Decimal("1e-24")
+
+
+NEWER_FUNCTIONS = [
+    "erf(y) - erfc(x)/2 + asinh(x*y) + acosh(2 + y^2)/9 - atanh(x/9)",
+    "expm1(-x)/3 + log1p(y^2)/4 - cbrt(3 + x) + sech(y) + exprel(x) - "
+    "gammainc(a, 2 + x) + gammainc(0.6, 1 + y^2)",
+]
+
+
+@on_each_backend(ADAPTIVE)
+def test_every_newer_function(backend, integrator):
+    names = vars(np) | vars(special) | {"sech": lambda x: 1 / np.cosh(x), "a": 7.5}
+    names |= {x: getattr(math, x) for x in ("asinh", "acosh", "atanh")}
+
+    def field(_, state):
+        return [
+            eval(text.replace("^", "**"), names | dict(zip("xy", state)))
+            for text in NEWER_FUNCTIONS
+        ]
+
+    def end(start):
+        return solve_ivp(field, (0, 2), [start, 0.4], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+
+    model = {"flow": list(NEWER_FUNCTIONS), "variables": ["x", "y"], "parameters": {"a": 7.5}}
+    settings = {
+        "t_max": 2,
+        "indicators": ["li"],
+        "deviations": "canonical",
+        "integrator": integrator,
+    }
+    result = run(model, [[0, 0.4]], backend=backend, **settings)
+    assert result["final_state"][0] == pytest.approx(end(0), abs=1e-10)
+    growth = np.linalg.norm(end(1e-5) - end(-1e-5)) / 2e-5
+    assert result["li"][0] == pytest.approx(math.log(growth) / 2, abs=1e-7)
+    if (backend, integrator) == ("cpu", "taylor"):
+        precise = gpumap.orbit(
+            {"model": model}, [0, 0.4], t_max=2, indicators=[], bits=70
+        ).precise_state
+        assert list(map(float, precise)) == pytest.approx(end(0), abs=1e-11)
 
 
 def test_256_bits_against_the_elliptic_sine():

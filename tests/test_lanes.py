@@ -7,12 +7,15 @@ import sys
 from functools import cache
 
 import gmpy2
+import mpmath
 import numpy as np
 import pytest
 
 from gpumap.cpu.compiler import compile_traced
 from gpumap.cpu.engine import CpuEngine
 from gpumap.cpu.machine_code import Kernel
+from gpumap.formula import graph
+from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.trace.memory import Record
 from gpumap.trace.special import LANES
 from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
@@ -29,6 +32,9 @@ ANGLES = np.concatenate(
 )
 POSITIVE = np.concatenate(
     [RANDOM.uniform(0.5, 2, 3000), 1 + RANDOM.normal(0, 1e-9, 99), abs(ANY_SIZE)]
+)
+MODERATE = RANDOM.choice([-1, 1], 4000) * np.append(
+    RANDOM.uniform(0, 4, 2000), 10 ** RANDOM.uniform(-12, 2.8, 2000)
 )
 SPECIAL = np.array([0, 1, -1, 2, -2, 0.5, 3, np.inf, -np.inf, np.nan, 5e-324, 1e308, -1e308, 1e22])
 FUNCTIONS = {**LANES.functions, "root": lambda x: LANES.functions["pow"](x, LANES.number(0.575))}
@@ -62,6 +68,21 @@ def on_lanes(name, *arguments):
         ("sin", gmpy2.sin, [ANGLES]),
         ("cos", gmpy2.cos, [ANGLES]),
         ("tan", gmpy2.tan, [ANGLES]),
+        *(
+            (x, getattr(gmpy2, x), [MODERATE])
+            for x in ("expm1", "atan", "sinh", "cosh", "tanh", "sech")
+        ),
+        *(
+            (x, getattr(gmpy2, x), [np.append(MODERATE, ANY_SIZE)])
+            for x in ("asinh", "cbrt", "erf")
+        ),
+        *(
+            (x, getattr(gmpy2, x), [np.tanh(MODERATE / 40)])
+            for x in ("asin", "acos", "atanh", "log1p")
+        ),
+        ("acosh", gmpy2.acosh, [1 + POSITIVE]),
+        ("atan2", gmpy2.atan2, [MODERATE, MODERATE[::-1]]),
+        ("logistic", lambda x: 1 / (1 + gmpy2.exp(-x)), [MODERATE]),
         ("root", lambda x: x**0.575, [POSITIVE]),
         ("pow", pow, [RANDOM.uniform(0.5, 2, 4000), RANDOM.uniform(-120, 120, 4000)]),
         ("pow", pow, [10 ** RANDOM.uniform(-30, 30, 4000), RANDOM.uniform(-3, 3, 4000)]),
@@ -72,6 +93,33 @@ def test_within_three_ulp(name, exact, arguments):
     with gmpy2.context(precision=120):
         expected = np.array([float(exact(*map(gmpy2.mpfr, point))) for point in zip(*arguments)])
     assert (abs(on_lanes(name, *arguments) - expected) <= 3 * np.spacing(abs(expected))).all()
+
+
+def test_special_functions_within_2e_15():
+    x = np.append(RANDOM.uniform(-30, 26, 300), 10 ** RANDOM.uniform(-9, 0, 50))
+    cases = [("erfc", mpmath.erfc, x)]
+    for n in (0, 1, 2, 9):
+        FUNCTIONS[f"exprel{n}"] = lambda x, n=n: LANES.functions["exprel"](x, LANES.number(n))
+        cases.append((f"exprel{n}", lambda x, n=n: mpmath.hyp1f1(n + 1, n + 2, x) / (n + 1), x))
+    for a in (0.1, 1, 2.5):
+        FUNCTIONS[f"gammainc{a}"] = lambda x, a=a: LANES.functions["gammainc"](
+            LANES.number(a), x, None
+        )
+        cases.append(
+            (f"gammainc{a}", lambda x, a=a: mpmath.gammainc(a, 0, x, regularized=True), 2 * abs(x))
+        )
+    for name, exact, points in cases:
+        with mpmath.workdps(30):
+            expected = [float(exact(point)) for point in points]
+        np.testing.assert_allclose(on_lanes(name, points), expected, rtol=2e-15, err_msg=name)
+
+
+@pytest.mark.parametrize("name", sorted({*graph.SMOOTH_FUNCTIONS} - {"exprel", "gammainc"}))
+def test_functions_equal_numpys_at_special_arguments(name):
+    arguments = [x.ravel() for x in np.meshgrid(*[SPECIAL] * (1 + (name == "atan2")))]
+    node = graph.Node(name, [graph.symbol("state", i) for i in range(len(arguments))])
+    (expected,) = evaluate_arrays([node], {"state": arguments}, len(arguments[0]))
+    np.testing.assert_allclose(on_lanes(name, *arguments), expected, rtol=1e-15, atol=1e-323)
 
 
 @pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tan", "root", "pow", "mod"])

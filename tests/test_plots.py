@@ -124,7 +124,7 @@ def test_explorer():
     mouse("button_release_event", cell)
     wait_for("completed at t = 200")
     assert explorer._orbit.arrays["megno"] == pytest.approx(result["megno"][30, 4], abs=1e-6)
-    explorer._choice.set_active(1)
+    explorer._choice.set_active(2)
     assert explorer._curves[0].get_ylabel() == "MEGNO"
 
     mouse("button_press_event", (0.05, 0.02))

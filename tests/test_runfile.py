@@ -12,7 +12,7 @@ import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.inputs import library
-from gpumap.inputs.grid import cell_count
+from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import read_run
 from gpumap.inputs.toml import parse_toml, read_toml
 from gpumap.running.session import check
@@ -78,14 +78,17 @@ def test_resolved_text_repeats_the_run(preset):
         ("t_max", "tmax", "run: unknown key 'tmax'; did you mean 't_max'"),
         ("[run]", "[runs]", "did you mean 'run'"),
         ("[run]\n", "", "'t_max' belongs under [run]"),
-        ("1e4", "-1", "run.t_max: must be above zero"),
+        ("1e4", "0", "run.t_max: must differ from t_start"),
+        ("1e4", "1e4\ntransient = 1e4", "run.transient"),
+        ("1e4", "1e4\nscales = { p = 0 }", "run.scales: p"),
+        ("1e4", '1e4\noutputs = { megno = { max = "p" } }', "has its own 'megno'"),
         ("1e4", "inf", "run.t_max: expected a finite number"),
         ("1e4", "true", "run.t_max: expected a number"),
-        ("1e4", "1e300", "run.t_max: more than"),
+        ("1e4", "1e300\ndt = 1", "run.t_max: more than"),
         ("1e4", "1e4\ndt = nan", "run.dt"),
         ("1e4", "1e4\ntolerance = 0", "run.tolerance"),
         ("1e4", "1e4\nthreads = 1.5", "run.threads"),
-        ("1e4", "1e4\nrecord_every = 2.5", "multiple of dt"),
+        ("1e4", "1e4\ndt = 1\nrecord_every = 2.5", "multiple of dt"),
         ("1e4", "1e4\nstep = 0.1", "run.step: only"),
         ("1e4", '1e4\nindicators = ["gali6"]', "no 'gali6' in 2 dimensions"),
         ("1e4", '1e4\nindicators = ["mengo"]', "did you mean 'megno'"),
@@ -130,6 +133,7 @@ def test_bad_input_exits_2_with_one_line(old, new, message, capsys):
     ("model", "settings", "message"),
     [
         ({"name": "standard-map"}, {"indicators": ["ofli"]}, "ofli needs a flow"),
+        ({"name": "standard-map"}, {"t_max": -2}, "cannot run backward"),
         ({"name": "standard-map"}, {"t_max": 2.5}, "whole number"),
         ({"name": "standard"}, {}, "did you mean 'standard-map'"),
         ({"name": "standard-map", "parameters": {"k": 1}}, {}, "did you mean 'K'"),

@@ -9,12 +9,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpumap
-from gpumap.inputs.table import parse_table, read_table
+from gpumap.inputs.tables import files, text
+from gpumap.inputs.tables.request import Request
 from tests.support import assert_identical
 
 NAMES = ["x", "θ", "p"]
 STATES = [[0.5, -1.25, 0.001], [0, 2, -30]]
 ROWS = "0.5,-1.25,0.001\n0,2,-30\n"
+
+
+def parse_table(data, names):
+    return np.stack(list(text.parse_table(data, Request(names)).columns.values()), axis=1)
+
+
+def read_table(path, names):
+    return np.stack(list(files.read_table(path, Request(names)).columns.values()), axis=1)
+
 
 VARIANTS = {
     "no header": ROWS,
@@ -36,6 +46,19 @@ VARIANTS = {
     "other columns": ",name,p,θ,x\n0,a,0.001,-1.25,0.5\n1,b,-30,2,0\n",
     "units": "p [m/s], x (m), θ\n0.001,0.5,-1.25\n-30,0,2\n",
     "pasted minus": ROWS.replace("-", "−"),
+    "bare units": "x,θ,p\nkpc,rad,km/s\n" + ROWS,
+    "spaced units": "x θ p\n[kpc] [rad] [km / s]\n--- --- ---\n" + ROWS.replace(",", " "),
+    "units in the header": "# p [km / s]  x [kpc]  θ\n0.001 0.5 -1.25\n-30 0 2",
+    "numbered": "# (1) p (2) x (3) θ\n0.001 0.5 -1.25\n-30 0 2",
+    "prose": "# x, θ and p are in the units of the paper\n# p x θ\n0.001 0.5 -1.25\n-30 0 2",
+    "prose without header": "# Orbits of mine\n# x = 0.5 first\n" + ROWS,
+    "vizier": "#RESOURCE=1\n#Column\tx\t(F5.2)\n\nName\tx\tθ\tp\n \tkpc\tdeg\tkm/s\n"
+    "----\t--\t--\t--\nNGC 104\t0.5\t-1.25\t0.001\n47 Tuc\t0\t2\t-30\n",
+    "markdown": "| x | θ | p |\n|---|---|---|\n| 0.5 | -1.25 | 0.001 |\n| 0 | 2 | -30 |",
+    "quoted names": 'name x θ p\n"NGC 104" 0.5 -1.25 0.001\n"M, 4" 0 2 -30',
+    "empty last column": "x,θ,p,note\n0.5,-1.25,0.001,\n0,2,-30,star #2; odd\n",
+    "commented-out row": "n,x,θ,p\n1,0.5,-1.25,0.001\n#2,9,9,9\n3,0,2,-30\n",
+    "total": "n,x,θ,p\na,0.5,-1.25,0.001\nb,0,2,-30\nTotal:,0.5,0.75,-29.999\n",
     "trailing separator": ROWS.replace("\n", ",\n"),
 }
 
@@ -68,7 +91,7 @@ def test_names_that_differ_by_case_only():
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("table", "message"),
     [
         ("", "no row of numbers"),
         ("1,2,3\n4,5\n", "line 2: expected 3 values, found 2"),
@@ -90,12 +113,19 @@ def test_names_that_differ_by_case_only():
         ("1,2,3\n#N/A,#N/A,#N/A\n", "line 2: '#N/A' is not a number"),
         ("#N/A,#N/A,#N/A\n1,2,3\n", "line 1"),
         ("1\t2\t3\n4\t#WERT!\t6\n", "line 2: '#WERT!' is not a number"),
+        ("# position angle momentum\n1 2 3\n", "line 1: .*grid.columns"),
+        ("# column 1: p\n# column 2: x\n# column 3: θ\n1 2 3\n", "line 1: .*grid.columns"),
+        ("# these are p, then x and θ\n1 2 3\n", "line 1: .*grid.columns"),
+        ("x θ p\n1 4 5 6\n2 7 8 9\n", "line 2: expected 3 values, found 4"),
+        ("n,x,θ,p,m\n1,2,3,4\n", "line 2: expected 5 values, found 4"),
+        ("# x θ p\n1 2 3\n# p x θ\n3 1 2\n", "line 3: a second header"),
+        ("1,2,3\n2,2,2\n3,5,7\n6,9,12\n", "line 4: this row is the sum"),
         ("1,2,3\ntotal,2,3\n", "line 2: 'total' is not a number"),
     ],
 )
-def test_ambiguity_names_line_and_cause(text, message):
+def test_ambiguity_names_line_and_cause(table, message):
     with pytest.raises(gpumap.InputError, match=message):
-        parse_table(text.encode(), NAMES)
+        parse_table(table.encode(), NAMES)
 
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
@@ -137,7 +167,7 @@ def test_npy():
 
 
 def test_long_table_is_found_beside_the_run_file_and_not_needed_later(monkeypatch):
-    monkeypatch.setattr("gpumap.inputs.grid._MAX_WRITTEN_NUMBERS", 100)
+    monkeypatch.setattr("gpumap.inputs.cells.MAX_WRITTEN_NUMBERS", 100)
     Path("sub").mkdir()
     states = np.random.default_rng(0).uniform(0, 6, (60, 2))
     np.save("sub/states.npy", states)

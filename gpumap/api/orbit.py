@@ -116,17 +116,21 @@ def orbit(
     point `at` of the source's grid. `section` is a surface such as "x = 0", crossed upwards
     unless `direction` is -1. With `bits`, the final state is also computed to that precision.
     """
+    with located("at"):
+        at = values.table({} if at is None else at)
+    with located("section"):
+        section = None if section is None else values.text(section)
     if state is not None and at:
         raise InputError("give either a state or a point of the grid, not both")
     run = resolve(source, None if state is None else {"states": [state]}, settings)
     usual, usual_direction = default_surface(run.grid)
-    run = single_orbit(run, at or {})
+    run = single_orbit(run, at)
     surface = None
     if run.system.is_map and section is not None:
         raise InputError("section: a map is its own section; remove this")
     if not run.system.is_map:
         direction = direction if direction is not None else 1 if section else usual_direction
-        surface = read_surface(values.text(section or usual), direction, run.system)
+        surface = read_surface(section or usual, direction, run.system)
     run, precise = with_curves(run, settings), None
     if bits is not None:
         from gpumap.orbits.precise import MAX_BITS, precise_state

@@ -2,17 +2,20 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
-from gpumap.errors import RunError, notify
+from gpumap.errors import InputError, RunError, notify, quoted
+from gpumap.files import as_path, read_stream
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census
+from gpumap.results.contents import Contents
 from gpumap.results.journal import Journal
-from gpumap.results.reader import Store, open_journal, open_store
+from gpumap.results.reader import Store, open_file, open_journal, open_store
 from gpumap.running import session
 from gpumap.running.progress import in_notebook
 
@@ -38,6 +41,30 @@ def _keeping_work(compute: Callable[[], Store], output: Path, resumable: bool) -
     return Result(store)
 
 
+def _flag(value: Any) -> bool:
+    try:
+        return bool(value)
+    except (TypeError, ValueError):
+        raise InputError(f"expected True or False, not {quoted(value)}") from None
+
+
+@contextmanager
+def _scratch_path() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
+        yield Path(folder, "result.h5")
+
+
+def _file_of(result: Result, scratch: Path) -> Path:
+    store = result._store
+    with suppress(InputError):
+        if store.path and open_file(store.path).attrs == store.attrs:
+            return store.path
+    if not store.has_state:
+        raise InputError("this result has no kept state; run it with keep_state=True first")
+    result.save(scratch)
+    return scratch
+
+
 def run(
     source: Source,
     *,
@@ -57,16 +84,18 @@ def run(
     `scheduler` is a Dask Client or a scheduler's address.
     """
     checked = resolve(source, grid, settings)
-    options = session.Options(force, bool(keep_state), scheduler, progress)
-    with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
-        path = Path(folder, "result.h5") if output is None else Path(output)
+    options = session.Options(
+        _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None
+    )
+    with _scratch_path() as scratch:
+        path = scratch if output is None else as_path(output)
         return _keeping_work(
             lambda: session.execute(checked, path, options), path, output is not None
         )
 
 
 def extend(
-    path: FilePath,
+    path: FilePath | Result,
     t_max: float,
     *,
     threads: int | None = None,
@@ -77,13 +106,20 @@ def extend(
 ) -> Result:
     """Carry the run in this file, which was made with `keep_state=True`, on to a later time.
 
-    `force` discards an unfinished extension to another time.
+    `path` may be a Result: its file is extended, or a copy if it has none. `force` discards
+    an unfinished extension to another time.
     """
-    options = session.Options(force, True, scheduler, progress)
-    changes = {"t_max": t_max, "threads": threads} | ({"backend": backend} if backend else {})
-    return _keeping_work(lambda: session.extend(Path(path), changes, options), Path(path), True)
+    options = session.Options(_flag(force), True, scheduler, _flag(progress))
+    changes = {"t_max": t_max, "threads": threads} | (
+        {} if backend is None else {"backend": backend}
+    )
+    with _scratch_path() as scratch:
+        file = _file_of(path, scratch) if isinstance(path, Result) else as_path(path)
+        return _keeping_work(lambda: session.extend(file, changes, options), file, file != scratch)
 
 
-def load(path: FilePath) -> Result:
+def load(path: FilePath | BinaryIO) -> Result:
     """Open a result file, or what an unfinished run with that output has stored so far."""
-    return Result(open_store(Path(path)))
+    if not hasattr(path, "read"):
+        return Result(open_store(as_path(path)))
+    return Result(Store(Contents(read_stream(path)), str(getattr(path, "name", "the file"))))

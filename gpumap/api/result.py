@@ -53,7 +53,7 @@ class Result:
         return dict(self._store.attrs)
 
     def __contains__(self, field: str) -> bool:
-        return field in self._store.dimensions
+        return isinstance(field, str) and field in self._store.dimensions
 
     def __getitem__(self, field: str) -> np.ndarray:
         return self._store.read(field)
@@ -88,7 +88,7 @@ class Result:
 
     def chaotic_share_history(self, indicator: str, thresholds: Thresholds = None) -> np.ndarray:
         """The share at each of `axes["time"]`, for a run with `record_every`."""
-        return Classifier(self._store, thresholds).share(indicator, history=True)
+        return Classifier(self._store, thresholds).share(values.text(indicator), history=True)
 
     def disagreement(self, thresholds: Thresholds = None) -> np.ndarray:
         """True where some indicators say chaotic and others regular."""
@@ -146,7 +146,12 @@ class Result:
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset with labelled axes. This needs xarray."""
-        import xarray
+        try:
+            import xarray
+        except ImportError:
+            raise InputError(
+                "to_xarray needs xarray: install it, or gpumap's extra notebook"
+            ) from None
 
         fields = {name: (axes, self[name]) for name, axes in self._store.dimensions.items()}
         dataset = xarray.Dataset(fields, self.axes, self.attrs)

@@ -8,17 +8,23 @@ from typing import Any
 from gpumap.api.model import Model
 from gpumap.api.result import Result
 from gpumap.errors import located
-from gpumap.inputs import values
+from gpumap.files import as_path, kind_of
+from gpumap.inputs import library, values
+from gpumap.inputs.cells import Lattice
 from gpumap.inputs.derived import read_fixed
-from gpumap.inputs.grid import Lattice, read_grid
+from gpumap.inputs.grid import read_grid
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
+from gpumap.results.reader import open_file
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
 
 
 def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Run:
     """`grid` replaces the source's [grid] table, and `settings` go over its [run] table."""
+    is_path = isinstance(source, str | os.PathLike) and source not in library.preset_names()
+    if is_path and kind_of(as_path(source)) == "result":
+        source = Result(open_file(as_path(source)))
     if isinstance(source, Result):
         run = source._store.run
         system, folder, table = run.system, Path(), run.settings.document

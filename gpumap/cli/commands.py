@@ -1,6 +1,5 @@
 """One function a command. Each imports only what it needs, to start fast."""
 
-import os
 import re
 import signal
 import sys
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING
 import gpumap
 from gpumap.cli.overrides import document_from, given_settings, given_thresholds, pairs
 from gpumap.errors import InputError, notify
-from gpumap.files import check_writable, write_atomically
+from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
 from gpumap.inputs.runfile import read_run
 
@@ -25,10 +24,10 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
 
     if output.suffix.lower() in (".png", ".pdf", ".svg", ".toml") or not output.name:
         raise InputError(f"cannot write {output}: the result is HDF5; name it such as out.h5")
-    picture = None if arguments.no_plot else output.with_suffix(".png")
+    picture = None if arguments.no_plot else with_ending(output, ".png")
     check_writable(output)
     if picture:
-        check_writable(picture)
+        check_writable(picture, "picture")
 
     def finish(store: "Store") -> None:
         result = gpumap.Result(store)
@@ -46,7 +45,9 @@ def run(arguments: Namespace) -> None:
     checked = read_run(document_from(arguments))
     from gpumap.running import session
 
-    output = Path(arguments.output or Path(arguments.source).stem + ".h5")
+    output = Path(arguments.output or with_ending(Path(arguments.source), ".h5").name)
+    if is_same_file(output, arguments.source):
+        raise InputError(f"cannot write {output}: it is the source of this run; give another -o")
     session.execute(checked, output, _options(arguments, output, arguments.keep_state))
 
 
@@ -59,7 +60,7 @@ def extend(arguments: Namespace) -> None:
     session.extend(output, changes, _options(arguments, output, keep_state=True))
 
 
-def _picture_path(given: str | None, usual: str) -> Path:
+def _picture_path(given: str | None, usual: Path) -> Path:
     from gpumap.plots.figures import Target
 
     path = Path(given or usual)
@@ -70,12 +71,8 @@ def _picture_path(given: str | None, usual: str) -> Path:
 
 def plot(arguments: Namespace) -> None:
     result = gpumap.load(arguments.result)
-    ending = (
-        f"-{arguments.field}.png"
-        if arguments.field in [*result.fields, "share", "disagreement"]
-        else ".png"
-    )
-    path = _picture_path(arguments.output, os.path.splitext(arguments.result)[0] + ending)
+    ending = f"-{arguments.field}.png" if str(arguments.field or "").isidentifier() else ".png"
+    path = _picture_path(arguments.output, with_ending(Path(arguments.result), ending))
     result.plot(
         arguments.field,
         path=path,
@@ -93,10 +90,12 @@ def plot(arguments: Namespace) -> None:
 def orbit(arguments: Namespace) -> None:
     import numpy as np
 
-    usual = f"{Path(arguments.source).stem}-orbit.png"
+    usual = Path(with_ending(Path(arguments.source), "-orbit.png").name)
     picture = None if arguments.no_plot else _picture_path(arguments.output, usual)
     if arguments.data:
-        check_writable(Path(arguments.data))
+        check_writable(Path(arguments.data), "archive")
+        if picture and picture.absolute() == Path(arguments.data).absolute():
+            raise InputError("--data and -o name the same file")
     found = gpumap.orbit(
         document_from(arguments),
         re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
@@ -110,7 +109,7 @@ def orbit(arguments: Namespace) -> None:
     if arguments.data:
         arrays = {x: rows for x, rows in vars(found).items() if isinstance(rows, np.ndarray)}
         with write_atomically(Path(arguments.data)) as stream:
-            np.savez(stream, allow_pickle=False, **arrays, **found.curves)
+            write_arrays(stream, arrays | found.curves)
     if picture:
         found.plot(path=picture)
         notify(f"wrote {picture}")
@@ -145,6 +144,7 @@ def new(arguments: Namespace) -> None:
 def info(arguments: Namespace) -> None:
     if arguments.result:
         result = gpumap.load(arguments.result)
+        result._store.check_data()
         print(result.summary(given_thresholds(arguments)))
         print("fields: " + ", ".join(result.fields))
     else:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpumap.cli.arguments import parse_arguments
+from gpumap.cli.console import discard, lenient_streams
 from gpumap.errors import InputError, notify
 
 
@@ -34,8 +35,8 @@ def main(words: Sequence[str] | None = None) -> int:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         from gpumap.cli import commands
 
-        status: int = getattr(commands, arguments.command)(arguments) or 0
-        sys.stdout.flush()
+        with lenient_streams(only_prints=arguments.command not in ("run", "extend", "orbit")):
+            status: int = getattr(commands, arguments.command)(arguments) or 0
         return status
     except InputError as error:
         notify(f"error: {error}")
@@ -44,7 +45,7 @@ def main(words: Sequence[str] | None = None) -> int:
         notify(f"stopped{resumable}")
         return 143 if isinstance(interrupt, Terminated) else 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard(sys.stdout)
         return 141
     except (OSError, MemoryError) as error:
         notify(f"error: {getattr(error, 'strerror', None) or error or 'out of memory'}{resumable}")

@@ -2,11 +2,15 @@
 
 import re
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gpumap.cli.arguments import SETTING_FLAGS
 from gpumap.errors import InputError, located, quoted
-from gpumap.inputs import values
+from gpumap.files import as_path, kind_of
+from gpumap.inputs import library, values
+from gpumap.inputs.cells import StateList
 from gpumap.inputs.model import KINDS
 from gpumap.inputs.runfile import Document, override_settings, read_document
 
@@ -59,11 +63,22 @@ def _merge(table: dict[str, Any], key: str, changes: dict[str, Any]) -> None:
             table[key] = values.table(table.get(key, {})) | values.table(changes)
 
 
+def _source_document(source: str) -> tuple[Document, Path]:
+    if source in library.preset_names() or kind_of(as_path(source)) != "result":
+        return read_document(source)
+    from gpumap.results.reader import open_file
+
+    run = open_file(Path(source)).run
+    if isinstance(run.grid, StateList):  # The result holds the rows of a long table.
+        run = replace(run, grid=replace(run.grid, file=Path(source), origins={}))
+    return run.document, Path()
+
+
 def document_from(arguments: Namespace) -> Document:
-    document, folder = read_document(arguments.source)
+    document, folder = _source_document(arguments.source)
     model, grid = document["model"], document["grid"]
     if isinstance(grid.get("file"), str):
-        grid["file"] = str(folder / grid["file"])
+        grid["file"] = str(folder / as_path(grid["file"]))
     if arguments.shape is not None:
         _reshape(grid, arguments.shape)
     if arguments.energy is not None:

@@ -21,7 +21,9 @@ def native_target() -> Target:
         features = codegen.get_host_cpu_features()
     present = set(features.split(","))
     width = 8 if "+avx512f" in present else 4 if "+avx" in present else 2
-    return Target(width, fused=bool(present & {"+fma", "+avx512f", "+neon"}))
+    # Every 64-bit ARM fuses, but LLVM reports no features on Apple's.
+    is_arm = binding.get_process_triple().startswith(("aarch64", "arm64"))
+    return Target(width, fused=is_arm or bool(present & {"+fma", "+avx512f"}))
 
 
 def build_library(body: Callable[[], None], registers: int = 1) -> tuple[Any, Printer]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpumap.errors import InputError
-from gpumap.inputs.grid import Lattice
+from gpumap.inputs.cells import Lattice
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.section import default_surface, read_surface
 from gpumap.orbits.start import single_orbit, with_curves
@@ -53,7 +53,7 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
     axes = {name: run.grid.axes[name] for name in shown_axes(run)}
     box = {name: (float(points[0]), float(points[-1])) for name, points in axes.items()}
     coarse = [zoomed(run, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
-    options = session.Options(progress=False, cancel=cancel)
+    options = session.Options(progress=False, is_temporary=True, cancel=cancel)
     for each in (*coarse, run):
         with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
             yield session.execute(each, Path(folder, "view.h5"), options)

@@ -112,7 +112,8 @@ def _lowered(groups: list[list[Node]]) -> tuple[dict[Node, Node], list[Node]]:
 
 def _is_polynomial(nodes: Sequence[Node]) -> bool:
     return all(
-        node.op in ("symbol", "sum", "mul") or (node.op == "power" and 0 < node.value < 8 and node.value.denominator == 1)
+        node.op in ("symbol", "sum", "mul")
+        or (node.op == "power" and 0 < node.value < 8 and node.value.denominator == 1)
         for node in graph.ordered(nodes)
         if node.varies
     )

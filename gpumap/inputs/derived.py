@@ -1,6 +1,7 @@
 """The values of `grid.fixed`: numbers, or formulas of what else a cell has."""
 
 from collections.abc import Collection, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,17 @@ def read_fixed(value: Any) -> Fixed:
 
 def words_of(fixed: Mapping[str, float | str]) -> set[str]:
     return {token.text for x in fixed.values() if isinstance(x, str) for token in tokenize(x)}
+
+
+def free_words(fixed: Mapping[str, float | str], system: System) -> list[str]:
+    """The names in the formulas that neither the model nor the parser knows."""
+    found: dict[str, None] = {}
+    for tokens in (tokenize(x) for x in fixed.values() if isinstance(x, str)):
+        for token, following in pairwise(tokens):
+            is_known = token.text in (*system.names, "pi", "π", "and", "or") or "." in token.text
+            if token.kind == "name" and not is_known and following.text not in ("(", "["):
+                found[token.text] = None
+    return list(found)
 
 
 def check_new_names(system: System, names: Collection[str], used: Collection[str]) -> None:

@@ -1,159 +1,41 @@
-"""Initial conditions, from a run file's [grid] table. Cells are made a tile at a time."""
+"""Initial conditions, from a run file's [grid] table."""
 
-import hashlib
-import math
-from dataclasses import dataclass
-from functools import cached_property
+import numbers
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.formula.system import Cells, System
+from gpumap.files import as_path
+from gpumap.formula.system import System
 from gpumap.inputs import values
-from gpumap.inputs.axes import Axis, read_axis
-from gpumap.inputs.derived import Derivation, Fixed, check_new_names, read_fixed, words_of
-from gpumap.inputs.energy import solve_momentum
-from gpumap.inputs.table import read_table
+from gpumap.inputs.axes import read_axis
+from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
+from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
+from gpumap.inputs.tables.files import read_table
+from gpumap.inputs.tables.objects import column_names, from_matrix, from_object
+from gpumap.inputs.tables.request import ID, Request, Table
 
 MAX_CELLS = 10**9
 MAX_AXES = 16
-KEYS = ("axes", "fixed", "energy", "solve", "direction", "states", "file", "sha256")
-_MAX_WRITTEN_NUMBERS = 100_000
-_PROBED_CELLS = 2**21
+KEYS = (
+    "axes",
+    "fixed",
+    "energy",
+    "solve",
+    "direction",
+    "states",
+    "file",
+    "columns",
+    "id",
+    "sha256",
+)
 
 
-def _parameter_rows(system: System, count: int) -> np.ndarray:
-    return np.array(list(system.parameters.values()), float).reshape(-1, 1).repeat(count, axis=1)
-
-
-@dataclass(frozen=True)
-class StateList:
-    system: System
-    states: np.ndarray
-    file: Path | None = None
-    time: float = 0.0
-
-    @property
-    def swept(self) -> list[str]:
-        return []
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.states),)
-
-    @property
-    def axis_names(self) -> tuple[str, ...]:
-        return ("orbit",)
-
-    @property
-    def axes(self) -> dict[str, np.ndarray]:
-        return {"orbit": np.arange(len(self.states))}
-
-    def cells(self, indices: np.ndarray) -> Cells:
-        states = np.ascontiguousarray(self.states[indices].T, float)
-        return Cells(states, _parameter_rows(self.system, len(indices)))
-
-    @property
-    def document(self) -> dict[str, Any]:
-        """A long table is named by its digest; the result's initial_state holds its rows."""
-        if self.states.size <= _MAX_WRITTEN_NUMBERS:
-            return {"states": self.states.astype(float).tolist()}
-        digest = hashlib.sha256()
-        for start in range(0, len(self.states), 2**16):
-            digest.update(np.ascontiguousarray(self.states[start : start + 2**16], "<f8").data)
-        return {"file": str(self.file or "initial_state.npy"), "sha256": digest.hexdigest()}
-
-
-@dataclass(frozen=True)
-class Lattice:
-    system: System
-    ranges: dict[str, Axis]
-    fixed: Fixed
-    energy: float | str | None
-    solve: str | None
-    direction: int
-    time: float = 0.0
-    """Of the initial states."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.count for axis in self.ranges.values())
-
-    @property
-    def axis_names(self) -> tuple[str, ...]:
-        return tuple(self.ranges)
-
-    @property
-    def axes(self) -> dict[str, np.ndarray]:
-        return {name: axis.points() for name, axis in self.ranges.items()}
-
-    @property
-    def swept(self) -> list[str]:
-        """The parameters that the grid sets."""
-        return [name for name in self.system.parameters if name in (*self.ranges, *self.fixed)]
-
-    @cached_property
-    def derivation(self) -> Derivation:
-        energy = {} if self.energy is None else {"energy": self.energy}
-        return Derivation(self.system, self.fixed | energy, self.ranges)
-
-    def cells(self, indices: np.ndarray) -> Cells:
-        places = np.unravel_index(indices, self.shape)
-        given = {x: axis.points(place) for (x, axis), place in zip(self.ranges.items(), places)}
-        known = self.derivation.values(given, len(indices), self.time)
-        cells = self.derivation.cells(known, len(indices))
-        if self.solve:
-            index = self.system.variables.index(self.solve)
-            cells.states[index] = solve_momentum(
-                self.system, index, cells, known["energy"], self.direction, self.time
-            )
-        return cells
-
-    @property
-    def document(self) -> dict[str, Any]:
-        document: dict[str, Any] = {"axes": {x: axis.document for x, axis in self.ranges.items()}}
-        if self.fixed:
-            document["fixed"] = dict(self.fixed)
-        if self.energy is not None:
-            document["energy"] = self.energy
-        if self.solve:
-            document |= {"solve": self.solve, "direction": self.direction}
-        return document
-
-
-Grid = StateList | Lattice
-
-
-def cell_count(grid: Grid) -> int:
-    return math.prod(grid.shape)
-
-
-def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
-    """Up to `wanted` cells that are not forbidden, spread over the grid."""
-    count = cell_count(grid)
-    # A stride near the golden section, prime to the count, visits every cell once, evenly.
-    stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)
-    start, block = 0, max(wanted, 256)
-    found: list[int] = []
-    while start < min(count, 64 * wanted if found else _PROBED_CELLS) and len(found) < wanted:
-        indices = np.arange(start, min(start + block, count)) * stride % count
-        found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
-        start, block = start + block, min(4 * block, 2**15)
-    if not found:
-        raise InputError(
-            "grid: every cell is forbidden, as no state there has that energy or those values; "
-            "change grid.energy, grid.fixed or the axes"
-        )
-    return np.array(found[:wanted])
-
-
-def allowed_cells(grid: Grid, wanted: int) -> Cells:
-    return grid.cells(spread_indices(grid, wanted))
-
-
-def _read_solve(table: dict[str, Any], system: System, axes: dict[str, Any]) -> dict[str, Any]:
+def _read_solve(table: dict[str, Any], system: System, axes: Collection[str]) -> dict[str, Any]:
     has_energy = "energy" in table or ("energy" in axes and "energy" not in system.symbols)
     if "solve" not in table:
         if has_energy or "direction" in table:
@@ -172,7 +54,7 @@ def _read_solve(table: dict[str, Any], system: System, axes: dict[str, Any]) -> 
             )
     with located("grid.energy"):
         if ("energy" in table) == ("energy" in axes):
-            raise InputError("solve needs the energy once, as grid.energy or as an axis")
+            raise InputError("solve needs the energy once, as grid.energy or as an axis or column")
         energy = None
         if "energy" in table:
             energy = read_fixed({"value": table["energy"]})["value"]
@@ -183,58 +65,131 @@ def _read_solve(table: dict[str, Any], system: System, axes: dict[str, Any]) -> 
     return {"energy": energy, "solve": solve, "direction": int(direction)}
 
 
-def _read_lattice(table: dict[str, Any], system: System) -> Lattice:
-    with located("grid.axes"):
-        axes = values.table(table.get("axes", {}))
-        if not 1 <= len(axes) <= MAX_AXES:
-            raise InputError(f"give 1 to {MAX_AXES} axes, or else grid.states or grid.file")
+def read_rules(table: dict[str, Any], system: System, given: Collection[str]) -> dict[str, Any]:
+    """How the rest of a cell follows from the names that are given."""
     with located("grid.fixed"):
         fixed = read_fixed(table.get("fixed", {}))
         if "energy" in fixed and "energy" not in system.symbols:
             raise InputError("give the energy as grid.energy")
-    solving = _read_solve(table, system, axes)
-    used = words_of(fixed | {"energy": solving["energy"]})
-    for key, names in (("axes", axes), ("fixed", fixed)):
-        with located(f"grid.{key}"):
-            check_new_names(system, names, used)
-    ranges = {}
-    for name, value in axes.items():
-        with located(f"grid.axes.{name}"), values.knowing(system, [*axes, *fixed]):
-            ranges[name] = read_axis(value)
-    lattice = Lattice(system, ranges, fixed, **solving)
-    if (count := cell_count(lattice)) > MAX_CELLS:
-        raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
-    given = [*ranges, *fixed, lattice.solve]
-    for name in (*system.variables, *fixed):
+    rules = {"system": system, "fixed": fixed, **_read_solve(table, system, given)}
+    with located("grid.fixed"):
+        check_new_names(system, fixed, words_of(_formulas(rules)))
+    return rules
+
+
+def _formulas(rules: dict[str, Any]) -> dict[str, Any]:
+    return {**rules["fixed"], "energy": rules["energy"]}
+
+
+def _checked(grid: Grid, what: str) -> Grid:
+    given = [*grid.given, *grid.fixed, grid.solve]
+    for name in (*grid.system.variables, *grid.fixed):
         if given.count(name) > 1:
-            raise InputError(f"grid: '{name}' is in more than one of axes, fixed and solve")
-        if name not in given and name in system.variables:
+            raise InputError(f"grid: '{name}' is in more than one of {what}, fixed and solve")
+        if name not in given:
             raise InputError(f"grid: '{name}' has no value; add it, as in fixed = {{ {name} = 0 }}")
-    lattice.cells(np.arange(1))
-    return lattice
-
-
-def _read_file(table: dict[str, Any], system: System, folder: Path) -> StateList:
-    if not isinstance(table["file"], str | Path):
-        raise InputError(f"grid.file: expected a path in quotes, not {quoted(table['file'])}")
-    path = (folder / table["file"]).absolute()
-    with located(f"grid.file: {table['file']}"):
-        grid = StateList(system, read_table(path, system.variables), path)
-        if "sha256" in table and table["sha256"] != grid.document.get("sha256"):
-            raise InputError("has changed since grid.sha256 was taken; remove that key to go on")
+    grid.cells(np.arange(1))
     return grid
 
 
-def read_grid(source: Any, system: System, folder: Path) -> Grid:
-    """`folder` is where a relative `file` is looked for."""
-    with located("grid"):
-        table = values.table(source, KEYS)
-    for key, companions in (("states", ()), ("file", ("sha256",))):
-        if key in table and (others := [x for x in table if x not in (key, *companions)]):
-            raise InputError(f"grid.{key} gives whole states; remove grid.{others[0]}")
-    if "file" in table:
-        return _read_file(table, system, folder)
+def _read_lattice(table: dict[str, Any], system: System) -> Grid:
+    with located("grid.axes"):
+        axes = values.table(table.get("axes", {}))
+        if not 1 <= len(axes) <= MAX_AXES:
+            raise InputError(f"give 1 to {MAX_AXES} axes, or else grid.states or grid.file")
+    rules, ranges = read_rules(table, system, axes), {}
+    with located("grid.axes"):
+        check_new_names(system, axes, words_of(_formulas(rules)))
+    for name, value in axes.items():
+        with located(f"grid.axes.{name}"), values.knowing(system, [*axes, *rules["fixed"]]):
+            ranges[name] = read_axis(value)
+    lattice = Lattice(ranges=ranges, **rules)
+    if (count := cell_count(lattice)) > MAX_CELLS:
+        raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
+    return _checked(lattice, "axes")
+
+
+def _column(value: Any) -> str | int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        if int(value) < 1:
+            raise InputError("columns count from 1; put a name in quotes")
+        return int(value)
+    return values.text(value)
+
+
+def _request(table: dict[str, Any], rules: dict[str, Any]) -> Request:
+    system, fixed = rules["system"], rules["fixed"]
+    own = [x for x in free_words(_formulas(rules), system) if x not in fixed and x != "energy"]
+    own += ["energy"] * bool(rules["solve"] and rules["energy"] is None)
+    with located("grid.columns"):
+        names = [*system.variables, *system.parameters, *own]
+        renamed = {
+            x: _column(value) for x, value in values.table(table.get("columns", {}), names).items()
+        }
+    if "id" in table:
+        with located("grid.id"):
+            renamed[ID] = _column(table["id"])
+    supplied = [x for x in system.variables if x in fixed or x == rules["solve"]]
+    required = [x for x in (*system.variables, *own) if x not in supplied]
+    required += [x for x, column in renamed.items() if x not in required and column != ""]
+    # A stored run names all that it took.
+    optional = (
+        [] if "sha256" in table else [*system.parameters, *(x for x in supplied if x in fixed)]
+    )
+    optional = [name for name in optional if name not in renamed]
+    return Request(required, optional, {x: column for x, column in renamed.items() if column != ""})
+
+
+def _read_states(states: Any, request: Request) -> Table:
+    if isinstance(states, str) and states == IN_THE_RESULT:
+        raise InputError("these are too many to write here; give the result itself as the source")
+    if column_names(states) is not None:
+        return from_object(states, request)
+    return from_matrix(
+        values.matrix(states, None if request.renamed else len(request.required)), request
+    )
+
+
+def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
+    has_energy = "solve" in table and "energy" not in table
+    rules = read_rules(table, system, ["energy"] * has_energy)
+    request, path = _request(table, rules), None
     if "states" in table:
         with located("grid.states"):
-            return StateList(system, values.matrix(table["states"], system.size))
+            found = _read_states(table["states"], request)
+    else:
+        with located("grid.file"):
+            path = (folder / as_path(table["file"])).absolute()
+        with located(f"grid.file: {table['file']}"):
+            found = read_table(path, request)
+    id_name = str(found.origins[ID]) if ID in found.origins else None
+    grid = StateList(
+        columns=found.columns, id_name=id_name, file=path, origins=found.origins, **rules
+    )
+    if "sha256" in table and values.text(table["sha256"]) != grid.digest:
+        raise InputError(
+            f"grid.file: {path or 'the table'} has changed since grid.sha256 was taken; "
+            "remove that key to go on"
+        )
+    taken = ", ".join(
+        f"{x.strip('/')} from {'column ' * isinstance(at, int)}{at!r}"
+        for x, at in found.origins.items()
+    )
+    is_told = path is not None or column_names(table["states"]) is not None
+    remarks = (f"{grid.shape[0]:,} rows, with {taken}", *found.remarks) * is_told
+    return _checked(replace(grid, remarks=remarks), "the table")
+
+
+def read_grid(source: Any, system: System, folder: Path) -> Grid:
+    """`folder` is where a relative `file` is looked for. From Python a table may be the grid."""
+    with located("grid"):
+        is_table = not isinstance(source, Mapping) and hasattr(source, "__array__")
+        table = {"states": source} if is_table else values.table(source, KEYS)
+    kinds = [key for key in ("states", "file", "axes") if key in table]
+    if len(kinds) > 1:
+        raise InputError(f"grid.{kinds[0]} gives the cells; remove grid.{kinds[1]}")
+    if kinds and kinds != ["axes"]:
+        return _read_list(table, system, folder)
+    if strays := [key for key in ("columns", "id", "sha256") if key in table]:
+        raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
     return _read_lattice(table, system)

@@ -9,8 +9,10 @@ from typing import Any
 import tomli_w
 
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.files import as_path
 from gpumap.formula.system import System
 from gpumap.inputs import grid, library, model, settings, values
+from gpumap.inputs.cells import Grid
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import parse_toml, read_toml
 from gpumap.version import FORMAT_VERSION
@@ -24,7 +26,7 @@ Document = dict[str, dict[str, Any]]
 @dataclass(frozen=True)
 class Run:
     system: System
-    grid: grid.Grid
+    grid: Grid
     settings: settings.Settings
     first_format: int = field(default=FORMAT_VERSION, compare=False)
     """The format in which the run was begun. It keeps that format's datasets to its end."""
@@ -47,10 +49,11 @@ class Run:
         return replace(run, first_format=self.first_format)
 
 
-def make_run(system: System, cells: grid.Grid, table: Any) -> Run:
+def make_run(system: System, cells: Grid, table: Any) -> Run:
     with values.knowing(system, cells.swept):
         checked = settings.read_settings(table, system)
-    return Run(system, replace(cells, time=checked.t_start), checked)
+    cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
+    return Run(system, cells, checked)
 
 
 def _tables(document: Mapping[str, Any]) -> Document:
@@ -62,7 +65,8 @@ def _tables(document: Mapping[str, Any]) -> Document:
     result = {}
     for name, table in ({name: {} for name in _TABLES} | values.table(document, _TABLES)).items():
         with located(name):
-            result[name] = values.table(table)
+            is_table = name == "grid" and hasattr(table, "__array__")
+            result[name] = {"states": table} if is_table else values.table(table)
     return result
 
 
@@ -72,7 +76,7 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
         return _tables(source), Path()
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a preset, run file, dictionary or Model, not {quoted(source)}")
-    name = os.fspath(source)
+    name = source if source in library.preset_names() else str(as_path(source))
     if name in library.preset_names() and not os.path.isfile(name):
         return _tables(parse_toml(library.preset_text(name))), Path()
     if not os.path.exists(name):
@@ -85,7 +89,7 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
 def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A [run] table with flags or keyword arguments laid over it."""
     # Asking for another method or for a tolerance would clash with the file's fixed step.
-    if changes.get("integrator", "symplectic") != "symplectic" or "tolerance" in changes:
+    if str(changes.get("integrator", "symplectic")) != "symplectic" or "tolerance" in changes:
         table = {key: value for key, value in table.items() if key != "step"}
     return table | dict(changes)
 

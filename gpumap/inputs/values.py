@@ -50,14 +50,16 @@ def formula(value: Any, of_time: bool = False) -> Node:
 
 def is_formula(value: Any) -> bool:
     return isinstance(value, str) or any(
-        x.__module__.startswith("sympy") for x in type(value).__mro__
+        str(x.__module__).startswith("sympy") for x in type(value).__mro__
     )
 
 
 def _plain(value: Any) -> Any:
     """NumPy's scalars as Python's."""
     is_scalar = isinstance(value, np.generic | np.ndarray) and value.ndim == 0
-    if is_scalar and (np.ma.is_masked(value) or hasattr(value, "unit")):
+    if is_scalar and np.ma.is_masked(value):
+        raise InputError("a value is masked; drop that row")
+    if is_scalar and hasattr(value, "unit"):
         raise InputError(f"expected a plain number, not {quoted(value)}")
     return value.item() if is_scalar else value
 
@@ -151,19 +153,21 @@ def number_table(value: Any, keys: Collection[str] | None = None) -> dict[str, f
     return result
 
 
-def matrix(value: Any, columns: int) -> np.ndarray:
-    """Rows of `columns` finite numbers."""
+def matrix(value: Any, columns: int | None) -> np.ndarray:
+    """Rows of `columns` finite numbers, or of as many as the first has."""
     if is_formula(value) and getattr(value, "is_Matrix", False):
         value = value.tolist()
-    is_array = type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "fiu"
-    if is_array and value.shape[1:] == (columns,) and len(value) and np.isfinite(value).all():
-        return np.array(value, float)
-    rows = []
+    if hasattr(value, "__array__") and not np.ma.is_masked(value):
+        value = np.asarray(value)
+        fits = value.ndim == 2 and value.shape[1] == (columns or value.shape[1]) and value.size
+        if fits and value.dtype.kind in "fiu" and np.isfinite(value).all():
+            return np.array(value, float)
+    rows: list[list[float]] = []
     for index, row in enumerate(listed(value), 1):
         with located(f"row {index}"):
             rows.append([number(item) for item in listed(row)])
-            if len(rows[-1]) != columns:
-                raise InputError(f"expected {columns} numbers, not {len(rows[-1])}")
+            if len(rows[-1]) != (columns or len(rows[0])):
+                raise InputError(f"expected {columns or len(rows[0])} numbers, not {len(rows[-1])}")
     if not rows:
         raise InputError("the list is empty")
     return np.array(rows)

@@ -15,7 +15,7 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
 from gpumap.formula.system import Cells, System
-from gpumap.inputs.grid import Grid, Lattice
+from gpumap.inputs.cells import Grid, Lattice
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, model_at, new_records
 from gpumap.orbits.trajectory import Trajectory

@@ -9,7 +9,7 @@ import numpy as np
 from gpumap.errors import InputError, located, notify
 from gpumap.inputs import values
 from gpumap.inputs.axes import Axis
-from gpumap.inputs.grid import Lattice, StateList
+from gpumap.inputs.cells import Lattice, StateList
 from gpumap.inputs.runfile import Run
 from gpumap.results.advice import coarse_dt, wrapped_conditions
 from gpumap.running import backends, session
@@ -42,7 +42,9 @@ def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     for warning in filter(None, [coarse_dt(run, time_scale), *wrapped_conditions(run)]):
         notify(f"warning: {warning}")
     system = run.system.with_parameters(parameters)
-    return Run(system, StateList(system, states), run.settings)
+    return Run(
+        system, replace(StateList.of(system, states), time=run.settings.t_start), run.settings
+    )
 
 
 def with_curves(run: Run, given: Mapping[str, Any]) -> Run:

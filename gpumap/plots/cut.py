@@ -8,7 +8,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.inputs import values as checks
-from gpumap.inputs.grid import Lattice
+from gpumap.inputs.cells import Lattice
 from gpumap.numerics.readout import flag_meanings
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
@@ -54,6 +54,12 @@ def nearest_index(store: Store, axis: str, value: Any) -> int:
     return int(np.argmin(abs(scale - number)))
 
 
+def _drawable(store: Store) -> list[str]:
+    return [
+        x for x in store.dimensions if x not in store.carried or store.carried[x].dtype.kind != "U"
+    ]
+
+
 def _default_index(store: Store, axis: str) -> int:
     length = len(store.scales[axis])
     return {"time": length - 1, "exponent": 0, "component": 0, "signal": 0}.get(axis, length // 2)
@@ -76,7 +82,7 @@ def _coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
     """A field, `field[place on its last axis]`, an axis, a parameter or an initial value."""
     grid, system, text = store.run.grid, store.run.system, checks.text(text)
     name, _, place = text.removesuffix("]").partition("[")
-    if name in store.dimensions and name != store.own_id:
+    if name in _drawable(store):
         picks = [
             nearest_index(store, axis, place) if place and not i else _default_index(store, axis)
             for i, axis in enumerate(store.dimensions[name][len(cells) :])
@@ -124,7 +130,7 @@ def cut(
     store, grid = classifier.store, classifier.store.run.grid
     grid_axes, field = grid.axis_names, checks.text(field)
     derived = [DISAGREEMENT, *[GRADIENT] * ("ld" in store.dimensions and isinstance(grid, Lattice))]
-    drawable = [name for name in store.dimensions if name != store.own_id]
+    drawable = _drawable(store)
     if field not in (*drawable, *derived):
         choices = [*drawable, *derived, "share"]
         raise InputError(f"no field {quoted(field)}; {suggestion(field, choices)}")

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, as_path, writing
 from gpumap.inputs import values
-from gpumap.inputs.grid import cell_count
+from gpumap.inputs.cells import cell_count
 from gpumap.plots.cut import cut
 from gpumap.plots.portrait import Legend, draw_field
 from gpumap.results.classify import Classifier

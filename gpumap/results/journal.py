@@ -4,40 +4,48 @@ HDF5 does not survive a kill, so each tile is a file of its own, renamed into pl
 """
 
 import contextlib
+import hashlib
 import json
 import os
 import re
-import zipfile
+import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError
-from gpumap.files import TEMPORARY_SUFFIX, write_atomically
-from gpumap.inputs.grid import StateList
+from gpumap.files import TEMPORARY_SUFFIX, read_arrays, target_of, write_arrays, write_atomically
+from gpumap.inputs.cells import StateList
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
-from gpumap.results.stored_run import stored_run
+from gpumap.results import lock
+from gpumap.results.stored_run import Rows, stored_run
 from gpumap.version import FORMAT_VERSION
 
 Span = tuple[int, int]
 """The first cell of a tile and the one after its last, in the flattened grid."""
 SUFFIX = ".partial"
 _TILE = re.compile(r"(done|live)-(\d+)-(\d+)\.npz")
-_UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_SECONDS = "gpumap/seconds"
+
+
+def _checksum(facts: dict[str, Any]) -> str:
+    contents = {key: value for key, value in facts.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(contents).encode()).hexdigest()
 
 
 class Journal:
     """A "done" tile holds result arrays; a "live" tile holds the fields of its records."""
 
     def __init__(self, output: Path) -> None:
-        self.output = output
+        output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
         self._manifest = self.folder / "manifest.json"
         self._states = self.folder / "states.npy"
+        self._table = self.folder / "table.npz"
         self._lock = self.folder / "lock"
 
     @property
@@ -46,51 +54,56 @@ class Journal:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Own the folder. The system drops the lock when the process dies."""
-        import filelock
-
-        lock = filelock.FileLock(self._lock, blocking=False)
-        try:
-            self.folder.mkdir(exist_ok=True)
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(f"{self.output} is being written by another gpumap run") from None
-        except OSError as error:
-            raise InputError(f"cannot write {self.output}: {error.strerror}") from None
         with contextlib.ExitStack() as stack:
-            stack.callback(lock.release)
-            stack.callback(self._remove_if_unused)
-            for leftover in self.folder.glob(f"*{TEMPORARY_SUFFIX}"):
-                leftover.unlink()
-            yield
+            try:
+                self.folder.mkdir(exist_ok=True)
+                stack.enter_context(lock.locked(self.folder))
+            except lock.Busy:
+                raise InputError(f"{self.output} is being written by another gpumap run") from None
+            except OSError as error:
+                raise InputError(f"cannot write {self.output}: {error.strerror}") from None
+            try:
+                for leftover in self.folder.glob(f"*{TEMPORARY_SUFFIX}"):
+                    leftover.unlink()
+                yield
+            finally:
+                self._remove_if_unused(stack.close)
 
-    def _remove_if_unused(self) -> None:
+    def _remove_if_unused(self, unlock: Callable[[], None]) -> None:
         if not self.exists:
             with contextlib.suppress(OSError):
                 self.clear()
+                if sys.platform == "win32":  # It cannot remove an open file.
+                    unlock()
                 self._lock.unlink()
+                unlock()
                 self.folder.rmdir()
 
     def clear(self) -> None:
         """The manifest goes first: without it, whatever a kill leaves behind counts for nothing."""
         self._manifest.unlink(missing_ok=True)
         self._states.unlink(missing_ok=True)
+        self._table.unlink(missing_ok=True)
         for path in self.folder.iterdir():
             if _TILE.fullmatch(path.name):
                 path.unlink()
 
     def begin(self, run: Run, facts: dict[str, Any]) -> None:
         self.clear()
-        if isinstance(run.grid, StateList) and "file" in run.grid.document:
-            with write_atomically(self._states) as stream:
-                np.save(stream, run.grid.states)
+        if isinstance(run.grid, StateList) and run.grid.is_long:
+            with write_atomically(self._table) as stream:
+                write_arrays(stream, run.grid.stored_columns)
         self._write_facts(
             {"format": FORMAT_VERSION, "first_format": run.first_format, "run": run.text, **facts}
         )
 
     def _write_facts(self, facts: dict[str, Any]) -> None:
         with write_atomically(self._manifest) as stream:
-            stream.write(json.dumps(facts).encode())
+            stream.write(json.dumps(facts | {"checksum": _checksum(facts)}).encode())
+
+    def _rows(self) -> Rows:
+        """Format 1 kept a long table as states.npy."""
+        return read_arrays(self._table) if self._table.exists() else np.load(self._states)
 
     def go_on(self, backend: str, device: str) -> None:
         """Note that the run resumes here."""
@@ -103,10 +116,14 @@ class Journal:
         """The run, and the facts that it was begun with."""
         try:
             facts = json.loads(self._manifest.read_bytes())
+            is_sealed = "checksum" in facts or facts["format"] == FORMAT_VERSION
+            if is_sealed and facts["checksum"] != _checksum(facts):
+                raise ValueError
             if facts["format"] <= FORMAT_VERSION:
-                first = facts.get("first_format", 1)
-                return stored_run(facts["run"], lambda: np.load(self._states, "r"), first), facts
-        except (*_UNREADABLE, TypeError):
+                return stored_run(facts["run"], self._rows, facts.get("first_format", 1)), facts
+        except MemoryError:
+            raise
+        except Exception:  # Damage can raise nearly anything.
             raise InputError(f"{self.folder} is damaged; start again with --force") from None
         raise InputError(f"{self.folder} is from a newer gpumap; upgrade to go on")
 
@@ -114,19 +131,20 @@ class Journal:
         return self.folder / f"{kind}-{span[0]}-{span[1]}.npz"
 
     def save(self, kind: str, span: Span, arrays: Fields, compute_seconds: float) -> None:
-        contents: dict[str, Any] = {**arrays, "compute_seconds": compute_seconds}
         with write_atomically(self._path(kind, span)) as stream:
-            np.savez(stream, **contents)
+            write_arrays(stream, {**arrays, _SECONDS: np.array([compute_seconds, len(arrays)])})
         if kind == "done":
             self._path("live", span).unlink(missing_ok=True)
 
     def load(self, kind: str, span: Span) -> tuple[Fields, float] | None:
         """The arrays and the compute time so far; None if the file is gone or damaged."""
         try:
-            with self._path(kind, span).open("rb") as stream, np.load(stream) as archive:
-                arrays = dict(archive)
-            return arrays, float(arrays.pop("compute_seconds"))
-        except _UNREADABLE:
+            arrays = read_arrays(self._path(kind, span))
+            if _SECONDS not in arrays:  # Format 1.
+                return arrays, float(arrays.pop("compute_seconds"))
+            seconds, count = arrays.pop(_SECONDS)
+            return (arrays, float(seconds)) if count == len(arrays) else None
+        except Exception:  # Damage can raise nearly anything.
             return None
 
     def tiles(self) -> dict[Span, str]:

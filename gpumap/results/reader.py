@@ -1,10 +1,8 @@
 """Opens a result file, or the journal of an unfinished run, and reads it in pieces."""
 
-import io
 import math
 import shutil
 import tempfile
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,12 +15,20 @@ from gpumap.errors import InputError, notify, quoted, suggestion
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import flag_meanings, last_axes
+from gpumap.results.contents import MAX_BYTES_IN_MEMORY, Contents
 from gpumap.results.journal import SUFFIX, Journal, Span
-from gpumap.results.stored_run import stored_run
-from gpumap.results.writer import STATE_GROUP, last_scales, write_result
+from gpumap.results.stored_run import Rows, stored_run
+from gpumap.results.writer import (
+    KEPT_PREFIX,
+    STATE_GROUP,
+    TABLE_GROUP,
+    carried_columns,
+    last_scales,
+    text_checksum,
+    write_result,
+)
 from gpumap.version import FORMAT_VERSION
 
-_MAX_BYTES_IN_MEMORY = 32 * 2**20
 _BLOCK_NUMBERS = 2**20
 Selection = tuple[int | slice, ...]
 
@@ -30,9 +36,10 @@ Selection = tuple[int | slice, ...]
 class Store:
     """The contents of a result. It keeps its own hold on the data, should the file be replaced."""
 
-    def __init__(self, stream: BinaryIO, name: str) -> None:
-        self.name, self._stream = name, stream
-        weakref.finalize(self, stream.close)
+    def __init__(self, contents: Contents, name: str, path: Path | None = None) -> None:
+        self.name, self.path, self._contents = name, path, contents
+        with self._refusing_damage():
+            contents.check_heaps()
         with self._file() as file:
             version = int(file.attrs["format_version"])
         if version > FORMAT_VERSION:
@@ -45,11 +52,10 @@ class Store:
                 key: value.item() if isinstance(value, np.generic) else value
                 for key, value in file.attrs.items()
             }
-            self.run = stored_run(
-                self.attrs["run"],
-                lambda: file["initial_state"][()],
-                self.attrs.get("first_format", 1),
-            )
+            if version > 1 and self.attrs.pop("checksum") != text_checksum(self.attrs):
+                raise ValueError("its attributes have changed")
+            first_format = self.attrs.get("first_format", 1)
+            self.run = stored_run(self.attrs["run"], lambda: _table_rows(file), first_format)
             self.job = Job.of(self.run)
             self.scales = self.run.grid.axes | last_scales(self.job)
             grid_axes = self.run.grid.axis_names
@@ -57,27 +63,47 @@ class Store:
             for field, axes in self.dimensions.items():
                 if file[field].shape != tuple(len(self.scales[axis]) for axis in axes):
                     raise ValueError(f"{field} does not have the grid's shape")
-            self.own_id: str | None = None
+            self.carried = carried_columns(self.run)
+            self.dimensions |= dict.fromkeys(self.carried, grid_axes)
             self.has_state = STATE_GROUP in file
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (self._contents, self.name)
+
     @contextmanager
-    def _file(self) -> Iterator[Any]:
+    def _refusing_damage(self) -> Iterator[None]:
         try:
-            with h5py.File(self._stream, "r") as file:
-                yield file
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage can raise nearly anything.
             cause = " ".join(str(error).split())[:120]
             raise InputError(f"{self.name} is damaged or no gpumap result ({cause})") from None
 
+    @contextmanager
+    def _file(self) -> Iterator[Any]:
+        with self._refusing_damage(), h5py.File(self._contents.stream(), "r") as file:
+            yield file
+
+    def check_data(self) -> None:
+        """Test every checksum of a small file now. A large file's are tested as it is read."""
+        if self._contents.size <= MAX_BYTES_IN_MEMORY:
+            with self._file() as file:
+                for item in (*file.values(), *file.get(STATE_GROUP, {}).values()):
+                    if getattr(item, "fletcher32", False):
+                        item[()]
+
     def read(self, field: str, selection: Selection = ()) -> np.ndarray:
-        if field not in self.dimensions:
+        if not isinstance(field, str) or field not in self.dimensions:
             raise InputError(f"no field {quoted(field)}; {suggestion(field, self.dimensions)}")
+        if field in self.carried:
+            return np.array(self.carried[field][selection])
         with self._file() as file:
             return np.asarray(file[field][selection])
 
     def read_cells(self, field: str, places: Sequence[Selection]) -> np.ndarray:
         with self._file() as file:
-            dataset = file[field]
+            dataset = self.carried[field] if field in self.carried else file[field]
             return np.array([dataset[place] for place in places])
 
     def own(self, dataset: str) -> str | None:
@@ -95,25 +121,31 @@ class Store:
 
     def kept_fields(self, span: Span) -> Fields:
         with self._file() as file:
-            return {name: rows[slice(*span)].T for name, rows in file[STATE_GROUP].items()}
+            fields = {x.removeprefix(KEPT_PREFIX): rows for x, rows in file[STATE_GROUP].items()}
+            return {name: rows[slice(*span)].T for name, rows in fields.items() if rows.ndim == 2}
 
     def copy_to(self, stream: BinaryIO) -> None:
-        self._stream.seek(0)
-        shutil.copyfileobj(self._stream, stream)
+        shutil.copyfileobj(self._contents.stream(), stream)
+
+
+def _table_rows(file: Any) -> Rows:
+    if TABLE_GROUP not in file:
+        return np.asarray(file["initial_state"][()])
+    columns = {name: column[()] for name, column in file[TABLE_GROUP].items()}
+    return {x: np.char.decode(c) if c.dtype.kind == "S" else c for x, c in columns.items()}
 
 
 def open_file(path: Path) -> Store:
     try:
-        small = path.stat().st_size <= _MAX_BYTES_IN_MEMORY
-        return Store(io.BytesIO(path.read_bytes()) if small else path.open("rb"), str(path))
+        return Store(Contents.of_file(path), str(path), path.absolute())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def open_journal(journal: Journal) -> Store:
-    stream: Any = tempfile.TemporaryFile()  # noqa: SIM115 - the Store closes it
+    stream: Any = tempfile.TemporaryFile()  # noqa: SIM115 - the Contents close it
     write_result(journal, stream, with_state=False)
-    return Store(stream, str(journal.output))
+    return Store(Contents(stream), str(journal.output))
 
 
 def open_store(path: Path) -> Store:

@@ -6,17 +6,39 @@ from pathlib import Path
 
 import numpy as np
 
-from gpumap.inputs.grid import StateList
+from gpumap.inputs.cells import StateList
+from gpumap.inputs.grid import read_rules
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, read_run
+from gpumap.inputs.tables.request import ID
 from gpumap.inputs.toml import parse_toml
 
+Rows = np.ndarray | dict[str, np.ndarray]
+"""A long table's states, or if it has more than those, its columns."""
 
-def stored_run(text: str, states: Callable[[], np.ndarray], first_format: int) -> Run:
-    """`states` gives the rows of a long table, whose file may be gone."""
+
+def stored_run(text: str, rows: Callable[[], Rows], first_format: int) -> Run:
+    """A long table's file may be gone, so its rows are stored too."""
     document = parse_toml(text)
-    if "file" not in document["grid"]:
-        return replace(read_run(document), first_format=first_format)
-    system = read_system(document["model"])
-    grid = StateList(system, states(), Path(document["grid"]["file"]))
+    table = document["grid"]
+    if "sha256" not in table:
+        run = read_run(document)
+        grid = replace(run.grid, remarks=()) if isinstance(run.grid, StateList) else run.grid
+        return replace(run, grid=grid, first_format=first_format)
+    system, found = read_system(document["model"]), rows()
+    origins = table.get("columns", {x: x for x in system.variables})
+    if isinstance(found, np.ndarray):
+        found = dict(zip(system.variables, found.T))
+    columns = {name: found.pop(name) for name in origins}
+    for ids in found.values():
+        columns[ID], origins = ids, origins | {ID: table["id"]}
+    grid = StateList(
+        columns=columns,
+        id_name=str(table["id"]) if "id" in table else None,
+        file=Path(table["file"]) if "file" in table else None,
+        origins=origins,
+        **read_rules(table, system, columns),
+    )
+    if grid.digest != table["sha256"]:
+        raise ValueError("the stored table is not the run's")
     return replace(make_run(system, grid, document["run"]), first_format=first_format)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpumap.inputs.grid import cell_count
+from gpumap.inputs.cells import cell_count
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census
 from gpumap.results.classify import Classifier

@@ -1,15 +1,17 @@
 """Writes the HDF5 result from a journal's tiles, one at a time."""
 
 import math
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
 from gpumap.errors import InputError
-from gpumap.inputs.grid import cell_count
+from gpumap.inputs.cells import StateList, cell_count
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.tables.request import ID
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import flag_meanings, last_axes, read_out
@@ -19,7 +21,11 @@ from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.status import Status
 from gpumap.version import FORMAT_VERSION, __version__
 
-STATE_GROUP = "state"
+STATE_GROUP, TABLE_GROUP = "state", "table"
+KEPT_PREFIX = "kept "
+"""Keeps the record's fields apart from the axes, which xarray hands down to every group."""
+_TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator")
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event")
 _CHUNK_NUMBERS = 2**15
 
@@ -34,6 +40,24 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
         "time": job.model_time(job.history_times),
     }
     return {name: values for name, values in scales.items() if name in used}
+
+
+def text_checksum(attributes: Mapping[str, Any]) -> int:
+    """HDF5's own checksums cover numbers in attributes, but no text."""
+    return zlib.crc32("\0".join(attributes[key] for key in _TEXT_ATTRIBUTES).encode())
+
+
+def carried_columns(run: Run) -> Fields:
+    """The ids and parameters that a table gives, as datasets, where their names are free."""
+    grid, job = run.grid, Job.of(run)
+    if not isinstance(grid, StateList) or grid.is_plain:
+        return {}
+    columns = {x: grid.columns[x].astype(float) for x in grid.swept if x in grid.columns}
+    if grid.id_name:
+        columns = {"id": grid.columns[ID]} | columns | {grid.id_key: grid.columns[ID]}
+        columns.pop("orbit id", None)
+    taken = {*last_axes(job), *last_scales(job), "orbit", STATE_GROUP, TABLE_GROUP}
+    return {name: column for name, column in columns.items() if name not in taken}
 
 
 def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
@@ -107,15 +131,69 @@ def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
     return write_shielded(stream, lambda target: _write(journal, target, with_state))
 
 
+def _create(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    # Zeros are their own Fletcher sum. Deflate, here without compression, refuses a blank sector.
+    guards = {"fletcher32": True, "compression": "gzip", "compression_opts": 0}
+    return group.create_dataset(name, shape, dtype, chunks=_chunks(shape), **guards)
+
+
+def _store(group: Any, name: str, values: np.ndarray) -> Any:
+    if values.dtype.kind in "OU":
+        return group.create_dataset(name, data=values.astype(object), dtype=h5py.string_dtype())
+    dataset = _create(group, name, values.shape, values.dtype)
+    dataset[()] = values
+    return dataset
+
+
+def _write_table(file: Any, run: Run) -> None:
+    stored = [_store(file, name, column) for name, column in carried_columns(run).items()]
+    if isinstance(run.grid, StateList) and run.grid.is_long and not run.grid.is_plain:
+        group = file.create_group(TABLE_GROUP, track_order=True)
+        for name, column in run.grid.stored_columns.items():
+            stored.append(
+                _store(group, name, np.char.encode(column) if column.dtype.kind == "U" else column)
+            )
+    for dataset in stored:
+        dataset.dims[0].attach_scale(file["orbit"])
+
+
+def _name_dimensions(group: Any) -> None:
+    """netCDF readers need a scale on every axis of the kept state."""
+    for dataset in list(group.values()):
+        for dimension, kind, length in zip(dataset.dims, ("cells", "slots"), dataset.shape):
+            if (name := f"{length} {kind}") not in group:
+                group.create_dataset(name, (length,), "f4").make_scale(
+                    f"{_BARE_DIMENSION}{length:10}"
+                )
+            dimension.attach_scale(group[name])
+
+
+def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
+    backend = run.settings.backend.replace("auto", "cpu and cuda")
+    texts = (
+        facts["run"],
+        __version__,
+        backend,
+        facts["device"],
+        Job.of(run).design.integrator.name,
+    )
+    attributes = dict(zip(_TEXT_ATTRIBUTES, texts))
+    file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
+    file.attrs.update(attributes, checksum=text_checksum(attributes))
+    if np.isfinite(facts.get("time_scale", np.inf)):
+        file.attrs["time_scale"] = facts["time_scale"]
+
+
 def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
     run, facts = journal.read()
     job = Job.of(run)
     extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
-    with h5py.File(target, "w", track_order=True) as file:
+    # From version 1.10 on, HDF5 has checksums on its own structures.
+    with h5py.File(target, "w", track_order=True, libver=("v110", "v110")) as file:
+        _write_attributes(file, run, facts)
         for name, values in (run.grid.axes | last_scales(job)).items():
-            file.create_dataset(name, data=values, fletcher32=values.dtype != object).make_scale(
-                name
-            )
+            _store(file, name, values).make_scale(name)
+        _write_table(file, run)
         datasets = {}
         for start, arrays, seconds in _tiles(journal, run, job):
             target.check()
@@ -126,9 +204,9 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
                     continue
                 shape = run.grid.shape if name in extra_axes else (cell_count(run.grid),)
                 if name not in datasets:
-                    whole = (*shape, *rows.shape[1:])
-                    datasets[name] = file.create_dataset(
-                        name, whole, rows.dtype, chunks=_chunks(whole), fletcher32=True
+                    stored_name = name.replace("/", f"/{KEPT_PREFIX}")
+                    datasets[name] = _create(
+                        file, stored_name, (*shape, *rows.shape[1:]), rows.dtype
                     )
                 _put(datasets[name], shape, start, rows)
         for name, axes in extra_axes.items():
@@ -136,16 +214,14 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
                 dimension.attach_scale(file[axis])
         for name, meanings in flag_meanings(job).items():
             datasets[job.own_name(name)].attrs.update(flag_attributes(meanings))
-        if np.isfinite(facts.get("time_scale", np.inf)):
-            file.attrs["time_scale"] = facts["time_scale"]
-        file.attrs.update(
-            format_version=FORMAT_VERSION,
-            first_format=run.first_format,
-            run=facts["run"],
-            gpumap_version=__version__,
-            backend=run.settings.backend.replace("auto", "cpu and cuda"),
-            device=facts["device"],
-            integrator=job.design.integrator.name,
-            compute_seconds=compute_seconds,
-        )
+        _name_dimensions(file.get(STATE_GROUP, {}))
+        file.attrs["compute_seconds"] = compute_seconds
     return finished
+
+
+def result_bytes(run: Run, with_state: bool) -> int:
+    job = Job.of(run)
+    lengths = {name: len(values) for name, values in last_scales(job).items()}
+    codes = len(flag_meanings(job))
+    numbers = sum(math.prod(lengths[x] for x in axes) for axes in last_axes(job).values()) - codes
+    return cell_count(run.grid) * (8 * (numbers + job.rows * with_state) + codes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import Cells
-from gpumap.inputs.grid import spread_indices
+from gpumap.inputs.cells import spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.kernels.scales import Start
@@ -120,7 +120,9 @@ def check_result(store: Store, wanted: int) -> Check:
         pair = np.array([stored[verdict], again[verdict]])
         overturned = (pair == Verdict.REGULAR).any(axis=0) & (pair == Verdict.CHAOTIC).any(axis=0)
         # An orbit on the border of chaos may be regular in one run and undecided in the other.
-        steady &= (again[verdict] != Verdict.CHAOTIC) & ((pair[0] == pair[1]) | (pair < 0).any(axis=0))
+        steady &= (again[verdict] != Verdict.CHAOTIC) & (
+            (pair[0] == pair[1]) | (pair < 0).any(axis=0)
+        )
     reasons = {
         "how they end": comparison.fates(stored) != fates,
         "final_state": (comparison.distances(stored, again) > _STATE_TOLERANCE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
-from gpumap.inputs.grid import allowed_cells, spread_indices
+from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import whole_multiple
 from gpumap.kernels.scales import Start

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpumap.errors import RunError, located
 from gpumap.inputs import values
-from gpumap.inputs.grid import cell_count
+from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.numerics import records

@@ -1,31 +1,32 @@
 """A run from start to result file: checks, resume, extend and the final write."""
 
+import math
 import shutil
 import threading
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from gpumap.errors import InputError, notify
-from gpumap.files import check_writable, write_atomically
+from gpumap.files import check_writable, is_same_file, kind_of, write_atomically
 from gpumap.formula.equations import equations_of
-from gpumap.inputs.grid import allowed_cells, cell_count
+from gpumap.inputs.cells import StateList, allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
 from gpumap.results.advice import coarse_dt, wrapped_conditions
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file
-from gpumap.results.writer import check_axis_names, write_result
+from gpumap.results.writer import check_axis_names, result_bytes, write_result
 from gpumap.running import backends
 from gpumap.running.cluster import ClusterPool
 from gpumap.running.pools import LocalPool, Pool
 from gpumap.running.scheduler import Scheduler
 
 MAX_RECORD_BYTES = 2**28
-_FREE_TO_CHANGE = ("run.threads", "run.backend", "grid.file")
+_FREE_TO_CHANGE = ("run.threads", "run.backend", "grid.file", "grid.columns")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Options:
     keep_state: bool = False
     scheduler: Any = None
     progress: bool = True
+    is_temporary: bool = False
     cancel: threading.Event | None = None
     finish: Callable[[Store], None] | None = None
     """Called with the result while the journal still stands, so that a kill repeats it."""
@@ -91,18 +93,26 @@ def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> back
     return settled
 
 
-def _check_space(run: Run, folder: Path) -> None:
-    """Only a lower bound, to refuse what has no chance."""
-    needed = 8 * cell_count(run.grid) * (2 * run.system.size + len(run.settings.indicators) + 1)
-    if needed > (free := shutil.disk_usage(folder).free):
+def _in_units(size: float) -> str:
+    power = min(max(int(math.log10(max(size, 1))) // 3, 2), 5)
+    return f"{size / 1000**power:,.1f} {'MGTP'[power - 2]}B"
+
+
+def _check_space(run: Run, folder: Path, keep_state: bool) -> None:
+    """At the end the journal and the result stand side by side."""
+    size, stored = result_bytes(run, keep_state), sum(x.stat().st_size for x in folder.iterdir())
+    if 2 * size - min(stored, size) > (free := shutil.disk_usage(folder).free):
+        hint = "; raise run.record_every" * bool(run.settings.record_every)
         raise InputError(
-            f"the result needs over {needed / 1e6:,.1f} MB, and {folder.parent} has "
-            f"{free / 1e6:,.1f} MB free"
+            f"the result needs {_in_units(size)}, and twice that while it is written, but "
+            f"{folder.parent.absolute()} has {_in_units(free)} free{hint}"
         )
 
 
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
-    _check_space(run, journal.folder)
+    _check_space(run, journal.folder, options.keep_state)
+    for remark in run.grid.remarks if isinstance(run.grid, StateList) and options.progress else ():
+        notify(f"the table: {remark}")
     pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
     with closing(pool):
         backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
@@ -143,8 +153,14 @@ def execute(run: Run, output: Path, options: Options) -> Store:
     check(run)
     check_writable(output)
     journal = Journal(output)
+    if isinstance(run.grid, StateList):
+        if is_same_file(output, run.grid.file) and kind_of(output) != "result":
+            raise InputError(f"cannot write {output}: it is the run's own table")
+        if run.grid.file is None and not options.is_temporary:  # The result holds the rows.
+            run = replace(run, grid=replace(run.grid, file=output.absolute(), origins={}))
     with journal.locked():
-        if output.exists() and not journal.exists and not options.force:
+        is_ours = journal.exists and kind_of(output) == "result"  # A kill may leave both.
+        if output.exists() and not options.force and not is_ours:
             raise InputError(f"{output} is already there; replace it with --force (force=True)")
         return _carry_out(run, journal, options, None)
 

@@ -1,0 +1,215 @@
+"""The kinds of grid: a lattice of axes, and a list of states. Cells are made a tile at a time."""
+
+import hashlib
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.system import Cells, System
+from gpumap.inputs.axes import Axis
+from gpumap.inputs.derived import Derivation, Fixed
+from gpumap.inputs.energy import solve_momentum
+from gpumap.inputs.tables.request import ID
+
+IN_THE_RESULT = "in the result"
+"""Stands for the states of a long table that has no file."""
+MAX_WRITTEN_NUMBERS = 100_000
+_PROBED_CELLS = 2**21
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Grid:
+    system: System
+    fixed: Fixed = field(default_factory=dict)
+    energy: float | str | None = None
+    solve: str | None = None
+    direction: int = 1
+    time: float = 0.0
+    """Of the initial states."""
+
+    @property
+    def given(self) -> Collection[str]:
+        """The names that differ from cell to cell before any formula is applied."""
+        raise NotImplementedError
+
+    @property
+    def swept(self) -> list[str]:
+        """The parameters that the grid sets."""
+        return [name for name in self.system.parameters if name in (*self.given, *self.fixed)]
+
+    @cached_property
+    def _derivation(self) -> Derivation:
+        energy = {} if self.energy is None else {"energy": self.energy}
+        return Derivation(self.system, self.fixed | energy, self.given)
+
+    def _completed(self, given: dict[str, np.ndarray], count: int) -> Cells:
+        known = self._derivation.values(given, count, self.time)
+        cells = self._derivation.cells(known, count)
+        if self.solve:
+            index = self.system.variables.index(self.solve)
+            cells.states[index] = solve_momentum(
+                self.system, index, cells, known["energy"], self.direction, self.time
+            )
+        return cells
+
+    @property
+    def _rules(self) -> dict[str, Any]:
+        document: dict[str, Any] = {"fixed": dict(self.fixed)} if self.fixed else {}
+        if self.energy is not None:
+            document["energy"] = self.energy
+        return document | ({"solve": self.solve, "direction": self.direction} if self.solve else {})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lattice(_Grid):
+    ranges: dict[str, Axis]
+
+    @property
+    def given(self) -> Collection[str]:
+        return self.ranges
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.count for axis in self.ranges.values())
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self.ranges)
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return {name: axis.points() for name, axis in self.ranges.items()}
+
+    def cells(self, indices: np.ndarray) -> Cells:
+        places = zip(self.ranges.items(), np.unravel_index(indices, self.shape))
+        return self._completed({x: axis.points(place) for (x, axis), place in places}, len(indices))
+
+    @property
+    def document(self) -> dict[str, Any]:
+        return {"axes": {name: axis.document for name, axis in self.ranges.items()}} | self._rules
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateList(_Grid):
+    columns: dict[str, np.ndarray]
+    """By the run's names, and under ID the orbits' ids."""
+    id_name: str | None = None
+    file: Path | None = None
+    origins: dict[str, str | int] = field(default_factory=dict)
+    """Where the file has each column."""
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, system: System, states: np.ndarray) -> "StateList":
+        """`states` has one row an orbit."""
+        return cls(system=system, columns=dict(zip(system.variables, states.T)))
+
+    @property
+    def given(self) -> Collection[str]:
+        return [name for name in self.columns if name != ID]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (max(map(len, self.columns.values()), default=1),)
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return ("orbit",)
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return {"orbit": np.arange(self.shape[0])}
+
+    def cells(self, indices: np.ndarray) -> Cells:
+        return self._completed(
+            {x: self.columns[x][indices].astype(float) for x in self.given}, len(indices)
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds the states and nothing else."""
+        return tuple(self.columns) == self.system.variables and not self.fixed
+
+    @property
+    def is_long(self) -> bool:
+        return self.shape[0] * len(self.columns) > MAX_WRITTEN_NUMBERS
+
+    @cached_property
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for start in range(0, self.shape[0], 2**16):
+            block = [self.columns[name][start : start + 2**16] for name in self.given]
+            digest.update(np.ascontiguousarray(np.stack(block, axis=1), "<f8").data)
+        digest.update("\n".join(map(str, self.columns.get(ID, ()))).encode())
+        return digest.hexdigest()
+
+    @property
+    def id_key(self) -> str:
+        """What the ids are called where they are stored beside the other columns."""
+        is_free = self.id_name not in self.columns and str(self.id_name).isidentifier()
+        return str(self.id_name) if is_free else "orbit id"
+
+    @property
+    def stored_columns(self) -> dict[str, np.ndarray]:
+        return {self.id_key if name == ID else name: x for name, x in self.columns.items()}
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """A long table is named by its digest, and the result holds its rows."""
+        if not self.is_long and self.is_plain:
+            return {"states": np.stack(list(self.columns.values()), axis=1).astype(float).tolist()}
+        if not self.is_long:
+            table = {x: column.tolist() for x, column in self.stored_columns.items()}
+            return (
+                ({"states": table} if table else {})
+                | ({"id": self.id_key} if self.id_name else {})
+                | self._rules
+            )
+        document: dict[str, Any] = (
+            {"file": str(self.file)} if self.file else {"states": IN_THE_RESULT}
+        )
+        document |= {
+            "sha256": self.digest,
+            "columns": {x: self.origins.get(x, x) for x in self.given},
+        }
+        return (
+            document
+            | ({"id": self.origins.get(ID, self.id_key)} if self.id_name else {})
+            | self._rules
+        )
+
+
+Grid = StateList | Lattice
+
+
+def cell_count(grid: Grid) -> int:
+    return math.prod(grid.shape)
+
+
+def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
+    """Up to `wanted` cells that are not forbidden, spread over the grid."""
+    count = cell_count(grid)
+    # A stride near the golden section, prime to the count, visits every cell once, evenly.
+    stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)
+    start, block = 0, max(wanted, 256)
+    found: list[int] = []
+    while start < min(count, 64 * wanted if found else _PROBED_CELLS) and len(found) < wanted:
+        indices = np.arange(start, min(start + block, count)) * stride % count
+        found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
+        start, block = start + block, min(4 * block, 2**15)
+    if not found:
+        raise InputError(
+            "grid: every cell is forbidden, as no state there has that energy or those values; "
+            "change grid.energy, grid.fixed or the axes"
+        )
+    return np.array(found[:wanted])
+
+
+def allowed_cells(grid: Grid, wanted: int) -> Cells:
+    return grid.cells(spread_indices(grid, wanted))

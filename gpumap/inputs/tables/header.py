@@ -1,0 +1,175 @@
+"""Finds a text table's header, and refuses what only looks like one."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpumap.errors import InputError, quoted
+from gpumap.inputs.tables.cells import COMMENT, Line, is_number, separator_of, split, trimmed
+from gpumap.inputs.tables.request import Request
+
+_RULE = re.compile(r"[-=_+|,;:\s]*")
+_UNIT = re.compile(r"(\[.*\]|\(.*\)|(1/|10[*^+-]+\d+ ?)?[^\W\d][\w/^*. ()+-]{0,24}|[%°]|-*)")
+_NO_VALUE = re.compile(r"n/?a|nan|null|none|inf(inity)?|missing|true|false|error", re.IGNORECASE)
+_PROSE = re.compile(
+    r"\b(the|of|for|from|by|with|and|to|my|our|these|this|is|are|initial|conditions?|orbits|states|"
+    r"data|table|list|test|generated|created)\b",
+    re.IGNORECASE,
+)
+
+
+class Layout(NamedTuple):
+    places: dict[str, int]
+    names: list[str] | None
+    """Without a header, None."""
+    width: int
+    separator: str | None
+
+
+def header_cells(line: Line) -> tuple[list[str], str | None]:
+    text = line.text.lstrip(" ")
+    text = re.sub(
+        r"^(columns?|cols|fields)\s*:", "", text.lstrip(COMMENT + " "), flags=re.IGNORECASE
+    )
+    bare = re.sub(r'"[^"]*"|\[[^]]*]', "", text)
+    separator = next((mark for mark in ";\t|," if mark in bare), None)
+    numbered = re.findall(r"(?:^|[\s,;])[(\[]?(\d+)[:.)\]]\s*([^\W\d][^\s,;]*)", text)
+    if len(numbered) > 1 and [int(x) for x, _ in numbered] == list(range(1, len(numbered) + 1)):
+        return [name for _, name in numbered], None
+    if separator is None:  # A unit in brackets belongs to the name before it.
+        text = re.sub(r"\s*+([\[(][^\[\]()]*[\])])", lambda unit: "".join(unit[1].split()), text)
+    return trimmed(split(text, separator)), separator
+
+
+def places_in(line: Line, request: Request) -> dict[str, int] | None:
+    try:
+        return None if request.is_by_number else request.match(header_cells(line)[0])
+    except InputError as error:
+        if line.is_comment and _PROSE.search(line.text):
+            return None
+        raise line.error(error) from None
+
+
+def _row_cells(line: Line) -> list[str]:
+    return trimmed(split(line.without_comment, separator_of(line.without_comment)))
+
+
+def _is_mostly_numbers(line: Line, request: Request) -> bool:
+    """A typo in the first row must not make it a title."""
+    cells = _row_cells(line)
+    if request.is_by_number and (places := request.match(cells)):
+        return any(is_number(cells[place]) for place in places.values())
+    return 2 * sum(map(is_number, cells)) > sum(map(bool, cells))
+
+
+def _is_units(line: Line, header: Line, places: dict[str, int]) -> bool:
+    cells, separator = header_cells(line._replace(text=line.text.replace("#", "?")))
+    if separator and len(cells) <= len(header_cells(header)[0]):
+        cells = [cells[place] for place in places.values() if place < len(cells)]
+        cells += header_cells(line)[0] * (not any(cells))
+    is_unit = [(bool(_UNIT.fullmatch(x)) and not _NO_VALUE.fullmatch(x)) or x == "/" for x in cells]
+    return all(is_unit)
+
+
+def _refuse_lookalikes(preamble: list[Line], request: Request, width: int) -> None:
+    """Without a header the columns are in the model's order, so nothing may suggest another."""
+    folded = [name.casefold() for name in request.required]
+    mentions: dict[int, Line] = {}
+    for line in preamble:
+        cells, separator = header_cells(line)
+        words = [
+            re.sub(r"_?(0|ini\w*)$", "", x) if x not in folded else x
+            for x in re.findall(r"[^\W\d]\w*", line.text.casefold())
+        ]
+        named = [folded.index(word) for word in words if word in folded]
+        for place in named:
+            mentions.setdefault(place, line)
+        fits = len(cells) == width or (len(cells) == width - 1 > 1 and bool(separator))
+        if fits and not line.is_comment and re.match(r"[-+]?\.?[0-9]", cells[0] if cells else ""):
+            raise line.error(f"{quoted(line.text.strip())} is not a row of numbers")
+        is_row = line.is_comment and all(map(is_number, cells))
+        is_units = all(re.fullmatch(r"(\[.*\]|\(.*\))+", cell) for cell in cells)
+        is_prose = _PROSE.search(line.text) or "=" in line.text or (line.is_comment and width == 1)
+        is_description = re.match(r"\W*col(umn)?\.? ?\d", line.text, re.IGNORECASE)
+        if _RULE.fullmatch(line.text.lstrip(COMMENT)) or is_row or is_units:
+            continue
+        if is_description or ((fits or 2 * len(set(named)) > len(cells)) and not is_prose):
+            missing = request.missing(cells) or list(request.required)
+            raise line.error(f"the header has no column {quoted(missing[0])}; {request.hint}")
+    if list(mentions) != sorted(mentions):
+        line = list(mentions.values())[-1]
+        raise line.error(
+            f"this names the variables in another order than the model; {request.hint}"
+        )
+
+
+def _without_header(preamble: list[Line], first: Line, request: Request) -> Layout:
+    cells = _row_cells(first)
+    if len(request.required) == 1 and not request.renamed and len(first.text.split()) == 1:
+        cells = cells[:1]
+    if not request.is_by_number:
+        _refuse_lookalikes(preamble, request, len(cells))
+    try:
+        places = request.by_position(len(cells))
+    except InputError as error:
+        commas = "; decimal commas need ; between values" * (
+            len(cells) > len(request.required) and "." not in first.text and "," in first.text
+        )
+        raise first.error(f"{error}{commas}") from None
+    return Layout(
+        places, None, len(cells), separator_of(first.without_comment) if len(cells) > 1 else ";"
+    )
+
+
+def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
+    """Comments may name the variables too, so the header is the line that is as wide as the row."""
+    layouts = {}
+    for line in [x for x in headers if not x.is_comment][-1:] or headers:
+        names, separator = header_cells(line)
+        if (
+            separator is None
+            or separator not in first.text
+            or (line.is_comment and separator != "\t")
+        ):
+            separator = separator_of(first.without_comment) if len(names) > 1 else ";"
+            if separator and separator not in line.text and not line.is_comment:
+                separator = None
+        cells = split(first.without_comment, separator)
+        if first.text.lstrip().startswith('"') and len(cells) == len(names) + 1 and cells[-1]:
+            names = ["", *names]  # R writes the rows' names without one of their own.
+        layouts[line] = Layout(request.match(names) or {}, names, len(names), separator)
+    fitting = {
+        line: x
+        for line, x in layouts.items()
+        if len(trimmed(split(first.without_comment, x.separator), x.width)) == x.width
+    }
+    (line, layout), *others = reversed((fitting or layouts).items())
+    if fitting and any(other.places != layout.places for _, other in others):
+        raise line.error(f"an earlier comment names the columns in another order; {request.hint}")
+    return layout
+
+
+def read_head(lines: Iterator[Line], request: Request) -> tuple[Layout, list[Line]]:
+    """The layout, and the lines that have been read and may be rows."""
+    preamble: list[Line] = []
+    headers: list[Line] = []
+    since_header: list[Line] = []
+    places: dict[str, int] = {}
+    for line in lines:
+        if found := places_in(line, request):
+            headers.append(line)
+            places, since_header = found, []
+        elif line.is_comment or _RULE.fullmatch(line.text):
+            (since_header if headers else preamble).extend([line] * line.is_comment)
+        elif headers and not _is_units(line, headers[-1], places):
+            return _with_header(headers, line, request), [*since_header, line]
+        elif not headers and _is_mostly_numbers(line, request):
+            return _without_header(preamble, line, request), [line]
+        elif not headers:
+            preamble.append(line)
+    if headers and since_header and re.match(r"#\d+[,;\t]", since_header[0].text):
+        return _with_header(headers, since_header[0], request), since_header
+    rows = [line for line in preamble if not line.is_comment]
+    if len(rows) > 1 and not headers and (missing := request.missing(header_cells(rows[0])[0])):
+        raise rows[0].error(f"the header has no column {quoted(missing[0])}; {request.hint}")
+    raise InputError("holds no row of numbers")

@@ -1,0 +1,99 @@
+"""Which columns a run wants of a table, and which of a table's columns those are."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.tokens import normal_name
+
+ID = "/id"
+"""The key of the column that identifies the orbits. No formula can have this name."""
+
+
+class Table(NamedTuple):
+    columns: dict[str, np.ndarray]
+    """By the run's names."""
+    origins: dict[str, str | int]
+    """Each one's name in the table, or its number from 1."""
+    remarks: tuple[str, ...] = ()
+
+
+def _without_unit(cell: str) -> str:
+    return normal_name(re.sub(r"[\[(][^\[(]*[\])]$", "", cell).strip())
+
+
+@dataclass(frozen=True)
+class Request:
+    required: Sequence[str]
+    optional: Sequence[str] = ()
+    """Taken only if a column has that very name: `E` is seldom the parameter `e`."""
+    renamed: dict[str, str | int] = field(default_factory=dict)
+
+    @property
+    def hint(self) -> str:
+        name = next((x for x in self.required if x != ID), "x")
+        examples = f'{{ {name} = "{name}0" }} or {{ {name} = 2 }}'
+        return f"name the columns, or say which is which, as in grid.columns = {examples}"
+
+    def _find(self, name: str, cells: Sequence[str]) -> int | None:
+        wanted = self.renamed.get(name, name)
+        if isinstance(wanted, int):
+            return wanted - 1 if wanted <= len(cells) else None
+        spellings = [list(map(normal_name, cells)), list(map(_without_unit, cells))]
+        targets = [normal_name(wanted)] * 2
+        others = [x.casefold() for x in (*self.required, *self.optional) if x != name]
+        if name in self.required and wanted.casefold() not in others:
+            spellings.append([cell.casefold() for cell in spellings[1]])
+            targets.append(targets[0].casefold())
+        for pool, target in zip(spellings, targets):
+            if pool.count(target) > 1:
+                raise InputError(f"the header names '{wanted}' twice")
+            if target in pool:
+                return pool.index(target)
+        return None
+
+    def missing(self, cells: Sequence[str]) -> list[str]:
+        return [str(self.renamed.get(x, x)) for x in self.required if self._find(x, cells) is None]
+
+    def match(self, cells: Sequence[str]) -> dict[str, int] | None:
+        """Where a header has each name, or None if it lacks one."""
+        if self.missing(cells):
+            return None
+        places = {name: self._find(name, cells) for name in (*self.required, *self.optional)}
+        taken = {places[name] for name in self.renamed if name in places}
+        found = {
+            x: i
+            for x, i in places.items()
+            if i is not None and (x in self.required or i not in taken)
+        }
+        for name, place in found.items():
+            if place in taken and name not in self.renamed:
+                raise InputError(
+                    f"grid.columns gives the column of '{name}' to another; give '{name}' one too"
+                )
+        return found
+
+    @property
+    def is_by_number(self) -> bool:
+        return all(isinstance(self.renamed.get(name), int) for name in self.required)
+
+    def by_position(self, width: int) -> dict[str, int]:
+        """For a table without names."""
+        if self.is_by_number and (found := self.match([""] * width)):
+            return found
+        if self.renamed or width != len(self.required):
+            names = ", ".join(name for name in self.required if name != ID)
+            raise InputError(f"has {width} column(s) without names, for {names}; {self.hint}")
+        return {name: place for place, name in enumerate(self.required)}
+
+
+def as_ids(cells: Sequence[str] | np.ndarray) -> np.ndarray:
+    """Whole numbers if all are, to the last digit; otherwise text."""
+    texts = [str(cell).strip() for cell in cells]
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", x) and abs(int(x)) < 2**63 for x in texts):
+        return np.array(list(map(int, texts)), np.int64)
+    return np.array(texts, str)

@@ -1,0 +1,86 @@
+"""A hold on a file's bytes that threads, forked processes and pickles can all share."""
+
+import io
+import os
+import shutil
+import struct
+import tempfile
+import threading
+import weakref
+from pathlib import Path
+from typing import Any, BinaryIO
+
+MAX_BYTES_IN_MEMORY = 32 * 2**20
+_HEAP = b"GCOL\x01\0\0\0"
+
+
+class _Cursor(io.RawIOBase):
+    """It has its own position, where a file's is shared with every process forked from this one."""
+
+    def __init__(self, contents: "Contents") -> None:
+        self._contents, self._position = contents, 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = (0, self._position, self._contents.size)[whence] + offset
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self._contents.read(self._position, len(view))
+        view[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+class Contents:
+    def __init__(self, source: bytes | BinaryIO) -> None:
+        self._source, self._lock = source, threading.Lock()
+        if isinstance(source, bytes):
+            self.size = len(source)
+        else:
+            self.size = source.seek(0, os.SEEK_END)
+            weakref.finalize(self, source.close)
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Contents":
+        if path.stat().st_size <= MAX_BYTES_IN_MEMORY:
+            return cls(path.read_bytes())
+        if hasattr(os, "pread"):
+            return cls(path.open("rb"))
+        # Windows cannot replace a file that is open, as `extend` must, so there a copy is held.
+        copy: Any = tempfile.TemporaryFile()  # noqa: SIM115 - closed with the Contents
+        with path.open("rb") as stream:
+            shutil.copyfileobj(stream, copy)
+        return cls(copy)
+
+    def read(self, start: int, count: int) -> bytes:
+        start = min(start, self.size)
+        if isinstance(self._source, bytes):
+            return self._source[start : start + count]
+        if hasattr(os, "pread"):
+            return os.pread(self._source.fileno(), count, start)
+        with self._lock:
+            self._source.seek(start)
+            return self._source.read(count)
+
+    def stream(self) -> Any:
+        return _Cursor(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Contents, (b"".join(self.read(i, 2**26) for i in range(0, self.size, 2**26)),)
+
+    def check_heaps(self) -> None:
+        """HDF5 keeps text in heaps without a checksum, and loops for ever on an empty entry.
+
+        The heaps that gpumap reads are written first.
+        """
+        data = self.read(0, 32 * 2**20)
+        start = data.find(_HEAP)
+        while 0 <= start <= len(data) - 16:
+            position, end = start + 16, start + struct.unpack_from("<Q", data, start + 8)[0]
+            while position + 16 <= min(end, len(data)):
+                number, size = struct.unpack_from("<H6xQ", data, position)
+                position += 16 + -(-size // 8) * 8 if number else size
+                if position > end or (not number and size < 16):
+                    raise ValueError("a heap of text is broken")
+            start = data.find(_HEAP, start + 16)
