@@ -20,7 +20,7 @@ STORED_STATUSES = [code for code in Status if code >= Status.UNFINISHED]
 
 
 class Cause(IntEnum):
-    """Why an orbit failed, or, for the last two, why its values are in doubt."""
+    """Why an orbit failed, or, for the last three, why its values are in doubt."""
 
     NONE = 0
     UNDEFINED_START = 1
@@ -32,6 +32,7 @@ class Cause(IntEnum):
     ENERGY_ERROR = 7
     VANISHED_VECTOR = 8
     COARSE_STEP = 9
+    ALIASED = 10
 
 
 class Verdict(IntEnum):

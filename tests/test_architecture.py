@@ -10,7 +10,7 @@ LAYERS = [
     "trace",
     "kernels",
     "inputs",
-    "numerics",
+    "numerics galaxies",
     "cpu cuda results",
     "running",
     "orbits",

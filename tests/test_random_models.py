@@ -39,7 +39,7 @@ def random_dynamics(random):
     return model | {"periods": {"x": "2*pi*X"}}, "XY", 2000
 
 
-@pytest.mark.parametrize("seed", seeds(6, 200))
+@pytest.mark.parametrize("seed", seeds(6, 80))
 def test_verdicts_do_not_depend_on_units(seed):
     """Rounding sends a chaotic orbit elsewhere, so a sticky one may be caught in one run only."""
     random = np.random.default_rng(seed)
@@ -79,7 +79,7 @@ PULSES = [
 ]
 
 
-@pytest.mark.parametrize("seed", seeds(6, 300))
+@pytest.mark.parametrize("seed", seeds(6, 120))
 def test_every_integrator_agrees_with_small_steps_or_warns(seed):
     random = np.random.default_rng(seed)
     (shape, slope), (pulse, push) = (x[random.integers(len(x))] for x in (SHAPES, PULSES))

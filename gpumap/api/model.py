@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located
+from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs import values
 from gpumap.inputs.model import read_system
+
+_MOST_TYPESET = 1000
 
 
 class Model:
@@ -21,6 +24,24 @@ class Model:
 
     def __init__(self, name: str | None = None, **keys: Any) -> None:
         self._system = read_system(keys if name is None else {"name": name, **keys})
+
+    @classmethod
+    def from_galpy(cls, potential: Any, pattern_speed: Any = 0) -> "Model":
+        """A galpy potential, or a list of them, in the frame that turns at `pattern_speed`.
+
+        The variables are x, y, z and the inertial vx, vy, vz: in kpc and km/s if the potential
+        has physical units turned on, else in galpy's natural units.
+        """
+        from gpumap.galaxies.from_galpy import model_table
+
+        return cls(**model_table(potential, pattern_speed))
+
+    @classmethod
+    def from_gala(cls, potential: Any, pattern_speed: Any = 0) -> "Model":
+        """As `from_galpy`, for a potential or Hamiltonian of gala's, in its own unit system."""
+        from gpumap.galaxies.from_gala import model_table
+
+        return cls(**model_table(potential, pattern_speed))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -50,10 +71,12 @@ class Model:
         keys = ", ".join(f"{key}={value!r}" for key, value in self._system.document.items())
         return f"Model({keys})"
 
-    def _repr_latex_(self) -> str:
+    def _repr_latex_(self) -> str | None:
         from gpumap.formula.symbolic import latex
 
         system = self._system
+        if system.orbits or len(graph.ordered(system.formulas)) > _MOST_TYPESET:
+            return None
         names = (system.variables, tuple(system.parameters))
         symbols = dict(zip(system.symbols, latex(list(system.symbols.values()), *names)))
         pattern = "{{{}}}'" if system.is_map else r"\dot{{{}}}"

@@ -29,6 +29,7 @@ class Orbit:
     path_times, path: closely spaced states, one a row
     section_times, section: the crossings of the surface, or a map's iterates
     stretching, spectrum: the bins' centres and S(s), if there are indicators
+    elements: for bodies, a_b, e_b and inc_b of each body b at the path_times
     precise_state: the final state as Decimals, if `bits` was given
     """
 
@@ -39,6 +40,7 @@ class Orbit:
         self.section_times, self.section = found.section_times, found.section
         self.spectrum = found.arrays.get("ssn")
         self.stretching = None if self.spectrum is None else found.job.bin_centres
+        self.elements = found.elements
         self.precise_state = precise_state
 
     def __getitem__(self, field: str) -> np.ndarray:

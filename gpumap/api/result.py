@@ -108,20 +108,28 @@ class Result:
         cmap: "str | Colormap | None" = None,
         thresholds: Thresholds = None,
         dpi: float = 150,
+        order: int = 6,
     ) -> "Figure":
         """Draw a field, "disagreement" or "share", or a list of them; with none, the overview.
 
         `ax` is an Axes to draw on, or one for each field, and `path` a PNG, PDF or SVG file to
         write. `at` picks values on the axes that are not shown. `x` and `y` name other fields or
         variables to scatter the cells over. `limits` gives a linear scale, in the bar's units.
+        "footprint" and "ratios" draw the frequencies, with resonances up to `order`.
         """
-        from gpumap.plots import figures
+        from gpumap.plots import figures, frequencies
 
         classifier, target = Classifier(self._store, thresholds), figures.Target.of(path, dpi)
         if y is not None and x is None:
             raise InputError("give x too, beside y")
         against = [name for name in (x, y) if name is not None]
-        look = {"limits": figures.checked_limits(limits), "cmap": cmap, "against": against}
+        look: dict[str, Any] = {
+            "limits": figures.checked_limits(limits),
+            "cmap": cmap,
+            "against": against,
+        }
+        with located("order"):
+            look["order"] = 0 if order in (0, "0") else values.count(order, frequencies.MAX_ORDER)
         with located("field"):
             is_one = field is None or values.is_formula(field)
             fields = [

@@ -15,9 +15,14 @@ SETTING_FLAGS = {
     "scales": ("auto", "measure deviations in each variable's own size"),
     "max_step": ("H", "the longest step"),
     "indicators": ("NAME", "such as li,megno,gali4; none for the motion alone"),
-    "integrator": ("NAME", "auto, dopri8, bulirsch-stoer, taylor or symplectic"),
+    "integrator": ("NAME", "auto, dopri8, bulirsch-stoer, taylor, symplectic or wisdom-holman"),
     "tolerance": ("TOL", "the error of a step; for symplectic, of the energy"),
-    "step": ("H", "a fixed step for symplectic"),
+    "step": ("H", "a fixed step for symplectic or wisdom-holman"),
+    "scheme": ("NAME", "for wisdom-holman: saba1 to saba4, or aba1064"),
+    "precision": ("NAME", "double or single"),
+    "window": ("N", "the samples in each window of a frequency analysis"),
+    "observable": ("FORMULA", "what dig averages"),
+    "ld_power": ("P", "the exponent in ld"),
     "backend": ("NAME", "auto, cpu or cuda"),
     "threads": ("N", "CPU threads (default: all cores)"),
     "deviations": ("KIND", "auto, canonical or oblique"),
@@ -99,7 +104,10 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     plot = command("plot", "draw a result, finished or not")
     plot.add_argument("result", metavar="OUT.h5")
     plot.add_argument("-o", "--output", metavar="FIG.png", help="a PNG, PDF or SVG file")
-    plot.add_argument("--field", help="any dataset, disagreement or share (default: an overview)")
+    plot.add_argument(
+        "--field", help="a dataset, or footprint, ratios, ld_gradient, disagreement or share"
+    )
+    plot.add_argument("--order", metavar="N", default=6, help="of a footprint's resonances")
     _add_pairs(plot, "--at", "AXIS=VALUE", "where to cut an axis that is not shown")
     for axis in "xy":
         plot.add_argument(f"--{axis}", metavar="FIELD", help="scatter the cells over this field")

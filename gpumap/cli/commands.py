@@ -81,6 +81,7 @@ def plot(arguments: Namespace) -> None:
         cmap=arguments.cmap,
         thresholds=given_thresholds(arguments),
         dpi=arguments.dpi,
+        order=arguments.order,
         x=arguments.x,
         y=arguments.y,
     )
@@ -109,7 +110,7 @@ def orbit(arguments: Namespace) -> None:
     if arguments.data:
         arrays = {x: rows for x, rows in vars(found).items() if isinstance(rows, np.ndarray)}
         with write_atomically(Path(arguments.data)) as stream:
-            write_arrays(stream, arrays | found.curves)
+            write_arrays(stream, arrays | found.curves | found.elements)
     if picture:
         found.plot(path=picture)
         notify(f"wrote {picture}")
@@ -157,10 +158,11 @@ def kernel(arguments: Namespace) -> None:
     from gpumap.cuda.source import cuda_source
     from gpumap.numerics import methods
     from gpumap.numerics.job import Job
+    from gpumap.running.backends import settle_times
 
     checked = read_run(document_from(arguments))
     methods.check_integrator(checked)
-    checked = checked.with_settings(integrator=methods.choose_integrator(checked, on_cpu=False))
+    checked = methods.with_method(settle_times(checked, announce=False).run, on_cpu=False)
     sys.stdout.write(cuda_source(Job.of(checked).design).text)
 
 

@@ -71,5 +71,8 @@ def advance(design: Design) -> None:
         with repeat() as refill_if:
             design.integrator.step(orbit)
             budget.set(budget.get() - 1)
-            refill_if((budget.get() < 1) | (busy & ~orbit.running).any())
+            # Lanes that stay in step fill their windows together, and share the analysis.
+            in_step = design.window and not design.integrator.adaptive
+            has_room = ~orbit.running.any() if in_step else (busy & ~orbit.running).any()
+            refill_if((budget.get() < 1) | has_room)
     traffic.give_back(everywhere(True))

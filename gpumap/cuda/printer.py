@@ -238,7 +238,8 @@ class Printer:
         lines.append(f"constexpr int SCRATCH_ROWS = {self.scratch_rows};")
         for table in self.program.tables():
             values = ", ".join(map(repr, table.values))
-            lines.append(f"__constant__ const double {self.names[table]}[] = {{{values}}};")
+            space = "__constant__" if len(table.values) <= 256 else "__device__"  # It has 64 kB.
+            lines.append(f"{space} const double {self.names[table]}[] = {{{values}}};")
         for name, arity in {
             x.detail: len(x.args) for x in operations if x.name == "library"
         }.items():

@@ -46,7 +46,11 @@ class Explorer:
         self._zooms, self._orbits = Background(), Background()
         self._orbit: Study | None = None
         self._point: Point | None = None
-        fields = [x for x in overview_fields(Classifier(store)) if x not in ("ssn", "share")]
+        fields = [
+            x
+            for x in overview_fields(Classifier(store))
+            if x not in ("ssn", "share", "footprint", "ratios")
+        ]
         fields = [*fields[:12], *["disagreement"] * (len(Classifier(store).thresholds) > 1)]
         self._field = fields[0]
         self._build([*fields, "status"])
@@ -98,7 +102,11 @@ class Explorer:
     def _draw_orbit(self) -> None:
         if self._orbit is None:
             return
-        curves = [x for x in self._orbit.job.settings.indicators if x.name != "ssn"]
+        curves = [
+            x
+            for x in self._orbit.job.settings.indicators
+            if x.name != "ssn" and x.name in self._orbit.curves
+        ]
         curves = sorted(curves, key=lambda x: x.name != self._field.removesuffix("_t_sat"))
         painters: list[Any] = [orbit_plots.draw_path, orbit_plots.draw_section]
         painters += [partial(orbit_plots.draw_curve, indicator=x) for x in curves]

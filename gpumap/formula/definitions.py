@@ -12,6 +12,8 @@ from gpumap.formula.parser import Names, parse_unsimplified
 from gpumap.formula.tokens import tokenize
 
 _MAX_NODES = 30_000
+Texts = Mapping[tuple[str, tuple[str, ...] | None], str]
+"""Each formula by its head."""
 
 
 def head_of(key: str, check: Callable[[str], str]) -> tuple[str, tuple[str, ...] | None]:
@@ -47,10 +49,7 @@ def _function(body: Node, placeholders: list[Node]) -> Function:
     return Function(build, range(len(placeholders), len(placeholders) + 1))
 
 
-def define(
-    texts: Mapping[tuple[str, tuple[str, ...] | None], str], symbols: Names
-) -> dict[str, Node | Function]:
-    """`texts` has each formula by its head."""
+def define(texts: Texts, symbols: Names) -> dict[str, Node | Function]:
     heads = {name: (name, arguments) for name, arguments in texts}
     needs = {}
     for name, head in heads.items():

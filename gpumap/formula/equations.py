@@ -58,6 +58,8 @@ class Equations:
     periods: dict[int, Node]
     constants: list[Node]
     """The expressions of parameters that the symbols of the role "constant" stand for."""
+    parts: dict[str, list[Node]]
+    """For bodies: see Planets.parts."""
 
     def tangent(self, row: int, entries: Any, vector: Sequence[Any]) -> Any:
         """One component of Jacobian times vector, for any kind of number."""
@@ -88,6 +90,8 @@ class Equations:
 
 
 def _jacobian(system: System) -> list[list[Node]]:
+    if system.is_split:
+        return [[graph.ZERO] * system.size] * system.size
     if not system.is_hamiltonian:
         return [gradient(formula, system.state) for formula in system.right_sides]
     rows, half = hessian(system.formulas[0], system.state), system.size // 2
@@ -100,13 +104,13 @@ def _counted_angles(system: System, roots: Sequence[Node]) -> list[int]:
     return [i for i, _ in system.periods if any(("state", i) in x.symbols for x in stairs)]
 
 
-def _lowered(groups: list[list[Node]]) -> tuple[dict[Node, Node], list[Node]]:
+def _lowered(groups: list[list[Node]], limit: int) -> tuple[dict[Node, Node], list[Node]]:
     """What kernels evaluate for each node, and the constants that this needs."""
     given = [node for group in groups for node in group]
     nodes, constants = hoist_constants(given)
     nodes = expand_powers(nodes)  # Last, as rebuilding a graph merges products into powers.
-    if sum(len(node.args) for node in graph.ordered(nodes)) > 2 * MAX_OPERATIONS:
-        raise InputError(f"the derivatives need more than {MAX_OPERATIONS} operations")
+    if sum(len(node.args) for node in graph.ordered(nodes)) > 2 * limit:
+        raise InputError(f"the derivatives need more than {limit} operations")
     return dict(zip(given, nodes)), constants
 
 
@@ -142,6 +146,8 @@ def _derive(system: System) -> Equations:
         angles.with_turns(system, x, counted) for x in (motion, formulas, events)
     )
 
+    parts = system.planets.parts(system.kicks) if system.planets else {}
+    parts = parts if system.is_split else {x: parts[x] for x in parts if x in ("mu", "kinetic")}
     margins: list[Margin] = []
     found: list[Feature] = []
     may_jump = system.is_mechanical and bool(
@@ -149,6 +155,7 @@ def _derive(system: System) -> Equations:
     )
     if not system.is_map:
         motion = board.freeze(motion)
+        parts = {name: board.freeze(nodes) for name, nodes in parts.items()}
         formulas = board.freeze(formulas) if board.switches or may_jump else formulas
         for number, event in enumerate(events):
             for margin in board.freeze(features.margins(event), corners=False):
@@ -156,11 +163,24 @@ def _derive(system: System) -> Equations:
     borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
     if not system.is_map:
         found = features.features(formulas, borders)
+    if system.planets and system.is_split:  # The stepper watches these itself.
+        found = [x for x in found if x.node not in system.planets.squared_distances]
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
     changes, periods = rates(watched, size), dict(system.periods)
-    sided = formulas * may_jump
+    sided = formulas[:1] * may_jump
     lowered, constants = _lowered(
-        [motion, energy, events, extras, watched, changes, sided, list(periods.values())]
+        [
+            motion,
+            energy,
+            events,
+            extras,
+            watched,
+            changes,
+            sided,
+            list(periods.values()),
+            *parts.values(),
+        ],
+        MAX_OPERATIONS * (10 if system.planets else 1),
     )
     entries: dict[Node, int] = {}
     rows = ([lowered[x] for x in motion[size * (i + 1) : size * (i + 2)]] for i in range(size))
@@ -187,6 +207,7 @@ def _derive(system: System) -> Equations:
         counts_turns=any(node.uses("turns") for node in lowered),
         periods={index: lowered[period] for index, period in periods.items()},
         constants=constants,
+        parts={name: [lowered[node] for node in nodes] for name, nodes in parts.items()},
     )
 
 

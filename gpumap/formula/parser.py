@@ -30,16 +30,22 @@ def parse_unsimplified(text: str, names: Names) -> Node:
     return parser.finish(parser.value())
 
 
+def _finished(node: Node) -> Node:
+    if node.uses("body"):
+        raise InputError("a body's name serves in distance(b, c), and in names such as x_b")
+    return simplify([node])[0]
+
+
 def parse(text: str, names: Names) -> Node:
     """The graph of a formula whose only free names are `names`."""
     parser = _Parser(text, names)
-    return simplify([parser.finish(parser.sum())])[0]
+    return _finished(parser.finish(parser.sum()))
 
 
 def parse_condition(text: str, names: Names) -> Node:
     """The graph of comparisons joined by `and` and `or`: 1 where they hold, else 0."""
     parser = _Parser(text, names)
-    return simplify([parser.finish(parser.alternatives())])[0]
+    return _finished(parser.finish(parser.alternatives()))
 
 
 def _is_condition(node: Node) -> bool:

@@ -9,8 +9,10 @@ import numpy as np
 
 from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
+from gpumap.formula.elements import Orbits
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
+from gpumap.formula.planets import Planets
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class System:
     kind: str
     size: int
     formulas: tuple[Node, ...]
-    """The Hamiltonian or the Lagrangian alone, or one right side a variable."""
+    """The Hamiltonian or the Lagrangian alone, or one right side a variable. Bodies have their
+    energy, their kicks and each one's mu."""
     periods: tuple[tuple[int, Node], ...]
     variables: tuple[str, ...] = field(compare=False)
     parameters: dict[str, float] = field(compare=False)
@@ -35,6 +38,18 @@ class System:
     """The angles in which the energy is not periodic, although the flow is."""
     extras: tuple[Node, ...] = ()
     """Other formulas that the kernel evaluates, such as those of outputs."""
+    orbits: Orbits | None = field(compare=False, default=None)
+    planets: Planets | None = field(compare=False, default=None)
+    is_split: bool = False
+    """Whether bodies move by Kepler drifts and kicks, which need no Jacobian."""
+
+    @property
+    def kicks(self) -> list[Node]:
+        return list(self.formulas[1 : 1 + self.size // 2])
+
+    @property
+    def is_perturbed(self) -> bool:
+        return set(self.kicks) != {graph.ZERO}
 
     def with_parameters(self, changes: Mapping[str, float]) -> "System":
         parameters = self.parameters | dict(changes)
@@ -76,6 +91,8 @@ class System:
     def right_sides(self) -> list[Node]:
         """The time derivative of the state, or its image under a map."""
         half = self.size // 2
+        if self.planets:
+            return self.planets.field(self.kicks)
         if self.kind == "lagrangian":
             return [*self.state[half:], *lagrange.accelerations(self.formulas[0], self.state)]
         if self.is_hamiltonian:

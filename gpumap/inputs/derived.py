@@ -14,7 +14,7 @@ from gpumap.formula.parser import parse
 from gpumap.formula.system import Cells, System
 from gpumap.formula.tokens import tokenize
 from gpumap.inputs import values
-from gpumap.inputs.model import checked_name
+from gpumap.inputs.names import checked_name
 
 Fixed = dict[str, float | str]
 
@@ -106,9 +106,10 @@ class Derivation:
         """A cell with a parameter that is no number is forbidden."""
         system = self.system
         cells = Cells(np.empty((system.size, count)), np.empty((len(system.parameters), count)))
-        for row, name in zip(
-            (*cells.states, *cells.parameters), (*system.variables, *system.parameters)
-        ):
-            row[:] = known.get(name, 0.0)
+        for row, name in zip(cells.parameters, system.parameters):
+            row[:] = known[name]
+        cells.states[:] = system.orbits.states(cells.parameters) if system.orbits else 0.0
+        for row, name in zip(cells.states, system.variables):
+            row[:] = known.get(name, row)
         cells.states[:, ~np.isfinite(cells.parameters).all(axis=0)] = np.nan
         return cells

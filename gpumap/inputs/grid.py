@@ -86,7 +86,7 @@ def _checked(grid: Grid, what: str) -> Grid:
     for name in (*grid.system.variables, *grid.fixed):
         if given.count(name) > 1:
             raise InputError(f"grid: '{name}' is in more than one of {what}, fixed and solve")
-        if name not in given:
+        if name not in given and not grid.system.orbits:
             raise InputError(f"grid: '{name}' has no value; add it, as in fixed = {{ {name} = 0 }}")
     grid.cells(np.arange(1))
     return grid
@@ -130,11 +130,16 @@ def _request(table: dict[str, Any], rules: dict[str, Any]) -> Request:
         with located("grid.id"):
             renamed[ID] = _column(table["id"])
     supplied = [x for x in system.variables if x in fixed or x == rules["solve"]]
+    is_bare = "states" in table and column_names(table["states"]) is None and not renamed
+    if system.orbits and not is_bare:  # The elements give what the table lacks.
+        supplied = list(system.variables)
     required = [x for x in (*system.variables, *own) if x not in supplied]
     required += [x for x, column in renamed.items() if x not in required and column != ""]
     # A stored run names all that it took.
     optional = (
-        [] if "sha256" in table else [*system.parameters, *(x for x in supplied if x in fixed)]
+        []
+        if "sha256" in table
+        else [*system.parameters, *(x for x in supplied if x != rules["solve"])]
     )
     optional = [name for name in optional if name not in renamed]
     return Request(required, optional, {x: column for x, column in renamed.items() if column != ""})
@@ -162,6 +167,8 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
             path = (folder / as_path(table["file"])).absolute()
         with located(f"grid.file: {table['file']}"):
             found = read_table(path, request)
+    if not found.columns.keys() - {ID}:
+        raise InputError("grid: no column of the table names a variable or a parameter")
     id_name = str(found.origins[ID]) if ID in found.origins else None
     grid = StateList(
         columns=found.columns, id_name=id_name, file=path, origins=found.origins, **rules
@@ -192,4 +199,6 @@ def read_grid(source: Any, system: System, folder: Path) -> Grid:
         return _read_list(table, system, folder)
     if strays := [key for key in ("columns", "id", "sha256") if key in table]:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
+    if system.orbits and not kinds:
+        return _checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
     return _read_lattice(table, system)

@@ -8,36 +8,38 @@ from typing import Any
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import angles, definitions, graph
 from gpumap.formula.evaluate import evaluate_constant
-from gpumap.formula.functions import RESERVED
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_condition
 from gpumap.formula.system import System, symbols_of
-from gpumap.formula.tokens import MAX_LENGTH, SUPERSCRIPTS, normal_name
-from gpumap.inputs import library, values
+from gpumap.formula.tokens import MAX_LENGTH
+from gpumap.inputs import bodies, library, values
+from gpumap.inputs.names import checked_name
 
 MAX_DIMENSION = 128
 MAX_PARAMETERS = 1000
-KINDS = ("hamiltonian", "lagrangian", "flow", "map")
+KINDS = ("hamiltonian", "lagrangian", "flow", "map", "bodies")
 _LISTS = {
     "hamiltonian": ("coordinates", "momenta"),
     "lagrangian": ("coordinates", "velocities"),
     "flow": ("variables",),
     "map": ("variables",),
+    "bodies": (),
 }
 _LIST_KEYS = ("coordinates", "momenta", "velocities", "variables")
-KEYS = ("name", *KINDS, *_LIST_KEYS, "parameters", "define", "periods", "events", "escape")
+KEYS = (
+    "name",
+    *KINDS,
+    *_LIST_KEYS,
+    "parameters",
+    "define",
+    "periods",
+    "events",
+    "escape",
+    *bodies.KEYS,
+)
 _MAX_EVENTS = 100
-_RESERVED = ("t", "pi", *RESERVED)
-
-
-def checked_name(value: Any) -> str:
-    written = values.text(value).strip()
-    name = normal_name(written)
-    if not re.fullmatch(r"[^\W\d]\w{0,63}", name) or set(written) & set(SUPERSCRIPTS):
-        raise InputError(f"{quoted(written)} is no name: use letters, digits and _, a letter first")
-    if name in _RESERVED:
-        raise InputError(f"'{name}' has a fixed meaning in formulas; choose another name")
-    return name
+_FREE_AS_TITLES = ("milky-way",)
+"""Built-in models that the first release lacked."""
 
 
 def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +53,8 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
         if built_in is None and not own:
             raise InputError(f"unknown model {quoted(name)}; {suggestion(name, library.models())}")
         if own:
-            if built_in is not None and table[own[0]] != built_in.get(own[0]):
+            is_taken = built_in is not None and name not in _FREE_AS_TITLES
+            if is_taken and table[own[0]] != library.models()[name].get(own[0]):
                 raise InputError(f"'{name}' is built in; remove either name or {own[0]}")
             return table
     assert built_in is not None
@@ -71,6 +74,8 @@ def _variable_lists(table: dict[str, Any], kind: str) -> dict[str, list[str]]:
     lists: dict[str, list[str]] = {}
     for key in _LIST_KEYS:
         with located(f"model.{key}"):
+            if key in table and not needed:
+                raise InputError("bodies have their own variables; remove this key")
             if (key in table) != (key in needed):
                 raise InputError(f"a {kind} takes {' and '.join(needed)}, as lists of names")
             if key in table:
@@ -149,7 +154,14 @@ def read_system(source: Any) -> System:
         raise InputError(f"model: give a built-in name, or exactly one of {', '.join(KINDS)}")
     kind = kinds[0]
     lists = _variable_lists(table, kind)
-    variables = tuple(name for names in lists.values() for name in names)
+    if kind != "bodies" and (strays := [key for key in bodies.KEYS if key in table]):
+        raise InputError(f"model.{strays[0]} belongs to a model of bodies")
+    with located("model.bodies"):
+        listed = bodies.read_bodies(table[kind]) if kind == "bodies" else []
+    variables = (
+        *(name for names in lists.values() for name in names),
+        *bodies.variables_of(listed),
+    )
     with located("model.parameters"):
         given = values.number_table(table.get("parameters", {}))
         parameters = {checked_name(name): value for name, value in given.items()}
@@ -163,28 +175,42 @@ def read_system(source: Any) -> System:
     declared = Counter([*variables, *parameters, *(name for name, _ in heads)])
     if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
-    with located("model.define"):
-        meanings = definitions.define(dict(zip(heads, defined.values())), symbols)
-    names = {**symbols, **meanings}
-
-    single = len(lists) > 1
-    with located(f"model.{kind}"):
-        texts = [values.text(x) for x in ([table[kind]] if single else values.listed(table[kind]))]
-    formulas = _formulas(texts, kind, variables, names)
-    period_texts, event_texts = _texts(table, "periods", variables), _texts(table, "events")
+    by_head = dict(zip(heads, defined.values()))
+    planetary = bodies.Bodies(listed, table, symbols, by_head) if listed else None
+    if planetary:
+        meanings, formulas, written = planetary.meanings, planetary.formulas, planetary.document
+    else:
+        with located("model.define"):
+            meanings = definitions.define(by_head, symbols)
+        single = len(lists) > 1
+        with located(f"model.{kind}"):
+            texts = [
+                values.text(x) for x in ([table[kind]] if single else values.listed(table[kind]))
+            ]
+        formulas = _formulas(texts, kind, variables, symbols | meanings)
+        written = {kind: texts[0] if single else texts, **lists}
+    names = symbols | meanings
+    period_texts, event_texts = (
+        _texts(table, "periods", () if listed else variables),
+        _texts(table, "events"),
+    )
     with located("model.escape"):
         escape = values.text(table.get("escape", ""))
     events = _events(event_texts, escape, names)
-    optional: dict[str, Any] = {
+    if planetary and "events" not in table:
+        events = planetary.usual_events() | events
+    elif planetary:
+        written["events"] = {}
+    optional = {
         "parameters": parameters,
         "define": defined,
         "periods": period_texts,
+        "events": event_texts,
+        "escape": escape,
     }
-    optional |= {"events": event_texts, "escape": escape}
     document = {
         **({"name": table["name"]} if "name" in table else {}),
-        kind: texts[0] if single else texts,
-        **lists,
+        **written,
         **{key: value for key, value in optional.items() if value},
     }
     system = System(
@@ -199,4 +225,6 @@ def read_system(source: Any) -> System:
         tuple(events.values()),
         tuple(events),
     )
+    if planetary:
+        return replace(system, orbits=planetary.orbits, planets=planetary.planets, is_split=True)
     return _with_seams(system)

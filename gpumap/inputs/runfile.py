@@ -89,8 +89,10 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
 def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A [run] table with flags or keyword arguments laid over it."""
     # Asking for another method or for a tolerance would clash with the file's fixed step.
-    if str(changes.get("integrator", "symplectic")) != "symplectic" or "tolerance" in changes:
-        table = {key: value for key, value in table.items() if key != "step"}
+    method = str(changes.get("integrator", "wisdom-holman"))
+    dropped = ["step"] * (method not in settings.FIXED_STEP or "tolerance" in changes)
+    dropped += ["scheme"] * (method != "wisdom-holman")
+    table = {key: value for key, value in table.items() if key not in dropped}
     return table | dict(changes)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from gpumap.errors import InputError, located, quoted
 from gpumap.formula.angles import as_observed
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
-from gpumap.inputs import values
-from gpumap.inputs.model import checked_name
+from gpumap.inputs import signals, values
+from gpumap.inputs.names import checked_name
 from gpumap.kernels import indicators, integrators, outputs
 from gpumap.kernels.indicators.base import Indicator
+from gpumap.kernels.integrators.wisdom_holman import SCHEMES
 
 INTEGRATORS = ("auto", *(name for name in integrators.BY_NAME if name != "map"))
 BACKENDS = ("auto", "cpu", "cuda")
@@ -22,6 +23,9 @@ MAX_SAMPLES = 10**15
 MAX_HISTORY = 10**6
 MAX_BINS = 10**5
 _MAX_OUTPUTS = 200
+MAX_WINDOW = 2**16
+_USUAL_WINDOW, _LEAST_WINDOW = 4096, 8
+FIXED_STEP = ("symplectic", "wisdom-holman")
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ class Settings:
     max_step: float | None = None
     scales: dict[str, float] | str | None = None
     outputs: dict[str, dict[str, str]] = field(default_factory=dict)
+    scheme: str | None = None
+    precision: str = "double"
+    signals: list[list[str]] | None = None
+    window: int | None = None
+    observable: str | None = None
+    ld_power: float = 0.5
     dt_is_auto: bool = False
 
     def plain(self, **keys: Any) -> "Settings":
@@ -80,6 +90,23 @@ class Settings:
     def span(self) -> float:
         """The time from one sample to the next."""
         return min(self.dt, self.duration)
+
+    @property
+    def has_windows(self) -> bool:
+        return bool({"frequency", "diffusion"} & set(self.names))
+
+    @property
+    def whole_samples(self) -> int | None:
+        return whole_multiple(self.duration, self.dt, abs(self.origin))
+
+    @property
+    def samples(self) -> int:
+        """The number of whole intervals dt."""
+        return self.whole_samples or math.floor(self.duration / self.dt)
+
+    @property
+    def window_length(self) -> int:
+        return (self.window or min(self.samples // 2, _USUAL_WINDOW)) * self.has_windows
 
     @property
     def document(self) -> dict[str, Any]:
@@ -145,7 +172,7 @@ def _scales(value: Any, system: System) -> dict[str, float] | str | None:
     for name, scale in scales.items():
         if not 1e-100 <= scale <= 1e100:
             raise InputError(f"{name}: must be from 1e-100 to 1e100, not {scale:g}")
-    return scales or None
+    return scales or (dict.fromkeys(system.variables, 1.0) if system.orbits else None)
 
 
 def _outputs(value: Any, system: System) -> dict[str, dict[str, str]]:
@@ -180,6 +207,12 @@ def _tolerance(value: Any) -> float:
     return tolerance
 
 
+def _ld_power(value: Any) -> float:
+    if (power := values.positive(value)) > 16:
+        raise InputError(f"must be at most 16, not {power:g}")
+    return power
+
+
 def _range(value: Any) -> list[float]:
     ends = [values.number(item) for item in values.listed(value)]
     if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
@@ -212,6 +245,21 @@ def _check_times(settings: Settings, system: System) -> None:
             raise InputError(f"run.{key}: a map needs a whole number of iterations")
 
 
+def _check_windows(settings: Settings) -> None:
+    length, count = settings.window_length, 1 + ("diffusion" in settings.names)
+    if length < _LEAST_WINDOW:
+        raise InputError(
+            f"run.window: a frequency needs {_LEAST_WINDOW} samples or more in a window, not "
+            f"{length}; "
+            "raise window or t_max, or lower dt"
+        )
+    if count * length > settings.samples:
+        raise InputError(
+            f"run.window: {count} x {length} samples are more than the run's {settings.samples}; "
+            "lower window, or raise t_max"
+        )
+
+
 def _check_together(settings: Settings, system: System) -> None:
     _check_times(settings, system)
     for key, unset in (("integrator", "auto"), ("max_step", None)):
@@ -221,8 +269,14 @@ def _check_together(settings: Settings, system: System) -> None:
         raise InputError(f"run.deviations: oblique needs an energy, and a {system.kind} has none")
     if settings.max_step is not None and settings.duration / settings.max_step > MAX_SAMPLES:
         raise InputError(f"run.max_step: more than {MAX_SAMPLES:.0e} steps; raise it")
-    if settings.step is not None and settings.integrator != "symplectic":
-        raise InputError('run.step: only integrator = "symplectic" has a fixed step')
+    if settings.step is not None and settings.integrator not in FIXED_STEP:
+        raise InputError(
+            'run.step: only integrator = "symplectic" or "wisdom-holman" has a fixed step'
+        )
+    if settings.scheme is not None and settings.integrator != "wisdom-holman":
+        raise InputError('run.scheme: only integrator = "wisdom-holman" has schemes')
+    if settings.has_windows and not settings.dt_is_auto:
+        _check_windows(settings)
     if settings.step is not None and settings.span / settings.step > 1e12:
         raise InputError("run.step: more than 1e12 steps between samples; raise it")
     if (every := settings.record_every) is not None:
@@ -244,7 +298,15 @@ def read_settings(source: Any, system: System) -> Settings:
         with located(f"run.{key}"):
             return None if value is None else check(value)
 
-    usual = indicators.default_names(system.size, system.is_map)
+    is_planetary = system.orbits is not None
+    usual = ["megno"] if is_planetary else indicators.default_names(system.size, system.is_map)
+    integrator = read("integrator", lambda value: values.choice(value, INTEGRATORS), "auto")
+    if (
+        is_planetary
+        and integrator == "auto"
+        and (table.get("step"), table.get("scheme")) != (None, None)
+    ):
+        integrator = "wisdom-holman"
     chosen = read("indicators", lambda value: _indicators(value, system), usual)
     is_auto = read(
         "dt", lambda value: isinstance(value, str) and value.strip().lower() == "auto", "auto"
@@ -259,10 +321,12 @@ def read_settings(source: Any, system: System) -> Settings:
         transient=read("transient", values.number, 0),
         early_exit=read("early_exit", values.truth, True),
         max_step=read("max_step", values.positive),
-        scales=read("scales", lambda value: _scales(value, system)),
+        scales=read(
+            "scales", lambda value: _scales(value, system), "auto" if is_planetary else None
+        ),
         outputs=read("outputs", lambda value: _outputs(value, system), {}),
         indicators=chosen,
-        integrator=read("integrator", lambda value: values.choice(value, INTEGRATORS), "auto"),
+        integrator=integrator,
         tolerance=read("tolerance", _tolerance, 1e-12),
         backend=read("backend", lambda value: values.choice(value, BACKENDS), "auto"),
         saturation=read("saturation", lambda value: _saturation(value, system, chosen), True),
@@ -275,6 +339,19 @@ def read_settings(source: Any, system: System) -> Settings:
         rli_offset=read("rli_offset", values.positive, 1e-10),
         ssn_bins=read("ssn_bins", lambda value: values.count(value, MAX_BINS), 1000),
         ssn_range=read("ssn_range", _range),
+        scheme=read("scheme", lambda value: values.choice(value, SCHEMES)),
+        precision=read(
+            "precision", lambda value: values.choice(value, ("double", "single")), "double"
+        ),
+        signals=read("signals", lambda value: signals.read_signals(value, system)),
+        window=read("window", lambda value: values.count(value, MAX_WINDOW)),
+        observable=read("observable", lambda value: signals.observed(value, system)),
+        ld_power=read("ld_power", _ld_power, 0.5),
     )
+    if settings.has_windows and settings.signals is None:
+        with located("run.signals"):
+            settings = replace(settings, signals=signals.usual_signals(system))
+    if "dig" in settings.names and settings.observable is None:
+        settings = replace(settings, observable=signals.usual_observable(system))
     _check_together(settings, system)
     return settings

@@ -93,6 +93,16 @@ def number(value: Any) -> float:
     return result
 
 
+def in_units(quantity: Any, unit: Any) -> float:
+    """An astropy Quantity's number. Radians count as plain numbers."""
+    from astropy import units
+
+    try:
+        return number(quantity.to_value(unit, units.dimensionless_angles()))
+    except units.UnitsError:
+        raise InputError(f"expected a value in {unit}, not {quoted(quantity)}") from None
+
+
 def truth(value: Any) -> bool:
     if not isinstance(value := _plain(value), bool):
         raise InputError(f"expected true or false, not {quoted(value)}")

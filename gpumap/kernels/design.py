@@ -44,6 +44,7 @@ class Design:
     svd: bool = False
     bins: int = 0
     window: int = 0
+    ld_power: float = 0.5
     history: bool = False
     trajectory: bool = False
     """Whether the history holds the state too."""

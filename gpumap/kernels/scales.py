@@ -67,6 +67,20 @@ class Start:
     def field(self) -> np.ndarray:
         return self.evaluate(self.equations.field)
 
+    def part(self, name: str) -> np.ndarray:
+        return self.evaluate(self.equations.parts[name])
+
+    @cached_property
+    def _distances_and_speeds(self) -> np.ndarray:
+        """Of bodies."""
+        return np.asarray(
+            np.sqrt(sum(self.state.reshape(2, -1, 3, self.count).transpose(2, 0, 1, 3) ** 2))
+        )
+
+    @cached_property
+    def _orbital_rates(self) -> np.ndarray:
+        return np.asarray(np.sqrt(self.part("mu") / self._distances_and_speeds[0] ** 3))
+
     @cached_property
     def gradient(self) -> np.ndarray:
         """Of the energy."""
@@ -83,6 +97,8 @@ class Start:
     @cached_property
     def energy_size(self) -> np.ndarray:
         """The size of H's terms: how much H moves when the state moves by its own size."""
+        if self.system.planets:
+            return np.asarray(abs(self.energy) + 4 * self.part("kinetic")[0])
         return np.asarray(abs(self.energy) + sum(abs(self.state * self.gradient)))
 
     @property
@@ -119,6 +135,8 @@ class Start:
     @cached_property
     def rate(self) -> np.ndarray:
         """The spectral radius of abs(Jacobian). Each component is compared with itself alone."""
+        if self.system.planets:
+            return np.asarray(self._orbital_rates.max(axis=0))
 
         def iterated(vector: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             log_growth = np.zeros(self.count)
@@ -154,10 +172,16 @@ class Start:
     @property
     def mixing_rate(self) -> np.ndarray:
         """Weak resonances of fast phases make themselves felt at about this rate."""
+        if self.system.planets:
+            return np.asarray(self._orbital_rates.min(axis=0))
         return self.rate if self.system.is_map else np.sqrt(self.rate * self.pace)
 
     def sizes(self, span: float) -> np.ndarray:
         """How large each component is, or soon will be. Always positive."""
+        if self.system.planets:
+            distances, speeds = self._distances_and_speeds
+            speeds = np.maximum(speeds, distances * self._orbital_rates)
+            return np.concatenate([distances, speeds]).repeat(3, axis=0)
         is_map = self.system.is_map
         reach = (
             1.0 if is_map else np.where(self.rate > 0, self.timescale, span).clip(max=100 * span)

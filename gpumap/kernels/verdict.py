@@ -78,6 +78,8 @@ def _cannot_be_chaotic(design: Design) -> bool:
         x.op in ("mod", "floor") for x in graph.ordered(equations.field) if x.uses("state")
     )
     is_linear = not (system.periods or has_jumps or any(node.uses("state") for node in folds))
+    if system.planets:
+        return not system.is_perturbed
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
 
 

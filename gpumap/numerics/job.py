@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.calculus import rates
+from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import Settings, whole_multiple
+from gpumap.inputs.settings import Settings
 from gpumap.kernels import integrators
 from gpumap.kernels.design import Controls, Design
 
@@ -52,24 +54,42 @@ class Job:
         goes_on = self.design.can_saturate and not self.settings.early_exit
         return [self.design, *[self.design.coasting] * bool(self.settings.transient or goes_on)]
 
+    def _extras(self, outputs: list[str]) -> list[tuple[str, Node]]:
+        """The other formulas that the kernel evaluates, by their roles."""
+        settings, system = self.settings, self.system
+        texts = {
+            "output": outputs,
+            "observable": [str(settings.observable)] * ("dig" in settings.names),
+            "signal": [x for parts in settings.signals or () for x in (*parts, "0")[:2]]
+            * settings.has_windows,
+        }
+        nodes = {role: [parse(text, system.names) for text in own] for role, own in texts.items()}
+        nodes["signal rate"] = [] if system.is_map else rates(nodes["signal"], system.size)
+        return [(role, node) for role, own in nodes.items() for node in own]
+
     @cached_property
     def design(self) -> Design:
         settings = self.settings
         method = "map" if self.system.is_map else settings.integrator
         # No integrator has large fields, so any tells the size of a run that is not settled yet.
-        kind = integrators.BY_NAME["dopri8" if method == "auto" else method]
+        stand_in = "wisdom-holman" if self.system.orbits else "dopri8"
+        kind = integrators.BY_NAME[stand_in if method == "auto" else method]
         outputs = [pair for recipe in settings.outputs.values() for pair in recipe.items()]
-        extras = [("output", text) for _, text in outputs]
+        extras = self._extras([text for _, text in outputs])
         return Design(
             replace(
-                self.system, extras=tuple(parse(text, self.system.names) for _, text in extras)
+                self.system,
+                extras=tuple(node for _, node in extras),
+                is_split=kind.name == "wisdom-holman",
             ),
-            kind.for_tolerance(settings.tolerance),
+            kind.configured(settings.tolerance, settings.scheme),
             settings.indicators,
             outputs=tuple(kind for kind, _ in outputs),
             extra_roles=tuple(role for role, _ in extras),
             svd=settings.gali_method == "svd",
             bins=settings.ssn_bins if self.has_spectra else 0,
+            window=settings.window_length,
+            ld_power=settings.ld_power,
             history=settings.record_every is not None,
             trajectory=self.trajectory,
             backward=settings.direction < 0,
@@ -82,20 +102,14 @@ class Job:
     def has_spectra(self) -> bool:
         return bool({"ssn", "sd"} & set(self.settings.names))
 
-    @cached_property
-    def _whole_samples(self) -> int | None:
-        settings = self.settings
-        return whole_multiple(settings.duration, settings.dt, abs(settings.origin))
-
-    @property
-    def samples(self) -> int:
-        """The number of whole intervals dt."""
-        return self._whole_samples or math.floor(self.settings.duration / self.settings.dt)
-
     @property
     def stop(self) -> float:
         """The duration, or the very sample time that it is a rounding of."""
-        return self.samples * self.settings.dt if self._whole_samples else self.settings.duration
+        return (
+            self.settings.samples * self.settings.dt
+            if self.settings.whole_samples
+            else self.settings.duration
+        )
 
     def model_time(self, time: np.ndarray) -> np.ndarray:
         settings = self.settings
@@ -114,7 +128,7 @@ class Job:
     def recorded_times(self) -> np.ndarray:
         """The times at which the kernel writes the history."""
         every = self.samples_per_record
-        count = self.samples // every if every else 0
+        count = self.settings.samples // every if every else 0
         return np.arange(1, count + 1) * float(every) * self.settings.dt
 
     @property
@@ -147,6 +161,7 @@ class Job:
             "dt": settings.dt,
             "span": settings.span,
             "tolerance": settings.tolerance,
+            "samples": settings.samples,
             "origin": settings.origin,
             "max_step": settings.max_step or math.inf,
             "fixed_step": settings.step or 0.0,

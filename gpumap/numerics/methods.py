@@ -1,11 +1,16 @@
 """Which integrator suits a model and a back end."""
 
+import numpy as np
+
 from gpumap.formula.equations import equations_of
 from gpumap.formula.series import Series
 from gpumap.formula.smoothness import corners, may_branch
+from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.kernels import integrators
+from gpumap.kernels.integrators import wisdom_holman
 from gpumap.kernels.orbit import step_program
+from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
 from gpumap.trace.counts import count
 
@@ -33,10 +38,43 @@ def _taylor_wins_on_gpu(run: Run) -> bool:
     return _cost_on_gpu(run, "taylor") < steps * _cost_on_gpu(run, "dopri8")
 
 
+@np.errstate(all="ignore")
+def _planetary_method(run: Run) -> dict[str, str]:
+    """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
+    settings, system = run.settings, run.system
+    start = Start(system, allowed_cells(run.grid, 64), settings.t_start)
+    rate = wisdom_holman.pericentre_rate(start)
+    if settings.integrator == "auto" and system.is_perturbed:
+        is_unfit = (wisdom_holman.perturbation(start) > 0.1) | (rate > 300 * start.rate)
+        if is_unfit.mean() > 0.5 or not system.conserves_energy:
+            return {"integrator": "dopri8"}
+    tolerance = max(settings.tolerance, 1e-8) if settings.step else settings.tolerance
+    longest = min(settings.step or settings.span, settings.max_step or settings.span)
+
+    def cost(scheme: str) -> tuple[float, float]:
+        steps = np.median(
+            np.ceil(longest * rate / wisdom_holman.natural_angle(scheme, start, tolerance))
+        )
+        stages = len(wisdom_holman.SCHEMES[scheme]["drift"])
+        return (steps, stages) if settings.step else (steps * stages, 0)
+
+    usual = min(wisdom_holman.SCHEMES, key=cost) if system.is_perturbed else "saba1"
+    return {"integrator": "wisdom-holman", "scheme": settings.scheme or usual}
+
+
+def with_method(run: Run, on_cpu: bool) -> Run:
+    """The run with its integrator and scheme named."""
+    if run.system.orbits and run.settings.integrator in ("auto", "wisdom-holman"):
+        return run.with_settings(**_planetary_method(run))
+    return run.with_settings(integrator=choose_integrator(run, on_cpu))
+
+
 def choose_integrator(run: Run, on_cpu: bool) -> str:
     """What "auto" stands for: the fastest adaptive method that is safe for the model."""
     if run.settings.integrator != "auto" or run.system.is_map:
         return run.settings.integrator
+    if run.system.orbits:
+        return "dopri8"
     formulas, equations = run.system.formulas, equations_of(run.system)
     is_safe = not (corners(formulas) or may_branch(formulas) or run.system.seams)
     if not (is_safe and run.settings.tolerance <= _LOOSEST_TAYLOR_TOLERANCE):

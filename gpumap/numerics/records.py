@@ -38,7 +38,10 @@ def mismatch(job: Job, start: Start) -> np.ndarray:
 def _first_vectors(job: Job, start: Start) -> np.ndarray:
     design, choice = job.design, job.settings.deviations
     scales = deviations.scales_of(design, job.named_controls)
-    if choice in ("auto", "oblique") and job.system.is_mechanical:
+    # The energy does not depend on a massless body.
+    if choice == "oblique" or (
+        choice == "auto" and job.system.is_mechanical and not job.system.planets
+    ):
         basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
         return np.asarray(basis(start.gradient * scales, design.vectors) * scales)
     return np.asarray(

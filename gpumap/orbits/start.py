@@ -31,7 +31,9 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
             raise InputError(f"orbit must be a whole number from 0 to {grid.shape[0] - 1}")
         cells = grid.cells(np.array([int(index)]))
         if not np.isfinite(cells.states).all():
-            raise InputError("this point is forbidden: no state there has that energy")
+            raise InputError(
+                "this point is forbidden: no state there has that energy or those values"
+            )
     return cells.states.T, dict(zip(run.system.parameters, map(float, cells.parameters[:, 0])))
 
 

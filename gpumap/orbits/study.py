@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpumap.errors import notify
+from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.graph import Node
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
@@ -24,6 +26,18 @@ class Study:
     surface: Surface | None
     section_times: np.ndarray
     section: np.ndarray
+
+    @property
+    def elements(self) -> Fields:
+        """Each body's osculating a, e and inc along the path."""
+        system = self.job.system
+        nodes: dict[str, Node] = {}
+        if system.orbits and system.planets:
+            for body, name in enumerate(system.orbits.names[1:], 1):
+                own = system.planets.elements(body, system.orbits.heliocentric)
+                nodes |= {f"{key}_{name}": node for key, node in own.items()}
+        inputs = {"state": self.path.T, "parameter": np.array(list(system.parameters.values()))}
+        return dict(zip(nodes, evaluate_arrays(list(nodes.values()), inputs, len(self.path))))
 
     @property
     def curves(self) -> Fields:

@@ -52,13 +52,15 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
 
 def trajectory_of(run: Run, phases: list[Node], go_on: GoOn) -> Trajectory:
     """Up to t_max, or as far as a million points reach. The run is settled and has one orbit."""
-    run = run.with_settings(indicators=[], record_every=None, transient=0, outputs=None)
+    run = run.with_settings(
+        indicators=[], record_every=None, transient=0, outputs=None, precision=None
+    )
     points = min(MAX_HISTORY - 1, _MAX_NUMBERS // run.system.size)
     if run.system.is_map:
         return _follow(run, 1, points, go_on)
     if not Job.of(run).design.integrator.adaptive:
         # Locating a crossing restarts from a point of the orbit, which needs an adaptive method.
-        run = run.with_settings(integrator="auto", step=None)
+        run = run.with_settings(integrator="auto", step=None, scheme=None)
         on_cpu = run.settings.backend == "cpu"
         run = run.with_settings(integrator=methods.choose_integrator(run, on_cpu))
     span = run.settings.span

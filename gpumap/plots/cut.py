@@ -123,6 +123,15 @@ def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:
     return replace(view, **flat, verdicts=verdicts, axes=axes, log_axes=[])
 
 
+def subset(view: Cut, chosen: np.ndarray) -> Cut:
+    """Some of a scatter's points."""
+    kept = {x: getattr(view, x)[chosen] for x in ("values", "status", "elapsed")}
+    verdicts = None if view.verdicts is None else view.verdicts[chosen]
+    return replace(
+        view, **kept, verdicts=verdicts, axes={x: at[chosen] for x, at in view.axes.items()}
+    )
+
+
 def cut(
     classifier: Classifier, field: Any, at: Mapping[str, Any], against: Sequence[Any] = ()
 ) -> Cut:
@@ -132,7 +141,12 @@ def cut(
     derived = [DISAGREEMENT, *[GRADIENT] * ("ld" in store.dimensions and isinstance(grid, Lattice))]
     drawable = _drawable(store)
     if field not in (*drawable, *derived):
-        choices = [*drawable, *derived, "share"]
+        choices = [
+            *drawable,
+            *derived,
+            "share",
+            *["footprint", "ratios"] * ("frequency" in drawable),
+        ]
         raise InputError(f"no field {quoted(field)}; {suggestion(field, choices)}")
     dimensions = store.dimensions.get(field, grid_axes)
     with located("at"):
@@ -158,7 +172,11 @@ def cut(
     else:
         values = _steepness(store.read("ld", cells), [points[axis] for axis in shown])
     kind = next((x for x in flag_meanings(store.job) if store.own(x) == field), None)
-    judge = (classifier.own or field) if field in classifier.settings.names else None
+    judge = (
+        (classifier.own or field)
+        if field in classifier.settings.names and field not in ("ld", "frequency")
+        else None
+    )
     is_judged = judge is not None and (judge == classifier.own or judge in classifier.thresholds)
     view = Cut(
         field,

@@ -14,7 +14,8 @@ from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, as_path, writing
 from gpumap.inputs import values
 from gpumap.inputs.cells import cell_count
-from gpumap.plots.cut import cut
+from gpumap.plots.cut import GRADIENT, cut
+from gpumap.plots.frequencies import FOOTPRINT, RATIOS, draw_footprint
 from gpumap.plots.portrait import Legend, draw_field
 from gpumap.results.classify import Classifier
 from gpumap.status import Status
@@ -51,16 +52,28 @@ def draw(
     field: str,
     at: Mapping[str, Any],
     against: Sequence[Any] = (),
+    order: int = 6,
     **look: Any,
 ) -> Legend:
     """Any field, or "share"."""
     if field == "share":
         _draw_share(ax, classifier)
+    elif field in (FOOTPRINT, RATIOS) and field not in classifier.store.dimensions:
+        return draw_footprint(ax, classifier, field, at, order, **look)
     elif field == "ssn" and "ssn" in classifier.settings.names and "stretching" not in at:
         _draw_mean_spectrum(ax, classifier)
     else:
         return draw_field(ax, classifier, cut(classifier, field, at, against), **look)
     return {}
+
+
+def _frequency_plane(classifier: Classifier) -> list[str]:
+    store, system = classifier.store, classifier.store.run.system
+    if "frequency" not in classifier.settings.names or (signals := len(store.scales["signal"])) < 2:
+        return []
+    is_galaxy = signals == 3 and system.conserves_energy and not system.orbits
+    found = (store.read("frequency", x)[..., : 2 + is_galaxy] for x in store.blocks(signals))
+    return [RATIOS if is_galaxy else FOOTPRINT] * any(np.isfinite(x.sum(-1)).any() for x in found)
 
 
 def overview_fields(classifier: Classifier) -> list[str]:
@@ -75,6 +88,9 @@ def overview_fields(classifier: Classifier) -> list[str]:
             np.isfinite(store.read(times, cells)).any() for cells in store.blocks()
         )
         fields += [name, times] if saturates else [name]
+    if "ld" in fields and sum(length > 1 for length in store.run.grid.shape) > 1:
+        fields.append(GRADIENT)
+    fields += _frequency_plane(classifier)
     fields += settings.outputs
     if classifier.reported and store.job.design.history:
         fields.append("share")

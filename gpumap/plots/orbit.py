@@ -1,5 +1,8 @@
 """Pictures of one orbit."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,6 +31,9 @@ def draw_path(ax: Axes, orbit: Study) -> None:
         x, y, names = path[:, 0], path[:, 1], (system.variables[0], system.variables[1])
     as_points = system.is_map or any(index < 2 for index, _ in system.periods)
     ax.plot(x, y, "." if as_points else "-", markersize=2, linewidth=0.4, color=_INK)
+    for first in range(3, system.size // 2, 3) if system.orbits else ():
+        ax.plot(path[:, first], path[:, first + 1], linewidth=0.4)
+    names = ("x", "y") if system.orbits else names
     _label(ax, *names, f"orbit, to t = {times[-1]:.4g}")
 
 
@@ -85,6 +91,15 @@ def draw_spectrum(ax: Axes, orbit: Study) -> None:
     ax.set(xlabel="stretching number s", ylabel="S(s)")
 
 
+def draw_element(ax: Axes, orbit: Study, stem: str) -> None:
+    stride = len(orbit.path) // (5 * _MAX_PATH_POINTS) + 1
+    own = {x: curve for x, curve in orbit.elements.items() if x.startswith(f"{stem}_")}
+    for name, curve in own.items():
+        ax.plot(orbit.path_times[::stride], curve[::stride], linewidth=0.6, label=name)
+    ax.set(xlabel="t", ylabel=stem)
+    ax.legend(frameon=False, fontsize="x-small", ncols=1 + len(own) // 5)
+
+
 def describe(orbit: Study) -> str:
     system = orbit.job.system
     start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
@@ -94,17 +109,18 @@ def describe(orbit: Study) -> str:
 
 
 def fill_figure(figure: Figure, orbit: Study) -> None:
-    indicators = orbit.job.settings.indicators
-    columns = 3 if indicators else 2
-    rows = -(-(2 + len(indicators)) // columns)
+    painters: list[Callable[[Axes, Study], None]] = [draw_path, draw_section]
+    if orbit.job.system.orbits:
+        painters[1:] = [partial(draw_element, stem=stem) for stem in ("a", "e", "inc")]
+    for indicator in orbit.job.settings.indicators:
+        if indicator.name == "ssn":
+            painters.append(draw_spectrum)
+        elif indicator.name in orbit.curves:
+            painters.append(partial(draw_curve, indicator=indicator))
+    columns = min(len(painters), 3)
+    rows = -(-len(painters) // columns)
     figure.set_size_inches(4.2 * columns, 3.1 * rows + 0.4)
     figure.set_layout_engine("constrained")
-    draw_path(figure.add_subplot(rows, columns, 1), orbit)
-    draw_section(figure.add_subplot(rows, columns, 2), orbit)
-    for number, indicator in enumerate(indicators, 3):
-        ax = figure.add_subplot(rows, columns, number)
-        if indicator.name == "ssn":
-            draw_spectrum(ax, orbit)
-        else:
-            draw_curve(ax, orbit, indicator)
+    for number, paint in enumerate(painters, 1):
+        paint(figure.add_subplot(rows, columns, number), orbit)
     figure.suptitle(describe(orbit), parse_math=False)

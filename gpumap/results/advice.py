@@ -43,16 +43,17 @@ REMEDIES = {
         "with tanh"
     ),
     Cause.ENERGY_ERROR: (
-        'failed as no fixed step kept their energy within run.tolerance; use integrator = "auto"'
+        'failed as no fixed step kept them within run.tolerance; use integrator = "dopri8"'
     ),
     Cause.VANISHED_VECTOR: (
         "have no valid indicators, as their deviation vector vanished where the derivative is "
         "exactly zero; skip that point with run.transient, or start beside it"
     ),
     Cause.COARSE_STEP: (
-        "met a feature too narrow for run.step, and may be inaccurate; lower it, or use "
-        'integrator = "auto"'
+        "met a feature or an encounter too quick for run.step, and may be inaccurate; lower it, "
+        "or remove it"
     ),
+    Cause.ALIASED: "have signals too fast for run.dt, so their frequencies are aliases; lower it",
 }
 
 

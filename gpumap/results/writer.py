@@ -36,6 +36,7 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
     scales = {
         "component": np.array(job.system.variables, dtype=h5py.string_dtype()),
         "exponent": np.arange(1, job.system.size + 1),
+        "signal": np.arange(1, len(job.settings.signals or ()) + 1),
         "stretching": job.bin_centres,
         "time": job.model_time(job.history_times),
     }
@@ -224,4 +225,11 @@ def result_bytes(run: Run, with_state: bool) -> int:
     lengths = {name: len(values) for name, values in last_scales(job).items()}
     codes = len(flag_meanings(job))
     numbers = sum(math.prod(lengths[x] for x in axes) for axes in last_axes(job).values()) - codes
-    return cell_count(run.grid) * (8 * (numbers + job.rows * with_state) + codes)
+    return cell_count(run.grid) * (
+        8
+        * (
+            numbers
+            + (job.rows - 2 * len(job.settings.signals or ()) * job.design.window) * with_state
+        )
+        + codes
+    )

@@ -18,7 +18,7 @@ from gpumap.numerics.records import new_records
 from gpumap.running.pilot import Pilot, stretching_range
 from gpumap.running.tiles import GoOn, integrate
 
-_SETTLED = ("integrator", "ssn_range", "dt", "scales")
+_SETTLED = ("integrator", "ssn_range", "dt", "scales", "scheme", "window")
 
 
 def gpu_problem() -> str | None:
@@ -70,6 +70,10 @@ def settled_like(run: Run, earlier: Run) -> Run:
         return run
     choices = {key: earlier.settings.document.get(key) for key in left_open}
     choices = {key: value for key, value in choices.items() if key != "scales" or key in document}
+    if (choices.get("integrator") or run.settings.integrator) != "wisdom-holman":
+        choices.pop("scheme", None)
+    if run.settings.samples != earlier.settings.samples and not run.settings.dt_is_auto:
+        choices.pop("window", None)
     return replace(run.with_settings(**choices), first_format=earlier.first_format)
 
 
@@ -96,8 +100,8 @@ def settle_times(run: Run, announce: bool) -> Settled:
 def settle(run: Run, backend: str, announce: bool = False) -> Settled:
     """The run with nothing left open, so that its text repeats it."""
     run, time_scale = settle_times(run, announce)
-    integrator = methods.choose_integrator(run, on_cpu=backend == "cpu")
-    run = run.with_settings(backend=backend, integrator=integrator)
+    run = methods.with_method(run, on_cpu=backend == "cpu")
+    run = run.with_settings(backend=backend, window=run.settings.window_length or None)
     if Job.of(run).has_spectra and run.settings.ssn_range is None:
         run = run.with_settings(ssn_range=stretching_range(run))
     return Settled(run, time_scale)

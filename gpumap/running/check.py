@@ -10,6 +10,7 @@ from gpumap.errors import InputError
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import spread_indices
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import MAX_WINDOW
 from gpumap.kernels.design import Fields
 from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
@@ -39,7 +40,12 @@ class Check:
 
 def _other_method(run: Run) -> Run:
     settings = run.settings
-    changes: dict[str, Any] = {"record_every": None, "backend": "cpu", "threads": None}
+    changes: dict[str, Any] = {
+        "record_every": None,
+        "backend": "cpu",
+        "threads": None,
+        "precision": None,
+    }
     if not run.system.is_map:
         tolerance = min(settings.tolerance, 1e-10) if settings.step else settings.tolerance
         changes |= {
@@ -47,6 +53,8 @@ def _other_method(run: Run) -> Run:
             "tolerance": max(min(tolerance / 100, 1e-10), min(tolerance / 2, 1e-14), 1e-16),
             "dt": settings.span / 2,
             "step": None,
+            "scheme": None,
+            "window": settings.window and min(2 * settings.window, MAX_WINDOW),
         }
     return replace(run.with_settings(**changes), first_format=run.first_format)
 

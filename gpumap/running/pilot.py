@@ -93,36 +93,55 @@ class Pilot:
     def time_scale(self) -> float:
         """The orbits' typical time for a radian. Only a doubtful `dt` is worth a trial run."""
         settings = self.settings
+        if self.run.system.orbits:
+            return self._at_start
         dt = 1.0 if settings.dt_is_auto else settings.span
         is_slow = self._at_start > _SLOWEST_FOR_UNIT_DT and settings.duration > _MOST_UNIT_SAMPLES
         is_doubtful = self._at_start < dt / 10 or (settings.dt_is_auto and is_slow)
         return self._along_orbits if is_doubtful else self._at_start
 
-    def dt(self, time_scale: float) -> float:
-        duration, every = self.settings.duration, self.settings.record_every
+    def _free_dt(self, time_scale: float) -> float:
+        settings = self.settings
+        duration = settings.duration
+        if "ld" in settings.names:  # Its integrand has cusps.
+            return min(
+                _round_below(min(time_scale / 20, duration / 200)),
+                1.0 if time_scale < 300 else math.inf,
+            )
+        if self.run.system.orbits:  # No step is longer than dt.
+            step = settings.step
+            return step * max(time_scale // step, 1) if step else _round_below(time_scale)
+        if settings.has_windows and not 0.8 <= time_scale <= 10:
+            return _round_below(min(time_scale, duration / 64))
         if time_scale < 1 / COARSEST_DT:
-            dt = _round_below(time_scale)
-        elif time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
-            dt = _round_below(min(time_scale, duration / 100))
-        else:
-            dt = 1.0
+            return _round_below(time_scale)
+        if time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
+            return _round_below(min(time_scale, duration / 100))
+        return 1.0
+
+    def dt(self, time_scale: float) -> float:
+        dt, every = self._free_dt(time_scale), self.settings.record_every
         if every is None or whole_multiple(every, dt):
             return dt
         rounder = (_round_below(dt / 1.5**k) for k in range(1, 7))
         return next((x for x in rounder if whole_multiple(every, x)), every / math.ceil(every / dt))
 
-    @np.errstate(all="ignore")
-    def scales(self) -> dict[str, float]:
-        """The typical size of each component, to two digits."""
-        system = self.run.system
-        horizon = 50.0 if system.is_map else self._horizon(self._along_orbits)
-        first = self._start(self.cells, self.settings.t_start)
+    def _sizes_reached(self, first: Start) -> np.ndarray:
+        horizon = 50.0 if self.run.system.is_map else self._horizon(self._along_orbits)
         last, reached = self._follow(horizon)
         sizes = np.maximum(np.maximum(abs(first.state), abs(last.state)), reached)
         natural = first.sizes(horizon)
         sizes = np.where(sizes > 0.01 * natural, sizes, natural)
-        for index, _ in system.periods:
+        for index, _ in self.run.system.periods:
             sizes[index] = natural[index]
+        return sizes
+
+    @np.errstate(all="ignore")
+    def scales(self) -> dict[str, float]:
+        """The typical size of each component, to two digits."""
+        system = self.run.system
+        first = self._start(self.cells, self.settings.t_start)
+        sizes = first.sizes(1.0) if system.orbits else self._sizes_reached(first)
         typical = np.median(sizes, axis=1).clip(1e-100, 1e100)
         return {name: float(f"{size:.1e}") for name, size in zip(system.variables, typical)}
 

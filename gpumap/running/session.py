@@ -176,6 +176,11 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         earlier = open_file(output)
         if not earlier.has_state:
             raise InputError(f"{output} has no kept state; run it with --keep-state first")
+        if stuck := [x.name for x in earlier.run.settings.indicators if not x.extends]:
+            raise InputError(
+                f"cannot extend {output}: {stuck[0]} depends on where the run ends; run it anew to "
+                f"the later time"
+            )
         run = earlier.run.with_settings(**changes)
         reached = earlier.run.settings.t_max
         gain = earlier.run.settings.direction * (run.settings.t_max - reached)

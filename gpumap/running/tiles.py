@@ -70,7 +70,7 @@ def integrate(
 def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Fields:
     kept = record_making.kept_fields(job, records) if keep_state else {}
     return read_out(job, cells, records) | {
-        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items()
+        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items() if x != "window"
     }
 
 

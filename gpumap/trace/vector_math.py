@@ -8,6 +8,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import (
@@ -31,6 +32,19 @@ _ROUNDER = 1.5 * 2.0**52
 """Adding it rounds to a whole number, which then stands in the low bits."""
 _SMALLEST_NORMAL = 2.0**-1022
 ROUGH_LOG_ERROR = 0.06
+
+
+class Format(NamedTuple):
+    mantissa: int
+    exp_limit: float
+
+    @property
+    def epsilon(self) -> float:
+        return 2.0**-self.mantissa
+
+
+def float_format() -> Format:
+    return Format(52, 700.0)
 
 
 def _bits(value: float) -> int:

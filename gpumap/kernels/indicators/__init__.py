@@ -3,7 +3,21 @@
 import re
 
 from gpumap.errors import InputError, quoted, suggestion
-from gpumap.kernels.indicators import fli, gali, li, lyapunov, megno, ofli, rli, sali, spectra
+from gpumap.kernels.indicators import (
+    dig,
+    fli,
+    frequency,
+    ftle,
+    gali,
+    ld,
+    li,
+    lyapunov,
+    megno,
+    ofli,
+    rli,
+    sali,
+    spectra,
+)
 from gpumap.kernels.indicators.base import Indicator
 
 KINDS: tuple[type[Indicator], ...] = (
@@ -17,6 +31,11 @@ KINDS: tuple[type[Indicator], ...] = (
     spectra.Spectrum,
     sali.Sali,
     gali.Gali,
+    ftle.Ftle,
+    ld.Descriptor,
+    frequency.Frequency,
+    frequency.Diffusion,
+    dig.Digits,
 )
 
 

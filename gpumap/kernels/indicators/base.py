@@ -48,6 +48,8 @@ class Indicator:
     leeway: ClassVar[float] = 0.3
     is_rate: ClassVar[bool] = False
     """Whether it is a logarithm over the time."""
+    extends: ClassVar[bool] = True
+    """Whether a finished run holds all that it needs to go on to a later time."""
     name: str
     label: str
     vectors: int

@@ -25,7 +25,7 @@ class Integrator:
     """For methods whose order follows from the tolerance."""
 
     @classmethod
-    def for_tolerance(cls, tolerance: float) -> Integrator:
+    def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
         return cls()
 
     @staticmethod

@@ -34,7 +34,7 @@ class BulirschStoer(Embedded):
     name = "bulirsch-stoer"
 
     @classmethod
-    def for_tolerance(cls, tolerance: float) -> Integrator:
+    def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
         return cls(4 if tolerance > 1e-7 else 5 if tolerance > 1e-10 else 6)
 
     @property

@@ -14,7 +14,7 @@ from gpumap.kernels.observer import observe, track_energy
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, repeat, when
+from gpumap.trace.control import Flag, everywhere, repeat, when
 from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, where
 from gpumap.trace.memory import local, variables
 
@@ -57,19 +57,18 @@ class Body(ABC):
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
         """The state and its derivative as if a signed step had been closed."""
 
+    def is_too_coarse(self, step: Lanes) -> Flag:
+        """After a step: whether it was too long in a way that the energy may not show."""
+        return everywhere(False)
+
 
 def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
     return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
 
 
-def _breaks_energy_bound(orbit: Orbit, flow: Vector, steps: Lanes) -> Flag:
+def _breaks_energy_bound(orbit: Orbit, terms: Vector, steps: Lanes) -> Flag:
     """Whether the energy error exceeds the bound plus what rounding alone explains."""
-    record, half = orbit.record, orbit.size // 2
-    terms = [record.energy.get()]
-    if orbit.design.system.is_hamiltonian:
-        terms += [x * slope for x, slope in zip(record.state.read(), [*flow[half:], *flow[:half]])]
-    else:
-        terms = [4.0 * terms[0]]
+    record = orbit.record
     noise = record.energy_noise.get() + steps * dot(terms, terms)
     record.energy_noise.set(noise)
     excess = maximum(0.0, record.energy_drift.get() - record.energy_bound.get())
@@ -78,11 +77,14 @@ def _breaks_energy_bound(orbit: Orbit, flow: Vector, steps: Lanes) -> Flag:
 
 def _take_steps(
     orbit: Orbit, bodies: list[Body], step: Lanes, planned: Lanes
-) -> tuple[Lanes, Sighting]:
-    """Returns the steps that stand. A suspect step is the last; resting lanes step by 0."""
+) -> tuple[Lanes, Sighting, Flag]:
+    """Returns the steps that stand, and whether one was too coarse.
+
+    A suspect step is the last; resting lanes step by 0.
+    """
     lookout, record = Lookout(orbit), orbit.record
     time, taken, length = variables([orbit.now]), variables([0.0]), variables([step])
-    suspect = variables([0.0])
+    suspect, coarse = variables([0.0]), variables([0.0])
 
     def glimpse(closed: Lanes | None) -> Vector:
         signed = None if closed is None else orbit.signed(closed)
@@ -99,6 +101,7 @@ def _take_steps(
         time.set(time.get() + current)
         moving = current > 0.0
         taken.set(taken.get() + 1.0, moving)
+        coarse.set(1.0, moving & bodies[0].is_too_coarse(current))
         after = glimpse(current)
         doubt = moving & lookout.suspects(before.read(), after, current)
         suspect.set(1.0, doubt)
@@ -121,11 +124,13 @@ def _take_steps(
         lookout.set_limit(
             seen, where(earlier > 0.0, earlier + 0.5, seen.share.get()) * step, step > 0.0
         )
-    return taken.get(), seen
+    return taken.get(), seen, seen.stands & (coarse.get() > 0.0)
 
 
 class FixedStep(Integrator):
     error_order: ClassVar[int]
+    least_refinement: ClassVar[float] = 0.85
+    """The most of its step that an orbit keeps when it is redone."""
 
     def body(self, orbit: Orbit, frame: Frame) -> Body:
         raise NotImplementedError
@@ -133,6 +138,14 @@ class FixedStep(Integrator):
     def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
         """A first guess of the step that keeps the energy within the tolerance."""
         raise NotImplementedError
+
+    def rounding_terms(self, orbit: Orbit, flow: Vector) -> Vector:
+        """How far the energy moves when the state moves by its own size."""
+        half, state = orbit.size // 2, orbit.record.state.read()
+        return [
+            orbit.record.energy.get(),
+            *(x * slope for x, slope in zip(state, [*flow[half:], *flow[:half]])),
+        ]
 
     def fields(self, design: Design) -> Widths:
         return {"energy_bound": 1, "energy_noise": 1} if design.system.conserves_energy else {}
@@ -147,7 +160,8 @@ class FixedStep(Integrator):
 
     def refine(self, before: Fields, after: Fields, controls: Controls) -> np.ndarray:
         excess = np.nan_to_num(before["energy_drift"] / before["energy_bound"], nan=np.inf)
-        step = before["step"] * (0.85 * excess ** (-1 / self.error_order)).clip(0.25, 0.85)
+        share = (0.85 * excess ** (-1 / self.error_order)).clip(0.25, 0.85)
+        step = before["step"] * np.where(excess > 1, share.clip(max=self.least_refinement), 0.5)
         hopeful = step[0] >= after["step"][0] / MAX_REFINEMENT
         after["step"][:] = _dividing(step, controls["span"])
         return np.asarray(hopeful)
@@ -166,7 +180,7 @@ class FixedStep(Integrator):
                 plan.put(1, minimum(fitting, planned), record.limit.get() < remaining)
             length, planned = plan.read()
         bodies = [self.body(orbit, frame) for frame in orbit.frames]
-        taken, seen = _take_steps(orbit, bodies, where(running, length, 0.0), planned)
+        taken, seen, coarse = _take_steps(orbit, bodies, where(running, length, 0.0), planned)
         for body in bodies:
             body.put_back()
         record.elapsed.set(record.elapsed.get() + taken * length, running)
@@ -177,7 +191,9 @@ class FixedStep(Integrator):
         flow = track_energy(orbit, orbit.frames[0], orbit.now, running)
         sound = all_finite(x for frame in orbit.frames for x in frame.state.read())
         if orbit.equations.energy is not None:
-            sound &= ~_breaks_energy_bound(orbit, flow, taken)
+            sound &= ~_breaks_energy_bound(orbit, self.rounding_terms(orbit, flow), taken)
+            sound &= ~(coarse & record.energy_bound.get().is_finite)
+        record.ending.set(float(Cause.COARSE_STEP), coarse)
         if orbit.design.looks_ahead:
             jumps.settle(orbit, seen, record.step.get(), moved & sound)
         for frame in orbit.frames:

@@ -125,7 +125,7 @@ class Taylor(Adaptive):
     first_step = 1e-3
 
     @classmethod
-    def for_tolerance(cls, tolerance: float) -> Integrator:
+    def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
         return cls(taylor_order(math.log(tolerance)))
 
     @staticmethod

@@ -1,0 +1,165 @@
+"""A planetary system in Jacobi coordinates, as formulas. Body 0 is the star."""
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+from gpumap.formula import graph
+from gpumap.formula.calculus import gradient, rates
+from gpumap.formula.functions import call
+from gpumap.formula.graph import ZERO, Node, const, difference, product, reciprocal, total
+
+Vector = Sequence[Node]
+
+
+def dot(left: Vector, right: Vector) -> Node:
+    return total(map(product, left, right))
+
+
+def _times(factor: Node, vector: Vector) -> list[Node]:
+    return [product(factor, x) for x in vector]
+
+
+def _sum(*vectors: Vector) -> list[Node]:
+    return [total(components) for components in zip(*vectors)] or [ZERO] * 3
+
+
+def _less(left: Vector, right: Vector) -> list[Node]:
+    return list(map(difference, left, right))
+
+
+def _cross(a: Vector, b: Vector) -> list[Node]:
+    return [difference(product(a[i - 2], b[i - 1]), product(a[i - 1], b[i - 2])) for i in range(3)]
+
+
+def _norm_to(vector: Vector, power: int) -> Node:
+    return graph.power(dot(vector, vector), const(Fraction(power, 2)))
+
+
+class Pair(NamedTuple):
+    first: int
+    second: int
+    separation: list[Node]
+    velocity: list[Node]
+
+
+class Planets:
+    """Its lists of positions and velocities count from body 0, whose own are zero."""
+
+    def __init__(self, masses: Sequence[Node], gravity: Node) -> None:
+        self.masses, self.gravity, self.count = list(masses), gravity, len(masses)
+        self.inner = [total(masses[: i + 1]) for i in range(self.count)]
+        half = 3 * (self.count - 1)
+        self.state = [graph.symbol("state", i) for i in range(2 * half)]
+        triples = [self.state[i : i + 3] for i in range(0, 2 * half, 3)]
+        self.positions = [[ZERO] * 3, *triples[: self.count - 1]]
+        self.velocities = [[ZERO] * 3, *triples[self.count - 1 :]]
+        self.mu = [product(gravity, mass) for mass in self.inner]
+
+    def _from_star(self, jacobi: list[list[Node]]) -> list[list[Node]]:
+        centre, found = [ZERO] * 3, []
+        for mass, inner, own in zip(self.masses, self.inner, jacobi):
+            found.append(_sum(own, centre))
+            centre = _sum(centre, _times(product(mass, reciprocal(inner)), own))
+        return found
+
+    @cached_property
+    def heliocentric(self) -> tuple[list[list[Node]], list[list[Node]]]:
+        return self._from_star(self.positions), self._from_star(self.velocities)
+
+    def pair(self, first: int, second: int) -> Pair:
+        first, second = sorted((first, second))
+        return Pair(first, second, *(_less(x[second], x[first]) for x in self.heliocentric))
+
+    def distance(self, first: int, second: int) -> Node:
+        return _norm_to(self.pair(first, second).separation, 1)
+
+    def pairs(self) -> Iterator[Pair]:
+        """Those that attract each other."""
+        for i, j in combinations(range(self.count), 2):
+            if (self.masses[i], self.masses[j]) != (ZERO, ZERO):
+                yield self.pair(i, j)
+
+    def reduced_mass(self, body: int, mass: Node) -> Node:
+        return product(mass, product(self.inner[body - 1], reciprocal(self.inner[body])))
+
+    @cached_property
+    def kinetic_energy(self) -> Node:
+        speeds = (dot(v, v) for v in self.velocities[1:])
+        masses = (self.reduced_mass(i, self.masses[i]) for i in range(1, self.count))
+        return graph.scaled(Fraction(1, 2), total(map(product, masses, speeds)))
+
+    def energy(self, potential: Node) -> Node:
+        binding = (
+            product(product(self.gravity, product(self.masses[i], self.masses[j])), _norm_to(d, -1))
+            for i, j, d, _ in self.pairs()
+        )
+        return total([difference(self.kinetic_energy, total(binding)), potential])
+
+    def kepler_pull(self, body: int) -> list[Node]:
+        position = self.positions[body]
+        return _times(graph.scaled(-1, self.mu[body]), _times(_norm_to(position, -3), position))
+
+    def kicks(self, potential: Node, inertias: Sequence[Node]) -> list[Node]:
+        """The accelerations beyond each body's Kepler motion. The potential acts on `inertias`."""
+        pulls: list[list[Vector]] = [[] for _ in self.masses]
+        for i, j, separation, _ in self.pairs():
+            if (i, j) != (0, 1):  # That one is body 1's Kepler motion.
+                pull = _times(_norm_to(separation, -3), separation)
+                pulls[i].append(_times(product(self.gravity, self.masses[j]), pull))
+                pulls[j].append(
+                    _times(graph.scaled(-1, product(self.gravity, self.masses[i])), pull)
+                )
+        kicks: list[Node] = []
+        centre = _sum(*pulls[0])
+        for body in range(1, self.count):
+            own = _less(_sum(*pulls[body]), centre)
+            centre = _sum(
+                centre, _times(product(self.masses[body], reciprocal(self.inner[body])), own)
+            )
+            own = _less(own, self.kepler_pull(body)) if body > 1 else own
+            weight = reciprocal(self.reduced_mass(body, inertias[body]))
+            kicks += _less(own, _times(weight, gradient(potential, self.positions[body])))
+        return kicks
+
+    def parts(self, kicks: list[Node]) -> dict[str, list[Node]]:
+        """What a Wisdom-Holman step is made of."""
+        pairs = list(self.pairs())
+        return {
+            "kicks": kicks,
+            "kick_rates": rates(kicks, len(self.state)),
+            "mu": self.mu[1:],
+            "kinetic": [self.kinetic_energy],
+            "pair_distances": [dot(x.separation, x.separation) for x in pairs],
+            "pair_speeds": [dot(x.velocity, x.velocity) for x in pairs],
+            "pair_mu": [
+                product(self.gravity, total([self.masses[i], self.masses[j]])) for i, j, *_ in pairs
+            ],
+        }
+
+    @cached_property
+    def squared_distances(self) -> set[Node]:
+        vectors = [*self.positions[1:], *(pair.separation for pair in self.pairs())]
+        return {graph.split_scale(dot(x, x))[1] for x in vectors}
+
+    def field(self, kicks: list[Node]) -> list[Node]:
+        pulls = [x for body in range(1, self.count) for x in self.kepler_pull(body)]
+        return [*self.state[len(kicks) :], *_sum(pulls, kicks)]
+
+    def elements(self, body: int, heliocentric: bool) -> dict[str, Node]:
+        r, v, mu = self.positions[body], self.velocities[body], self.mu[body]
+        if heliocentric:
+            r, v = (x[body] for x in self.heliocentric)
+            mu = product(self.gravity, total([self.masses[0], self.masses[body]]))
+        inverse, speed = _norm_to(r, -1), product(dot(v, v), reciprocal(mu))
+        towards = _less(
+            _times(difference(speed, inverse), r), _times(product(dot(r, v), reciprocal(mu)), v)
+        )
+        momentum = _cross(r, v)
+        return {
+            "a": reciprocal(difference(graph.scaled(2, inverse), speed)),
+            "e": _norm_to(towards, 1),
+            "inc": call("atan2", _norm_to(momentum[:2], 1), momentum[2]),
+        }

@@ -1,0 +1,1 @@
+"""Galactic potentials from galpy and gala, as formulas. Neither library is needed otherwise."""

@@ -1,0 +1,199 @@
+"""A planetary system, from the keys `bodies`, `G`, `elements` and `potential` of [model]."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+from gpumap.errors import InputError, located, quoted
+from gpumap.formula import definitions, elements, graph
+from gpumap.formula.calculus import gradient
+from gpumap.formula.functions import Function, call
+from gpumap.formula.graph import ZERO, Node, const, product, total
+from gpumap.formula.parser import Names, parse
+from gpumap.formula.planets import Planets, dot
+from gpumap.formula.tokens import tokenize
+from gpumap.inputs import values
+from gpumap.inputs.names import checked_name
+
+KEYS = ("G", "elements", "potential")
+MAX_BODIES = 22
+_EJECTION = 100
+_GHOST = Fraction(1, 10**60)
+"""The share of the star's mass with which a massless body feels the potential."""
+
+
+def read_bodies(value: Any) -> list[dict[str, Any]]:
+    """Each body's table, with its name, and with numbers and formulas as they will be stored."""
+    bodies = []
+    for number, item in enumerate(values.listed(value)):
+        with located(f"body {number}"):
+            table = values.table(item, ("name", *elements.KEYS))
+            name = checked_name(table.pop("name", f"body{number}"))
+            for keys in elements.ALTERNATIVES:
+                if len(table.keys() & keys) > 1:
+                    raise InputError(f"give one of {', '.join(keys)}")
+            if not number and set(table) != {"m"}:
+                raise InputError("the first body is the star: give its m, and no elements")
+            if number and not table.keys() & {"a", "P"}:
+                raise InputError("give its a or its P")
+            texts = {
+                x: (values.text if values.is_formula(v) else values.number)(v)
+                for x, v in table.items()
+            }
+            bodies.append({"name": name, **texts})
+    if not 2 <= len(bodies) <= MAX_BODIES:
+        raise InputError(f"give 2 to {MAX_BODIES} bodies")
+    if len({body["name"] for body in bodies}) < len(bodies):
+        raise InputError("two bodies have one name")
+    return bodies
+
+
+def variables_of(bodies: list[dict[str, Any]]) -> list[str]:
+    return [
+        f"{kind}{axis}_{body['name']}"
+        for kind in ("", "v")
+        for body in bodies[1:]
+        for axis in "xyz"
+    ]
+
+
+def _free_of(words: set[str], texts: definitions.Texts) -> definitions.Texts:
+    """The definitions that need none of these words."""
+    words = words - {name for name, _ in texts}
+    while bound := {
+        x for x, text in texts.items() if {y.text for y in tokenize(text)} & words - set(x[1] or ())
+    }:
+        texts = {head: text for head, text in texts.items() if head not in bound}
+        words |= {name for name, _ in bound}
+    return texts
+
+
+def _constant(value: Any, names: Names) -> Node:
+    node = parse(values.text(value), names)
+    if node.varies:
+        raise InputError(f"{quoted(value)} may depend on parameters only")
+    return node
+
+
+class Bodies:
+    def __init__(
+        self,
+        bodies: list[dict[str, Any]],
+        table: Mapping[str, Any],
+        symbols: Names,
+        texts: definitions.Texts,
+    ) -> None:
+        self._symbols, self._texts = symbols, texts
+        words = {
+            "distance",
+            "G",
+            *(stem + x["name"] for stem in ("", "a_", "e_", "inc_", "m_") for x in bodies),
+        }
+        with located("model.define"):
+            names = {
+                **symbols,
+                **definitions.define(_free_of(words - set(symbols), texts), symbols),
+            }
+        with located("model.G"):
+            gravity = _constant(table.get("G", 1), names)
+        with located("model.elements"):
+            kind = values.choice(table.get("elements", "jacobi"), ("jacobi", "heliocentric"))
+        formulas = []
+        for body in bodies:
+            formulas.append({"m": ZERO})
+            for key in list(body)[1:]:
+                with located(f"model.bodies: {body['name']}: {key}"):
+                    formulas[-1][key] = _constant(body[key], {"G": gravity, **names})
+        if formulas[0]["m"] == ZERO:
+            raise InputError("model.bodies: the star needs a mass")
+        own_names = tuple(body["name"] for body in bodies)
+        self.orbits = elements.Orbits(own_names, tuple(formulas), gravity, kind == "heliocentric")
+        self.planets = Planets([body["m"] for body in formulas], gravity)
+        self._markers = {x: graph.symbol("body", i) for i, x in enumerate(own_names)}
+        self._by_node = {
+            names.get(x, marker): i for i, (x, marker) in enumerate(self._markers.items())
+        }
+        with located("model.potential"):
+            self._potential_text = values.text(table.get("potential", ""))
+        self.document: dict[str, Any] = {"bodies": bodies}
+        for key in (key for key in KEYS if key in table):
+            self.document[key] = (values.text if values.is_formula(table[key]) else values.number)(
+                table[key]
+            )
+
+    def _distance(self, *ends: Node) -> Node:
+        if not all(end in self._by_node for end in ends) or ends[0] == ends[1]:
+            raise InputError("distance takes the names of two bodies")
+        return self.planets.distance(*(self._by_node[end] for end in ends))
+
+    def _meanings(self, masses: list[Node]) -> dict[str, Node | Function]:
+        """A user's own name hides any that the bodies bring."""
+        found: dict[str, Node | Function] = {"G": self.orbits.gravity, **self._markers}
+        for body, name in enumerate(self.orbits.names):
+            found[f"m_{name}"] = masses[body]
+            if body:
+                own = self.planets.elements(body, self.orbits.heliocentric)
+                found |= {f"{key}_{name}": node for key, node in own.items()}
+        found["distance"] = Function(self._distance, range(2, 3))
+        taken = {*self._symbols, *(name for name, _ in self._texts)}
+        found = {name: meaning for name, meaning in found.items() if name not in taken}
+        with located("model.define"):
+            return found | definitions.define(self._texts, {**self._symbols, **found})
+
+    @cached_property
+    def meanings(self) -> dict[str, Node | Function]:
+        return self._meanings(self.planets.masses)
+
+    def _potential(self, meanings: Names) -> Node:
+        with located("model.potential"):
+            node = parse(self._potential_text or "0", {**self._symbols, **meanings})
+            velocities = self.planets.state[len(self.planets.state) // 2 :]
+            if node.symbols & {x.value for x in velocities}:
+                raise InputError("it may depend on positions, but not on velocities or elements")
+        return node
+
+    @property
+    def formulas(self) -> list[Node]:
+        """The energy, the kicks, and each body's mu."""
+        planets, potential = self.planets, self._potential(self.meanings)
+        for name, mass, position in zip(self.orbits.names, planets.masses, planets.positions):
+            if mass == ZERO and set(gradient(potential, position)) != {ZERO}:
+                raise InputError(
+                    f"model.potential: it is an energy, so its terms for {name} need the factor "
+                    f"m_{name}"
+                )
+        # The potential's force is divided by the masses, so they must not be zero.
+        ghost = graph.scaled(_GHOST, planets.masses[0])
+        inertias = [x if x.op == "const" and x.value else total([x, ghost]) for x in planets.masses]
+        felt = self._potential(self._meanings(inertias)) if self._potential_text else ZERO
+        return [planets.energy(potential), *planets.kicks(felt, inertias), *planets.mu[1:]]
+
+    def _axis(self, body: int) -> Node:
+        given, planets = self.orbits.bodies[body], self.planets
+        if "a" in given:
+            return call("abs", given["a"])
+        outer = total([planets.masses[0], planets.masses[body]])
+        mu = product(planets.gravity, outer) if self.orbits.heliocentric else planets.mu[body]
+        turn = product(given["P"], graph.reciprocal(graph.scaled(2, graph.PI)))
+        return call("cbrt", product(mu, product(turn, turn)))
+
+    def usual_events(self) -> dict[str, Node]:
+        """The mutual Hill radius is that of the initial semi-major axes."""
+        planets, square = self.planets, const(2)
+        close = []
+        for i, j, separation, _ in (pair for pair in planets.pairs() if pair.first):
+            share = product(
+                total([planets.masses[i], planets.masses[j]]), graph.reciprocal(planets.masses[0])
+            )
+            middle = graph.scaled(Fraction(1, 2), total([self._axis(i), self._axis(j)]))
+            radius = product(call("cbrt", graph.scaled(Fraction(1, 3), share)), middle)
+            close.append(graph.less(dot(separation, separation), graph.power(radius, square)))
+        far = graph.scaled(
+            _EJECTION, graph.fold("max", [self._axis(i) for i in range(1, planets.count)])
+        )
+        gone = [graph.less(graph.power(far, square), dot(r, r)) for r in planets.positions[1:]]
+        return {
+            "encounter": graph.fold("either", close or [graph.less(ZERO, ZERO)]),
+            "ejection": graph.fold("either", gone),
+        }

@@ -1,0 +1,180 @@
+"""Wisdom and Holman's splitting into Kepler drifts and kicks, in Jacobi coordinates.
+
+The schemes are Laskar and Robutel's SABA (2001), and ABA(10,6,4) of Blanes et al. (2013).
+"""
+
+import json
+from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.system import System
+from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.frame import Frame
+from gpumap.kernels.integrators.base import Integrator
+from gpumap.kernels.integrators.fixed_step import Body, FixedStep
+from gpumap.kernels.integrators.kepler import Drift, each
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.scales import Start
+from gpumap.trace.control import Counter, Flag, everywhere, loop, repeat
+from gpumap.trace.lanes import Lanes
+from gpumap.trace.memory import Slots, Table
+
+SCHEMES = json.loads(Path(__file__).with_name("splittings.json").read_text(encoding="utf-8"))
+_ERRORS = {
+    "saba1": (0.1, 2, 0.1, 2),
+    "saba2": (0.01, 4, 0.03, 2),
+    "saba3": (3e-4, 6, 0.02, 2),
+    "saba4": (1e-5, 8, 0.01, 2),
+    "aba1064": (1e-7, 10, 3e-5, 4),
+}
+"""The relative error is near a eps x^m + b eps^2 x^n, for a step of x radians at pericentre and a
+perturbation eps. These are (a, m, b, n)."""
+_LEEWAY = 3.0
+"""How much faster than at its start an orbit may sweep past another body before it is redone."""
+
+
+def _widest_angle(scheme: str) -> float:
+    """Beyond so many radians a step, a passage is not resolved at all."""
+    return 0.75 + 0.25 * len(SCHEMES[scheme]["kick"])
+
+
+def pericentre_rate(start: Start) -> np.ndarray:
+    """The highest angular speed of any body's Kepler orbit."""
+    r, v = start.state.reshape(2, -1, 3, start.count)
+    mu, momentum = start.part("mu"), np.cross(r, v, axis=1)
+    square, distance = (momentum**2).sum(axis=1), np.sqrt((r**2).sum(axis=1))
+    e = np.sqrt((1 + square / mu * ((v**2).sum(axis=1) / mu - 2 / distance)).clip(0))
+    return np.asarray(((mu * (1 + e)) ** 2 / square**1.5).max(axis=0))
+
+
+def perturbation(start: Start) -> np.ndarray:
+    """The kicks' size, against the star's pull."""
+    mu, r = start.part("mu"), start.state.reshape(2, -1, 3, start.count)[0]
+    kicks = np.sqrt((start.part("kicks").reshape(r.shape) ** 2).sum(axis=1))
+    return np.asarray(np.maximum((kicks * (r**2).sum(axis=1) / mu).max(axis=0), mu[-1] / mu[0] - 1))
+
+
+def natural_angle(scheme: str, start: Start, tolerance: float) -> np.ndarray:
+    a, m, b, n = _ERRORS[scheme]
+    size = perturbation(start)
+    angles = (tolerance / (a * size)) ** (1 / m), (tolerance / (b * size**2)) ** (1 / n)
+    return np.asarray(np.minimum(np.minimum(*angles), _widest_angle(scheme) / _LEEWAY))
+
+
+class _Planets(Body):
+    def __init__(self, orbit: Orbit, frame: Frame, scheme: str) -> None:
+        super().__init__(orbit, frame)
+        self.drifts, self.kicks = SCHEMES[scheme]["drift"], SCHEMES[scheme]["kick"]
+
+    @staticmethod
+    def _by_body(slots: Slots) -> np.ndarray:
+        """The axes are position or velocity, component and body."""
+        return each(slots.read()).reshape(2, -1, 3).swapaxes(1, 2)
+
+    def _drift(self, length: Lanes, live: Flag) -> None:
+        orbit = self.orbit
+        mu = each(orbit.evaluate(orbit.equations.parts["mu"], []))
+        drift = Drift(*self._by_body(self.state), mu, length.rounded, live)  # type: ignore[call-arg]
+        self.state.write(np.array(drift.end()).swapaxes(1, 2).flat)
+        for j in loop(0, self.frame.count):
+            vector = self.vectors.row(j, orbit.size)
+            vector.write(np.array(drift.tangent(*self._by_body(vector))).swapaxes(1, 2).flat)
+
+    def _kick(self, length: Lanes, time: Lanes) -> None:
+        orbit, half, state = self.orbit, self.orbit.size // 2, self.state.read()
+        kicks = orbit.evaluate(orbit.equations.parts["kicks"], state, time, self.frame)
+        self.state.part(half, half).write(v + length * a for v, a in zip(state[half:], kicks))
+        for j in loop(0, self.frame.count):
+            vector = self.vectors.row(j, orbit.size)
+            old = vector.read()
+            changes = orbit.evaluate(
+                orbit.equations.parts["kick_rates"], state, time, self.frame, [*old, 0.0]
+            )
+            vector.part(half, half).write(v + length * a for v, a in zip(old[half:], changes))
+
+    def join(self, steps: Lanes, time: Lanes) -> None:
+        """Drifts are not merged, as events need the state at every step."""
+
+    def middle(self, step: Lanes, time: Lanes) -> None:
+        signed, stage = self.orbit.signed(step), Counter(0)
+        drifts, kicks, nodes = Table(self.drifts), Table(self.kicks), Table(accumulate(self.drifts))
+        with repeat() as leave_if:
+            index = stage.get()
+            self._drift(drifts[index] * signed, step > 0.0)
+            leave_if(index >= len(self.kicks))
+            self._kick((kicks[index] * signed).rounded, time + nodes[index] * step)
+            stage.set(index + 1)
+
+    def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
+        state = self.state.read()
+        return state, self.orbit.field(self.frame, state, time)
+
+    def is_too_coarse(self, step: Lanes) -> Flag:
+        """The energy is blind to light bodies, so each pair's passage is held against the step."""
+        orbit, state = self.orbit, self.state.read()
+        names = ("pair_distances", "pair_speeds", "pair_mu")
+        pairs = zip(*(orbit.evaluate(orbit.equations.parts[name], state) for name in names))
+        time = step / orbit.record.widest_angle.get()
+        square, coarse = (time * time).rounded, []
+        for distance, speed, mu in pairs:
+            fall, stirring = square * mu, speed * 1e-8
+            deflects = mu * mu > stirring * stirring * distance
+            coarse.append(
+                (deflects & (square * speed > distance))
+                | (fall * fall > distance * distance * distance)
+            )
+        return reduce(Flag.__or__, coarse, everywhere(False))
+
+
+@dataclass(frozen=True)
+class WisdomHolman(FixedStep):
+    name = "wisdom-holman"
+    error_order = 3
+    least_refinement = 0.5
+    scheme: str = "saba1"
+
+    @classmethod
+    def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
+        return cls(scheme=scheme or "saba1")
+
+    @staticmethod
+    def check(system: System, fixed_step: float | None) -> None:
+        if system.orbits is None:
+            raise InputError("run.integrator: wisdom-holman needs model.bodies; use auto")
+        if fixed_step is None and not system.conserves_energy:
+            raise InputError("run.step: a potential that changes in time needs a step, or dopri8")
+
+    def body(self, orbit: Orbit, frame: Frame) -> Body:
+        return _Planets(orbit, frame, self.scheme)
+
+    def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
+        system = design.system
+        if not (
+            system.is_perturbed or system.document.get("events") or "escape" in system.document
+        ):
+            return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
+        return np.asarray(
+            natural_angle(self.scheme, start, controls["tolerance"]) / pericentre_rate(start)
+        )
+
+    def fields(self, design: Design) -> Widths:
+        return super().fields(design) | {"widest_angle": 1}
+
+    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+        super().start(design, fields, start, controls)
+        angle = _LEEWAY * natural_angle(self.scheme, start, controls["tolerance"])
+        fields["widest_angle"][:] = _widest_angle(self.scheme) if controls["fixed_step"] else angle
+        if not design.system.is_perturbed:
+            fields["widest_angle"][:] = np.inf
+
+    def rounding_terms(self, orbit: Orbit, flow: Vector) -> Vector:
+        (kinetic,) = orbit.evaluate(orbit.equations.parts["kinetic"], orbit.record.state.read())
+        return [
+            4.0 * len(SCHEMES[self.scheme]["drift"]) ** 0.5 * x
+            for x in (orbit.record.energy.get(), kinetic)
+        ]
