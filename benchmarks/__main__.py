@@ -1,15 +1,26 @@
-"""python -m benchmarks [peers] [targets] [gpu] [verdicts]: all unless some are named."""
+"""python -m benchmarks [PART ...]: all parts unless some are named."""
 
 import importlib
 import sys
 
 from gpumap.cpu.engine import processor_name, usable_cores
 
-PARTS = ("peers", "targets", "gpu", "verdicts")
+PARTS = (
+    "peers",
+    "speed",
+    "planets",
+    "galaxy",
+    "frequencies",
+    "indicators",
+    "precision",
+    "targets",
+    "gpu",
+    "verdicts",
+)
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
-        sys.exit(__doc__)
+        sys.exit(f"{__doc__} They are {', '.join(PARTS)}.")
     print(f"{processor_name()}, {usable_cores()} cores")
     for part in sys.argv[1:] or PARTS:
         importlib.import_module(f"benchmarks.{part}").main()

@@ -11,5 +11,7 @@ from gpumap.running.backends import settle
 if __name__ == "__main__":
     run = settle(resolve(sys.argv[1], None, dict(zip(["integrator"], sys.argv[2:]))), "cpu").run
     design = Job.of(run).design
-    library, _ = build_library(lambda: advance(design), registers_per_value(design))
+    library, _ = build_library(
+        lambda: advance(design), registers_per_value(design), design.precision
+    )
     print(library.get_asm_str())

@@ -70,7 +70,7 @@ CASES = {
         {method: _tolerances(11, 12, 13) for method in ("taylor", "dopri8", "bulirsch-stoer")},
     ),
 }
-TARGETS = {"symplectic": (1e-9, 8.0), "taylor": (1e-11, 2.0), "dopri8": (1e-9, 0.75)}
+TARGETS = {"symplectic": (1e-9, 8.0), "taylor": (1e-11, 2.5), "dopri8": (1e-9, 0.75)}
 
 
 def _fastest_heyoka(name: str, states: np.ndarray, t_max: float) -> Peer:

@@ -1,7 +1,40 @@
-"""Markdown tables, and the folder for pictures."""
+"""Timing in turns, Markdown tables, and the folder for pictures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+import gpumap
+
+
+def in_turns(contestants: Mapping[Any, Callable[[], float]], repeats: int = 7) -> dict[Any, float]:
+    """Each one's median seconds. They take turns, so a busy machine slows all alike."""
+    rounds = [{name: timed() for name, timed in contestants.items()} for _ in range(repeats)]
+    return {name: median(times[name] for times in rounds) for name in contestants}
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    started = perf_counter()
+    work()
+    return perf_counter() - started
+
+
+def on_one_core(source: Any, **settings: Any) -> gpumap.Result:
+    return gpumap.run(source, **{"backend": "cpu", "threads": 1, "progress": False} | settings)
+
+
+def kernel_seconds(source: Any, **settings: Any) -> float:
+    return float(on_one_core(source, **settings).attrs["compute_seconds"])
+
+
+def against(what: str, ratio: float, target: float, most: bool = False) -> list[str]:
+    is_met = ratio <= target if most else ratio >= target
+    return [what, f"{ratio:.2f}x", f"{'at most ' * most}{target:g}x", "met" if is_met else "MISSED"]
+
+
+RATIO_HEADER = ["work", "measured", "target", ""]
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

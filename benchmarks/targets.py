@@ -53,7 +53,7 @@ def _command(line: str, status: int = 0) -> Usage:
     return Usage(time.perf_counter() - started, megabytes)
 
 
-def _run(line: str) -> Usage:
+def run_usage(line: str) -> Usage:
     return _command(f"run {line} --backend cpu -o out.h5 --force")
 
 
@@ -79,11 +79,11 @@ def _start_up() -> Iterator[Row]:
     ):
         yield (
             f"first tiny run, compiling: {what}",
-            f"{_run(line + ' --no-plot').seconds:.1f} s",
+            f"{run_usage(line + ' --no-plot').seconds:.1f} s",
             f"{limit} s",
         )
     for what, flag in (("", " --no-plot"), (", with its PNG", "")):
-        best = min(_run(f"henon-heiles {tiny}{flag}").seconds for _ in range(5))
+        best = min(run_usage(f"henon-heiles {tiny}{flag}").seconds for _ in range(5))
         yield f"tiny run, warm cache{what}", f"{best:.1f} s", "2 s"
     yield "`gpumap --help`", f"{min(_command('--help').seconds for _ in range(5)):.2f} s", "0.3 s"
 
@@ -117,7 +117,7 @@ def _ratios() -> Iterator[Row]:
 
 
 def _sizes() -> Iterator[Row]:
-    preset = _run("henon-heiles")
+    preset = run_usage("henon-heiles")
     yield (
         "the `henon-heiles` preset, start to PNG",
         f"{preset.seconds:.0f} s, {preset.megabytes:.0f} MB",
@@ -125,7 +125,7 @@ def _sizes() -> Iterator[Row]:
     )
     small, large = (
         (
-            _run(f"henon-heiles --shape {n}x1000 --t-max 50"),
+            run_usage(f"henon-heiles --shape {n}x1000 --t-max 50"),
             gpumap.load("out.h5").attrs["compute_seconds"],
         )
         for n in (1000, 10000)
@@ -145,7 +145,7 @@ def _sizes() -> Iterator[Row]:
         ", ".join(f"{x:.1f}x" for x in ratios),
         "10x, 10x, 1x",
     )
-    spectra = _run("henon-heiles --shape 400x250 --t-max 100 --indicators sd")
+    spectra = run_usage("henon-heiles --shape 400x250 --t-max 100 --indicators sd")
     yield "`sd` on 10^5 orbits", f"{spectra.megabytes:.0f} MB", "1 GB"
 
 

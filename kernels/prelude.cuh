@@ -11,10 +11,12 @@
 
 INLINE unsigned long long bits_of(double x) { return __double_as_longlong(x); }
 INLINE double from_bits(unsigned long long bits) { return __longlong_as_double(bits); }
+INLINE unsigned bits_of(float x) { return __float_as_uint(x); }
+INLINE float from_bits(unsigned bits) { return __uint_as_float(bits); }
 
-template <int Count>
+template <class Real, int Count>
 struct Several {
-    double value[Count];
+    Real value[Count];
 };
 
 // One orbit's column of the tile. Neighbouring threads touch neighbouring addresses.
@@ -29,4 +31,5 @@ struct Column {
 struct Scratch {
     double* first;
     INLINE double& operator[](int row) const { return first[row * BLOCK_SIZE]; }
+    INLINE float& single(int row) const { return reinterpret_cast<float&>((*this)[row]); }
 };

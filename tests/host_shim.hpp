@@ -15,17 +15,17 @@
 
 static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
 
-inline long long __double_as_longlong(double value) {
-    long long bits;
-    std::memcpy(&bits, &value, sizeof bits);
-    return bits;
+template <class To, class From>
+To same_bits(From value) {
+    To result;
+    std::memcpy(&result, &value, sizeof result);
+    return result;
 }
 
-inline double __longlong_as_double(long long bits) {
-    double value;
-    std::memcpy(&value, &bits, sizeof value);
-    return value;
-}
+#define __double_as_longlong same_bits<long long, double>
+#define __longlong_as_double same_bits<double, long long>
+#define __float_as_uint same_bits<unsigned, float>
+#define __uint_as_float same_bits<float, unsigned>
 
 template <class... Types, std::size_t... Numbers>
 void call_kernel(void (*kernel)(Types...), void** arguments, std::index_sequence<Numbers...>) {

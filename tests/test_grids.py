@@ -108,7 +108,7 @@ def test_energy_may_be_a_formula_and_impossible_values_forbid():
         ({"define": {"a": "b", "b": "a + q"}}, {}, "that is a circle"),
         ({"define": {"q": "1"}}, {}, "declared twice"),
         ({"define": {"f(a, a)": "a"}}, {}, "an argument twice"),
-        ({"define": {"f(a)": "a", "g": "f(1, 2)"}}, {}, "model.define: g: f takes 1"),
+        ({"define": {"f(a)": "a", "h": "f(1, 2)"}}, {}, "model.define: h: f takes 1"),
         (
             {
                 "define": {"f0(a)": "sin(a) + a"}

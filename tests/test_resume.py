@@ -139,7 +139,7 @@ def test_failure_at_every_change_to_the_disk(failure, monkeypatch):
     assert 10 < allowed < 99
 
 
-@pytest.mark.parametrize("limit", [3000, 25_000])
+@pytest.mark.parametrize("limit", [3000, 15_000])
 def test_full_disk(limit):
     """A limit on the size of files fails a tile's write, or that of the HDF5 file."""
     assert main([*SMALL[:-1], "straight.h5", "--no-plot"]) == 0
@@ -147,7 +147,7 @@ def test_full_disk(limit):
         *SMALL, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
     )
     code, _, err = finish(limited)
-    assert code == 1 and "the same command resumes" in err and "Traceback" not in err
+    assert code == 1 and "the same command resumes" in err and "Traceback" not in err, err
     assert not Path("out.h5").exists()
     assert main([*SMALL, "--no-plot"]) == 0
     assert_identical(gpumap.load("out.h5"), gpumap.load("straight.h5"))

@@ -92,7 +92,7 @@ def _compile(design: Design) -> MachineCode:
     from gpumap.cpu.compiler import compile_traced
     from gpumap.cpu.shell import advance, registers_per_value
 
-    return compile_traced(lambda: advance(design), registers_per_value(design))
+    return compile_traced(lambda: advance(design), registers_per_value(design), design.precision)
 
 
 def kernel_for(design: Design) -> Kernel:

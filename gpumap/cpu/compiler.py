@@ -12,6 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from gpumap.cpu.machine_code import MachineCode
 from gpumap.cpu.printer import Printer
+from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import Target, trace
 
 
@@ -26,10 +27,13 @@ def native_target() -> Target:
     return Target(width, fused=is_arm or bool(present & {"+fma", "+avx512f"}))
 
 
-def build_library(body: Callable[[], None], registers: int = 1) -> tuple[Any, Printer]:
+def build_library(
+    body: Callable[[], None], registers: int = 1, precision: str = REAL
+) -> tuple[Any, Printer]:
     """numba's finished library. A value of Lanes spans `registers` SIMD registers."""
     target = native_target()
-    target = target._replace(width=target.width * registers)
+    width = target.width * registers * (1 if precision == REAL else 2)
+    target = target._replace(width=width, precision=precision)
     printer = Printer(trace(body, target), target.width)
     with global_compiler_lock:
         library = codegen.JITCPUCodegen("gpumap").create_library("kernel")
@@ -41,7 +45,9 @@ def build_library(body: Callable[[], None], registers: int = 1) -> tuple[Any, Pr
     return library, printer
 
 
-def compile_traced(body: Callable[[], None], registers: int = 1) -> MachineCode:
-    library, printer = build_library(body, registers)
+def compile_traced(
+    body: Callable[[], None], registers: int = 1, precision: str = REAL
+) -> MachineCode:
+    library, printer = build_library(body, registers, precision)
     _, _, (object_code, _) = library.serialize_using_object_code()
     return MachineCode(object_code, printer.width, printer.slots)

@@ -14,6 +14,7 @@ from gpumap.cpu.machine_code import Kernel
 from gpumap.numerics.engine import Pace
 from gpumap.numerics.job import Job
 from gpumap.status import Status
+from gpumap.trace.operations import REAL
 
 _CALL_SECONDS = 0.1
 _MAX_TILE_BYTES = 16 * 2**20
@@ -43,9 +44,10 @@ class CpuBatch:
         self.pace = Pace(_CALL_SECONDS, budget=16)
 
     def advance(self, steps: int | None = None) -> None:
-        rows = self.job.design.copied_rows
         unfinished = np.argmax(self.records[0] == self.running)
-        self.workspace[:rows] = self.records[:rows, unfinished, None]
+        for rows, kind in self.job.design.rows_by_precision:
+            slots = self.workspace if kind == REAL else self.workspace.view(np.float32)
+            slots[rows] = self.records[rows, unfinished, None]
         started = time.perf_counter()
         self.kernel(self.workspace, self.records, self.job.controls, steps or self.pace.budget)
         self.pace.update(time.perf_counter() - started)

@@ -4,7 +4,17 @@ import struct
 from typing import Any
 
 from gpumap.cpu.machine_code import ENTRY_POINT
-from gpumap.trace.operations import FLAG, INDEX, REAL, TRUTH, Array, Function, Operation, Program
+from gpumap.trace.operations import (
+    FLAG,
+    INDEX,
+    REAL,
+    SINGLE,
+    TRUTH,
+    Array,
+    Function,
+    Operation,
+    Program,
+)
 
 _ARGUMENTS = (
     "double* noalias %workspace, double* noalias %records, double* noalias %controls, "
@@ -68,6 +78,9 @@ _METADATA = """
 """
 
 
+_SCALARS: dict[str | None, tuple[str, int]] = {REAL: ("double", 64), SINGLE: ("float", 32)}
+
+
 def _double(value: float) -> str:
     return f"0x{struct.unpack('Q', struct.pack('d', value))[0]:016X}"
 
@@ -77,8 +90,11 @@ class Printer:
 
     def __init__(self, program: Program, width: int) -> None:
         self.program, self.width = program, width
-        self.vector, self.bits = f"<{width} x double>", f"<{width} x i64>"
-        self.types = {REAL: self.vector, FLAG: f"<{width} x i1>", INDEX: "i64", TRUTH: "i1"}
+        self.vector = f"<{width} x double>"
+        self.types: dict[str | None, str] = {
+            x: f"<{width} x {name}>" for x, (name, _) in _SCALARS.items()
+        }
+        self.types |= {FLAG: f"<{width} x i1>", INDEX: "i64", TRUTH: "i1"}
         self.arrays = program.arrays()
         fields = [array for array in self.arrays if array.place == "record"]
         self.slots = max((array.row + array.size for array in fields), default=0)
@@ -99,30 +115,36 @@ class Printer:
     def _value(self, operation: Operation) -> str:
         if operation not in self.names:
             value = operation.detail
-            plain = _double(value) if operation.kind == REAL else str(value).lower()
-            element = {REAL: "double", FLAG: "i1"}.get(str(operation.kind))
+            plain = _double(value) if operation.kind in _SCALARS else str(value).lower()
+            element = {REAL: "double", SINGLE: "float", FLAG: "i1"}.get(str(operation.kind))
             self.names[operation] = self._filled(f"{element} {plain}") if element else plain
         return self.names[operation]
 
     def _typed(self, *operations: Operation) -> str:
-        return ", ".join(f"{self.types[str(x.kind)]} {self._value(x)}" for x in operations)
+        return ", ".join(f"{self.types[x.kind]} {self._value(x)}" for x in operations)
 
     def _new(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
-    def _broadcast(self, scalar: str) -> str:
-        first = self._new(f"insertelement {self.vector} undef, double {scalar}, i32 0")
-        mask = f"<{self.width} x i32> zeroinitializer"
-        return self._new(f"shufflevector {self.vector} {first}, {self.vector} undef, {mask}")
+    def _broadcast(self, scalar: str, kind: str = REAL) -> str:
+        vector, mask = self.types[kind], f"<{self.width} x i32> zeroinitializer"
+        first = self._new(f"insertelement {vector} undef, {_SCALARS[kind][0]} {scalar}, i32 0")
+        return self._new(f"shufflevector {vector} {first}, {vector} undef, {mask}")
 
     def _address(self, array: Array, index: Operation) -> str:
         kind, base, offset = self.types[array.kind], self.names.get(array), self._value(index)
-        if base is None:
-            base, offset = "%slots", self._new(f"add nsw i64 {offset}, {self.offsets[array]}")
-        address = self._new(f"getelementptr inbounds {kind}, {kind}* {base}, i64 {offset}")
-        return f"{kind}* {address}, align {8 * self.width if array.kind == REAL else 8}"
+        if base is None:  # Singles fill half of each slot.
+            offset = self._new(f"add nsw i64 {offset}, {self.offsets[array]}")
+            slot = self._new(
+                f"getelementptr inbounds {self.vector}, {self.vector}* %slots, i64 {offset}"
+            )
+            address = self._new(f"bitcast {self.vector}* {slot} to {kind}*")
+        else:
+            address = self._new(f"getelementptr inbounds {kind}, {kind}* {base}, i64 {offset}")
+        size = _SCALARS[array.kind][1] // 8 * self.width if array.kind in _SCALARS else 8
+        return f"{kind}* {address}, align {size}"
 
     def _helper(self, name: str, parameters: str, body: str, attributes: str = "") -> None:
         text = _LANE_BY_LANE.format(
@@ -141,23 +163,29 @@ class Printer:
         self._helper(f"each_{name}", ", ".join(f"$V %all{i}" for i in places), body, "noinline")
         return self._new(f"call {self.vector} @each_{name}({self._typed(*args)})")
 
-    def _as_bits(self, operation: Operation, steps: Any) -> str:
-        bits = self._new(f"bitcast {self._typed(operation)} to {self.bits}")
+    def _as_bits(self, operation: Operation, steps: Any) -> tuple[str, str]:
+        """The type and the value."""
+        one = f"i{_SCALARS[operation.kind][1]}"
+        every = f"<{self.width} x {one}>"
+        bits = self._new(f"bitcast {self._typed(operation)} to {every}")
         for instruction, operand in steps:
-            bits = self._new(f"{instruction} {self.bits} {bits}, {self._filled(f'i64 {operand}')}")
-        return bits
+            bits = self._new(f"{instruction} {every} {bits}, {self._filled(f'{one} {operand}')}")
+        return every, bits
 
     def _returned(self, function: Function) -> str:
-        kinds = [self.vector] * len(function.results)
+        kinds = [self.types[x.kind] for x in function.results]
         return "void" if not kinds else kinds[0] if len(kinds) == 1 else f"{{{', '.join(kinds)}}}"
 
     def _expression(self, operation: Operation) -> str:
-        name, args, detail, vector = operation.name, operation.args, operation.detail, self.vector
+        name, args, detail = operation.name, operation.args, operation.detail
+        vector = self.types.get(operation.kind, self.vector)
         if name in _INSTRUCTIONS:
             operands = [self._typed(args[0]), *map(self._value, args[1:])]
             return self._new(f"{_INSTRUCTIONS[name]} {', '.join(operands)}")
         if name in _INTRINSICS:
-            called = f"{vector} @llvm.{_INTRINSICS[name]}.v{self.width}f64"
+            called = (
+                f"{vector} @llvm.{_INTRINSICS[name]}.v{self.width}f{_SCALARS[operation.kind][1]}"
+            )
             self.helpers[called] = f"declare {called}({', '.join([vector] * len(args))})"
             return self._new(f"call {called}({self._typed(*args)})")
         match name:
@@ -172,12 +200,14 @@ class Printer:
                 mask = self._new(f"bitcast {self._typed(*args)} to i{self.width}")
                 return self._new(f"icmp ne i{self.width} {mask}, 0")
             case "bits":
-                return self._new(
-                    f"bitcast {self.bits} {self._as_bits(args[0], detail)} to {vector}"
-                )
+                every, bits = self._as_bits(args[0], detail)
+                return self._new(f"bitcast {every} {bits} to {vector}")
             case "bit_is_set":
-                bit = self._as_bits(args[0], [("and", 1 << detail)])
-                return self._new(f"icmp eq {self.bits} {bit}, {self._filled(f'i64 {1 << detail}')}")
+                every, bit = self._as_bits(args[0], [("and", 1 << detail)])
+                return self._new(f"icmp ne {every} {bit}, zeroinitializer")
+            case "convert":
+                change = "fpext" if operation.kind == REAL else "fptrunc"
+                return self._new(f"{change} {self._typed(*args)} to {vector}")
             case "to_real":
                 return self._broadcast(self._new(f"sitofp {self._typed(*args)} to double"))
             case "argument":
@@ -186,10 +216,11 @@ class Printer:
                 place = self._new(f"getelementptr double, double* %controls, i64 {detail[0]}")
                 return self._broadcast(self._new(f"load double, double* {place}"))
             case "lookup":
-                kind = f"[{len(detail.values)} x double]"
+                one = _SCALARS[detail.kind][0]
+                kind = f"[{len(detail.values)} x {one}]"
                 table = f"{kind}, {kind}* {self.tables[detail]}"
                 place = self._new(f"getelementptr {table}, i64 0, {self._typed(*args)}")
-                return self._broadcast(self._new(f"load double, double* {place}"))
+                return self._broadcast(self._new(f"load {one}, {one}* {place}"), detail.kind)
             case "library":
                 return self._library(detail, args)
             case "call":
@@ -251,7 +282,10 @@ class Printer:
     def _function(self, function: Function, calls: int) -> str:
         self.lines = []
         if function.results:
-            parameters = ", ".join(f"{self.vector} %argument{i}" for i in range(function.arity))
+            parameters = ", ".join(
+                f"{self.types[function.results[0].kind]} %argument{i}"
+                for i in range(function.arity)
+            )
         else:
             parameters = _ARGUMENTS
             self.lines.append(f"%slots = bitcast double* %workspace to {self.vector}*")
@@ -279,10 +313,10 @@ class Printer:
     def text(self) -> str:
         called = [x.detail for x in self.program.operations() if x.name == "call"]
         functions = [self._function(x, called.count(x)) for x in self.program.functions]
-        tables = [
-            f"{name} = internal constant [{len(table.values)} x double] "
-            f"[{', '.join('double ' + _double(value) for value in table.values)}]"
-            for table, name in self.tables.items()
-        ]
+        tables = []
+        for table, name in self.tables.items():
+            one = _SCALARS[table.kind][0]
+            values = ", ".join(f"{one} {_double(value)}" for value in table.values)
+            tables.append(f"{name} = internal constant [{len(table.values)} x {one}] [{values}]")
         loops = [f"!{i} = distinct !{{!{i}, !0}}" for i in range(3, 3 + self.loops)]
         return "\n".join([*tables, *self.helpers.values(), *functions, _METADATA, *loops])

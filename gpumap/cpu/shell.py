@@ -24,7 +24,10 @@ class _Traffic:
     """The workspace starts with a record in each lane, and then a row of the lanes' numbers."""
 
     def __init__(self, design: Design) -> None:
-        self.rows = Slots(Array(design.copied_rows, "record"))
+        self.parts = [
+            Slots(Array(len(rows), "record", kind, rows.start))
+            for rows, kind in design.rows_by_precision
+        ]
         self.numbers = Slots(Array(1, "record", row=design.copied_rows))
         self.orbit = Orbit(design)
         self.columns, self.cursor = self.orbit.tile_column, Counter(0)
@@ -33,8 +36,9 @@ class _Traffic:
     def give_back(self, chosen: Flag) -> None:
         chosen &= self.columns.get() >= 0.0
         with when(chosen.any()):
-            for row in loop(0, self.rows.size):
-                scatter(lanes(row), self.columns.get(), self.rows[row], chosen)
+            for part in self.parts:
+                for i in loop(0, part.size):
+                    scatter(lanes(i + part.traced.row), self.columns.get(), part[i], chosen)
             self.columns.set(-1.0, chosen)
 
     def refill(self) -> None:
@@ -53,8 +57,9 @@ class _Traffic:
                 leave_if(found.any())
         fresh = idle & (columns.get() >= 0.0)
         with when(fresh.any()):
-            for row in loop(0, self.rows.size):
-                self.rows.put(row, gather(lanes(row), columns.get(), fresh), fresh)
+            for part in self.parts:
+                for i in loop(0, part.size):
+                    part.put(i, gather(lanes(i + part.traced.row), columns.get(), fresh), fresh)
 
 
 def advance(design: Design) -> None:

@@ -13,6 +13,7 @@ from gpumap.trace.operations import (
     FLAG,
     INDEX,
     REAL,
+    SINGLE,
     TRUTH,
     Array,
     Function,
@@ -21,7 +22,7 @@ from gpumap.trace.operations import (
     walk,
 )
 
-_TYPES = {REAL: "double", FLAG: "bool", TRUTH: "bool", INDEX: "int"}
+_TYPES = {REAL: "double", SINGLE: "float", FLAG: "bool", TRUTH: "bool", INDEX: "int"}
 _ATOM, _UNARY, _PRODUCT, _SUM, _COMPARISON, _LOGIC, _CHOICE = range(7)
 _OPERATORS = {
     "add": ("+", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT),
@@ -40,13 +41,17 @@ Expression = tuple[str, int]
 """C++ text, and how loosely it binds."""
 
 
-def _literal(value: Any) -> Expression:
+def _literal(value: Any, kind: str | None) -> Expression:
     if isinstance(value, bool):
         return str(value).lower(), _ATOM
-    if math.isnan(value):
-        return "NOT_A_NUMBER", _ATOM
-    text = repr(value).replace("inf", "ENDLESS")
+    text = repr(value).replace("inf", "ENDLESS").replace("nan", "NOT_A_NUMBER")
+    if kind == SINGLE:
+        text = f"{text}f" if math.isfinite(value) else f"float({text})"
     return text, _UNARY if text.startswith("-") else _ATOM
+
+
+def _unsigned(number: int, kind: str | None) -> str:
+    return f"{number % 2**32:#x}U" if kind == SINGLE else f"{number % 2**64:#x}ULL"
 
 
 def _inlinable(function: Function) -> set[Operation]:
@@ -96,7 +101,7 @@ class Printer:
 
     def _operand(self, operation: Operation, loosest: int = _CHOICE) -> str:
         if operation.name == "constant":
-            self.expressions[operation] = _literal(operation.detail)
+            self.expressions[operation] = _literal(operation.detail, operation.kind)
         text, binding = self.expressions[operation]
         return text if binding <= loosest else f"({text})"
 
@@ -108,7 +113,12 @@ class Printer:
         if array.place != "record" and array not in self.scratch:
             return name if array.size == 1 else f"{name}[{offset}]"
         memory = "record" if array.place == "record" else "scratch"
-        return f"{memory}[{name}]" if offset == "0" else f"{memory}[{name} + {offset}]"
+        row = name if offset == "0" else f"{name} + {offset}"
+        return (
+            f"scratch.single({row})"
+            if (memory, array.kind) == ("scratch", SINGLE)
+            else f"{memory}[{row}]"
+        )
 
     def _expression(self, operation: Operation) -> Expression:
         name, args, detail = operation.name, operation.args, operation.detail
@@ -120,7 +130,7 @@ class Printer:
                 sign, right = "-", right[1:]
             return f"{left} {sign} {right}", binding
         if name in _CALLS:
-            return self._call(_CALLS[name], args)
+            return self._call(_CALLS[name] + "f" * (operation.kind == SINGLE), args)
         match name:
             case "neg" | "not":
                 return ("-" if name == "neg" else "!") + self._operand(args[0], _ATOM), _UNARY
@@ -131,15 +141,17 @@ class Printer:
             case "bits":
                 bits = f"bits_of({self._operand(args[0])})"
                 for instruction, operand in detail:
-                    bits = f"({bits} {_BIT_OPERATORS[instruction]} {operand % 2**64:#x}ULL)"
+                    number = _unsigned(operand, operation.kind)
+                    bits = f"({bits} {_BIT_OPERATORS[instruction]} {number})"
                 return f"from_bits{bits}", _ATOM
             case "bit_is_set":
                 return (
-                    f"(bits_of({self._operand(args[0])}) & {1 << detail:#x}ULL) != 0",
+                    f"(bits_of({self._operand(args[0])}) & {_unsigned(1 << detail, args[0].kind)}) "
+                    f"!= 0",
                     _COMPARISON,
                 )
-            case "to_real":
-                return self._call("double", args)
+            case "to_real" | "convert":
+                return self._call(_TYPES[str(operation.kind)], args)
             case "argument":
                 return f"argument{detail}", _ATOM
             case "control":
@@ -153,7 +165,10 @@ class Printer:
             case "result":
                 return f"{self._operand(args[0])}.value[{detail}]", _ATOM
             case "load":
-                return self._place(detail, *args), _ATOM
+                is_widened = (detail.place, detail.kind) == ("record", SINGLE)
+                return ("float({})" if is_widened else "{}").format(
+                    self._place(detail, *args)
+                ), _ATOM
         row, only = self._operand(args[0]), self._operand(args[2], _LOGIC)
         return f"{only} ? record[int({row})] : 0.0", _CHOICE
 
@@ -216,9 +231,10 @@ class Printer:
                 f"INLINE void {function.name}" if is_entry else f"CALLED void own_{function.name}"
             )
             return "\n".join([f"{name}({_CONTEXT}) {{", *self.lines, "}\n"])
-        returned = "double" if len(results) == 1 else f"Several<{len(results)}>"
+        real = _TYPES[str(function.results[0].kind)]
+        returned = real if len(results) == 1 else f"Several<{real}, {len(results)}>"
         value = results[0] if len(results) == 1 else f"{{{{{', '.join(results)}}}}}"
-        parameters = ", ".join(f"double argument{i}" for i in range(function.arity))
+        parameters = ", ".join(f"{real} argument{i}" for i in range(function.arity))
         manner = "INLINE" if calls <= _MOST_INLINED_CALLS else "CALLED"
         head = f"{manner} {returned} own_{function.name}({parameters}) {{"
         return "\n".join([head, *self.lines, f"    return {value};", "}\n"])
@@ -237,9 +253,11 @@ class Printer:
         lines += [f"constexpr int {self.names[x]} = {row};" for x, row in self.scratch.items()]
         lines.append(f"constexpr int SCRATCH_ROWS = {self.scratch_rows};")
         for table in self.program.tables():
-            values = ", ".join(map(repr, table.values))
+            values = ", ".join(_literal(x, table.kind)[0] for x in table.values)
             space = "__constant__" if len(table.values) <= 256 else "__device__"  # It has 64 kB.
-            lines.append(f"{space} const double {self.names[table]}[] = {{{values}}};")
+            lines.append(
+                f"{space} const {_TYPES[table.kind]} {self.names[table]}[] = {{{values}}};"
+            )
         for name, arity in {
             x.detail: len(x.args) for x in operations if x.name == "library"
         }.items():

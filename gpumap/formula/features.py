@@ -17,6 +17,7 @@ _E_FOLDS = {"tanh": 2, "erf": 4, "erfc": 4} | dict.fromkeys(
     ("exp", "expm1", "exprel", "sinh", "cosh", "sech", "logistic"), 1
 )
 """For functions with a flat tail: how many factors of e a unit of the argument is worth."""
+TAILED = tuple(_E_FOLDS)
 _HIGH_POWER = 8
 
 

@@ -25,6 +25,7 @@ MAX_BINS = 10**5
 _MAX_OUTPUTS = 200
 MAX_WINDOW = 2**16
 _USUAL_WINDOW, _LEAST_WINDOW = 4096, 8
+SINGLE_TOLERANCE = 1e-6
 FIXED_STEP = ("symplectic", "wisdom-holman")
 
 
@@ -298,6 +299,9 @@ def read_settings(source: Any, system: System) -> Settings:
         with located(f"run.{key}"):
             return None if value is None else check(value)
 
+    precision = read(
+        "precision", lambda value: values.choice(value, ("double", "single")), "double"
+    )
     is_planetary = system.orbits is not None
     usual = ["megno"] if is_planetary else indicators.default_names(system.size, system.is_map)
     integrator = read("integrator", lambda value: values.choice(value, INTEGRATORS), "auto")
@@ -327,7 +331,9 @@ def read_settings(source: Any, system: System) -> Settings:
         outputs=read("outputs", lambda value: _outputs(value, system), {}),
         indicators=chosen,
         integrator=integrator,
-        tolerance=read("tolerance", _tolerance, 1e-12),
+        tolerance=read(
+            "tolerance", _tolerance, 1e-12 if precision == "double" else SINGLE_TOLERANCE
+        ),
         backend=read("backend", lambda value: values.choice(value, BACKENDS), "auto"),
         saturation=read("saturation", lambda value: _saturation(value, system, chosen), True),
         thresholds=read("thresholds", lambda x: read_thresholds(x, system.size, chosen), {}),
@@ -340,9 +346,7 @@ def read_settings(source: Any, system: System) -> Settings:
         ssn_bins=read("ssn_bins", lambda value: values.count(value, MAX_BINS), 1000),
         ssn_range=read("ssn_range", _range),
         scheme=read("scheme", lambda value: values.choice(value, SCHEMES)),
-        precision=read(
-            "precision", lambda value: values.choice(value, ("double", "single")), "double"
-        ),
+        precision=precision,
         signals=read("signals", lambda value: signals.read_signals(value, system)),
         window=read("window", lambda value: values.count(value, MAX_WINDOW)),
         observable=read("observable", lambda value: signals.observed(value, system)),

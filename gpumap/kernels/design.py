@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpumap.formula.equations import Equations, equations_of
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
 from gpumap.status import Status
+from gpumap.trace.operations import REAL
 
 if TYPE_CHECKING:
     from gpumap.kernels.indicators.base import Indicator
@@ -53,6 +55,8 @@ class Design:
     """Whether deviations are measured in the run's `scales`."""
     early_exit: bool = True
     verdict: bool = False
+    precision: str = REAL
+    """Of the state and the vectors."""
     host: Design | None = None
     """For the kernel of the motion alone: the design whose records it advances."""
 
@@ -156,6 +160,31 @@ class Design:
     @property
     def copied_rows(self) -> int:
         return (self.host or self).layout["seen_turns"].stop
+
+    @property
+    def narrow_fields(self) -> tuple[str, ...]:
+        """Those that have the precision of the state."""
+        own = (
+            "state",
+            "constants",
+            "sides",
+            "vectors",
+            "growth_weights",
+            "amplitude",
+            "weight",
+            "widest_angle",
+        )
+        # These read the smallest numbers of the triangle.
+        return own if (self.host or self).wants("sali") else (*own, "triangle")
+
+    @cached_property
+    def rows_by_precision(self) -> list[tuple[range, str]]:
+        """The copied rows, in runs of one precision."""
+        layout, kinds = (self.host or self).layout, [REAL] * self.copied_rows
+        for rows in (layout[name] for name in self.narrow_fields if name in layout):
+            kinds[rows] = [self.precision] * len(kinds[rows])
+        runs = ((list(rows), kind) for kind, rows in groupby(range(len(kinds)), kinds.__getitem__))
+        return [(range(rows[0], rows[-1] + 1), kind) for rows, kind in runs]
 
     @property
     def history_width(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpumap.kernels.design import Fields, Widths
 from gpumap.trace.control import Flag, Whole, loop, repeat, when
+from gpumap.trace.formats import FORMATS, float_format
 from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
 from gpumap.trace.memory import Record, Slots, local, variables
 from gpumap.trace.vector_math import exp, log
@@ -103,7 +104,8 @@ class Frame:
             return
         if self.factored:
             self._factor(active)
-        bound = 2.0 ** min(40, 800 // self.count)  # The product of all squares stays in range.
+        # The product of all squares stays in range.
+        bound = 2.0 ** min(float_format().pick(40, 24), float_format().pick(800, 100) // self.count)
         largest, smallest = variables([1.0]), variables([1.0])
         for j in self.each() if self.factored else ():
             largest.set(maximum(self.record.stretch[j] * _STRETCH_RANGE, largest.get()))
@@ -121,7 +123,7 @@ class Frame:
         for j in loop(0, self.count):
             column = self.column(j).read()
             square = where(stray, self._square_of_column(j), 1.0)
-            inverse = 1.0 / sqrt(maximum(TINY, square))
+            inverse = 1.0 / sqrt(maximum(float_format().tiny, square))
             self.column(j).write(x * inverse for x in column)
             self.log_scale.put(j, self.log_scale[j] + 0.5 * log(square), stray)
             top.set(maximum(self.log_scale[j], top.get()))
@@ -134,7 +136,9 @@ class Frame:
             self.record.log_top.set(top.get(), stray)
             for j in loop(0, self.count):
                 gap = 2.0 * (self.log_scale[j] - top.get())
-                self.record.weight.put(j, exp(maximum(gap, -600.0)), stray)
+                self.record.weight.put(
+                    j, exp(maximum(gap, float_format().pick(-600.0, -60.0))), stray
+                )
 
     def _factor(self, active: Flag) -> None:
         """Modified Gram-Schmidt, whose triangle then multiplies the accumulated one."""
@@ -142,17 +146,19 @@ class Frame:
         for j in self.each():
             shares = factors.row(j, self.count)
             length = sqrt(where(active, self._orthogonalise(j, shares, active), 1.0))
-            inverse = 1.0 / maximum(TINY, length)
+            inverse = 1.0 / maximum(float_format().tiny, length)
             self.vector(j).write(x * inverse for x in self.vector(j).read())
             shares[j] = length
             self.record.stretch[j] *= length
         for j in self.each():
             for i in self.each(j + 1):
-                total = variables([0.0])
+                total = local(1, self.record.triangle.traced.kind)
+                total.set(0.0)
                 for k in self.each(j + 1, start=i):
                     total.set(total.get() + factors[k * self.count + i] * self.column(j)[k])
                 # Subnormal numbers are slow, and far too small to matter here.
-                self.column(j).put(i, where(abs(total.get()) < 1e-140, 0.0, total.get()), active)
+                least = FORMATS[total.traced.kind].pick(1e-140, 1e-18)
+                self.column(j).put(i, where(abs(total.get()) < least, 0.0, total.get()), active)
 
     def _orthogonalise(self, j: Whole, shares: Slots, active: Flag) -> Lanes:
         """Remove the earlier vectors from vector j, and return its squared norm."""

@@ -11,10 +11,11 @@ from gpumap.formula.graph import Node
 from gpumap.formula.switches import Switch
 from gpumap.kernels import outputs
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.lookout import LOOSE_RESOLUTION, Sighting
+from gpumap.kernels.lookout import Sighting, resolution
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, everywhere, loop, repeat, when
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, dot, floor, lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
@@ -79,10 +80,12 @@ class _Crossing:
         jump = [(b.rounded - a.rounded) for a, b in zip(before, after)]
         forces = [abs(a) + abs(b) for a, b in zip(before, after)]
         half = orbit.size // 2
-        sizes = [abs(x) + self.slack * (f / LOOSE_RESOLUTION) for x, f in zip(state, forces)]
+        sizes = [abs(x) + self.slack * (f / resolution(loose=True)) for x, f in zip(state, forces)]
         energy_size = dot(sizes, forces[half:] + forces[:half])
         in_space = _chosen(firsts, [lanes(float(x.uses("state"))) for x in self.arguments]) > 0.0
-        leaps = abs(self._energy() - energy) > 1e-5 * energy_size + 1e-12 * abs(energy)
+        leaps = abs(self._energy() - energy) > 1e-5 * energy_size + float_format().pick(
+            1e-12, 1e-6
+        ) * abs(energy)
         # An orbit that starts on a border has no side that it comes from.
         saltates = moved & (abs(orbit.now) > self.slack)
         for j in loop(0, frame.count):
@@ -133,7 +136,7 @@ def settle(orbit: Orbit, seen: Sighting, natural: Lanes, accepted: Flag) -> None
     escaped = accepted & (event >= 0.0)
     with when((crossed | escaped).any(), rare=True):
         if count := len(orbit.equations.switches):
-            slack = (LOOSE_RESOLUTION * minimum(natural, orbit.control("span"))).rounded
+            slack = (resolution(loose=True) * minimum(natural, orbit.control("span"))).rounded
             crossed &= ~escaped
             seen_changes = variables([where(crossed, x, 0.0) for x in seen.changes.read()])
             cause = where(_chatters(orbit, crossed, slack), float(Cause.SLIDING), 0.0)

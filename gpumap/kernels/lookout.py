@@ -14,16 +14,18 @@ from gpumap.formula.features import PEAK, POLE, TAIL, TURN, Feature
 from gpumap.formula.graph import Node
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import Flag, everywhere, when
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
-RESOLUTION = 1e-11
-"""The share of a natural step to which a crossing is located."""
-LOOSE_RESOLUTION = 1e-6
-"""The same where rounding allows no better."""
 _TANGENT_REACH = 0.6
 _TAIL_END, _MOST_E_FOLDS, _MOST_RADIANS, _DEEPEST_DIP = 40.0, 8.0, 2.0, 0.25
 _RECOVERY = 1.5
+
+
+def resolution(loose: bool = False) -> float:
+    """The share of a natural step to which a crossing is located; loose where rounding says so."""
+    return float_format().pick((1e-11, 1e-6), (1e-5, 1e-3))[loose]
 
 
 class Course(NamedTuple):
@@ -182,7 +184,9 @@ class Lookout:
         return Sighting(*map(variables, ([1.0], [-1.0], [0.0] * switches, [0.0])))
 
     def shortest(self, natural: Lanes) -> Lanes:
-        return (RESOLUTION * minimum(natural, self.orbit.control("span"))).rounded
+        """Never so short that rounding would hold the state where it is."""
+        span = self.orbit.control("span")
+        return maximum(resolution() * minimum(natural, span), 2 * float_format().epsilon * span)
 
     def judge(
         self, seen: Sighting, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag
@@ -201,7 +205,7 @@ class Lookout:
             fall, crossed = -course.end_slope, course.end < 0.0
             plain = course.is_monotonic & ~border.has_kink
             landed = crossed & (~can_shrink | (plain & (-course.end <= grain * fall)))
-            loose = grain * (LOOSE_RESOLUTION / RESOLUTION)
+            loose = grain * (resolution(loose=True) / resolution())
             stuck = course.end.equals(course.start) & (fall > 0.0) & (course.end <= loose * fall)
             hit = only & (landed | stuck)
             doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gpumap.trace.control import Counter, Flag, Whole, loop, repeat
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, floor, lanes, maximum, minimum, sqrt, where
 from gpumap.trace.memory import Slots, Table, shared, variables
 from gpumap.trace.vector_math import sin_cos
@@ -107,7 +108,7 @@ def _refined(signal: Slots, count: int, angle: Lanes, only: Flag) -> Lanes:
         going = state[1] > 0.0
         change = maximum(minimum(change, longest), -longest)
         state.set(state.get() + change, going)
-        going &= abs(change) > 1e-5 * longest
+        going &= abs(change) > float_format().pick(1e-5, 1e-3) * longest
         state[1] = where(going, 1.0, 0.0)
         rounds.set(rounds.get() + 1)
         leave_if(~going.any() | (rounds.get() >= _MAX_NEWTON_STEPS))
@@ -134,7 +135,7 @@ def peak(sample: Callable[[Whole], Complex], count: int, only: Flag) -> tuple[La
     for k in loop(2 * count, 2 * size):
         signal[k] = 0.0
     variance, is_real = sums[2] + sums[3], sums[3].equals(0.0)
-    moves = variance > 1e-28 * mean.square
+    moves = variance > float_format().pick(1e-28, 1e-12) * mean.square
     start = _highest_bin(_transform(signal, size), size, is_real) * (2 * math.pi / size)
     cycles = _refined(signal, count, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
     cycles = cycles.rounded - floor(cycles + 0.5)

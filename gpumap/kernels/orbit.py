@@ -9,9 +9,9 @@ from gpumap.kernels.design import Design
 from gpumap.kernels.frame import Frame
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, subroutine
-from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, where
+from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
 from gpumap.trace.memory import Record, Slots, control, shared
-from gpumap.trace.operations import Program
+from gpumap.trace.operations import REAL, Program
 from gpumap.trace.special import LANES
 from gpumap.trace.tracer import THREAD, trace
 from gpumap.trace.vector_math import mod
@@ -24,15 +24,15 @@ _UNDERFLOW_SHARE = 2.0**-51
 class Orbit:
     def __init__(self, design: Design) -> None:
         self.design, self.equations, self.size = design, design.equations, design.size
-        self.record = Record(design.layout)
+        self.record = Record(design.layout, narrow=design.narrow_fields)
         self.frames = self.frames_of(self.record)
-        self.tile_column = shared(1)
+        self.tile_column = shared(1, REAL)
         """Each lane's column in the tile; -1 for an idle lane. A GPU's thread knows its own."""
         self.entries = self.equations.entries if design.vectors else []
 
     def frames_of(self, record: Record) -> list[Frame]:
         """The orbit's frame, then the shadow orbit's if there is one."""
-        metric = (lambda i: self.control(f"metric{i}")) if self.design.scaled else None
+        metric = (lambda i: narrow(self.control(f"metric{i}"))) if self.design.scaled else None
         prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
         return [Frame(record, self.size, prefix, metric) for prefix in prefixes]
 
@@ -61,7 +61,7 @@ class Orbit:
             "turns": frame.turns,
             "rate": list(map(lanes, rates)),
         }
-        return evaluate(nodes, inputs, LANES)
+        return list(map(narrow, evaluate(nodes, inputs, LANES)))
 
     def field(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> Vector:
         return self.evaluate(self.equations.field, state, time, frame)
@@ -78,15 +78,15 @@ class Orbit:
     def _subroutines(self) -> list[Callable[[Sequence[Lanes], Lanes], Vector]]:
         """A large model becomes a subroutine, or its many copies would outgrow the code cache."""
         nodes = [*self.equations.field, *self.entries]
-        given, found = shared(self.size + 1), shared(len(nodes))
+        given, clock, found = shared(self.size), shared(1, REAL), shared(len(nodes))
 
         def of_frame(frame: Frame) -> Callable[[Sequence[Lanes], Lanes], Vector]:
             def model() -> None:
-                *state, time = given.read()
-                found.write(self.evaluate(nodes, state, time, frame))
+                found.write(self.evaluate(nodes, given.read(), clock.get(), frame))
 
             def through_subroutine(state: Sequence[Lanes], time: Lanes) -> Vector:
-                given.write([*state, time])
+                given.write(state)
+                clock.set(time)
                 run()
                 return found.read()
 
@@ -159,4 +159,5 @@ class Orbit:
 
 def step_program(design: Design, named: bool = False) -> Program:
     """One step of one orbit, as a GPU's thread takes it."""
-    return trace(lambda: design.integrator.step(Orbit(design)), THREAD, named)
+    target = THREAD._replace(precision=design.precision)
+    return trace(lambda: design.integrator.step(Orbit(design)), target, named)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from gpumap.kernels.frame import Frame
 from gpumap.trace.control import Counter, Whole, loop, repeat
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, sqrt, where
 from gpumap.trace.memory import Slots, shared, variables
 
@@ -25,7 +26,7 @@ def squared_singular_values(frame: Frame, order: int, factor: Callable[[Whole], 
                 left, right = matrix.row(i, size), matrix.row(j, size)
                 a, b = left.read(), right.read()
                 aa, bb, ab = frame.dot(a, a), frame.dot(b, b), frame.dot(a, b)
-                oblique = ab * ab > 1e-28 * aa * bb
+                oblique = ab * ab > float_format().pick(1e-28, 1e-12) * aa * bb
                 cotangent = (bb - aa) / (2.0 * ab)
                 tangent = where(cotangent < 0.0, -1.0, 1.0) / (
                     abs(cotangent) + sqrt(1.0 + cotangent * cotangent)

@@ -16,6 +16,7 @@ from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.kernels import integrators
 from gpumap.kernels.design import Controls, Design
+from gpumap.trace.operations import REAL, SINGLE
 
 
 def _unpickle(model: dict[str, Any], *others: Any) -> "Job":
@@ -96,6 +97,7 @@ class Job:
             scaled=bool(settings.scales),
             early_exit=settings.early_exit,
             verdict=self.has_verdict,
+            precision=SINGLE if settings.precision == "single" else REAL,
         )
 
     @property

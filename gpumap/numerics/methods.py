@@ -12,6 +12,7 @@ from gpumap.kernels.integrators import wisdom_holman
 from gpumap.kernels.orbit import step_program
 from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
+from gpumap.numerics.single import check_precision
 from gpumap.trace.counts import count
 
 # Where Taylor's method and DOPRI8 break even on the built-in models, on a CPU.
@@ -24,6 +25,7 @@ _INSTRUCTIONS_PER_ACCESS = 8
 def check_integrator(run: Run) -> None:
     if run.settings.integrator != "auto":
         integrators.BY_NAME[run.settings.integrator].check(run.system, run.settings.step)
+    check_precision(run)
 
 
 def _cost_on_gpu(run: Run, integrator: str) -> float:
@@ -47,6 +49,7 @@ def _planetary_method(run: Run) -> dict[str, str]:
     if settings.integrator == "auto" and system.is_perturbed:
         is_unfit = (wisdom_holman.perturbation(start) > 0.1) | (rate > 300 * start.rate)
         if is_unfit.mean() > 0.5 or not system.conserves_energy:
+            check_precision(run.with_settings(integrator="dopri8"))
             return {"integrator": "dopri8"}
     tolerance = max(settings.tolerance, 1e-8) if settings.step else settings.tolerance
     longest = min(settings.step or settings.span, settings.max_step or settings.span)

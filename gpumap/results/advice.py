@@ -161,9 +161,15 @@ class Advisor:
             key, value = (
                 ("step", settings.step) if settings.step else ("tolerance", settings.tolerance)
             )
+            remedy = (
+                f"lower run.{key} (now {value:g})"
+                if settings.precision == "double"
+                else 'use precision = "double"'
+            )
             yield (
-                f"{doubtful:,} cells have an energy error above {TRUSTED_ENERGY_ERROR:.0e} "
-                f"and cannot be trusted; lower run.{key} (now {value:g})"
+                f"{doubtful:,} cells have an energy error above "
+                f"{TRUSTED_ENERGY_ERROR[settings.precision]:.0e} "
+                f"and cannot be trusted; {remedy}"
             )
 
     @np.errstate(all="ignore")

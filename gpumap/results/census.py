@@ -7,7 +7,7 @@ import numpy as np
 from gpumap.results.reader import Store
 from gpumap.status import Status, Verdict
 
-TRUSTED_ENERGY_ERROR = 1e-6
+TRUSTED_ENERGY_ERROR = {"double": 1e-6, "single": 1e-3}
 _EXAMPLES = 32
 
 
@@ -43,7 +43,9 @@ class Census:
                 errors = store.read("energy_error", cells)
                 errors = errors[(status == Status.COMPLETED) | (status == Status.SATURATED)]
                 self.worst_energy_error = np.fmax.reduce(errors, initial=self.worst_energy_error)
-                self.doubtful_energies += int((~(errors <= TRUSTED_ENERGY_ERROR)).sum())
+                self.doubtful_energies += int(
+                    (~(errors <= TRUSTED_ENERGY_ERROR[store.run.settings.precision])).sum()
+                )
             if store.job.has_spectra:
                 self.outside_spectra += store.read("ssn_outside", cells).sum()
             start += status.size

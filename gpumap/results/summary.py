@@ -39,10 +39,12 @@ def summarise(classifier: Classifier) -> str:
     events = [f"{census.events[i]:,} {name}" for i, name in enumerate(run.system.event_names)]
     energy_error = census.worst_energy_error
     contradictions = filter(None, map(classifier.contradiction, classifier.reported))
+    method = attrs["integrator"] + f" ({settings.scheme})" * bool(settings.scheme)
+    method += " in single precision" * (settings.precision == "single")
     lines = [
         *_verdict_lines(census),
         f"{run.system.title}: {size} to t = {settings.t_max:g}",
-        f"{attrs['integrator']} on {attrs['backend']} ({attrs['device']}): "
+        f"{method} on {attrs['backend']} ({attrs['device']}): "
         f"{attrs['compute_seconds']:.3g} s in the kernels",
         "status: " + ", ".join(statuses),
         *["events: " + ", ".join(events)] * (len(events) > 1),

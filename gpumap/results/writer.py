@@ -179,7 +179,11 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
         Job.of(run).design.integrator.name,
     )
     attributes = dict(zip(_TEXT_ATTRIBUTES, texts))
-    file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
+    file.attrs.update(
+        format_version=FORMAT_VERSION,
+        first_format=run.first_format,
+        precision=run.settings.precision,
+    )
     file.attrs.update(attributes, checksum=text_checksum(attributes))
     if np.isfinite(facts.get("time_scale", np.inf)):
         file.attrs["time_scale"] = facts["time_scale"]

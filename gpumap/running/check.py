@@ -18,7 +18,7 @@ from gpumap.results.reader import Store
 from gpumap.running.backends import compute_directly
 from gpumap.status import Status, Verdict
 
-_NUDGE = 1e-9
+_NUDGE = {"double": 1e-9, "single": 1e-5}
 """A twin starts this share of each component's size away."""
 _STATE_TOLERANCE = 0.02
 _MOST_DIFFERING, _MOST_OVERTURNED = 0.02, 0.05
@@ -115,7 +115,11 @@ def check_result(store: Store, wanted: int) -> Check:
         raise InputError(f"{store.name} is unfinished; finish its run first")
     job, cells = Job.of(_other_method(run)), run.grid.cells(indices)
     comparison = _Comparison(job, cells)
-    nudges = _NUDGE * comparison.sizes.T * np.cos(np.arange(1, run.system.size + 1))[:, None]
+    nudges = (
+        _NUDGE[run.settings.precision]
+        * comparison.sizes.T
+        * np.cos(np.arange(1, run.system.size + 1))[:, None]
+    )
     again = compute_directly(job, cells)
     twin = compute_directly(job, Cells(cells.states + nudges, cells.parameters))
 
@@ -155,13 +159,19 @@ def check_result(store: Store, wanted: int) -> Check:
     method = f"{settings.integrator} at tolerance {settings.tolerance:g} and dt = {settings.dt:g}"
     lines = [
         f"{len(indices):,} cells computed again, "
-        + ("on the CPU" if run.system.is_map else f"by {method}"),
+        + ("on the CPU" if run.system.is_map else f"by {method}")
+        + ", in double precision" * (run.settings.precision == "single"),
         f"{steady.sum():,} predictable orbits, one by one: {differing:,} differ"
         + f" ({causes})" * bool(causes),
         f"{(~steady).sum():,} sensitive orbits: {lost[0]:,} escaped or failed, now {lost[1]:,}",
         *[f"verdicts overturned: {overturned.sum():,}"] * bool(verdict),
         "the result stands"
         if stands
-        else "the result does NOT stand; lower run.tolerance, run.step or run.dt",
+        else "the result does NOT stand; "
+        + (
+            'use precision = "double"'
+            if run.settings.precision == "single"
+            else "lower run.tolerance, run.step or run.dt"
+        ),
     ]
     return Check(stands, "\n".join(lines))

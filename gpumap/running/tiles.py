@@ -19,6 +19,7 @@ from gpumap.numerics.readout import read_out
 from gpumap.results.journal import Span
 from gpumap.results.writer import STATE_GROUP
 from gpumap.status import Status
+from gpumap.trace.operations import SINGLE
 
 GoOn = Callable[[], bool]
 
@@ -57,6 +58,10 @@ def integrate(
     seconds, going, status = 0.0, True, records[0]
     while going and (status < 0).any():
         running = Status.UNFINISHED if (status == Status.UNFINISHED).any() else Status.COASTING
+        for rows, kind in job.design.rows_by_precision:
+            if kind == SINGLE:  # As a CPU's lanes would, so that both back ends keep the same bits.
+                with np.errstate(over="ignore"):
+                    records[rows] = records[rows].astype(np.float32)
         with engine.load(records, running) as batch:
             while going and (status == running).any():
                 started = time.perf_counter()

@@ -1,7 +1,9 @@
-"""`Lanes`: one float64 for each orbit in a SIMD register, or a thread's own, with operators.
+"""`Lanes`: one float for each orbit in a SIMD register, or a thread's own, with operators.
 
 Products are fused here, and by no compiler. So every copy of an expression rounds alike on every
 target, and an orbit's bits never depend on the path that its neighbours force.
+
+An operation has the precision of its widest operand. A constant takes that of the others.
 """
 
 from __future__ import annotations
@@ -10,8 +12,10 @@ from collections.abc import Callable, Iterable
 from functools import reduce, wraps
 from typing import Any
 
+import numpy as np
+
 from gpumap.trace.control import Flag, Index
-from gpumap.trace.operations import FLAG, REAL, Operation
+from gpumap.trace.operations import FLAG, REAL, SINGLE, Operation
 from gpumap.trace.tracer import current
 
 
@@ -105,27 +109,64 @@ def lanes(value: Real | Index) -> Lanes:
     return Lanes(current().constant(REAL, float(value)))
 
 
+def widest(values: Iterable[Real]) -> str:
+    usual = current().precision
+    if current().target.precision == REAL:
+        return REAL
+    kinds = set()
+    for value in map(lanes, values):
+        if value.known is None:
+            kinds.add(value.traced.kind)
+        elif 0 < abs(value.known) < 1e-37 or 1e38 < abs(value.known) < float("inf"):
+            kinds.add(REAL)
+    return REAL if REAL in kinds else SINGLE if kinds else usual
+
+
+def converted(value: Real, kind: str) -> Operation:
+    traced = lanes(value).traced
+    if traced.kind == kind:
+        return traced
+    if traced.name == "constant":
+        with np.errstate(over="ignore"):
+            return current().constant(kind, float(np.float32(traced.detail)))
+    if traced.name == "convert" and kind == SINGLE:
+        return traced.args[0]
+    return current().pure("convert", kind, traced)
+
+
+def narrow(value: Lanes) -> Lanes:
+    """In the precision of the state."""
+    usual = current().precision
+    return value if value.traced.kind == usual else Lanes(converted(value, usual))
+
+
+def _alike(*values: Real) -> list[Operation]:
+    kind = widest(values)
+    return [converted(value, kind) for value in values]
+
+
 def operation(name: str, *arguments: Real, detail: Any = None) -> Lanes:
-    return Lanes(current().pure(name, REAL, *(lanes(x).traced for x in arguments), detail=detail))
+    return Lanes(current().pure(name, widest(arguments), *_alike(*arguments), detail=detail))
 
 
 def _comparison(name: str, left: Real, right: Real) -> Flag:
-    return Flag(current().pure(name, FLAG, lanes(left).traced, lanes(right).traced))
+    return Flag(current().pure(name, FLAG, *_alike(left, right)))
 
 
 def function(body: Callable[..., Any]) -> Callable[..., Any]:
-    """Trace a function of Lanes once for each set of keywords. It returns Lanes or a tuple."""
+    """Trace a function of Lanes once for each precision and set of keywords."""
 
     @wraps(body)
     def call(*arguments: Real, **keywords: Any) -> Any:
-        trace, key = current(), (body, *keywords.items())
+        trace, kind = current(), widest(arguments)
+        key = (body, kind, *keywords.items())
         if key not in trace.functions:
-            with trace.function(key, body.__name__.strip("_"), len(arguments)) as traced:
+            with trace.function(key, body.__name__.strip("_"), len(arguments), kind) as traced:
                 found = body(
                     *(operation("argument", detail=i) for i in range(len(arguments))), **keywords
                 )
                 traced.results = tuple(
-                    x.traced for x in (found if type(found) is tuple else [found])
+                    converted(x, kind) for x in (found if type(found) is tuple else [found])
                 )
         called = trace.functions[key]
         made = operation("call", *arguments, detail=called)
@@ -148,8 +189,8 @@ def bit_is_set(value: Lanes, bit: int) -> Flag:
 def where(condition: Flag, if_set: Real, otherwise: Real) -> Lanes:
     if condition.known is not None:
         return lanes(if_set if condition.known else otherwise).rounded
-    choices = lanes(if_set).traced, lanes(otherwise).traced
-    return Lanes(current().pure("select", REAL, condition.traced, *choices))
+    choices = _alike(if_set, otherwise)
+    return Lanes(current().pure("select", choices[0].kind, condition.traced, *choices))
 
 
 def maximum(first: Real, second: Real) -> Lanes:

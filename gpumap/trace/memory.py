@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from gpumap.trace.control import Flag, Whole, loop, whole
-from gpumap.trace.lanes import Lanes, Real, lanes, where
-from gpumap.trace.operations import REAL, Array, Constants
+from gpumap.trace.lanes import Lanes, Real, converted, lanes, where, widest
+from gpumap.trace.operations import REAL, Array, Constants, Operation
 from gpumap.trace.tracer import current
 
 
@@ -22,10 +22,11 @@ class Slots:
         return Lanes(current().load(self.traced, whole(self.offset + index)))
 
     def __setitem__(self, index: Whole, value: Real) -> None:
-        current().store(self.traced, whole(self.offset + index), lanes(value).traced)
+        current().store(self.traced, whole(self.offset + index), converted(value, self.traced.kind))
 
     def put(self, index: Whole, value: Real, only: Flag | None = None) -> None:
         if only is None or only.known is not False:
+            value = Lanes(converted(value, self.traced.kind))
             self[index] = value if only is None else where(only, value, self[index])
 
     def get(self) -> Lanes:
@@ -59,18 +60,18 @@ class Slots:
         return self.part(index * size, size)
 
 
-def shared(size: int) -> Slots:
+def shared(size: int, kind: str | None = None) -> Slots:
     """Slots that a CPU keeps in memory, where subroutines can reach them."""
-    return Slots(Array(size, "shared"))
+    return Slots(Array(size, "shared", kind or current().precision))
 
 
-def local(size: int) -> Slots:
+def local(size: int, kind: str | None = None) -> Slots:
     """Slots that may stay in registers. Large arrays would overflow a thread's stack."""
-    return Slots(Array(size, "local" if size <= 128 else "shared"))
+    return Slots(Array(size, "local" if size <= 128 else "shared", kind or current().precision))
 
 
 def variables(values: Sequence[Real]) -> Slots:
-    slots = local(len(values))
+    slots = local(len(values), REAL if any(widest([x]) == REAL for x in values) else None)
     slots.write(values)
     return slots
 
@@ -79,12 +80,13 @@ class Table:
     """Constants that a loop looks up."""
 
     def __init__(self, values: Iterable[Any]) -> None:
-        self.traced = Constants(tuple(map(float, values)))
+        kind = current().precision
+        self.traced = Constants(tuple(converted(float(x), kind).detail for x in values), kind)
 
     def __getitem__(self, index: Whole) -> Lanes:
         if isinstance(index, int):
             return lanes(self.traced.values[index])
-        return Lanes(current().pure("lookup", REAL, index.traced, detail=self.traced))
+        return Lanes(current().pure("lookup", self.traced.kind, index.traced, detail=self.traced))
 
 
 class Record:
@@ -94,9 +96,17 @@ class Record:
     `place="shared"` they are a scratch copy on both.
     """
 
-    def __init__(self, layout: Mapping[str, slice], place: str = "record") -> None:
+    def __init__(
+        self, layout: Mapping[str, slice], place: str = "record", narrow: Collection[str] = ()
+    ) -> None:
+        """The fields `narrow` have the precision of the state, and the others are doubles."""
+        kinds = dict.fromkeys(narrow, current().precision)
         self._fields = {
-            name: Slots(Array(rows.stop - rows.start, place, row=rows.start, label=name))
+            name: Slots(
+                Array(
+                    rows.stop - rows.start, place, kinds.get(name, REAL), row=rows.start, label=name
+                )
+            )
             for name, rows in layout.items()
         }
 
@@ -108,11 +118,14 @@ def control(index: int, name: str) -> Lanes:
     return Lanes(current().pure("control", REAL, detail=(index, name)))
 
 
+def _place(row: Real, column: Lanes, only: Flag) -> tuple[Operation, ...]:
+    return converted(row, REAL), converted(column, REAL), only.traced
+
+
 def gather(row: Real, column: Lanes, only: Flag) -> Lanes:
     """Each chosen lane's own place in the tile; 0 for the others."""
-    return Lanes(current().emit("gather", REAL, lanes(row).traced, column.traced, only.traced))
+    return Lanes(current().emit("gather", REAL, *_place(row, column, only)))
 
 
 def scatter(row: Real, column: Lanes, value: Real, only: Flag) -> None:
-    place = lanes(row).traced, column.traced, only.traced
-    current().emit("scatter", None, *place, lanes(value).traced)
+    current().emit("scatter", None, *_place(row, column, only), converted(value, REAL))

@@ -1,7 +1,8 @@
 """The operations that stand between the kernels and the two printers.
 
-A value's kind is REAL or FLAG (one for each orbit), or INDEX or TRUTH (one for all the orbits
-that advance together). On a GPU an orbit advances alone, and a TRUTH is the thread's own flag.
+A value's kind is REAL (float64), SINGLE (float32) or FLAG, which are one for each orbit, or INDEX
+or TRUTH, which are one for all the orbits that advance together. On a GPU an orbit advances alone,
+and a TRUTH is the thread's own flag.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-REAL, FLAG, INDEX, TRUTH = "real", "flag", "index", "truth"
+REAL, SINGLE, FLAG, INDEX, TRUTH = "real", "single", "flag", "index", "truth"
 
 ARITHMETIC = ("add", "mul", "div", "fma", "sqrt", "floor", "ceil", "less", "less_equal", "equal")
 """What a floating-point unit executes. Each rounds as IEEE 754 says, on every target."""
@@ -31,6 +32,7 @@ PURE = (
     "index_div",
     "index_less",
     "to_real",
+    "convert",  # between REAL and SINGLE
     "constant",  # detail: the value
     "argument",  # detail: its place in a function's arguments
     "control",  # detail: the place and the name of a number that all orbits share
@@ -81,6 +83,7 @@ class Array:
 @dataclass(eq=False)
 class Constants:
     values: tuple[float, ...]
+    kind: str = REAL
     label: str = ""
 
 

@@ -6,22 +6,28 @@ from fractions import Fraction
 from functools import cache
 from typing import Any
 
+from numpy.polynomial import Polynomial
+
 from gpumap.formula.evaluate import Algebra
 from gpumap.trace import vector_math
 from gpumap.trace.control import repeat, when
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import (
     Lanes,
     bit_is_set,
+    converted,
     floor,
     function,
     lanes,
     maximum,
     minimum,
+    narrow,
     sqrt,
     where,
     worst,
 )
 from gpumap.trace.memory import variables
+from gpumap.trace.operations import REAL
 from gpumap.trace.vector_math import (
     by_c_library,
     exact_product,
@@ -40,14 +46,14 @@ _ERFC_PIVOT = 3.75
 
 
 def _with_sign(size: Lanes, x: Lanes) -> Lanes:
-    return where(bit_is_set(x, 63), -size, size)
+    return where(bit_is_set(x, float_format().size - 1), -size, size)
 
 
 @function
 def log1p(x: Lanes) -> Lanes:
     rounded = 1.0 + x
     value = log(rounded) + (x - (rounded - 1.0)) / rounded
-    return patched(value, (x > -1.0) & (x < 1e300), lambda: by_c_library("log1p", x))
+    return patched(value, (x > -1.0) & (x < float_format().huge), lambda: by_c_library("log1p", x))
 
 
 @function
@@ -57,12 +63,16 @@ def atan2(y: Lanes, x: Lanes) -> Lanes:
     far = low > math.tan(math.pi / 8) * high
     s = where(far, low - high, low) / where(far, low + high, high)
     square = (s * s).rounded
-    angle = s + s * square * polynomial(square, [(-1) ** (n // 2) / n for n in range(3, 45, 2)])
+    angle = s + s * square * polynomial(
+        square, [(-1) ** (n // 2) / n for n in range(3, float_format().pick(45, 19), 2)]
+    )
     eighths = where(far, 1.0, 0.0)
     for mirrored, whole in ((steep, 2.0), (x < 0.0, 4.0)):
         angle, eighths = where(mirrored, -angle, angle), where(mirrored, whole - eighths, eighths)
     value = _with_sign(angle + eighths * (_PI_LOW / 4) + eighths * (math.pi / 4), y)
-    return patched(value, (high > 0.0) & (high < 1e300), lambda: by_c_library("atan2", y, x))
+    return patched(
+        value, (high > 0.0) & (high < float_format().huge), lambda: by_c_library("atan2", y, x)
+    )
 
 
 def _other_leg(x: Lanes) -> Lanes:
@@ -73,13 +83,17 @@ def _other_leg(x: Lanes) -> Lanes:
 def sinh(x: Lanes) -> Lanes:
     grown = expm1(abs(x))
     value = _with_sign(0.5 * (grown + grown / (grown + 1.0)), x)
-    return patched(value, abs(x) < 700, lambda: by_c_library("sinh", x))
+    return patched(value, abs(x) < float_format().exp_limit, lambda: by_c_library("sinh", x))
 
 
 @function
 def cosh(x: Lanes) -> Lanes:
     grown = exp(abs(x))
-    return patched(0.5 * grown + 0.5 / grown, abs(x) < 700, lambda: by_c_library("cosh", x))
+    return patched(
+        0.5 * grown + 0.5 / grown,
+        abs(x) < float_format().exp_limit,
+        lambda: by_c_library("cosh", x),
+    )
 
 
 @function
@@ -103,13 +117,15 @@ def logistic(x: Lanes) -> Lanes:
 @function
 def asinh(x: Lanes) -> Lanes:
     value = _with_sign(log1p(abs(x) + x * x / (1.0 + sqrt(1.0 + x * x))), x)
-    return patched(value, abs(x) < 1e150, lambda: by_c_library("asinh", x))
+    return patched(value, abs(x) < float_format().huge ** 0.5, lambda: by_c_library("asinh", x))
 
 
 @function
 def acosh(x: Lanes) -> Lanes:
     value = log1p(x - 1.0 + sqrt((x - 1.0) * (x + 1.0)))
-    return patched(value, (x >= 1.0) & (x < 1e150), lambda: by_c_library("acosh", x))
+    return patched(
+        value, (x >= 1.0) & (x < float_format().huge ** 0.5), lambda: by_c_library("acosh", x)
+    )
 
 
 @function
@@ -121,7 +137,11 @@ def atanh(x: Lanes) -> Lanes:
 def cbrt(x: Lanes) -> Lanes:
     root = power(abs(x), lanes(1 / 3))
     value = _with_sign(root + (abs(x) / (root * root) - root) * (1 / 3), x)  # 1/3 is rounded.
-    return patched(value, (abs(x) > 1e-300) & (abs(x) < 1e300), lambda: by_c_library("cbrt", x))
+    return patched(
+        value,
+        (abs(x) > float_format().tiny) & (abs(x) < float_format().huge),
+        lambda: by_c_library("cbrt", x),
+    )
 
 
 @cache
@@ -160,7 +180,7 @@ def _exprel(x: Lanes, *, order: int) -> Lanes:
     if not order:
         return where(x.equals(0.0), 1.0, expm1(x) / x)
     reach, terms = order + 1.0, [Fraction(1, order + 1)]
-    while terms[-1] > 1e-18 * terms[0]:
+    while terms[-1] > float_format().pick(1e-18, 1e-9) * terms[0]:
         terms.append(terms[-1] * (order + 1) / (order + 1 + len(terms)))
     grown, inverse = exp(x), 1.0 / x
     near = grown * polynomial(x * (-1 / reach), list(map(float, terms)))
@@ -170,21 +190,31 @@ def _exprel(x: Lanes, *, order: int) -> Lanes:
     return where(abs(x) < reach, near, far)
 
 
+def _legendre_fraction(a: float, depth: int) -> list[list[float]]:
+    """The two polynomials whose ratio is near exp(x) x^-a times the upper incomplete gamma."""
+    top, bottom = Polynomial([0.0]), Polynomial([1.0])
+    for n in reversed(range(depth)):
+        top, bottom = bottom, Polynomial([2 * n + 1 - a, 1]) * bottom - (n + 1) * (n + 1 - a) * top
+    return [list(top.coef / math.gamma(a)), list(bottom.coef)]
+
+
 @function
 def _small_gammainc(x: Lanes, *, a: float) -> Lanes:
-    """One series of positive terms, which reaches as far as the value differs from 1."""
-    reach, terms = 38.0 + 3 * a, [Fraction(1 / math.gamma(a + 1))]
-    sizes = [1.0]
-    while sizes[-1] > 1e-17 * max(sizes):
-        sizes.append(sizes[-1] * reach / (a + len(terms)))
-        terms.append(terms[-1] * 32 / (Fraction(a) + len(terms)))
-    near = minimum(reach, x)
+    """A series of positive terms up to `reach`, and a continued fraction beyond."""
+    reach, terms = 5.0 + a, [1 / math.gamma(a + 1)]
+    while terms[-1] * reach ** (len(terms) - 1) > float_format().pick(1e-17, 1e-8) * terms[0]:
+        terms.append(terms[-1] / (a + len(terms)))
+    near = minimum(60.0, x)
     root = power(near, lanes(a % 1)) if a % 1 else lanes(1.0)
     for _ in range(int(a)):
         root = root * near
-    # In powers of x/32, as those of x would overflow.
-    value = root * exp(-near) * polynomial(near * (1 / 32), list(map(float, terms)))
-    return where(x >= reach, 1.0, where(x < 0.0, math.nan, value))
+    factor = (root * exp(-near)).rounded
+    # In powers of x/8, as those of x would overflow in single precision.
+    series = polynomial(minimum(reach, x) * 0.125, [c * 8.0**n for n, c in enumerate(terms)])
+    top, bottom = (polynomial(near, x) for x in _legendre_fraction(a, float_format().pick(14, 5)))
+    return where(
+        x > reach, 1.0 - factor * (top / bottom), where(x < 0.0, math.nan, factor * series)
+    )
 
 
 @function
@@ -203,7 +233,11 @@ def _gammainc(a: Lanes, x: Lanes, log_gamma: Lanes) -> Lanes:
 
 def gammainc(a: Lanes, x: Lanes, log_gamma: Lanes) -> Lanes:
     is_small = a.known is not None and a.known <= 6
-    return _small_gammainc(x, a=a.known) if is_small else _gammainc(a, x, log_gamma)
+    return (
+        _small_gammainc(x, a=a.known)
+        if is_small
+        else _gammainc(a, Lanes(converted(x, REAL)), log_gamma)
+    )
 
 
 _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
@@ -228,4 +262,15 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "either": maximum,
     "pi": lambda: lanes(math.pi),
 }
-LANES = Algebra(lambda value: lanes(float(value)), _FUNCTIONS)
+
+
+def _narrowed(body: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Time is a double, but its sine need not be."""
+    return lambda *arguments: narrow(body(*arguments))
+
+
+_OF_PHASES = ("floor", "abs", "min", "max", "recip", "sqrt", "pi")
+LANES = Algebra(
+    lambda value: lanes(float(value)),
+    {name: body if name in _OF_PHASES else _narrowed(body) for name, body in _FUNCTIONS.items()},
+)

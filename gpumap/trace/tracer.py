@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from gpumap.trace.naming import Namer
-from gpumap.trace.operations import INDEX, Array, Function, Operation, Program
+from gpumap.trace.operations import INDEX, REAL, Array, Function, Operation, Program
 
 
 class Target(NamedTuple):
@@ -16,6 +16,8 @@ class Target(NamedTuple):
     """Orbits that advance together."""
     fused: bool
     """Whether the processor has fused multiply-add."""
+    precision: str = REAL
+    """The kind of arrays, and of values that are made from constants alone."""
 
 
 THREAD = Target(width=1, fused=True)
@@ -24,6 +26,7 @@ THREAD = Target(width=1, fused=True)
 class Trace:
     def __init__(self, target: Target, namer: Namer | None) -> None:
         self.target, self.namer = target, namer
+        self.precision = target.precision
         self.functions: dict[Any, Function] = {}
         self._block: list[Operation] = []
         self._constants: dict[tuple[str, str], Operation] = {}
@@ -86,13 +89,16 @@ class Trace:
         self._block, self._contents = outer, {}
 
     @contextmanager
-    def function(self, key: Any, name: str, arity: int = 0) -> Iterator[Function]:
+    def function(
+        self, key: Any, name: str, arity: int = 0, precision: str | None = None
+    ) -> Iterator[Function]:
         taken = {function.name for function in self.functions.values()}
         function = Function(f"{name}_{len(taken)}" if name in taken else name, arity)
-        outer = self._block, self._values, self._contents
+        outer = self._block, self._values, self._contents, self.precision
+        self.precision = precision or self.precision
         self._block, self._values, self._contents = function.body, {}, {}
         yield function
-        self._block, self._values, self._contents = outer
+        self._block, self._values, self._contents, self.precision = outer
         self.functions[key] = function
 
 

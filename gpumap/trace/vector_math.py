@@ -5,16 +5,16 @@ take the C library's answer, which leaves the other lanes' bits as they are.
 """
 
 import math
-import struct
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import NamedTuple
 
 from gpumap.trace.control import Flag, when
+from gpumap.trace.formats import FORMATS, float_format
 from gpumap.trace.lanes import (
     Lanes,
     Real,
     bit_is_set,
+    converted,
     floor,
     function,
     lanes,
@@ -22,33 +22,15 @@ from gpumap.trace.lanes import (
     on_bits,
     operation,
     where,
+    widest,
 )
 from gpumap.trace.memory import variables
+from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import current
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436026")
-_ROUNDER = 1.5 * 2.0**52
-"""Adding it rounds to a whole number, which then stands in the low bits."""
-_SMALLEST_NORMAL = 2.0**-1022
 ROUGH_LOG_ERROR = 0.06
-
-
-class Format(NamedTuple):
-    mantissa: int
-    exp_limit: float
-
-    @property
-    def epsilon(self) -> float:
-        return 2.0**-self.mantissa
-
-
-def float_format() -> Format:
-    return Format(52, 700.0)
-
-
-def _bits(value: float) -> int:
-    return int(struct.unpack("q", struct.pack("d", value))[0])
 
 
 def _pieces(value: Fraction, bits: int, count: int) -> list[float]:
@@ -61,6 +43,11 @@ def _pieces(value: Fraction, bits: int, count: int) -> list[float]:
     return [*pieces, float(value)]
 
 
+def _halves(value: Fraction) -> list[float]:
+    """The first stays exact when multiplied by any exponent."""
+    return _pieces(value, float_format().pick(40, 15), 2)
+
+
 def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     """Estrin's scheme, lowest power first: its chains are shorter than Horner's."""
     terms: list[Real] = list(coefficients)
@@ -71,7 +58,10 @@ def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
 
 
 def by_c_library(name: str, *arguments: Lanes) -> Lanes:
-    return operation("library", *arguments, detail=name)
+    doubles = (converted(x, REAL) for x in arguments)
+    return Lanes(
+        converted(Lanes(current().pure("library", REAL, *doubles, detail=name)), widest(arguments))
+    )
 
 
 def patched(value: Lanes, usual: Flag, other: Callable[[], Lanes]) -> Lanes:
@@ -82,17 +72,18 @@ def patched(value: Lanes, usual: Flag, other: Callable[[], Lanes]) -> Lanes:
 
 
 def _is_normal(x: Lanes) -> Flag:
-    return (x >= _SMALLEST_NORMAL) & (x < math.inf)
+    return (x >= 2.0 ** (1 - float_format().bias)) & (x < math.inf)
 
 
 def _small_expm1(small: Lanes) -> Lanes:
     """For abs(small) < 0.35."""
-    return small + small * small * polynomial(small, [1 / math.factorial(n) for n in range(2, 14)])
+    terms = [1 / math.factorial(n) for n in range(2, float_format().pick(14, 8))]
+    return small + small * small * polynomial(small, terms)
 
 
 def _power_of_two(shifted: Lanes) -> Lanes:
-    """2^k, where shifted = k + _ROUNDER."""
-    return on_bits(shifted, ("add", 1023), ("shl", 52))
+    """2^k, where shifted = k + the rounder."""
+    return on_bits(shifted, ("add", float_format().bias), ("shl", float_format().mantissa))
 
 
 def _scaled_exp(small: Lanes, shifted: Lanes) -> Lanes:
@@ -100,10 +91,10 @@ def _scaled_exp(small: Lanes, shifted: Lanes) -> Lanes:
 
 
 def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
-    """x less the nearest multiple k of ln(2), and k + _ROUNDER."""
-    shifted = x * (1 / math.log(2)) + _ROUNDER
-    for piece in _pieces(_LN2, 40, 2):
-        x = x.rounded - (shifted - _ROUNDER) * piece
+    """x less the nearest multiple k of ln(2), and k + the rounder."""
+    shifted = x * (1 / math.log(2)) + float_format().rounder
+    for piece in _halves(_LN2):
+        x = x.rounded - (shifted - float_format().rounder) * piece
     return x, shifted
 
 
@@ -117,28 +108,35 @@ def expm1(x: Lanes) -> Lanes:
     small, shifted = _reduced(maximum(-50.0, x))
     scale = _power_of_two(shifted)
     value = (scale - 1.0) + scale * _small_expm1(small)
-    return patched(value, x < 700, lambda: by_c_library("expm1", x))
+    return patched(value, x < float_format().exp_limit, lambda: by_c_library("expm1", x))
 
 
 @function
 def exp(x: Lanes) -> Lanes:
-    vanishes = x < -746  # The tails of pulses are common, so they do without the library.
+    vanishes = x < float_format().pick(
+        -746, -86
+    )  # The tails of pulses are common, so they do without the library.
     value = where(vanishes, 0.0, _exp_of_sum(x, None))
-    return patched(value, (abs(x) < 700) | vanishes, lambda: by_c_library("exp", x))
+    return patched(
+        value, (abs(x) < float_format().exp_limit) | vanishes, lambda: by_c_library("exp", x)
+    )
 
 
 def _split(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and f with x = 2^k * (1 + f), where 1 + f is within a factor sqrt(2) of 1."""
-    lowest = _bits(math.sqrt(0.5))
-    offset = ("add", _bits(1.0) - lowest)
-    exponent = on_bits(x, offset, ("lshr", 52), ("or", _bits(2.0**52))) - (2.0**52 + 1023)
-    return exponent, on_bits(x, offset, ("and", 2**52 - 1), ("add", lowest)) - 1.0
+    own = float_format()
+    lowest, whole = own.bits(math.sqrt(0.5)), 2**own.mantissa
+    offset = ("add", own.bits(1.0) - lowest)
+    exponent = on_bits(x, offset, ("lshr", own.mantissa), ("or", own.bits(whole))) - (
+        whole + own.bias
+    )
+    return exponent, on_bits(x, offset, ("and", whole - 1), ("add", lowest)) - 1.0
 
 
 def _atanh_tail(s: Lanes) -> Lanes:
     """2 atanh(s) / s - 2."""
     square = (s * s).rounded
-    return square * polynomial(square, [2 / n for n in range(3, 23, 2)])
+    return square * polynomial(square, [2 / n for n in range(3, float_format().pick(23, 11), 2)])
 
 
 def _log_near_one(f: Lanes) -> Lanes:
@@ -149,7 +147,7 @@ def _log_near_one(f: Lanes) -> Lanes:
 @function
 def log(x: Lanes) -> Lanes:
     exponent, f = _split(x)
-    high, low = _pieces(_LN2, 40, 2)
+    high, low = _halves(_LN2)
     value = _log_near_one(f) + exponent * low + exponent * high
     return patched(value, _is_normal(x), lambda: by_c_library("log", x))
 
@@ -159,7 +157,8 @@ def exact_product(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
     product = (a * b).rounded
     if current().target.fused:
         return product, operation("fma", a, b, -product)
-    a_high, b_high = (on_bits(x, ("add", 2**26), ("and", -(2**27))) for x in (a, b))
+    cut = 2 ** float_format().pick(27, 12)
+    a_high, b_high = (on_bits(x, ("add", cut // 2), ("and", -cut)) for x in (a, b))
     a_low, b_low = a - a_high, b - b_high
     return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
 
@@ -172,7 +171,7 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
     s = (f * inverse).rounded
     product, lost = exact_product(s, divisor)
     s_low = (f - product - lost - s * (f - (divisor - 2.0))) * inverse
-    ln2_high, ln2_low = _pieces(_LN2, 40, 2)
+    ln2_high, ln2_low = _halves(_LN2)
     whole, part = (exponent * ln2_high).rounded, s + s
     head = whole + part
     tail = (whole - head + part) + (s * _atanh_tail(s) + s_low * (2.0 + 2.0 * s * s))
@@ -185,11 +184,13 @@ def _long_log(x: Lanes) -> tuple[Lanes, Lanes]:
 def _root(x: Lanes, *, fraction: float) -> Lanes:
     """x^fraction for a constant between 0 and 1, which needs no extra precision."""
     exponent, f = _split(x)
-    high, low = _pieces(Fraction(fraction), 40, 2)
+    high, low = _halves(Fraction(fraction))
     rest = fraction * _log_near_one(f) + exponent * (low * math.log(2))
-    shifted = exponent * high + rest * (1 / math.log(2)) + _ROUNDER
-    value = _scaled_exp(rest + (exponent * high - (shifted - _ROUNDER)) * math.log(2), shifted)
-    usual = (x > 1e-300) & (x < 1e300)
+    shifted = exponent * high + rest * (1 / math.log(2)) + float_format().rounder
+    value = _scaled_exp(
+        rest + (exponent * high - (shifted - float_format().rounder)) * math.log(2), shifted
+    )
+    usual = (x > float_format().tiny) & (x < float_format().huge)
     return patched(value, usual, lambda: by_c_library("pow", x, lanes(fraction)))
 
 
@@ -210,14 +211,14 @@ def _power(x: Lanes, y: Lanes) -> Lanes:
 
 
 def _reduced_sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Those of x less the nearest multiple of pi/2, and that multiple + _ROUNDER."""
-    quadrant = x * (2 / math.pi) + _ROUNDER
+    """Those of x less the nearest multiple of pi/2, and that multiple + the rounder."""
+    quadrant = x * (2 / math.pi) + float_format().rounder
     r = x
-    for piece in _pieces(_HALF_PI, 33, 3):
-        r = r - (quadrant - _ROUNDER) * piece
+    for piece in _pieces(_HALF_PI, float_format().pick(33, 11), 3):
+        r = r - (quadrant - float_format().rounder) * piece
     square = (r * r).rounded
-    odd = [(-1) ** (n // 2) / math.factorial(n) for n in range(3, 19, 2)]
-    even = [(-1) ** (n // 2) / math.factorial(n) for n in range(4, 18, 2)]
+    odd = [(-1) ** (n // 2) / math.factorial(n) for n in range(3, float_format().pick(19, 11), 2)]
+    even = [(-1) ** (n // 2) / math.factorial(n) for n in range(4, float_format().pick(18, 12), 2)]
     sine = r + r * square * polynomial(square, odd)
     cosine = 1.0 + square * (square * polynomial(square, even) - 0.5)
     return sine, cosine, quadrant
@@ -229,7 +230,7 @@ def sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
     turned, opposite = bit_is_set(quadrant, 0), bit_is_set(quadrant, 1)
     pair = where(turned, cosine, sine), where(turned, -sine, cosine)
     result = variables([where(opposite, -value, value) for value in pair])
-    unusual = ~(abs(x) < 1e6)
+    unusual = ~(abs(x) < float_format().pick(1e6, 1e4))
     with when(unusual.any(), rare=True):
         result.write([by_c_library("sin", x), by_c_library("cos", x)], unusual)
     return result[0], result[1]
@@ -240,12 +241,16 @@ def tan(x: Lanes) -> Lanes:
     sine, cosine, quadrant = _reduced_sine_and_cosine(x)
     turned = bit_is_set(quadrant, 0)
     value = where(turned, -cosine, sine) / where(turned, sine, cosine)
-    return patched(value, abs(x) < 1e6, lambda: by_c_library("tan", x))
+    return patched(value, abs(x) < float_format().pick(1e6, 1e4), lambda: by_c_library("tan", x))
 
 
 def mod(x: Lanes, divisor: Lanes) -> Lanes:
     """The remainder with the sign of the divisor, and smaller than it."""
-    if divisor.known is not None and 1e-290 < divisor.known < 1e290 and current().target.fused:
+    if (
+        divisor.known is not None
+        and 1e10 * float_format().tiny < divisor.known < 1e-10 * float_format().huge
+        and current().target.fused
+    ):
         return _wrap(x, period=divisor.known)
     return _mod(x, divisor)
 
@@ -254,7 +259,11 @@ def mod(x: Lanes, divisor: Lanes) -> Lanes:
 def _wrap(x: Lanes, *, period: float) -> Lanes:
     quotient = floor(x * (1 / period))
     rest = x.rounded - quotient * period
-    rest = patched(rest, abs(quotient) < 2.0**40, lambda: by_c_library("fmod", x, lanes(period)))
+    rest = patched(
+        rest,
+        abs(quotient) < 2.0 ** float_format().pick(40, 16),
+        lambda: by_c_library("fmod", x, lanes(period)),
+    )
     rest = where(rest < 0.0, rest + period, rest)
     return where(rest >= period, rest - period, rest)
 
@@ -263,22 +272,30 @@ def _wrap(x: Lanes, *, period: float) -> Lanes:
 def _mod(x: Lanes, divisor: Lanes) -> Lanes:
     quotient = floor(x / divisor)
     product, lost = exact_product(quotient, divisor)
-    usual = (abs(quotient) < 2.0**40) & (abs(divisor) < 1e290)
+    usual = (abs(quotient) < 2.0 ** float_format().pick(40, 16)) & (
+        abs(divisor) < 1e-10 * float_format().huge
+    )
     rest = patched(x - product - lost, usual, lambda: by_c_library("fmod", x, divisor))
     rest = where(where(divisor < 0.0, -rest, rest) < 0.0, rest + divisor, rest)
     return where(abs(rest) >= abs(divisor), rest - divisor, rest)
 
 
-def _upper_bits(x: Lanes) -> Lanes:
-    return on_bits(x, ("lshr", 32), ("or", _bits(2.0**52))) - 2.0**52
+def _upper_bits(x: Lanes) -> tuple[Lanes, float, int]:
+    """As a number; the same for 1; and how many bits were left off."""
+    own = FORMATS[widest([x])]
+    dropped, whole = own.pick(32, 10), 2.0**own.mantissa
+    upper = on_bits(x, ("lshr", dropped), ("or", own.bits(whole))) - whole
+    return upper, float(own.bits(1.0) >> dropped), dropped
 
 
 def rough_root(x: Lanes, degree: int) -> Lanes:
     """x^(1/degree) within 6%, for step control: a float's bits are nearly its logarithm."""
-    upper, one = _upper_bits(x), float(_bits(1.0) >> 32)
-    return on_bits(upper * (1 / degree) + (one - one / degree) + _ROUNDER, ("shl", 32))
+    upper, one, dropped = _upper_bits(x)
+    shifted = upper * (1 / degree) + (one - one / degree) + FORMATS[widest([x])].rounder
+    return on_bits(shifted, ("shl", dropped))
 
 
 def rough_log(x: Lanes) -> Lanes:
     """A lower bound of log(x), within ROUGH_LOG_ERROR, for normal numbers."""
-    return (_upper_bits(x) - float(_bits(1.0) >> 32)) * (math.log(2) / 2**20)
+    upper, one, dropped = _upper_bits(x)
+    return (upper - one) * (math.log(2) / 2 ** (FORMATS[widest([x])].mantissa - dropped))

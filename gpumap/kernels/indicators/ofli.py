@@ -6,11 +6,11 @@ import numpy as np
 
 from gpumap.kernels import deviations
 from gpumap.kernels.design import Controls, Design, Fields
-from gpumap.kernels.frame import TINY
 from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.indicators.fli import Fli
 from gpumap.kernels.scales import Start
 from gpumap.trace.control import Whole
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, where
 
 
@@ -30,6 +30,6 @@ class Ofli(Fli):
     def square(self, sample: Sample, j: Whole) -> Lanes:
         flow, vector, dot = sample.flow, sample.frame.deviation(j), sample.frame.dot
         speed = dot(flow, flow)
-        along = dot(vector, flow) * where(speed > TINY, 1.0 / speed, 0.0)
+        along = dot(vector, flow) * where(speed > float_format().tiny, 1.0 / speed, 0.0)
         rest = [x - along * f for x, f in zip(vector, flow)]
         return dot(rest, rest)

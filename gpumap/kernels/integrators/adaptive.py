@@ -7,7 +7,7 @@ import numpy as np
 
 from gpumap.kernels import jumps, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.frame import TINY, Frame
+from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.lookout import Lookout, Sighting
 from gpumap.kernels.observer import observe
@@ -15,6 +15,7 @@ from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, Whole, when
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, maximum, minimum, where, worst
 from gpumap.trace.memory import Slots, local, shared, variables
 from gpumap.trace.vector_math import rough_root
@@ -59,7 +60,7 @@ class Trial(NamedTuple):
     def set_vector(self, frame: Frame, j: Whole, vector: Vector, error: Vector) -> None:
         self.vectors.row(j, frame.size).write(vector)
         square = frame.dot(vector, vector)
-        relative = frame.dot(error, error) / maximum(TINY, square) + 0.0 * square
+        relative = frame.dot(error, error) / maximum(float_format().tiny, square) + 0.0 * square
         self.error.set(worst(self.error.get(), relative))
 
 

@@ -9,7 +9,7 @@ from gpumap.kernels.integrators.adaptive import Embedded, Trial
 from gpumap.kernels.integrators.base import COEFFICIENTS
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import loop
-from gpumap.trace.lanes import Lanes
+from gpumap.trace.lanes import Lanes, narrow
 from gpumap.trace.memory import shared
 
 DOPRI8_A = [[Fraction(entry) for entry in row] for row in COEFFICIENTS["dopri8"]["a"]]
@@ -94,9 +94,11 @@ class Dopri8(Embedded):
         def tangent(stage: int, vector: Vector) -> Vector:
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
-        end, error = method(frame.state.read(), orbit.signed(step), field)
+        end, error = method(frame.state.read(), narrow(orbit.signed(step)), field)
         trial.set_state(end, error)
         half = orbit.size // 2 * orbit.equations.is_newtonian  # Stages then have no velocities.
         trial.slopes.write([*slopes[0], *end[half : 2 * half], *slopes[-1][half:]])
         for j in loop(0, frame.count):
-            trial.set_vector(frame, j, *method(frame.vector(j).read(), orbit.signed(step), tangent))
+            trial.set_vector(
+                frame, j, *method(frame.vector(j).read(), narrow(orbit.signed(step)), tangent)
+            )

@@ -15,13 +15,14 @@ from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, everywhere, repeat, when
-from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, where
+from gpumap.trace.formats import float_format
+from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, narrow, where
 from gpumap.trace.memory import local, variables
 
 _STEPS_PER_CHECK = 16
 """The most steps between two checks of the energy."""
-_ROUNDING_VARIANCE = 16 * 2.0**-104
-"""What one step's rounding may add to the squared energy error, at six sigma."""
+_ROUNDING_VARIANCE = 16
+"""What one step's rounding may add to the squared energy error, at six sigma, in epsilon^2."""
 MAX_REFINEMENT = 4096
 """An orbit fails when it needs a step this much shorter than its first."""
 
@@ -72,7 +73,7 @@ def _breaks_energy_bound(orbit: Orbit, terms: Vector, steps: Lanes) -> Flag:
     noise = record.energy_noise.get() + steps * dot(terms, terms)
     record.energy_noise.set(noise)
     excess = maximum(0.0, record.energy_drift.get() - record.energy_bound.get())
-    return ~(excess * excess <= _ROUNDING_VARIANCE * noise)
+    return ~(excess * excess <= _ROUNDING_VARIANCE * float_format().epsilon ** 2 * noise)
 
 
 def _take_steps(
@@ -83,7 +84,8 @@ def _take_steps(
     A suspect step is the last; resting lanes step by 0.
     """
     lookout, record = Lookout(orbit), orbit.record
-    time, taken, length = variables([orbit.now]), variables([0.0]), variables([step])
+    time, taken, length = variables([orbit.now]), variables([0.0]), variables([narrow(step)])
+    planned = narrow(planned)
     suspect, coarse = variables([0.0]), variables([0.0])
 
     def glimpse(closed: Lanes | None) -> Vector:
@@ -93,7 +95,7 @@ def _take_steps(
 
     before = variables(glimpse(None))
     for body in bodies:
-        body.join(orbit.signed(step), time.get())
+        body.join(orbit.signed(length.get()), time.get())
     with repeat() as leave_if:
         current = length.get()
         for body in bodies:

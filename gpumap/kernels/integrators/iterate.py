@@ -9,12 +9,12 @@ from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, everywhere, loop, when
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, all_finite, dot, floor, lanes, where
 from gpumap.trace.memory import Slots, local, variables
 
 _STRIDE = 32
 """The iterations that stay in registers, where nothing needs the samples between."""
-_SAFE_SQUARE = 1e200
 
 
 def iterate(
@@ -40,7 +40,8 @@ def _is_aligned(time: Lanes) -> Flag:
 
 def _is_safe(frame: Frame, vectors: Slots) -> Flag:
     square = frame.dot(vectors.read(), vectors.read()) if frame.count else lanes(1.0)
-    return (square > 1 / _SAFE_SQUARE) & (square < _SAFE_SQUARE)
+    bound = float_format().pick(1e200, 1e30)
+    return (square > 1 / bound) & (square < bound)
 
 
 def _stride(orbit: Orbit, wanted: Flag) -> Flag:
@@ -118,7 +119,7 @@ class Iteration(Integrator):
             finite &= all_finite(frame.squares.read()) if frame.count else everywhere(True)
         failed = moved & ~finite & ~escaped
         with when((failed | escaped).any(), rare=True):
-            is_huge = dot(before, before) > 1e60
+            is_huge = dot(before, before) > float_format().pick(1e60, 1e18)
             cause = where(is_huge, float(Cause.OVERFLOW), float(Cause.LEFT_DOMAIN))
             orbit.end(failed, Status.FAILED, cause)
             jumps.escape(orbit, event, escaped)

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from gpumap.trace.control import Counter, Flag, loop, repeat, when
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, lanes, minimum, sqrt, where
 from gpumap.trace.memory import shared, variables
-from gpumap.trace.vector_math import exp, float_format, polynomial, sin_cos
+from gpumap.trace.vector_math import exp, polynomial, sin_cos
 
 _USUAL_ARGUMENT = 0.6
 """Up to this beta X^2 the short series of c4 and c5 are exact."""
@@ -46,7 +47,10 @@ def _from_series(x: Any, beta: Any, c4: Any, c5: Any) -> list[Any]:
 def _at_any_argument(x: Lanes, beta: Lanes) -> list[Lanes]:
     z, root, inverse = beta * x * x, sqrt(abs(beta)), 1.0 / beta
     c4, c5 = (
-        polynomial(-z.rounded, [1 / math.factorial(k + 2 * n) for n in range(12)]) for k in (4, 5)
+        polynomial(
+            -z.rounded, [1 / math.factorial(k + 2 * n) for n in range(float_format().pick(12, 7))]
+        )
+        for k in (4, 5)
     )
     sine, cosine = sin_cos(where(beta > 0.0, root * x, 0.0))
     grown = exp(minimum(where(beta > 0.0, 0.0, root * abs(x)), float_format().exp_limit - 1))
@@ -137,7 +141,7 @@ class Drift:
                 x, _from_series(x, beta, _horner(z, 4, 2), _horner(z, 5, 2)), r0, eta, zeta, time
             )[0]
         )
-        z, terms = _rounded(beta * (x * x)), 7 if float_format().mantissa > 23 else 4
+        z, terms = _rounded(beta * (x * x)), float_format().pick(7, 4)
         g = _from_series(x, beta, _horner(z, 4, terms), _horner(z, 5, terms))
         change, _ = _halley(x, g, r0, eta, zeta, time)
         reach = 0.5 * float_format().epsilon ** (1 / 3)

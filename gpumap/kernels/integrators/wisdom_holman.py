@@ -34,8 +34,8 @@ _ERRORS = {
 }
 """The relative error is near a eps x^m + b eps^2 x^n, for a step of x radians at pericentre and a
 perturbation eps. These are (a, m, b, n)."""
-_LEEWAY = 3.0
-"""How much faster than at its start an orbit may sweep past another body before it is redone."""
+_LEEWAY = 10.0
+"""A passage may err by so many times the tolerance before its orbit is redone."""
 
 
 def _widest_angle(scheme: str) -> float:
@@ -59,11 +59,24 @@ def perturbation(start: Start) -> np.ndarray:
     return np.asarray(np.maximum((kicks * (r**2).sum(axis=1) / mu).max(axis=0), mu[-1] / mu[0] - 1))
 
 
+def _passage_angle(scheme: str, start: Start, tolerance: float) -> np.ndarray:
+    """The most radians of one body's passage by another that a step may take."""
+    a, m, _, _ = _ERRORS[scheme]
+    return np.asarray(
+        np.minimum(
+            (_LEEWAY * tolerance / (a * perturbation(start))) ** (1 / m), _widest_angle(scheme)
+        )
+    )
+
+
 def natural_angle(scheme: str, start: Start, tolerance: float) -> np.ndarray:
-    a, m, b, n = _ERRORS[scheme]
+    _, m, b, n = _ERRORS[scheme]
     size = perturbation(start)
-    angles = (tolerance / (a * size)) ** (1 / m), (tolerance / (b * size**2)) ** (1 / n)
-    return np.asarray(np.minimum(np.minimum(*angles), _widest_angle(scheme) / _LEEWAY))
+    angles = (
+        _passage_angle(scheme, start, tolerance) / max(_LEEWAY ** (1 / m), 2),
+        (tolerance / (b * size**2)) ** (1 / n),
+    )
+    return np.asarray(np.minimum(*angles))
 
 
 class _Planets(Body):
@@ -119,13 +132,15 @@ class _Planets(Body):
         orbit, state = self.orbit, self.state.read()
         names = ("pair_distances", "pair_speeds", "pair_mu")
         pairs = zip(*(orbit.evaluate(orbit.equations.parts[name], state) for name in names))
-        time = step / orbit.record.widest_angle.get()
-        square, coarse = (time * time).rounded, []
-        for distance, speed, mu in pairs:
-            fall, stirring = square * mu, speed * 1e-8
+        squares = [
+            ((step / angle) * (step / angle)).rounded for angle in orbit.record.widest_angle.read()
+        ]
+        planets, coarse = orbit.design.system.planets, []
+        for (distance, speed, mu), pair in zip(pairs, planets.pairs() if planets else ()):
+            fall, stirring = squares[pair.first > 0] * mu, speed * 1e-8
             deflects = mu * mu > stirring * stirring * distance
             coarse.append(
-                (deflects & (square * speed > distance))
+                (deflects & (squares[0] * speed > distance))
                 | (fall * fall > distance * distance * distance)
             )
         return reduce(Flag.__or__, coarse, everywhere(False))
@@ -163,12 +178,17 @@ class WisdomHolman(FixedStep):
         )
 
     def fields(self, design: Design) -> Widths:
-        return super().fields(design) | {"widest_angle": 1}
+        return super().fields(design) | {
+            "widest_angle": 2
+        }  # of a passage, and of a fall between planets
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         super().start(design, fields, start, controls)
-        angle = _LEEWAY * natural_angle(self.scheme, start, controls["tolerance"])
-        fields["widest_angle"][:] = _widest_angle(self.scheme) if controls["fixed_step"] else angle
+        fields["widest_angle"][:] = _widest_angle(self.scheme)
+        if not controls["fixed_step"]:
+            angle = _passage_angle(self.scheme, start, controls["tolerance"])
+            fall = (100 * _LEEWAY * controls["tolerance"] / _ERRORS[self.scheme][2]) ** 0.25
+            fields["widest_angle"][:] = angle, np.minimum(angle, fall)
         if not design.system.is_perturbed:
             fields["widest_angle"][:] = np.inf
 

@@ -1,0 +1,126 @@
+"""Kernels against release 0.1.0, against plain numba and in single precision; compile times."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from benchmarks.report import (
+    RATIO_HEADER,
+    against,
+    in_turns,
+    kernel_seconds,
+    print_table,
+    seconds_of,
+)
+from tests.support import ROOT, one_degree, shrunk
+
+RELEASE = "9800721"
+_RUN = """import gpumap, json, sys
+result = gpumap.run(json.loads(sys.argv[1]), backend="cpu", threads=1, progress=False)
+print(result.attrs["compute_seconds"])"""
+
+
+def _in_a_process(package: Path | str, cache: str, document: dict[str, Any]) -> float:
+    environment = os.environ | {"PYTHONPATH": str(package), "GPUMAP_CACHE": cache}
+    command = [sys.executable, "-c", _RUN, json.dumps(document)]
+    return float(subprocess.check_output(command, env=environment, cwd=cache))
+
+
+def _against_the_release() -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        for preset, points, target in (("henon-heiles", 40, 1.4), ("standard-map", 120, 2)):
+            runs = {
+                x: partial(_in_a_process, x, cache, shrunk(preset, points)) for x in (old, ROOT)
+            }
+            times = in_turns(runs, 5)
+            yield against(f"the `{preset}` preset, against 0.1.0", times[old] / times[ROOT], target)
+
+
+@numba.njit(fastmath=True)
+def _henon_exponents(starts: np.ndarray, iterations: int) -> np.ndarray:
+    found = np.empty(len(starts))
+    for cell, x in enumerate(starts):
+        y, u, v, total = 0.0, 1.0, 0.0, 0.0
+        for _ in range(iterations // 10):
+            for _ in range(10):
+                x, y, u, v = 1 - 1.4 * x * x + y, 0.3 * x, v - 2.8 * x * u, 0.3 * u
+            norm = np.sqrt(u * u + v * v)
+            u, v, total = u / norm, v / norm, total + np.log(norm)
+        found[cell] = total / iterations
+    return found
+
+
+def _henon_map() -> list[str]:
+    model = {"map": ["1 - 1.4*x^2 + y", "0.3*x"], "variables": ["x", "y"]}
+    source = {"model": model, "grid": {"axes": {"x": [0, 0.5, 2048]}, "fixed": {"y": 0}}}
+    times = in_turns(
+        {
+            "ours": partial(kernel_seconds, source, t_max=1e5, indicators=["li"]),
+            "numba": lambda: seconds_of(lambda: _henon_exponents(np.linspace(0, 0.5, 2048), 10**5)),
+        }
+    )
+    return against(
+        "the Henon map with `li`, against plain numba", times["numba"] / times["ours"], 5
+    )
+
+
+def _single_precision() -> list[str]:
+    document = shrunk("henon-heiles", 40)
+    times = in_turns(
+        {x: partial(kernel_seconds, document, precision=x) for x in ("double", "single")}
+    )
+    return against(
+        "`henon-heiles` in single precision, against double", times["double"] / times["single"], 1.5
+    )
+
+
+def _first_run(potential: str) -> float:
+    document = {
+        "model": one_degree(f"p^2/2 + {potential}"),
+        "grid": {"states": [[0.1, 0.2]]},
+        "run": {"t_max": 1},
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        return seconds_of(lambda: _in_a_process(ROOT, cache, document))
+
+
+def _compile_times() -> Iterator[list[str]]:
+    potentials = {
+        n: " + ".join(f"cos({k}*q + {k / 7})/{k**3}" for k in range(1, n + 1))
+        for n in (10, 250, 500)
+    }
+    times = in_turns(
+        {x: partial(_first_run, text) for x, text in (potentials | {0: "q^1000000000"}).items()}, 3
+    )
+    yield against(
+        f"first run with 250 cosines, against 10 ({times[10]:.1f} s)",
+        times[250] / times[10],
+        4,
+        most=True,
+    )
+    yield against("first run with 500 cosines, against 250", times[500] / times[250], 2, most=True)
+    yield against(
+        "first run with `q^1000000000`, against 10 cosines", times[0] / times[10], 4, most=True
+    )
+
+
+def _rows() -> Iterator[list[str]]:
+    yield from _against_the_release()
+    yield _henon_map()
+    yield _single_precision()
+    yield from _compile_times()
+
+
+def main() -> None:
+    print_table("Speed, on one core", RATIO_HEADER, _rows())
