@@ -1,7 +1,9 @@
 """A frequency map against plain numba on all cores, and an FTLE field against NumbaCS."""
 
 import tempfile
+from collections.abc import Iterator
 from contextlib import chdir
+from importlib.util import find_spec
 
 import numba
 import numpy as np
@@ -87,9 +89,50 @@ def _frequency_map() -> list[str]:
     )
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         megabytes = run_usage("accelerator").megabytes
-    what = f"`accelerator` against plain numba ({times['ours']:.1f} s, {megabytes:.0f} MB, median gap {np.nanmedian(abs(gaps)):.0e})"
-    return against(what, times["numba"] / times["ours"], 4)
+    facts = f"{times['ours']:.1f} s, {megabytes:.0f} MB, median gap {np.nanmedian(abs(gaps)):.0e}"
+    return against(
+        f"`accelerator` against plain numba ({facts})", times["numba"] / times["ours"], 4
+    )
+
+
+def _double_gyre() -> Iterator[list[str]]:
+    """NumbaCS differences the flow map on an auxiliary grid, which is its accurate way."""
+    from numbacs.diagnostics import C_eig_aux_2D, ftle_from_eig
+    from numbacs.flows import get_predefined_flow
+    from numbacs.integration import flowmap_aux_grid_2D
+
+    flow, parameters, _ = get_predefined_flow("double_gyre", int_direction=1.0)
+    x, y = np.linspace(0, 2, 201), np.linspace(0, 1, 101)
+    grid = {"axes": {"x": [0, 2, len(x)], "y": [0, 1, len(y)]}}
+
+    def ours(tolerance: float) -> np.ndarray:
+        return gpumap.run(
+            "double-gyre", grid=grid, tolerance=tolerance, backend="cpu", progress=False
+        )["ftle"]
+
+    def theirs() -> np.ndarray:
+        ends = flowmap_aux_grid_2D(
+            flow, 0.0, 15.0, x, y, parameters, h=1e-5, eig_main=False, rtol=1e-9, atol=1e-11
+        )
+        return ftle_from_eig(
+            C_eig_aux_2D(ends, x[1], y[1], h=1e-5, eig_main=False)[0][:, :, 1], 15.0
+        )
+
+    exact = ours(1e-14)
+
+    def error(field: np.ndarray) -> float:
+        return float(np.quantile(abs(field - exact)[2:-2, 2:-2], 0.9))
+
+    allowed = error(theirs())
+    tolerance = next(x for x in 10.0 ** np.arange(-4, -14, -1) if error(ours(x)) <= allowed)
+    times = in_turns(
+        {"ours": lambda: seconds_of(lambda: ours(tolerance)), "theirs": lambda: seconds_of(theirs)},
+        5,
+    )
+    what = f"`double-gyre` against NumbaCS (errors {error(ours(tolerance)):.0e} and {allowed:.0e})"
+    yield [what, f"{times['theirs'] / times['ours']:.2f}x", "", ""]
 
 
 def main() -> None:
-    print_table("A frequency map, whole run on all cores", RATIO_HEADER, [_frequency_map()])
+    rows = [_frequency_map(), *(_double_gyre() if find_spec("numbacs") else ())]
+    print_table("Frequency maps and FTLE, whole runs on all cores", RATIO_HEADER, rows)

@@ -62,5 +62,6 @@ def main() -> None:
         },
         5,
     )
-    what = f"`li` against galpy's `lyapunov` (energy errors {errors.max():.0e} and {allowed:.0e} km²/s²)"
+    both = f"{errors.max():.0e} and {allowed:.0e} km²/s²"
+    what = f"`li` against galpy's `lyapunov` (energy errors {both})"
     print_table("The Milky Way", RATIO_HEADER, [against(what, times["galpy"] / times["ours"], 30)])

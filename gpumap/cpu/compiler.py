@@ -3,6 +3,7 @@
 Handing numba LLVM instructions skips its type inference, which took most of the compile time.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,14 @@ from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import Target, trace
 
 
+class _Codegen(codegen.JITCPUCodegen):
+    def _customize_tm_options(self, options: dict[str, Any]) -> None:
+        super()._customize_tm_options(options)  # type: ignore[no-untyped-call]
+        if re.match("x86_64.*linux", binding.get_process_triple()):
+            # numba's large code model takes a second instruction for every constant.
+            options.update(reloc="pic", codemodel="small")
+
+
 def native_target() -> Target:
     features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
@@ -24,7 +33,8 @@ def native_target() -> Target:
     width = 8 if "+avx512f" in present else 4 if "+avx" in present else 2
     # Every 64-bit ARM fuses, but LLVM reports no features on Apple's.
     is_arm = binding.get_process_triple().startswith(("aarch64", "arm64"))
-    return Target(width, fused=is_arm or bool(present & {"+fma", "+avx512f"}))
+    fused = is_arm or bool(present & {"+fma", "+avx512f"})
+    return Target(width, fused, registers=32 if is_arm or width == 8 else 16)
 
 
 def build_library(
@@ -33,10 +43,12 @@ def build_library(
     """numba's finished library. A value of Lanes spans `registers` SIMD registers."""
     target = native_target()
     width = target.width * registers * (1 if precision == REAL else 2)
-    target = target._replace(width=width, precision=precision)
+    target = target._replace(
+        width=width, precision=precision, registers=target.registers // registers
+    )
     printer = Printer(trace(body, target), target.width)
     with global_compiler_lock:
-        library = codegen.JITCPUCodegen("gpumap").create_library("kernel")
+        library = _Codegen("gpumap").create_library("kernel")
         library.enable_object_caching()
         module = binding.parse_assembly(f"{library.create_ir_module('kernel')}\n{printer.text()}")
         module.verify()

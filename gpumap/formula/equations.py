@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpumap.errors import InputError, located
 from gpumap.formula import angles, features, graph
 from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
-from gpumap.formula.evaluate import weighted_sum
+from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
 from gpumap.formula.features import Feature
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers, hoist_constants
@@ -75,6 +77,20 @@ class Equations:
         """Whether a copy of the model in every stage would outgrow the instruction cache."""
         nodes = [node for node in graph.ordered([*self.field, *self.entries]) if node.args]
         return sum(len(x.args) - 1 if x.op in ("sum", "mul") else 30 for x in nodes) > 80
+
+    @cached_property
+    def keeps_volume(self) -> bool:
+        """For a map: whether its determinant is 1 or -1, whatever its functions' values are."""
+        size, random = len(self.field), np.random.default_rng(0)
+        atoms = [x for x in graph.ordered(self.entries) if x.op not in ("sum", "mul", "const")]
+        trial = graph.substitute(
+            self.entries, {x: graph.const(random.uniform(0.5, 1.5)) for x in atoms}
+        )
+        entries = evaluate_arrays(trial, {}, 1)[:, 0]
+        matrix = [
+            [self.tangent(row, entries, list(unit)) for row in range(size)] for unit in np.eye(size)
+        ]
+        return bool(abs(abs(np.linalg.det(matrix)) - 1) < 1e-14)
 
     @property
     def is_newtonian(self) -> bool:

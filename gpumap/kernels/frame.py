@@ -59,6 +59,8 @@ class Frame:
         self.count = self.log_scale.size
         self.factored = not prefix and record.triangle.size > 0
         self.weighted = not prefix and record.weight.size > 0
+        self.headroom = float_format().pick(40, 24)
+        """How many powers of two a squared norm may stray from 1."""
         self.squares = local(self.count)
         """The squared norm of each column, as `renormalise` left it."""
 
@@ -105,7 +107,7 @@ class Frame:
         if self.factored:
             self._factor(active)
         # The product of all squares stays in range.
-        bound = 2.0 ** min(float_format().pick(40, 24), float_format().pick(800, 100) // self.count)
+        bound = 2.0 ** min(self.headroom, float_format().pick(800, 100) // self.count)
         largest, smallest = variables([1.0]), variables([1.0])
         for j in self.each() if self.factored else ():
             largest.set(maximum(self.record.stretch[j] * _STRETCH_RANGE, largest.get()))

@@ -18,6 +18,8 @@ class Target(NamedTuple):
     """Whether the processor has fused multiply-add."""
     precision: str = REAL
     """The kind of arrays, and of values that are made from constants alone."""
+    registers: int = 100
+    """How many values fit into registers."""
 
 
 THREAD = Target(width=1, fused=True)

@@ -58,7 +58,9 @@ class Gali(Indicator):
 
     def _is_conserved(self, design: Design) -> bool:
         """Whether Liouville's theorem gives the volume from the vectors' norms alone."""
-        return design.system.is_hamiltonian and self.vectors == design.size
+        # Format 1, which has no verdict, kept the triangle for maps.
+        keeps_volume = design.system.is_map and design.verdict and design.equations.keeps_volume
+        return (design.system.is_hamiltonian or keeps_volume) and self.vectors == design.size
 
     def fields(self, design: Design) -> Widths:
         return {} if design.svd or self._is_conserved(design) else factor_fields(design.vectors)

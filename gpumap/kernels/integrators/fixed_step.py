@@ -1,6 +1,7 @@
 """What the methods with a fixed step share: runs of steps in registers, and the energy's bound."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
@@ -14,15 +15,17 @@ from gpumap.kernels.observer import observe, track_energy
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, everywhere, repeat, when
+from gpumap.trace.control import Flag, everywhere, loop, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, narrow, where
-from gpumap.trace.memory import local, variables
+from gpumap.trace.memory import Slots, local, shared, variables
+from gpumap.trace.tracer import current
 
 _STEPS_PER_CHECK = 16
 """The most steps between two checks of the energy."""
 _ROUNDING_VARIANCE = 16
 """What one step's rounding may add to the squared energy error, at six sigma, in epsilon^2."""
+_SPARE_REGISTERS = 4
 MAX_REFINEMENT = 4096
 """An orbit fails when it needs a step this much shorter than its first."""
 
@@ -35,16 +38,31 @@ class Body(ABC):
 
     def __init__(self, orbit: Orbit, frame: Frame) -> None:
         self.orbit, self.frame = orbit, frame
-        self.state, self.vectors = local(orbit.size), local(frame.vectors.size)
-        self.take()
+        # A compiler that runs out of registers spills the state too, on which all else waits.
+        self.fits = orbit.size + frame.vectors.size + _SPARE_REGISTERS <= current().target.registers
+        self.state, self._copy = (
+            local(orbit.size),
+            (local if self.fits else shared)(frame.vectors.size),
+        )
+        self.state.copy(frame.state)
+        self._copy.copy(frame.vectors)
+        # Vectors that do not fit move within the record, and the copy serves to undo that.
+        self._moving, self._old = (self._copy, frame.vectors)[:: 1 if self.fits else -1]
 
-    def take(self, only: Flag | None = None) -> None:
+    def each_vector(self) -> Iterator[Slots]:
+        return (
+            self._moving.row(j, self.orbit.size)
+            for j in loop(0, self.frame.count, unroll=self.fits)
+        )
+
+    def undo(self, only: Flag) -> None:
         self.state.copy(self.frame.state, only)
-        self.vectors.copy(self.frame.vectors, only)
+        self._moving.copy(self._old, only)
 
     def put_back(self) -> None:
         self.orbit.put_state(self.frame, self.state.read())
-        self.frame.vectors.copy(self.vectors)
+        if self.fits:
+            self.frame.vectors.copy(self._moving)
 
     @abstractmethod
     def join(self, steps: Lanes, time: Lanes) -> None:
@@ -97,21 +115,21 @@ def _take_steps(
     for body in bodies:
         body.join(orbit.signed(length.get()), time.get())
     with repeat() as leave_if:
-        current = length.get()
+        own = length.get()
         for body in bodies:
-            body.middle(current, time.get())
-        time.set(time.get() + current)
-        moving = current > 0.0
+            body.middle(own, time.get())
+        time.set(time.get() + own)
+        moving = own > 0.0
         taken.set(taken.get() + 1.0, moving)
-        coarse.set(1.0, moving & bodies[0].is_too_coarse(current))
-        after = glimpse(current)
-        doubt = moving & lookout.suspects(before.read(), after, current)
+        coarse.set(1.0, moving & bodies[0].is_too_coarse(own))
+        after = glimpse(own)
+        doubt = moving & lookout.suspects(before.read(), after, own)
         suspect.set(1.0, doubt)
         moving &= (taken.get() < planned) & ~doubt
         before.write(after, moving)
-        length.set(where(moving, current, 0.0))
+        length.set(where(moving, own, 0.0))
         for body in bodies:
-            body.join(orbit.signed(current + length.get()), time.get())
+            body.join(orbit.signed(own + length.get()), time.get())
         leave_if(~moving.any())
     seen = lookout.clear_sighting()
     if orbit.design.looks_ahead:
@@ -119,7 +137,7 @@ def _take_steps(
         with when(doubt.any(), rare=True):
             lookout.judge(seen, before.read(), glimpse(None), step, record.step.get(), doubt)
             for body in bodies:
-                body.take(~seen.stands)
+                body.undo(~seen.stands)
             taken.set(0.0, ~seen.stands)
             if not orbit.design.system.conserves_energy:
                 record.ending.set(float(Cause.COARSE_STEP), seen.cut.get() > 0.0)

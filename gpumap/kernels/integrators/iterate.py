@@ -103,6 +103,7 @@ class Iteration(Integrator):
         count, before = lanes(1.0), record.state.read()
         tended = watched = moved
         if _can_stride(orbit.design):
+            orbit.frames[0].headroom = float_format().pick(300, 40)
             count, moved = _advance_by_strides(orbit)
             finite = all_finite(record.state.read())
             # As in a stride, so that the bits do not depend on where a run has paused.

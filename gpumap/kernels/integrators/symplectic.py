@@ -18,10 +18,12 @@ from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes
-from gpumap.trace.memory import Slots, Table
+from gpumap.trace.memory import Table
 
 KICKS: list[float] = COEFFICIENTS["srkn11b"]["kick"]
 DRIFTS: list[float] = COEFFICIENTS["srkn11b"]["drift"]
+Shear = tuple[range, dict[int | None, Lanes]]
+"""The rows that move, and the Jacobian's entries times the length."""
 
 
 def _affine(node: Node) -> tuple[Fraction, Node, Fraction]:
@@ -34,8 +36,11 @@ def _affine(node: Node) -> tuple[Fraction, Node, Fraction]:
 
 
 class _Splitting(Body):
-    def shear(self, rows: range, length: Lanes, time: Lanes) -> None:
-        """Move the coordinates (a drift) or the momenta (a kick) for the given time."""
+    waiting: tuple[Shear, ...] = ()
+    """A step's last drift, which the vectors take together with the next kick."""
+
+    def shear(self, rows: range, length: Lanes, time: Lanes) -> Shear:
+        """Move the coordinates (a drift) or the momenta (a kick). The vectors have yet to follow."""
         orbit, equations = self.orbit, self.orbit.equations
         used = equations.entries_of(rows) if self.frame.count else []
         nodes = [*(equations.field[row] for row in rows), *(equations.entries[e] for e in used)]
@@ -50,29 +55,41 @@ class _Splitting(Body):
         ]
         for row, change in zip(rows, changes):
             self.state[row] += change
-        entries = dict(zip(used, changes[len(rows) :]))
-        for j in self.frame.each():
-            vector: Slots = self.vectors.row(j, orbit.size)
-            old = vector.read()
-            for row in rows:
-                terms = [
-                    (factor, (length if entry is None else entries[entry]) * old[column])
-                    for column, factor, entry in equations.jacobian[row]
-                ]
-                vector[row] = weighted_sum(terms, start=old[row])
+        return rows, {None: length, **dict(zip(used, changes[len(rows) :]))}
+
+    def follow(self, *shears: Shear) -> None:
+        jacobian = self.orbit.equations.jacobian
+        shears, self.waiting = (*self.waiting, *shears), ()
+        for slots in self.each_vector():
+            vector = slots.read()
+            for rows, entries in shears:
+                for row in rows:
+                    terms = [
+                        (factor, entries[entry] * vector[column])
+                        for column, factor, entry in jacobian[row]
+                    ]
+                    vector[row] = weighted_sum(terms, start=vector[row]).rounded
+            for row in {row for rows, _ in shears for row in rows}:
+                slots[row] = vector[row]
 
     def join(self, steps: Lanes, time: Lanes) -> None:
-        self.shear(range(self.orbit.size // 2, self.orbit.size), KICKS[0] * steps, time)
+        self.follow(
+            self.shear(range(self.orbit.size // 2, self.orbit.size), KICKS[0] * steps, time)
+        )
 
     def middle(self, step: Lanes, time: Lanes) -> None:
         size, signed = self.orbit.size, self.orbit.signed(step)
         drifts, kicks, nodes = Table(DRIFTS), Table(KICKS), Table(accumulate(DRIFTS))
-        for stage in loop(0, len(DRIFTS) - 1):
-            self.shear(range(size // 2), drifts[stage] * signed, time)
-            self.shear(
-                range(size // 2, size), kicks[stage + 1] * signed, time + nodes[stage] * step
-            )
-        self.shear(range(size // 2), DRIFTS[-1] * signed, time)
+        # Vectors in memory take two stages at a visit.
+        together = 1 if self.fits or self.orbit.equations.is_large else 2
+        for visit in loop(0, (len(DRIFTS) - 1) // together):
+            shears = []
+            for stage in (visit * together + k for k in range(together)):
+                shears.append(self.shear(range(size // 2), drifts[stage] * signed, time))
+                moment = time + nodes[stage] * step
+                shears.append(self.shear(range(size // 2, size), kicks[stage + 1] * signed, moment))
+            self.follow(*shears)
+        self.waiting = (self.shear(range(size // 2), DRIFTS[-1] * signed, time),)
 
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
         state, half = self.state.read(), self.orbit.size // 2

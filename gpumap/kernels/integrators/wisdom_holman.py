@@ -20,7 +20,7 @@ from gpumap.kernels.integrators.fixed_step import Body, FixedStep
 from gpumap.kernels.integrators.kepler import Drift, each
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
-from gpumap.trace.control import Counter, Flag, everywhere, loop, repeat
+from gpumap.trace.control import Counter, Flag, everywhere, repeat
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import Slots, Table
 
@@ -34,6 +34,8 @@ _ERRORS = {
 }
 """The relative error is near a eps x^m + b eps^2 x^n, for a step of x radians at pericentre and a
 perturbation eps. These are (a, m, b, n)."""
+_WIDEST_FALL = 0.25
+"""In radians of a circular orbit of one planet about another."""
 _LEEWAY = 10.0
 """A passage may err by so many times the tolerance before its orbit is redone."""
 
@@ -94,16 +96,14 @@ class _Planets(Body):
         mu = each(orbit.evaluate(orbit.equations.parts["mu"], []))
         drift = Drift(*self._by_body(self.state), mu, length.rounded, live)  # type: ignore[call-arg]
         self.state.write(np.array(drift.end()).swapaxes(1, 2).flat)
-        for j in loop(0, self.frame.count):
-            vector = self.vectors.row(j, orbit.size)
+        for vector in self.each_vector():
             vector.write(np.array(drift.tangent(*self._by_body(vector))).swapaxes(1, 2).flat)
 
     def _kick(self, length: Lanes, time: Lanes) -> None:
         orbit, half, state = self.orbit, self.orbit.size // 2, self.state.read()
         kicks = orbit.evaluate(orbit.equations.parts["kicks"], state, time, self.frame)
         self.state.part(half, half).write(v + length * a for v, a in zip(state[half:], kicks))
-        for j in loop(0, self.frame.count):
-            vector = self.vectors.row(j, orbit.size)
+        for vector in self.each_vector():
             old = vector.read()
             changes = orbit.evaluate(
                 orbit.equations.parts["kick_rates"], state, time, self.frame, [*old, 0.0]
@@ -184,11 +184,11 @@ class WisdomHolman(FixedStep):
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         super().start(design, fields, start, controls)
-        fields["widest_angle"][:] = _widest_angle(self.scheme)
+        fields["widest_angle"][:] = [[_widest_angle(self.scheme)], [_WIDEST_FALL]]
         if not controls["fixed_step"]:
             angle = _passage_angle(self.scheme, start, controls["tolerance"])
             fall = (100 * _LEEWAY * controls["tolerance"] / _ERRORS[self.scheme][2]) ** 0.25
-            fields["widest_angle"][:] = angle, np.minimum(angle, fall)
+            fields["widest_angle"][:] = angle, np.minimum(angle, min(fall, _WIDEST_FALL))
         if not design.system.is_perturbed:
             fields["widest_angle"][:] = np.inf
 
