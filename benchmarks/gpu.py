@@ -7,16 +7,18 @@ from unittest import mock
 from benchmarks.report import print_table
 from gpumap.api.sources import resolve
 from gpumap.cuda.source import assemble, cuda_source
-from gpumap.formula.equations import Equations, is_separable
+from gpumap.formula.equations import Equations
 from gpumap.inputs import library
+from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Design
 from gpumap.kernels.integrators.adaptive import Embedded, Trial
+from gpumap.kernels.integrators.fixed_step import FixedStep
 from gpumap.kernels.integrators.iterate import iterate
-from gpumap.kernels.orbit import Orbit, step_program
+from gpumap.kernels.orbit import Orbit
 from gpumap.numerics.job import Job
-from gpumap.numerics.methods import choose_integrator
+from gpumap.running.backends import settle
 from gpumap.trace.control import everywhere
-from gpumap.trace.counts import count
+from gpumap.trace.lanes import narrow
 from gpumap.trace.memory import local
 from gpumap.trace.operations import walk
 from gpumap.trace.tracer import THREAD, trace
@@ -33,6 +35,11 @@ def _bare_step(design: Design) -> None:
             record.seen, record.vectors, record.elapsed, record.amplitude, local(2 * design.size)
         )
         design.integrator.attempt(orbit, orbit.frames[0], record.step.get(), trial)
+    elif isinstance(design.integrator, FixedStep):
+        body, step = design.integrator.body(orbit, orbit.frames[0]), narrow(record.step.get())
+        body.middle(step, orbit.now)
+        body.join(step, orbit.now)
+        body.put_back()
     else:
         iterate(orbit, orbit.frames[0], record.state, record.vectors, orbit.now, everywhere(True))
 
@@ -40,14 +47,14 @@ def _bare_step(design: Design) -> None:
 def fp64_per_step(design: Design) -> int:
     """Counts in the machine code of an unrolled step, without its rare branches."""
     with mock.patch.object(Equations, "is_large", False):
-        program = trace(lambda: _bare_step(design), THREAD)
+        program = trace(lambda: _bare_step(design), THREAD._replace(precision=design.precision))
     for function in program.functions:
         for operation in walk(function.body):
             if operation.name == "when" and operation.detail:
                 operation.body = []
     program.prune()
     source = assemble(program).text.replace("ROLLED for (int", '_Pragma("unroll") for (int')
-    source = source.replace("CALLED double own", "INLINE double own")
+    source = re.sub(r"CALLED (double|float) own", r"INLINE \1 own", source)
     body, *_ = re.split(
         r"\n\$\S+:\n",
         nvrtc.disassembly(nvrtc.compile_cubin(source).cubin).split(".text.advance:")[1],
@@ -55,24 +62,35 @@ def fp64_per_step(design: Design) -> int:
     return len(re.findall(r"\bD(?:FMA|MUL|ADD|SETP)\b", body))
 
 
+def _row(name: str, run: Run) -> list[object]:
+    design, single = (Job.of(run.with_settings(precision=x)).design for x in ("double", "single"))
+    used, method = (
+        nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text)),
+        design.integrator.name,
+    )
+    return [
+        name,
+        method,
+        *(used[key] for key in ("registers", "spills", "stack")),
+        fp64_per_step(design) if method in ("map", "dopri8", "symplectic") else "",
+        fp64_per_step(single) if method != "taylor" else "",
+    ]
+
+
 def _rows() -> Iterator[list[object]]:
     for name in library.models():
-        run = resolve(name, None, {"indicators": None, "integrator": "auto", "tolerance": 1e-12})
-        methods = ["auto"] if run.system.is_map else ["dopri8", "taylor"]
-        for method in methods + ["symplectic"] * is_separable(run.system):
-            design = Job.of(run.with_settings(integrator=method)).design
-            used = nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text))
-            yield [
-                name,
-                design.integrator.name
-                + " (auto)" * (method == choose_integrator(run, False) != "auto"),
-                *(used[key] for key in ("registers", "spills", "stack")),
-                fp64_per_step(design) if method in ("auto", "dopri8") else "",
-                *count(step_program(design)),
-            ]
+        run = resolve(
+            name,
+            None,
+            {"indicators": None, "integrator": "auto", "tolerance": 1e-12, "scales": None},
+        )
+        methods = ["auto" if run.system.is_map else "dopri8"]
+        for method in methods + ["taylor", "symplectic"] * (name == "henon-heiles"):
+            yield _row(name, run.with_settings(integrator=method))
+    yield _row("two-planets", settle(resolve("two-planets", None, {}), "cuda").run)
 
 
 def main() -> None:
     header = ["model", "method", "registers", "spill bytes", "stack bytes"]
-    header += ["FP64 instructions a step", "traced instructions", "traced accesses"]
+    header += ["FP64 instructions a step", "in single precision"]
     print_table("CUDA kernels for sm_80 (compiled, not run)", header, _rows())

@@ -26,7 +26,7 @@ def _verdicts(run: Run, cells: Cells) -> np.ndarray:
 def _rows() -> Iterator[list[object]]:
     for name in os.environ.get("PRESETS", "").split() or library.preset_names():
         run = settle(resolve(name, None, {}), "cpu").run
-        if not Job.of(run).design.vectors:
+        if not Job.of(run).design.vectors or run.settings.names == ["ftle"]:  # Its time is given.
             continue
         settings, cells = run.settings, allowed_cells(run.grid, CELLS)
         end = settings.origin + settings.direction * LONGER * settings.duration

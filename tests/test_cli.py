@@ -106,3 +106,11 @@ def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "gpumap", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "selftest" in done.stdout and "numpy" not in done.stderr
+
+
+def test_a_long_compile_says_so(monkeypatch, capsys):
+    monkeypatch.setattr("gpumap.running.progress._PATIENCE", 0.0)
+    model = gpumap.Model(map=["x + 0.1234*sin(x)"], variables=["x"])
+    for progress in (True, False):
+        gpumap.run(model, grid={"states": [[1]]}, t_max=9, progress=progress)
+        assert ("compiling" in capsys.readouterr().err) == progress

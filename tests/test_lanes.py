@@ -16,7 +16,9 @@ from gpumap.cpu.engine import CpuEngine
 from gpumap.cpu.machine_code import Kernel
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.trace.lanes import narrow
 from gpumap.trace.memory import Record
+from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
 from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
 
@@ -41,16 +43,16 @@ FUNCTIONS = {**LANES.functions, "root": lambda x: LANES.functions["pow"](x, LANE
 
 
 @cache
-def kernel_of(name, arity):
+def kernel_of(name, arity, precision):
     def body():
         slots = Record({"x": slice(0, arity)}).x
-        slots.set(FUNCTIONS[name](*slots.read()))
+        slots.set(FUNCTIONS[name](*map(narrow, slots.read())))
 
-    return Kernel(compile_traced(body))
+    return Kernel(compile_traced(body, precision=precision))
 
 
-def on_lanes(name, *arguments):
-    kernel = kernel_of(name, len(arguments))
+def on_lanes(name, *arguments, precision=REAL):
+    kernel = kernel_of(name, len(arguments), precision)
     workspace, results = kernel.new_workspace(), []
     for start in range(0, len(arguments[0]), kernel.width):
         part = np.array([x[start : start + kernel.width] for x in arguments])

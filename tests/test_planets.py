@@ -7,6 +7,10 @@ from scipy.optimize import brentq
 
 import gpumap
 from gpumap import InputError
+from gpumap.api.sources import resolve
+from gpumap.cuda.source import cuda_source
+from gpumap.numerics.job import Job
+from gpumap.running.backends import settle
 from tests.support import assert_identical, run, shrunk
 
 STAR = {"name": "star", "m": 1}
@@ -53,8 +57,6 @@ def random_body(random, number):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_initial_states_are_rebounds(seed):
-    from gpumap.api.sources import resolve
-
     random, elements = np.random.default_rng(seed), ["jacobi", "heliocentric"][seed % 2]
     bodies = [{"m": 1.3}, *(random_body(random, i) for i in range(3))]
     model = {"bodies": bodies, "G": 39.5, "elements": elements}
@@ -290,3 +292,10 @@ def test_two_planet_map_agrees_with_rebounds_megno():
 def test_bad_systems_are_refused(keys, message):
     with pytest.raises(InputError, match=message):
         run(keys, {}, t_max=1)
+
+
+def test_three_bodies_do_not_spill_on_sm_80(stand_in):
+    from tests import nvrtc
+
+    design = Job.of(settle(resolve("two-planets", None, {}), "cuda").run).design
+    assert nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text))["spills"] == 0

@@ -36,12 +36,13 @@ def processor_name() -> str:
 
 
 class CpuBatch:
-    def __init__(self, job: Job, kernel: Kernel, running: Status, records: np.ndarray) -> None:
-        self.running = running
+    def __init__(
+        self, job: Job, kernel: Kernel, running: Status, records: np.ndarray, pace: Pace
+    ) -> None:
+        self.running, self.pace = running, pace
         self.job, self.kernel, self.records = job, kernel, records
         self.workspace = kernel.new_workspace()
-        self.workspace[job.design.copied_rows] = np.arange(kernel.width)
-        self.pace = Pace(_CALL_SECONDS, budget=16)
+        self.workspace[job.design.window_rows.stop] = np.arange(kernel.width)
 
     def advance(self, steps: int | None = None) -> None:
         unfinished = np.argmax(self.records[0] == self.running)
@@ -50,7 +51,8 @@ class CpuBatch:
             slots[rows] = self.records[rows, unfinished, None]
         started = time.perf_counter()
         self.kernel(self.workspace, self.records, self.job.controls, steps or self.pace.budget)
-        self.pace.update(time.perf_counter() - started)
+        if (self.records[0] == self.running).any():  # Otherwise the budget was not used up.
+            self.pace.update(time.perf_counter() - started)
 
 
 class CpuEngine:
@@ -59,6 +61,7 @@ class CpuEngine:
     def __init__(self, job: Job) -> None:
         self.job, self.kernels = job, {x.running: kernel_for(x) for x in job.designs}
         self.kernel = self.kernels[Status.UNFINISHED]
+        self.paces = {running: Pace(_CALL_SECONDS, budget=16) for running in self.kernels}
         self.workers = job.settings.threads or usable_cores()
         self.device = f"{processor_name()}, {self.kernel.width} lanes"
 
@@ -67,11 +70,15 @@ class CpuEngine:
         width = self.kernel.width
         share = -(-cells // self.workers)
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
-        fitting = min(_MAX_TILE_BYTES // (8 * self.job.rows), _MAX_TILE_ORBITS)
+        # The memory for windows is touched only when orbits pause.
+        room = _MAX_TILE_BYTES * (4 if self.job.design.window else 1)
+        fitting = min(room // (8 * self.job.rows), _MAX_TILE_ORBITS)
         return max(min(-(-wanted // width) * width, fitting), 1)
 
     def shortfall(self, cells: int) -> str | None:
         return None
 
     def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[CpuBatch]:
-        return nullcontext(CpuBatch(self.job, self.kernels[running], running, records))
+        return nullcontext(
+            CpuBatch(self.job, self.kernels[running], running, records, self.paces[running])
+        )

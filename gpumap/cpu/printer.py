@@ -30,44 +30,43 @@ _INTRINSICS = {"fma": "fma", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "c
 _MOST_INLINED_CALLS = 48
 """A function that is called from more places stays a function, which keeps compiling quick."""
 
-# Helpers that go lane by lane. `$V` is a vector of doubles, `$M` one of flags.
+# Helpers that visit the lanes of `%only`. `$V` is a vector of doubles, `$M` one of flags.
 _LANE_BY_LANE = """
 define internal $V @{name}({parameters}) nounwind {attributes} {{
 entry:
+  %every = bitcast $M %only to i$W
   br label %next
 next:
-  %lane = phi i64 [0, %entry], [%later, %join]
-  %before = phi $V [zeroinitializer, %entry], [%after, %join]
+  %left = phi i$W [%every, %entry], [%later, %visit]
+  %before = phi $V [zeroinitializer, %entry], [%after, %visit]
+  %more = icmp ne i$W %left, 0
+  br i1 %more, label %visit, label %done
+visit:
+  %lane = call i$W @llvm.cttz.i$W(i$W %left, i1 true)
 {body}
-  %after = insertelement $V %before, double %found, i64 %lane
-  %later = add i64 %lane, 1
-  %more = icmp ult i64 %later, $W
-  br i1 %more, label %next, label %done, !llvm.loop !1
+  %after = insertelement $V %before, double %found, i$W %lane
+  %lower = sub i$W %left, 1
+  %later = and i$W %left, %lower
+  br label %next, !llvm.loop !1
 done:
-  ret $V %after
+  ret $V %before
 }}
 """
 _AT_OWN_PLACE = """
-  %chosen = extractelement $M %only, i64 %lane
-  br i1 %chosen, label %move, label %join
-move:
-  %row = extractelement $V %rows, i64 %lane
-  %column = extractelement $V %columns, i64 %lane
+  %row = extractelement $V %rows, i$W %lane
+  %column = extractelement $V %columns, i$W %lane
   %i = fptosi double %row to i64
   %j = fptosi double %column to i64
   %start = mul i64 %i, %count
   %offset = add i64 %start, %j
   %place = getelementptr double, double* %records, i64 %offset
-  {move}
-  br label %join
-join:
-  %found = phi double [0.0, %next], [%moved, %move]"""
+  {move}"""
 _PLACE = "double* %records, i64 %count, $V %rows, $V %columns, $M %only"
 _TILE_HELPERS = {
-    "gather": (_PLACE, "%moved = load double, double* %place"),
+    "gather": (_PLACE, "%found = load double, double* %place"),
     "scatter": (
         _PLACE + ", $V %values",
-        "%moved = extractelement $V %values, i64 %lane\n  store double %moved, double* %place",
+        "%found = extractelement $V %values, i$W %lane\n  store double %found, double* %place",
     ),
 }
 # Kernels choose what to unroll. LLVM's own unrolling only costs compile time and cache.
@@ -103,7 +102,7 @@ class Printer:
             if array.place == "shared":
                 self.offsets[array], self.slots = self.slots, self.slots + array.size
         self.tables = {table: f"@table{i}" for i, table in enumerate(program.tables())}
-        self.helpers: dict[str, str] = {}
+        self.helpers = {"cttz": f"declare i{width} @llvm.cttz.i{width}(i{width}, i1)"}
         self.names: dict[Operation | Array, str] = {}
         self.lines: list[str] = []
         self.exits: list[str] = []
@@ -158,10 +157,12 @@ class Printer:
         places = range(len(args))
         scalars = ", ".join(f"double %x{i}" for i in places)
         self.helpers[name] = f"declare double @{name}({scalars})"
-        body = "".join(f"  %x{i} = extractelement $V %all{i}, i64 %lane\n" for i in places)
-        body += f"  %found = call double @{name}({scalars})\n  br label %join\njoin:"
-        self._helper(f"each_{name}", ", ".join(f"$V %all{i}" for i in places), body, "noinline")
-        return self._new(f"call {self.vector} @each_{name}({self._typed(*args)})")
+        body = "".join(f"  %x{i} = extractelement $V %all{i}, i$W %lane\n" for i in places)
+        body += f"  %found = call double @{name}({scalars})"
+        parameters = "".join(f"$V %all{i}, " for i in places) + "$M %only"
+        self._helper(f"each_{name}", parameters, body, "noinline")
+        every = f"{self.types[FLAG]} {self._filled('i1 true')}"
+        return self._new(f"call {self.vector} @each_{name}({self._typed(*args)}, {every})")
 
     def _as_bits(self, operation: Operation, steps: Any) -> tuple[str, str]:
         """The type and the value."""
@@ -171,6 +172,12 @@ class Printer:
         for instruction, operand in steps:
             bits = self._new(f"{instruction} {every} {bits}, {self._filled(f'{one} {operand}')}")
         return every, bits
+
+    def _intrinsic(self, name: str, kind: str | None, values: list[str]) -> str:
+        vector = self.types[kind]
+        called = f"{vector} @llvm.{name}.v{self.width}f{_SCALARS[kind][1]}"
+        self.helpers[called] = f"declare {called}({', '.join([vector] * len(values))})"
+        return self._new(f"call {called}({', '.join(f'{vector} {x}' for x in values)})")
 
     def _returned(self, function: Function) -> str:
         kinds = [self.types[x.kind] for x in function.results]
@@ -183,16 +190,18 @@ class Printer:
             operands = [self._typed(args[0]), *map(self._value, args[1:])]
             return self._new(f"{_INSTRUCTIONS[name]} {', '.join(operands)}")
         if name in _INTRINSICS:
-            called = (
-                f"{vector} @llvm.{_INTRINSICS[name]}.v{self.width}f{_SCALARS[operation.kind][1]}"
+            return self._intrinsic(
+                _INTRINSICS[name], operation.kind, [self._value(x) for x in args]
             )
-            self.helpers[called] = f"declare {called}({', '.join([vector] * len(args))})"
-            return self._new(f"call {called}({self._typed(*args)})")
         match name:
             case "load":
                 return self._new(f"load {self.types[detail.kind]}, {self._address(detail, *args)}")
             case "select":
-                return self._new(f"select {self._typed(*args)}")
+                chosen = self._new(f"select {self._typed(*args)}")
+                if args[2].name != "load":
+                    return chosen
+                # Or LLVM makes a masked store of it, on which the next load has to wait.
+                return self._intrinsic("arithmetic.fence", operation.kind, [chosen])
             case "not":
                 ones = self._filled("i1 true") if operation.kind == FLAG else "true"
                 return self._new(f"xor {self._typed(*args)}, {ones}")
@@ -210,6 +219,12 @@ class Printer:
                 return self._new(f"{change} {self._typed(*args)} to {vector}")
             case "to_real":
                 return self._broadcast(self._new(f"sitofp {self._typed(*args)} to double"))
+            case "to_index":
+                called = f"i{self.width} @llvm.cttz.i{self.width}"
+                mask = self._new(f"bitcast {self._typed(args[1])} to i{self.width}")
+                lane = self._new(f"call {called}(i{self.width} {mask}, i1 true)")
+                value = self._new(f"extractelement {self._typed(args[0])}, i{self.width} {lane}")
+                return self._new(f"fptosi double {value} to i64")
             case "argument":
                 return f"%{detail}" if isinstance(detail, str) else f"%argument{detail}"
             case "control":

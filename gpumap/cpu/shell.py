@@ -13,7 +13,7 @@ from gpumap.trace.tracer import current
 def registers_per_value(design: Design) -> int:
     """A tiny system waits on latency, not arithmetic, so twice the lanes cost little more."""
     is_tiny = design.size * (1 + design.vectors) <= 8
-    return 2 if is_tiny and not design.integrator.adaptive else 1
+    return 2 if is_tiny and not (design.integrator.adaptive or design.window) else 1
 
 
 def _argument(name: str) -> Index:
@@ -28,17 +28,26 @@ class _Traffic:
             Slots(Array(len(rows), "record", kind, rows.start))
             for rows, kind in design.rows_by_precision
         ]
-        self.numbers = Slots(Array(1, "record", row=design.copied_rows))
+        self.numbers = Slots(Array(1, "record", row=design.window_rows.stop))
         self.orbit = Orbit(design)
         self.columns, self.cursor = self.orbit.tile_column, Counter(0)
         self.columns.set(-1.0)
 
+    def _move(self, parts: list[Slots], chosen: Flag, is_back: bool) -> None:
+        with when(chosen.any()):
+            for part in parts:
+                for i in loop(0, part.size):
+                    place = lanes(i + part.traced.row), self.columns.get()
+                    if is_back:
+                        scatter(*place, part[i], chosen)
+                    else:
+                        part.put(i, gather(*place, chosen), chosen)
+
     def give_back(self, chosen: Flag) -> None:
         chosen &= self.columns.get() >= 0.0
         with when(chosen.any()):
-            for part in self.parts:
-                for i in loop(0, part.size):
-                    scatter(lanes(i + part.traced.row), self.columns.get(), part[i], chosen)
+            self._move(self.parts, chosen, is_back=True)
+            self._move([self.orbit.record.window], chosen & self.orbit.running, is_back=True)
             self.columns.set(-1.0, chosen)
 
     def refill(self) -> None:
@@ -57,9 +66,9 @@ class _Traffic:
                 leave_if(found.any())
         fresh = idle & (columns.get() >= 0.0)
         with when(fresh.any()):
-            for part in self.parts:
-                for i in loop(0, part.size):
-                    part.put(i, gather(lanes(i + part.traced.row), columns.get(), fresh), fresh)
+            self._move(self.parts, fresh, is_back=False)
+            has_begun = self.orbit.record.sample.get() > 0.0
+            self._move([self.orbit.record.window], fresh & has_begun, is_back=False)
 
 
 def advance(design: Design) -> None:

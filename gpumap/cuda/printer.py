@@ -150,8 +150,8 @@ class Printer:
                     f"!= 0",
                     _COMPARISON,
                 )
-            case "to_real" | "convert":
-                return self._call(_TYPES[str(operation.kind)], args)
+            case "to_real" | "to_index" | "convert":
+                return self._call(_TYPES[str(operation.kind)], args[:1])
             case "argument":
                 return f"argument{detail}", _ATOM
             case "control":

@@ -145,7 +145,7 @@ class Design:
             "values": sum(x.width(self) for x in self.indicators),  # as of the end, or of freezing
             "seen": n,  # the state at the end
             "seen_turns": turns,
-            # Kernels reach what follows in place, and never copy it.
+            # Kernels reach what follows in place. A CPU copies `window`, but only to pause.
             **{name: width for x in self.indicators for name, width in x.tile_fields(self).items()},
             "history": 0,  # history_width rows for each recorded time
         }
@@ -160,6 +160,10 @@ class Design:
     @property
     def copied_rows(self) -> int:
         return (self.host or self).layout["seen_turns"].stop
+
+    @property
+    def window_rows(self) -> slice:
+        return self.layout.get("window", slice(self.copied_rows, self.copied_rows))
 
     @property
     def narrow_fields(self) -> tuple[str, ...]:

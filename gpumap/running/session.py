@@ -23,6 +23,7 @@ from gpumap.results.writer import check_axis_names, result_bytes, write_result
 from gpumap.running import backends
 from gpumap.running.cluster import ClusterPool
 from gpumap.running.pools import LocalPool, Pool
+from gpumap.running.progress import announcing_compiles
 from gpumap.running.scheduler import Scheduler
 
 MAX_RECORD_BYTES = 2**28
@@ -116,12 +117,14 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
     pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
     with closing(pool):
         backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
-        resumed = _resumed(journal, run, backend, options)
-        run, time_scale = resumed or backends.settle(run, backend, options.progress)
+        with announcing_compiles(options.progress):
+            resumed = _resumed(journal, run, backend, options)
+            run, time_scale = resumed or backends.settle(run, backend, options.progress)
         for warning in filter(None, [coarse_dt(run, time_scale), *wrapped_conditions(run)]):
             if options.progress:
                 notify(f"warning: {warning}")
-        device = pool.start(Job.of(run), cell_count(run.grid))
+        with announcing_compiles(options.progress and options.scheduler is None):
+            device = pool.start(Job.of(run), cell_count(run.grid))
         if resumed:
             journal.go_on(backend, device)
         else:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from gpumap.trace.control import Flag, Whole, loop, whole
+from gpumap.trace.control import Flag, Index, Whole, loop, repeat, whole
 from gpumap.trace.lanes import Lanes, Real, converted, lanes, where, widest
-from gpumap.trace.operations import REAL, Array, Constants, Operation
+from gpumap.trace.operations import INDEX, REAL, Array, Constants, Operation
 from gpumap.trace.tracer import current
 
 
@@ -28,6 +28,16 @@ class Slots:
         if only is None or only.known is not False:
             value = Lanes(converted(value, self.traced.kind))
             self[index] = value if only is None else where(only, value, self[index])
+
+    def put_row(self, index: Lanes, values: Sequence[Real], only: Flag) -> None:
+        """Each chosen lane writes its own row. Lanes with the same index do so at once."""
+        waiting = variables([where(only, 1.0, 0.0)])
+        with repeat() as leave_if:
+            chosen = waiting.get() > 0.0
+            leave_if(~chosen.any())
+            first = Index(current().pure("to_index", INDEX, converted(index, REAL), chosen.traced))
+            self.row(first, len(values)).write(values, chosen & index.equals(lanes(first)))
+            waiting.set(0.0, index.equals(lanes(first)))
 
     def get(self) -> Lanes:
         return self[0]

@@ -32,6 +32,7 @@ PURE = (
     "index_div",
     "index_less",
     "to_real",
+    "to_index",  # (real, flag): the whole number in the first lane that has the flag set
     "convert",  # between REAL and SINGLE
     "constant",  # detail: the value
     "argument",  # detail: its place in a function's arguments

@@ -10,8 +10,7 @@ from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, Whole, everywhere, loop, when
-from gpumap.trace.lanes import Lanes, dot, lanes, where
-from gpumap.trace.memory import gather, scatter
+from gpumap.trace.lanes import Lanes, dot, where
 
 
 def _signals(design: Design) -> int:
@@ -19,13 +18,11 @@ def _signals(design: Design) -> int:
 
 
 def _analyse(sample: Sample, is_first: Flag, full: Flag) -> None:
-    design, record, column = sample.design, sample.record, sample.orbit.tile_column.get()
-    signals, first_row = _signals(design), design.layout["window"].start
+    design, record, signals = sample.design, sample.record, _signals(sample.design)
     for signal in loop(0, signals):
 
         def stored(k: Whole, signal: Whole = signal) -> naff.Complex:
-            rows = (first_row + 2 * (k * signals + signal) + part for part in range(2))
-            return naff.Complex(*(gather(lanes(row), column, full) for row in rows))
+            return naff.Complex(*record.window.row(k * signals + signal, 2).read())
 
         cycles, variance = naff.peak(stored, design.window, full)
         record.frequencies.put(signal, cycles, full & is_first)
@@ -38,7 +35,7 @@ def _analyse(sample: Sample, is_first: Flag, full: Flag) -> None:
 
 
 def _collect(sample: Sample) -> None:
-    """Both windows use the same rows of the tile, one after the other."""
+    """Both windows use the same rows, one after the other."""
     orbit, design, record, frame = sample.orbit, sample.design, sample.record, sample.frame
     number, window = record.sample.get(), float(design.window)
     is_first = number < window
@@ -49,9 +46,7 @@ def _collect(sample: Sample) -> None:
     due = sample.due & is_wanted
     with when(due.any()):
         values = orbit.evaluate(design.extras("signal"), frame.state.read(), sample.time, frame)
-        first_row = place * len(values) + design.layout["window"].start
-        for part, value in enumerate(values):
-            scatter(first_row + part, orbit.tile_column.get(), value, due)
+        record.window.put_row(place, values, due)
         changes = orbit.evaluate(
             design.extras("signal rate"),
             frame.state.read(),

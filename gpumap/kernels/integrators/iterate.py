@@ -102,8 +102,10 @@ class Iteration(Integrator):
         record, moved, now = orbit.record, orbit.running, orbit.now
         count, before = lanes(1.0), record.state.read()
         tended = watched = moved
+        orbit.frames[0].headroom = float_format().pick(
+            300 if orbit.design.vectors == 1 else 160, 40
+        )
         if _can_stride(orbit.design):
-            orbit.frames[0].headroom = float_format().pick(300, 40)
             count, moved = _advance_by_strides(orbit)
             finite = all_finite(record.state.read())
             # As in a stride, so that the bits do not depend on where a run has paused.

@@ -40,7 +40,7 @@ class _Splitting(Body):
     """A step's last drift, which the vectors take together with the next kick."""
 
     def shear(self, rows: range, length: Lanes, time: Lanes) -> Shear:
-        """Move the coordinates (a drift) or the momenta (a kick). The vectors have yet to follow."""
+        """Move the coordinates (a drift) or the momenta (a kick). The vectors follow later."""
         orbit, equations = self.orbit, self.orbit.equations
         used = equations.entries_of(rows) if self.frame.count else []
         nodes = [*(equations.field[row] for row in rows), *(equations.entries[e] for e in used)]

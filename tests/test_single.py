@@ -1,0 +1,132 @@
+"""Single precision, against double."""
+
+import numpy as np
+import pytest
+
+import gpumap
+from gpumap import InputError
+from gpumap.api.sources import resolve
+from gpumap.formula import graph
+from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.numerics.job import Job
+from gpumap.running.backends import settle
+from gpumap.trace.operations import SINGLE
+from tests.support import HENON_HEILES, assert_identical, one_degree, run, section, shrunk, spring
+from tests.test_lanes import on_lanes
+
+UNARY = "exp expm1 log log1p cbrt sin cos tan asin acos atan "
+UNARY += "sinh cosh tanh sech logistic asinh acosh atanh erf erfc"
+
+
+@pytest.mark.parametrize("name", [*UNARY.split(), "pow", "atan2", "mod"])
+def test_functions(name):
+    random, arity = np.random.default_rng(0), 1 + (name not in UNARY.split())
+    sizes = 10 ** np.append(
+        random.uniform(-3, 1.3, (arity, 2000)), random.uniform(-30, 30, (arity, 200)), axis=1
+    )
+    arguments = np.float32(sizes * random.choice([-1, 1], sizes.shape)).astype(float)
+    node = graph.Node(name, tuple(graph.symbol("state", i) for i in range(arity)))
+    with np.errstate(all="ignore"):
+        expected = evaluate_arrays([node], {"state": arguments}, 2200)[0].astype(np.float32)
+    found = on_lanes(name, *arguments, precision=SINGLE)
+    if name == "mod":  # A remainder that rounds to the divisor is zero.
+        expected[expected == arguments[1]] = 0
+    np.testing.assert_allclose(found, expected, rtol=1.5e-6, atol=1e-36)
+
+
+CASES = {
+    "henon-heiles": 0.02,
+    "standard-map": 0.1,
+    "two-planets": 0.1,
+    "double-gyre": 1,
+    "accelerator": 0.2,
+}
+
+
+@pytest.mark.parametrize("preset", CASES)
+def test_both_back_ends_give_the_same_bits_near_those_of_double(preset, stand_in):
+    stand_in()
+    document = shrunk(preset, 5, CASES[preset])
+    document["run"].pop("tolerance", None)
+    cpu, cuda = (
+        gpumap.run(document, precision="single", backend=x, progress=False) for x in ("cpu", "cuda")
+    )
+    assert_identical(cpu, cuda)
+    assert cpu.attrs["precision"] == "single" and "in single precision" in cpu.summary()
+    double = gpumap.run(document, backend="cpu", progress=False)
+    for name in cpu._store.run.settings.names:
+        gap = np.nanmedian(abs(cpu[name] - double[name]) / abs(double[name]))
+        assert 0 < gap < (0.3 if name == "diffusion" else 2e-2), name
+
+
+def test_chaotic_share_and_check():
+    document = shrunk("henon-heiles", 30)
+    single, double = (
+        gpumap.run(document, precision=x, progress=False) for x in ("single", "double")
+    )
+    assert single.chaotic_share() == pytest.approx(double.chaotic_share(), abs=0.01)
+    outcome = single.check(60)
+    assert outcome and "in double precision" in str(outcome)
+
+
+def test_time_stays_double():
+    """In float32 this clock would stand still."""
+    model = {"flow": ["cos(t) - x"], "variables": ["x"]}
+    result = run(model, [[0]], t_start=1e9, t_max=1e9 + 30, precision="single")
+    assert result["final_state"][0, 0] == pytest.approx(
+        np.cos(1e9 + 30 - np.pi / 4) / 2**0.5, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("integrator", ["dopri8", "symplectic"])
+def test_jumps_and_events(integrator):
+    """From q = 1, a turn in V = |q| takes 4 sqrt(2)."""
+    model = one_degree("p^2/2 + abs(q)", escape="t > 50 and q < 0")
+    result = run(model, [[1, 0]], t_max=99, integrator=integrator, precision="single")
+    assert result["t_end"][0] == pytest.approx(37 * 2**0.5, rel=1e-4)
+
+
+def test_orbits_that_graze_a_tiny_event_end():
+    result = gpumap.run(shrunk("three-body", 30), precision="single", progress=False)
+    assert (result["status"] == 3).any()
+
+
+def test_extend():
+    settings = {"precision": "single", "integrator": "symplectic", "step": 0.5}
+    run(HENON_HEILES, section(4, 3), t_max=50, output="a.h5", keep_state=True, **settings)
+    assert_identical(
+        gpumap.extend("a.h5", 120), run(HENON_HEILES, section(4, 3), t_max=120, **settings)
+    )
+
+
+@pytest.mark.parametrize("preset", ["henon-heiles", "standard-map", "three-body", "two-planets"])
+def test_steps_hold_no_fp64_instruction(preset, stand_in):
+    from benchmarks.gpu import fp64_per_step
+
+    checked = settle(resolve(preset, None, {"precision": "single"}), "cuda").run
+    assert fp64_per_step(Job.of(checked).design) == 0
+
+
+@pytest.mark.parametrize(
+    ("model", "settings", "message"),
+    [
+        (spring(k=1), {"integrator": "taylor"}, "use dopri8"),
+        (spring(k=1), {"tolerance": 1e-9}, "cannot meet"),
+        (spring(k=1), {"indicators": ["rli"]}, "rli"),
+        (spring(k=1), {"gali_method": "svd"}, "singular values"),
+        (spring(k=1e-40, m=1e-40), {}, "range of float32"),
+    ],
+)
+def test_refusals(model, settings, message):
+    with pytest.raises(InputError, match=message):
+        run(model, [[1, 0]], t_max=1, precision="single", **settings)
+
+
+def test_a_grid_that_float32_cannot_resolve_is_refused():
+    with pytest.raises(InputError, match="axis q"):
+        run(
+            spring(k=1),
+            {"axes": {"q": [1, 1 + 1e-6, 99]}, "fixed": {"p": 0}},
+            t_max=1,
+            precision="single",
+        )
