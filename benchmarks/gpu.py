@@ -18,7 +18,6 @@ from gpumap.kernels.orbit import Orbit
 from gpumap.numerics.job import Job
 from gpumap.running.backends import settle
 from gpumap.trace.control import everywhere
-from gpumap.trace.lanes import narrow
 from gpumap.trace.memory import local
 from gpumap.trace.operations import walk
 from gpumap.trace.tracer import THREAD, trace
@@ -30,13 +29,13 @@ def _bare_step(design: Design) -> None:
     orbit = Orbit(design)
     record = orbit.record
     record.status.set(0.0)
+    step = record.state[design.size - 1]  # Any number that varies.
     if isinstance(design.integrator, Embedded):
-        trial = Trial(
-            record.seen, record.vectors, record.elapsed, record.amplitude, local(2 * design.size)
-        )
-        design.integrator.attempt(orbit, orbit.frames[0], record.step.get(), trial)
+        error = record.amplitude.part(0, 1)
+        trial = Trial(record.state, record.vectors, error, record.amplitude, local(2 * design.size))
+        design.integrator.attempt(orbit, orbit.frames[0], step, trial)
     elif isinstance(design.integrator, FixedStep):
-        body, step = design.integrator.body(orbit, orbit.frames[0]), narrow(record.step.get())
+        body = design.integrator.body(orbit, orbit.frames[0])
         body.middle(step, orbit.now)
         body.join(step, orbit.now)
         body.put_back()
@@ -55,11 +54,17 @@ def fp64_per_step(design: Design) -> int:
     program.prune()
     source = assemble(program).text.replace("ROLLED for (int", '_Pragma("unroll") for (int')
     source = re.sub(r"CALLED (double|float) own", r"INLINE \1 own", source)
+    source = re.sub(
+        r" && record.field::status_. == RUNNING|each_single\(\[.*?\}\);",
+        "",
+        source,
+        flags=re.DOTALL,
+    )
     body, *_ = re.split(
         r"\n\$\S+:\n",
         nvrtc.disassembly(nvrtc.compile_cubin(source).cubin).split(".text.advance:")[1],
     )
-    return len(re.findall(r"\bD(?:FMA|MUL|ADD|SETP)\b", body))
+    return len(re.findall(r"\b(?:D(?:FMA|MUL|ADD|SETP)|F2F\S*F64)\b", body))
 
 
 def _row(name: str, run: Run) -> list[object]:

@@ -13,6 +13,10 @@ advance(double* __restrict__ records, double* __restrict__ scratch,
     if (index >= count) return;
     Column record{records + index, count};
     const Scratch own{scratch + (index - threadIdx.x) * SCRATCH_ROWS + threadIdx.x};
+    // During a launch, fields of single precision are floats within their slots.
+    each_single([&](int first, int size) {
+        ROLLED for (int row = first; row < first + size; ++row) record.single(row) = record[row];
+    });
     ROLLED for (long long done = 0; done < budget && record[field::status_] == RUNNING; ++done) {
 #ifdef __CUDA_ARCH__
         // Hides that the stride is constant, or every row's address would be kept in registers.
@@ -20,6 +24,9 @@ advance(double* __restrict__ records, double* __restrict__ scratch,
 #endif
         take_step(record, own, controls);
     }
+    each_single([&](int first, int size) {
+        ROLLED for (int row = first; row < first + size; ++row) record[row] = record.single(row);
+    });
 }
 
 // Compaction: packs the chosen columns, so that warps are full and their loads coalesce.

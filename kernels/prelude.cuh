@@ -24,6 +24,7 @@ struct Column {
     double* first;
     long long stride;
     INLINE double& operator[](int row) const { return first[row * stride]; }
+    INLINE float& single(int row) const { return reinterpret_cast<float&>((*this)[row]); }
 };
 
 // One thread's arrays with run-time indices. A block's columns lie together, so that the stride is

@@ -19,7 +19,7 @@ from gpumap.trace.tracer import Target, trace
 
 class _Codegen(codegen.JITCPUCodegen):
     def _customize_tm_options(self, options: dict[str, Any]) -> None:
-        super()._customize_tm_options(options)  # type: ignore[no-untyped-call]
+        super()._customize_tm_options(options)
         if re.match("x86_64.*linux", binding.get_process_triple()):
             # numba's large code model takes a second instruction for every constant.
             options.update(reloc="pic", codemodel="small")

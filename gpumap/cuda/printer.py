@@ -114,11 +114,7 @@ class Printer:
             return name if array.size == 1 else f"{name}[{offset}]"
         memory = "record" if array.place == "record" else "scratch"
         row = name if offset == "0" else f"{name} + {offset}"
-        return (
-            f"scratch.single({row})"
-            if (memory, array.kind) == ("scratch", SINGLE)
-            else f"{memory}[{row}]"
-        )
+        return f"{memory}.single({row})" if array.kind == SINGLE else f"{memory}[{row}]"
 
     def _expression(self, operation: Operation) -> Expression:
         name, args, detail = operation.name, operation.args, operation.detail
@@ -165,10 +161,7 @@ class Printer:
             case "result":
                 return f"{self._operand(args[0])}.value[{detail}]", _ATOM
             case "load":
-                is_widened = (detail.place, detail.kind) == ("record", SINGLE)
-                return ("float({})" if is_widened else "{}").format(
-                    self._place(detail, *args)
-                ), _ATOM
+                return self._place(detail, *args), _ATOM
         row, only = self._operand(args[0]), self._operand(args[2], _LOGIC)
         return f"{only} ? record[int({row})] : 0.0", _CHOICE
 
@@ -252,6 +245,9 @@ class Printer:
             lines.append(f"namespace {space} {{\n{members}}}")
         lines += [f"constexpr int {self.names[x]} = {row};" for x, row in self.scratch.items()]
         lines.append(f"constexpr int SCRATCH_ROWS = {self.scratch_rows};")
+        singles = [x for x in self.arrays if (x.place, x.kind) == ("record", SINGLE)]
+        visits = "".join(f"    visit({self.names[x]}, {x.size});\n" for x in singles)
+        lines.append(f"template <class Visit>\nINLINE void each_single(Visit visit) {{\n{visits}}}")
         for table in self.program.tables():
             values = ", ".join(_literal(x, table.kind)[0] for x in table.values)
             space = "__constant__" if len(table.values) <= 256 else "__device__"  # It has 64 kB.

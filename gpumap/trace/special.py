@@ -195,7 +195,7 @@ def _legendre_fraction(a: float, depth: int) -> list[list[float]]:
     top, bottom = Polynomial([0.0]), Polynomial([1.0])
     for n in reversed(range(depth)):
         top, bottom = bottom, Polynomial([2 * n + 1 - a, 1]) * bottom - (n + 1) * (n + 1 - a) * top
-    return [list(top.coef / math.gamma(a)), list(bottom.coef)]
+    return [list((top / math.gamma(a)).coef), list(bottom.coef)]
 
 
 @function
