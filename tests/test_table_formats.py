@@ -173,3 +173,16 @@ def test_long_list_from_memory_names_a_file_that_holds_it(monkeypatch):
     Path("again.toml").write_text(unsaved.attrs["run"])
     with pytest.raises(gpumap.InputError, match="give the result itself"):
         gpumap.run("again.toml")
+
+
+def test_nothing_is_dropped_or_garbled_unsaid(capsys):
+    def read(data):
+        Path("t.csv").write_bytes(data)
+        return gpumap.run("standard-map", grid={"file": "t.csv", "id": "name"}, t_max=1)
+
+    read(b"name,x,p,k\na,0.5,1,2\n")
+    assert "'k' is NOT taken for K" in capsys.readouterr().err
+    with pytest.raises(gpumap.InputError, match="unknown code page"):
+        read("name,x,p\nBéta,0.5,1\n".encode("cp1252"))
+    with pytest.raises(gpumap.InputError, match="line 2"):
+        read(b'name,x,p\n"Alpha\nCen",0.5,1\n')

@@ -54,6 +54,8 @@ def _special_cells(view: Cut) -> dict[str, tuple[Any, np.ndarray]]:
     """The cells that take a colour of their own, by legend entry."""
     lost = [code for code in _LOST if code not in view.shown_despite]
     cells = {code.name.lower(): view.status == code for code in lost}
+    if view.field == "frequency":  # Only a late escape keeps it.
+        cells["escaped"] = (view.status == Status.ESCAPED) & np.isnan(view.values)
     has_run = ~np.isin(view.status, _LOST)
     if view.field.endswith("_t_sat"):
         cells["not saturated"] = np.isnan(view.values) & has_run

@@ -100,7 +100,8 @@ class Advisor:
     def _undecided(self) -> Iterator[str]:
         counts, settings = self.census.verdicts, self.settings
         undecided = counts[Verdict.UNDECIDED] - self.census.causes[Cause.VANISHED_VECTOR]
-        if undecided <= 0.05 * self.census.judged:
+        # An FTLE is asked for over a given time.
+        if undecided <= 0.05 * self.census.judged or settings.names == ["ftle"]:
             return
         first, last, times = self._ends(Verdict.UNDECIDED)
         if np.median(times) < 0.99 * settings.duration:

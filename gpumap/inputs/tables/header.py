@@ -68,7 +68,8 @@ def _is_units(line: Line, header: Line, places: dict[str, int]) -> bool:
         cells = [cells[place] for place in places.values() if place < len(cells)]
         cells += header_cells(line)[0] * (not any(cells))
     is_unit = [(bool(_UNIT.fullmatch(x)) and not _NO_VALUE.fullmatch(x)) or x == "/" for x in cells]
-    return all(is_unit)
+    opens_quote = line.text.lstrip().startswith('"') and line.text.count('"') % 2
+    return all(is_unit) and not opens_quote
 
 
 def _refuse_lookalikes(preamble: list[Line], request: Request, width: int) -> None:

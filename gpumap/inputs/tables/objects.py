@@ -95,4 +95,5 @@ def from_object(table: Any, request: Request) -> Table:
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError("the columns differ in length")
     remarks = [f"units are not converted: {', '.join(units)}"] * bool(units)
+    remarks += request.near_misses(names, places)
     return Table(columns, {name: names[place] for name, place in places.items()}, tuple(remarks))

@@ -1,7 +1,7 @@
 """Which columns a run wants of a table, and which of a table's columns those are."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -76,6 +76,16 @@ class Request:
                     f"grid.columns gives the column of '{name}' to another; give '{name}' one too"
                 )
         return found
+
+    def near_misses(self, cells: Sequence[str], places: Mapping[str, int]) -> list[str]:
+        """Remarks on unused columns that differ from an optional name only in letter case."""
+        unused = [cell for i, cell in enumerate(cells) if i not in places.values()]
+        return [
+            f"the column '{cell}' is NOT taken for {name}; grid.columns can say that it is"
+            for name in self.optional
+            for cell in unused
+            if name not in places and _without_unit(cell).casefold() == name.casefold()
+        ]
 
     @property
     def is_by_number(self) -> bool:

@@ -136,6 +136,7 @@ class _Rows:
             f"{len(self.commented)} row(s) are commented out, from line {x.number}"
             for x in self.commented[:1]
         ]
+        remarks += self.request.near_misses(names or [], self.layout.places)
         return Table(columns, origins, tuple(remarks))
 
 
@@ -153,4 +154,6 @@ def parse_table(data: bytes, request: Request) -> Table:
             rows.add(line, has_numbered_ids)
     except csv.Error as error:
         raise InputError(f"is not a table: {error}") from None
+    if len(texts) > 1 and not all(map(str.isascii, rows.ids)):
+        raise InputError("the ids have letters in an unknown code page; save the file as UTF-8")
     return rows.table()
