@@ -170,3 +170,13 @@ def test_lagrangian_has_an_energy_to_solve_for():
     assert result["energy_error"].max() < 1e-10 and not result["verdict"].any()
     with pytest.raises(gpumap.InputError, match="at most quadratic"):
         run(model | {"lagrangian": "-sqrt(1 - v^2)"}, [[0, 0]], t_max=1)
+
+
+@pytest.mark.parametrize(
+    "first", [{"values": [3, 1, 2]}, {"first": 1, "last": 9, "count": 3, "scale": "log"}]
+)
+def test_axes_of_mixed_kinds_keep_their_order(first):
+    result = run({"name": "standard-map"}, {"axes": {"x": first, "p": [0, 1, 3]}}, t_max=5)
+    assert list(result.axes)[:2] == ["x", "p"]
+    np.testing.assert_array_equal(result["initial_state"][:, 0, 0], result.axes["x"])
+    assert result.check()

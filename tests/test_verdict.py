@@ -291,3 +291,12 @@ def test_oblique_vectors_all_feel_the_shear():
     )
     ridges = [(x.max(axis=1) - np.median(x, axis=1)).max() for x in (plain, oblique)]
     assert ridges[0] > 1.5 and ridges[1] < 0.75
+
+
+def test_verdict_does_not_fade_while_an_orbit_goes_on_without_its_vectors(backend):
+    grid = {"axes": {"x": [0.01, 3, 12]}, "fixed": {"p": 0}}
+    stopped, whole = (
+        run({"name": "standard-map"}, grid, t_max=1e5, early_exit=x, backend=backend)["verdict"]
+        for x in (True, False)
+    )
+    assert {0, 1} <= set(stopped) and stopped.tolist() == whole.tolist()

@@ -48,12 +48,11 @@ class Axis:
         return Axis(first, last, count, self.is_log and first * last > 0)
 
     @property
-    def document(self) -> Any:
+    def table(self) -> dict[str, Any]:
         if self.listed is not None:
             return {"values": list(self.listed)}
-        if self.is_log:
-            return {"first": self.first, "last": self.last, "count": self.count, "scale": "log"}
-        return [self.first, self.last, self.count]
+        scale = "log" if self.is_log else "linear"
+        return {"first": self.first, "last": self.last, "count": self.count, "scale": scale}
 
 
 def _spaced(items: list[Any], is_log: bool = False) -> Axis:

@@ -92,7 +92,13 @@ class Lattice(_Grid):
 
     @property
     def document(self) -> dict[str, Any]:
-        return {"axes": {name: axis.document for name, axis in self.ranges.items()}} | self._rules
+        # TOML puts tables after lists, so a mix of both would lose the axes' order.
+        as_lists = not any(axis.is_log or axis.listed for axis in self.ranges.values())
+        axes = {
+            name: [axis.first, axis.last, axis.count] if as_lists else axis.table
+            for name, axis in self.ranges.items()
+        }
+        return {"axes": axes} | self._rules
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -137,6 +137,7 @@ class Design:
             "growth": 8 * verdict,  # see verdict.py
             "growth_weights": n * verdict,
             "leaving": self.can_saturate,  # see observer.py
+            "left_at": self.can_saturate and not self.early_exit,  # when the vectors were dropped
             **self.integrator.fields(self),
             **{name: width for x in self.indicators for name, width in x.fields(self).items()},
             "outputs": len(self.outputs),  # see outputs.py

@@ -45,7 +45,7 @@ def _work_out_values(sample: Sample, wanted: Flag) -> Flag:
     return all_saturated
 
 
-def _leave(orbit: Orbit, all_saturated: Flag) -> None:
+def _leave(orbit: Orbit, all_saturated: Flag, time: Lanes) -> None:
     record, design = orbit.record, orbit.design
     leaves = all_saturated
     if record.growth.size:
@@ -55,6 +55,7 @@ def _leave(orbit: Orbit, all_saturated: Flag) -> None:
         record.status.set(float(Status.SATURATED), leaves)
     else:
         record.status.set(float(Status.COASTING), leaves & orbit.running)
+        record.left_at.set(time, leaves)
 
 
 def _write_history(orbit: Orbit, number: Lanes, due: Flag) -> None:
@@ -103,7 +104,7 @@ def observe(
         record.seen_turns.copy(frames[0].turns, wanted)
         record.status.set(float(Status.COMPLETED), ending)
         if design.can_saturate:
-            _leave(orbit, all_saturated)
+            _leave(orbit, all_saturated, time)
         if design.history:
             _write_history(orbit, records_so_far, is_recorded)
     record.sample.set(count, on_grid)

@@ -85,6 +85,8 @@ def _cannot_be_chaotic(design: Design) -> bool:
 
 def read_out(design: Design, fields: Fields, last: Start, at_rest: np.ndarray) -> np.ndarray:
     system, growth, time = design.system, fields["growth"], fields["time"][0]
+    if len(fields["left_at"]):
+        time = np.where(fields["left_at"][0] > 0, fields["left_at"][0], time)
     top = np.fmax(growth[_TOP], growth[_SCALE] + 0.5 * np.log(growth[_PEAK]))
     y = 2 * (top * growth[_UPDATED] - growth[_AREA]) / np.maximum(time, growth[_UPDATED])
     rate = typical_rate(growth[_FIRST_RATE], last.mixing_rate, time)

@@ -30,7 +30,14 @@ def draw_path(ax: Axes, orbit: Study) -> None:
     else:
         x, y, names = path[:, 0], path[:, 1], (system.variables[0], system.variables[1])
     as_points = system.is_map or any(index < 2 for index, _ in system.periods)
-    ax.plot(x, y, "." if as_points else "-", markersize=2, linewidth=0.4, color=_INK)
+    ax.plot(
+        x,
+        y,
+        "." if as_points else "-",
+        markersize=2,
+        linewidth=0.4,
+        color=None if system.orbits else _INK,
+    )
     for first in range(3, system.size // 2, 3) if system.orbits else ():
         ax.plot(path[:, first], path[:, first + 1], linewidth=0.4)
     names = ("x", "y") if system.orbits else names
@@ -117,7 +124,7 @@ def fill_figure(figure: Figure, orbit: Study) -> None:
             painters.append(draw_spectrum)
         elif indicator.name in orbit.curves:
             painters.append(partial(draw_curve, indicator=indicator))
-    columns = min(len(painters), 3)
+    columns = 2 if len(painters) in (2, 4) else 3
     rows = -(-len(painters) // columns)
     figure.set_size_inches(4.2 * columns, 3.1 * rows + 0.4)
     figure.set_layout_engine("constrained")

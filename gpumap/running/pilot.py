@@ -111,8 +111,11 @@ class Pilot:
         if self.run.system.orbits:  # No step is longer than dt.
             step = settings.step
             return step * max(time_scale // step, 1) if step else _round_below(time_scale)
-        if settings.has_windows and not 0.8 <= time_scale <= 10:
-            return _round_below(min(time_scale, duration / 64))
+        if settings.has_windows and not (
+            min(time_scale, self._at_start) >= 0.8 and time_scale <= 10
+        ):
+            # Orbits that start in a cusp come back to it.
+            return _round_below(min(time_scale, max(self._at_start, time_scale / 5), duration / 64))
         if time_scale < 1 / COARSEST_DT:
             return _round_below(time_scale)
         if time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
