@@ -244,3 +244,13 @@ def test_pictures(preset, field):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         run(STANDARD, [[3, 1]], **{"t_max": 100, "indicators": ["diffusion"]} | settings)
+
+
+def test_wrapped_angles_and_a_transient(backend):
+    """A pendulum that swings, and one that turns."""
+    model, signals = PENDULUM | {"periods": {"q": "2*pi"}}, [["cos(q)", "sin(unwrapped(q))"]]
+    settings = {"t_max": 520, "transient": 20, "indicators": ["frequency"], "backend": backend}
+    swinging = run(model, [[1, 0]], **settings)["frequency"][0, 0]
+    turning = run(model, [[0, 3]], signals=signals, **settings)["frequency"][0, 0]
+    assert swinging == pytest.approx(1 / (4 * ellipk(np.sin(0.5) ** 2)), abs=1e-7)
+    assert turning == pytest.approx(3 / (4 * ellipk(4 / 9)), abs=1e-7)

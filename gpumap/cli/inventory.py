@@ -16,10 +16,10 @@ def inventory() -> str:
     for name in library.models():
         system = read_system({"name": name})
         parameters = "".join(f"; {key} = {value:g}" for key, value in system.parameters.items())
-        lines.append(f"  {name:15}{system.kind} in {', '.join(system.variables)}{parameters}")
+        lines.append(f"  {name:17}{system.kind} in {', '.join(system.variables)}{parameters}")
     lines += ["", "presets:"]
     for name in library.preset_names():
-        lines.append(f"  {name:15}{library.preset_text(name).splitlines()[0].lstrip('# ')}")
+        lines.append(f"  {name:17}{library.preset_text(name).splitlines()[0].lstrip('# ')}")
     found = survey()
     return "\n".join(
         [

@@ -42,7 +42,8 @@ class CpuBatch:
         self.running, self.pace = running, pace
         self.job, self.kernel, self.records = job, kernel, records
         self.workspace = kernel.new_workspace()
-        self.workspace[job.design.window_rows.stop] = np.arange(kernel.width)
+        design = job.design if running == Status.UNFINISHED else job.design.coasting
+        self.workspace[design.window_rows.stop] = np.arange(kernel.width)
 
     def advance(self, steps: int | None = None) -> None:
         unfinished = np.argmax(self.records[0] == self.running)

@@ -155,7 +155,7 @@ def _derive(system: System) -> Equations:
     motion, formulas = graph.substitute(motion, seams), graph.substitute(system.formulas, seams)
     energy = graph.substitute([system.energy] * system.conserves_energy, seams)
     events = [angles.as_observed(system, node) for node in system.events]
-    extras = angles.with_turns(system, [angles.as_observed(system, x) for x in system.extras])
+    extras = angles.with_turns(system, system.extras)
     energy = angles.with_turns(system, energy, system.tilts)
     counted = [] if system.is_map else _counted_angles(system, [*motion, *events])
     motion, formulas, events = (

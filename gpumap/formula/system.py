@@ -37,7 +37,7 @@ class System:
     tilts: tuple[int, ...] = ()
     """The angles in which the energy is not periodic, although the flow is."""
     extras: tuple[Node, ...] = ()
-    """Other formulas that the kernel evaluates, such as those of outputs."""
+    """Other formulas that the kernel evaluates, such as outputs, after angles.as_observed."""
     orbits: Orbits | None = field(compare=False, default=None)
     planets: Planets | None = field(compare=False, default=None)
     is_split: bool = False

@@ -62,7 +62,7 @@ class Design:
 
     @cached_property
     def coasting(self) -> Design:
-        return replace(self, indicators=(), history=False, verdict=False, host=self)
+        return replace(self, indicators=(), window=0, history=False, verdict=False, host=self)
 
     @property
     def running(self) -> Status:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.angles import as_observed
 from gpumap.formula.calculus import rates
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
@@ -65,6 +66,7 @@ class Job:
             * settings.has_windows,
         }
         nodes = {role: [parse(text, system.names) for text in own] for role, own in texts.items()}
+        nodes = {role: [as_observed(system, node) for node in own] for role, own in nodes.items()}
         nodes["signal rate"] = [] if system.is_map else rates(nodes["signal"], system.size)
         return [(role, node) for role, own in nodes.items() for node in own]
 
