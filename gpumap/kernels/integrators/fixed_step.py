@@ -25,7 +25,6 @@ _STEPS_PER_CHECK = 16
 """The most steps between two checks of the energy."""
 _ROUNDING_VARIANCE = 16
 """What one step's rounding may add to the squared energy error, at six sigma, in epsilon^2."""
-_SPARE_REGISTERS = 4
 MAX_REFINEMENT = 4096
 """An orbit fails when it needs a step this much shorter than its first."""
 
@@ -36,10 +35,15 @@ class Body(ABC):
     A method's last stage and the next step's first are of one kind, and are taken as one.
     """
 
+    spare_registers: ClassVar[int] = 4
+    """What a stage needs beside the state and the vectors."""
+
     def __init__(self, orbit: Orbit, frame: Frame) -> None:
         self.orbit, self.frame = orbit, frame
         # A compiler that runs out of registers spills the state too, on which all else waits.
-        self.fits = orbit.size + frame.vectors.size + _SPARE_REGISTERS <= current().target.registers
+        self.fits = (
+            orbit.size + frame.vectors.size + self.spare_registers <= current().target.registers
+        )
         self.state, self._copy = (
             local(orbit.size),
             (local if self.fits else shared)(frame.vectors.size),

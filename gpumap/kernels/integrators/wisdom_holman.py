@@ -23,6 +23,7 @@ from gpumap.kernels.scales import Start
 from gpumap.trace.control import Counter, Flag, everywhere, repeat
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import Slots, Table
+from gpumap.trace.tracer import current
 
 SCHEMES = json.loads(Path(__file__).with_name("splittings.json").read_text(encoding="utf-8"))
 _ERRORS = {
@@ -82,22 +83,37 @@ def natural_angle(scheme: str, start: Start, tolerance: float) -> np.ndarray:
 
 
 class _Planets(Body):
+    spare_registers = 90
+
     def __init__(self, orbit: Orbit, frame: Frame, scheme: str) -> None:
         super().__init__(orbit, frame)
         self.drifts, self.kicks = SCHEMES[scheme]["drift"], SCHEMES[scheme]["kick"]
 
-    @staticmethod
-    def _by_body(slots: Slots) -> np.ndarray:
-        """The axes are position or velocity, component and body."""
-        return each(slots.read()).reshape(2, -1, 3).swapaxes(1, 2)
+    def _drift_some(self, bodies: np.ndarray, length: Lanes, live: Flag) -> None:
+        orbit = self.orbit
+        # The axes are position or velocity, component and body.
+        places = np.arange(orbit.size).reshape(2, -1, 3).swapaxes(1, 2)[..., bodies]
+
+        def taken(slots: Slots) -> list[np.ndarray]:
+            return list(each([slots[i] for i in places.flat]).reshape(places.shape))
+
+        def put(slots: Slots, values: list[np.ndarray]) -> None:
+            for place, value in zip(places.flat, np.array(values).flat):
+                slots[place] = value
+
+        r, v = taken(self.state)
+        drift = Drift(
+            r, v, each(orbit.evaluate(orbit.equations.parts["mu"], []))[bodies], length, live
+        )
+        put(self.state, drift.end())
+        for vector in self.each_vector():
+            put(vector, drift.tangent(*taken(vector)))
 
     def _drift(self, length: Lanes, live: Flag) -> None:
-        orbit = self.orbit
-        mu = each(orbit.evaluate(orbit.equations.parts["mu"], []))
-        drift = Drift(*self._by_body(self.state), mu, length.rounded, live)  # type: ignore[call-arg]
-        self.state.write(np.array(drift.end()).swapaxes(1, 2).flat)
-        for vector in self.each_vector():
-            vector.write(np.array(drift.tangent(*self._by_body(vector))).swapaxes(1, 2).flat)
+        """Interleaved bodies hide a CPU's latencies. A GPU would run out of registers."""
+        bodies = np.arange(self.orbit.size // 6)
+        for group in bodies[None] if current().target.width > 1 else bodies[:, None]:
+            self._drift_some(group, length.rounded, live)
 
     def _kick(self, length: Lanes, time: Lanes) -> None:
         orbit, half, state = self.orbit, self.orbit.size // 2, self.state.read()
