@@ -13,8 +13,10 @@ from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, all_finite, dot, floor, lanes, where
 from gpumap.trace.memory import Slots, local, variables
 
-_STRIDE = 32
-"""The iterations that stay in registers, where nothing needs the samples between."""
+
+def _stride_length() -> int:
+    """The iterations that stay in registers, where nothing needs the samples between."""
+    return float_format().pick(64, 32)
 
 
 def iterate(
@@ -35,7 +37,7 @@ def _can_stride(design: Design) -> bool:
 
 
 def _is_aligned(time: Lanes) -> Flag:
-    return (floor(time * (1 / _STRIDE)) * _STRIDE).equals(time)
+    return (floor(time * (1 / _stride_length())) * _stride_length()).equals(time)
 
 
 def _is_safe(frame: Frame, vectors: Slots) -> Flag:
@@ -51,7 +53,7 @@ def _stride(orbit: Orbit, wanted: Flag) -> Flag:
     state.copy(frame.state)
     vectors.copy(frame.vectors)
     events, start = variables([0.0]), orbit.now
-    for done in loop(0, _STRIDE):
+    for done in loop(0, _stride_length()):
         time = start + lanes(done)
         iterate(orbit, frame, state, vectors, time, everywhere(True))
         for holds in orbit.evaluate(orbit.equations.events, state.read(), time + 1.0):
@@ -59,7 +61,7 @@ def _stride(orbit: Orbit, wanted: Flag) -> Flag:
     stands = wanted & all_finite(state.read()) & events.get().equals(0.0) & _is_safe(frame, vectors)
     frame.state.copy(state, stands)
     frame.vectors.copy(vectors, stands)
-    record.single_until.set(start + _STRIDE, wanted & ~stands)
+    record.single_until.set(start + _stride_length(), wanted & ~stands)
     return stands
 
 
@@ -74,7 +76,7 @@ def _iterate_once(orbit: Orbit, single: Flag) -> Flag:
 def _advance_by_strides(orbit: Orbit) -> tuple[Lanes, Flag]:
     """Lanes that can stride wait until all can. Returns the iterations made, and where."""
     record, now, running = orbit.record, orbit.now, orbit.running
-    end = now + _STRIDE
+    end = now + _stride_length()
     can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record.single_until.get())
     can &= ~now.equals(0.0)  # The verdict watches the first iterations one by one.
     if orbit.design.history:
@@ -85,7 +87,7 @@ def _advance_by_strides(orbit: Orbit) -> tuple[Lanes, Flag]:
     with when(single.any()):
         _iterate_once(orbit, single)
     with when(~single.any()):
-        count.set(float(_STRIDE), _stride(orbit, running))
+        count.set(float(_stride_length()), _stride(orbit, running))
     return count.get(), count.get() > 0.0
 
 
@@ -109,7 +111,7 @@ class Iteration(Integrator):
             count, moved = _advance_by_strides(orbit)
             finite = all_finite(record.state.read())
             # As in a stride, so that the bits do not depend on where a run has paused.
-            watched = moved & (_is_aligned(now + count) | (now < _STRIDE))
+            watched = moved & (_is_aligned(now + count) | (now < _stride_length()))
             tended = watched | (moved & ~_is_safe(orbit.frames[0], record.vectors))
         else:
             finite = _iterate_once(orbit, moved)

@@ -95,10 +95,10 @@ class _Planets(Body):
         places = np.arange(orbit.size).reshape(2, -1, 3).swapaxes(1, 2)[..., bodies]
 
         def taken(slots: Slots) -> list[np.ndarray]:
-            return list(each([slots[i] for i in places.flat]).reshape(places.shape))
+            return list(each([slots[i] for i in places.ravel().tolist()]).reshape(places.shape))
 
         def put(slots: Slots, values: list[np.ndarray]) -> None:
-            for place, value in zip(places.flat, np.array(values).flat):
+            for place, value in zip(places.ravel().tolist(), np.array(values).flat):
                 slots[place] = value
 
         r, v = taken(self.state)
