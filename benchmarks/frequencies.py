@@ -46,7 +46,7 @@ def _naff(signal: np.ndarray, hann: np.ndarray, roots: np.ndarray, order: np.nda
         bend = (second * value.conjugate()).real - abs(first) ** 2
         change = min(max((first * value.conjugate()).imag / abs(bend), -2 / WINDOW), 2 / WINDOW)
         angle += change
-        if abs(change) < 2e-5 / WINDOW:
+        if abs(change) < 6e-4 / WINDOW:
             break
     return angle / (2 * np.pi)
 
@@ -67,7 +67,7 @@ def _plain_map(hann: np.ndarray, roots: np.ndarray, order: np.ndarray) -> np.nda
     return found
 
 
-def _frequency_map() -> list[str]:
+def _frequency_map() -> Iterator[list[str]]:
     places = np.arange(WINDOW)
     order = np.array([int(f"{k:010b}"[::-1], 2) for k in places])
     tables = (
@@ -82,17 +82,25 @@ def _frequency_map() -> list[str]:
     gaps = (ours()["frequency"].reshape(-1, 2) - _plain_map(*tables)[:, :2] + 0.5) % 1 - 0.5
     times = in_turns(
         {
-            "ours": lambda: seconds_of(ours),
+            "kernels": lambda: ours().attrs["compute_seconds"],
+            "whole": lambda: seconds_of(ours),
             "numba": lambda: seconds_of(lambda: _plain_map(*tables)),
         },
         5,
     )
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         megabytes = run_usage("accelerator").megabytes
-    facts = f"{times['ours']:.1f} s, {megabytes:.0f} MB, median gap {np.nanmedian(abs(gaps)):.0e}"
-    return against(
-        f"`accelerator` against plain numba ({facts})", times["numba"] / times["ours"], 4
+    gap = f"median gap {np.nanmedian(abs(gaps)):.0e}"
+    yield against(
+        f"`accelerator` against plain numba ({gap})", times["numba"] / times["kernels"], 4
     )
+    facts = f"{times['whole']:.1f} s, {megabytes:.0f} MB"
+    yield [
+        f"the same with its journal and file ({facts})",
+        f"{times['numba'] / times['whole']:.2f}x",
+        "",
+        "",
+    ]
 
 
 def _double_gyre() -> Iterator[list[str]]:
@@ -129,10 +137,10 @@ def _double_gyre() -> Iterator[list[str]]:
         {"ours": lambda: seconds_of(lambda: ours(tolerance)), "theirs": lambda: seconds_of(theirs)},
         5,
     )
-    what = f"`double-gyre` against NumbaCS (errors {error(ours(tolerance)):.0e} and {allowed:.0e})"
+    what = f"`double-gyre`, whole run, against NumbaCS (errors {error(ours(tolerance)):.0e} and {allowed:.0e})"
     yield [what, f"{times['theirs'] / times['ours']:.2f}x", "", ""]
 
 
 def main() -> None:
-    rows = [_frequency_map(), *(_double_gyre() if find_spec("numbacs") else ())]
-    print_table("Frequency maps and FTLE, whole runs on all cores", RATIO_HEADER, rows)
+    rows = [*_frequency_map(), *(_double_gyre() if find_spec("numbacs") else ())]
+    print_table("Frequency maps and FTLE, on all cores", RATIO_HEADER, rows)

@@ -74,15 +74,12 @@ def _heyoka(tolerance: float) -> tuple[float, float]:
 
 
 def _ours(scheme: str, step: float) -> tuple[float, float]:
-    result = on_one_core(_source(3), scheme=scheme, step=step, dt=16)
+    result = on_one_core(_source(3), scheme=scheme, step=step, dt=8)
     return result.attrs["compute_seconds"] / SYSTEMS, result["energy_error"].max()
 
 
 def _draw() -> None:
-    curves = {
-        x: [partial(_ours, x, h) for h in (16, 8, 4, 2, 1)[x < "saba2" and x != "aba1064" :]]
-        for x in SCHEMES
-    }
+    curves = {x: [partial(_ours, x, h) for h in (8, 4, 2, 1)] for x in SCHEMES}
     curves["WHFast"] = [partial(_rebound, 3, "whfast", h) for h in (8, 4, 2, 1)]
     curves["IAS15"] = [partial(_rebound, 3, "ias15", 1.0)]
     curves["heyoka, no vector"] = [partial(_heyoka, x) for x in (1e-6, 1e-9, 1e-12, 1e-15)]

@@ -108,7 +108,7 @@ def _refined(signal: Slots, count: int, angle: Lanes, only: Flag) -> Lanes:
         going = state[1] > 0.0
         change = maximum(minimum(change, longest), -longest)
         state.set(state.get() + change, going)
-        going &= abs(change) > float_format().pick(1e-5, 1e-3) * longest
+        going &= abs(change) > float_format().pick(3e-4, 1e-3) * longest
         state[1] = where(going, 1.0, 0.0)
         rounds.set(rounds.get() + 1)
         leave_if(~going.any() | (rounds.get() >= _MAX_NEWTON_STEPS))
