@@ -137,7 +137,8 @@ def _double_gyre() -> Iterator[list[str]]:
         {"ours": lambda: seconds_of(lambda: ours(tolerance)), "theirs": lambda: seconds_of(theirs)},
         5,
     )
-    what = f"`double-gyre`, whole run, against NumbaCS (errors {error(ours(tolerance)):.0e} and {allowed:.0e})"
+    errors = f"errors {error(ours(tolerance)):.0e} and {allowed:.0e}"
+    what = f"`double-gyre`, whole run, against NumbaCS ({errors})"
     yield [what, f"{times['theirs'] / times['ours']:.2f}x", "", ""]
 
 
