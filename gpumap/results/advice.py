@@ -130,7 +130,9 @@ class Advisor:
         hidden = ["later escapes"] * bool(
             system.events and (counts[Status.ESCAPED] or not system.conserves_energy)
         )
-        hidden += ["the outputs' later values"] * bool(self.settings.outputs)
+        hidden += ["the outputs' later values"] * any(
+            "initial" not in x for x in self.settings.outputs.values()
+        )
         if hidden:
             yield (
                 f"{stopped:,} saturated orbits stopped early, so {' and '.join(hidden)} are "
