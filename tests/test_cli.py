@@ -43,7 +43,21 @@ def test_info_lists_what_there_is(capsys):
 @pytest.mark.parametrize("preset", library.preset_names())
 def test_presets_run(preset):
     assert (
-        main(["run", preset, "--shape", "6x5", "--t-max", "20", "--no-plot", "--backend", "cpu"])
+        main(
+            [
+                "run",
+                preset,
+                "--shape",
+                "6x5",
+                "--t-max",
+                "20",
+                "--transient",
+                "0",
+                "--no-plot",
+                "--backend",
+                "cpu",
+            ]
+        )
         == 0
     )
     result = gpumap.load(f"{preset}.h5")

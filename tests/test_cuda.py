@@ -293,7 +293,7 @@ def test_selftest_compares_the_back_ends(stand_in, monkeypatch, capsys):
     assert main(["selftest"]) == 0
     out = capsys.readouterr().out
     assert "cuda against cpu ok" in out and out.count("orbits a second") == 2
-    assert out.count("the same bits") == 4 * native_target().fused
+    assert out.count("the same bits") == 5 * native_target().fused
     monkeypatch.setattr("gpumap.cli.selftest._LOG_TOLERANCE", 1e-30)
     assert main(["selftest"]) == 1
 

@@ -102,10 +102,13 @@ def _timed_portrait(backend: str) -> np.ndarray:
 def _report_bits() -> None:
     """Other bits are no failure: a processor without fused multiply-add rounds differently."""
     for integrator in INTEGRATORS[1:]:
+        preset, grid = "henon-heiles", _section([-0.1, 0.1, 8], 4)
+        if integrator == "wisdom-holman":
+            preset, grid = "two-planets", {"axes": {"axis": [8, 10, 8], "ecc": [0, 0.2, 4]}}
         on_cpu, on_gpu = (
             gpumap.run(
-                "henon-heiles",
-                grid=_section([-0.1, 0.1, 8], 4),
+                preset,
+                grid=grid,
                 t_max=1000,
                 integrator=integrator,
                 backend=backend,

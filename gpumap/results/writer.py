@@ -24,7 +24,7 @@ from gpumap.version import FORMAT_VERSION, __version__
 STATE_GROUP, TABLE_GROUP = "state", "table"
 KEPT_PREFIX = "kept "
 """Keeps the record's fields apart from the axes, which xarray hands down to every group."""
-_TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator")
+_TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator", "precision")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event")
 _CHUNK_NUMBERS = 2**15
@@ -177,13 +177,10 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
         backend,
         facts["device"],
         Job.of(run).design.integrator.name,
+        run.settings.precision,
     )
     attributes = dict(zip(_TEXT_ATTRIBUTES, texts))
-    file.attrs.update(
-        format_version=FORMAT_VERSION,
-        first_format=run.first_format,
-        precision=run.settings.precision,
-    )
+    file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
     file.attrs.update(attributes, checksum=text_checksum(attributes))
     if np.isfinite(facts.get("time_scale", np.inf)):
         file.attrs["time_scale"] = facts["time_scale"]
