@@ -48,6 +48,8 @@ def shrunk(preset, points, share_of_time=1.0):
     for axis in document["grid"]["axes"].values():
         axis[2] = points
     document["run"]["t_max"] = round(values.number(document["run"]["t_max"]) * share_of_time)
+    if "transient" in document["run"]:
+        document["run"]["transient"] = round(document["run"]["transient"] * share_of_time)
     return document
 
 

@@ -24,7 +24,7 @@ def call(*words, **options):
 def test_arm_fuses_although_llvm_names_no_feature(monkeypatch):
     monkeypatch.setattr(compiler.config, "CPU_FEATURES", "")
     monkeypatch.setattr(compiler.binding, "get_process_triple", lambda: "arm64-apple-darwin24.0.0")
-    assert compiler.native_target() == (2, True)
+    assert compiler.native_target()[:2] == (2, True)
 
 
 def test_numbas_private_interface_is_where_we_expect_it():

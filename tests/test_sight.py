@@ -61,7 +61,7 @@ def test_hill_and_wall_turn_a_particle_back(backend, integrator):
 def test_fixed_step_that_is_too_long_for_a_pulse_warns():
     model = one_degree("p^2/2 + q*exp(-((t - 3.3)/0.01)^2)")
     result = run(model, [[0, 0]], t_max=9, integrator="symplectic", step=0.5, indicators=[])
-    assert "too narrow for run.step" in result.summary()
+    assert "too quick for run.step" in result.summary()
 
 
 @on_each_backend(ADAPTIVE)

@@ -3,7 +3,7 @@
 import operator
 from typing import NamedTuple
 
-from gpumap.trace.operations import ARITHMETIC, REAL, Operation, Program
+from gpumap.trace.operations import ARITHMETIC, Operation, Program
 
 _WHOLE = {
     "index_add": operator.add,
@@ -20,8 +20,6 @@ class Counts(NamedTuple):
     """In floating point."""
     accesses: int
     """Loads and stores of arrays that cannot stay in registers."""
-    doubles: int
-    """The instructions in double precision, conversions among them."""
 
 
 def count(program: Program) -> Counts:
@@ -32,7 +30,7 @@ def count(program: Program) -> Counts:
         if array.place == "record" or any(x.args[0].name != "constant" for _, x in accesses)
     }
     numbers: dict[Operation, int] = {}
-    totals = [0, 0, 0]
+    totals = [0, 0]
 
     def number(operation: Operation) -> int:
         return operation.detail if operation.name == "constant" else numbers.get(operation, 0)
@@ -53,9 +51,7 @@ def count(program: Program) -> Counts:
             elif operation.body is not None and not operation.detail:
                 execute(operation.body)
             else:
-                cost = _DEAR.get(name, name in (*ARITHMETIC, "convert"))
-                totals[0] += cost
-                totals[2] += cost * any(x.kind == REAL for x in (operation, *operation.args))
+                totals[0] += _DEAR.get(name, name in ARITHMETIC)
 
     execute(program.functions[-1].body)
     return Counts(*totals)
