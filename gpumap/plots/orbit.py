@@ -112,7 +112,8 @@ def describe(orbit: Study) -> str:
     start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
     status = Status(int(orbit.arrays["status"])).name.lower()
     more = ", ..." * (system.size > 8)
-    return f"{system.title} from ({start}{more}): {status} at t = {orbit.arrays['t_end']:g}"
+    origin = "" if system.orbits else f" from ({start}{more})"
+    return f"{system.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 
 def fill_figure(figure: Figure, orbit: Study) -> None:
