@@ -23,6 +23,10 @@ _GHOST = Fraction(1, 10**60)
 """The share of the star's mass with which a massless body feels the potential."""
 
 
+def _as_stored(value: Any) -> str | float:
+    return values.text(value) if values.is_formula(value) else values.number(value)
+
+
 def read_bodies(value: Any) -> list[dict[str, Any]]:
     """Each body's table, with its name, and with numbers and formulas as they will be stored."""
     bodies = []
@@ -37,10 +41,7 @@ def read_bodies(value: Any) -> list[dict[str, Any]]:
                 raise InputError("the first body is the star: give its m, and no elements")
             if number and not table.keys() & {"a", "P"}:
                 raise InputError("give its a or its P")
-            texts = {
-                x: (values.text if values.is_formula(v) else values.number)(v)
-                for x, v in table.items()
-            }
+            texts = {x: _as_stored(v) for x, v in table.items()}
             bodies.append({"name": name, **texts})
     if not 2 <= len(bodies) <= MAX_BODIES:
         raise InputError(f"give 2 to {MAX_BODIES} bodies")
@@ -118,9 +119,7 @@ class Bodies:
             self._potential_text = values.text(table.get("potential", ""))
         self.document: dict[str, Any] = {"bodies": bodies}
         for key in (key for key in KEYS if key in table):
-            self.document[key] = (values.text if values.is_formula(table[key]) else values.number)(
-                table[key]
-            )
+            self.document[key] = _as_stored(table[key])
 
     def _distance(self, *ends: Node) -> Node:
         if not all(end in self._by_node for end in ends) or ends[0] == ends[1]:

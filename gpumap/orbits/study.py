@@ -12,8 +12,7 @@ from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.orbits.section import Surface, crossings
 from gpumap.orbits.trajectory import trajectory_of
-from gpumap.running.backends import compute_directly, make_engine
-from gpumap.running.progress import announcing_compiles
+from gpumap.running.backends import compute_directly
 from gpumap.running.tiles import GoOn
 
 
@@ -49,8 +48,6 @@ class Study:
 def study(run: Run, surface: Surface | None, go_on: GoOn = lambda: True) -> Study:
     """`run` comes from start.with_curves. A map has no surface: its section is its iterates."""
     job = Job.of(run)
-    with announcing_compiles():
-        make_engine(job)
     arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
     path, settings = trajectory_of(run, surface.phases if surface else [], go_on), run.settings
     end = path.job.settings.t_max

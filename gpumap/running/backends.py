@@ -16,6 +16,7 @@ from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
 from gpumap.numerics.records import new_records
 from gpumap.running.pilot import Pilot, stretching_range
+from gpumap.running.progress import announcing_compiles
 from gpumap.running.tiles import GoOn, integrate
 
 _SETTLED = ("integrator", "ssn_range", "dt", "scales", "scheme", "window")
@@ -41,7 +42,9 @@ def make_engine(job: Job) -> Engine:
 def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Fields:
     """The arrays of a few orbits, in this thread and with no journal."""
     records = new_records(job, cells)
-    integrate(make_engine(job), job, cells, records, go_on)
+    with announcing_compiles():
+        engine = make_engine(job)
+    integrate(engine, job, cells, records, go_on)
     return read_out(job, cells, records)
 
 

@@ -15,8 +15,7 @@ from gpumap.kernels.design import Fields
 from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
 from gpumap.results.reader import Store
-from gpumap.running.backends import compute_directly, make_engine
-from gpumap.running.progress import announcing_compiles
+from gpumap.running.backends import compute_directly
 from gpumap.status import Status, Verdict
 
 _NUDGE = {"double": 1e-9, "single": 1e-5}
@@ -121,8 +120,6 @@ def check_result(store: Store, wanted: int) -> Check:
         * comparison.sizes.T
         * np.cos(np.arange(1, run.system.size + 1))[:, None]
     )
-    with announcing_compiles():
-        make_engine(job)
     again = compute_directly(job, cells)
     twin = compute_directly(job, Cells(cells.states + nudges, cells.parameters))
 
