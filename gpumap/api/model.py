@@ -75,7 +75,7 @@ class Model:
         from gpumap.formula.symbolic import latex
 
         system = self._system
-        if system.orbits or len(graph.ordered(system.formulas)) > _MOST_TYPESET:
+        if system.planets or len(graph.ordered(system.formulas)) > _MOST_TYPESET:
             return None
         names = (system.variables, tuple(system.parameters))
         symbols = dict(zip(system.symbols, latex(list(system.symbols.values()), *names)))

@@ -42,11 +42,12 @@ def build_library(
 ) -> tuple[Any, Printer]:
     """numba's finished library. A value of Lanes spans `registers` SIMD registers."""
     target = native_target()
+    wide_flags = target.width < 8 and precision == REAL
     width = target.width * registers * (1 if precision == REAL else 2)
     target = target._replace(
         width=width, precision=precision, registers=target.registers // registers
     )
-    printer = Printer(trace(body, target), target.width)
+    printer = Printer(trace(body, target), target.width, wide_flags)
     with global_compiler_lock:
         library = _Codegen("gpumap").create_library("kernel")
         library.enable_object_caching()

@@ -87,8 +87,10 @@ def _double(value: float) -> str:
 class Printer:
     """The workspace holds the lanes' records, and then the shared arrays."""
 
-    def __init__(self, program: Program, width: int) -> None:
+    def __init__(self, program: Program, width: int, wide_flags: bool = False) -> None:
+        """`wide_flags` is for doubles on a processor without mask registers."""
         self.program, self.width = program, width
+        self.masks: dict[Operation, str] | None = {} if wide_flags else None
         self.vector = f"<{width} x double>"
         self.types: dict[str | None, str] = {
             x: f"<{width} x {name}>" for x, (name, _) in _SCALARS.items()
@@ -249,6 +251,21 @@ class Printer:
         tile = "double* %records, i64 %count"
         return self._new(f"call {vector} @{name}({tile}, {self._typed(*args)})")
 
+    def _wide_flag(self, operation: Operation, masks: dict[Operation, str]) -> str:
+        """Logic on whole lanes of bits. LLVM would pack and unpack flags at each use."""
+        name, every = operation.name, f"<{self.width} x i64>"
+        if name in ("and", "or", "not"):
+            operands = [*(masks[x] for x in operation.args), self._filled("i64 -1")][:2]
+            instruction = "xor" if name == "not" else name
+            masks[operation] = self._new(f"{instruction} {every} {', '.join(operands)}")
+            return self._new(f"icmp slt {every} {masks[operation]}, zeroinitializer")
+        flag = self._expression(operation)
+        mask = self._new(f"sext {self.types[FLAG]} {flag} to {every}")
+        mask = self._new(f"bitcast {every} {mask} to {self.vector}")
+        hidden = self._intrinsic("arithmetic.fence", REAL, [mask])
+        masks[operation] = self._new(f"bitcast {self.vector} {hidden} to {every}")
+        return flag
+
     def _branch(
         self, condition: str, if_set: str, otherwise: str, then: str, tail: str = ""
     ) -> None:
@@ -291,6 +308,8 @@ class Printer:
                 case "run":
                     arguments = _ARGUMENTS.replace(" noalias", "")
                     self.lines.append(f"call void @own_{operation.detail.name}({arguments})")
+                case _ if operation.kind == FLAG and self.masks is not None:
+                    self.names[operation] = self._wide_flag(operation, self.masks)
                 case _:
                     self.names[operation] = self._expression(operation)
 

@@ -109,7 +109,7 @@ class Explorer:
         ]
         curves = sorted(curves, key=lambda x: x.name != self._field.removesuffix("_t_sat"))
         painters: list[Any] = [orbit_plots.draw_path, orbit_plots.draw_section]
-        if self._orbit.job.system.orbits:
+        if self._orbit.job.system.planets:
             painters[1] = partial(orbit_plots.draw_element, stem="e")
         painters += [partial(orbit_plots.draw_curve, indicator=x) for x in curves]
         for ax, paint in zip((self._path, self._section, *self._curves), painters):

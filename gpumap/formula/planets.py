@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 from gpumap.formula import graph
 from gpumap.formula.calculus import gradient, rates
+from gpumap.formula.elements import Orbits
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ZERO, Node, const, difference, product, reciprocal, total
 
 Vector = Sequence[Node]
+_EJECTION = 100
 
 
 def dot(left: Vector, right: Vector) -> Node:
@@ -48,8 +50,9 @@ class Pair(NamedTuple):
 class Planets:
     """Its lists of positions and velocities count from body 0, whose own are zero."""
 
-    def __init__(self, masses: Sequence[Node], gravity: Node) -> None:
-        self.masses, self.gravity, self.count = list(masses), gravity, len(masses)
+    def __init__(self, orbits: Orbits) -> None:
+        masses, gravity = [body["m"] for body in orbits.bodies], orbits.gravity
+        self.orbits, self.masses, self.gravity, self.count = orbits, masses, gravity, len(masses)
         self.inner = [total(masses[: i + 1]) for i in range(self.count)]
         half = 3 * (self.count - 1)
         self.state = [graph.symbol("state", i) for i in range(2 * half)]
@@ -124,14 +127,48 @@ class Planets:
             kicks += _less(own, _times(weight, gradient(potential, self.positions[body])))
         return kicks
 
-    def parts(self, kicks: list[Node]) -> dict[str, list[Node]]:
-        """What a Wisdom-Holman step is made of."""
-        pairs = list(self.pairs())
+    def _axis(self, body: int) -> Node:
+        given = self.orbits.bodies[body]
+        if "a" in given:
+            return call("abs", given["a"])
+        outer = total([self.masses[0], self.masses[body]])
+        mu = product(self.gravity, outer) if self.orbits.heliocentric else self.mu[body]
+        turn = product(given["P"], reciprocal(graph.scaled(2, graph.PI)))
+        return call("cbrt", product(mu, product(turn, turn)))
+
+    def _hill_square(self, i: int, j: int) -> Node:
+        """Of the mutual Hill radius, for the initial semi-major axes."""
+        share = product(total([self.masses[i], self.masses[j]]), reciprocal(self.masses[0]))
+        middle = graph.scaled(Fraction(1, 2), total([self._axis(i), self._axis(j)]))
+        radius = product(call("cbrt", graph.scaled(Fraction(1, 3), share)), middle)
+        return graph.power(radius, const(2))
+
+    @property
+    def _ejection_square(self) -> Node:
+        widest = graph.fold("max", [self._axis(i) for i in range(1, self.count)])
+        return graph.power(graph.scaled(_EJECTION, widest), const(2))
+
+    def usual_events(self) -> dict[str, Node]:
+        close = [graph.less(dot(d, d), self._hill_square(i, j)) for i, j, d, _ in self.pairs() if i]
+        gone = [graph.less(self._ejection_square, dot(r, r)) for r in self.positions[1:]]
         return {
+            "encounter": graph.fold("either", close or [graph.less(ZERO, ZERO)]),
+            "ejection": graph.fold("either", gone),
+        }
+
+    def event_limits(self) -> dict[str, list[Node]]:
+        """The squared distances at which the usual events begin."""
+        hill = [self._hill_square(i, j) if i else ZERO for i, j, *_ in self.pairs()]
+        return {"hill_squares": hill, "ejection_square": [self._ejection_square]}
+
+    def parts(self, kicks: list[Node], is_split: bool) -> dict[str, list[Node]]:
+        """What a Wisdom-Holman step is made of; without `is_split`, what any method needs."""
+        common, pairs = {"mu": self.mu[1:], "kinetic": [self.kinetic_energy]}, list(self.pairs())
+        if not is_split:
+            return common
+        return common | {
             "kicks": kicks,
             "kick_rates": rates(kicks, len(self.state)),
-            "mu": self.mu[1:],
-            "kinetic": [self.kinetic_energy],
             "pair_distances": [dot(x.separation, x.separation) for x in pairs],
             "pair_speeds": [dot(x.velocity, x.velocity) for x in pairs],
             "pair_mu": [
@@ -148,9 +185,9 @@ class Planets:
         pulls = [x for body in range(1, self.count) for x in self.kepler_pull(body)]
         return [*self.state[len(kicks) :], *_sum(pulls, kicks)]
 
-    def elements(self, body: int, heliocentric: bool) -> dict[str, Node]:
+    def elements(self, body: int) -> dict[str, Node]:
         r, v, mu = self.positions[body], self.velocities[body], self.mu[body]
-        if heliocentric:
+        if self.orbits.heliocentric:
             r, v = (x[body] for x in self.heliocentric)
             mu = product(self.gravity, total([self.masses[0], self.masses[body]]))
         inverse, speed = _norm_to(r, -1), product(dot(v, v), reciprocal(mu))

@@ -9,7 +9,6 @@ import numpy as np
 
 from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
-from gpumap.formula.elements import Orbits
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
 from gpumap.formula.planets import Planets
@@ -38,8 +37,9 @@ class System:
     """The angles in which the energy is not periodic, although the flow is."""
     extras: tuple[Node, ...] = ()
     """Other formulas that the kernel evaluates, such as outputs, after angles.as_observed."""
-    orbits: Orbits | None = field(compare=False, default=None)
     planets: Planets | None = field(compare=False, default=None)
+    has_own_events: bool = False
+    """For bodies: whether there are other events than the usual encounter and ejection."""
     is_split: bool = False
     """Whether bodies move by Kepler drifts and kicks, which need no Jacobian."""
 

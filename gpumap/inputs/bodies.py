@@ -8,17 +8,16 @@ from typing import Any
 from gpumap.errors import InputError, located, quoted
 from gpumap.formula import definitions, elements, graph
 from gpumap.formula.calculus import gradient
-from gpumap.formula.functions import Function, call
-from gpumap.formula.graph import ZERO, Node, const, product, total
+from gpumap.formula.functions import Function
+from gpumap.formula.graph import ZERO, Node, total
 from gpumap.formula.parser import Names, parse
-from gpumap.formula.planets import Planets, dot
+from gpumap.formula.planets import Planets
 from gpumap.formula.tokens import tokenize
 from gpumap.inputs import values
 from gpumap.inputs.names import checked_name
 
 KEYS = ("G", "elements", "potential")
 MAX_BODIES = 22
-_EJECTION = 100
 _GHOST = Fraction(1, 10**60)
 """The share of the star's mass with which a massless body feels the potential."""
 
@@ -110,7 +109,7 @@ class Bodies:
             raise InputError("model.bodies: the star needs a mass")
         own_names = tuple(body["name"] for body in bodies)
         self.orbits = elements.Orbits(own_names, tuple(formulas), gravity, kind == "heliocentric")
-        self.planets = Planets([body["m"] for body in formulas], gravity)
+        self.planets = Planets(self.orbits)
         self._markers = {x: graph.symbol("body", i) for i, x in enumerate(own_names)}
         self._by_node = {
             names.get(x, marker): i for i, (x, marker) in enumerate(self._markers.items())
@@ -132,7 +131,7 @@ class Bodies:
         for body, name in enumerate(self.orbits.names):
             found[f"m_{name}"] = masses[body]
             if body:
-                own = self.planets.elements(body, self.orbits.heliocentric)
+                own = self.planets.elements(body)
                 found |= {f"{key}_{name}": node for key, node in own.items()}
         found["distance"] = Function(self._distance, range(2, 3))
         taken = {*self._symbols, *(name for name, _ in self._texts)}
@@ -167,32 +166,3 @@ class Bodies:
         inertias = [x if x.op == "const" and x.value else total([x, ghost]) for x in planets.masses]
         felt = self._potential(self._meanings(inertias)) if self._potential_text else ZERO
         return [planets.energy(potential), *planets.kicks(felt, inertias), *planets.mu[1:]]
-
-    def _axis(self, body: int) -> Node:
-        given, planets = self.orbits.bodies[body], self.planets
-        if "a" in given:
-            return call("abs", given["a"])
-        outer = total([planets.masses[0], planets.masses[body]])
-        mu = product(planets.gravity, outer) if self.orbits.heliocentric else planets.mu[body]
-        turn = product(given["P"], graph.reciprocal(graph.scaled(2, graph.PI)))
-        return call("cbrt", product(mu, product(turn, turn)))
-
-    def usual_events(self) -> dict[str, Node]:
-        """The mutual Hill radius is that of the initial semi-major axes."""
-        planets, square = self.planets, const(2)
-        close = []
-        for i, j, separation, _ in (pair for pair in planets.pairs() if pair.first):
-            share = product(
-                total([planets.masses[i], planets.masses[j]]), graph.reciprocal(planets.masses[0])
-            )
-            middle = graph.scaled(Fraction(1, 2), total([self._axis(i), self._axis(j)]))
-            radius = product(call("cbrt", graph.scaled(Fraction(1, 3), share)), middle)
-            close.append(graph.less(dot(separation, separation), graph.power(radius, square)))
-        far = graph.scaled(
-            _EJECTION, graph.fold("max", [self._axis(i) for i in range(1, planets.count)])
-        )
-        gone = [graph.less(graph.power(far, square), dot(r, r)) for r in planets.positions[1:]]
-        return {
-            "encounter": graph.fold("either", close or [graph.less(ZERO, ZERO)]),
-            "ejection": graph.fold("either", gone),
-        }

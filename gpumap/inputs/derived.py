@@ -108,7 +108,7 @@ class Derivation:
         cells = Cells(np.empty((system.size, count)), np.empty((len(system.parameters), count)))
         for row, name in zip(cells.parameters, system.parameters):
             row[:] = known[name]
-        cells.states[:] = system.orbits.states(cells.parameters) if system.orbits else 0.0
+        cells.states[:] = system.planets.orbits.states(cells.parameters) if system.planets else 0.0
         for row, name in zip(cells.states, system.variables):
             row[:] = known.get(name, row)
         cells.states[:, ~np.isfinite(cells.parameters).all(axis=0)] = np.nan

@@ -86,7 +86,7 @@ def _checked(grid: Grid, what: str) -> Grid:
     for name in (*grid.system.variables, *grid.fixed):
         if given.count(name) > 1:
             raise InputError(f"grid: '{name}' is in more than one of {what}, fixed and solve")
-        if name not in given and not grid.system.orbits:
+        if name not in given and not grid.system.planets:
             raise InputError(f"grid: '{name}' has no value; add it, as in fixed = {{ {name} = 0 }}")
     grid.cells(np.arange(1))
     return grid
@@ -131,7 +131,7 @@ def _request(table: dict[str, Any], rules: dict[str, Any]) -> Request:
             renamed[ID] = _column(table["id"])
     supplied = [x for x in system.variables if x in fixed or x == rules["solve"]]
     is_bare = "states" in table and column_names(table["states"]) is None and not renamed
-    if system.orbits and not is_bare:  # The elements give what the table lacks.
+    if system.planets and not is_bare:  # The elements give what the table lacks.
         supplied = list(system.variables)
     required = [x for x in (*system.variables, *own) if x not in supplied]
     required += [x for x, column in renamed.items() if x not in required and column != ""]
@@ -199,6 +199,6 @@ def read_grid(source: Any, system: System, folder: Path) -> Grid:
         return _read_list(table, system, folder)
     if strays := [key for key in ("columns", "id", "sha256") if key in table]:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
-    if system.orbits and not kinds:
+    if system.planets and not kinds:
         return _checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
     return _read_lattice(table, system)

@@ -198,7 +198,7 @@ def read_system(source: Any) -> System:
         escape = values.text(table.get("escape", ""))
     events = _events(event_texts, escape, names)
     if planetary and "events" not in table:
-        events = planetary.usual_events() | events
+        events = planetary.planets.usual_events() | events
     elif planetary:
         written["events"] = {}
     optional = {
@@ -226,5 +226,10 @@ def read_system(source: Any) -> System:
         tuple(events),
     )
     if planetary:
-        return replace(system, orbits=planetary.orbits, planets=planetary.planets, is_split=True)
+        return replace(
+            system,
+            planets=planetary.planets,
+            has_own_events=bool(event_texts or escape),
+            is_split=True,
+        )
     return _with_seams(system)

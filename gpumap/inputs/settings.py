@@ -173,7 +173,7 @@ def _scales(value: Any, system: System) -> dict[str, float] | str | None:
     for name, scale in scales.items():
         if not 1e-100 <= scale <= 1e100:
             raise InputError(f"{name}: must be from 1e-100 to 1e100, not {scale:g}")
-    return scales or (dict.fromkeys(system.variables, 1.0) if system.orbits else None)
+    return scales or (dict.fromkeys(system.variables, 1.0) if system.planets else None)
 
 
 def _outputs(value: Any, system: System) -> dict[str, dict[str, str]]:
@@ -302,7 +302,7 @@ def read_settings(source: Any, system: System) -> Settings:
     precision = read(
         "precision", lambda value: values.choice(value, ("double", "single")), "double"
     )
-    is_planetary = system.orbits is not None
+    is_planetary = system.planets is not None
     usual = ["megno"] if is_planetary else indicators.default_names(system.size, system.is_map)
     integrator = read("integrator", lambda value: values.choice(value, INTEGRATORS), "auto")
     if (

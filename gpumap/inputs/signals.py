@@ -51,8 +51,8 @@ def _conjugate_pairs(system: System) -> list[tuple[str, str]]:
 
 def usual_signals(system: System) -> list[list[str]]:
     """A wrapped angle jumps, so its sine stands in for it."""
-    if system.orbits:
-        return [[f"x_{name}", f"y_{name}"] for name in system.orbits.names[1:]]
+    if system.planets:
+        return [[f"x_{name}", f"y_{name}"] for name in system.planets.orbits.names[1:]]
     if system.size == 1:
         return [[usual_observable(system)]]
     smooth = {x: f"({p})/(2*pi)*sin(2*pi*{x}/({p}))" for x, p in _periods(system).items()}
@@ -63,7 +63,7 @@ def usual_observable(system: System) -> str:
     """The sum of the coordinates, with the cosine of each angle."""
     count = system.size // 2 if system.is_mechanical else system.size
     terms = {x: f"cos(2*pi*{x}/({period}))" for x, period in _periods(system).items()}
-    if not system.is_map and not system.orbits:  # An angle need not have been declared.
+    if not system.is_map and not system.planets:  # An angle need not have been declared.
         turn = graph.scaled(2, graph.PI)
         trial = replace(system, periods=tuple((i, turn) for i in range(count)))
         plain = angles.not_periodic(trial, system.right_sides)

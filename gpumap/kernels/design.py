@@ -178,6 +178,7 @@ class Design:
             "amplitude",
             "weight",
             "widest_angle",
+            "calm",
         )
         # These read the smallest numbers of the triangle.
         return own if (self.host or self).wants("sali") else (*own, "triangle")

@@ -75,7 +75,7 @@ class Job:
         settings = self.settings
         method = "map" if self.system.is_map else settings.integrator
         # No integrator has large fields, so any tells the size of a run that is not settled yet.
-        stand_in = "wisdom-holman" if self.system.orbits else "dopri8"
+        stand_in = "wisdom-holman" if self.system.planets else "dopri8"
         kind = integrators.BY_NAME[stand_in if method == "auto" else method]
         outputs = [pair for recipe in settings.outputs.values() for pair in recipe.items()]
         extras = self._extras([text for _, text in outputs])

@@ -45,9 +45,9 @@ def _planetary_method(run: Run) -> dict[str, str]:
     """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
     settings, system = run.settings, run.system
     start = Start(system, allowed_cells(run.grid, 64), settings.t_start)
-    rate = wisdom_holman.pericentre_rate(start)
+    rate, size = wisdom_holman.pericentre_rate(start), wisdom_holman.perturbation(start)
     if settings.integrator == "auto" and system.is_perturbed:
-        is_unfit = (wisdom_holman.perturbation(start) > 0.1) | (rate > 300 * start.rate)
+        is_unfit = (size > 0.1) | (rate > 300 * start.rate)
         if is_unfit.mean() > 0.5 or not system.conserves_energy:
             check_precision(run.with_settings(integrator="dopri8"))
             return {"integrator": "dopri8"}
@@ -56,7 +56,7 @@ def _planetary_method(run: Run) -> dict[str, str]:
 
     def cost(scheme: str) -> tuple[float, float]:
         steps = np.median(
-            np.ceil(longest * rate / wisdom_holman.natural_angle(scheme, start, tolerance))
+            np.ceil(longest * rate / wisdom_holman.natural_angle(scheme, size, tolerance))
         )
         stages = len(wisdom_holman.SCHEMES[scheme]["drift"])
         return (steps, stages) if settings.step else (steps * stages, 0)
@@ -67,7 +67,7 @@ def _planetary_method(run: Run) -> dict[str, str]:
 
 def with_method(run: Run, on_cpu: bool) -> Run:
     """The run with its integrator and scheme named."""
-    if run.system.orbits and run.settings.integrator in ("auto", "wisdom-holman"):
+    if run.system.planets and run.settings.integrator in ("auto", "wisdom-holman"):
         return run.with_settings(**_planetary_method(run))
     return run.with_settings(integrator=choose_integrator(run, on_cpu))
 
@@ -76,7 +76,7 @@ def choose_integrator(run: Run, on_cpu: bool) -> str:
     """What "auto" stands for: the fastest adaptive method that is safe for the model."""
     if run.settings.integrator != "auto" or run.system.is_map:
         return run.settings.integrator
-    if run.system.orbits:
+    if run.system.planets:
         return "dopri8"
     formulas, equations = run.system.formulas, equations_of(run.system)
     is_safe = not (corners(formulas) or may_branch(formulas) or run.system.seams)

@@ -19,7 +19,7 @@ def _method_problem(run: Run) -> str | None:
     if settings.integrator in ("taylor", "bulirsch-stoer"):
         return f"{settings.integrator} gains only at tolerances beyond float32; use dopri8"
     is_adaptive = settings.integrator == "dopri8" or (
-        settings.integrator == "auto" and not (run.system.is_map or run.system.orbits)
+        settings.integrator == "auto" and not (run.system.is_map or run.system.planets)
     )
     if is_adaptive and settings.tolerance < SINGLE_TOLERANCE:
         return f"float32 cannot meet a tolerance below {SINGLE_TOLERANCE:g}; raise run.tolerance"

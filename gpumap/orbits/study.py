@@ -32,9 +32,9 @@ class Study:
         """Each body's osculating a, e and inc along the path."""
         system = self.job.system
         nodes: dict[str, Node] = {}
-        if system.orbits and system.planets:
-            for body, name in enumerate(system.orbits.names[1:], 1):
-                own = system.planets.elements(body, system.orbits.heliocentric)
+        if system.planets:
+            for body, name in enumerate(system.planets.orbits.names[1:], 1):
+                own = system.planets.elements(body)
                 nodes |= {f"{key}_{name}": node for key, node in own.items()}
         inputs = {"state": self.path.T, "parameter": np.array(list(system.parameters.values()))}
         return dict(zip(nodes, evaluate_arrays(list(nodes.values()), inputs, len(self.path))))

@@ -71,7 +71,7 @@ def _frequency_plane(classifier: Classifier) -> list[str]:
     store, system = classifier.store, classifier.store.run.system
     if "frequency" not in classifier.settings.names or (signals := len(store.scales["signal"])) < 2:
         return []
-    is_galaxy = signals == 3 and system.conserves_energy and not system.orbits
+    is_galaxy = signals == 3 and system.conserves_energy and not system.planets
     found = (store.read("frequency", x)[..., : 2 + is_galaxy] for x in store.blocks(signals))
     return [RATIOS if is_galaxy else FOOTPRINT] * any(np.isfinite(x.sum(-1)).any() for x in found)
 

@@ -36,11 +36,11 @@ def draw_path(ax: Axes, orbit: Study) -> None:
         "." if as_points else "-",
         markersize=2,
         linewidth=0.4,
-        color=None if system.orbits else _INK,
+        color=None if system.planets else _INK,
     )
-    for first in range(3, system.size // 2, 3) if system.orbits else ():
+    for first in range(3, system.size // 2, 3) if system.planets else ():
         ax.plot(path[:, first], path[:, first + 1], linewidth=0.4)
-    names = ("x", "y") if system.orbits else names
+    names = ("x", "y") if system.planets else names
     _label(ax, *names, f"orbit, to t = {times[-1]:.4g}")
 
 
@@ -112,13 +112,13 @@ def describe(orbit: Study) -> str:
     start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
     status = Status(int(orbit.arrays["status"])).name.lower()
     more = ", ..." * (system.size > 8)
-    origin = "" if system.orbits else f" from ({start}{more})"
+    origin = "" if system.planets else f" from ({start}{more})"
     return f"{system.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 
 def fill_figure(figure: Figure, orbit: Study) -> None:
     painters: list[Callable[[Axes, Study], None]] = [draw_path, draw_section]
-    if orbit.job.system.orbits:
+    if orbit.job.system.planets:
         painters[1:] = [partial(draw_element, stem=stem) for stem in ("a", "e", "inc")]
     for indicator in orbit.job.settings.indicators:
         if indicator.name == "ssn":

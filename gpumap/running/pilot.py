@@ -93,7 +93,7 @@ class Pilot:
     def time_scale(self) -> float:
         """The orbits' typical time for a radian. Only a doubtful `dt` is worth a trial run."""
         settings = self.settings
-        if self.run.system.orbits:
+        if self.run.system.planets:
             return self._at_start
         dt = 1.0 if settings.dt_is_auto else settings.span
         is_slow = self._at_start > _SLOWEST_FOR_UNIT_DT and settings.duration > _MOST_UNIT_SAMPLES
@@ -108,7 +108,7 @@ class Pilot:
                 _round_below(min(time_scale / 20, duration / 200)),
                 1.0 if time_scale < 300 else math.inf,
             )
-        if self.run.system.orbits:  # No step is longer than dt.
+        if self.run.system.planets:  # No step is longer than dt.
             step = settings.step
             return step * max(time_scale // step, 1) if step else _round_below(time_scale)
         if settings.has_windows and not (
@@ -144,7 +144,7 @@ class Pilot:
         """The typical size of each component, to two digits."""
         system = self.run.system
         first = self._start(self.cells, self.settings.t_start)
-        sizes = first.sizes(1.0) if system.orbits else self._sizes_reached(first)
+        sizes = first.sizes(1.0) if system.planets else self._sizes_reached(first)
         typical = np.median(sizes, axis=1).clip(1e-100, 1e100)
         return {name: float(f"{size:.1e}") for name, size in zip(system.variables, typical)}
 

@@ -14,10 +14,16 @@ from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes, where
 from gpumap.trace.memory import Slots, Table, shared, variables
 from gpumap.trace.special import LANES
+from gpumap.trace.tracer import current
 
 ACCUMULATORS = 12
 """Sums that one loop carries: enough to hide latency, few enough to stay in registers."""
 Item = TypeVar("Item")
+
+
+def most_sums() -> int:
+    """How many a loop over several vectors can carry in registers, beside their operands."""
+    return min(current().target.registers * 9 // 16, 18)
 
 
 def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
@@ -62,13 +68,13 @@ class Expansion:
     def _first(self, node: Node) -> Lanes:
         return self.coefficient(node, 0) if node.varies else self.steady[node]
 
-    def _store(self, order: Whole, current: dict[Node, Lanes]) -> None:
+    def _store(self, order: Whole, found: dict[Node, Lanes]) -> None:
         """Keep this order's coefficients, and integrate the field's into the state's next."""
         row = self.coefficients.row(order, len(self.places))
         for node, place in list(self.places.items())[self.size :]:
-            row[place] = current[node]
+            row[place] = found[node]
         scale = self.unit * self.inverses[order + 1]
-        rates = (current.get(node, 0.0) for node in self.orbit.equations.field)
+        rates = (found.get(node, 0.0) for node in self.orbit.equations.field)
         self.state_at(order + 1).write(scale * rate for rate in rates)
 
     def _expand_state(self) -> None:
@@ -83,10 +89,10 @@ class Expansion:
         self._store(0, values)
         for k in loop(1, self.order):
             sums = self._convolve(k)
-            current = dict(zip(self.state, self.state_at(k).read()))
-            current[TIME] = where(self.numbers[k].equals(1.0), self.unit, 0.0)
-            self.series.complete_order(current, self._first, sums, self.inverses[k], LANES.number)
-            self._store(k, current)
+            found = dict(zip(self.state, self.state_at(k).read()))
+            found[TIME] = where(self.numbers[k].equals(1.0), self.unit, 0.0)
+            self.series.complete_order(found, self._first, sums, self.inverses[k], LANES.number)
+            self._store(k, found)
 
     def _term(self, convolution: Convolution, j: Whole, k: Whole) -> Lanes:
         left = self.coefficient(convolution.left, j)

@@ -84,6 +84,66 @@ class Body(ABC):
         """After a step: whether it was too long in a way that the energy may not show."""
         return everywhere(False)
 
+    @property
+    def can_be_calm(self) -> bool:
+        return False
+
+    def is_calm(self, step: Lanes) -> Flag:
+        """After a step: a cheap proof that it was not too coarse, and passed nothing."""
+        raise NotImplementedError
+
+
+class _Watch:
+    """Holds each step of a run against what it may have passed."""
+
+    def __init__(self, orbit: Orbit, bodies: list[Body], time: Slots) -> None:
+        self.lookout, self.bodies, self.time = Lookout(orbit), bodies, time
+        self.suspect, self.coarse = variables([0.0]), variables([0.0])
+        self._start = variables(self._mark(None))
+
+    def glimpse(self, closed: Lanes | None) -> Vector:
+        signed = None if closed is None else self.lookout.orbit.signed(closed)
+        states, slopes = zip(*(body.peek(signed, self.time.get()) for body in self.bodies))
+        return self.lookout.glimpse(states, slopes, self.time.get())
+
+    def _mark(self, closed: Lanes | None) -> Vector:
+        """What is kept of the point between two steps."""
+        return self.glimpse(closed)
+
+    @property
+    def before(self) -> Vector:
+        """The glimpse at the start of each lane's last step."""
+        return self._start.read()
+
+    def inspect(self, step: Lanes, moving: Flag) -> Vector:
+        """Returns the mark of the step's end."""
+        self.coarse.set(1.0, moving & self.bodies[0].is_too_coarse(step))
+        after = self.glimpse(step)
+        self.suspect.set(1.0, moving & self.lookout.suspects(self.before, after, step))
+        return after
+
+    def go_on(self, mark: Vector, moving: Flag) -> None:
+        self._start.write(mark, moving)
+
+
+class _SparingWatch(_Watch):
+    """Keeps the state itself, and looks only at the steps that are not calm."""
+
+    def _mark(self, closed: Lanes | None) -> Vector:
+        return self.bodies[0].state.read()
+
+    @property
+    def before(self) -> Vector:
+        orbit, state, time = self.lookout.orbit, self._start.read(), self.time.get()
+        return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
+
+    def inspect(self, step: Lanes, moving: Flag) -> Vector:
+        wary = moving & ~self.bodies[0].is_calm(step)
+        with when(wary.any(), rare=True):
+            current().forget()  # Or the usual path would spill its values for this one.
+            super().inspect(step, wary)
+        return self._mark(step)
+
 
 def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
     return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
@@ -105,17 +165,9 @@ def _take_steps(
 
     A suspect step is the last; resting lanes step by 0.
     """
-    lookout, record = Lookout(orbit), orbit.record
     time, taken, length = variables([orbit.now]), variables([0.0]), variables([narrow(step)])
-    planned = narrow(planned)
-    suspect, coarse = variables([0.0]), variables([0.0])
-
-    def glimpse(closed: Lanes | None) -> Vector:
-        signed = None if closed is None else orbit.signed(closed)
-        states, slopes = zip(*(body.peek(signed, time.get()) for body in bodies))
-        return lookout.glimpse(states, slopes, time.get())
-
-    before = variables(glimpse(None))
+    watch = (_SparingWatch if bodies[0].can_be_calm else _Watch)(orbit, bodies, time)
+    lookout, record, planned = watch.lookout, orbit.record, narrow(planned)
     for body in bodies:
         body.join(orbit.signed(length.get()), time.get())
     with repeat() as leave_if:
@@ -125,21 +177,18 @@ def _take_steps(
         time.set(time.get() + own)
         moving = own > 0.0
         taken.set(taken.get() + 1.0, moving)
-        coarse.set(1.0, moving & bodies[0].is_too_coarse(own))
-        after = glimpse(own)
-        doubt = moving & lookout.suspects(before.read(), after, own)
-        suspect.set(1.0, doubt)
-        moving &= (taken.get() < planned) & ~doubt
-        before.write(after, moving)
+        mark = watch.inspect(own, moving)
+        moving &= (taken.get() < planned) & watch.suspect.get().equals(0.0)
         length.set(where(moving, own, 0.0))
         for body in bodies:
             body.join(orbit.signed(own + length.get()), time.get())
         leave_if(~moving.any())
+        watch.go_on(mark, moving)
     seen = lookout.clear_sighting()
     if orbit.design.looks_ahead:
-        doubt, earlier = suspect.get() > 0.0, taken.get() - 1.0
+        doubt, earlier = watch.suspect.get() > 0.0, taken.get() - 1.0
         with when(doubt.any(), rare=True):
-            lookout.judge(seen, before.read(), glimpse(None), step, record.step.get(), doubt)
+            lookout.judge(seen, watch.before, watch.glimpse(None), step, record.step.get(), doubt)
             for body in bodies:
                 body.undo(~seen.stands)
             taken.set(0.0, ~seen.stands)
@@ -148,7 +197,7 @@ def _take_steps(
         lookout.set_limit(
             seen, where(earlier > 0.0, earlier + 0.5, seen.share.get()) * step, step > 0.0
         )
-    return taken.get(), seen, seen.stands & (coarse.get() > 0.0)
+    return taken.get(), seen, seen.stands & (watch.coarse.get() > 0.0)
 
 
 class FixedStep(Integrator):

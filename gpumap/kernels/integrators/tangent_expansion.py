@@ -3,14 +3,13 @@
 from itertools import product
 
 from gpumap.formula.evaluate import weighted_sum
-from gpumap.kernels.integrators.expansion import ACCUMULATORS, Expansion, batches, horner
+from gpumap.kernels.integrators.expansion import ACCUMULATORS, Expansion, batches, horner, most_sums
 from gpumap.trace.control import Flag, Whole, loop
 from gpumap.trace.lanes import Lanes, lanes
 from gpumap.trace.memory import Slots, shared, variables
 
 Cell = tuple[int, int, int]
 """An order's place in its round, a vector's place in its group, and a row of the Jacobian."""
-_MOST_SUMS = 18
 
 
 class TangentExpansion:
@@ -38,9 +37,9 @@ class TangentExpansion:
     def _varies(self, entry: int | None) -> bool:
         return entry is not None and self.orbit.entries[entry].varies
 
-    def _group_size(self, sums_per_vector: int, most: int = ACCUMULATORS) -> int:
+    def _group_size(self, sums_per_vector: int) -> int:
         """How many vectors go together, to share each load of a Jacobian entry."""
-        fitting = range(1, max(most // max(sums_per_vector, 1), 1) + 1)
+        fitting = range(1, max(most_sums() // max(sums_per_vector, 1), 1) + 1)
         return max(number for number in fitting if self.frame.count % number == 0)
 
     def _expand(self) -> None:
@@ -50,7 +49,7 @@ class TangentExpansion:
             self._at(0, j).write(start[: self.width])
             self._at(1, j).write(base.unit * x for x in start[self.width :])
         rows = [row for row in self.rows if any(self._varies(x.entry) for x in self.jacobian[row])]
-        group = self._group_size(len(rows) * self.lead, _MOST_SUMS)
+        group = self._group_size(len(rows) * self.lead)
         for block in loop(0, count // group, unroll=count == group):
             for round_number in loop(0, base.order // self.lead):
                 k, first = round_number * self.lead, block * group
@@ -111,7 +110,7 @@ class TangentExpansion:
     def write(self, fraction: Lanes, into: Slots, only: Flag | None = None) -> None:
         """Store the vectors after this fraction of the unit of time."""
         count, width = self.frame.count, self.width
-        group = self._group_size(width) if count else 1
+        group = self._group_size(width * self.lead) if count else 1
         for block in loop(0, count // group, unroll=count <= group):
             first = self._at(0, block * group)
             values, slopes = horner(first, self.stride, group * width, self.order, fraction)

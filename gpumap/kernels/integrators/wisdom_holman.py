@@ -12,17 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.formula.planets import Pair
 from gpumap.formula.system import System
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.integrators.fixed_step import Body, FixedStep
-from gpumap.kernels.integrators.kepler import Drift, each
+from gpumap.kernels.integrators.kepler import Arc, Solver, each
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
-from gpumap.trace.control import Counter, Flag, everywhere, repeat
-from gpumap.trace.lanes import Lanes
-from gpumap.trace.memory import Slots, Table
+from gpumap.trace.control import Counter, Flag, Whole, everywhere, loop, repeat
+from gpumap.trace.lanes import Lanes, minimum
+from gpumap.trace.memory import Slots, Table, shared
 from gpumap.trace.tracer import current
 
 SCHEMES = json.loads(Path(__file__).with_name("splittings.json").read_text(encoding="utf-8"))
@@ -62,24 +63,23 @@ def perturbation(start: Start) -> np.ndarray:
     return np.asarray(np.maximum((kicks * (r**2).sum(axis=1) / mu).max(axis=0), mu[-1] / mu[0] - 1))
 
 
-def _passage_angle(scheme: str, start: Start, tolerance: float) -> np.ndarray:
+def _passage_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
     """The most radians of one body's passage by another that a step may take."""
     a, m, _, _ = _ERRORS[scheme]
     return np.asarray(
-        np.minimum(
-            (_LEEWAY * tolerance / (a * perturbation(start))) ** (1 / m), _widest_angle(scheme)
-        )
+        np.minimum((_LEEWAY * tolerance / (a * size)) ** (1 / m), _widest_angle(scheme))
     )
 
 
-def natural_angle(scheme: str, start: Start, tolerance: float) -> np.ndarray:
+def natural_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
+    """`size` is the `perturbation`."""
     _, m, b, n = _ERRORS[scheme]
-    size = perturbation(start)
-    angles = (
-        _passage_angle(scheme, start, tolerance) / max(_LEEWAY ** (1 / m), 2),
-        (tolerance / (b * size**2)) ** (1 / n),
-    )
-    return np.asarray(np.minimum(*angles))
+    passage = _passage_angle(scheme, size, tolerance) / max(_LEEWAY ** (1 / m), 2)
+    return np.asarray(np.minimum(passage, (tolerance / (b * size**2)) ** (1 / n)))
+
+
+def _pairs(system: System) -> list[Pair]:
+    return list(system.planets.pairs()) if system.planets else []
 
 
 class _Planets(Body):
@@ -89,31 +89,38 @@ class _Planets(Body):
         super().__init__(orbit, frame)
         self.drifts, self.kicks = SCHEMES[scheme]["drift"], SCHEMES[scheme]["kick"]
 
-    def _drift_some(self, bodies: np.ndarray, length: Lanes, live: Flag) -> None:
-        orbit = self.orbit
-        # The axes are position or velocity, component and body.
-        places = np.arange(orbit.size).reshape(2, -1, 3).swapaxes(1, 2)[..., bodies]
+    def _own(self, slots: Slots, body: Whole) -> list[Slots]:
+        """A body's position and velocity."""
+        return [slots.part(start + body * 3, 3) for start in (0, self.orbit.size // 2)]
 
-        def taken(slots: Slots) -> list[np.ndarray]:
-            return list(each([slots[i] for i in places.ravel().tolist()]).reshape(places.shape))
+    def _read(self, slots: Slots, body: Whole) -> list[np.ndarray]:
+        return [each(part.read()) for part in self._own(slots, body)]
 
-        def put(slots: Slots, values: list[np.ndarray]) -> None:
-            for place, value in zip(places.ravel().tolist(), np.array(values).flat):
-                slots[place] = value
-
-        r, v = taken(self.state)
-        drift = Drift(
-            r, v, each(orbit.evaluate(orbit.equations.parts["mu"], []))[bodies], length, live
-        )
-        put(self.state, drift.end())
+    def _follow(self, body: Whole, arc: Arc, length: Lanes) -> None:
+        r, v = self._read(self.state, body)
         for vector in self.each_vector():
-            put(vector, drift.tangent(*taken(vector)))
+            dr, dv = self._read(vector, body)
+            for part, values in zip(self._own(vector, body), arc.tangent(r, v, dr, dv, length)):
+                part.write(values)
+        for part, values in zip(self._own(self.state, body), arc.end(r, v, length)):
+            part.write(values)
+
+    def _arcs(self, bodies: list[int], length: Lanes, live: Flag) -> list[Arc]:
+        r, v = np.array([self._read(self.state, body) for body in bodies]).transpose(1, 2, 0)
+        mu = each(self.orbit.evaluate(self.orbit.equations.parts["mu"], []))[bodies]
+        return Solver(r, v, mu, length).arcs(live)
 
     def _drift(self, length: Lanes, live: Flag) -> None:
-        """Interleaved bodies hide a CPU's latencies. A GPU would run out of registers."""
-        bodies = np.arange(self.orbit.size // 6)
-        for group in bodies[None] if current().target.width > 1 else bodies[:, None]:
-            self._drift_some(group, length.rounded, live)
+        """A CPU hides latencies by solving for all bodies at once. A GPU lacks the registers."""
+        count, length = self.orbit.size // 6, length.rounded
+        if current().target.width == 1:
+            for one in range(count):
+                self._follow(one, self._arcs([one], length, live)[0], length)
+            return
+        arcs = shared(count * len(Arc._fields))
+        arcs.write(x for arc in self._arcs(list(range(count)), length, live) for x in arc)
+        for body in loop(0, count):
+            self._follow(body, Arc(*arcs.row(body, len(Arc._fields)).read()), length)
 
     def _kick(self, length: Lanes, time: Lanes) -> None:
         orbit, half, state = self.orbit, self.orbit.size // 2, self.state.read()
@@ -151,8 +158,8 @@ class _Planets(Body):
         squares = [
             ((step / angle) * (step / angle)).rounded for angle in orbit.record.widest_angle.read()
         ]
-        planets, coarse = orbit.design.system.planets, []
-        for (distance, speed, mu), pair in zip(pairs, planets.pairs() if planets else ()):
+        coarse = []
+        for (distance, speed, mu), pair in zip(pairs, _pairs(orbit.design.system)):
             fall, stirring = squares[pair.first > 0] * mu, speed * 1e-8
             deflects = mu * mu > stirring * stirring * distance
             coarse.append(
@@ -160,6 +167,40 @@ class _Planets(Body):
                 | (fall * fall > distance * distance * distance)
             )
         return reduce(Flag.__or__, coarse, everywhere(False))
+
+    @property
+    def can_be_calm(self) -> bool:
+        equations = self.orbit.equations
+        return not (
+            self.orbit.design.system.has_own_events or equations.switches or equations.features
+        )
+
+    def is_calm(self, step: Lanes) -> Flag:
+        """No pair moves by a fair share of its distance, or is near its floor. See `_calm`."""
+        orbit, parts, state = self.orbit, self.orbit.equations.parts, self.state.read()
+        calm, squares, gaps = orbit.record.calm, (step * step).rounded, []
+        for place, pair in enumerate(_pairs(orbit.design.system)):
+            distance, speed = orbit.evaluate(
+                [parts[x][place] for x in ("pair_distances", "pair_speeds")], state
+            )
+            gaps.append(distance - calm[3 + place] - squares * calm[int(pair.first > 0)] * speed)
+            gaps += [] if pair.first else [calm[2] - distance]
+        return reduce(minimum, gaps) > 0.0
+
+
+def _calm(system: System, start: Start, fields: Fields) -> np.ndarray:
+    """Two factors of the squared motion in a step, then a ceiling and floors of squared distances.
+
+    Between planets d^2 > 2 R^2 + 4.5 (h v)^2, so that d stays above the Hill radius R by half a
+    step's motion. The floors keep each pair's fall within its widest angle too.
+    """
+    angles, is_mutual = fields["widest_angle"], [int(x.first > 0) for x in _pairs(system)]
+    falls = ((1.1 * fields["step"] / angles[is_mutual]) ** 2 * start.part("pair_mu")) ** (2 / 3)
+    factors = np.maximum(1.1 / angles[0] ** 2, np.array([[1], [4.5]]))
+    if "hill_squares" not in start.equations.parts:
+        return np.vstack([factors, np.full(start.count, np.inf), falls])
+    floors = np.maximum(falls, 2 * start.part("hill_squares"))
+    return np.vstack([factors, start.part("ejection_square") / 256, floors])
 
 
 @dataclass(frozen=True)
@@ -175,7 +216,7 @@ class WisdomHolman(FixedStep):
 
     @staticmethod
     def check(system: System, fixed_step: float | None) -> None:
-        if system.orbits is None:
+        if system.planets is None:
             raise InputError("run.integrator: wisdom-holman needs model.bodies; use auto")
         if fixed_step is None and not system.conserves_energy:
             raise InputError("run.step: a potential that changes in time needs a step, or dopri8")
@@ -185,28 +226,27 @@ class WisdomHolman(FixedStep):
 
     def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
         system = design.system
-        if not (
-            system.is_perturbed or system.document.get("events") or "escape" in system.document
-        ):
+        if not (system.is_perturbed or system.has_own_events):
             return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
         return np.asarray(
-            natural_angle(self.scheme, start, controls["tolerance"]) / pericentre_rate(start)
+            natural_angle(self.scheme, perturbation(start), controls["tolerance"])
+            / pericentre_rate(start)
         )
 
     def fields(self, design: Design) -> Widths:
-        return super().fields(design) | {
-            "widest_angle": 2
-        }  # of a passage, and of a fall between planets
+        angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
+        return super().fields(design) | angles | {"calm": 3 + len(_pairs(design.system))}
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         super().start(design, fields, start, controls)
         fields["widest_angle"][:] = [[_widest_angle(self.scheme)], [_WIDEST_FALL]]
         if not controls["fixed_step"]:
-            angle = _passage_angle(self.scheme, start, controls["tolerance"])
+            angle = _passage_angle(self.scheme, perturbation(start), controls["tolerance"])
             fall = (100 * _LEEWAY * controls["tolerance"] / _ERRORS[self.scheme][2]) ** 0.25
             fields["widest_angle"][:] = angle, np.minimum(angle, min(fall, _WIDEST_FALL))
         if not design.system.is_perturbed:
             fields["widest_angle"][:] = np.inf
+        fields["calm"][:] = _calm(design.system, start, fields)
 
     def rounding_terms(self, orbit: Orbit, flow: Vector) -> Vector:
         (kinetic,) = orbit.evaluate(orbit.equations.parts["kinetic"], orbit.record.state.read())
