@@ -91,20 +91,31 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 @contextlib.contextmanager
-def write_atomically(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
-    """A stream that replaces `path` once it is complete. It grows in `folder`, or beside `path`."""
+def write_atomically(
+    path: Path, folder: Path | None = None, durable: bool = True
+) -> Iterator[BinaryIO]:
+    """A stream that replaces `path` once it is complete. It grows in `folder`, or beside `path`.
+
+    A file that is not `durable` survives a kill, but perhaps not a crash of the machine.
+    """
     path = target_of(path)
     temporary = (folder or path.parent) / f"{uuid.uuid4().hex}{TEMPORARY_SUFFIX}"
     try:
         with temporary.open("w+b") as stream:
             yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
+            if durable:
+                stream.flush()
+                os.fsync(stream.fileno())
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # Not every system can sync a folder.
-        descriptor = os.open(path.parent, os.O_RDONLY)
+    if durable:
+        _sync_folder(path.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # Not every system can.
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpumap.trace.control import Counter, Flag, Whole, loop, repeat
+from gpumap.trace.control import Counter, Flag, Whole, everywhere, loop, repeat
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, floor, lanes, maximum, minimum, sqrt, where
-from gpumap.trace.memory import Slots, Table, shared, variables
+from gpumap.trace.lanes import Lanes, dot, floor, lanes, maximum, minimum, narrow, sqrt, where
+from gpumap.trace.memory import Slots, Table, by_index, shared, variables
 from gpumap.trace.vector_math import sin_cos
 
 _MAX_NEWTON_STEPS = 12
+_BLOCK = 32
 
 
 class Complex(NamedTuple):
@@ -24,9 +25,8 @@ class Complex(NamedTuple):
     def minus(self, other: "Complex") -> "Complex":
         return Complex(self.real - other.real, self.imag - other.imag)
 
-    def times(self, other: "Complex", added: "Complex | None" = None) -> "Complex":
+    def times(self, other: "Complex") -> "Complex":
         real, imag = self.real * other.real, self.real * other.imag
-        real, imag = (added.real + real, added.imag + imag) if added else (real, imag)
         return Complex(real - self.imag * other.imag, imag + self.imag * other.real)
 
     @property
@@ -55,55 +55,140 @@ def _butterfly(terms: list[Complex]) -> list[Complex]:
     ]
 
 
-def _transform(source: Slots, size: int) -> Slots:
-    """Stockham's scheme, which leaves the bins in order, and the source as it is."""
-    roots = [cmath.exp(-2j * math.pi * k / size) for k in range(3 * size // 4 + 1)]
-    cosines, sines = Table(x.real for x in roots), Table(x.imag for x in roots)
-    spare, length, stride = [shared(2 * size), shared(2 * size)], size, 1
-    while length > 1:
-        radix = 4 if length > 2 else 2
-        length //= radix
-        for p in loop(0, length):
-            twiddles = [
-                Complex(cosines[p * (k * stride)], sines[p * (k * stride)]) for k in range(1, radix)
-            ]
-            for q in loop(0, stride):
-                first, *others = _butterfly(
-                    [_at(source, q + stride * (p + k * length)) for k in range(radix)]
+class _Signal:
+    """The samples less their windowed mean, times the window."""
+
+    def __init__(self, sample: Callable[[Whole], Complex], count: int) -> None:
+        self._sample, self.count = sample, count
+        self._weights = Table(
+            2 / count * math.sin(math.pi * (k + 0.5) / count) ** 2 for k in range(count)
+        )
+        sums = variables([0.0] * 4)  # Of even and of odd samples, which need not wait for another.
+        for pair in loop(0, count // 2):
+            for odd in range(2):
+                self._add(sums.row(odd, 2), 2 * pair + odd)
+        if count % 2:
+            self._add(sums.row(0, 2), count - 1)
+        self.mean = _at(sums, 0).plus(_at(sums, 1))
+
+    def _add(self, sums: Slots, k: Whole) -> None:
+        sums.write(x + self._weights[k] * y for x, y in zip(sums.read(), self._raw(k)))
+
+    def _raw(self, k: Whole) -> Complex:
+        return Complex(*map(narrow, self._sample(k)))
+
+    def centred(self, k: Whole) -> Complex:
+        return self._raw(k).minus(self.mean)
+
+    def __getitem__(self, k: Whole) -> Complex:
+        return Complex(*((self._weights[k] * x).rounded for x in self.centred(k)))
+
+
+class _Spectrum:
+    """A transform in place and depth first, so that most of it stays within the nearest cache."""
+
+    def __init__(self, signal: _Signal) -> None:
+        size = self.size = max(2 ** (signal.count - 1).bit_length(), 8)
+        roots = [cmath.exp(-2j * math.pi * k / size) for k in range(3 * size // 4 + 1)]
+        self._roots = Table(part for root in roots for part in (root.real, root.imag))
+        self._work, self.powers = shared(2 * size), shared(size + 2)
+        """With the last bin again before the first, and the first after the last."""
+        self.variances = variables([0.0, 0.0])
+        """Of the real and the imaginary part."""
+        quarter, zero = size // 4, Complex(lanes(0.0), lanes(0.0))
+        whole, rest = divmod(signal.count, quarter)
+        for start, stop, present in ((0, rest, whole + 1), (rest, quarter, whole)):
+            for p in loop(start, stop):
+                places = [p + k * quarter for k in range(present)]
+                terms, plain = [signal[k] for k in places], [signal.centred(k) for k in places]
+                self.variances.write(
+                    map(
+                        Lanes.__add__,
+                        self.variances.read(),
+                        (dot(a, b).rounded for a, b in zip(zip(*terms), zip(*plain))),
+                    )
                 )
-                for k, value in enumerate([first, *map(Complex.times, others, twiddles)]):
-                    spare[0].row(q + stride * (radix * p + k), 2).write(value)
-        source, spare, stride = spare[0], spare[::-1], stride * radix
-    return source
+                self._split(self._work, size, p, [*terms, *[zero] * (4 - present)])
+        self._descend(self._work, size, 0)
+        self.powers[0], self.powers[size + 1] = self.powers[size], self.powers[1]
+
+    def _split(self, block: Slots, length: int, p: Whole, terms: list[Complex]) -> None:
+        for k, value in enumerate(_butterfly(terms)):
+            place = p * (2 * k * self.size // length)
+            turned = (
+                value.times(Complex(self._roots[place], self._roots[place + 1])) if k else value
+            )
+            block.row(p + k * length // 4, 2).write(turned)
+
+    def _descend(self, split: Slots, whole: int, first_bin: Whole) -> None:
+        """Transform the four parts of a block that has been split."""
+        length = whole // 4
+        for part in loop(0, 4, unroll=length <= 4):
+            block, own_bin = split.row(part, 2 * length), first_bin + part * (self.size // whole)
+            if length <= 4:
+                for k, value in enumerate(_butterfly([_at(block, k) for k in range(length)])):
+                    self.powers[own_bin + (1 + k * self.size // length)] = value.square
+                continue
+            for p in loop(0, length // 4):
+                self._split(block, length, p, [_at(block, p + k * length // 4) for k in range(4)])
+            self._descend(block, length, own_bin)
+
+    def highest_bin(self) -> Lanes:
+        """With its fraction. Three bins together hold a line's power wherever it lies."""
+        best = variables([0.0, 0.0, 0.0])
+        for place in loop(0, self.size):
+            highest, found, counted = best.read()
+            left, middle, right = self.powers.part(place, 3).read()
+            power = left + middle + right
+            best.write(
+                [maximum(power, highest), where(power > highest, counted, found), counted + 1.0]
+            )
+        near = variables([0.0] * 3)
+        for place, chosen in by_index(best[1], everywhere(True)):
+            near.copy(self.powers.part(place, 3), chosen)
+        left, middle, right = map(sqrt, near.read())
+        return best[1] + 2.0 * (right - left) / (left + 2.0 * middle + right)
 
 
-def _highest_bin(spectrum: Slots, size: int, only_positive: Flag) -> Lanes:
-    """With its fraction. Three bins together hold a line's power wherever it lies between them."""
-    near = variables([_at(spectrum, size - 2).square, _at(spectrum, size - 1).square])
-    best = variables([0.0] * 5)
-    for following in loop(0, size):
-        (left, middle), right = near.read(), _at(spectrum, following).square
-        power, place = left + middle + right, lanes(following) - 1.0
-        is_allowed = ~only_positive | ((place >= 0.0) & (place <= size / 2))
-        best.write([power, place, left, middle, right], is_allowed & (power > best.get()))
-        near.write([middle, right])
-    left, middle, right = map(sqrt, best.read()[2:])
-    return best[1] + 2.0 * (right - left) / (left + 2.0 * middle + right)
+def _running_sums(signal: _Signal, angle: Lanes) -> list[Complex]:
+    """The sums of signal[k] exp(-i k angle) times 1, m and m (m + 1)/2, where m = count - k.
+
+    They share a phase that does not matter. Within a block the terms are turned, and then the sums.
+    """
+    sine, cosine = sin_cos(angle)
+    turns, turn = shared(2 * _BLOCK), variables([1.0, 0.0])
+    for j in loop(0, _BLOCK):
+        turns.row(j, 2).copy(turn)
+        turn.write(_at(turn, 0).times(Complex(cosine, -sine)))
+    sine, cosine = sin_cos(angle * float(_BLOCK))
+    sums = variables([0.0] * 6)
+
+    def add_block(first: Whole, length: int) -> None:
+        for j in loop(0, length):
+            total = Complex(*(x.rounded for x in signal[first + j].times(_at(turns, j))))
+            for k in range(3):
+                total = total.plus(_at(sums, k))
+                sums.row(k, 2).write(total)
+
+    blocks, rest = divmod(signal.count, _BLOCK)
+    for block in loop(0, blocks):
+        add_block(block * _BLOCK, _BLOCK)
+        sums.write(x for k in range(3) for x in _at(sums, k).times(Complex(cosine, sine)))
+    add_block(blocks * _BLOCK, rest)
+    return [_at(sums, k) for k in range(3)]
 
 
-def _refined(signal: Slots, count: int, angle: Lanes, only: Flag) -> Lanes:
+def _refined(signal: _Signal, angle: Lanes, only: Flag) -> Lanes:
     """The nearest maximum of |sum of signal[k] exp(-i k angle)|."""
-    state, rounds, longest = variables([angle, where(only, 1.0, 0.0)]), Counter(0), 2.0 / count
+    state, rounds, longest = (
+        variables([angle, where(only, 1.0, 0.0)]),
+        Counter(0),
+        2.0 / signal.count,
+    )
     with repeat() as leave_if:
-        sine, cosine = sin_cos(state.get())
-        z, sums = Complex(cosine, -sine), variables([0.0] * 6)
-        for done in loop(0, count):  # Horner's scheme for the value, its slope and half its bend.
-            lower = [_at(signal, count - 1 - done), _at(sums, 0), _at(sums, 1)]
-            sums.write(part for k in range(3) for part in _at(sums, k).times(z, lower[k]))
-        value, first = _at(sums, 0), _at(sums, 1).times(z)
-        second = _at(sums, 2).times(z).times(z)
-        slope = first.times(value.conjugate)
-        bend = slope.real + 2.0 * second.times(value.conjugate).real - first.square
+        value, first, second = _running_sums(signal, state.get())
+        slope = value.times(first.conjugate)
+        bend = 2.0 * second.times(value.conjugate).real - slope.real - first.square
         change = where(bend > 0.0, slope.imag / bend, where(slope.imag < 0.0, -longest, longest))
         going = state[1] > 0.0
         change = maximum(minimum(change, longest), -longest)
@@ -117,26 +202,15 @@ def _refined(signal: Slots, count: int, angle: Lanes, only: Flag) -> Lanes:
 
 def peak(sample: Callable[[Whole], Complex], count: int, only: Flag) -> tuple[Lanes, Lanes]:
     """The frequency in cycles a sample, and the variance. A constant signal has no frequency."""
-    size = 2 ** (count - 1).bit_length()
-    weights = Table(2 / count * math.sin(math.pi * (k + 0.5) / count) ** 2 for k in range(count))
-    signal, sums = shared(2 * size), variables([0.0] * 4)
-    for k in loop(0, count):
-        value = sample(k)
-        signal.row(k, 2).write(value)
-        sums.write([sums[0] + weights[k] * value.real, sums[1] + weights[k] * value.imag])
-    mean = _at(sums, 0)
-    for k in loop(0, count):
-        value = _at(signal, k).minus(mean)
-        weighted = Complex(weights[k] * value.real, weights[k] * value.imag)
-        signal.row(k, 2).write(weighted)
-        sums.part(2, 2).write(
-            [sums[2] + weighted.real * value.real, sums[3] + weighted.imag * value.imag]
-        )
-    for k in loop(2 * count, 2 * size):
-        signal[k] = 0.0
-    variance, is_real = sums[2] + sums[3], sums[3].equals(0.0)
-    moves = variance > float_format().pick(1e-28, 1e-12) * mean.square
-    start = _highest_bin(_transform(signal, size), size, is_real) * (2 * math.pi / size)
-    cycles = _refined(signal, count, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
+    signal = _Signal(sample, count)
+    spectrum = _Spectrum(signal)
+    of_real, of_imaginary = spectrum.variances.read()
+    variance, is_real = of_real + of_imaginary, of_imaginary.equals(0.0)
+    moves = variance > float_format().pick(1e-28, 1e-12) * signal.mean.square
+    start = spectrum.highest_bin()
+    start = where(start > spectrum.size / 2, start - float(spectrum.size), start) * (
+        2 * math.pi / spectrum.size
+    )
+    cycles = _refined(signal, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
     cycles = cycles.rounded - floor(cycles + 0.5)
     return where(moves, where(is_real, abs(cycles), cycles), math.nan), variance

@@ -81,11 +81,11 @@ def observe(
     record, design = orbit.record, orbit.design
     if flow is None:
         flow = track_energy(orbit, frames[0], time, due)
-    sample = Sample(orbit, frames, flow, time, due)
+    count = record.sample.get() + intervals
+    sample = Sample(orbit, frames, flow, time, due, count)
     outputs.update(orbit, frames[0], time, due)
     for indicator in design.indicators:
         indicator.update(sample)
-    count = record.sample.get() + intervals
     on_grid = due & time.equals((count * orbit.control("dt")).rounded)
     ending = wanted = due & (time >= record.stop.get())
     for number, indicator in enumerate(design.indicators):

@@ -40,7 +40,8 @@ def _checksum(facts: dict[str, Any]) -> str:
 class Journal:
     """A "done" tile holds result arrays; a "live" tile holds the fields of its records."""
 
-    def __init__(self, output: Path) -> None:
+    def __init__(self, output: Path, durable: bool = True) -> None:
+        self.durable = durable
         output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
         self._manifest = self.folder / "manifest.json"
@@ -131,7 +132,7 @@ class Journal:
         return self.folder / f"{kind}-{span[0]}-{span[1]}.npz"
 
     def save(self, kind: str, span: Span, arrays: Fields, compute_seconds: float) -> None:
-        with write_atomically(self._path(kind, span)) as stream:
+        with write_atomically(self._path(kind, span), durable=self.durable) as stream:
             write_arrays(stream, {**arrays, _SECONDS: np.array([compute_seconds, len(arrays)])})
         if kind == "done":
             self._path("live", span).unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any, BinaryIO
 
 import h5py
@@ -28,6 +29,9 @@ _TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator", 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event")
 _CHUNK_NUMBERS = 2**15
+_JOINED_BYTES = 2**22
+Tile = tuple[int, Fields, float]
+"""Its first cell, its arrays, and the compute time up to it."""
 
 
 def last_scales(job: Job) -> dict[str, np.ndarray]:
@@ -114,7 +118,7 @@ def _put(dataset: Any, shape: tuple[int, ...], start: int, rows: np.ndarray) -> 
         dataset[box] = block.reshape(*extent, *block.shape[1:])
 
 
-def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[tuple[int, Fields, float]]:
+def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[Tile]:
     """Every cell's arrays. Cells that are not done yet come out as unfinished."""
     cover = Cover(journal.tiles(), cell_count(run.grid))
     while tile := cover.take(max(2**20 // job.rows, 1)):
@@ -125,6 +129,28 @@ def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[tuple[int, Fields, 
             cells = run.grid.cells(np.arange(*span))
             arrays = read_out(job, cells, continued_records(job, cells, arrays, reopen=False))
         yield span[0], arrays, seconds
+
+
+def _joined(tiles: Iterator[Tile]) -> Iterator[Tile]:
+    """Small neighbours as one tile, since each call of h5py costs as much as many numbers."""
+    waiting: list[Tile] = []
+    size = 0
+    for tile in chain(tiles, [None]):
+        if waiting and (not tile or size > _JOINED_BYTES or tile[1].keys() != waiting[0][1].keys()):
+            starts, parts, seconds = zip(*waiting)
+            yield (
+                waiting[0]
+                if len(waiting) == 1
+                else (
+                    starts[0],
+                    {x: np.concatenate([part[x] for part in parts]) for x in parts[0]},
+                    max(seconds),
+                )
+            )
+            waiting, size = [], 0
+        if tile:
+            waiting.append(tile)
+            size += sum(rows.nbytes for rows in tile[1].values())
 
 
 def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
@@ -197,7 +223,7 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
             _store(file, name, values).make_scale(name)
         _write_table(file, run)
         datasets = {}
-        for start, arrays, seconds in _tiles(journal, run, job):
+        for start, arrays, seconds in _joined(_tiles(journal, run, job)):
             target.check()
             finished &= not (arrays["status"] == Status.UNFINISHED).any()
             compute_seconds = max(compute_seconds, seconds)

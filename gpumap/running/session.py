@@ -142,7 +142,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         if resumed and options.progress:
             notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
         scheduler.compute(options.progress, options.cancel)
-    with write_atomically(journal.output, journal.folder) as stream:
+    with write_atomically(journal.output, journal.folder, journal.durable) as stream:
         if not write_result(journal, stream, options.keep_state):
             raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
     store = open_file(journal.output)
@@ -155,7 +155,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
 def execute(run: Run, output: Path, options: Options) -> Store:
     check(run)
     check_writable(output)
-    journal = Journal(output)
+    journal = Journal(output, durable=not options.is_temporary)
     if isinstance(run.grid, StateList):
         if is_same_file(output, run.grid.file) and kind_of(output) != "result":
             raise InputError(f"cannot write {output}: it is the run's own table")

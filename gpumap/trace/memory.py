@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from gpumap.trace.control import Flag, Index, Whole, loop, repeat, whole
@@ -28,16 +28,6 @@ class Slots:
         if only is None or only.known is not False:
             value = Lanes(converted(value, self.traced.kind))
             self[index] = value if only is None else where(only, value, self[index])
-
-    def put_row(self, index: Lanes, values: Sequence[Real], only: Flag) -> None:
-        """Each chosen lane writes its own row. Lanes with the same index do so at once."""
-        waiting = variables([where(only, 1.0, 0.0)])
-        with repeat() as leave_if:
-            chosen = waiting.get() > 0.0
-            leave_if(~chosen.any())
-            first = Index(current().pure("to_index", INDEX, converted(index, REAL), chosen.traced))
-            self.row(first, len(values)).write(values, chosen & index.equals(lanes(first)))
-            waiting.set(0.0, index.equals(lanes(first)))
 
     def get(self) -> Lanes:
         return self[0]
@@ -84,6 +74,22 @@ def variables(values: Sequence[Real]) -> Slots:
     slots = local(len(values), REAL if any(widest([x]) == REAL for x in values) else None)
     slots.write(values)
     return slots
+
+
+def first_index(numbers: Lanes, chosen: Flag) -> Index:
+    """The whole number in the first chosen lane. There must be one."""
+    return Index(current().pure("to_index", INDEX, converted(numbers, REAL), chosen.traced))
+
+
+def by_index(numbers: Lanes, only: Flag) -> Iterator[tuple[Index, Flag]]:
+    """`for` over the whole numbers in the chosen lanes, each with the lanes that hold it."""
+    waiting = variables([where(only, 1.0, 0.0)])
+    with repeat() as leave_if:
+        chosen = waiting.get() > 0.0
+        leave_if(~chosen.any())
+        first = first_index(numbers, chosen)
+        yield first, chosen & numbers.equals(lanes(first))
+        waiting.set(0.0, numbers.equals(lanes(first)))
 
 
 class Table:

@@ -21,11 +21,18 @@ class Sample:
     """The orbits at one sample, with renormalised frames. Only lanes that are `due` may change."""
 
     def __init__(
-        self, orbit: Orbit, frames: Sequence[Frame], flow: Sequence[Lanes], time: Lanes, due: Flag
+        self,
+        orbit: Orbit,
+        frames: Sequence[Frame],
+        flow: Sequence[Lanes],
+        time: Lanes,
+        due: Flag,
+        count: Lanes,
     ) -> None:
+        """`count` is how many samples there have been, with this one."""
         self.orbit, self.record, self.design = orbit, orbit.record, orbit.design
         self.frame, self.shadow = frames[0], frames[-1]
-        self.flow, self.time, self.due = flow, time, due
+        self.flow, self.time, self.due, self.count = flow, time, due, count
         self.interval = time - self.record.time.get()
         self.inverse_time = 1.0 / time
         self._done: set[Callable[[Sample], None]] = set()

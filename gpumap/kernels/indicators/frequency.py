@@ -7,10 +7,12 @@ import numpy as np
 from gpumap.kernels import naff
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.orbit import Orbit
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, Whole, everywhere, loop, when
-from gpumap.trace.lanes import Lanes, dot, where
+from gpumap.trace.lanes import Lanes, dot, lanes, where
+from gpumap.trace.memory import by_index, first_index
 
 
 def _signals(design: Design) -> int:
@@ -34,19 +36,46 @@ def _analyse(sample: Sample, is_first: Flag, full: Flag) -> None:
         record.ending.set(float(Cause.ALIASED), aliased)
 
 
-def _collect(sample: Sample) -> None:
-    """Both windows use the same rows, one after the other."""
-    orbit, design, record, frame = sample.orbit, sample.design, sample.record, sample.frame
-    number, window = record.sample.get(), float(design.window)
+def _place(orbit: Orbit, number: Lanes) -> tuple[Lanes, Flag, Flag]:
+    """A sample's row, and whether it is in the first window and in any. Both use the same rows."""
+    window = float(orbit.design.window)
     is_first = number < window
     place = where(is_first, number, number - (orbit.control("samples") - window))
-    is_wanted = is_first | (
-        everywhere(design.wants("diffusion")) & (place >= 0.0) & (place < window)
-    )
+    is_last = everywhere(orbit.design.wants("diffusion")) & (place >= 0.0) & (place < window)
+    return place, is_first, is_first | is_last
+
+
+def allows_stride(orbit: Orbit, length: int) -> Flag:
+    """Whether a map's next samples are all in one window, or all in none."""
+    start = orbit.record.sample.get()
+    _, was_first, was_within = _place(orbit, start)
+    _, is_first, is_within = _place(orbit, start + (length - 1.0))
+    return (~was_within & ~is_within) | (was_within & is_within & (is_first | ~was_first))
+
+
+class StrideWindow:
+    """Takes a map's samples during a stride. Only lanes at one row can go together."""
+
+    def __init__(self, orbit: Orbit, wanted: Flag) -> None:
+        place, _, within = _place(orbit, orbit.record.sample.get())
+        place = where(within, place, 0.0)
+        self.orbit, self._first = orbit, first_index(place, wanted)
+        self.together = wanted & place.equals(lanes(self._first))
+        self._stores = self.together & within
+
+    def take(self, done: Whole, state: list[Lanes], time: Lanes) -> None:
+        values = self.orbit.evaluate(self.orbit.design.extras("signal"), state, time)
+        self.orbit.record.window.row(self._first + done, len(values)).write(values, self._stores)
+
+
+def _collect(sample: Sample) -> None:
+    orbit, design, record, frame = sample.orbit, sample.design, sample.record, sample.frame
+    place, is_first, is_wanted = _place(orbit, sample.count - 1.0)
     due = sample.due & is_wanted
     with when(due.any()):
         values = orbit.evaluate(design.extras("signal"), frame.state.read(), sample.time, frame)
-        record.window.put_row(place, values, due)
+        for row, chosen in by_index(place, due):
+            record.window.row(row, len(values)).write(values, chosen)
         changes = orbit.evaluate(
             design.extras("signal rate"),
             frame.state.read(),
@@ -57,7 +86,7 @@ def _collect(sample: Sample) -> None:
         for signal in range(len(changes) // 2):
             own = changes[2 * signal : 2 * signal + 2]
             record.signal_speeds.put(signal, record.signal_speeds[signal] + dot(own, own), due)
-    full = due & place.equals(window - 1.0)
+    full = due & place.equals(design.window - 1.0)
     with when(full.any(), rare=True):
         _analyse(sample, is_first, full)
 
@@ -79,6 +108,10 @@ class _Windowed(Indicator):
 
     def update(self, sample: Sample) -> None:
         sample.once(_collect)
+
+    @property
+    def needs_every_sample(self) -> bool:
+        return False  # See StrideWindow.
 
     def values(self, sample: Sample) -> list[Lanes]:
         return []

@@ -3,6 +3,7 @@
 from gpumap.kernels import jumps, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
+from gpumap.kernels.indicators import frequency
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.observer import observe
 from gpumap.kernels.orbit import Orbit, Vector
@@ -33,6 +34,7 @@ def iterate(
 def _can_stride(design: Design) -> bool:
     each = design.outputs or any(x.needs_every_sample for x in design.indicators)
     is_plain = design.vectors <= 1 and "triangle" not in design.layout
+    is_plain &= not 0 < design.window < _stride_length()
     return is_plain and not each and not design.equations.counts_turns
 
 
@@ -53,9 +55,13 @@ def _stride(orbit: Orbit, wanted: Flag) -> Flag:
     state.copy(frame.state)
     vectors.copy(frame.vectors)
     events, start = variables([0.0]), orbit.now
+    window = frequency.StrideWindow(orbit, wanted) if orbit.design.window else None
+    wanted = window.together if window else wanted
     for done in loop(0, _stride_length()):
         time = start + lanes(done)
         iterate(orbit, frame, state, vectors, time, everywhere(True))
+        if window:
+            window.take(done, state.read(), time + 1.0)
         for holds in orbit.evaluate(orbit.equations.events, state.read(), time + 1.0):
             events.set(1.0, holds > 0.0)
     stands = wanted & all_finite(state.read()) & events.get().equals(0.0) & _is_safe(frame, vectors)
@@ -78,7 +84,10 @@ def _advance_by_strides(orbit: Orbit) -> tuple[Lanes, Flag]:
     record, now, running = orbit.record, orbit.now, orbit.running
     end = now + _stride_length()
     can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record.single_until.get())
-    can &= ~now.equals(0.0)  # The verdict watches the first iterations one by one.
+    if orbit.design.vectors:
+        can &= ~now.equals(0.0)  # The verdict watches the first iterations one by one.
+    if orbit.design.window:
+        can &= frequency.allows_stride(orbit, _stride_length())
     if orbit.design.history:
         every = orbit.control("record_every")
         can &= end <= (floor(now / every) + 1.0) * every
