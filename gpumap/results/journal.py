@@ -30,6 +30,8 @@ Span = tuple[int, int]
 SUFFIX = ".partial"
 _TILE = re.compile(r"(done|live)-(\d+)-(\d+)\.npz")
 _SECONDS = "gpumap/seconds"
+_HELD_BYTES = 2**24
+"""Finished tiles stay in memory up to this size, which spares a small run reading them again."""
 
 
 def _checksum(facts: dict[str, Any]) -> str:
@@ -42,6 +44,8 @@ class Journal:
 
     def __init__(self, output: Path, durable: bool = True) -> None:
         self.durable = durable
+        self._held: dict[Span, tuple[Fields, float]] = {}
+        self._room = _HELD_BYTES
         output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
         self._manifest = self.folder / "manifest.json"
@@ -136,9 +140,14 @@ class Journal:
             write_arrays(stream, {**arrays, _SECONDS: np.array([compute_seconds, len(arrays)])})
         if kind == "done":
             self._path("live", span).unlink(missing_ok=True)
+            self._room -= sum(rows.nbytes for rows in arrays.values())
+            if self._room >= 0:  # Copies, as a view would hold all of the tile's records.
+                self._held[span] = {x: rows.copy() for x, rows in arrays.items()}, compute_seconds
 
     def load(self, kind: str, span: Span) -> tuple[Fields, float] | None:
         """The arrays and the compute time so far; None if the file is gone or damaged."""
+        if kind == "done" and span in self._held:
+            return self._held.pop(span)
         try:
             arrays = read_arrays(self._path(kind, span))
             if _SECONDS not in arrays:  # Format 1.
