@@ -10,6 +10,7 @@ from scipy.special import ellipk
 import gpumap
 from gpumap import InputError
 from gpumap.api.sources import resolve
+from gpumap.cpu.engine import CpuBatch
 from gpumap.numerics.job import Job
 from gpumap.plots.frequencies import resonances
 from tests.support import assert_identical, one_degree, run, shrunk, spring
@@ -52,9 +53,7 @@ def pendulum_errors(window, t_max=None):
 
 
 def test_pendulum_has_its_elliptic_frequency_to_the_fourth_power_of_the_window():
-    assert (
-        np.median(pendulum_errors(2048)) < 1e-11 and np.quantile(pendulum_errors(2048), 0.9) < 1e-9
-    )
+    assert np.median(errors := pendulum_errors(2048)) < 1e-11 and errors.max() < 1e-9
     assert np.median(pendulum_errors(2048, t_max=-2048)) < 1e-11
     fall = np.median(pendulum_errors(100)) / np.median(pendulum_errors(1000))
     assert np.log10(fall) == pytest.approx(4, abs=0.4)
@@ -79,18 +78,31 @@ def naff(signal):
     return guess + minimize_scalar(depth, bounds=(-reach, reach), options={"xatol": 1e-13}).x
 
 
-def test_frequency_map_is_that_of_a_plain_naff():
-    result = gpumap.run(shrunk("accelerator", 6), t_max=700, window=300, progress=False)
-    for place in np.argwhere(result["diffusion"] < -3):
+@pytest.mark.parametrize("window", [8, 13, 37, 64, 65, 128, 200, 300])
+def test_frequency_map_is_that_of_a_plain_naff(window):
+    result = gpumap.run(shrunk("accelerator", 6), t_max=700, window=window, progress=False)
+    regular = np.argwhere(gpumap.run(shrunk("accelerator", 6), progress=False)["diffusion"] < -6)
+    for place in regular:
         turns = np.array(list(henon_turns(result["initial_state"][*place], 700))).T
         first, last = (
-            np.array([naff(x[part]) for x in turns]) for part in (slice(300), slice(400, None))
+            np.array([naff(x[part]) for x in turns])
+            for part in (slice(window), slice(-window, None))
         )
         np.testing.assert_allclose(result["frequency"][*place], first, atol=1e-8)
         assert 10 ** result["diffusion"][*place] == pytest.approx(
             np.hypot(*(first - last)), abs=1e-8
         )
-    assert (result["diffusion"] < -3).sum() > 15
+    assert len(regular) > 10
+
+
+def test_windows_do_not_depend_on_pauses_or_on_the_back_end(stand_in, monkeypatch):
+    """After a pause, lanes stand at different rows of their windows."""
+    settings = {"t_max": 600, "window": 150, "progress": False, "threads": 1}
+    whole = gpumap.run(shrunk("accelerator", 9), backend="cpu", **settings)
+    assert_identical(whole, gpumap.run(shrunk("accelerator", 9), backend="cuda", **settings))
+    advance = CpuBatch.advance
+    monkeypatch.setattr(CpuBatch, "advance", lambda batch: advance(batch, 7))
+    assert_identical(whole, gpumap.run(shrunk("accelerator", 9), backend="cpu", **settings))
 
 
 def test_orbit_that_escapes_after_the_first_window_keeps_its_frequency():

@@ -209,6 +209,24 @@ def test_encounters_are_found_where_ias15_has_them():
         assert event < 0 or not end or distances[-1] == pytest.approx(1, rel=1e-7)
 
 
+@pytest.mark.parametrize("settings", [{"step": 1}, {"step": 8}, {"tolerance": 1e-6}])
+def test_calm_steps_hide_nothing(settings):
+    """With an event of the user's own, every step gets the whole inspection."""
+    random = np.random.default_rng(0)
+    bounds = {"m": (0, 3e-3), "a": (3, 12), "e": (0, 0.95), "M": (0, 6.3), "inc": (0, 3.1)}
+    grid = {"states": {name: random.uniform(*ends, 400) for name, ends in bounds.items()}}
+    model = {
+        "bodies": [STAR, JUPITER, {"name": "c", **{name: name for name in bounds}}],
+        "parameters": dict.fromkeys(bounds, 0.5),
+    }
+    spared, watched = (
+        run(model | own, grid, t_max=800, dt=16, scheme="saba2", **settings)
+        for own in ({}, {"escape": "t < 0"})
+    )
+    assert (spared["event"] == 0).sum() > 20 and (spared["status"] == 0).sum() > 20
+    assert_identical(spared, watched)
+
+
 def test_close_passages_of_a_massless_body_are_redone_or_warned_of():
     """The energy cannot show them."""
     sims = [simulation(crossing(0, anomaly)) for anomaly in ANOMALIES]

@@ -69,6 +69,16 @@ def test_chaotic_share_and_check():
     assert outcome and "in double precision" in str(outcome)
 
 
+def test_close_passages_keep_their_energy():
+    """Near the planet a step moves the state by little more than float32 resolves."""
+    result = gpumap.run(shrunk("three-body", 30), precision="single", progress=False)
+    assert np.nanquantile(result["energy_error"], 0.99) < 1e-3
+
+
+def test_check_allows_for_chaotic_transients():
+    assert gpumap.run(shrunk("shrimps", 100), precision="single", progress=False).check()
+
+
 def test_time_stays_double():
     """In float32 this clock would stand still."""
     model = {"flow": ["cos(t) - x"], "variables": ["x"]}

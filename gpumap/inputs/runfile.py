@@ -11,7 +11,7 @@ import tomli_w
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.files import as_path
 from gpumap.formula.system import System
-from gpumap.inputs import grid, library, model, settings, values
+from gpumap.inputs import grid, library, model, run_table, settings, values
 from gpumap.inputs.cells import Grid
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import parse_toml, read_toml
@@ -51,7 +51,7 @@ class Run:
 
 def make_run(system: System, cells: Grid, table: Any) -> Run:
     with values.knowing(system, cells.swept):
-        checked = settings.read_settings(table, system)
+        checked = run_table.read_settings(table, system)
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
     return Run(system, cells, checked)
 

@@ -179,6 +179,7 @@ class Design:
             "weight",
             "widest_angle",
             "calm",
+            "carry",
         )
         # These read the smallest numbers of the triangle.
         return own if (self.host or self).wants("sali") else (*own, "triangle")

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpumap.formula.graph import Node
 from gpumap.formula.system import Cells
+from gpumap.inputs.run_table import MAX_HISTORY
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import MAX_HISTORY
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, model_at, new_records

@@ -20,6 +20,7 @@ from gpumap.status import Status, Verdict
 
 _NUDGE = {"double": 1e-9, "single": 1e-5}
 """A twin starts this share of each component's size away."""
+_MORE_TWINS = 6
 _STATE_TOLERANCE = 0.02
 _MOST_DIFFERING, _MOST_OVERTURNED = 0.02, 0.05
 
@@ -89,8 +90,26 @@ class _Comparison:
         )
         return np.asarray(np.fmax((gaps / sizes).max(axis=1), late))
 
-    def differing_values(self, stored: Fields, again: Fields) -> dict[str, np.ndarray]:
-        found: dict[str, Any] = {}
+    def twins(self, nudge: float, directions: np.ndarray | int) -> Fields:
+        """The results of nearby orbits. `directions` numbers the nudges."""
+        shares = nudge * np.cos(np.arange(1, self.job.system.size + 1)[:, None] * directions)
+        states = self.cells.states + shares * self.sizes.T
+        return compute_directly(self.job, Cells(states, self.cells.parameters))
+
+    def is_explained(self, chosen: np.ndarray, again: Fields, nudge: float) -> np.ndarray:
+        """Whether a twin differs too. After a chaotic transient, one may have agreed by chance."""
+        repeated = chosen.repeat(_MORE_TWINS)
+        few = _Comparison(self.job, Cells(*(rows[:, repeated] for rows in self.cells)))
+        twins = few.twins(nudge, np.arange(len(repeated)) + 2)
+        reasons = few.differences(twins, {name: rows[repeated] for name, rows in again.items()})
+        return np.asarray(np.any(list(reasons.values()), axis=0).reshape(-1, _MORE_TWINS).any(1))
+
+    def differences(self, stored: Fields, again: Fields) -> dict[str, np.ndarray]:
+        strays = self.distances(stored, again) > _STATE_TOLERANCE
+        found: dict[str, Any] = {
+            "how they end": self.fates(stored) != self.fates(again),
+            "final_state": strays & (again["status"] != Status.FAILED),
+        }
         for indicator in self.job.settings.indicators:
             name = indicator.name
             differs = indicator.differ(stored[name], again[name], self.job.settings.duration)
@@ -115,17 +134,12 @@ def check_result(store: Store, wanted: int) -> Check:
         raise InputError(f"{store.name} is unfinished; finish its run first")
     job, cells = Job.of(_other_method(run)), run.grid.cells(indices)
     comparison = _Comparison(job, cells)
-    nudges = (
-        _NUDGE[run.settings.precision]
-        * comparison.sizes.T
-        * np.cos(np.arange(1, run.system.size + 1))[:, None]
-    )
-    again = compute_directly(job, cells)
-    twin = compute_directly(job, Cells(cells.states + nudges, cells.parameters))
+    again, nudge = compute_directly(job, cells), _NUDGE[run.settings.precision]
 
     # Only an orbit that its twin follows can be compared point by point.
-    fates = comparison.fates(again)
-    steady = (fates == comparison.fates(twin)) & ~(comparison.distances(twin, again) > 1e-3)
+    twin = comparison.twins(nudge, 1)
+    steady = comparison.fates(again) == comparison.fates(twin)
+    steady &= ~(comparison.distances(twin, again) > 1e-3)
     steady &= (again["status"] != Status.SATURATED) & (stored["status"] != Status.SATURATED)
     overturned = np.zeros(len(indices), bool)
     if verdict := store.own("verdict"):
@@ -135,13 +149,11 @@ def check_result(store: Store, wanted: int) -> Check:
         steady &= (again[verdict] != Verdict.CHAOTIC) & (
             (pair[0] == pair[1]) | (pair < 0).any(axis=0)
         )
-    reasons = {
-        "how they end": comparison.fates(stored) != fates,
-        "final_state": (comparison.distances(stored, again) > _STATE_TOLERANCE)
-        & (again["status"] != Status.FAILED),
-        **comparison.differing_values(stored, again),
-    }
-    differing = int((np.any(list(reasons.values()), axis=0) & steady).sum())
+    reasons = comparison.differences(stored, again)
+    differs = np.any(list(reasons.values()), axis=0)
+    if len(doubtful := np.flatnonzero(differs & steady)):
+        steady[doubtful] = ~comparison.is_explained(doubtful, again, nudge)
+    differing = int((differs & steady).sum())
     causes = ", ".join(name for name, cells_ in reasons.items() if (cells_ & steady).any())
     lost = [int(((x["status"] > Status.FORBIDDEN) & ~steady).sum()) for x in (stored, again)]
     changed = int(

@@ -53,6 +53,7 @@ class Indicator:
     controls: ClassVar[tuple[str, ...]] = ()
     """The run's numbers that it reads in the kernel."""
     leeway: ClassVar[float] = 0.3
+    relative_leeway: ClassVar[float] = 0.0
     is_rate: ClassVar[bool] = False
     """Whether it is a logarithm over the time."""
     extends: ClassVar[bool] = True
@@ -122,6 +123,7 @@ class Indicator:
     def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
         """Whether two methods disagree on a regular orbit, by more than sampling explains."""
         gaps = abs(np.log10(first / second)) if self.decays else abs(first - second)
+        gaps = gaps - self.relative_leeway * abs(second)
         return np.asarray(gaps * (time if self.is_rate else 1) > self.leeway)
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:

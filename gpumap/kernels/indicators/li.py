@@ -11,6 +11,7 @@ from gpumap.trace.lanes import Lanes
 
 class Li(Indicator):
     is_rate = True
+    relative_leeway = 0.01
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:

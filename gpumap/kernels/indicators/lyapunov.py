@@ -10,6 +10,7 @@ from gpumap.trace.lanes import Lanes
 
 class Lyapunov(Indicator):
     is_rate = True
+    relative_leeway = 0.01
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:

@@ -50,6 +50,8 @@ class Trial(NamedTuple):
     amplitude: Slots
     slopes: Slots
     """The state's derivative at both ends of the step; a rough one will do at the far end."""
+    carry: Slots
+    """What rounding has dropped from the state, if the method keeps that."""
 
     def set_state(self, state: Sequence[Lanes], error: Sequence[Lanes]) -> None:
         self.state.write(state)
@@ -89,7 +91,12 @@ class Embedded(Adaptive):
 def _new_trial(orbit: Orbit, frame: Frame) -> Trial:
     size, amplitude = orbit.size, orbit.record.amplitude
     return Trial(
-        local(size), shared(frame.vectors.size), variables([0.0]), amplitude, local(2 * size)
+        local(size),
+        shared(frame.vectors.size),
+        variables([0.0]),
+        amplitude,
+        local(2 * size),
+        local(orbit.record.carry.size),
     )
 
 
@@ -136,6 +143,7 @@ def _try_step(orbit: Orbit, method: Embedded) -> None:
     for frame, trial in zip(orbit.frames, trials):
         orbit.put_state(frame, trial.state.read(), accepted)
         frame.vectors.copy(trial.vectors, accepted)
+    record.carry.copy(trials[0].carry, accepted)
     record.amplitude.write(map(maximum, map(abs, state), record.amplitude.read()), accepted)
     record.elapsed.set(record.elapsed.get() + step, accepted)
     arrived = accepted & is_last

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from gpumap.formula.evaluate import weighted_sum
+from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.adaptive import Embedded, Trial
 from gpumap.kernels.integrators.base import COEFFICIENTS
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes, narrow
-from gpumap.trace.memory import shared
+from gpumap.trace.memory import Slots, shared
+from gpumap.trace.operations import SINGLE
 
 DOPRI8_A = [[Fraction(entry) for entry in row] for row in COEFFICIENTS["dopri8"]["a"]]
 DOPRI8_B = [Fraction(entry) for entry in COEFFICIENTS["dopri8"]["b8"]]
@@ -43,12 +45,12 @@ def _add(start: Vector, factor: Lanes, change: Vector) -> Vector:
 
 
 def _runge_kutta(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
-    """The end of the step, and its error."""
+    """The mean slope over the step, and the step's error."""
     slopes = [slope(0, start)]
     for stage, weights in enumerate(DOPRI8_A[1:], 1):
         slopes.append(slope(stage, _add(start, step, _combination(weights, slopes))))
     error = [step * x for x in _combination(DOPRI8_ERROR, slopes)]
-    return _add(start, step, _combination(DOPRI8_B, slopes)), error
+    return _combination(DOPRI8_B, slopes), error
 
 
 def _nystrom(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
@@ -63,11 +65,20 @@ def _nystrom(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
 
     for stage, weights in enumerate(NYSTROM_A[1:], 1):
         forces.append(slope(stage, position(DOPRI8_C[stage], weights) + p)[half:])
-    # Adding the whole change at once rounds the coordinates only once.
     velocity = _add(p, step, _combination(NYSTROM_B, forces))
-    end = _add(q, step, velocity) + _add(p, step, _combination(DOPRI8_B, forces))
     error = [square * x for x in _combination(NYSTROM_ERROR, forces)]
-    return end, error + [step * x for x in _combination(DOPRI8_ERROR, forces)]
+    error += [step * x for x in _combination(DOPRI8_ERROR, forces)]
+    return velocity + _combination(DOPRI8_B, forces), error
+
+
+def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slots) -> Vector:
+    """In single precision what rounding drops is carried on: short steps would lose much."""
+    if not carry.size:
+        return _add(start, step, slope)
+    changes = _add(carry.read(), step, slope)
+    end = [x + change for x, change in zip(start, changes)]
+    new_carry.write(change - (new - old) for change, new, old in zip(changes, end, start))
+    return end
 
 
 class Dopri8(Embedded):
@@ -76,6 +87,9 @@ class Dopri8(Embedded):
     @property
     def error_order(self) -> int:
         return 8
+
+    def fields(self, design: Design) -> Widths:
+        return super().fields(design) | {"carry": design.size * (design.precision == SINGLE)}
 
     def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         """The orbit goes first and leaves each stage's Jacobian; the vectors follow one by one."""
@@ -94,11 +108,13 @@ class Dopri8(Embedded):
         def tangent(stage: int, vector: Vector) -> Vector:
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
-        end, error = method(frame.state.read(), narrow(orbit.signed(step)), field)
+        start, length = frame.state.read(), narrow(orbit.signed(step))
+        mean, error = method(start, length, field)
+        end = _end(start, length, mean, orbit.record.carry, trial.carry)
         trial.set_state(end, error)
         half = orbit.size // 2 * orbit.equations.is_newtonian  # Stages then have no velocities.
         trial.slopes.write([*slopes[0], *end[half : 2 * half], *slopes[-1][half:]])
         for j in loop(0, frame.count):
-            trial.set_vector(
-                frame, j, *method(frame.vector(j).read(), narrow(orbit.signed(step)), tangent)
-            )
+            start = frame.vector(j).read()
+            mean, error = method(start, length, tangent)
+            trial.set_vector(frame, j, _add(start, length, mean), error)
