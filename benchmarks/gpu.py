@@ -32,7 +32,14 @@ def _bare_step(design: Design) -> None:
     step = record.state[design.size - 1]  # Any number that varies.
     if isinstance(design.integrator, Embedded):
         error = record.amplitude.part(0, 1)
-        trial = Trial(record.state, record.vectors, error, record.amplitude, local(2 * design.size))
+        trial = Trial(
+            record.state,
+            record.vectors,
+            error,
+            record.amplitude,
+            local(2 * design.size),
+            record.carry,
+        )
         design.integrator.attempt(orbit, orbit.frames[0], step, trial)
     elif isinstance(design.integrator, FixedStep):
         body = design.integrator.body(orbit, orbit.frames[0])

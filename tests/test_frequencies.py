@@ -97,6 +97,7 @@ def test_frequency_map_is_that_of_a_plain_naff(window):
 
 def test_windows_do_not_depend_on_pauses_or_on_the_back_end(stand_in, monkeypatch):
     """After a pause, lanes stand at different rows of their windows."""
+    stand_in()
     settings = {"t_max": 600, "window": 150, "progress": False, "threads": 1}
     whole = gpumap.run(shrunk("accelerator", 9), backend="cpu", **settings)
     assert_identical(whole, gpumap.run(shrunk("accelerator", 9), backend="cuda", **settings))
@@ -116,6 +117,8 @@ def test_orbit_that_escapes_after_the_first_window_keeps_its_frequency():
 def test_aliasing_is_warned_of_and_avoided():
     settings = {"t_max": 300, "indicators": ["frequency"], "signals": [["q"]]}
     assert "aliases" in run(spring(k=25), [[1, 0]], dt=1, **settings).summary()
+    escaping = run(spring(k=25) | {"escape": "t > 200"}, [[1, 0]], dt=1, **settings)
+    assert escaping["event"] == 0 and "aliases" in escaping.summary()
     for k in (25, 1e4):
         result = run(spring(k=k), [[1, 0]], **settings)
         assert "warning" not in result.summary()

@@ -223,8 +223,10 @@ def test_calm_steps_hide_nothing(settings):
         run(model | own, grid, t_max=800, dt=16, scheme="saba2", **settings)
         for own in ({}, {"escape": "t < 0"})
     )
-    assert (spared["event"] == 0).sum() > 20 and (spared["status"] == 0).sum() > 20
-    assert_identical(spared, watched)
+    assert (spared["event"] == 0).sum() > 20 and (spared["cause"] == 0).sum() > 20
+    np.testing.assert_array_equal(spared["cause"], watched["cause"])
+    for name in ("event", "t_end", "megno"):
+        np.testing.assert_array_equal(*(x[name][spared["cause"] == 0] for x in (spared, watched)))
 
 
 def test_close_passages_of_a_massless_body_are_redone_or_warned_of():

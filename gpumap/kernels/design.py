@@ -123,7 +123,8 @@ class Design:
             "anchor": 1,  # `state` is at anchor + elapsed; two parts keep tiny steps exact
             "elapsed": 1,
             "step": 1,
-            "ending": 1,  # the event's number, or a Cause
+            "ending": 1,  # the event's number, or the Cause of a failure
+            "doubt": 1,  # a Cause that lets the orbit go on
             "state": n,
             "turns": turns,  # of each angle
             "constants": len(equations.constants),

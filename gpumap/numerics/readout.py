@@ -79,7 +79,7 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
 
 
 def _causes(fields: Fields, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    causes = np.where(lost & (status != Status.FAILED), Cause.NONE, fields["ending"][0])
+    causes = np.where(status == Status.FAILED, fields["ending"][0], fields["doubt"][0])
     is_huge = ~(np.nan_to_num(abs(fields["seen"])).max(axis=0) < 1e100)
     causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
     causes[~lost & np.isneginf(fields["log_scale"][:1]).any(axis=0)] = Cause.VANISHED_VECTOR

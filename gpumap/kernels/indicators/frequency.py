@@ -33,7 +33,7 @@ def _analyse(sample: Sample, is_first: Flag, full: Flag) -> None:
         dt = sample.orbit.control("dt")
         turn = record.signal_speeds[signal] * dt * dt
         aliased = full & is_first & (turn > math.pi**2 * design.window * variance) & ~cycles.is_nan
-        record.ending.set(float(Cause.ALIASED), aliased)
+        record.doubt.set(float(Cause.ALIASED), aliased)
 
 
 def _place(orbit: Orbit, number: Lanes) -> tuple[Lanes, Flag, Flag]:

@@ -193,7 +193,7 @@ def _take_steps(
                 body.undo(~seen.stands)
             taken.set(0.0, ~seen.stands)
             if not orbit.design.system.conserves_energy:
-                record.ending.set(float(Cause.COARSE_STEP), seen.cut.get() > 0.0)
+                record.doubt.set(float(Cause.COARSE_STEP), seen.cut.get() > 0.0)
         lookout.set_limit(
             seen, where(earlier > 0.0, earlier + 0.5, seen.share.get()) * step, step > 0.0
         )
@@ -266,7 +266,7 @@ class FixedStep(Integrator):
         if orbit.equations.energy is not None:
             sound &= ~_breaks_energy_bound(orbit, self.rounding_terms(orbit, flow), taken)
             sound &= ~(coarse & record.energy_bound.get().is_finite)
-        record.ending.set(float(Cause.COARSE_STEP), coarse)
+        record.doubt.set(float(Cause.COARSE_STEP), coarse)
         if orbit.design.looks_ahead:
             jumps.settle(orbit, seen, record.step.get(), moved & sound)
         for frame in orbit.frames:
