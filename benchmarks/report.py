@@ -15,6 +15,11 @@ def in_turns(contestants: Mapping[Any, Callable[[], float]], repeats: int = 7) -
     return {name: median(times[name] for times in rounds) for name in contestants}
 
 
+def ratio_in_turns(first: Callable[[], float], second: Callable[[], float], repeats: int) -> float:
+    """The median of first/second. Many short turns side by side cancel the machine's moods."""
+    return median(first() / second() for _ in range(repeats))
+
+
 def seconds_of(work: Callable[[], object]) -> float:
     started = perf_counter()
     work()

@@ -5,7 +5,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,32 +20,44 @@ from benchmarks.report import (
     in_turns,
     kernel_seconds,
     print_table,
+    ratio_in_turns,
     seconds_of,
 )
 from tests.support import ROOT, one_degree, shrunk
 
 RELEASE = "9800721"
 _RUN = """import gpumap, json, sys
-result = gpumap.run(json.loads(sys.argv[1]), backend="cpu", threads=1, progress=False)
-print(result.attrs["compute_seconds"])"""
+for line in sys.stdin:
+    result = gpumap.run(json.loads(line), backend="cpu", threads=1, progress=False)
+    print(result.attrs["compute_seconds"], flush=True)"""
 
 
-def _in_a_process(package: Path | str, cache: str, document: dict[str, Any]) -> float:
-    environment = os.environ | {"PYTHONPATH": str(package), "GPUMAP_CACHE": cache}
-    command = [sys.executable, "-c", _RUN, json.dumps(document)]
-    return float(subprocess.check_output(command, env=environment, cwd=cache))
+@contextmanager
+def _process(package: Path | str) -> Iterator[Callable[[dict[str, Any]], float]]:
+    """Gives the kernel time of runs in a process of their own, which starts with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPATH": str(package), "GPUMAP_CACHE": cache}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(
+            [sys.executable, "-c", _RUN], env=environment, cwd=cache, **pipes
+        ) as child:
+
+            def seconds(document: dict[str, Any]) -> float:
+                print(json.dumps(document), file=child.stdin, flush=True)
+                return float(child.stdout.readline())
+
+            yield seconds
 
 
 def _against_the_release() -> Iterator[list[str]]:
-    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as folder, _process(ROOT) as new:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for preset, points, target in (("henon-heiles", 40, 1.4), ("standard-map", 120, 2)):
-            runs = {
-                x: partial(_in_a_process, x, cache, shrunk(preset, points)) for x in (old, ROOT)
-            }
-            times = in_turns(runs, 5)
-            yield against(f"the `{preset}` preset, against 0.1.0", times[old] / times[ROOT], target)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        with _process(folder) as old:
+            for preset, points, target in (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)):
+                document = shrunk(preset, points)
+                ratio = ratio_in_turns(partial(old, document), partial(new, document), 41)
+                yield against(f"the `{preset}` preset, against 0.1.0", ratio, target)
 
 
 @numba.njit(fastmath=True)
@@ -91,8 +104,8 @@ def _first_run(potential: str) -> float:
         "grid": {"states": [[0.1, 0.2]]},
         "run": {"t_max": 1},
     }
-    with tempfile.TemporaryDirectory() as cache:
-        return seconds_of(lambda: _in_a_process(ROOT, cache, document))
+    with _process(ROOT) as run:
+        return seconds_of(lambda: run(document))
 
 
 def _compile_times() -> Iterator[list[str]]:

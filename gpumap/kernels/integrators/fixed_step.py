@@ -119,7 +119,9 @@ class _Watch:
         """Returns the mark of the step's end."""
         self.coarse.set(1.0, moving & self.bodies[0].is_too_coarse(step))
         after = self.glimpse(step)
-        self.suspect.set(1.0, moving & self.lookout.suspects(self.before, after, step))
+        doubt = moving & self.lookout.suspects(self.before, after, step)
+        with when(doubt.any(), rare=True):  # As a branch, so that the next step need not wait.
+            self.suspect.set(1.0, doubt)
         return after
 
     def go_on(self, mark: Vector, moving: Flag) -> None:

@@ -65,7 +65,7 @@ class _Splitting(Body):
             for rows, entries in shears:
                 for row in rows:
                     terms = [
-                        (factor, entries[entry] * vector[column])
+                        (factor, vector[column] * entries[entry])
                         for column, factor, entry in jacobian[row]
                     ]
                     vector[row] = weighted_sum(terms, start=vector[row]).rounded
