@@ -27,7 +27,7 @@ GIANTS = [
     {"m": 4.4e-5, "a": 19.19, "e": 0.047, "inc": 0.013, "omega": 2.98, "M": 2.48},
     {"m": 5.2e-5, "a": 30.07, "e": 0.009, "inc": 0.031, "omega": 0.78, "M": 4.54},
 ]
-SYSTEMS, T_MAX, STEP, CHECKS = 64, 4e4, 2.0, 50
+SYSTEMS, T_MAX, STEP, CHECKS = 16, 4e4, 2.0, 50
 
 
 def _source(count: int) -> dict[str, Any]:
@@ -108,7 +108,8 @@ def _ratio(count: int) -> list[str]:
         {
             "ours": partial(kernel_seconds, _source(count), scheme="saba1", step=STEP, dt=STEP),
             "theirs": lambda: _rebound(count, "whfast", STEP)[0],
-        }
+        },
+        101,
     )
     ours, theirs = (1e9 * x * STEP / T_MAX for x in (times["ours"] / SYSTEMS, times["theirs"]))
     return against(

@@ -10,14 +10,11 @@ import gpumap
 
 
 def in_turns(contestants: Mapping[Any, Callable[[], float]], repeats: int = 7) -> dict[Any, float]:
-    """Each one's median seconds. They take turns, so a busy machine slows all alike."""
+    """Each one's seconds, from its median ratio to the first within a round of turns."""
     rounds = [{name: timed() for name, timed in contestants.items()} for _ in range(repeats)]
-    return {name: median(times[name] for times in rounds) for name in contestants}
-
-
-def ratio_in_turns(first: Callable[[], float], second: Callable[[], float], repeats: int) -> float:
-    """The median of first/second. Many short turns side by side cancel the machine's moods."""
-    return median(first() / second() for _ in range(repeats))
+    first = next(iter(contestants))
+    usual = median(times[first] for times in rounds)
+    return {x: usual * median(times[x] / times[first] for times in rounds) for x in contestants}
 
 
 def seconds_of(work: Callable[[], object]) -> float:

@@ -20,7 +20,6 @@ from benchmarks.report import (
     in_turns,
     kernel_seconds,
     print_table,
-    ratio_in_turns,
     seconds_of,
 )
 from tests.support import ROOT, one_degree, shrunk
@@ -56,7 +55,8 @@ def _against_the_release() -> Iterator[list[str]]:
         with _process(folder) as old:
             for preset, points, target in (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)):
                 document = shrunk(preset, points)
-                ratio = ratio_in_turns(partial(old, document), partial(new, document), 41)
+                times = in_turns({x: partial(x, document) for x in (old, new)}, 41)
+                ratio = times[old] / times[new]
                 yield against(f"the `{preset}` preset, against 0.1.0", ratio, target)
 
 

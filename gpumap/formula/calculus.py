@@ -103,6 +103,14 @@ def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
     return [total(terms[variable]) for variable in variables]
 
 
+def _factored(node: Node) -> Node:
+    """With a factor that all its terms share in front, as the 2 in the rate of a squared norm."""
+    if node.op != "sum" or node.value[0] or len(sizes := set(map(abs, node.value[1]))) > 1:
+        return node
+    (size,) = sizes
+    return scaled(size, graph.combine((x / size, arg) for x, arg in zip(node.value[1], node.args)))
+
+
 def rates(roots: Sequence[Node], size: int) -> list[Node]:
     """How the roots change, given symbols of the role "rate" for the state and then for time."""
     changes: dict[Node, Node] = {}
@@ -112,7 +120,8 @@ def rates(roots: Sequence[Node], size: int) -> list[Node]:
         elif node.op == "symbol":
             changes[node] = graph.symbol("rate", size if node == graph.TIME else node.value[1])
         else:
-            changes[node] = total(map(product, partials(node), (changes[x] for x in node.args)))
+            terms = map(product, partials(node), (changes[x] for x in node.args))
+            changes[node] = _factored(total(terms))
     return [changes[root] for root in roots]
 
 
