@@ -17,6 +17,7 @@ from gpumap.trace.control import Counter, Flag, loop, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, dot, lanes, minimum, sqrt, where
 from gpumap.trace.memory import Slots, shared, variables
+from gpumap.trace.tracer import current
 from gpumap.trace.vector_math import exp, polynomial, sin_cos
 
 _MAX_ITERATIONS = 200
@@ -110,121 +111,108 @@ def _bracketed(
     return found.read()
 
 
-class Solver:
-    """Kepler's equation for some bodies. `r` and `v` have the axes (component, body)."""
+class _Start(NamedTuple):
+    """What a drift takes from its start, for one body or as arrays for several."""
 
-    def __init__(self, r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes) -> None:
-        self.mu, self.time = mu, each([time] * len(mu))
-        square = _dot(r, r)
-        self.r0 = each([sqrt(x) for x in square])
-        self.inverse = _rounded(self.r0 * (1.0 / square))  # The division need not wait.
-        self.mu_start = _rounded(mu * self.inverse)
-        self.eta, self.beta = _dot(r, v), self.mu_start + (self.mu_start - _dot(v, v))
-        self.zeta = mu - self.beta * self.r0
+    mu: Any
+    r0: Any
+    inverse: Any
+    eta: Any
+    beta: Any
+    zeta: Any
 
-    def arcs(self, live: Flag) -> list["Arc"]:
-        x, change, g1, g2, g3, g4, g5 = self._solve(live)
-        # The last correction is so small that a short Taylor series carries the Gk along.
-        half, g0 = 0.5 * change, 1.0 - self.beta * g2
-        g = [
-            g1 + change * (g0 - half * self.beta * g1),
-            g2 + change * (g1 + half * g0),
-            g3 + change * (g2 + half * g1),
-            g4 + change * g3,
-            g5 + change * g4,
-        ]
-        end_inverse = 1.0 / (self.r0 + self.eta * g[0] + self.zeta * g[1])
-        starts = self.mu, self.r0, self.inverse, self.eta, self.beta, self.zeta
-        return [Arc(*values) for values in zip(*starts, x + change, *g, end_inverse)]
-
-    def _guess(self) -> np.ndarray:
+    def guess(self, time: np.ndarray) -> np.ndarray:
         """The series of X in the time, to its fourth power."""
-        scaled = _rounded(self.time * self.inverse)
+        scaled = _rounded(time * self.inverse)
         square = _rounded(scaled * scaled)
         a = _rounded(self.eta * (self.inverse * (0.5 * scaled)))
         quadratic = a * a - self.zeta * (self.inverse * (square * (1 / 6)))
         rest = (a - 1.0) + (self.beta * (square * (1 / 12)) - 5.0 * quadratic)
         return _rounded(scaled * ((1.0 + quadratic) + a * rest))
 
-    def _attempt(self, x: np.ndarray, series: _Series) -> tuple[list[list[Lanes]], list[Flag]]:
-        """Each body's X, its correction and G1 to G5; and whether these fall short."""
+    def attempt(self, x: np.ndarray, time: np.ndarray, series: _Series) -> list[np.ndarray]:
+        """X, its correction, and G1 to G5."""
         z, terms = _rounded(self.beta * (x * x)), float_format().pick(*series.terms)
         g = _from_series(x, self.beta, _horner(z, 4, terms), _horner(z, 5, terms))
-        change, _ = _halley(x, g, self.r0, self.eta, self.zeta, self.time)
-        reach = 0.5 * float_format().epsilon ** (1 / 3)
-        lacking = [
-            ~((abs(dx) <= reach * abs(own)) & (abs(argument) <= series.widest))
-            for dx, own, argument in zip(change, x, z)
-        ]
-        return [list(values) for values in zip(x, change, *g[1:])], lacking
-
-    def _solve(self, live: Flag) -> list[np.ndarray]:
-        """One of Halley's steps serves a short drift, and two serve nearly all."""
-        first, lacking = self._attempt(self._guess(), _SHORT)
-        results = list(map(variables, first))
-        with when((live & reduce(Flag.__or__, lacking)).any()):
-            second, still = self._attempt(each([x + change for x, change, *_ in first]), _LONG)
-            for slots, values, flag in zip(results, second, lacking):
-                slots.write(values, flag)
-            self._search(results, [live & a & b for a, b in zip(lacking, still)])
-        return [each(values) for values in zip(*(slots.read() for slots in results))]
-
-    def _search(self, results: list[Slots], unusual: list[Flag]) -> None:
-        with when(reduce(Flag.__or__, unusual).any(), rare=True):
-            given, found = shared(5 * len(results)), shared(7 * len(results))
-            needs = [where(flag, 1.0, 0.0) for flag in unusual]
-            given.write(
-                value
-                for values in zip(self.r0, self.eta, self.beta, self.mu, needs)
-                for value in values
-            )
-            for body in loop(0, len(results)):
-                own = given.row(body, 5)
-                with when((own[4] > 0.0).any()):
-                    found.row(body, 7).write(
-                        _bracketed(own[0], own[1], own[2], own[3], self.time[0], own[4] > 0.0)
-                    )
-            for body, flag in enumerate(unusual):
-                results[body].write(found.row(body, 7).read(), flag)
+        return [x, _halley(x, g, self.r0, self.eta, self.zeta, time)[0], *g[1:]]
 
 
-class Arc(NamedTuple):
-    """One body's drift, solved. `inverse` and `end_inverse` are 1/r at its ends."""
+_KNOWN = len(_Start._fields)
+_FOUND = 7
+ROW = _KNOWN + _FOUND
+"""A body's solution is its _Start, and then what `attempt` returns."""
 
-    mu: Lanes
-    r0: Lanes
-    inverse: Lanes
-    eta: Lanes
-    beta: Lanes
-    zeta: Lanes
-    x: Lanes
-    g1: Lanes
-    g2: Lanes
-    g3: Lanes
-    g4: Lanes
-    g5: Lanes
-    end_inverse: Lanes
 
-    def _gauss(self, time: Lanes) -> list[Any]:
-        """Gauss's f - 1 and g, and their rates but for g's 1."""
-        mu_start, mu_end = self.mu * self.inverse, self.mu * self.end_inverse
-        f_dot = -mu_start * self.end_inverse * self.g1
-        return [
+def _falls_short(row: Slots, series: _Series) -> Flag:
+    beta, (x, change) = _Start(*row.read()[:_KNOWN]).beta, row.part(_KNOWN, 2).read()
+    reach = 0.5 * float_format().epsilon ** (1 / 3)
+    return ~((abs(change) <= reach * abs(x)) & (abs(beta * (x * x)) <= series.widest))
+
+
+def solve(r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes, live: Flag) -> Slots:
+    """A ROW for each body. `r` and `v` have the axes (component, body).
+
+    One of Halley's steps serves a short drift, and two serve nearly all.
+    """
+    square, times, found = _dot(r, r), each([time] * len(mu)), shared(ROW * len(mu))
+    rows = [found.row(body, ROW) for body in range(len(mu))]
+    r0 = each([sqrt(x) for x in square])
+    inverse = _rounded(r0 * (1.0 / square))  # The division need not wait for the root.
+    pull = _rounded(mu * inverse)
+    beta = pull + (pull - _dot(v, v))
+    start = _Start(mu, r0, inverse, _dot(r, v), beta, mu - beta * r0)
+    for row, *values in zip(rows, *start, *start.attempt(start.guess(times), times, _SHORT)):
+        row.write(values)
+    with when((live & reduce(Flag.__or__, (_falls_short(row, _SHORT) for row in rows))).any()):
+        current().forget()
+        *known, x, change = map(each, zip(*(row.read()[: _KNOWN + 2] for row in rows)))
+        for row, *values in zip(rows, *_Start(*known).attempt(x + change, times, _LONG)):
+            row.part(_KNOWN, _FOUND).write(values, _falls_short(row, _SHORT))
+        for body in loop(0, len(mu)):
+            row = found.row(body, ROW)
+            with when((unusual := live & _falls_short(row, _LONG)).any(), rare=True):
+                own = _Start(*row.read()[:_KNOWN])
+                searched = _bracketed(own.r0, own.eta, own.beta, own.mu, time, unusual)
+                row.part(_KNOWN, _FOUND).write(searched, unusual)
+    return found
+
+
+class Arc:
+    """One body's drift, from its row of the solution."""
+
+    def __init__(self, row: Slots, time: Lanes) -> None:
+        mu, r0, inverse, eta, beta, zeta = self.start = _Start(*row.read()[:_KNOWN])
+        x, change, g1, g2, g3, g4, g5 = row.read()[_KNOWN:]
+        # The last correction is so small that a short Taylor series carries the Gk along.
+        half, g0 = 0.5 * change, 1.0 - beta * g2
+        g4, g5 = g4 + change * g3, g5 + change * g4
+        g3, g2 = g3 + change * (g2 + half * g1), g2 + change * (g1 + half * g0)
+        g1 = g1 + change * (g0 - half * beta * g1)
+        self.x, self.g = x + change, [1.0 - beta * g2, g1, g2, g3, g4, g5]
+        self.end_inverse = 1.0 / (r0 + eta * g1 + zeta * g2)
+        mu_start, mu_end = mu * inverse, mu * self.end_inverse
+        self.gauss: list[Any] = [
             x.rounded
-            for x in (-mu_start * self.g2, time - self.mu * self.g3, f_dot, -mu_end * self.g2)
+            for x in (
+                -mu_start * g2,
+                time - mu * g3,
+                -mu_start * self.end_inverse * g1,
+                -mu_end * g2,
+            )
         ]
+        """Gauss's f - 1 and g, and their rates but for g's 1."""
 
-    def end(self, r: np.ndarray, v: np.ndarray, time: Lanes) -> list[np.ndarray]:
+    def end(self, r: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
         """The changes are added last, so that they round the state only once."""
-        f, g, f_dot, g_dot = self._gauss(time)
+        f, g, f_dot, g_dot = self.gauss
         return [r + (r * f + v * g), v + (r * f_dot + v * g_dot)]
 
     def tangent(
-        self, r: np.ndarray, v: np.ndarray, dr: np.ndarray, dv: np.ndarray, time: Lanes
+        self, r: np.ndarray, v: np.ndarray, dr: np.ndarray, dv: np.ndarray
     ) -> list[np.ndarray]:
         """`fall` is half of what beta loses, and by_fall[k] is the derivative of Gk by it."""
-        mu, r0, inverse, eta, beta, zeta, x, *higher, end_inverse = self
-        g, mu_start, width = [1.0 - beta * self.g2, *higher], mu * inverse, r0 + r0
+        (mu, r0, inverse, eta, _, zeta), x, g = self.start, self.x, self.g
+        mu_start, width, end_inverse = mu * inverse, r0 + r0, self.end_inverse
         by_fall = {k: (x * g[k + 1]).rounded - k * g[k + 2] for k in (1, 2, 3)}
         d_r0, d_eta = (dot(r, dr) * inverse).rounded, dot(v, dr) + dot(r, dv)
         stretch = (d_r0 * inverse).rounded
@@ -234,7 +222,7 @@ class Arc(NamedTuple):
         d_g = {k: by_fall[k] * fall + g[k - 1] * d_x for k in (1, 2, 3)}
         d_r = g[0] * d_r0 + g[1] * d_eta + width * g[2] * fall + eta * d_g[1] + zeta * d_g[2]
         end_stretch = (d_r * end_inverse).rounded
-        f, g_itself, f_dot, g_dot = self._gauss(time)
+        f, g_itself, f_dot, g_dot = self.gauss
         d_f, d_g_itself = -f * stretch - mu_start * d_g[2], -mu * d_g[3]
         d_f_dot = -mu_start * end_inverse * d_g[1] - f_dot * (stretch + end_stretch)
         d_g_dot = -mu * end_inverse * d_g[2] - g_dot * end_stretch

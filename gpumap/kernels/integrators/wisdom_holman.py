@@ -18,12 +18,12 @@ from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.integrators.fixed_step import Body, FixedStep
-from gpumap.kernels.integrators.kepler import Arc, Solver, each
+from gpumap.kernels.integrators.kepler import ROW, Arc, each, solve
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.trace.control import Counter, Flag, Whole, everywhere, loop, repeat
 from gpumap.trace.lanes import Lanes, minimum
-from gpumap.trace.memory import Slots, Table, shared
+from gpumap.trace.memory import Slots, Table
 from gpumap.trace.tracer import current
 
 SCHEMES = json.loads(Path(__file__).with_name("splittings.json").read_text(encoding="utf-8"))
@@ -96,31 +96,26 @@ class _Planets(Body):
     def _read(self, slots: Slots, body: Whole) -> list[np.ndarray]:
         return [each(part.read()) for part in self._own(slots, body)]
 
-    def _follow(self, body: Whole, arc: Arc, length: Lanes) -> None:
+    def _follow(self, body: Whole, arc: Arc) -> None:
         r, v = self._read(self.state, body)
         for vector in self.each_vector():
             dr, dv = self._read(vector, body)
-            for part, values in zip(self._own(vector, body), arc.tangent(r, v, dr, dv, length)):
+            for part, values in zip(self._own(vector, body), arc.tangent(r, v, dr, dv)):
                 part.write(values)
-        for part, values in zip(self._own(self.state, body), arc.end(r, v, length)):
+        for part, values in zip(self._own(self.state, body), arc.end(r, v)):
             part.write(values)
-
-    def _arcs(self, bodies: list[int], length: Lanes, live: Flag) -> list[Arc]:
-        r, v = np.array([self._read(self.state, body) for body in bodies]).transpose(1, 2, 0)
-        mu = each(self.orbit.evaluate(self.orbit.equations.parts["mu"], []))[bodies]
-        return Solver(r, v, mu, length).arcs(live)
 
     def _drift(self, length: Lanes, live: Flag) -> None:
         """A CPU hides latencies by solving for all bodies at once. A GPU lacks the registers."""
         count, length = self.orbit.size // 6, length.rounded
-        if current().target.width == 1:
-            for one in range(count):
-                self._follow(one, self._arcs([one], length, live)[0], length)
-            return
-        arcs = shared(count * len(Arc._fields))
-        arcs.write(x for arc in self._arcs(list(range(count)), length, live) for x in arc)
-        for body in loop(0, count):
-            self._follow(body, Arc(*arcs.row(body, len(Arc._fields)).read()), length)
+        together = count if current().target.width > 1 else 1
+        for first in range(0, count, together):
+            bodies = [self._read(self.state, first + i) for i in range(together)]
+            r, v = np.array(bodies).transpose(1, 2, 0)
+            mu = self.orbit.evaluate(self.orbit.equations.parts["mu"][first:][:together], [])
+            solved = solve(r, v, each(mu), length, live)
+            for i in loop(0, together):
+                self._follow(first + i, Arc(solved.row(i, ROW), length))
 
     def _kick(self, length: Lanes, time: Lanes) -> None:
         orbit, half, state = self.orbit, self.orbit.size // 2, self.state.read()
