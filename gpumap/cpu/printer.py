@@ -84,6 +84,10 @@ def _double(value: float) -> str:
     return f"0x{struct.unpack('Q', struct.pack('d', value))[0]:016X}"
 
 
+def _element(kind: str) -> str:
+    return "i64" if kind == INDEX else _SCALARS[kind][0]
+
+
 class Printer:
     """The workspace holds the lanes' records, and then the shared arrays."""
 
@@ -233,11 +237,12 @@ class Printer:
                 place = self._new(f"getelementptr double, double* %controls, i64 {detail[0]}")
                 return self._broadcast(self._new(f"load double, double* {place}"))
             case "lookup":
-                one = _SCALARS[detail.kind][0]
+                one = _element(detail.kind)
                 kind = f"[{len(detail.values)} x {one}]"
                 table = f"{kind}, {kind}* {self.tables[detail]}"
                 place = self._new(f"getelementptr {table}, i64 0, {self._typed(*args)}")
-                return self._broadcast(self._new(f"load {one}, {one}* {place}"), detail.kind)
+                value = self._new(f"load {one}, {one}* {place}")
+                return value if detail.kind == INDEX else self._broadcast(value, detail.kind)
             case "library":
                 return self._library(detail, args)
             case "call":
@@ -349,8 +354,8 @@ class Printer:
         functions = [self._function(x, called.count(x)) for x in self.program.functions]
         tables = []
         for table, name in self.tables.items():
-            one = _SCALARS[table.kind][0]
-            values = ", ".join(f"{one} {_double(value)}" for value in table.values)
+            one, literal = _element(table.kind), str if table.kind == INDEX else _double
+            values = ", ".join(f"{one} {literal(value)}" for value in table.values)
             tables.append(f"{name} = internal constant [{len(table.values)} x {one}] [{values}]")
         loops = [f"!{i} = distinct !{{!{i}, !0}}" for i in range(3, 3 + self.loops)]
         return "\n".join([*tables, *self.helpers.values(), *functions, _METADATA, *loops])

@@ -162,9 +162,7 @@ def _derive(system: System) -> Equations:
         angles.with_turns(system, x, counted) for x in (motion, formulas, events)
     )
 
-    parts = system.planets.parts(system.kicks, system.is_split) if system.planets else {}
-    if system.planets and system.events and not system.has_own_events:
-        parts |= system.planets.event_limits()
+    parts = system.planetary_parts
     margins: list[Margin] = []
     found: list[Feature] = []
     may_jump = system.is_mechanical and bool(

@@ -94,19 +94,25 @@ class Planets:
         masses = (self.reduced_mass(i, self.masses[i]) for i in range(1, self.count))
         return graph.scaled(Fraction(1, 2), total(map(product, masses, speeds)))
 
+    def _binding(self, i: int, j: int) -> Node:
+        return product(self.gravity, product(self.masses[i], self.masses[j]))
+
     def energy(self, potential: Node) -> Node:
-        binding = (
-            product(product(self.gravity, product(self.masses[i], self.masses[j])), _norm_to(d, -1))
-            for i, j, d, _ in self.pairs()
-        )
+        binding = (product(self._binding(i, j), _norm_to(d, -1)) for i, j, d, _ in self.pairs())
         return total([difference(self.kinetic_energy, total(binding)), potential])
 
     def kepler_pull(self, body: int) -> list[Node]:
         position = self.positions[body]
         return _times(graph.scaled(-1, self.mu[body]), _times(_norm_to(position, -3), position))
 
-    def kicks(self, potential: Node, inertias: Sequence[Node]) -> list[Node]:
-        """The accelerations beyond each body's Kepler motion. The potential acts on `inertias`."""
+    def pushes(self, potential: Node, inertias: Sequence[Node]) -> list[Node]:
+        """The accelerations by the user's potential, which acts on `inertias`."""
+        weights = (reciprocal(self.reduced_mass(i, inertias[i])) for i in range(1, self.count))
+        slopes = (gradient(potential, position) for position in self.positions[1:])
+        return [graph.scaled(-1, x) for parts in zip(weights, slopes) for x in _times(*parts)]
+
+    def kicks(self, pushes: list[Node]) -> list[Node]:
+        """The accelerations beyond each body's Kepler motion."""
         pulls: list[list[Vector]] = [[] for _ in self.masses]
         for i, j, separation, _ in self.pairs():
             if (i, j) != (0, 1):  # That one is body 1's Kepler motion.
@@ -122,10 +128,8 @@ class Planets:
             centre = _sum(
                 centre, _times(product(self.masses[body], reciprocal(self.inner[body])), own)
             )
-            own = _less(own, self.kepler_pull(body)) if body > 1 else own
-            weight = reciprocal(self.reduced_mass(body, inertias[body]))
-            kicks += _less(own, _times(weight, gradient(potential, self.positions[body])))
-        return kicks
+            kicks += _less(own, self.kepler_pull(body)) if body > 1 else own
+        return _sum(kicks, pushes)
 
     def _axis(self, body: int) -> Node:
         given = self.orbits.bodies[body]
@@ -161,14 +165,21 @@ class Planets:
         hill = [self._hill_square(i, j) if i else ZERO for i, j, *_ in self.pairs()]
         return {"hill_squares": hill, "ejection_square": [self._ejection_square]}
 
-    def parts(self, kicks: list[Node], is_split: bool) -> dict[str, list[Node]]:
+    def parts(
+        self, kicks: list[Node], potential: Node, pushes: list[Node], is_split: bool
+    ) -> dict[str, list[Node]]:
         """What a Wisdom-Holman step is made of; without `is_split`, what any method needs."""
         common, pairs = {"mu": self.mu[1:], "kinetic": [self.kinetic_energy]}, list(self.pairs())
         if not is_split:
             return common
         return common | {
             "kicks": kicks,
-            "kick_rates": rates(kicks, len(self.state)),
+            "potential": [potential],
+            "pushes": pushes,
+            "push_rates": rates(pushes, len(self.state)),
+            "gravities": [product(self.gravity, mass) for mass in self.masses],
+            "shares": [product(m, reciprocal(x)) for m, x in zip(self.masses[1:], self.inner[1:])],
+            "bindings": [self._binding(i, j) for i, j, *_ in pairs],
             "pair_distances": [dot(x.separation, x.separation) for x in pairs],
             "pair_speeds": [dot(x.velocity, x.velocity) for x in pairs],
             "pair_mu": [

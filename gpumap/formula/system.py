@@ -22,7 +22,7 @@ class System:
     size: int
     formulas: tuple[Node, ...]
     """The Hamiltonian or the Lagrangian alone, or one right side a variable. Bodies have their
-    energy, their kicks and each one's mu."""
+    energy, their kicks, the user's potential, its share of the kicks, and each one's mu."""
     periods: tuple[tuple[int, Node], ...]
     variables: tuple[str, ...] = field(compare=False)
     parameters: dict[str, float] = field(compare=False)
@@ -46,6 +46,15 @@ class System:
     @property
     def kicks(self) -> list[Node]:
         return list(self.formulas[1 : 1 + self.size // 2])
+
+    @property
+    def planetary_parts(self) -> dict[str, list[Node]]:
+        if not self.planets:
+            return {}
+        potential, *pushes = self.formulas[1 + self.size // 2 : 2 + self.size]
+        parts = self.planets.parts(self.kicks, potential, pushes, self.is_split)
+        has_usual_events = self.events and not self.has_own_events
+        return parts | (self.planets.event_limits() if has_usual_events else {})
 
     @property
     def is_perturbed(self) -> bool:

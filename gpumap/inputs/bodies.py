@@ -153,7 +153,7 @@ class Bodies:
 
     @property
     def formulas(self) -> list[Node]:
-        """The energy, the kicks, and each body's mu."""
+        """As `System.formulas` has them."""
         planets, potential = self.planets, self._potential(self.meanings)
         for name, mass, position in zip(self.orbits.names, planets.masses, planets.positions):
             if mass == ZERO and set(gradient(potential, position)) != {ZERO}:
@@ -165,4 +165,11 @@ class Bodies:
         ghost = graph.scaled(_GHOST, planets.masses[0])
         inertias = [x if x.op == "const" and x.value else total([x, ghost]) for x in planets.masses]
         felt = self._potential(self._meanings(inertias)) if self._potential_text else ZERO
-        return [planets.energy(potential), *planets.kicks(felt, inertias), *planets.mu[1:]]
+        pushes = planets.pushes(felt, inertias)
+        return [
+            planets.energy(potential),
+            *planets.kicks(pushes),
+            potential,
+            *pushes,
+            *planets.mu[1:],
+        ]

@@ -180,6 +180,10 @@ class Design:
             "weight",
             "widest_angle",
             "calm",
+            "gravities",
+            "shares",
+            "mu",
+            "bindings",
             "carry",
         )
         # These read the smallest numbers of the triangle.

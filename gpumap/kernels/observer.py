@@ -20,14 +20,14 @@ AT_SATURATION, WITH_VERDICT, WAITING, LEFT = range(4)
 on any orbit, so such an orbit waits until it is plainly chaotic."""
 
 
-def track_energy(orbit: Orbit, frame: Frame, time: Lanes, due: Flag) -> Vector:
-    """Update the energy error. Returns the flow, which costs nothing unless it is used."""
-    equations, record, state = orbit.equations, orbit.record, frame.state.read()
-    if equations.energy is not None:
-        (energy,) = orbit.evaluate([equations.energy], state, time, frame)
-        drift = abs(energy.rounded - record.energy.get())
-        record.energy_drift.set(worst(record.energy_drift.get(), drift), due)
-    return orbit.field(frame, state, time)
+def energy_of(orbit: Orbit, frame: Frame, time: Lanes) -> Lanes:
+    assert orbit.equations.energy is not None
+    return orbit.evaluate([orbit.equations.energy], frame.state.read(), time, frame)[0]
+
+
+def track_energy(orbit: Orbit, energy: Lanes, due: Flag) -> None:
+    drift = abs(energy.rounded - orbit.record.energy.get())
+    orbit.record.energy_drift.set(worst(orbit.record.energy_drift.get(), drift), due)
 
 
 def _work_out_values(sample: Sample, wanted: Flag) -> Flag:
@@ -80,7 +80,9 @@ def observe(
     """
     record, design = orbit.record, orbit.design
     if flow is None:
-        flow = track_energy(orbit, frames[0], time, due)
+        flow = orbit.field(frames[0], frames[0].state.read(), time)  # It costs nothing if unused.
+        if orbit.equations.energy is not None:
+            track_energy(orbit, energy_of(orbit, frames[0], time), due)
     count = record.sample.get() + intervals
     sample = Sample(orbit, frames, flow, time, due, count)
     outputs.update(orbit, frames[0], time, due)

@@ -105,6 +105,18 @@ class Table:
         return Lanes(current().pure("lookup", self.traced.kind, index.traced, detail=self.traced))
 
 
+class Indices:
+    """Whole numbers that a loop looks up."""
+
+    def __init__(self, values: Iterable[int]) -> None:
+        self.traced = Constants(tuple(values), INDEX)
+
+    def __getitem__(self, index: Whole) -> Whole:
+        if isinstance(index, int):
+            return int(self.traced.values[index])
+        return Index(current().pure("lookup", INDEX, index.traced, detail=self.traced))
+
+
 class Record:
     """The fields of a layout as attributes; a field that it lacks has no slots.
 

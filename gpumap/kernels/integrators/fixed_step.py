@@ -11,7 +11,7 @@ from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.lookout import Lookout, Sighting
-from gpumap.kernels.observer import observe, track_energy
+from gpumap.kernels.observer import energy_of, observe, track_energy
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
@@ -79,6 +79,10 @@ class Body(ABC):
     @abstractmethod
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
         """The state and its derivative as if a signed step had been closed."""
+
+    def energy(self) -> Lanes:
+        """After `put_back`."""
+        return energy_of(self.orbit, self.frame, self.orbit.now)
 
     def is_too_coarse(self, step: Lanes) -> Flag:
         """After a step: whether it was too long in a way that the energy may not show."""
@@ -263,9 +267,10 @@ class FixedStep(Integrator):
         arrived = moved & taken.equals(pieces) & length.equals(whole)
         orbit.arrive(arrived, target)
 
-        flow = track_energy(orbit, orbit.frames[0], orbit.now, running)
+        flow = orbit.field(orbit.frames[0], record.state.read(), orbit.now)
         sound = all_finite(x for frame in orbit.frames for x in frame.state.read())
         if orbit.equations.energy is not None:
+            track_energy(orbit, bodies[0].energy(), running)
             sound &= ~_breaks_energy_bound(orbit, self.rounding_terms(orbit, flow), taken)
             sound &= ~(coarse & record.energy_bound.get().is_finite)
         record.doubt.set(float(Cause.COARSE_STEP), coarse)

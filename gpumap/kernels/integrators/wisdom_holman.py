@@ -12,17 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from gpumap.errors import InputError
-from gpumap.formula.planets import Pair
+from gpumap.formula.graph import ZERO
 from gpumap.formula.system import System
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
+from gpumap.kernels.integrators import gravity
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.integrators.fixed_step import Body, FixedStep
 from gpumap.kernels.integrators.kepler import ROW, Arc, each, solve
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.trace.control import Counter, Flag, Whole, everywhere, loop, repeat
-from gpumap.trace.lanes import Lanes, minimum
+from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import Slots, Table
 from gpumap.trace.tracer import current
 
@@ -78,16 +79,13 @@ def natural_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray
     return np.asarray(np.minimum(passage, (tolerance / (b * size**2)) ** (1 / n)))
 
 
-def _pairs(system: System) -> list[Pair]:
-    return list(system.planets.pairs()) if system.planets else []
-
-
 class _Planets(Body):
     spare_registers = 90
 
     def __init__(self, orbit: Orbit, frame: Frame, scheme: str) -> None:
         super().__init__(orbit, frame)
         self.drifts, self.kicks = SCHEMES[scheme]["drift"], SCHEMES[scheme]["kick"]
+        self.gravity = gravity.Gravity(orbit)
 
     def _own(self, slots: Slots, body: Whole) -> list[Slots]:
         """A body's position and velocity."""
@@ -112,21 +110,24 @@ class _Planets(Body):
         for first in range(0, count, together):
             bodies = [self._read(self.state, first + i) for i in range(together)]
             r, v = np.array(bodies).transpose(1, 2, 0)
-            mu = self.orbit.evaluate(self.orbit.equations.parts["mu"][first:][:together], [])
+            mu = self.orbit.record.mu.part(first, together).read()
             solved = solve(r, v, each(mu), length, live)
             for i in loop(0, together):
                 self._follow(first + i, Arc(solved.row(i, ROW), length))
 
     def _kick(self, length: Lanes, time: Lanes) -> None:
-        orbit, half, state = self.orbit, self.orbit.size // 2, self.state.read()
-        kicks = orbit.evaluate(orbit.equations.parts["kicks"], state, time, self.frame)
-        self.state.part(half, half).write(v + length * a for v, a in zip(state[half:], kicks))
-        for vector in self.each_vector():
-            old = vector.read()
-            changes = orbit.evaluate(
-                orbit.equations.parts["kick_rates"], state, time, self.frame, [*old, 0.0]
-            )
-            vector.part(half, half).write(v + length * a for v, a in zip(old[half:], changes))
+        self.gravity.kick(self.state, self.each_vector(), length)
+        if set(self.orbit.equations.parts["pushes"]) != {ZERO}:
+            self._push(self.state, "pushes", length, time)
+            for vector in self.each_vector():
+                self._push(vector, "push_rates", length, time)
+
+    def _push(self, slots: Slots, part: str, length: Lanes, time: Lanes) -> None:
+        orbit, half, old = self.orbit, self.orbit.size // 2, slots.read()
+        changes = orbit.evaluate(
+            orbit.equations.parts[part], self.state.read(), time, self.frame, [*old, 0.0]
+        )
+        slots.part(half, half).write(v + length * a for v, a in zip(old[half:], changes))
 
     def join(self, steps: Lanes, time: Lanes) -> None:
         """Drifts are not merged, as events need the state at every step."""
@@ -140,6 +141,16 @@ class _Planets(Body):
             leave_if(index >= len(self.kicks))
             self._kick((kicks[index] * signed).rounded, time + nodes[index] * step)
             stage.set(index + 1)
+        self.gravity.measure(self.state)
+
+    def undo(self, only: Flag) -> None:
+        super().undo(only)
+        self.gravity.measure(self.state)
+
+    def energy(self) -> Lanes:
+        parts, state = self.orbit.equations.parts, self.frame.state.read()
+        kinetic, potential = self.orbit.evaluate([*parts["kinetic"], *parts["potential"]], state)
+        return kinetic.rounded + potential - self.gravity.binding_energy()
 
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
         state = self.state.read()
@@ -154,8 +165,8 @@ class _Planets(Body):
             ((step / angle) * (step / angle)).rounded for angle in orbit.record.widest_angle.read()
         ]
         coarse = []
-        for (distance, speed, mu), pair in zip(pairs, _pairs(orbit.design.system)):
-            fall, stirring = squares[pair.first > 0] * mu, speed * 1e-8
+        for (distance, speed, mu), (first, _) in zip(pairs, gravity.pairs_of(orbit.design.system)):
+            fall, stirring = squares[first > 0] * mu, speed * 1e-8
             deflects = mu * mu > stirring * stirring * distance
             coarse.append(
                 (deflects & (squares[0] * speed > distance))
@@ -171,31 +182,7 @@ class _Planets(Body):
         )
 
     def is_calm(self, step: Lanes) -> Flag:
-        """No pair moves by a fair share of its distance, or is near its floor. See `_calm`."""
-        orbit, parts, state = self.orbit, self.orbit.equations.parts, self.state.read()
-        calm, squares, gaps = orbit.record.calm, (step * step).rounded, []
-        for place, pair in enumerate(_pairs(orbit.design.system)):
-            distance, speed = orbit.evaluate(
-                [parts[x][place] for x in ("pair_distances", "pair_speeds")], state
-            )
-            gaps.append(distance - calm[3 + place] - squares * calm[int(pair.first > 0)] * speed)
-            gaps += [] if pair.first else [calm[2] - distance]
-        return reduce(minimum, gaps) > 0.0
-
-
-def _calm(system: System, start: Start, fields: Fields) -> np.ndarray:
-    """Two factors of the squared motion in a step, then a ceiling and floors of squared distances.
-
-    Between planets d^2 > 2 R^2 + 4.5 (h v)^2, so that d stays above the Hill radius R by half a
-    step's motion. The floors keep each pair's fall within its widest angle too.
-    """
-    angles, is_mutual = fields["widest_angle"], [int(x.first > 0) for x in _pairs(system)]
-    falls = ((1.1 * fields["step"] / angles[is_mutual]) ** 2 * start.part("pair_mu")) ** (2 / 3)
-    factors = np.maximum(1.1 / angles[0] ** 2, np.array([[1], [4.5]]))
-    if "hill_squares" not in start.equations.parts:
-        return np.vstack([factors, np.full(start.count, np.inf), falls])
-    floors = np.maximum(falls, 2 * start.part("hill_squares"))
-    return np.vstack([factors, start.part("ejection_square") / 256, floors])
+        return self.gravity.is_calm(self.state, step)
 
 
 @dataclass(frozen=True)
@@ -230,7 +217,7 @@ class WisdomHolman(FixedStep):
 
     def fields(self, design: Design) -> Widths:
         angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
-        return super().fields(design) | angles | {"calm": 3 + len(_pairs(design.system))}
+        return super().fields(design) | angles | gravity.fields(design.system)
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         super().start(design, fields, start, controls)
@@ -241,7 +228,7 @@ class WisdomHolman(FixedStep):
             fields["widest_angle"][:] = angle, np.minimum(angle, min(fall, _WIDEST_FALL))
         if not design.system.is_perturbed:
             fields["widest_angle"][:] = np.inf
-        fields["calm"][:] = _calm(design.system, start, fields)
+        gravity.start_fields(design.system, start, fields)
 
     def rounding_terms(self, orbit: Orbit, flow: Vector) -> Vector:
         (kinetic,) = orbit.evaluate(orbit.equations.parts["kinetic"], orbit.record.state.read())

@@ -1,0 +1,159 @@
+"""The bodies' pull on each other beyond their Kepler motion, in loops over their pairs.
+
+Written out, as in formula/planets.py, the pairs of a few planets outgrow a CPU's code cache.
+Arrays have a row of three for each body. The star is body 0, and has no Jacobi row.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from gpumap.formula.graph import ZERO
+from gpumap.formula.system import System
+from gpumap.kernels.design import Fields, Widths
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.scales import Start
+from gpumap.trace.control import Flag, Whole, loop
+from gpumap.trace.lanes import Lanes, dot, lanes, minimum, sqrt
+from gpumap.trace.memory import Indices, Slots, shared, variables
+
+_CONSTANTS = ("gravities", "shares", "mu", "bindings")
+"""Parts of the equations, kept in the record so that loops can index them."""
+_MOST_UNROLLED = 10
+Pull = Callable[[Whole, Vector], Vector]
+"""Takes a link's number and its separation. The links are the pairs, then the Jacobi vectors."""
+
+
+def pairs_of(system: System) -> list[tuple[int, int]]:
+    return [pair[:2] for pair in system.planets.pairs()] if system.planets else []
+
+
+def fields(system: System) -> Widths:
+    planets, pairs = system.size // 6, len(pairs_of(system))
+    return dict(zip(_CONSTANTS, (planets + 1, planets, planets, pairs))) | {"calm": 3 * pairs}
+
+
+def start_fields(system: System, start: Start, found: Fields) -> None:
+    """`calm` has a factor of the squared motion in a step, a floor and a ceiling for each pair.
+
+    Between planets d^2 > 2 R^2 + 4.5 (h v)^2, so that d stays above the Hill radius R by half a
+    step's motion. The floors keep each pair's fall within its widest angle too.
+    """
+    for name in _CONSTANTS:
+        found[name][:] = start.part(name)
+    angles, is_mutual = found["widest_angle"], np.array([[i > 0] for i, _ in pairs_of(system)])
+    factors = np.maximum(1.1 / angles[0] ** 2, np.where(is_mutual, 4.5, 1))
+    turns = 1.1 * found["step"] / np.where(is_mutual, angles[1], angles[0])
+    floors, ceilings = (turns**2 * start.part("pair_mu")) ** (2 / 3), np.full_like(factors, np.inf)
+    if "hill_squares" in start.equations.parts:
+        floors = np.maximum(floors, 2 * start.part("hill_squares"))
+        ceilings = np.where(is_mutual, np.inf, start.part("ejection_square") / 256)
+    found["calm"][:] = np.stack([factors, floors, ceilings], axis=1).reshape(-1, start.count)
+
+
+def _plus(start: Iterable[Lanes], factor: Lanes, change: Iterable[Lanes]) -> Vector:
+    if factor.known == 0:
+        return list(start)
+    return [
+        (factor * dx).rounded if x.known == 0 else x + factor * dx for x, dx in zip(start, change)
+    ]
+
+
+class Gravity:
+    def __init__(self, orbit: Orbit) -> None:
+        self.record, self.planets = orbit.record, orbit.size // 6
+        pairs = pairs_of(orbit.design.system)
+        self.pairs, self.ends = len(pairs), [Indices(ends) for ends in zip(*pairs)]
+        self._parts, self._squares = orbit.equations.parts, shared(self.pairs)
+        """Of the pairs' distances."""
+
+    def _constant(self, name: str, index: Whole) -> Lanes:
+        """A massless body's terms drop out where the loops are unrolled."""
+        is_zero = isinstance(index, int) and self._parts[name][index] == ZERO
+        value: Lanes = lanes(0.0) if is_zero else getattr(self.record, name)[index]
+        return value
+
+    def _each(self, start: int, stop: int) -> Iterator[Whole]:
+        return loop(start, stop, unroll=self.pairs <= _MOST_UNROLLED)
+
+    def _from_star(self, jacobi: Slots) -> Slots:
+        found, centre = shared(3 * (self.planets + 1)), variables([0.0] * 3)
+        found.row(0, 3).fill(0.0)
+        for k in self._each(0, self.planets):
+            own = jacobi.row(k, 3).read()
+            found.row(k + 1, 3).write(
+                a if b.known == 0 else a + b for a, b in zip(own, centre.read())
+            )
+            centre.write(_plus(centre.read(), self._constant("shares", k), own))
+        return found
+
+    def _gap(self, rows: Slots, pair: Whole) -> Vector:
+        first, second = (rows.row(ends[pair], 3).read() for ends in self.ends)
+        return [b - a for a, b in zip(first, second)]
+
+    def _accelerate(self, slots: Slots, pull: Pull, length: Lanes) -> None:
+        """The kick of the state, or with the pulls' tangents that of a vector."""
+        record, positions = self.record, self._from_star(slots)
+        sums = shared(positions.size)
+        sums.fill(0.0)
+        for pair in self._each(1, self.pairs):  # The first is body 1's Kepler motion.
+            own, (i, j) = pull(pair, self._gap(positions, pair)), (x[pair] for x in self.ends)
+            near, far = sums.row(i, 3).read(), sums.row(j, 3).read()
+            sums.row(i, 3).write(_plus(near, self._constant("gravities", j), own))
+            sums.row(j, 3).write(_plus(far, self._constant("gravities", i), [-x for x in own]))
+        centre = variables(sums.row(0, 3).read())
+
+        def kick(k: Whole, kepler: Vector | None) -> None:
+            own = [a - b for a, b in zip(sums.row(k + 1, 3).read(), centre.read())]
+            centre.write(_plus(centre.read(), self._constant("shares", k), own))
+            velocity = slots.row(k + self.planets, 3)
+            velocity.write(
+                _plus(velocity.read(), length, _plus(own, record.mu[k], kepler) if kepler else own)
+            )
+
+        kick(0, None)
+        for k in self._each(1, self.planets):
+            kick(k, pull(k + self.pairs, slots.row(k, 3).read()))
+
+    def kick(self, state: Slots, vectors: Iterator[Slots], length: Lanes) -> None:
+        if self.pairs < 2:
+            return
+        links = shared(5 * (self.pairs + self.planets))
+
+        def pull(link: Whole, gap: Vector) -> Vector:
+            inverse = 1.0 / (square := dot(gap, gap))
+            cube = (inverse * inverse * sqrt(square)).rounded
+            links.row(link, 5).write([*gap, cube, -3.0 * inverse])
+            return [(cube * x).rounded for x in gap]
+
+        def tangent(link: Whole, change: Vector) -> Vector:
+            *gap, cube, slope = links.row(link, 5).read()
+            return [(cube * x).rounded for x in _plus(change, slope * dot(gap, change), gap)]
+
+        self._accelerate(state, pull, length)
+        for vector in vectors:
+            self._accelerate(vector, tangent, length)
+
+    def measure(self, state: Slots) -> None:
+        """Find the distances for `binding_energy` and `is_calm`."""
+        positions = self._from_star(state)
+        for pair in self._each(0, self.pairs):
+            self._squares[pair] = dot(gap := self._gap(positions, pair), gap)
+
+    def binding_energy(self) -> Lanes:
+        total = variables([0.0])
+        for pair in self._each(0, self.pairs):
+            if (binding := self._constant("bindings", pair)).known != 0:
+                total.set(total.get() + binding / sqrt(self._squares[pair]))
+        return total.get()
+
+    def is_calm(self, state: Slots, step: Lanes) -> Flag:
+        """No pair moves by a fair share of its distance, or is near its limits."""
+        velocities = self._from_star(state.row(1, 3 * self.planets))
+        room, square = variables([1.0]), (step * step).rounded
+        for pair in self._each(0, self.pairs):
+            distance, speed = self._squares[pair], dot(gap := self._gap(velocities, pair), gap)
+            factor, floor, ceiling = self.record.calm.row(pair, 3).read()
+            own = minimum(ceiling - distance, distance - floor - square * factor * speed)
+            room.set(minimum(own, room.get()))
+        return room.get() > 0.0
