@@ -1,6 +1,8 @@
 """Planetary systems against REBOUND and heyoka's N-body model, on one core."""
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import heyoka
@@ -10,12 +12,13 @@ from matplotlib.figure import Figure
 from benchmarks.report import (
     RATIO_HEADER,
     against,
-    in_turns,
     kernel_seconds,
     on_one_core,
     picture_path,
     print_table,
     seconds_of,
+    turns,
+    typical,
 )
 from gpumap.kernels.integrators.wisdom_holman import SCHEMES
 from tests.test_planets import JUPITER, SATURN, STAR, simulation
@@ -103,22 +106,22 @@ def _draw() -> None:
     figure.savefig(picture_path("planets-time-against-error"), dpi=90)
 
 
-def _ratio(count: int) -> list[str]:
-    times = in_turns(
-        {
-            "ours": partial(kernel_seconds, _source(count), scheme="saba1", step=STEP, dt=STEP),
-            "theirs": lambda: _rebound(count, "whfast", STEP)[0],
-        },
-        101,
-    )
-    ours, theirs = (1e9 * x * STEP / T_MAX for x in (times["ours"] / SYSTEMS, times["theirs"]))
-    return against(
-        f"`saba1` against WHFast, {count} bodies ({ours:.0f} and {theirs:.0f} ns a step)",
-        theirs / ours,
-        10,
-    )
+def _ratios(count: int) -> Iterator[list[str]]:
+    """Other work on a core's second thread slows SIMD code most, so the best turns count too."""
+    contestants = {
+        "ours": partial(kernel_seconds, _source(count), scheme="saba1", step=STEP, dt=STEP),
+        "theirs": lambda: _rebound(count, "whfast", STEP)[0],
+    }
+    rounds = turns(contestants, 201)
+    best = {name: min(times[name] for times in rounds) for name in contestants}
+    for kind, times in (("median", typical(rounds)), ("best", best)):
+        ours, theirs = (1e9 * x * STEP / T_MAX for x in (times["ours"] / SYSTEMS, times["theirs"]))
+        what = f"`saba1` against WHFast, {count} bodies, {kind} turn"
+        yield against(f"{what} ({ours:.0f} and {theirs:.0f} ns a step)", theirs / ours, 10)
 
 
 def main() -> None:
-    print_table("Planetary systems, with MEGNO at every step", RATIO_HEADER, map(_ratio, (3, 5)))
+    print_table(
+        "Planetary systems, with MEGNO at every step", RATIO_HEADER, chain(*map(_ratios, (3, 5)))
+    )
     _draw()

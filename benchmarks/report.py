@@ -9,12 +9,19 @@ from typing import Any
 import gpumap
 
 
+def turns(contestants: Mapping[Any, Callable[[], float]], repeats: int) -> list[dict[Any, float]]:
+    return [{name: timed() for name, timed in contestants.items()} for _ in range(repeats)]
+
+
 def in_turns(contestants: Mapping[Any, Callable[[], float]], repeats: int = 7) -> dict[Any, float]:
-    """Each one's seconds, from its median ratio to the first within a round of turns."""
-    rounds = [{name: timed() for name, timed in contestants.items()} for _ in range(repeats)]
-    first = next(iter(contestants))
+    return typical(turns(contestants, repeats))
+
+
+def typical(rounds: list[dict[Any, float]]) -> dict[Any, float]:
+    """Each one's seconds, from its median ratio to the first within a round."""
+    first = next(iter(rounds[0]))
     usual = median(times[first] for times in rounds)
-    return {x: usual * median(times[x] / times[first] for times in rounds) for x in contestants}
+    return {x: usual * median(times[x] / times[first] for times in rounds) for x in rounds[0]}
 
 
 def seconds_of(work: Callable[[], object]) -> float:

@@ -40,7 +40,7 @@ def _rows() -> Iterator[list[object]]:
             (short == Verdict.REGULAR) & np.isin(long, (Verdict.CHAOTIC, Verdict.NONE)),
             short == Verdict.UNDECIDED,
         ]
-        yield [name, f"{settings.t_max:g}", len(short), *(f"{x.mean():.1%}" for x in shares)]
+        yield [name, f"{settings.t_max:g}", len(short), *(f"{x.mean():.2%}" for x in shares)]
 
 
 def main() -> None:

@@ -1,7 +1,5 @@
 """What the methods with a fixed step share: runs of steps in registers, and the energy's bound."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
@@ -10,16 +8,17 @@ from gpumap.kernels import jumps, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.lookout import Lookout, Sighting
-from gpumap.kernels.observer import energy_of, observe, track_energy
+from gpumap.kernels.integrators.body import Body
+from gpumap.kernels.integrators.watch import SparingWatch, Watch
+from gpumap.kernels.lookout import Sighting
+from gpumap.kernels.observer import observe, track_energy
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, everywhere, loop, repeat, when
+from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, narrow, where
-from gpumap.trace.memory import Slots, local, shared, variables
-from gpumap.trace.tracer import current
+from gpumap.trace.memory import variables
 
 _STEPS_PER_CHECK = 16
 """The most steps between two checks of the energy."""
@@ -27,128 +26,6 @@ _ROUNDING_VARIANCE = 16
 """What one step's rounding may add to the squared energy error, at six sigma, in epsilon^2."""
 MAX_REFINEMENT = 4096
 """An orbit fails when it needs a step this much shorter than its first."""
-
-
-class Body(ABC):
-    """A frame's state and vectors, held in registers as far as they fit.
-
-    A method's last stage and the next step's first are of one kind, and are taken as one.
-    """
-
-    spare_registers: ClassVar[int] = 4
-    """What a stage needs beside the state and the vectors."""
-
-    def __init__(self, orbit: Orbit, frame: Frame) -> None:
-        self.orbit, self.frame = orbit, frame
-        # A compiler that runs out of registers spills the state too, on which all else waits.
-        self.fits = (
-            orbit.size + frame.vectors.size + self.spare_registers <= current().target.registers
-        )
-        self.state, self._copy = (
-            local(orbit.size),
-            (local if self.fits else shared)(frame.vectors.size),
-        )
-        self.state.copy(frame.state)
-        self._copy.copy(frame.vectors)
-        # Vectors that do not fit move within the record, and the copy serves to undo that.
-        self._moving, self._old = (self._copy, frame.vectors)[:: 1 if self.fits else -1]
-
-    def each_vector(self) -> Iterator[Slots]:
-        return (
-            self._moving.row(j, self.orbit.size)
-            for j in loop(0, self.frame.count, unroll=self.fits)
-        )
-
-    def undo(self, only: Flag) -> None:
-        self.state.copy(self.frame.state, only)
-        self._moving.copy(self._old, only)
-
-    def put_back(self) -> None:
-        self.orbit.put_state(self.frame, self.state.read())
-        if self.fits:
-            self.frame.vectors.copy(self._moving)
-
-    @abstractmethod
-    def join(self, steps: Lanes, time: Lanes) -> None:
-        """The outer stage, for the signed sum of the steps that end and begin at this time."""
-
-    @abstractmethod
-    def middle(self, step: Lanes, time: Lanes) -> None:
-        """The stages between two outer ones. `step` is not signed."""
-
-    @abstractmethod
-    def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
-        """The state and its derivative as if a signed step had been closed."""
-
-    def energy(self) -> Lanes:
-        """After `put_back`."""
-        return energy_of(self.orbit, self.frame, self.orbit.now)
-
-    def is_too_coarse(self, step: Lanes) -> Flag:
-        """After a step: whether it was too long in a way that the energy may not show."""
-        return everywhere(False)
-
-    @property
-    def can_be_calm(self) -> bool:
-        return False
-
-    def is_calm(self, step: Lanes) -> Flag:
-        """After a step: a cheap proof that it was not too coarse, and passed nothing."""
-        raise NotImplementedError
-
-
-class _Watch:
-    """Holds each step of a run against what it may have passed."""
-
-    def __init__(self, orbit: Orbit, bodies: list[Body], time: Slots) -> None:
-        self.lookout, self.bodies, self.time = Lookout(orbit), bodies, time
-        self.suspect, self.coarse = variables([0.0]), variables([0.0])
-        self._start = variables(self._mark(None))
-
-    def glimpse(self, closed: Lanes | None) -> Vector:
-        signed = None if closed is None else self.lookout.orbit.signed(closed)
-        states, slopes = zip(*(body.peek(signed, self.time.get()) for body in self.bodies))
-        return self.lookout.glimpse(states, slopes, self.time.get())
-
-    def _mark(self, closed: Lanes | None) -> Vector:
-        """What is kept of the point between two steps."""
-        return self.glimpse(closed)
-
-    @property
-    def before(self) -> Vector:
-        """The glimpse at the start of each lane's last step."""
-        return self._start.read()
-
-    def inspect(self, step: Lanes, moving: Flag) -> Vector:
-        """Returns the mark of the step's end."""
-        self.coarse.set(1.0, moving & self.bodies[0].is_too_coarse(step))
-        after = self.glimpse(step)
-        doubt = moving & self.lookout.suspects(self.before, after, step)
-        with when(doubt.any(), rare=True):  # As a branch, so that the next step need not wait.
-            self.suspect.set(1.0, doubt)
-        return after
-
-    def go_on(self, mark: Vector, moving: Flag) -> None:
-        self._start.write(mark, moving)
-
-
-class _SparingWatch(_Watch):
-    """Keeps the state itself, and looks only at the steps that are not calm."""
-
-    def _mark(self, closed: Lanes | None) -> Vector:
-        return self.bodies[0].state.read()
-
-    @property
-    def before(self) -> Vector:
-        orbit, state, time = self.lookout.orbit, self._start.read(), self.time.get()
-        return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
-
-    def inspect(self, step: Lanes, moving: Flag) -> Vector:
-        wary = moving & ~self.bodies[0].is_calm(step)
-        with when(wary.any(), rare=True):
-            current().forget()  # Or the usual path would spill its values for this one.
-            super().inspect(step, wary)
-        return self._mark(step)
 
 
 def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
@@ -172,7 +49,7 @@ def _take_steps(
     A suspect step is the last; resting lanes step by 0.
     """
     time, taken, length = variables([orbit.now]), variables([0.0]), variables([narrow(step)])
-    watch = (_SparingWatch if bodies[0].can_be_calm else _Watch)(orbit, bodies, time)
+    watch = (SparingWatch if bodies[0].can_be_calm else Watch)(orbit, bodies, time)
     lookout, record, planned = watch.lookout, orbit.record, narrow(planned)
     for body in bodies:
         body.join(orbit.signed(length.get()), time.get())

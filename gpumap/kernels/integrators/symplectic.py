@@ -13,7 +13,8 @@ from gpumap.formula.system import System
 from gpumap.kernels.design import Controls, Design
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import COEFFICIENTS
-from gpumap.kernels.integrators.fixed_step import Body, FixedStep
+from gpumap.kernels.integrators.body import Body
+from gpumap.kernels.integrators.fixed_step import FixedStep
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start
 from gpumap.trace.control import loop

@@ -18,7 +18,8 @@ from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators import gravity
 from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.integrators.fixed_step import Body, FixedStep
+from gpumap.kernels.integrators.body import Body
+from gpumap.kernels.integrators.fixed_step import FixedStep
 from gpumap.kernels.integrators.kepler import ROW, Arc, each, solve
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.kernels.scales import Start

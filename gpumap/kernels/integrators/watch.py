@@ -1,0 +1,63 @@
+"""Finds the fixed steps that were too coarse, or may have passed something."""
+
+from gpumap.kernels.integrators.body import Body
+from gpumap.kernels.lookout import Lookout
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.trace.control import Flag, when
+from gpumap.trace.lanes import Lanes
+from gpumap.trace.memory import Slots, variables
+from gpumap.trace.tracer import current
+
+
+class Watch:
+    """Holds each step of a run against what it may have passed."""
+
+    def __init__(self, orbit: Orbit, bodies: list[Body], time: Slots) -> None:
+        self.lookout, self.bodies, self.time = Lookout(orbit), bodies, time
+        self.suspect, self.coarse = variables([0.0]), variables([0.0])
+        self._start = variables(self._mark(None))
+
+    def glimpse(self, closed: Lanes | None) -> Vector:
+        signed = None if closed is None else self.lookout.orbit.signed(closed)
+        states, slopes = zip(*(body.peek(signed, self.time.get()) for body in self.bodies))
+        return self.lookout.glimpse(states, slopes, self.time.get())
+
+    def _mark(self, closed: Lanes | None) -> Vector:
+        """What is kept of the point between two steps."""
+        return self.glimpse(closed)
+
+    @property
+    def before(self) -> Vector:
+        """The glimpse at the start of each lane's last step."""
+        return self._start.read()
+
+    def inspect(self, step: Lanes, moving: Flag) -> Vector:
+        """Returns the mark of the step's end."""
+        self.coarse.set(1.0, moving & self.bodies[0].is_too_coarse(step))
+        after = self.glimpse(step)
+        doubt = moving & self.lookout.suspects(self.before, after, step)
+        with when(doubt.any(), rare=True):  # As a branch, so that the next step need not wait.
+            self.suspect.set(1.0, doubt)
+        return after
+
+    def go_on(self, mark: Vector, moving: Flag) -> None:
+        self._start.write(mark, moving)
+
+
+class SparingWatch(Watch):
+    """Keeps the state itself, and looks only at the steps that are not calm."""
+
+    def _mark(self, closed: Lanes | None) -> Vector:
+        return self.bodies[0].state.read()
+
+    @property
+    def before(self) -> Vector:
+        orbit, state, time = self.lookout.orbit, self._start.read(), self.time.get()
+        return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
+
+    def inspect(self, step: Lanes, moving: Flag) -> Vector:
+        wary = moving & ~self.bodies[0].is_calm(step)
+        with when(wary.any(), rare=True):
+            current().forget()  # Or the usual path would spill its values for this one.
+            super().inspect(step, wary)
+        return self._mark(step)
