@@ -185,6 +185,20 @@ def test_both_back_ends_give_the_same_bits(stand_in):
     assert_identical(*(gpumap.run(document, backend=x, progress=False) for x in ("cpu", "cuda")))
 
 
+def test_pairs_in_loops_agree_with_the_written_out_equations(stand_in):
+    """Seven bodies have too many pairs to unroll. DOPRI8 takes their forces from the graph."""
+    stand_in()
+    outer = [{"m": m, "a": a, "inc": 0.1, "M": a} for m, a in ((0, 20), (2e-4, 35), (1e-3, 60))]
+    keys = {"potential": "-1e-4*m_b/distance(star, b)^2"}
+    settings = {"t_max": 20, "dt": 1, "indicators": ["megno", "gali2"]}
+    cpu, cuda = (alone([*MIXED, *outer], keys, backend=x, **settings) for x in ("cpu", "cuda"))
+    assert_identical(cpu, cuda)
+    exact = alone([*MIXED, *outer], keys, integrator="dopri8", **settings)
+    assert cpu["energy_error"] < 1e-12
+    for name in ("final_state", "megno", "gali2"):
+        np.testing.assert_allclose(cpu[name], exact[name], rtol=1e-7, atol=1e-9, err_msg=name)
+
+
 def crossing(mass, anomaly):
     return [STAR, JUPITER, {"m": mass, "a": 6.0, "e": 0.2, "omega": 1.6, "M": anomaly}]
 
