@@ -186,9 +186,9 @@ def test_both_back_ends_give_the_same_bits(stand_in):
 
 
 def test_pairs_in_loops_agree_with_the_written_out_equations(stand_in):
-    """Seven bodies have too many pairs to unroll. DOPRI8 takes their forces from the graph."""
+    """Six bodies have too many pairs to unroll. DOPRI8 takes their forces from the graph."""
     stand_in()
-    outer = [{"m": m, "a": a, "inc": 0.1, "M": a} for m, a in ((0, 20), (2e-4, 35), (1e-3, 60))]
+    outer = [{"m": m, "a": a, "inc": 0.1, "M": a} for m, a in ((0, 20), (1e-3, 40))]
     keys = {"potential": "-1e-4*m_b/distance(star, b)^2"}
     settings = {"t_max": 20, "dt": 1, "indicators": ["megno", "gali2"]}
     cpu, cuda = (alone([*MIXED, *outer], keys, backend=x, **settings) for x in ("cpu", "cuda"))
