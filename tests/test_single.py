@@ -75,6 +75,15 @@ def test_close_passages_keep_their_energy():
     assert np.nanquantile(result["energy_error"], 0.99) < 1e-3
 
 
+def test_planets_in_metres_still_attract_each_other():
+    def ends(precision):
+        planets = [{"m": 1e-3, "a": 1e11}, {"m": 1e-3, "a": 1.7e11, "M": 1}]
+        model = {"bodies": [{"m": 1}, *planets], "G": 1.3e20}
+        return run(model, {}, t_max=1e8, step=2e5, precision=precision)["final_state"][0, :6]
+
+    np.testing.assert_allclose(ends("single"), ends("double"), rtol=0, atol=2e8)
+
+
 def test_check_allows_for_chaotic_transients():
     assert gpumap.run(shrunk("shrimps", 100), precision="single", progress=False).check()
 

@@ -13,6 +13,7 @@ from gpumap.trace.vector_math import sin_cos
 
 _MAX_NEWTON_STEPS = 12
 _BLOCK = 32
+"""Samples that share one table of turns."""
 
 
 class Complex(NamedTuple):
@@ -101,13 +102,9 @@ class _Spectrum:
             for p in loop(start, stop):
                 places = [p + k * quarter for k in range(present)]
                 terms, plain = [signal[k] for k in places], [signal.centred(k) for k in places]
-                self.variances.write(
-                    map(
-                        Lanes.__add__,
-                        self.variances.read(),
-                        (dot(a, b).rounded for a, b in zip(zip(*terms), zip(*plain))),
-                    )
-                )
+                for part in range(2):
+                    own = dot((x[part] for x in terms), (x[part] for x in plain))
+                    self.variances[part] += own.rounded
                 self._split(self._work, size, p, [*terms, *[zero] * (4 - present)])
         self._descend(self._work, size, 0)
         self.powers[0], self.powers[size + 1] = self.powers[size], self.powers[1]
@@ -180,11 +177,8 @@ def _running_sums(signal: _Signal, angle: Lanes) -> list[Complex]:
 
 def _refined(signal: _Signal, angle: Lanes, only: Flag) -> Lanes:
     """The nearest maximum of |sum of signal[k] exp(-i k angle)|."""
-    state, rounds, longest = (
-        variables([angle, where(only, 1.0, 0.0)]),
-        Counter(0),
-        2.0 / signal.count,
-    )
+    state, rounds = variables([angle, where(only, 1.0, 0.0)]), Counter(0)
+    longest = 2.0 / signal.count
     with repeat() as leave_if:
         value, first, second = _running_sums(signal, state.get())
         slope = value.times(first.conjugate)
@@ -207,10 +201,8 @@ def peak(sample: Callable[[Whole], Complex], count: int, only: Flag) -> tuple[La
     of_real, of_imaginary = spectrum.variances.read()
     variance, is_real = of_real + of_imaginary, of_imaginary.equals(0.0)
     moves = variance > float_format().pick(1e-28, 1e-12) * signal.mean.square
-    start = spectrum.highest_bin()
-    start = where(start > spectrum.size / 2, start - float(spectrum.size), start) * (
-        2 * math.pi / spectrum.size
-    )
+    place, size = spectrum.highest_bin(), float(spectrum.size)
+    start = where(place > size / 2, place - size, place) * (2 * math.pi / size)
     cycles = _refined(signal, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
     cycles = cycles.rounded - floor(cycles + 0.5)
     return where(moves, where(is_real, abs(cycles), cycles), math.nan), variance

@@ -3,7 +3,6 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping
-from itertools import chain
 from typing import Any, BinaryIO
 
 import h5py
@@ -131,26 +130,24 @@ def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[Tile]:
         yield span[0], arrays, seconds
 
 
+def _as_one(tiles: list[Tile]) -> Tile:
+    if len(tiles) == 1:
+        return tiles[0]
+    starts, parts, seconds = zip(*tiles)
+    return starts[0], {x: np.concatenate([y[x] for y in parts]) for x in parts[0]}, max(seconds)
+
+
 def _joined(tiles: Iterator[Tile]) -> Iterator[Tile]:
     """Small neighbours as one tile, since each call of h5py costs as much as many numbers."""
     waiting: list[Tile] = []
     size = 0
-    for tile in chain(tiles, [None]):
-        if waiting and (not tile or size > _JOINED_BYTES or tile[1].keys() != waiting[0][1].keys()):
-            starts, parts, seconds = zip(*waiting)
-            yield (
-                waiting[0]
-                if len(waiting) == 1
-                else (
-                    starts[0],
-                    {x: np.concatenate([part[x] for part in parts]) for x in parts[0]},
-                    max(seconds),
-                )
-            )
+    for tile in tiles:
+        if waiting and (size > _JOINED_BYTES or tile[1].keys() != waiting[0][1].keys()):
+            yield _as_one(waiting)
             waiting, size = [], 0
-        if tile:
-            waiting.append(tile)
-            size += sum(rows.nbytes for rows in tile[1].values())
+        waiting.append(tile)
+        size += sum(rows.nbytes for rows in tile[1].values())
+    yield _as_one(waiting)
 
 
 def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:

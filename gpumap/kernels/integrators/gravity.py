@@ -1,6 +1,6 @@
 """The bodies' pull on each other beyond their Kepler motion, in loops over their pairs.
 
-Written out, as in formula/planets.py, the pairs of a few planets outgrow a CPU's code cache.
+Written out, as in formula/planets.py, the pairs of many planets outgrow a CPU's code cache.
 Arrays have a row of three for each body. The star is body 0, and has no Jacobi row.
 """
 
@@ -20,6 +20,7 @@ from gpumap.trace.memory import Indices, Slots, shared, variables
 _CONSTANTS = ("gravities", "shares", "mu", "bindings")
 """Parts of the equations, kept in the record so that loops can index them."""
 _MOST_UNROLLED = 10
+"""Pairs. Up to five bodies, loops cost more than they save."""
 Pull = Callable[[Whole, Vector], Vector]
 """Takes a link's number and its separation. The links are the pairs, then the Jacobi vectors."""
 
@@ -122,7 +123,7 @@ class Gravity:
 
         def pull(link: Whole, gap: Vector) -> Vector:
             inverse = 1.0 / (square := dot(gap, gap))
-            cube = (inverse * inverse * sqrt(square)).rounded
+            cube = (inverse * sqrt(square) * inverse).rounded  # In this order it cannot underflow.
             links.row(link, 5).write([*gap, cube, -3.0 * inverse])
             return [(cube * x).rounded for x in gap]
 
