@@ -107,7 +107,7 @@ def _draw() -> None:
 
 
 def _ratios(count: int) -> Iterator[list[str]]:
-    """Other work on a core's second thread slows SIMD code most, so the best turns count too."""
+    """A busy machine slows our kernel more than WHFast, so the best turns are given too."""
     contestants = {
         "ours": partial(kernel_seconds, _source(count), scheme="saba1", step=STEP, dt=STEP),
         "theirs": lambda: _rebound(count, "whfast", STEP)[0],
