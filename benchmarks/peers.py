@@ -30,7 +30,7 @@ class Point(NamedTuple):
     error: float
 
 
-def _tolerances(*exponents: int) -> list[dict[str, float]]:
+def _tolerances(*exponents: float) -> list[dict[str, float]]:
     return [{"tolerance": 10.0**-exponent} for exponent in exponents]
 
 
@@ -49,7 +49,7 @@ CASES = {
         1e4,
         {
             "symplectic": [{"step": 1 / n} for n in (2, 3, 4, 8)],
-            "taylor": _tolerances(10, 11, 12, 13),
+            "taylor": _tolerances(10, 11, 11.5, 12, 13),
             "dopri8": _tolerances(10, 11, 12, 13),
             "bulirsch-stoer": _tolerances(11, 12, 13),
         },
