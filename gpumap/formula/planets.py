@@ -79,11 +79,14 @@ class Planets:
     def distance(self, first: int, second: int) -> Node:
         return _norm_to(self.pair(first, second).separation, 1)
 
+    @cached_property
+    def attracting(self) -> list[tuple[int, int]]:
+        """The numbers of the bodies in each pair that is not wholly massless."""
+        every = combinations(range(self.count), 2)
+        return [(i, j) for i, j in every if (self.masses[i], self.masses[j]) != (ZERO, ZERO)]
+
     def pairs(self) -> Iterator[Pair]:
-        """Those that attract each other."""
-        for i, j in combinations(range(self.count), 2):
-            if (self.masses[i], self.masses[j]) != (ZERO, ZERO):
-                yield self.pair(i, j)
+        return (self.pair(i, j) for i, j in self.attracting)
 
     def reduced_mass(self, body: int, mass: Node) -> Node:
         return product(mass, product(self.inner[body - 1], reciprocal(self.inner[body])))
@@ -162,7 +165,7 @@ class Planets:
 
     def event_limits(self) -> dict[str, list[Node]]:
         """The squared distances at which the usual events begin."""
-        hill = [self._hill_square(i, j) if i else ZERO for i, j, *_ in self.pairs()]
+        hill = [self._hill_square(i, j) if i else ZERO for i, j in self.attracting]
         return {"hill_squares": hill, "ejection_square": [self._ejection_square]}
 
     def parts(

@@ -170,24 +170,10 @@ class Design:
     @property
     def narrow_fields(self) -> tuple[str, ...]:
         """Those that have the precision of the state."""
-        own = (
-            "state",
-            "constants",
-            "sides",
-            "vectors",
-            "growth_weights",
-            "amplitude",
-            "weight",
-            "widest_angle",
-            "calm",
-            "gravities",
-            "shares",
-            "mu",
-            "bindings",
-            "carry",
-        )
+        own = ("state", "constants", "sides", "vectors", "growth_weights", "weight")
+        usual = (*own, *self.integrator.narrow_fields)
         # These read the smallest numbers of the triangle.
-        return own if (self.host or self).wants("sali") else (*own, "triangle")
+        return usual if (self.host or self).wants("sali") else (*usual, "triangle")
 
     @cached_property
     def rows_by_precision(self) -> list[tuple[range, str]]:

@@ -71,6 +71,14 @@ class Start:
         return self.evaluate(self.equations.parts[name])
 
     @cached_property
+    def perturbation(self) -> np.ndarray:
+        """Of bodies: the kicks' size, against the star's pull."""
+        mu, r = self.part("mu"), self.state.reshape(2, -1, 3, self.count)[0]
+        kicks = np.sqrt((self.part("kicks").reshape(r.shape) ** 2).sum(axis=1))
+        largest = (kicks * (r**2).sum(axis=1) / mu).max(axis=0)
+        return np.asarray(np.maximum(largest, mu[-1] / mu[0] - 1))
+
+    @cached_property
     def _distances_and_speeds(self) -> np.ndarray:
         """Of bodies."""
         return np.asarray(

@@ -45,7 +45,7 @@ def _planetary_method(run: Run) -> dict[str, str]:
     """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
     settings, system = run.settings, run.system
     start = Start(system, allowed_cells(run.grid, 64), settings.t_start)
-    rate, size = wisdom_holman.pericentre_rate(start), wisdom_holman.perturbation(start)
+    rate, size = wisdom_holman.pericentre_rate(start), start.perturbation
     if settings.integrator == "auto" and system.is_perturbed:
         is_unfit = (size > 0.1) | (rate > 300 * start.rate)
         if is_unfit.mean() > 0.5 or not system.conserves_energy:

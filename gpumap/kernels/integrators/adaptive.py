@@ -29,6 +29,7 @@ class Adaptive(Integrator):
     """A method that chooses its steps from an estimate of their error."""
 
     adaptive = True
+    narrow_fields: ClassVar[tuple[str, ...]] = ("amplitude",)
     first_step: ClassVar[float] = 0.05
     """As a share of the time scale."""
 

@@ -21,6 +21,8 @@ COEFFICIENTS = json.loads(Path(__file__).with_name("coefficients.json").read_tex
 class Integrator:
     name: ClassVar[str]
     adaptive: ClassVar[bool] = False
+    narrow_fields: ClassVar[tuple[str, ...]] = ()
+    """Those of its `fields` that have the precision of the state."""
     order: int = 0
     """For methods whose order follows from the tolerance."""
 

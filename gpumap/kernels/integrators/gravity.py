@@ -19,6 +19,7 @@ from gpumap.trace.memory import Indices, Slots, shared, variables
 
 _CONSTANTS = ("gravities", "shares", "mu", "bindings")
 """Parts of the equations, kept in the record so that loops can index them."""
+FIELDS = (*_CONSTANTS, "calm")
 _MOST_UNROLLED = 10
 """Pairs. Up to five bodies, loops cost more than they save."""
 Pull = Callable[[Whole, Vector], Vector]
@@ -26,12 +27,12 @@ Pull = Callable[[Whole, Vector], Vector]
 
 
 def pairs_of(system: System) -> list[tuple[int, int]]:
-    return [pair[:2] for pair in system.planets.pairs()] if system.planets else []
+    return system.planets.attracting if system.planets else []
 
 
 def fields(system: System) -> Widths:
     planets, pairs = system.size // 6, len(pairs_of(system))
-    return dict(zip(_CONSTANTS, (planets + 1, planets, planets, pairs))) | {"calm": 3 * pairs}
+    return dict(zip(FIELDS, (planets + 1, planets, planets, pairs, 3 * pairs), strict=True))
 
 
 def start_fields(system: System, start: Start, found: Fields) -> None:

@@ -65,6 +65,7 @@ class _Splitting(Body):
             vector = slots.read()
             for rows, entries in shears:
                 for row in rows:
+                    # The vector goes first: a sign on it folds into the fused product.
                     terms = [
                         (factor, vector[column] * entries[entry])
                         for column, factor, entry in jacobian[row]

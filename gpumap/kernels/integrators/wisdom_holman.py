@@ -58,13 +58,6 @@ def pericentre_rate(start: Start) -> np.ndarray:
     return np.asarray(((mu * (1 + e)) ** 2 / square**1.5).max(axis=0))
 
 
-def perturbation(start: Start) -> np.ndarray:
-    """The kicks' size, against the star's pull."""
-    mu, r = start.part("mu"), start.state.reshape(2, -1, 3, start.count)[0]
-    kicks = np.sqrt((start.part("kicks").reshape(r.shape) ** 2).sum(axis=1))
-    return np.asarray(np.maximum((kicks * (r**2).sum(axis=1) / mu).max(axis=0), mu[-1] / mu[0] - 1))
-
-
 def _passage_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
     """The most radians of one body's passage by another that a step may take."""
     a, m, _, _ = _ERRORS[scheme]
@@ -74,7 +67,7 @@ def _passage_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarra
 
 
 def natural_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
-    """`size` is the `perturbation`."""
+    """`size` is `Start.perturbation`."""
     _, m, b, n = _ERRORS[scheme]
     passage = _passage_angle(scheme, size, tolerance) / max(_LEEWAY ** (1 / m), 2)
     return np.asarray(np.minimum(passage, (tolerance / (b * size**2)) ** (1 / n)))
@@ -189,6 +182,7 @@ class _Planets(Body):
 @dataclass(frozen=True)
 class WisdomHolman(FixedStep):
     name = "wisdom-holman"
+    narrow_fields = ("widest_angle", *gravity.FIELDS)
     error_order = 3
     least_refinement = 0.5
     scheme: str = "saba1"
@@ -212,7 +206,7 @@ class WisdomHolman(FixedStep):
         if not (system.is_perturbed or system.has_own_events):
             return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
         return np.asarray(
-            natural_angle(self.scheme, perturbation(start), controls["tolerance"])
+            natural_angle(self.scheme, start.perturbation, controls["tolerance"])
             / pericentre_rate(start)
         )
 
@@ -224,7 +218,7 @@ class WisdomHolman(FixedStep):
         super().start(design, fields, start, controls)
         fields["widest_angle"][:] = [[_widest_angle(self.scheme)], [_WIDEST_FALL]]
         if not controls["fixed_step"]:
-            angle = _passage_angle(self.scheme, perturbation(start), controls["tolerance"])
+            angle = _passage_angle(self.scheme, start.perturbation, controls["tolerance"])
             fall = (100 * _LEEWAY * controls["tolerance"] / _ERRORS[self.scheme][2]) ** 0.25
             fields["widest_angle"][:] = angle, np.minimum(angle, min(fall, _WIDEST_FALL))
         if not design.system.is_perturbed:
