@@ -20,7 +20,7 @@ STORED_STATUSES = [code for code in Status if code >= Status.UNFINISHED]
 
 
 class Cause(IntEnum):
-    """Why an orbit failed, or, for the last three, why its values are in doubt."""
+    """Why an orbit failed, or, from VANISHED_VECTOR on, why its values are in doubt."""
 
     NONE = 0
     UNDEFINED_START = 1
@@ -33,6 +33,11 @@ class Cause(IntEnum):
     VANISHED_VECTOR = 8
     COARSE_STEP = 9
     ALIASED = 10
+    FEW_CYCLES = 11
+    SAME_LINE = 12
+    MISSED_EXTREME = 13
+    UNRESOLVED_OUTPUT = 14
+    ROUNDING = 15
 
 
 class Verdict(IntEnum):

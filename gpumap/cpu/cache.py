@@ -62,7 +62,7 @@ def _key(design: Design) -> str:
         system.size,
         [node.key for node in system.formulas],
         [(index, node.key) for index, node in system.periods],
-        [node.key for node in (*system.events, *system.extras)],
+        [node.key for node in (*system.events, *system.extras, *system.followed)],
         (len(system.events), system.seams, system.tilts),
     )
     rest = [getattr(design, x.name) for x in fields(design) if x.name not in ("system", "host")]

@@ -13,6 +13,7 @@ from gpumap.formula import angles, features, graph
 from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
 from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
 from gpumap.formula.features import Feature
+from gpumap.formula.followed import Followed, follow
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers, hoist_constants
 from gpumap.formula.switches import Switch, Switchboard
@@ -51,6 +52,9 @@ class Equations:
     features: list[Feature]
     rates: dict[Node, Node]
     """The rate of change of each switch's argument, margin, kink and feature."""
+    followed: list[Followed]
+    followed_rates: dict[Node, Node]
+    """The rate of change of all that the followed formulas watch."""
     sided_energy: Node | None
     """H or L on the current sides, if it might jump."""
     fastest_border: float
@@ -120,12 +124,15 @@ def _counted_angles(system: System, roots: Sequence[Node]) -> list[int]:
     return [i for i, _ in system.periods if any(("state", i) in x.symbols for x in stairs)]
 
 
-def _lowered(groups: list[list[Node]], limit: int) -> tuple[dict[Node, Node], list[Node]]:
+def _lowered(
+    groups: list[list[Node]], limit: int, uncounted: list[Node]
+) -> tuple[dict[Node, Node], list[Node]]:
     """What kernels evaluate for each node, and the constants that this needs."""
-    given = [node for group in groups for node in group]
+    counted = [node for group in groups for node in group]
+    given = [*counted, *uncounted]
     nodes, constants = hoist_constants(given)
     nodes = expand_powers(nodes)  # Last, as rebuilding a graph merges products into powers.
-    if sum(len(node.args) for node in graph.ordered(nodes)) > 2 * limit:
+    if sum(len(node.args) for node in graph.ordered(nodes[: len(counted)])) > 2 * limit:
         raise InputError(f"the derivatives need more than {limit} operations")
     return dict(zip(given, nodes)), constants
 
@@ -153,7 +160,7 @@ def _derive(system: System) -> Equations:
     motion = [*system.right_sides, *(node for row in _jacobian(system) for node in row)]
     seams = angles.wrapping(system, system.seams)
     motion, formulas = graph.substitute(motion, seams), graph.substitute(system.formulas, seams)
-    energy = graph.substitute([system.energy] * system.conserves_energy, seams)
+    energy = graph.substitute([system.checked_energy] * system.conserves_energy, seams)
     events = [angles.as_observed(system, node) for node in system.events]
     extras = angles.with_turns(system, system.extras)
     energy = angles.with_turns(system, energy, system.tilts)
@@ -183,6 +190,11 @@ def _derive(system: System) -> Equations:
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
     changes, periods = rates(watched, size), dict(system.periods)
     sided = formulas[:1] * may_jump
+    # A Kepler drift may pass a whole pericentre.
+    approaches = system.planets.squared_radii if system.planets and system.is_split else []
+    followed = [follow(node, approaches) for node in angles.with_turns(system, system.followed)]
+    scanned = [node for x in followed for node in x.watched]
+    scanned_rates = rates(scanned, size)
     lowered, constants = _lowered(
         [
             motion,
@@ -196,6 +208,7 @@ def _derive(system: System) -> Equations:
             *parts.values(),
         ],
         MAX_OPERATIONS * (10 if system.planets else 1),
+        [*scanned, *scanned_rates],  # They grow with the outputs, which are counted.
     )
     entries: dict[Node, int] = {}
     rows = ([lowered[x] for x in motion[size * (i + 1) : size * (i + 2)]] for i in range(size))
@@ -216,6 +229,8 @@ def _derive(system: System) -> Equations:
         ],
         features=[x._replace(node=lowered[x.node]) for x in found],
         rates={lowered[node]: lowered[change] for node, change in zip(watched, changes)},
+        followed=[x.rewritten(lowered.__getitem__) for x in followed],
+        followed_rates={lowered[x]: lowered[rate] for x, rate in zip(scanned, scanned_rates)},
         sided_energy=lowered[sided[0]] if sided else None,
         fastest_border=max(map(features.degree, borders), default=0.0),
         is_polynomial=_is_polynomial(motion[:size]),

@@ -56,14 +56,14 @@ def expand_powers(roots: Sequence[Node]) -> list[Node]:
 
 
 def _is_constant(node: Node) -> bool:
-    return all(role == "parameter" for role, _ in node.symbols)
+    return all(role in ("parameter", "initial") for role, _ in node.symbols)
 
 
 def hoist_constants(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
     """Take out all that stays the same along an orbit.
 
-    Numbers are folded. Each expression of parameters becomes a symbol of the role "constant",
-    and the second list holds these expressions.
+    Numbers are folded. Each expression of parameters and of the initial state becomes a symbol of
+    the role "constant", and the second list holds these expressions.
     """
     constants: list[Node] = []
     replacements = {}

@@ -13,7 +13,6 @@ from gpumap.formula.functions import call
 from gpumap.formula.graph import ZERO, Node, const, difference, product, reciprocal, total
 
 Vector = Sequence[Node]
-_EJECTION = 100
 
 
 def dot(left: Vector, right: Vector) -> Node:
@@ -134,45 +133,38 @@ class Planets:
             kicks += _less(own, self.kepler_pull(body)) if body > 1 else own
         return _sum(kicks, pushes)
 
-    def _axis(self, body: int) -> Node:
-        given = self.orbits.bodies[body]
-        if "a" in given:
-            return call("abs", given["a"])
-        outer = total([self.masses[0], self.masses[body]])
-        mu = product(self.gravity, outer) if self.orbits.heliocentric else self.mu[body]
-        turn = product(given["P"], reciprocal(graph.scaled(2, graph.PI)))
-        return call("cbrt", product(mu, product(turn, turn)))
+    def at_start(self, *nodes: Node) -> list[Node]:
+        """The values that these formulas have in the orbit's initial state."""
+        initial = {x: graph.symbol("initial", i) for i, x in enumerate(self.state)}
+        return graph.substitute(nodes, initial)
 
-    def _hill_square(self, i: int, j: int) -> Node:
-        """Of the mutual Hill radius, for the initial semi-major axes."""
-        share = product(total([self.masses[i], self.masses[j]]), reciprocal(self.masses[0]))
-        middle = graph.scaled(Fraction(1, 2), total([self._axis(i), self._axis(j)]))
-        radius = product(call("cbrt", graph.scaled(Fraction(1, 3), share)), middle)
-        return graph.power(radius, const(2))
+    def in_initial_plane(self, body: int) -> tuple[Node, Node]:
+        """The position in the plane of the initial orbit: along the first radius, and ahead."""
+        r, v = (self.at_start(*x[body]) for x in (self.positions, self.velocities))
+        ahead = _cross(_cross(r, v), r)
+        x, y = (dot(self.positions[body], _times(_norm_to(axis, -1), axis)) for axis in (r, ahead))
+        return x, y
 
-    @property
-    def _ejection_square(self) -> Node:
-        widest = graph.fold("max", [self._axis(i) for i in range(1, self.count)])
-        return graph.power(graph.scaled(_EJECTION, widest), const(2))
-
-    def usual_events(self) -> dict[str, Node]:
-        close = [graph.less(dot(d, d), self._hill_square(i, j)) for i, j, d, _ in self.pairs() if i]
-        gone = [graph.less(self._ejection_square, dot(r, r)) for r in self.positions[1:]]
-        return {
-            "encounter": graph.fold("either", close or [graph.less(ZERO, ZERO)]),
-            "ejection": graph.fold("either", gone),
-        }
-
-    def event_limits(self) -> dict[str, list[Node]]:
-        """The squared distances at which the usual events begin."""
-        hill = [self._hill_square(i, j) if i else ZERO for i, j in self.attracting]
-        return {"hill_squares": hill, "ejection_square": [self._ejection_square]}
+    def test_particle_energy(self, potential_per_mass: Node) -> tuple[Node, Node]:
+        """The kinetic and the potential energy for each unit of mass, if the star is the only body
+        with a mass, and otherwise zeros. The true energy is then 0, and shows no error."""
+        if any(mass.op == "const" and mass != ZERO for mass in self.masses[1:]):
+            return ZERO, ZERO
+        masses = total(self.masses[1:])
+        applies = graph.ONE if masses == ZERO else difference(graph.ONE, graph.less(ZERO, masses))
+        kinetic = graph.scaled(Fraction(1, 2), total(dot(v, v) for v in self.velocities[1:]))
+        binding = product(self.mu[0], total(_norm_to(r, -1) for r in self.positions[1:]))
+        return product(applies, kinetic), product(applies, difference(potential_per_mass, binding))
 
     def parts(
-        self, kicks: list[Node], potential: Node, pushes: list[Node], is_split: bool
+        self, kicks: list[Node], energies: Sequence[Node], pushes: list[Node], is_split: bool
     ) -> dict[str, list[Node]]:
-        """What a Wisdom-Holman step is made of; without `is_split`, what any method needs."""
-        common, pairs = {"mu": self.mu[1:], "kinetic": [self.kinetic_energy]}, list(self.pairs())
+        """What a Wisdom-Holman step is made of; without `is_split`, what any method needs.
+
+        `energies` are the user's potential, and then those of `test_particle_energy`.
+        """
+        kinetic, potential = total([self.kinetic_energy, energies[1]]), total(energies[::2])
+        common, pairs = {"mu": self.mu[1:], "kinetic": [kinetic]}, list(self.pairs())
         if not is_split:
             return common
         return common | {
@@ -189,6 +181,10 @@ class Planets:
                 product(self.gravity, total([self.masses[i], self.masses[j]])) for i, j, *_ in pairs
             ],
         }
+
+    @property
+    def squared_radii(self) -> list[Node]:
+        return [dot(r, r) for r in self.positions[1:]]
 
     @cached_property
     def squared_distances(self) -> set[Node]:

@@ -11,6 +11,7 @@ from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
+from gpumap.formula.planet_events import UsualEvents
 from gpumap.formula.planets import Planets
 
 
@@ -22,7 +23,8 @@ class System:
     size: int
     formulas: tuple[Node, ...]
     """The Hamiltonian or the Lagrangian alone, or one right side a variable. Bodies have their
-    energy, their kicks, the user's potential, its share of the kicks, and each one's mu."""
+    energy, their kicks, the user's potential, its share of the kicks, each one's mu, and the two
+    terms of `Planets.test_particle_energy`."""
     periods: tuple[tuple[int, Node], ...]
     variables: tuple[str, ...] = field(compare=False)
     parameters: dict[str, float] = field(compare=False)
@@ -37,6 +39,8 @@ class System:
     """The angles in which the energy is not periodic, although the flow is."""
     extras: tuple[Node, ...] = ()
     """Other formulas that the kernel evaluates, such as outputs, after angles.as_observed."""
+    followed: tuple[Node, ...] = ()
+    """The formulas that the kernel follows within its steps, after angles.as_observed."""
     planets: Planets | None = field(compare=False, default=None)
     has_own_events: bool = False
     """For bodies: whether there are other events than the usual encounter and ejection."""
@@ -52,9 +56,10 @@ class System:
         if not self.planets:
             return {}
         potential, *pushes = self.formulas[1 + self.size // 2 : 2 + self.size]
-        parts = self.planets.parts(self.kicks, potential, pushes, self.is_split)
-        has_usual_events = self.events and not self.has_own_events
-        return parts | (self.planets.event_limits() if has_usual_events else {})
+        energies = potential, *self.formulas[-2:]
+        parts = self.planets.parts(self.kicks, energies, pushes, self.is_split)
+        watches_calm = self.is_split and self.events and not self.has_own_events
+        return parts | (UsualEvents(self.planets).limits() if watches_calm else {})
 
     @property
     def is_perturbed(self) -> bool:
@@ -95,6 +100,11 @@ class System:
         if self.kind == "lagrangian":
             return lagrange.energy(self.formulas[0], self.state[self.size // 2 :])
         return self.formulas[0]
+
+    @property
+    def checked_energy(self) -> Node:
+        """The conserved quantity whose change is reported as the energy error."""
+        return graph.total([self.energy, *self.formulas[-2:]]) if self.planets else self.energy
 
     @cached_property
     def right_sides(self) -> list[Node]:

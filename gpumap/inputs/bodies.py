@@ -151,6 +151,15 @@ class Bodies:
                 raise InputError("it may depend on positions, but not on velocities or elements")
         return node
 
+    def _potential_per_mass(self) -> Node:
+        """The sum over the bodies, as their masses go to zero."""
+        if not self._potential_text:
+            return ZERO
+        star, *others = self.planets.masses
+        masses = [graph.symbol("mass", i) for i in range(len(others))]
+        slopes = gradient(self._potential(self._meanings([star, *masses])), masses)
+        return graph.substitute([total(slopes)], dict(zip(masses, others)))[0]
+
     @property
     def formulas(self) -> list[Node]:
         """As `System.formulas` has them."""
@@ -172,4 +181,5 @@ class Bodies:
             potential,
             *pushes,
             *planets.mu[1:],
+            *planets.test_particle_energy(self._potential_per_mass()),
         ]

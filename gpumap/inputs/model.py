@@ -10,6 +10,7 @@ from gpumap.formula import angles, definitions, graph
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_condition
+from gpumap.formula.planet_events import UsualEvents
 from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH
 from gpumap.inputs import bodies, library, values
@@ -198,7 +199,7 @@ def read_system(source: Any) -> System:
         escape = values.text(table.get("escape", ""))
     events = _events(event_texts, escape, names)
     if planetary and "events" not in table:
-        events = planetary.planets.usual_events() | events
+        events = UsualEvents(planetary.planets).conditions() | events
     elif planetary:
         written["events"] = {}
     optional = {

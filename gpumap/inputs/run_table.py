@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.formula.angles import as_observed
-from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.inputs import signals, values
 from gpumap.inputs.names import checked_name
@@ -23,7 +21,7 @@ from gpumap.inputs.settings import (
     Settings,
     whole_multiple,
 )
-from gpumap.kernels import indicators, outputs
+from gpumap.kernels import indicators, recipes
 from gpumap.kernels.indicators.base import Indicator
 from gpumap.kernels.integrators.wisdom_holman import SCHEMES
 
@@ -79,18 +77,24 @@ def _scales(value: Any, system: System) -> dict[str, float] | str | None:
     return scales or (dict.fromkeys(system.variables, 1.0) if system.planets else None)
 
 
-def _outputs(value: Any, system: System) -> dict[str, dict[str, str]]:
-    found = {}
-    for name, item in values.table(value).items():
-        with located(name[:64]):
-            recipe = values.table(item, outputs.KINDS)
-            if len(recipe) != 1:
-                raise InputError('give one way to take it, as in { max = "sqrt(x^2 + y^2)" }')
-            found[checked_name(name)] = {kind: values.text(x) for kind, x in recipe.items()}
-            for text in found[name].values():
-                as_observed(system, parse(text, system.names))
-    if len(found) > _MAX_OUTPUTS:
+def _output(value: Any, system: System, is_over_orbit: bool) -> dict[str, str]:
+    """The way to take it, with its formula, and then `over` unless that is left to the default."""
+    table = values.table(value, (*recipes.KINDS, "over"))
+    over = table.pop("over", "orbit" if is_over_orbit else None)
+    if len(table) != 1:
+        raise InputError('give one way to take it, as in { max = "sqrt(x^2 + y^2)" }')
+    output = {kind: signals.observed(text, system) for kind, text in table.items()}
+    with located("over"):
+        return output | ({} if over is None else {"over": values.choice(over, ("orbit", "samples"))})
+
+
+def _outputs(value: Any, system: System, is_over_orbit: bool) -> dict[str, dict[str, str]]:
+    table, found = values.table(value), {}
+    if len(table) > _MAX_OUTPUTS:
         raise InputError(f"the limit is {_MAX_OUTPUTS} outputs")
+    for name, item in table.items():
+        with located(name[:64]):
+            found[checked_name(name)] = _output(item, system, is_over_orbit)
     return found
 
 
@@ -231,7 +235,7 @@ def read_settings(source: Any, system: System) -> Settings:
         scales=read(
             "scales", lambda value: _scales(value, system), "auto" if is_planetary else None
         ),
-        outputs=read("outputs", lambda value: _outputs(value, system), {}),
+        outputs=read("outputs", lambda x: _outputs(x, system, is_auto and not system.is_map), {}),
         indicators=chosen,
         integrator=integrator,
         tolerance=read(

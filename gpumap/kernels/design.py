@@ -19,6 +19,7 @@ import numpy as np
 from gpumap.formula.equations import Equations, equations_of
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
+from gpumap.kernels.recipes import Over, Recipe
 from gpumap.status import Status
 from gpumap.trace.operations import REAL
 
@@ -39,8 +40,7 @@ class Design:
     system: System
     integrator: Integrator
     indicators: tuple[Indicator, ...] = ()
-    outputs: tuple[str, ...] = ()
-    """How each output is taken from its formula."""
+    outputs: tuple[Recipe, ...] = ()
     extra_roles: tuple[str, ...] = ()
     """What each of the system's `extras` is for."""
     svd: bool = False
@@ -79,6 +79,11 @@ class Design:
 
     def extras(self, role: str) -> list[Node]:
         return [x for x, own in zip(self.equations.extras, self.extra_roles) if own == role]
+
+    @property
+    def followed_outputs(self) -> list[int]:
+        """The numbers of the outputs that the system's `followed` formulas belong to."""
+        return [place for place, x in enumerate(self.outputs) if x.over is not Over.SAMPLES]
 
     def wants(self, *names: str) -> bool:
         return any(indicator.name in names for indicator in self.indicators)
@@ -141,8 +146,11 @@ class Design:
             "left_at": self.can_saturate and not self.early_exit,  # when the vectors were dropped
             **self.integrator.fields(self),
             **{name: width for x in self.indicators for name, width in x.fields(self).items()},
-            "outputs": len(self.outputs),  # see outputs.py
+            "outputs": len(self.outputs),  # see outputs/sampled.py
             "last_outputs": len(self.outputs),
+            "followed": len(self.followed_outputs),  # see outputs/base.py
+            "followed_at_state": len(self.followed_outputs),
+            "followed_noise": len(self.followed_outputs),
             "saturated_at": len(self.indicators),
             "values": sum(x.width(self) for x in self.indicators),  # as of the end, or of freezing
             "seen": n,  # the state at the end

@@ -1,82 +1,28 @@
 """Sees what a step passes: a jump's border, an event, or a narrow feature.
 
-Each is a smooth quantity, known with its rate at both ends of the step. The tangents there bound
-it in between, if it is convex or concave; the mismatch between the rates and the change widens
-that bound. A step that might hide a crossing is halved, and one that plainly holds a crossing is
-aimed just past it. The record's `limit` carries such a cut to the next try.
+Each is a smooth quantity, whose `Course` bounds it within the step. A step that might hide a
+crossing is halved, and one that plainly holds a crossing is aimed just past it. The record's `limit`
+carries such a cut to the next try.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from gpumap.formula.features import PEAK, POLE, TAIL, TURN, Feature
 from gpumap.formula.graph import Node
+from gpumap.kernels.course import Course, hides
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
-_TANGENT_REACH = 0.6
-_TAIL_END, _MOST_E_FOLDS, _MOST_RADIANS, _DEEPEST_DIP = 40.0, 8.0, 2.0, 0.25
 _RECOVERY = 1.5
 
 
 def resolution(loose: bool = False) -> float:
     """The share of a natural step to which a crossing is located; loose where rounding says so."""
     return float_format().pick((1e-11, 1e-6), (1e-5, 1e-3))[loose]
-
-
-class Course(NamedTuple):
-    """A quantity at the ends of a step, and its rates there times the step."""
-
-    start: Lanes
-    start_slope: Lanes
-    end: Lanes
-    end_slope: Lanes
-
-    def times(self, factor: Lanes | float) -> "Course":
-        return Course(*((factor * x).rounded for x in self))
-
-    def less(self, level: Lanes) -> "Course":
-        return self._replace(start=self.start - level, end=self.end - level)
-
-    @property
-    def mismatch(self) -> Lanes:
-        return abs(0.5 * (self.start_slope + self.end_slope) - (self.end - self.start))
-
-    @property
-    def _tangents(self) -> tuple[Lanes, Lanes]:
-        return (
-            self.start + _TANGENT_REACH * self.start_slope,
-            self.end - _TANGENT_REACH * self.end_slope,
-        )
-
-    @property
-    def lowest(self) -> Lanes:
-        return minimum(minimum(*self._tangents) - self.mismatch, minimum(self.start, self.end))
-
-    @property
-    def highest(self) -> Lanes:
-        return maximum(maximum(*self._tangents) + self.mismatch, maximum(self.start, self.end))
-
-    @property
-    def is_monotonic(self) -> Flag:
-        change = self.end - self.start
-        sign = where(change < 0.0, -1.0, 1.0)
-        agree = (sign * self.start_slope >= 0.0) & (sign * self.end_slope >= 0.0)
-        return agree & (self.mismatch <= 0.25 * abs(change))
-
-    @property
-    def root(self) -> Lanes:
-        """As a share of the step, by cubic interpolation of the inverse function."""
-        fall = self.start - self.end
-        linear = self.start / fall
-        early, late = (
-            minimum(fall / abs(x), 3.0) - 1.0 for x in (self.start_slope, self.end_slope)
-        )
-        return linear + linear * (1.0 - linear) * (early * (1.0 - linear) - late * linear)
 
 
 class Border(NamedTuple):
@@ -109,22 +55,6 @@ class Sighting(NamedTuple):
         return reduce(Flag.__or__, (~x.equals(0.0) for x in self.changes.read()), everywhere(False))
 
 
-def _hides(feature: Feature, course: Course) -> Flag:
-    if feature.kind == TAIL:
-        span = minimum(course.highest, _TAIL_END) - maximum(course.lowest, -_TAIL_END)
-        return span > _MOST_E_FOLDS
-    if feature.kind == TURN:
-        return maximum(abs(course.start_slope), abs(course.end_slope)) > _MOST_RADIANS
-    if feature.kind == PEAK:
-        ends = maximum(abs(course.start), abs(course.end))
-        return maximum(course.highest, -course.lowest) > (1 + 4 / feature.power) * ends
-    negative = course.start < 0.0
-    nearest = where(negative, -course.highest, course.lowest)
-    dips = nearest < _DEEPEST_DIP * minimum(abs(course.start), abs(course.end))
-    # A simple pole shows from afar, and may be a removable one.
-    return dips if feature.kind == POLE else dips & (where(negative, -course.end, course.end) > 0.0)
-
-
 class Lookout:
     def __init__(self, orbit: Orbit) -> None:
         self.orbit, self.equations = orbit, orbit.equations
@@ -140,9 +70,7 @@ class Lookout:
         return [x.rounded for x in found]
 
     def _courses(self, before: Vector, after: Vector, step: Lanes) -> list[dict[Node, Course]]:
-        step = self.orbit.signed(step).rounded
-        pairs = zip(before[::2], before[1::2], after[::2], after[1::2])
-        courses = (Course(a, (step * da).rounded, b, (step * db).rounded) for a, da, b, db in pairs)
+        courses = iter(Course.between(before, after, self.orbit.signed(step)))
         return [dict(zip(nodes, courses)) for nodes in self.watched]
 
     def _borders(self, courses: list[dict[Node, Course]]) -> Iterator[Border]:
@@ -163,7 +91,7 @@ class Lookout:
             yield Border(courses[0][margin.node], None, float(margin.event), has_kink)
 
     def _hidden_feature(self, courses: dict[Node, Course]) -> Flag:
-        hidden = (_hides(x, courses[x.node]) for x in self.equations.features)
+        hidden = (hides(x, courses[x.node]) for x in self.equations.features)
         return reduce(Flag.__or__, hidden, everywhere(False))
 
     @staticmethod

@@ -35,7 +35,9 @@ class Start:
         self.time, self.direction = np.zeros(self.count) + time, direction
         self._parameters = list(cells.parameters)
         self.constants = evaluate_arrays(
-            self.equations.constants, {"parameter": self._parameters}, self.count
+            self.equations.constants,
+            {"parameter": self._parameters, "initial": self.state},
+            self.count,
         )
         self.turns = np.zeros((len(system.periods), self.count)) if turns is None else turns
         self.sides = np.zeros((len(self.equations.switches), self.count))
@@ -43,9 +45,13 @@ class Start:
             self._take_sides(np.zeros_like(self.state), 0)
             self._take_sides(self.evaluate(self.equations.field), 1)
 
-    def evaluate(self, nodes: list[Node], delay: float = 0.0, rate: Any = ()) -> np.ndarray:
-        inputs = {"state": self.state, "parameter": self._parameters, "time": [self.time + delay]}
-        inputs |= {
+    def evaluate(
+        self, nodes: list[Node], delay: float = 0.0, rate: Any = (), state: np.ndarray | None = None
+    ) -> np.ndarray:
+        inputs = {
+            "state": self.state if state is None else state,
+            "parameter": self._parameters,
+            "time": [self.time + delay],
             "constant": self.constants,
             "side": self.sides,
             "turns": self.turns,
@@ -73,10 +79,29 @@ class Start:
     @cached_property
     def perturbation(self) -> np.ndarray:
         """Of bodies: the kicks' size, against the star's pull."""
-        mu, r = self.part("mu"), self.state.reshape(2, -1, 3, self.count)[0]
-        kicks = np.sqrt((self.part("kicks").reshape(r.shape) ** 2).sum(axis=1))
-        largest = (kicks * (r**2).sum(axis=1) / mu).max(axis=0)
-        return np.asarray(np.maximum(largest, mu[-1] / mu[0] - 1))
+        mu = self.part("mu")
+
+        def against_the_star(part: str, state: np.ndarray) -> np.ndarray:
+            r = state.reshape(2, -1, 3, self.count)[0]
+            forces = self.evaluate(self.equations.parts[part], state=state).reshape(r.shape)
+            ratios = np.sqrt((forces**2).sum(axis=1)) * (r**2).sum(axis=1) / mu
+            return np.asarray(ratios.max(axis=0))
+
+        largest = np.maximum(against_the_star("kicks", self.state), mu[-1] / mu[0] - 1)
+        # The force of a user's potential, such as that of a flattened star, may peak at pericentre.
+        if set(self.equations.parts["pushes"]) != {graph.ZERO}:
+            largest = np.fmax(largest, against_the_star("pushes", self._at_pericentres))
+        return np.asarray(largest)
+
+    @property
+    def _at_pericentres(self) -> np.ndarray:
+        """The state with each body's position moved to the pericentre of its Kepler orbit."""
+        (r, v), mu = self.state.reshape(2, -1, 3, self.count), self.part("mu")[:, None]
+        momentum = np.cross(r, v, axis=1)
+        towards = np.cross(v, momentum, axis=1) / mu - r / self._distances_and_speeds[0][:, None]
+        e = np.sqrt((towards**2).sum(axis=1, keepdims=True))
+        nearest = towards / e * (momentum**2).sum(axis=1, keepdims=True) / (mu * (1 + e))
+        return np.array([np.where(e > 1e-6, nearest, r), v]).reshape(self.state.shape)
 
     @cached_property
     def _distances_and_speeds(self) -> np.ndarray:
@@ -88,6 +113,14 @@ class Start:
     @cached_property
     def _orbital_rates(self) -> np.ndarray:
         return np.asarray(np.sqrt(self.part("mu") / self._distances_and_speeds[0] ** 3))
+
+    @cached_property
+    def mean_motions(self) -> np.ndarray:
+        """Of bodies. An open orbit has the rate of a circular one at its present distance."""
+        distances, speeds = self._distances_and_speeds
+        inverse_axes = 2 / distances - speeds**2 / self.part("mu")
+        bound = np.sqrt(self.part("mu") * inverse_axes**3)
+        return np.where(inverse_axes > 0, bound, self._orbital_rates)
 
     @cached_property
     def gradient(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.kernels import integrators
 from gpumap.kernels.design import Controls, Design
+from gpumap.kernels.recipes import Over, Recipe
 from gpumap.trace.operations import REAL, SINGLE
 
 
@@ -33,16 +34,21 @@ class Job:
     """With nothing left open."""
     trajectory: bool = False
     axis_names: tuple[str, ...] = ()
-    has_verdict: bool = False
-    """Whether the result has the datasets verdict, cause and event, which format 1 lacks."""
+    first_format: int = 1
+    """That of the result. Trial runs take format 1, which has no verdict to work out."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
-        return cls(run.system, run.settings, False, run.grid.axis_names, run.first_format > 1)
+        return cls(run.system, run.settings, False, run.grid.axis_names, run.first_format)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        others = self.settings, self.trajectory, self.axis_names, self.has_verdict
+        others = self.settings, self.trajectory, self.axis_names, self.first_format
         return _unpickle, (self.system.document, *others)
+
+    @property
+    def has_verdict(self) -> bool:
+        """Whether the result has the datasets verdict, cause and event."""
+        return self.first_format > 1
 
     def own_name(self, dataset: str) -> str:
         """The name of one of gpumap's newer datasets, which yields to the user's names."""
@@ -70,6 +76,14 @@ class Job:
         nodes["signal rate"] = [] if system.is_map else rates(nodes["signal"], system.size)
         return [(role, node) for role, own in nodes.items() for node in own]
 
+    def _over(self, output: dict[str, str]) -> Over:
+        if self.system.is_map:
+            return Over.SAMPLES  # They are its whole orbit.
+        if "over" in output:
+            return Over(output["over"])
+        # The kept states of earlier formats have no true extremes to go on from.
+        return Over.CHECKED_SAMPLES if self.first_format > 2 else Over.SAMPLES
+
     @cached_property
     def design(self) -> Design:
         settings = self.settings
@@ -77,17 +91,22 @@ class Job:
         # No integrator has large fields, so any tells the size of a run that is not settled yet.
         stand_in = "wisdom-holman" if self.system.planets else "dopri8"
         kind = integrators.BY_NAME[stand_in if method == "auto" else method]
-        outputs = [pair for recipe in settings.outputs.values() for pair in recipe.items()]
-        extras = self._extras([text for _, text in outputs])
+        outputs = list(settings.outputs.values())
+        ways = [next(iter(output)) for output in outputs]
+        extras = self._extras([output[way] for output, way in zip(outputs, ways)])
+        nodes = [node for role, node in extras if role == "output"]
+        recipes = tuple(map(Recipe.of, ways, map(self._over, outputs), nodes))
+        followed = [x.followed(node) for x, node in zip(recipes, nodes) if x.over != Over.SAMPLES]
         return Design(
             replace(
                 self.system,
                 extras=tuple(node for _, node in extras),
+                followed=tuple(followed),
                 is_split=kind.name == "wisdom-holman",
             ),
             kind.configured(settings.tolerance, settings.scheme),
             settings.indicators,
-            outputs=tuple(kind for kind, _ in outputs),
+            outputs=recipes,
             extra_roles=tuple(role for role, _ in extras),
             svd=settings.gali_method == "svd",
             bins=settings.ssn_bins if self.has_spectra else 0,

@@ -78,8 +78,15 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
     return np.where(time == job.stop, job.settings.duration, time)
 
 
-def _causes(fields: Fields, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    causes = np.where(status == Status.FAILED, fields["ending"][0], fields["doubt"][0])
+def _doubts(job: Job, fields: Fields) -> np.ndarray:
+    """What the kernel noticed on the way goes before what the results show."""
+    missed = outputs.missed_extremes(job.design, fields)
+    found = [fields["doubt"][0], *(x.doubts(job.design, fields) for x in job.settings.indicators)]
+    return np.select([x != Cause.NONE for x in found], found, missed * Cause.MISSED_EXTREME)
+
+
+def _causes(job: Job, fields: Fields, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    causes = np.where(status == Status.FAILED, fields["ending"][0], _doubts(job, fields))
     is_huge = ~(np.nan_to_num(abs(fields["seen"])).max(axis=0) < 1e100)
     causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
     causes[~lost & np.isneginf(fields["log_scale"][:1]).any(axis=0)] = Cause.VANISHED_VECTOR
@@ -99,7 +106,7 @@ def _codes(job: Job, cells: Cells, fields: Fields, status: np.ndarray, lost: np.
     makers = {
         "status": lambda: status,
         "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, fields)),
-        "cause": lambda: _causes(fields, status, lost),
+        "cause": lambda: _causes(job, fields, status, lost),
         "event": lambda: np.where(status == Status.ESCAPED, fields["ending"][0], -1),
     }
     return {job.own_name(name): makers[name]().astype(np.int8) for name in flag_meanings(job)}

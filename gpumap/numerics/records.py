@@ -62,7 +62,7 @@ def _start_measuring(job: Job, start: Start, fields: Fields) -> None:
             fields["leaving"][:] = np.where(
                 mismatch(job, start) > ILL_MATCHED, WITH_VERDICT, AT_SATURATION
             )
-    outputs.start(design, fields, start)
+    outputs.start(design, fields, start, job.settings.span)
     for indicator in design.indicators:
         indicator.start(design, fields, start, job.named_controls)
 

@@ -121,7 +121,7 @@ class Journal:
         """The run, and the facts that it was begun with."""
         try:
             facts = json.loads(self._manifest.read_bytes())
-            is_sealed = "checksum" in facts or facts["format"] == FORMAT_VERSION
+            is_sealed = "checksum" in facts or facts["format"] > 1
             if is_sealed and facts["checksum"] != _checksum(facts):
                 raise ValueError
             if facts["format"] <= FORMAT_VERSION:

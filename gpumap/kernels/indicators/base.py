@@ -120,6 +120,10 @@ class Indicator:
         """Its datasets other than the values, their history and the saturation time."""
         return {}
 
+    def doubts(self, design: Design, fields: Fields) -> np.ndarray:
+        """For each orbit, the Cause for which its values are in doubt, or 0."""
+        return np.zeros(fields["time"].shape[1])
+
     def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
         """Whether two methods disagree on a regular orbit, by more than sampling explains."""
         gaps = abs(np.log10(first / second)) if self.decays else abs(first - second)

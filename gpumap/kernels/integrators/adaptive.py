@@ -1,11 +1,12 @@
 """Step control for the methods that estimate their error."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpumap.kernels import jumps, verdict
+from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
@@ -140,7 +141,10 @@ def _try_step(orbit: Orbit, method: Embedded) -> None:
         accepted &= seen.stands
     record.step.set(minimum(proposal, orbit.control("max_step")), running)
 
-    state = trials[0].state.read()
+    state, scanner = trials[0].state.read(), outputs.scanner(orbit)
+    scanner.begin(record.state.read(), trials[0].slopes.row(0, orbit.size).read(), running)
+    scanner.follow(state, step, accepted, partial(method.dense_output, orbit))
+    scanner.commit(accepted)
     for frame, trial in zip(orbit.frames, trials):
         orbit.put_state(frame, trial.state.read(), accepted)
         frame.vectors.copy(trial.vectors, accepted)

@@ -32,6 +32,7 @@ class BulirschStoer(Embedded):
     """Its `order` counts the columns of extrapolation."""
 
     name = "bulirsch-stoer"
+    bootstrap_rounds = (2, 4, 4, 6)
 
     @classmethod
     def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
@@ -40,6 +41,9 @@ class BulirschStoer(Embedded):
     @property
     def error_order(self) -> int:
         return 2 * self.order - 1
+
+    def radians_in_step(self, orbit: Orbit, length: Lanes) -> float:
+        return 1.5
 
     def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         """Arrays hold the state, then each vector, as changes from the start: that rounds less."""

@@ -83,6 +83,7 @@ def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slo
 
 class Dopri8(Embedded):
     name = "dopri8"
+    bootstrap_rounds = (2, 4)
     narrow_fields = (*Embedded.narrow_fields, "carry")
 
     @property

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from gpumap.formula.graph import TIME, Node
 from gpumap.formula.series import Convolution, Series
+from gpumap.kernels.dense_output import horner
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.orbit import Orbit
 from gpumap.trace.control import Whole, loop
@@ -29,18 +30,6 @@ def most_sums() -> int:
 def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
     count = -(-len(items) // size)
     return (items[len(items) * i // count : len(items) * (i + 1) // count] for i in range(count))
-
-
-def horner(
-    series: Slots, stride: int, width: int, order: int, x: Lanes
-) -> tuple[list[Lanes], list[Lanes]]:
-    """The values and slopes of `width` polynomials. LLVM drops the slopes if they are not used."""
-    values, slopes = variables(series.part(order * stride, width).read()), variables([0.0] * width)
-    for done in loop(0, order):
-        lower = series.part((order - 1 - done) * stride, width)
-        slopes.write(value + x * slope for value, slope in zip(values.read(), slopes.read()))
-        values.write(c + x * value for c, value in zip(lower.read(), values.read()))
-    return values.read(), slopes.read()
 
 
 class Expansion:

@@ -1,10 +1,11 @@
 """What the methods with a fixed step share: runs of steps in registers, and the energy's bound."""
 
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from gpumap.kernels import jumps, verdict
+from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import Integrator
@@ -51,6 +52,9 @@ def _take_steps(
     time, taken, length = variables([orbit.now]), variables([0.0]), variables([narrow(step)])
     watch = (SparingWatch if bodies[0].can_be_calm else Watch)(orbit, bodies, time)
     lookout, record, planned = watch.lookout, orbit.record, narrow(planned)
+    scanner, dense_output = outputs.scanner(orbit), orbit.design.integrator.dense_output
+    if scanner.seekers:
+        scanner.begin(*bodies[0].peek(None, time.get()), step > 0.0)
     for body in bodies:
         body.join(orbit.signed(length.get()), time.get())
     with repeat() as leave_if:
@@ -61,6 +65,9 @@ def _take_steps(
         moving = own > 0.0
         taken.set(taken.get() + 1.0, moving)
         mark = watch.inspect(own, moving)
+        if scanner.seekers:
+            reached, _ = bodies[0].peek(orbit.signed(own), time.get())
+            scanner.follow(reached, own, moving, partial(dense_output, orbit))
         moving &= (taken.get() < planned) & watch.suspect.get().equals(0.0)
         length.set(where(moving, own, 0.0))
         for body in bodies:
@@ -80,6 +87,7 @@ def _take_steps(
         lookout.set_limit(
             seen, where(earlier > 0.0, earlier + 0.5, seen.share.get()) * step, step > 0.0
         )
+    scanner.commit(taken.get() > 0.0)
     return taken.get(), seen, seen.stands & (watch.coarse.get() > 0.0)
 
 

@@ -47,9 +47,10 @@ def start_fields(system: System, start: Start, found: Fields) -> None:
     factors = np.maximum(1.1 / angles[0] ** 2, np.where(is_mutual, 4.5, 1))
     turns = 1.1 * found["step"] / np.where(is_mutual, angles[1], angles[0])
     floors, ceilings = (turns**2 * start.part("pair_mu")) ** (2 / 3), np.full_like(factors, np.inf)
-    if "hill_squares" in start.equations.parts:
-        floors = np.maximum(floors, 2 * start.part("hill_squares"))
-        ceilings = np.where(is_mutual, np.inf, start.part("ejection_square") / 256)
+    if "encounter_squares" in start.equations.parts:
+        floors = np.maximum(floors, 2 * start.part("encounter_squares"))
+        far = start.part("ejection_squares")
+        ceilings = np.where(far > 0, far / 256, np.inf)
     found["calm"][:] = np.stack([factors, floors, ceilings], axis=1).reshape(-1, start.count)
 
 

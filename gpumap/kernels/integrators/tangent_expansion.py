@@ -3,7 +3,8 @@
 from itertools import product
 
 from gpumap.formula.evaluate import weighted_sum
-from gpumap.kernels.integrators.expansion import ACCUMULATORS, Expansion, batches, horner, most_sums
+from gpumap.kernels.dense_output import horner
+from gpumap.kernels.integrators.expansion import ACCUMULATORS, Expansion, batches, most_sums
 from gpumap.trace.control import Flag, Whole, loop
 from gpumap.trace.lanes import Lanes, lanes
 from gpumap.trace.memory import Slots, shared, variables

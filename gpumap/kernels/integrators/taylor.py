@@ -7,7 +7,7 @@ from gpumap.errors import InputError
 from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
-from gpumap.kernels import jumps, verdict
+from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.frame import TINY
 from gpumap.kernels.integrators.adaptive import MAX_GROWTH, SAFETY, Adaptive, fail_on_underflow
 from gpumap.kernels.integrators.base import Integrator
@@ -16,7 +16,7 @@ from gpumap.kernels.integrators.tangent_expansion import TangentExpansion
 from gpumap.kernels.lookout import Lookout, Sighting
 from gpumap.kernels.observer import observe
 from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.trace.control import Flag, everywhere, repeat
+from gpumap.trace.control import Flag, everywhere, repeat, when
 from gpumap.trace.lanes import Lanes, all_finite, dot, maximum, minimum, where, worst
 from gpumap.trace.memory import Record, Slots, local, variables
 from gpumap.trace.vector_math import exp, log
@@ -120,6 +120,22 @@ def _cut_step(
     return ends, seen
 
 
+def _scan(orbit: Orbit, base: Expansion, end: Vector, length: Lanes, valid: Flag) -> None:
+    """Follow the outputs to the end of the step, or to the sample at which the orbit has ended."""
+    scanner = outputs.scanner(orbit)
+    if not scanner.seekers:
+        return
+    has_ended, reached = valid & ~orbit.running, variables([*end, length])
+    with when(has_ended.any(), rare=True):
+        rest = orbit.time_until(orbit.record.time.get())
+        reached.write([*base.state_after(orbit.signed(rest) / base.unit)[0], rest], has_ended)
+    *state, covered = reached.read()
+    fraction = orbit.signed(covered) / base.unit
+    scanner.begin(orbit.record.state.read(), base.first_slope, valid)
+    scanner.follow(state, covered, valid, lambda _: lambda x: base.state_after(x * fraction))
+    scanner.commit(valid & orbit.running)
+
+
 class Taylor(Adaptive):
     name = "taylor"
     first_step = 1e-3
@@ -136,6 +152,9 @@ class Taylor(Adaptive):
                 "under a root or a logarithm; use dopri8"
             )
 
+    def radians_in_step(self, orbit: Orbit, length: Lanes) -> float:
+        return 1.5
+
     def step(self, orbit: Orbit) -> None:
         """An orbit that ends keeps the start of its last step, for an extended run to retake."""
         record, running = orbit.record, orbit.running
@@ -148,6 +167,7 @@ class Taylor(Adaptive):
         finite &= all_finite(x for end in ends for x in end.read())
         _observe_within(orbit, expansions, length, finite)
 
+        _scan(orbit, expansions[0].base, ends[0].read(), length, finite)
         running = orbit.running
         accepted = running & finite
         for frame, expansion, end in zip(orbit.frames, expansions, ends):

@@ -14,9 +14,10 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.graph import ZERO
 from gpumap.formula.system import System
+from gpumap.kernels.dense_output import DenseOutput, Step
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.integrators import gravity
+from gpumap.kernels.integrators import encke, gravity
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.integrators.body import Body
 from gpumap.kernels.integrators.fixed_step import FixedStep
@@ -201,6 +202,13 @@ class WisdomHolman(FixedStep):
     def body(self, orbit: Orbit, frame: Frame) -> Body:
         return _Planets(orbit, frame, self.scheme)
 
+    def dense_output(self, orbit: Orbit, step: Step) -> DenseOutput:
+        return encke.dense_output(orbit, step, self.bootstrap_rounds)
+
+    def radians_in_step(self, orbit: Orbit, length: Lanes) -> Lanes:
+        """A drift is exact, so a step may hold any number of orbits."""
+        return orbit.record.mean_motion.get() * length
+
     def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
         system = design.system
         if not (system.is_perturbed or system.has_own_events):
@@ -212,11 +220,13 @@ class WisdomHolman(FixedStep):
 
     def fields(self, design: Design) -> Widths:
         angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
+        angles["mean_motion"] = bool(design.followed_outputs)
         return super().fields(design) | angles | gravity.fields(design.system)
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         super().start(design, fields, start, controls)
         fields["widest_angle"][:] = [[_widest_angle(self.scheme)], [_WIDEST_FALL]]
+        fields["mean_motion"][:] = start.mean_motions.max(axis=0)
         if not controls["fixed_step"]:
             angle = _passage_angle(self.scheme, start.perturbation, controls["tolerance"])
             fall = (100 * _LEEWAY * controls["tolerance"] / _ERRORS[self.scheme][2]) ** 0.25

@@ -1,0 +1,89 @@
+"""What a smooth quantity can do within a step, given its values and rates at both ends.
+
+The tangents at the ends bound it in between, if it is convex or concave. The mismatch between the
+rates and the change widens that bound for a quantity that is neither.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpumap.formula.features import PEAK, POLE, TAIL, TURN, Feature
+from gpumap.trace.control import Flag
+from gpumap.trace.lanes import Lanes, maximum, minimum, where
+
+_TANGENT_REACH = 0.6
+_TAIL_END, _MOST_E_FOLDS, _MOST_RADIANS, _DEEPEST_DIP = 40.0, 8.0, 2.0, 0.25
+
+
+class Course(NamedTuple):
+    """A quantity at the ends of a step, and its rates there times the step."""
+
+    start: Lanes
+    start_slope: Lanes
+    end: Lanes
+    end_slope: Lanes
+
+    @staticmethod
+    def between(before: Sequence[Lanes], after: Sequence[Lanes], step: Lanes) -> list["Course"]:
+        """Both lists hold each quantity followed by its rate. The step is signed."""
+        step, pairs = step.rounded, zip(before[::2], before[1::2], after[::2], after[1::2])
+        return [Course(a, (step * da).rounded, b, (step * db).rounded) for a, da, b, db in pairs]
+
+    def times(self, factor: Lanes | float) -> "Course":
+        return Course(*((factor * x).rounded for x in self))
+
+    def less(self, level: Lanes) -> "Course":
+        return self._replace(start=self.start - level, end=self.end - level)
+
+    @property
+    def mismatch(self) -> Lanes:
+        return abs(0.5 * (self.start_slope + self.end_slope) - (self.end - self.start))
+
+    @property
+    def _tangents(self) -> tuple[Lanes, Lanes]:
+        return (
+            self.start + _TANGENT_REACH * self.start_slope,
+            self.end - _TANGENT_REACH * self.end_slope,
+        )
+
+    @property
+    def lowest(self) -> Lanes:
+        return minimum(minimum(*self._tangents) - self.mismatch, minimum(self.start, self.end))
+
+    @property
+    def highest(self) -> Lanes:
+        return maximum(maximum(*self._tangents) + self.mismatch, maximum(self.start, self.end))
+
+    @property
+    def is_monotonic(self) -> Flag:
+        change = self.end - self.start
+        sign = where(change < 0.0, -1.0, 1.0)
+        agree = (sign * self.start_slope >= 0.0) & (sign * self.end_slope >= 0.0)
+        return agree & (self.mismatch <= 0.25 * abs(change))
+
+    @property
+    def root(self) -> Lanes:
+        """As a share of the step, by cubic interpolation of the inverse function."""
+        fall = self.start - self.end
+        linear = self.start / fall
+        early, late = (
+            minimum(fall / abs(x), 3.0) - 1.0 for x in (self.start_slope, self.end_slope)
+        )
+        return linear + linear * (1.0 - linear) * (early * (1.0 - linear) - late * linear)
+
+
+def hides(feature: Feature, course: Course) -> Flag:
+    """Whether a narrow feature may lie unseen between the ends."""
+    if feature.kind == TAIL:
+        span = minimum(course.highest, _TAIL_END) - maximum(course.lowest, -_TAIL_END)
+        return span > _MOST_E_FOLDS
+    if feature.kind == TURN:
+        return maximum(abs(course.start_slope), abs(course.end_slope)) > _MOST_RADIANS
+    if feature.kind == PEAK:
+        ends = maximum(abs(course.start), abs(course.end))
+        return maximum(course.highest, -course.lowest) > (1 + 4 / feature.power) * ends
+    negative = course.start < 0.0
+    nearest = where(negative, -course.highest, course.lowest)
+    dips = nearest < _DEEPEST_DIP * minimum(abs(course.start), abs(course.end))
+    # A simple pole shows from afar, and may be a removable one.
+    return dips if feature.kind == POLE else dips & (where(negative, -course.end, course.end) > 0.0)

@@ -1,0 +1,78 @@
+"""The dense output of a planetary system: Kepler motion, plus an interpolated remainder.
+
+A Wisdom-Holman step may cover a radian of an orbit or more, which no polynomial follows as closely
+as the osculating elements need. But the deviation from Kepler motion is as small as the
+perturbation, and so is the error of its polynomial. This is Encke's method.
+"""
+
+from gpumap.kernels.dense_output import DenseOutput, Hermite, Step, field_within
+from gpumap.kernels.integrators.kepler import ROW, Arc, each, solve
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.trace.control import Whole, everywhere, loop, subroutine
+from gpumap.trace.lanes import Lanes, dot, lanes, narrow, sqrt
+from gpumap.trace.memory import Slots, shared
+
+
+def _kepler_field(orbit: Orbit, state: Vector) -> Vector:
+    """The derivative of a state on its Kepler orbits."""
+    half, pulls = orbit.size // 2, []
+    for body, mu in enumerate(orbit.record.mu.read()):
+        position = state[3 * body : 3 * body + 3]
+        inverse = 1.0 / (square := dot(position, position))
+        factor = (-mu * inverse * (sqrt(square) * inverse)).rounded
+        pulls += [(factor * x).rounded for x in position]
+    return [*state[half:], *pulls]
+
+
+def _less(left: Vector, right: Vector) -> Vector:
+    return [a.rounded - b for a, b in zip(left, right)]
+
+
+def _plus(left: Vector, right: Vector) -> Vector:
+    return [a.rounded + b for a, b in zip(left, right)]
+
+
+def dense_output(orbit: Orbit, step: Step, rounds: tuple[int, ...]) -> DenseOutput:
+    half, delay, drifted = orbit.size // 2, shared(1), shared(orbit.size)
+
+    def drift_each_body() -> None:
+        for body in loop(0, half // 3):
+            source, target = _parts(step.start, body, half), _parts(drifted, body, half)
+            r, v = (each(part.read()) for part in source)
+            mu = each([orbit.record.mu[body]])
+            solved = solve(r[:, None], v[:, None], mu, delay.get(), everywhere(True))
+            for part, values in zip(target, Arc(solved.row(0, ROW), delay.get()).end(r, v)):
+                part.write(values)
+
+    drift, field = subroutine("drift", drift_each_body), field_within(orbit, step)
+
+    def kepler(share: Lanes) -> Vector:
+        delay.set(narrow(orbit.signed(share * step.length)))
+        drift()
+        return drifted.read()
+
+    def remainder_rate(plain: Vector, state: Vector, share: Lanes) -> Vector:
+        return _less(field(state, share), _kepler_field(orbit, plain))
+
+    def rate_within(remainder: Vector, share: Lanes) -> Vector:
+        return remainder_rate(plain := kepler(share), _plus(plain, remainder), share)
+
+    start, end, last = step.start.read(), step.end.read(), kepler(lanes(1.0))
+    remainder = Hermite(
+        ([lanes(0.0)] * orbit.size, _less(end, last)),
+        (remainder_rate(start, start, lanes(0.0)), remainder_rate(last, end, lanes(1.0))),
+        orbit.signed(step.length),
+        rate_within,
+        rounds,
+    )
+
+    def at(share: Lanes) -> tuple[Vector, Vector]:
+        plain, (rest, rate) = kepler(share), remainder(share)
+        return _plus(plain, rest), _plus(_kepler_field(orbit, plain), rate)
+
+    return at
+
+
+def _parts(slots: Slots, body: Whole, half: int) -> list[Slots]:
+    """A body's position and velocity."""
+    return [slots.part(start + body * 3, 3) for start in (0, half)]

@@ -1,0 +1,81 @@
+"""Outputs: the first, last, extreme, mean or integrated value of a formula.
+
+Each is taken over the samples (`sampled.py`), or over the continuous motion by a scan of every step
+(`extremes.py` and `integrals.py`).
+"""
+
+import numpy as np
+
+from gpumap.kernels.design import Design, Fields
+from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.outputs import extremes, integrals, sampled
+from gpumap.kernels.outputs.sampled import update
+from gpumap.kernels.recipes import SUMS, Over
+from gpumap.kernels.scales import Start
+from gpumap.kernels.scan import Scanner
+
+__all__ = ["missed_extremes", "read_out", "scanner", "start", "update"]
+
+_ROUNDING_NUDGE = {"real": 1e-12, "single": 1e-6}
+"""The share of its size by which a component of the state is uncertain within a step."""
+
+
+def scanner(orbit: Orbit) -> Scanner:
+    seekers = extremes.Extremes(orbit), integrals.Integrals(orbit)
+    return Scanner(orbit, [seeker for seeker in seekers if seeker.formulas])
+
+
+def _noise(design: Design, first: Start, span: float) -> np.ndarray:
+    """How far each output moves when the state moves by its uncertainty.
+
+    It is measured a little to both sides of the start, which often lies on a cusp or a jump.
+    """
+    nodes = [design.extras("output")[place] for place in design.followed_outputs]
+    direction = np.cos(np.arange(1, design.size + 1))[:, None] * first.sizes(span)
+
+    def change(aside: float) -> np.ndarray:
+        shares = aside, aside + _ROUNDING_NUDGE[design.precision]
+        before, after = (first.evaluate(nodes, state=first.state + x * direction) for x in shares)
+        return np.asarray(abs(after - before))
+
+    return np.asarray(np.nan_to_num(np.fmin(change(1e-2), change(-1e-2)), posinf=0.0))
+
+
+def start(design: Design, fields: Fields, first: Start, span: float) -> None:
+    sampled.start(design, fields, first)
+    if design.followed_outputs:
+        is_sum = [[design.outputs[place].kind in SUMS] for place in design.followed_outputs]
+        values = first.evaluate([x.node for x in design.equations.followed])
+        fields["followed"][:] = fields["followed_at_state"][:] = np.where(is_sum, 0, values)
+        fields["followed_noise"][:] = _noise(design, first, span)
+
+
+def _true_values(design: Design, fields: Fields) -> dict[int, np.ndarray]:
+    return {
+        place: design.outputs[place].value_of(row)
+        for place, row in zip(design.followed_outputs, fields["followed"])
+    }
+
+
+def missed_extremes(design: Design, fields: Fields) -> np.ndarray:
+    """Where the samples plainly miss an extreme: by 2% of the formula's range, or by 5% of the
+    extreme itself unless that is next to nothing against the range."""
+    missed = np.zeros(fields["time"].shape[1], bool)
+    for (place, true), noise in zip(_true_values(design, fields).items(), fields["followed_noise"]):
+        if design.outputs[place].over is Over.CHECKED_SAMPLES:
+            gap = abs(true - fields["outputs"][place])
+            extent = abs(true - fields["last_outputs"][place])
+            is_plain = (gap > 0.02 * extent) | ((gap > 0.05 * abs(true)) & (gap > 0.002 * extent))
+            missed |= is_plain & (gap > 1e4 * noise)
+    return missed
+
+
+def read_out(design: Design, fields: Fields) -> list[np.ndarray]:
+    """An orbit that ended within its transient has none."""
+    time, true, rows = fields["time"][0], _true_values(design, fields), []
+    for place, recipe in enumerate(design.outputs):
+        row = true[place] if recipe.over is Over.ORBIT else fields["outputs"][place]
+        if recipe.kind == "mean":
+            row = np.where(time > 0, row / time, fields["last_outputs"][place])
+        rows.append(np.where(time < 0, np.nan, row))
+    return rows

@@ -1,0 +1,83 @@
+"""True extremes: the largest value that a formula has anywhere on the orbit.
+
+The cubic through a piece's ends and their slopes shows where a maximum may lie, and how high. Only
+a maximum that may beat the record so far is located, and only values that the formula really has
+on the orbit enter the record.
+"""
+
+from functools import reduce
+
+from gpumap.formula.graph import Node
+from gpumap.kernels.course import Course
+from gpumap.kernels.outputs.base import OutputSeeker
+from gpumap.kernels.recipes import EXTREMES, Over
+from gpumap.kernels.scan import Cut, Piece
+from gpumap.trace.control import Flag, everywhere, when
+from gpumap.trace.formats import float_format
+from gpumap.trace.lanes import Lanes, maximum, minimum, narrow, sqrt, where, worst
+from gpumap.trace.memory import variables
+
+_ADAPTIVE_TOLERANCE, _FIXED_STEP_TOLERANCE, _CHECKING_TOLERANCE = 1e-9, 1e-6, 1e-4
+"""A maximum that could raise the record by less than this share of it is not located."""
+_SMOOTH_MARGIN, _CORNER_MARGIN = 0.5, 2.0
+"""The cubic errs by up to this factor times its bend times u^2 (1 - u)^2. The first covers half a
+period of a sine, and the second the tip of a V."""
+
+
+def _peak(course: Course, margin: float) -> tuple[Lanes, Lanes]:
+    """The share u at which the cubic has its local maximum, and the most that the formula can be
+    near there. Without such a maximum, u is NaN or lies outside the piece."""
+    start, first, end, last = course
+    change = end - start
+    square, cube = 3.0 * change - (first + first + last), (first + last) - 2.0 * change
+    root = sqrt(square * square - 3.0 * cube * first)
+    # Of the two forms of the root, take the one that does not cancel.
+    is_concave = square < 0.0
+    u = where(is_concave, first, root + square) / where(is_concave, root - square, -3.0 * cube)
+    middle = u * (1.0 - u)
+    error = margin * (abs(first - last) + 2.0 * abs(cube)) * (middle * middle)
+    return u, start + u * (first + u * (square + u * cube)) + error
+
+
+class Extremes(OutputSeeker):
+    kinds = EXTREMES
+
+    def _note(self, courses: dict[Node, Course], only: Flag) -> None:
+        for place, formula in zip(self.places, self.formulas):
+            best = worst(self.record.followed[place], courses[formula.node].end)
+            self.record.followed.put(place, best, only)
+
+    def _to_beat(self, number: int) -> Lanes:
+        place, recipe = self.places[number], self.recipes[number]
+        best, noise = narrow(self.record.followed[place]), narrow(self.record.followed_noise[place])
+        share = _ADAPTIVE_TOLERANCE if self.is_adaptive else _FIXED_STEP_TOLERANCE
+        share = _CHECKING_TOLERANCE if recipe.over is Over.CHECKED_SAMPLES else share
+        if recipe.is_squared:
+            noise = noise * (2.0 * sqrt(abs(best)) + noise)
+        return best + maximum(max(share, 8 * float_format().epsilon) * abs(best), noise)
+
+    def _aim(self, courses: dict[Node, Course]) -> Lanes:
+        aims = []
+        for number, formula in enumerate(self.formulas):
+            margin = _CORNER_MARGIN if formula.has_roots else _SMOOTH_MARGIN
+            u, highest = _peak(courses[formula.node], margin)
+            aims.append(where((u > 0.0) & (u < 1.0) & (highest > self._to_beat(number)), u, 1.0))
+        return reduce(minimum, aims)
+
+    def needs_scan(self, courses: dict[Node, Course], only: Flag) -> Flag:
+        """The tangents at the ends rule out most steps, and take no root or division."""
+        self._note(courses, only)
+        is_near = everywhere(False)
+        for place, formula in zip(self.places, self.formulas):
+            is_near |= courses[formula.node].highest > narrow(self.record.followed[place])
+        aim = variables([1.0])
+        with when((only & is_near).any()):
+            aim.set(self._aim(courses), is_near)
+        return aim.get() < 1.0
+
+    def cut(self, piece: Piece, only: Flag) -> Cut:
+        self._note(piece.courses, only)
+        return Cut(self._aim(piece.courses), everywhere(False))
+
+    def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
+        self._note(piece.courses, only & ~is_smooth)

@@ -1,0 +1,38 @@
+"""Outputs over the samples. Integrals are trapezoids, or for a map sums."""
+
+from gpumap.kernels.design import Design, Fields
+from gpumap.kernels.frame import Frame
+from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.recipes import EXTREMES, SUMS, Over
+from gpumap.kernels.scales import Start
+from gpumap.trace.control import Flag
+from gpumap.trace.lanes import Lanes, worst
+
+
+def start(design: Design, fields: Fields, first: Start) -> None:
+    values = fields["last_outputs"][:] = first.evaluate(design.extras("output"))
+    for row, value, recipe in zip(fields["outputs"], values, design.outputs):
+        row[:] = 0 if recipe.kind in SUMS else value
+
+
+def _extreme(is_maximum: bool, old: Lanes, value: Lanes) -> Lanes:
+    return worst(old, value) if is_maximum else -worst(-old, -value)
+
+
+def update(orbit: Orbit, frame: Frame, time: Lanes, due: Flag) -> None:
+    record, design = orbit.record, orbit.design
+    values = orbit.evaluate(design.extras("output"), frame.state.read(), time, frame)
+    for place, ((kind, over, _), value) in enumerate(zip(design.outputs, values)):
+        if kind == "initial" or over is Over.ORBIT:
+            continue
+        old, last, value = record.outputs[place], record.last_outputs[place], value.rounded
+        if over is Over.CHECKED_SAMPLES:  # The opposite extreme gives the formula's range.
+            record.last_outputs.put(place, _extreme(kind == "min", last, value), due)
+        if kind in SUMS and design.system.is_map:
+            value = old + value
+        elif kind in SUMS:
+            record.last_outputs.put(place, value, due)
+            value = old + 0.5 * (time - record.time.get()) * (last + value)
+        elif kind in EXTREMES:
+            value = _extreme(kind == "max", old, value)
+        record.outputs.put(place, value, due)

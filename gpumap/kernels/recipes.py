@@ -1,0 +1,44 @@
+"""How an output is taken from its formula."""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumap.formula import graph
+from gpumap.formula.followed import smooth_square
+from gpumap.formula.graph import Node
+
+EXTREMES, SUMS = ("min", "max"), ("mean", "integral")
+KINDS = ("initial", "final", *EXTREMES, *SUMS)
+
+
+class Over(Enum):
+    SAMPLES = "samples"
+    ORBIT = "orbit"
+    CHECKED_SAMPLES = "checked samples"
+    """The samples' extreme is the result, and the orbit's shows whether they have missed it."""
+
+
+class Recipe(NamedTuple):
+    kind: str
+    over: Over = Over.SAMPLES
+    is_squared: bool = False
+    """Whether the kernel follows the formula's square, which is smoother."""
+
+    @classmethod
+    def of(cls, kind: str, over: Over, node: Node) -> "Recipe":
+        """The first and the last value are the same over the samples and over the orbit."""
+        followed = {Over.ORBIT: (*EXTREMES, *SUMS), Over.CHECKED_SAMPLES: EXTREMES}
+        if kind not in followed.get(over, ()):
+            return cls(kind)
+        return cls(kind, over, kind in EXTREMES and smooth_square(node) is not None)
+
+    def followed(self, node: Node) -> Node:
+        """What the kernel follows. It looks for maxima only, so a minimum changes its sign."""
+        node = smooth_square(node) or node if self.is_squared else node
+        return graph.scaled(-1, node) if self.kind == "min" else node
+
+    def value_of(self, followed: np.ndarray) -> np.ndarray:
+        value = 0.0 - followed if self.kind == "min" else followed
+        return np.sqrt(value) if self.is_squared else value

@@ -1,0 +1,231 @@
+"""Scans the inside of each step, without changing the step.
+
+A scan walks along the step's dense output, piece by piece. At both ends of a piece it knows some
+formulas and their rates. A `Seeker` looks at them, and either takes the piece or asks for a shorter
+one that ends where it expects something: a zero of a formula, or of its rate. Repeating this closes
+in on that point faster than linearly. Most steps hold nothing, and get no dense output at all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from gpumap.formula.followed import Followed
+from gpumap.formula.graph import Node
+from gpumap.kernels.course import Course, hides
+from gpumap.kernels.dense_output import DenseOutput, Step
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.status import Cause
+from gpumap.trace.control import Flag, everywhere, repeat, when
+from gpumap.trace.formats import float_format
+from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
+from gpumap.trace.memory import Slots, local, shared, variables
+from gpumap.trace.operations import REAL
+from gpumap.trace.tracer import current
+
+_WIDEST_PIECE = 3.0
+"""In radians of a formula's fastest oscillation. Half a period holds one extreme at most."""
+_MOST_DEGREE = 16.0
+"""Higher powers are watched as narrow features."""
+_MOST_PIECES = 20_000.0
+"""Bounds the work of one step. A corner takes about 10 pieces, and a cusp about 100."""
+
+
+class Piece(NamedTuple):
+    courses: dict[Node, Course]
+    width: Lanes
+    """As a share of the step."""
+    length: Lanes
+    """In time."""
+    values_at: Callable[[Sequence[Node], Lanes], Vector]
+    """Evaluates formulas at a share of the piece."""
+
+
+class Cut(NamedTuple):
+    """Where a piece should end instead."""
+
+    aim: Lanes
+    """The share of the piece at which something is expected, or 1."""
+    halve: Flag
+    """Set where the piece is too long to tell."""
+
+    @staticmethod
+    def earliest(cuts: Sequence["Cut"]) -> "Cut":
+        aims, halves = [x.aim for x in cuts], [x.halve for x in cuts]
+        return Cut(
+            reduce(minimum, aims) if aims else lanes(1.0),
+            reduce(Flag.__or__, halves, everywhere(False)),
+        )
+
+    @property
+    def is_wanted(self) -> Flag:
+        return self.halve | (self.aim < 1.0)
+
+
+class Seeker(ABC):
+    """What a scan is for. Only the lanes that a method is given may change."""
+
+    formulas: list[Followed]
+
+    @abstractmethod
+    def begin(self, only: Flag) -> None:
+        """Go back to what was known at the record's `state`."""
+
+    @abstractmethod
+    def commit(self, only: Flag) -> None:
+        """The record's `state` has moved to the end of all that was scanned."""
+
+    @abstractmethod
+    def needs_scan(self, courses: dict[Node, Course], only: Flag) -> Flag:
+        """A cheap look at the ends of a whole step."""
+
+    @abstractmethod
+    def cut(self, piece: Piece, only: Flag) -> Cut:
+        """Look at a piece in which the formulas are smooth and have no narrow feature."""
+
+    @abstractmethod
+    def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
+        """The piece stands. If it is not smooth, it is too short to matter."""
+
+
+def _borders(formula: Followed, courses: dict[Node, Course]) -> Iterator[Course]:
+    """Courses that do not start below zero, and turn negative beyond a corner."""
+    for corner in formula.corners:
+        course = courses[corner.argument]
+        if corner.counts:
+            level = floor(course.start)
+            yield from (course.less(level), course.less(level + 1.0).times(-1.0))
+        else:
+            yield course.times(where(course.start < 0.0, -1.0, 1.0))
+
+
+def _roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Cut:
+    """Ends a piece at a corner, and halves one that may hide a corner or a narrow feature."""
+    cuts = []
+    for formula in formulas:
+        cuts += [Cut(lanes(1.0), hides(x, courses[x.node])) for x in formula.features]
+        for border in _borders(formula, courses):
+            is_plain, root = border.is_monotonic, minimum(border.root, 1.0 - 1e-7)
+            aim = where(is_plain & (border.end < 0.0), root, 1.0)
+            cuts.append(Cut(aim, ~is_plain & (border.lowest < 0.0)))
+    return Cut.earliest(cuts)
+
+
+class Scanner:
+    """Call `begin`, then `follow` for each step, and `commit` where the steps stand.
+
+    Without seekers it leaves no trace in the kernel.
+    """
+
+    def __init__(self, orbit: Orbit, seekers: Sequence[Seeker]) -> None:
+        self.orbit, self.seekers = orbit, seekers
+        self._nodes = [
+            list(dict.fromkeys(node for formula in x.formulas for node in formula.watched))
+            for x in seekers
+        ]
+        self._start, self._end = shared(orbit.size), shared(orbit.size)
+        self._time = local(1, REAL)
+        self._before = [local(2 * len(nodes)) for nodes in self._nodes]
+
+    def _glimpse(self, nodes: list[Node], state: Vector, slope: Vector, time: Lanes) -> Vector:
+        """Each formula and its rate. A root has no finite rate at zero, where it is at rest."""
+        pairs = [x for node in nodes for x in (node, self.orbit.equations.followed_rates[node])]
+        found = [x.rounded for x in self.orbit.evaluate(pairs, state, time, None, [*slope, 1.0])]
+        found[1::2] = [where(rate.is_finite, rate, 0.0) for rate in found[1::2]]
+        return found
+
+    def _courses(
+        self, nodes: list[Node], left: Vector, right: Vector, length: Lanes
+    ) -> dict[Node, Course]:
+        return dict(zip(nodes, Course.between(left, right, narrow(self.orbit.signed(length)))))
+
+    def begin(self, state: Vector, slope: Vector, only: Flag) -> None:
+        if not self.seekers:
+            return
+        self._start.write(state)
+        self._time.set(self.orbit.now)
+        for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
+            seeker.begin(only)
+            before.write(self._glimpse(nodes, state, slope, self.orbit.now))
+
+    def commit(self, only: Flag) -> None:
+        for seeker in self.seekers:
+            seeker.commit(only)
+
+    def follow(
+        self,
+        state: Vector,
+        length: Lanes,
+        only: Flag,
+        dense_output: Callable[[Step], DenseOutput],
+    ) -> None:
+        """Scan the step that leads to this state. It must not have been wrapped yet."""
+        if not self.seekers:
+            return
+        orbit, step = self.orbit, Step(self._start, self._end, self._time.get(), length)
+        only &= (orbit.record.stop.get() > 0.0) & (length > 0.0)  # A transient stops at 0.
+        end_time = step.time + length
+        slope = orbit.field(orbit.frames[0], state, end_time)
+        radians = orbit.design.integrator.radians_in_step(orbit, length)
+        self._end.write(state)
+        afters, widths, needs = [], [], []
+        for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
+            afters.append(self._glimpse(nodes, state, slope, end_time))
+            courses = self._courses(nodes, before.read(), afters[-1], length)
+            degree = min(max(1.0, *(x.degree for x in seeker.formulas)), _MOST_DEGREE)
+            widths.append(_WIDEST_PIECE / degree / radians)
+            is_long = widths[-1] < 1.0
+            is_long = is_long if isinstance(is_long, Flag) else everywhere(is_long)
+            is_rough = _roughness(seeker.formulas, courses).is_wanted
+            needs.append(only & (seeker.needs_scan(courses, only) | is_rough | is_long))
+        with when(reduce(Flag.__or__, needs).any(), rare=True):
+            current().forget()  # Or every step would hold values in registers for this rare path.
+            dense = dense_output(step)
+            for number, need in enumerate(needs):
+                with when(need.any()):
+                    self._walk(number, step, dense, afters[number], widths[number], need)
+        self._start.write(state)
+        self._time.set(end_time)
+        for before, after in zip(self._before, afters):
+            before.write(after)
+
+    def _walk(
+        self, number: int, step: Step, dense: DenseOutput, after: Vector, widest: Real, only: Flag
+    ) -> None:
+        orbit, seeker, nodes = self.orbit, self.seekers[number], self._nodes[number]
+        grain = float_format().pick(2.0**-26, 2.0**-14)  # The shortest piece, as a share.
+        left, right = variables(self._before[number].read()), local(len(after))
+        place: Slots = local(4, REAL)
+        place.write([where(only, 0.0, 1.0), minimum(widest, 1.0), widest, _MOST_PIECES])
+        with repeat() as leave_if:
+            start, end, reach, budget = place.read()
+            going, width = start < 1.0, end - start
+            right.write(after)
+            with when((is_inner := going & (end < 1.0)).any()):
+                moment = step.time + end * step.length
+                right.write(self._glimpse(nodes, *dense(end), moment), is_inner)
+
+            def values_at(wanted: Sequence[Node], share: Lanes) -> Vector:
+                within = start + share * width
+                return orbit.evaluate(wanted, dense(within)[0], step.time + within * step.length)
+
+            length = (width * step.length).rounded
+            courses = self._courses(nodes, left.read(), right.read(), length)
+            piece = Piece(courses, width, length, values_at)
+            rough = _roughness(seeker.formulas, courses)
+            own = seeker.cut(piece, going & ~rough.is_wanted)
+            halve = rough.halve | (own.halve & ~rough.is_wanted)
+            aim = where(rough.is_wanted, rough.aim, own.aim)
+            stands = going & ~((halve | (aim < 1.0)) & (width > 1.5 * grain) & (budget > 0.0))
+            seeker.take(piece, ~rough.is_wanted, stands)
+            left.copy(right, stands)
+            # Aiming a little short leaves the point within the next piece, which is the shortest.
+            aimed = maximum(minimum(aim * width, width) - 0.5 * grain, grain)
+            shorter = where(halve, 0.5 * width, aimed)
+            reach = where(stands, minimum(2.0 * reach, widest), where(halve, shorter, reach))
+            further = where(budget > 0.0, minimum(end + reach, 1.0), 1.0)
+            ends = where(stands, end, start), where(stands, further, start + shorter)
+            place.write([*ends, reach, budget - 1.0], going)
+            leave_if(~(place[0] < 1.0).any())
+        orbit.record.doubt.set(float(Cause.UNRESOLVED_OUTPUT), only & (place[3] < 0.0))
