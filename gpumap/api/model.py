@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.errors import InputError, located
+from gpumap.errors import InputError, located, notify
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs import values
@@ -24,17 +24,23 @@ class Model:
 
     def __init__(self, name: str | None = None, **keys: Any) -> None:
         self._system = read_system(keys if name is None else {"name": name, **keys})
+        self._warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_galpy(cls, potential: Any, pattern_speed: Any = 0) -> "Model":
         """A galpy potential, or a list of them, in the frame that turns at `pattern_speed`.
 
-        The variables are x, y, z and the inertial vx, vy, vz: in kpc and km/s if the potential
-        has physical units turned on, else in galpy's natural units.
+        The variables are x, y, z and the inertial vx, vy, vz: in kpc and km/s if galpy has
+        physical units turned on for the whole potential, else in its natural units.
         """
         from gpumap.galaxies.from_galpy import model_table
 
-        return cls(**model_table(potential, pattern_speed))
+        table, warnings = model_table(potential, pattern_speed)
+        model = cls(**table)
+        model._warnings = tuple(warnings)
+        for warning in warnings:
+            notify(f"warning: {warning}")
+        return model
 
     @classmethod
     def from_gala(cls, potential: Any, pattern_speed: Any = 0) -> "Model":

@@ -13,6 +13,7 @@ from gpumap.errors import InputError, RunError, notify, quoted
 from gpumap.files import as_path, read_stream
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census
+from gpumap.results.classify import Classifier
 from gpumap.results.contents import Contents
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file, open_journal, open_store
@@ -36,7 +37,9 @@ def _keeping_work(compute: Callable[[], Store], output: Path, resumable: bool) -
         hint = "run the cell again to resume" if resumable else "give output= to be able to resume"
         notify(f"interrupted: this result is unfinished; {hint}")
         return Result(open_journal(journal))
-    for warning in Advisor(store, Census(store)).warnings():  # A script shows no summary.
+    contradictions = Classifier(store).contradictions()
+    # A script shows no summary.
+    for warning in (*Advisor(store, Census(store)).warnings(), *contradictions):
         notify(f"warning: {warning}")
     return Result(store)
 

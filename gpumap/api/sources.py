@@ -25,14 +25,17 @@ def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[st
     is_path = isinstance(source, str | os.PathLike) and source not in library.preset_names()
     if is_path and kind_of(as_path(source)) == "result":
         source = Result(open_file(as_path(source)))
+    warnings: tuple[str, ...] = ()
     if isinstance(source, Result):
-        run = source._store.run
+        run = source._store.run_as_asked
+        warnings = run.warnings if grid is None else ()
         system, folder, table = run.system, Path(), run.settings.document
         fixed = run.grid.fixed if isinstance(run.grid, Lattice) else {}
     else:
         if isinstance(source, Model):
             source = {"model": source}
         if isinstance(source, Mapping) and isinstance(source.get("model"), Model):
+            warnings = source["model"]._warnings
             source = {**source, "model": source["model"]._system.document}
         document, folder = read_document(source)
         system, table = read_system(document["model"]), document["run"]
@@ -50,4 +53,4 @@ def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[st
         cells = (
             run.grid if isinstance(source, Result) else read_grid(document["grid"], system, folder)
         )
-    return make_run(system, cells, override_settings(table, settings))
+    return make_run(system, cells, override_settings(table, settings)).with_warnings(*warnings)

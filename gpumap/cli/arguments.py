@@ -25,7 +25,7 @@ SETTING_FLAGS = {
     "ld_power": ("P", "the exponent in ld"),
     "backend": ("NAME", "auto, cpu or cuda"),
     "threads": ("N", "CPU threads (default: all cores)"),
-    "deviations": ("KIND", "auto, canonical or oblique"),
+    "deviations": ("KIND", "auto, canonical, oblique or natural"),
     "gali_method": ("NAME", "qr or svd"),
     "record_every": ("T", "also keep the indicators at these intervals"),
 }

@@ -68,7 +68,7 @@ def _source_document(source: str) -> tuple[Document, Path]:
         return read_document(source)
     from gpumap.results.reader import open_file
 
-    run = open_file(Path(source)).run
+    run = open_file(Path(source)).run_as_asked
     if isinstance(run.grid, StateList):  # The result holds the rows of a long table.
         run = replace(run, grid=replace(run.grid, file=Path(source), origins={}))
     return run.document, Path()

@@ -79,6 +79,9 @@ class CpuEngine:
     def shortfall(self, cells: int) -> str | None:
         return None
 
+    def for_job(self, job: Job) -> "CpuEngine":
+        return CpuEngine(job)
+
     def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[CpuBatch]:
         return nullcontext(
             CpuBatch(self.job, self.kernels[running], running, records, self.paces[running])

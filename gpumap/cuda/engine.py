@@ -1,6 +1,7 @@
 """The CUDA back end: each visible GPU advances its own tile."""
 
 import queue
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -38,6 +39,15 @@ class CudaEngine:
                     rooms.append(room_on(self.cupy.cuda.Device(device.number), kernel, *sizes))
             self.idle.put(device.number)
         self.room: Room = min(rooms, key=lambda room: room.tile_size)
+        self._other: CudaEngine | None = None
+        self._lock = threading.Lock()
+
+    def for_job(self, job: Job) -> "CudaEngine":
+        with self._lock:
+            if self._other is None or self._other.job != job:
+                self._other = CudaEngine(job, self.devices)
+                self._other.idle = self.idle  # Both take turns on the devices.
+            return self._other
 
     @contextmanager
     def _using(self, number: int) -> Iterator[None]:

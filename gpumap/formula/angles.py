@@ -76,6 +76,8 @@ def _is_logic(node: Node) -> bool:
 def as_observed(system: System, root: Node) -> Node:
     """A condition or an output, in which an angle is wrapped unless `unwrapped` is around it."""
     calls = _without_unwrapped(root)
+    if not (calls or system.periods):
+        return root
     (hidden,) = graph.substitute([root], calls)
     (hidden,) = graph.substitute([hidden], wrapping(system, read_wrapped(system, root)))
     if any(x.op == "unwrapped" for call in calls for x in graph.ordered(call.args)):

@@ -17,6 +17,27 @@ MAX_OPERATIONS = 30_000
 _OPERANDS = tuple(graph.symbol("operand", i) for i in range(3))
 
 
+class Budget:
+    """Counts operations as formulas are read, so that too many are refused before all are."""
+
+    def __init__(self, *spent: Node) -> None:
+        self._seen: set[Node] = set()
+        self._operands = 0
+        for node in spent:
+            self.spend(node)
+
+    def spend(self, root: Node) -> Node:
+        nodes = graph.ordered([root], lambda x: x in self._seen or not x.varies)
+        fresh = [node for node in nodes if node.varies and node not in self._seen]
+        self._seen.update(fresh)
+        self._operands += sum(len(node.args) for node in fresh)
+        if self._operands > 2 * MAX_OPERATIONS:
+            raise InputError(
+                f"the run's formulas need more than {MAX_OPERATIONS} operations in all"
+            )
+        return root
+
+
 @cache
 def _rule(op: str, arity: int) -> list[Node]:
     """The partial derivatives of an operation, in terms of _OPERANDS."""

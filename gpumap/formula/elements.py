@@ -11,6 +11,11 @@ from gpumap.formula.graph import Node
 ALTERNATIVES = (("a", "P"), ("omega", "pomega"), ("M", "f", "l"))
 KEYS = ("m", "e", "inc", "Omega", *(key for keys in ALTERNATIVES for key in keys))
 
+_LARGEST_RADIANS = {"inc": 1.01 * np.pi} | dict.fromkeys(
+    ("Omega", "omega", "pomega", "M", "f", "l"), 6.1 * np.pi
+)
+"""A mean longitude may be the sum of three angles of up to a turn each."""
+
 
 def _true_anomaly(mean: np.ndarray, e: np.ndarray) -> np.ndarray:
     """Kepler's equation is convex on the side where Newton's method starts, so it converges."""
@@ -70,6 +75,18 @@ class Orbits:
 
     def masses(self, parameters: np.ndarray) -> np.ndarray:
         return np.array([self._values({"m": body["m"]}, parameters)["m"] for body in self.bodies])
+
+    def like_degrees(self, parameters: np.ndarray) -> list[str]:
+        """The angles that are too large to be meant as radians, in any of these cells."""
+        found = []
+        for name, body in zip(self.names, self.bodies):
+            given = self._values(body, parameters)
+            is_open = given.get("e", np.zeros(1)) >= 1
+            for key, limit in _LARGEST_RADIANS.items():
+                # On a hyperbola the mean anomaly is no angle, and grows without bound.
+                sizes = np.where(is_open & (key in ("M", "l")), 0, abs(given.get(key, np.zeros(1))))
+                found += [f"{key} = {sizes.max():g} of {name}"] * bool(sizes.max() > limit)
+        return found
 
     @np.errstate(all="ignore")
     def states(self, parameters: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Margin(NamedTuple):
     node: Node
     event: int
     kinks: tuple[Node, ...]
+    gate: Node | None
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Equations:
     margins: list[Margin]
     features: list[Feature]
     rates: dict[Node, Node]
-    """The rate of change of each switch's argument, margin, kink and feature."""
+    """The rate of change of each switch's argument, margin, kink, gate and feature."""
     followed: list[Followed]
     followed_rates: dict[Node, Node]
     """The rate of change of all that the followed formulas watch."""
@@ -181,13 +182,15 @@ def _derive(system: System) -> Equations:
         formulas = board.freeze(formulas) if board.switches or may_jump else formulas
         for number, event in enumerate(events):
             for margin in board.freeze(features.margins(event), corners=False):
-                margins.append(Margin(margin, number, tuple(features.kinks(margin))))
+                kinks = tuple(features.kinks(margin))
+                margins.append(Margin(margin, number, kinks, features.gate(margin)))
     borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
     if not system.is_map:
         found = features.features(formulas, borders)
     if system.planets and system.is_split:  # The stepper watches these itself.
         found = [x for x in found if x.node not in system.planets.squared_distances]
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
+    watched += [x.gate for x in margins if x.gate]
     changes, periods = rates(watched, size), dict(system.periods)
     sided = formulas[:1] * may_jump
     # A Kepler drift may pass a whole pericentre.
@@ -225,7 +228,13 @@ def _derive(system: System) -> Equations:
         extras=[lowered[node] for node in extras],
         switches=[x._replace(argument=lowered[x.argument]) for x in board.switches],
         margins=[
-            Margin(lowered[x.node], x.event, tuple(lowered[y] for y in x.kinks)) for x in margins
+            Margin(
+                lowered[x.node],
+                x.event,
+                tuple(lowered[y] for y in x.kinks),
+                x.gate and lowered[x.gate],
+            )
+            for x in margins
         ],
         features=[x._replace(node=lowered[x.node]) for x in found],
         rates={lowered[node]: lowered[change] for node, change in zip(watched, changes)},

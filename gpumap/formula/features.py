@@ -123,6 +123,17 @@ def kinks(margin: Node) -> list[Node]:
     ]
 
 
+def gate(margin: Node) -> Node | None:
+    """A smooth quantity that must be negative too, as the first of conditions joined by `and` is.
+
+    While it stays positive, the others and the corners between them need no look.
+    """
+    first = margin
+    while first.op == "max":
+        first = first.args[0]
+    return first if first != margin and first.varies and not kinks(first) else None
+
+
 def degree(root: Node) -> float:
     """How many times as fast as the state a polynomial of it can oscillate."""
     degrees: dict[Node, float] = {}

@@ -60,8 +60,16 @@ class Node:
         return self.uses("state", "time")
 
 
+_UNIT = Fraction(1)
+
+
+def _times(left: Rational, right: Fraction) -> Rational:
+    """Most factors are 1, and arithmetic on fractions is most of the time to read a long formula."""
+    return left if right is _UNIT else left * right
+
+
 def _bounded(value: Rational) -> Fraction:
-    value = Fraction(value)
+    value = value if type(value) is Fraction else Fraction(value)
     try:
         rounded = float(value)
     except OverflowError:
@@ -88,7 +96,7 @@ def split_scale(node: Node) -> tuple[Fraction, Node]:
         return node.value, ONE
     if node.op == "sum" and len(node.args) == 1 and not node.value[0]:
         return node.value[1][0], node.args[0]
-    return Fraction(1), node
+    return _UNIT, node
 
 
 def combine(terms: Iterable[tuple[Rational, Node]]) -> Node:
@@ -96,7 +104,8 @@ def combine(terms: Iterable[tuple[Rational, Node]]) -> Node:
     weights: dict[Node, Fraction] = {}
     for coefficient, node in terms:
         scale, bare = split_scale(node)
-        weights[bare] = _bounded(weights.get(bare, 0) + coefficient * scale)
+        weight = _times(coefficient, scale)
+        weights[bare] = _bounded(weights[bare] + weight if bare in weights else weight)
     offset = weights.pop(ONE, Fraction(0))
     weights = {node: weight for node, weight in weights.items() if weight}
     if not weights:
@@ -111,7 +120,8 @@ def total(nodes: Iterable[Node]) -> Node:
 
 
 def scaled(coefficient: Rational, node: Node) -> Node:
-    return combine([(coefficient, node)])
+    is_same = coefficient == 1 and node.op != "sum"
+    return node if is_same else combine([(coefficient, node)])
 
 
 def difference(left: Node, right: Node) -> Node:
@@ -119,7 +129,7 @@ def difference(left: Node, right: Node) -> Node:
 
 
 def _base_and_exponent(node: Node) -> tuple[Node, Fraction]:
-    return (node.args[0], node.value) if node.op == "power" else (node, Fraction(1))
+    return (node.args[0], node.value) if node.op == "power" else (node, _UNIT)
 
 
 def plain_product(left: Node, right: Node) -> Node:
@@ -130,7 +140,7 @@ def plain_product(left: Node, right: Node) -> Node:
 def product(left: Node, right: Node) -> Node:
     (left_scale, left), (right_scale, right) = split_scale(left), split_scale(right)
     (base, first), (other_base, second) = _base_and_exponent(left), _base_and_exponent(right)
-    if not left_scale * right_scale:
+    if not (scale := _times(left_scale, right_scale)):
         return ZERO
     if ONE in (left, right):
         bare = right if left == ONE else left
@@ -138,7 +148,7 @@ def product(left: Node, right: Node) -> Node:
         bare = power(base, const(first + second))
     else:
         bare = plain_product(left, right)
-    return scaled(left_scale * right_scale, bare)
+    return scaled(scale, bare)
 
 
 def _rational_power(base: Fraction, exponent: int) -> Fraction:
@@ -209,7 +219,7 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -
             done[node] = None
         else:
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            stack += [(arg, False) for arg in reversed(node.args)]
     return list(done)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import lru_cache
 
 from gpumap.errors import InputError, quoted, suggestion
 from gpumap.formula import graph
@@ -30,6 +31,7 @@ def parse_unsimplified(text: str, names: Names) -> Node:
     return parser.finish(parser.value())
 
 
+@lru_cache(maxsize=512)
 def _finished(node: Node) -> Node:
     if node.uses("body"):
         raise InputError("a body's name serves in distance(b, c), and in names such as x_b")

@@ -1,7 +1,7 @@
 """The events that end a planetary system unless the user gives others: encounter and ejection.
 
-Each is several conditions at once. All are written as squared lengths, and scaled so that the
-first is nearly always the one furthest from holding. The kernel watches that one, which is smooth.
+Each is several conditions at once, all written as squared lengths so that no unit matters. The first
+is a plain distance that seldom holds, and most steps look at nothing else.
 """
 
 from fractions import Fraction
@@ -153,5 +153,7 @@ class UsualEvents:
         pairs, far = self.planets.attracting, self._ejection_square
         return {
             "encounter_squares": [self._encounter_square(i, j) if i else ZERO for i, j in pairs],
-            "ejection_squares": [ZERO if i else product(far, self._starts_bound(j)) for i, j in pairs],
+            "ejection_squares": [
+                ZERO if i else product(far, self._starts_bound(j)) for i, j in pairs
+            ],
         }

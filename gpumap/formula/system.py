@@ -146,3 +146,6 @@ class Cells(NamedTuple):
 
     states: np.ndarray
     parameters: np.ndarray
+
+    def take(self, columns: np.ndarray) -> "Cells":
+        return Cells(*(rows.take(columns, axis=1) for rows in self))

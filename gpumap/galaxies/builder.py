@@ -2,7 +2,8 @@
 
 import math
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from gpumap.errors import InputError, first_line
 from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.parser import parse
 from gpumap.formula.tokens import tokenize
 from gpumap.inputs.model import read_system
 
@@ -104,8 +106,8 @@ class Builder:
         return place._replace(x=x, y=y, z=z)
 
     def table(self, potentials: Sequence[str], speed: float) -> dict[str, Any]:
-        parts = [self.name("Phi", formula) for formula in potentials]
-        define = dict(self.definitions)
+        parts = {f"Phi{i}": text for i, text in enumerate(potentials, len(self.definitions) + 1)}
+        define = self.definitions | parts
         for _ in range(2):  # Shapes use shapes.
             words = {token.text for text in define.values() for token in tokenize(text)}
             define |= {x: text for x, text in _shapes().items() if x.partition("(")[0] in words}
@@ -118,33 +120,57 @@ class Builder:
         }
 
 
-def checked_gap(
-    name: str,
-    write: Callable[[Builder], str],
-    library: Callable[[np.ndarray, float], Sequence[float]],
-    length: float,
-    times: Sequence[float],
-) -> float:
-    """Refuses a component whose force is not the library's. Returns what its potential lacks.
+class Reference(NamedTuple):
+    """What the library makes of one component, in the model's units and frame."""
 
-    `library` gives the potential and its gradient, in the frame at rest.
-    """
-    random = np.random.default_rng(0)
-    points = random.normal(size=(3, 24)) * length * np.geomspace(0.03, 10, 24)
-    moments = np.resize(times, 24)
+    name: str
+    evaluate: Callable[[np.ndarray, float], Sequence[float]]
+    """Gives the potential and its gradient at a point and a time."""
+    length: float
+    """Points are tried from far within this length to far beyond it."""
+    times: Sequence[float] = (0.0,)
+
+    def probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points, as columns, and their times. Each time meets every range of distances."""
+        count = max(24, 8 * len(self.times))
+        directions = np.random.default_rng(0).normal(size=(3, count))
+        return directions * self.length * np.geomspace(0.03, 10, count), np.resize(
+            self.times, count
+        )
+
+    def table(self) -> np.ndarray:
+        points, times = self.probes()
+        with refusing(self.name):
+            return np.array([self.evaluate(x, time) for x, time in zip(points.T, times)], float).T
+
+
+@contextmanager
+def refusing(name: str) -> Iterator[None]:
     try:
-        builder = Builder()
-        system = read_system(builder.table([write(builder)], 0.0))
-        theirs = np.array([library(point, time) for point, time in zip(points.T, moments)], float).T
+        yield
     except InputError:
         raise
     except Exception as error:  # The library's private attributes may have moved.
         raise InputError(f"{name} cannot be written as a formula ({first_line(error)})") from None
-    nodes = [system.energy, *gradient(system.energy, system.state[:3])]
-    ours = evaluate_arrays(nodes, {"state": [*points, *np.zeros((3, 1))], "time": [moments]}, 24)
-    sizes = np.linalg.norm(theirs[1:], axis=0)
-    allowed = _FORCE_TOLERANCE * (sizes + 1e-3 * sizes.max())
-    if not (np.linalg.norm(ours[1:] - theirs[1:], axis=0) <= allowed).all():
-        raise InputError(f"{name} cannot be written as a formula (ours gives another force)")
-    gap = float(np.median(theirs[0] - ours[0]))
-    return gap if abs(gap) > 1e-12 * abs(theirs[0]).max() else 0.0
+
+
+def checked_gaps(table: dict[str, Any], references: Sequence[Reference]) -> list[float]:
+    """Refuses a finished model in which a component's force is not the library's.
+
+    Returns the constant that each component's potential lacks.
+    """
+    system, gaps = read_system(table), []
+    parts = [parse(name, system.names) for name in system.definitions if name.startswith("Phi")]
+    for part, reference in zip(parts, references, strict=True):
+        (points, times), theirs = reference.probes(), reference.table()
+        nodes = [part, *gradient(part, system.state[:3])]
+        ours = evaluate_arrays(nodes, {"state": list(points), "time": [times]}, len(times))
+        sizes = np.linalg.norm(theirs[1:], axis=0)
+        allowed = _FORCE_TOLERANCE * (sizes + 1e-3 * sizes.max())
+        if not (np.linalg.norm(ours[1:] - theirs[1:], axis=0) <= allowed).all():
+            raise InputError(
+                f"{reference.name} cannot be written as a formula (ours gives another force)"
+            )
+        gap = float(np.median(theirs[0] - ours[0]))
+        gaps.append(gap if abs(gap) > 1e-12 * abs(theirs[0]).max() else 0.0)
+    return gaps

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.galaxies.builder import Builder, Place, call, checked_gap, cutoff, total, written
+from gpumap.galaxies.builder import (
+    Builder,
+    Place,
+    Reference,
+    call,
+    checked_gaps,
+    cutoff,
+    refusing,
+    total,
+    written,
+)
 from gpumap.inputs import values
 
 Terms = list[tuple[float, str]]
@@ -91,7 +101,7 @@ def _formula(builder: Builder, part: Any) -> str:
     return total(_terms(builder, part, builder.moved(Place(), matrix, -matrix @ origin)))
 
 
-def _checked_formula(builder: Builder, part: Any) -> str:
+def _reference(part: Any) -> Reference:
     def evaluate(point: np.ndarray, _: float) -> list[float]:
         return [*np.ravel(part.energy(point).value), *np.ravel(part.gradient(point).value)]
 
@@ -101,20 +111,29 @@ def _checked_formula(builder: Builder, part: Any) -> str:
         if getattr(x, "unit", None) == part.units["length"]
     ]
     length = max((x for x in lengths if np.ndim(x) == 0 and 0 < x < 1e6), default=1.0)
-    gap = checked_gap(type(part).__name__, lambda own: _formula(own, part), evaluate, length, [0.0])
-    return _formula(builder, part) + f" + {written(gap)}" * bool(gap)
+    return Reference(type(part).__name__, evaluate, length)
+
+
+def _speed(value: Any, potential: Any) -> float:
+    if hasattr(value, "unit"):
+        return values.in_units(value, potential.units["time"] ** -1)
+    return values.number(value)
 
 
 def model_table(potential: Any, pattern_speed: Any) -> dict[str, Any]:
     """A Hamiltonian of gala's brings the speed of its frame."""
-    if frame := getattr(potential, "frame", None):
-        potential, spin = potential.potential, np.ravel(frame.parameters.get("Omega", [0, 0, 0]))
-        if len(spin) != 3 or spin[:2].any() or (spin[2] and pattern_speed):
-            raise InputError("the frame must turn about z, and its speed be given once")
-        pattern_speed = spin[2] or pattern_speed
-    builder = Builder()
-    formulas = [_checked_formula(builder, part) for part in _components(potential)]
+    spin = [0.0] * 3
+    if (frame := getattr(potential, "frame", None)) is not None:
+        potential = potential.potential
+        spin = [_speed(x, potential) for x in np.ravel(frame.parameters.get("Omega", spin))]
+    parts, builder, formulas = list(_components(potential)), Builder(), []
     with located("pattern_speed"):
-        if hasattr(pattern_speed, "unit"):
-            pattern_speed = values.in_units(pattern_speed, potential.units["time"] ** -1)
-        return builder.table(formulas, values.number(pattern_speed))
+        speed = _speed(pattern_speed, potential)
+    if len(spin) != 3 or any(spin[:2]) or (spin[2] and speed):
+        raise InputError("the frame must turn about z, and its speed be given once")
+    for part in parts:
+        with refusing(type(part).__name__):
+            formulas.append(_formula(builder, part))
+    gaps = checked_gaps(builder.table(formulas, 0.0), list(map(_reference, parts)))
+    shifted = [text + f" + {written(gap)}" * bool(gap) for text, gap in zip(formulas, gaps)]
+    return builder.table(shifted, spin[2] or speed)

@@ -1,13 +1,31 @@
 """galpy's potentials as formulas. Its attributes are private, so every force is checked."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gpumap.errors import InputError, located, quoted
-from gpumap.galaxies.builder import Builder, Place, call, checked_gap, cutoff, total, written
+from gpumap.errors import InputError, located, notify
+from gpumap.galaxies.builder import (
+    Builder,
+    Place,
+    call,
+    checked_gaps,
+    cutoff,
+    refusing,
+    total,
+    written,
+)
+from gpumap.galaxies.galpy_parts import (
+    Frame,
+    components,
+    is_lopsided,
+    name_of,
+    reference,
+    turns,
+    unwrapped,
+)
 from gpumap.inputs import values
 
 Writer = Callable[[Builder, Any, Place], str]
@@ -18,9 +36,13 @@ def _power_law(r: str, power: float) -> str:
 
 
 def _ramp(pot: Any, place: Place) -> str:
-    return call(
-        "ramp", f"2*({place.t} - {written(pot._tform)})/{written(pot._tsteady - pot._tform)} - 1"
-    )
+    """Dehnen's growth from 0 to 1. galpy makes it a jump where it would end before it begins."""
+    begin, end = pot._tform, pot._tsteady
+    if begin is None or math.isinf(begin):
+        return "0" if begin == math.inf else "1"
+    if not end > begin:
+        return f"where({place.t} < {written(begin)}, 0, 1)"
+    return call("ramp", f"2*({place.t} - {written(begin)})/{written(end - begin)} - 1")
 
 
 def _logarithmic(_: Builder, pot: Any, at: Place) -> str:
@@ -35,8 +57,21 @@ def _flattened(_: Builder, pot: Any, at: Place) -> str:
 
 def _dehnen_bar(builder: Builder, pot: Any, at: Place) -> str:
     own = builder.turned(at, pot._barphi, pot._omegab)
-    growth = f"*{_ramp(pot, at)}" * bool(np.isfinite(pot._tsteady))
-    return total([(pot._af, call("dehnen_bar", own.x, own.y, at.r, pot._rb) + growth)])
+    shape = call("dehnen_bar", own.x, own.y, at.r, pot._rb)
+    return total([(pot._af, f"{shape}*{_ramp(pot, at)}")])
+
+
+def _elliptical_disk(builder: Builder, pot: Any, at: Place) -> str:
+    own = builder.turned(at, pot._phib)
+    shape = f"({own.x}^2 - {own.y}^2)*({at.x}^2 + {at.y}^2)^{written(pot._p / 2 - 1)}"
+    return total([(pot._twophio / 2, f"{shape}*{_ramp(pot, at)}")])
+
+
+def _log_spiral(builder: Builder, pot: Any, at: Place) -> str:
+    own = builder.turned(at, pot._gamma, pot._omegas)
+    winding = f"{written(pot._alpha / 2)}*log({at.x}^2 + {at.y}^2)"
+    phase = f"{winding} - {written(pot._m)}*atan2({own.y}, {own.x})"
+    return total([(pot._A / pot._alpha, f"cos({phase})*{_ramp(pot, at)}")])
 
 
 def _spiral(builder: Builder, pot: Any, at: Place) -> str:
@@ -55,13 +90,15 @@ def _spiral(builder: Builder, pot: Any, at: Place) -> str:
 
 
 def _tilted(builder: Builder, pot: Any, at: Place) -> str:
-    if at.speed and _turns(pot._pot):  # Its own rotation counts in the frame at rest.
+    if at.speed and turns(pot._pot):  # Its own rotation counts in the frame at rest.
         at = builder.turned(at, f"{written(-at.speed)}*{at.t}")._replace(speed=0.0)
     offset = np.zeros(3) if pot._offset is None else np.array(pot._offset, float)
     return _sum(builder, pot._pot, builder.moved(at, np.array(pot._rot), offset))
 
 
 def _corotating(builder: Builder, pot: Any, at: Place) -> str:
+    if not pot._vpo:
+        return _sum(builder, pot._pot, builder.turned(at, pot._pa))
     speed = f"{written(pot._vpo)}*hypot({at.x}, {at.y})^{written(pot._beta - 1)}"
     angle = (
         f"{speed}*({at.t} - {written(pot._to)}) + {written(pot._pa)} - {written(at.speed)}*{at.t}"
@@ -139,6 +176,8 @@ _WRITERS: dict[str, Writer] = {
     ),
     "DehnenBarPotential": _dehnen_bar,
     "SpiralArmsPotential": _spiral,
+    "EllipticalDiskPotential": _elliptical_disk,
+    "SteadyLogSpiralPotential": _log_spiral,
     "SolidBodyRotationWrapperPotential": lambda b, p, at: _sum(
         b, p._pot, b.turned(at, p._pa, p._omega)
     ),
@@ -153,26 +192,6 @@ _WRITERS: dict[str, Writer] = {
 }
 
 
-def _components(potential: Any) -> Iterator[Any]:
-    if isinstance(potential, list | tuple) or type(potential).__name__ == "CompositePotential":
-        for part in potential:
-            yield from _components(part)
-    elif any(kind.__module__.startswith("galpy") for kind in type(potential).__mro__):
-        yield potential
-    else:
-        raise InputError(
-            f"expected a potential of galpy's, or a list of them, not {quoted(potential)}"
-        )
-
-
-def _turns(potential: Any) -> bool:
-    return any(
-        any(getattr(part, name, 0) for name in ("_omega", "_omegab", "_vpo"))
-        or _turns(getattr(part, "_pot", []))
-        for part in _components(potential)
-    )
-
-
 def _writer(part: Any) -> Writer:
     for kind in type(part).__mro__:
         if kind.__name__ in _WRITERS:
@@ -181,51 +200,57 @@ def _writer(part: Any) -> Writer:
 
 
 def _sum(builder: Builder, potential: Any, at: Place) -> str:
-    return total([(part._amp, _writer(part)(builder, part, at)) for part in _components(potential)])
+    return total([(part._amp, _writer(part)(builder, part, at)) for part in components(potential)])
 
 
-def _check(part: Any) -> None:
-    from galpy import potential as library
+def _frame(potential: Any, pattern_speed: Any) -> Frame:
+    """galpy takes the units of a sum from its first part, unless a composite has its own."""
+    from galpy.util.conversion import get_physical
 
-    def evaluate(point: np.ndarray, time: float) -> list[float]:
-        radius, angle = math.hypot(*point[:2]), math.atan2(point[1], point[0])
-        kinds = ("Potentials", "Rforces", "phitorques", "zforces")
-        value, outward, torque, upward = (
-            float(
-                getattr(library, f"evaluate{x}")(
-                    part, radius, point[2], phi=angle, t=time, use_physical=False
-                )
-            )
-            for x in kinds
-        )
-        force = complex(outward, torque / radius) * complex(math.cos(angle), math.sin(angle))
-        return [value, -force.real, -force.imag, -upward]
-
-    moments = [0, 0.7, -13, 41, *(getattr(part, x, 0) - 0.3 for x in ("_tsteady", "_to"))]
-    times = [time for time in moments if np.isfinite(time)]
-    checked_gap(
-        type(part).__name__, lambda builder: _sum(builder, part, Place()), evaluate, 1.0, times
+    units = get_physical(list(potential) if type(potential) is tuple else potential, True)
+    ro, vo, is_physical = units["ro"], units["vo"], units["roSet"] and units["voSet"]
+    notify(
+        f"the model is in kpc and km/s (ro = {ro:g}, vo = {vo:g}), as galpy has it"
+        if is_physical
+        else "the model is in natural units, as galpy has it; turn_physical_on() gives kpc and km/s"
     )
-
-
-def model_table(potential: Any, pattern_speed: Any) -> dict[str, Any]:
-    """In kpc and km/s if the potential has physical units turned on, else in natural units."""
-    parts, builder = list(_components(potential)), Builder()
-    if not parts:
-        raise InputError("the potential has no component")
-    for part in parts:
-        _check(part)
-    if len({(part._ro, part._vo) for part in parts if part._roSet or part._voSet}) > 1:
-        raise InputError("the components have different ro or vo")
-    first = next((part for part in parts if part._roSet and part._voSet), None)
-    length, speed = (first._ro, first._vo) if first else (1.0, 1.0)
+    length, speed = (ro, vo) if is_physical else (1.0, 1.0)
     with located("pattern_speed"):
         if hasattr(pattern_speed, "unit"):
-            natural = 1.0 if first else parts[0]._ro / parts[0]._vo
-            pattern_speed = values.in_units(pattern_speed, "km / (s kpc)") * natural
-        turning = values.number(pattern_speed)
-    at = Place(speed=turning * length / speed)
-    if first:
-        at = builder.moved(at, np.eye(3) / length, np.zeros(3))
-        at = at._replace(t=builder.name("t", f"t*{written(speed / length)}"))
-    return builder.table([total([(speed**2, _sum(builder, part, at))]) for part in parts], turning)
+            pattern_speed = values.in_units(pattern_speed, "km / (s kpc)")
+            pattern_speed *= 1 if is_physical else ro / vo
+        return Frame(length, speed, values.number(pattern_speed))
+
+
+def _departures(parts: list[Any], frame: Frame) -> list[str]:
+    """Where the model is not the one that galpy would integrate."""
+    carried = [x for x in parts if frame.turning and not turns(x) and is_lopsided(x)]
+    return [
+        f"{name_of(part)} has no speed of its own, so it turns with the frame at pattern_speed; "
+        "galpy would hold it at rest, as pattern_speed = 0 does"
+        for part in carried
+    ] + [
+        f"{name_of(part)} is planar, so it acts alike at every height; galpy would integrate "
+        "only the orbits with z = 0"
+        for part in parts
+        if part.dim == 2
+    ]
+
+
+def model_table(potential: Any, pattern_speed: Any) -> tuple[dict[str, Any], list[str]]:
+    """The model, and the warnings about it."""
+    if not (outer := list(components(potential))):
+        raise InputError("the potential has no component")
+    if len({(part._ro, part._vo) for part in outer if part._roSet or part._voSet}) > 1:
+        raise InputError("the components have different ro or vo")
+    parts, builder, frame = list(unwrapped(potential)), Builder(), _frame(potential, pattern_speed)
+    at, formulas = Place(speed=frame.turning * frame.time), []
+    if (frame.length, frame.speed) != (1, 1):
+        at = builder.moved(at, np.eye(3) / frame.length, np.zeros(3))
+        at = at._replace(t=builder.name("t", f"t*{written(frame.speed / frame.length)}"))
+    for part in parts:
+        with refusing(name_of(part)):
+            formulas.append(total([(frame.speed**2, _sum(builder, part, at))]))
+    table = builder.table(formulas, frame.turning)
+    checked_gaps(table, [reference(part, frame) for part in parts])
+    return table, _departures(parts, frame)

@@ -1,7 +1,7 @@
 """One axis of a grid: evenly spaced, evenly spaced in its logarithm, or a list of values."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from gpumap.inputs import values
 
 MAX_POINTS = 10**7
 _MAX_LISTED = 10**5
+_AMBIGUOUS = "an array of three, {}, is ambiguous"
+_REMEDY = 'write a list [first, last, count], or {"values": ...}'
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Axis:
     count: int
     is_log: bool = False
     listed: tuple[float, ...] | None = None
+    warning: str | None = field(default=None, compare=False)
 
     def points(self, indices: np.ndarray | None = None) -> np.ndarray:
         """The values that numpy.linspace or geomspace has at these indices."""
@@ -80,12 +83,10 @@ def _from_array(array: Any) -> Axis:
     if len(points) != 3:
         return _listed(points)
     is_even = math.isclose(points[1] - points[0], points[2] - points[1], rel_tol=1e-9)
-    if is_even or not (points[2].is_integer() and points[2] >= 1):
-        raise InputError(
-            f"an array of three, {quoted(points)}, is ambiguous; write a list "
-            '[first, last, count], or {"values": ...}'
-        )
-    return _spaced(points)
+    if not (points[2].is_integer() and points[2] >= 1):
+        raise InputError(f"{_AMBIGUOUS.format(quoted(points))}; {_REMEDY}")
+    doubt = f"{_AMBIGUOUS.format(quoted(points))}, and counts as first, last and count; {_REMEDY}"
+    return replace(_spaced(points), warning=doubt if is_even else None)
 
 
 def read_axis(value: Any) -> Axis:

@@ -32,6 +32,8 @@ class _Grid:
     direction: int = 1
     time: float = 0.0
     """Of the initial states."""
+    warnings: tuple[str, ...] = ()
+    """Where the reading of the input is in doubt."""
 
     @property
     def given(self) -> Collection[str]:
@@ -42,6 +44,10 @@ class _Grid:
     def swept(self) -> list[str]:
         """The parameters that the grid sets."""
         return [name for name in self.system.parameters if name in (*self.given, *self.fixed)]
+
+    def in_order(self, ranks: np.ndarray) -> np.ndarray:
+        """The indices of the cells that have these ranks."""
+        return ranks
 
     @cached_property
     def _derivation(self) -> Derivation:
@@ -137,6 +143,17 @@ class StateList(_Grid):
             {x: self.columns[x][indices].astype(float) for x in self.given}, len(indices)
         )
 
+    @cached_property
+    def _sorted_rows(self) -> np.ndarray:
+        keys = [self.columns[name] for name in sorted(self.given)]
+        order = np.argsort(keys[0]) if keys else np.arange(1)
+        has_ties = bool(keys) and not np.diff(keys[0][order].astype(float)).all()
+        return np.lexsort(keys[::-1]) if has_ties else order
+
+    def in_order(self, ranks: np.ndarray) -> np.ndarray:
+        """Rows are ranked by their values, so that a sample is the same however they are listed."""
+        return np.asarray(self._sorted_rows[ranks])
+
     @property
     def is_plain(self) -> bool:
         """Whether it holds the states and nothing else."""
@@ -207,6 +224,7 @@ def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
     found: list[int] = []
     while start < min(count, 64 * wanted if found else _PROBED_CELLS) and len(found) < wanted:
         indices = np.arange(start, min(start + block, count)) * stride % count
+        indices = grid.in_order(indices) if wanted > 1 else indices
         found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
         start, block = start + block, min(4 * block, 2**15)
     if not found:

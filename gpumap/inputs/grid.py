@@ -16,7 +16,7 @@ from gpumap.inputs.axes import read_axis
 from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
 from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
 from gpumap.inputs.tables.files import read_table
-from gpumap.inputs.tables.objects import column_names, from_matrix, from_object
+from gpumap.inputs.tables.objects import column_names, from_matrix, from_object, unit_warning
 from gpumap.inputs.tables.request import ID, Request, Table
 
 MAX_CELLS = 10**9
@@ -103,7 +103,8 @@ def _read_lattice(table: dict[str, Any], system: System) -> Grid:
     for name, value in axes.items():
         with located(f"grid.axes.{name}"), values.knowing(system, [*axes, *rules["fixed"]]):
             ranges[name] = read_axis(value)
-    lattice = Lattice(ranges=ranges, **rules)
+    warnings = (f"grid.axes.{name}: {x.warning}" for name, x in ranges.items() if x.warning)
+    lattice = Lattice(ranges=ranges, warnings=tuple(warnings), **rules)
     if (count := cell_count(lattice)) > MAX_CELLS:
         raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
     return _checked(lattice, "axes")
@@ -150,9 +151,10 @@ def _read_states(states: Any, request: Request) -> Table:
         raise InputError("these are too many to write here; give the result itself as the source")
     if column_names(states) is not None:
         return from_object(states, request)
-    return from_matrix(
-        values.matrix(states, None if request.renamed else len(request.required)), request
-    )
+    matrix = values.matrix(states, None if request.renamed else len(request.required))
+    unit = str(getattr(states, "unit", None) or "")
+    warnings = unit_warning([f"all in {unit}"] * bool(unit))
+    return from_matrix(matrix, request)._replace(warnings=tuple(warnings))
 
 
 def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
@@ -183,8 +185,9 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
         for x, at in found.origins.items()
     )
     is_told = path is not None or column_names(table["states"]) is not None
-    remarks = (f"{grid.shape[0]:,} rows, with {taken}", *found.remarks) * is_told
-    return _checked(replace(grid, remarks=remarks), "the table")
+    remarks = (f"{grid.shape[0]:,} rows, with {taken}",) * is_told
+    warnings = tuple(f"the table: {text}" for text in found.warnings)
+    return _checked(replace(grid, remarks=remarks, warnings=warnings), "the table")
 
 
 def read_grid(source: Any, system: System, folder: Path) -> Grid:

@@ -7,6 +7,7 @@ from typing import Any
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import angles, definitions, graph
+from gpumap.formula.calculus import Budget
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_condition
@@ -39,8 +40,6 @@ KEYS = (
     *bodies.KEYS,
 )
 _MAX_EVENTS = 100
-_FREE_AS_TITLES = ("milky-way",)
-"""Built-in models that the first release lacked."""
 
 
 def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
@@ -54,7 +53,7 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
         if built_in is None and not own:
             raise InputError(f"unknown model {quoted(name)}; {suggestion(name, library.models())}")
         if own:
-            is_taken = built_in is not None and name not in _FREE_AS_TITLES
+            is_taken = library.is_from_first_release(name)  # Later names were free as titles.
             if is_taken and table[own[0]] != library.models()[name].get(own[0]):
                 raise InputError(f"'{name}' is built in; remove either name or {own[0]}")
             return table
@@ -101,10 +100,10 @@ def _formulas(texts: list[str], kind: str, variables: tuple[str, ...], names: Na
             raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
         if (length := sum(map(len, texts))) > MAX_LENGTH:
             raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
-    formulas = []
+    formulas, budget = [], Budget()
     for index, text in enumerate(texts):
         with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):
-            formulas.append(parse(text, names))
+            formulas.append(budget.spend(parse(text, names)))
             if any(node.op == "unwrapped" for node in graph.ordered(formulas[-1:])):
                 raise InputError("unwrapped serves conditions and outputs only")
     return formulas
@@ -123,7 +122,7 @@ def _periods(texts: dict[str, str], variables: tuple[str, ...], names: Names) ->
 
 
 def _events(texts: dict[str, str], escape: str, names: Names) -> dict[str, Node]:
-    events = {}
+    events, budget = {}, Budget()
     if len(texts) > _MAX_EVENTS:
         raise InputError(f"model.events: the limit is {_MAX_EVENTS} events")
     for name, text in texts.items():
@@ -132,7 +131,7 @@ def _events(texts: dict[str, str], escape: str, names: Names) -> dict[str, Node]
                 raise InputError("name an event with letters, digits, _ and -")
             if name == "escape" and escape:
                 raise InputError("the model has an escape already; choose another name")
-            events[name] = parse_condition(text, names)
+            events[name] = budget.spend(parse_condition(text, names))
     with located("model.escape"):
         return events | ({"escape": parse_condition(escape, names)} if escape else {})
 

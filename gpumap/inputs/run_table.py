@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
+from gpumap.formula.calculus import Budget
 from gpumap.formula.system import System
 from gpumap.inputs import signals, values
 from gpumap.inputs.names import checked_name
@@ -77,30 +78,34 @@ def _scales(value: Any, system: System) -> dict[str, float] | str | None:
     return scales or (dict.fromkeys(system.variables, 1.0) if system.planets else None)
 
 
-def _output(value: Any, system: System, is_over_orbit: bool) -> dict[str, str]:
+def _output(value: Any, system: System, budget: Budget, is_over_orbit: bool) -> dict[str, str]:
     """The way to take it, with its formula, and then `over` unless that is left to the default."""
     table = values.table(value, (*recipes.KINDS, "over"))
     over = table.pop("over", "orbit" if is_over_orbit else None)
     if len(table) != 1:
         raise InputError('give one way to take it, as in { max = "sqrt(x^2 + y^2)" }')
-    output = {kind: signals.observed(text, system) for kind, text in table.items()}
+    output = {kind: signals.observed(text, system, budget) for kind, text in table.items()}
     with located("over"):
-        return output | ({} if over is None else {"over": values.choice(over, ("orbit", "samples"))})
+        return output | (
+            {} if over is None else {"over": values.choice(over, ("orbit", "samples"))}
+        )
 
 
-def _outputs(value: Any, system: System, is_over_orbit: bool) -> dict[str, dict[str, str]]:
+def _outputs(
+    value: Any, system: System, budget: Budget, is_over_orbit: bool
+) -> dict[str, dict[str, str]]:
     table, found = values.table(value), {}
     if len(table) > _MAX_OUTPUTS:
         raise InputError(f"the limit is {_MAX_OUTPUTS} outputs")
     for name, item in table.items():
         with located(name[:64]):
-            found[checked_name(name)] = _output(item, system, is_over_orbit)
+            found[checked_name(name)] = _output(item, system, budget, is_over_orbit)
     return found
 
 
 def _deviations(value: Any, size: int) -> str | list[list[float]]:
     if isinstance(value, str):
-        return values.choice(value, ("auto", "canonical", "oblique"))
+        return values.choice(value, ("auto", "canonical", "oblique", "natural"))
     rows = values.matrix(value, size)
     largest = abs(rows).max(axis=1, keepdims=True)
     if not largest.all() or np.linalg.matrix_rank(rows / largest, tol=1e-8) < len(rows):
@@ -222,6 +227,7 @@ def read_settings(source: Any, system: System) -> Settings:
     is_auto = read(
         "dt", lambda value: isinstance(value, str) and value.strip().lower() == "auto", "auto"
     )
+    budget = Budget(*(() if is_planetary else system.events))
     every = read("record_every", values.positive)
     stand_in = 1.0 if system.is_map else every or 1.0
     settings = Settings(
@@ -235,7 +241,9 @@ def read_settings(source: Any, system: System) -> Settings:
         scales=read(
             "scales", lambda value: _scales(value, system), "auto" if is_planetary else None
         ),
-        outputs=read("outputs", lambda x: _outputs(x, system, is_auto and not system.is_map), {}),
+        outputs=read(
+            "outputs", lambda x: _outputs(x, system, budget, is_auto and not system.is_map), {}
+        ),
         indicators=chosen,
         integrator=integrator,
         tolerance=read(
@@ -254,14 +262,22 @@ def read_settings(source: Any, system: System) -> Settings:
         ssn_range=read("ssn_range", _range),
         scheme=read("scheme", lambda value: values.choice(value, SCHEMES)),
         precision=precision,
-        signals=read("signals", lambda value: signals.read_signals(value, system)),
+        signals=read("signals", lambda value: signals.read_signals(value, system, budget)),
         window=read("window", lambda value: values.count(value, MAX_WINDOW)),
-        observable=read("observable", lambda value: signals.observed(value, system)),
+        observable=read("observable", lambda value: signals.observed(value, system, budget)),
         ld_power=read("ld_power", _ld_power, 0.5),
+        balance=read("balance", lambda value: list(map(values.positive, values.listed(value)))),
+        fallback=read("fallback", lambda value: values.choice(value, ["dopri8"])),
     )
+    if integrator != "wisdom-holman" or settings.step:  # No cell is ever redone.
+        settings = replace(settings, fallback=None)
     if settings.has_windows and settings.signals is None:
         with located("run.signals"):
-            settings = replace(settings, signals=signals.usual_signals(system))
+            usual_signals, balance = signals.usual_signals(system)
+            balance = settings.balance or balance
+        settings = replace(settings, signals=usual_signals, balance=balance, signals_are_usual=True)
+    if settings.has_windows and len(settings.balance or ()) not in (0, len(settings.signals or ())):
+        raise InputError("run.balance: give one number for each signal")
     if "dig" in settings.names and settings.observable is None:
         settings = replace(settings, observable=signals.usual_observable(system))
     _check_together(settings, system)

@@ -30,6 +30,8 @@ class Run:
     settings: settings.Settings
     first_format: int = field(default=FORMAT_VERSION, compare=False)
     """The format in which the run was begun. It keeps that format's datasets to its end."""
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    """About how its input was read, which the run's text no longer shows."""
 
     @property
     def document(self) -> Document:
@@ -43,17 +45,20 @@ class Run:
     def text(self) -> str:
         return tomli_w.dumps(self.document)
 
+    def with_warnings(self, *warnings: str) -> "Run":
+        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
+
     def with_settings(self, **changes: Any) -> "Run":
         """The run with these keys of [run] replaced, checked like any others."""
         run = make_run(self.system, self.grid, self.settings.document | changes)
-        return replace(run, first_format=self.first_format)
+        return replace(run, first_format=self.first_format, warnings=self.warnings)
 
 
 def make_run(system: System, cells: Grid, table: Any) -> Run:
     with values.knowing(system, cells.swept):
         checked = run_table.read_settings(table, system)
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
-    return Run(system, cells, checked)
+    return Run(system, cells, checked, warnings=cells.warnings)
 
 
 def _tables(document: Mapping[str, Any]) -> Document:
@@ -92,6 +97,7 @@ def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict
     method = str(changes.get("integrator", "wisdom-holman"))
     dropped = ["step"] * (method not in settings.FIXED_STEP or "tolerance" in changes)
     dropped += ["scheme"] * (method != "wisdom-holman")
+    dropped += ["fallback"] * ("integrator" in changes) + ["balance"] * ("signals" in changes)
     table = {key: value for key, value in table.items() if key not in dropped}
     return table | dict(changes)
 

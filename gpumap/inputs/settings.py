@@ -10,7 +10,6 @@ from gpumap.kernels.indicators.base import Indicator
 INTEGRATORS = ("auto", *(name for name in integrators.BY_NAME if name != "map"))
 BACKENDS = ("auto", "cpu", "cuda")
 MAX_WINDOW = 2**16
-_USUAL_WINDOW = 4096
 SINGLE_TOLERANCE = 1e-6
 FIXED_STEP = ("symplectic", "wisdom-holman")
 
@@ -48,7 +47,10 @@ class Settings:
     window: int | None = None
     observable: str | None = None
     ld_power: float = 0.5
+    balance: list[float] | None = None
+    fallback: str | None = None
     dt_is_auto: bool = False
+    signals_are_usual: bool = field(default=False, compare=False)
 
     def plain(self, **keys: Any) -> "Settings":
         """Those of the motion alone, from the same start, on the CPU."""
@@ -93,7 +95,7 @@ class Settings:
 
     @property
     def window_length(self) -> int:
-        return (self.window or min(self.samples // 2, _USUAL_WINDOW)) * self.has_windows
+        return (self.window or min(self.samples // 2, MAX_WINDOW)) * self.has_windows
 
     @property
     def document(self) -> dict[str, Any]:
@@ -107,7 +109,7 @@ class Settings:
         return {key: value for key, value in document.items() if value not in (None, {})}
 
 
-KEYS = tuple(x.name for x in fields(Settings) if x.name != "dt_is_auto")
+KEYS = tuple(x.name for x in fields(Settings) if x.name not in ("dt_is_auto", "signals_are_usual"))
 
 
 def whole_multiple(length: float, unit: float, size: float = 0.0) -> int | None:

@@ -5,21 +5,33 @@ from typing import Any
 
 from gpumap.errors import InputError, located
 from gpumap.formula import angles, graph
-from gpumap.formula.parser import parse
+from gpumap.formula.calculus import Budget
+from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
 from gpumap.inputs import values
 
 _MAX_SIGNALS = 64
 
 
-def observed(value: Any, system: System) -> str:
+def observed(value: Any, system: System, budget: Budget, names: Names | None = None) -> str:
     """A formula that the kernel evaluates along the orbit."""
-    angles.as_observed(system, parse(text := values.text(value), system.names))
+    angles.as_observed(
+        system, budget.spend(parse(text := values.text(value), names or system.names))
+    )
     return text
 
 
-def read_signals(value: Any, system: System) -> list[list[str]]:
-    signals = []
+def signal_names(system: System) -> Names:
+    """A signal may also use each body's position in the plane of its initial orbit."""
+    found = {}
+    for body, name in enumerate(system.planets.orbits.names[1:] if system.planets else (), 1):
+        assert system.planets is not None
+        found |= dict(zip((f"xo_{name}", f"yo_{name}"), system.planets.in_initial_plane(body)))
+    return {**found, **system.names}
+
+
+def read_signals(value: Any, system: System, budget: Budget) -> list[list[str]]:
+    signals, names = [], signal_names(system)
     for number, item in enumerate([value] if isinstance(value, str) else values.listed(value), 1):
         with located(f"signal {number}"):
             parts = [item] if isinstance(item, str) else values.listed(item)
@@ -27,7 +39,7 @@ def read_signals(value: Any, system: System) -> list[list[str]]:
                 raise InputError(
                     'give its real part and perhaps its imaginary part, as in ["x", "-px"]'
                 )
-            signals.append([observed(part, system) for part in parts])
+            signals.append([observed(part, system, budget, names) for part in parts])
     if not 1 <= len(signals) <= _MAX_SIGNALS:
         raise InputError(f"give 1 to {_MAX_SIGNALS} signals")
     return signals
@@ -49,14 +61,20 @@ def _conjugate_pairs(system: System) -> list[tuple[str, str]]:
     return pairs
 
 
-def usual_signals(system: System) -> list[list[str]]:
-    """A wrapped angle jumps, so its sine stands in for it."""
+def usual_signals(system: System) -> tuple[list[list[str]], list[float] | None]:
+    """The signals, and the balance that makes them independent of the units.
+
+    A wrapped angle jumps, so its sine stands in for it. Its momentum then counts half, so that no
+    line of a perturbation, which is all that an action shows, outweighs the angle's own.
+    """
     if system.planets:
-        return [[f"x_{name}", f"y_{name}"] for name in system.planets.orbits.names[1:]]
+        return [[f"xo_{name}", f"yo_{name}"] for name in system.planets.orbits.names[1:]], None
     if system.size == 1:
-        return [[usual_observable(system)]]
+        return [[usual_observable(system)]], None
     smooth = {x: f"({p})/(2*pi)*sin(2*pi*{x}/({p}))" for x, p in _periods(system).items()}
-    return [[smooth.get(q, q), "-" + smooth.get(p, p)] for q, p in _conjugate_pairs(system)]
+    pairs = _conjugate_pairs(system)
+    signals = [[smooth.get(q, q), "-" + smooth.get(p, p)] for q, p in pairs]
+    return signals, [0.5 if q in smooth and p not in smooth else 1.0 for q, p in pairs]
 
 
 def usual_observable(system: System) -> str:

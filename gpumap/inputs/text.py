@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import unicodedata
 from pathlib import Path
 
 from gpumap.errors import InputError
@@ -31,7 +30,7 @@ def _tidy(text: str) -> str:
     text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
     if "\0" in text:
         raise InputError("this is not a text file")
-    return unicodedata.normalize("NFC", text)
+    return text
 
 
 def readings(data: bytes) -> list[str]:

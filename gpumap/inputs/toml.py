@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from gpumap.errors import InputError
@@ -54,7 +55,7 @@ def _check_code_page(text: str) -> None:
 
 
 def read_toml(data: bytes) -> dict[str, Any]:
-    text, *alternatives = readings(data)
+    text, *alternatives = (unicodedata.normalize("NFC", x) for x in readings(data))
     if alternatives:
         _check_code_page(text)
     return parse_toml(text)

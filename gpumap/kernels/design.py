@@ -57,6 +57,10 @@ class Design:
     verdict: bool = False
     precision: str = REAL
     """Of the state and the vectors."""
+    balance: tuple[float, ...] = ()
+    """For each signal, the size that its imaginary part is scaled to, against the real part's."""
+    fallback: Integrator | None = None
+    """The method that takes over the orbits which the integrator cannot serve."""
     host: Design | None = None
     """For the kernel of the motion alone: the design whose records it advances."""
 
@@ -119,6 +123,7 @@ class Design:
     def _widths(self) -> Widths:
         n, k, energy = self.size, self.vectors, self.system.conserves_energy
         equations, verdict = self.equations, self.verdict and k > 0
+        blended = verdict and k == n > 1
         turns, switches = len(equations.periods) * equations.counts_turns, len(equations.switches)
         return {
             "status": 1,
@@ -135,16 +140,21 @@ class Design:
             "constants": len(equations.constants),
             "energy": energy,
             "energy_drift": energy,
-            "limit": self.looks_ahead,  # see lookout.py
+            "limit": self.looks_ahead or bool(self.fallback),  # see lookout.py
             "sides": switches,
             "crossings": 4 * bool(switches),  # see jumps.py
             "vectors": k * n,  # see frame.py
             "log_scale": k,
             "growth": 8 * verdict,  # see verdict.py
+            "lasting": 4 * verdict,
+            "natural_shares": blended * k,  # see natural_vector.py
+            "blend": blended * k,
+            "blend_scale": blended * 2,
             "growth_weights": n * verdict,
             "leaving": self.can_saturate,  # see observer.py
             "left_at": self.can_saturate and not self.early_exit,  # when the vectors were dropped
             **self.integrator.fields(self),
+            **({"handed_over": 1, **self.fallback.fields(self)} if self.fallback else {}),
             **{name: width for x in self.indicators for name, width in x.fields(self).items()},
             "outputs": len(self.outputs),  # see outputs/sampled.py
             "last_outputs": len(self.outputs),
@@ -178,7 +188,7 @@ class Design:
     @property
     def narrow_fields(self) -> tuple[str, ...]:
         """Those that have the precision of the state."""
-        own = ("state", "constants", "sides", "vectors", "growth_weights", "weight")
+        own = ("state", "constants", "sides", "vectors", "growth_weights", "weight", "blend")
         usual = (*own, *self.integrator.narrow_fields)
         # These read the smallest numbers of the triangle.
         return usual if (self.host or self).wants("sali") else (*usual, "triangle")

@@ -11,6 +11,7 @@ from gpumap.formula.graph import Node
 from gpumap.formula.switches import Switch
 from gpumap.kernels import outputs
 from gpumap.kernels.frame import Frame
+from gpumap.kernels.indicators.base import Sample
 from gpumap.kernels.lookout import Sighting, resolution
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.status import Cause, Status
@@ -126,7 +127,12 @@ def _chatters(orbit: Orbit, crossed: Flag, slack: Lanes) -> Flag:
 
 
 def escape(orbit: Orbit, event: Lanes, escaped: Flag) -> None:
-    outputs.update(orbit, orbit.frames[0], orbit.now, escaped)
+    frame, now = orbit.frames[0], orbit.now
+    outputs.update(orbit, frame, now, escaped)
+    if lasting := [x for x in orbit.design.indicators if x.outlasts_exit]:
+        flow, count = orbit.field(frame, frame.state.read(), now), orbit.record.sample.get()
+        for indicator in lasting:
+            indicator.exit(Sample(orbit, orbit.frames, flow, now, escaped, count))
     orbit.end(escaped, Status.ESCAPED, event)
 
 

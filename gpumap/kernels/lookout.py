@@ -34,6 +34,8 @@ class Border(NamedTuple):
     outcome: Lanes | float
     """The change of the switch's side, or the event's number."""
     has_kink: Flag
+    is_near: Flag
+    """Unset where the event's gate shows that the border is out of reach."""
 
 
 class Sighting(NamedTuple):
@@ -75,20 +77,22 @@ class Lookout:
 
     def _borders(self, courses: list[dict[Node, Course]]) -> Iterator[Border]:
         never, switches = everywhere(False), self.equations.switches
+        plain = never, everywhere(True)
         for number, (frame, own) in enumerate(zip(self.orbit.frames, courses)):
             for place, switch in enumerate(switches):
                 course, side = own[switch.argument], frame.sides[place]
                 index = number * len(switches) + place
                 if switch.counts:
-                    yield Border(course.less(side), index, -1.0, never)
-                    yield Border(course.less(side + 1.0).times(-1.0), index, 1.0, never)
+                    yield Border(course.less(side), index, -1.0, *plain)
+                    yield Border(course.less(side + 1.0).times(-1.0), index, 1.0, *plain)
                 else:
-                    yield Border(course.times(2.0 * side - 1.0), index, 1.0 - 2.0 * side, never)
+                    yield Border(course.times(2.0 * side - 1.0), index, 1.0 - 2.0 * side, *plain)
         for margin in reversed(self.equations.margins):  # Of two events at once, the first wins.
             kinks = (courses[0][kink] for kink in margin.kinks)
             passed = ((x.lowest < 0.0) & (x.highest > 0.0) for x in kinks)
             has_kink = reduce(Flag.__or__, passed, never)
-            yield Border(courses[0][margin.node], None, float(margin.event), has_kink)
+            is_near = courses[0][margin.gate].lowest < 0.0 if margin.gate else everywhere(True)
+            yield Border(courses[0][margin.node], None, float(margin.event), has_kink, is_near)
 
     def _hidden_feature(self, courses: dict[Node, Course]) -> Flag:
         hidden = (hides(x, courses[x.node]) for x in self.equations.features)
@@ -99,12 +103,13 @@ class Lookout:
         course = border.course
         reach = maximum(abs(course.start_slope), abs(course.end_slope))
         behind_kink = border.has_kink & (minimum(course.start, course.end) < reach)
-        return (course.lowest < 0.0) | behind_kink
+        return border.is_near & ((course.lowest < 0.0) | behind_kink)
 
     def suspects(self, before: Vector, after: Vector, step: Lanes) -> Flag:
         """The cheap test that nearly every step passes."""
         courses = self._courses(before, after, step)
-        near = map(self._may_reach, self._borders(courses))
+        borders = self._borders(courses)
+        near = (x.is_near if x.is_near.known is None else self._may_reach(x) for x in borders)
         return reduce(Flag.__or__, near, self._hidden_feature(courses[0]))
 
     def clear_sighting(self) -> Sighting:

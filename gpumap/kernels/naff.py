@@ -59,27 +59,50 @@ def _butterfly(terms: list[Complex]) -> list[Complex]:
 class _Signal:
     """The samples less their windowed mean, times the window."""
 
-    def __init__(self, sample: Callable[[Whole], Complex], count: int) -> None:
+    def __init__(
+        self, sample: Callable[[Whole], Complex], count: int, balance: Lanes | None
+    ) -> None:
+        """With a `balance`, the imaginary part is scaled to that share of the real part's size."""
         self._sample, self.count = sample, count
         self._weights = Table(
             2 / count * math.sin(math.pi * (k + 0.5) / count) ** 2 for k in range(count)
         )
-        sums = variables([0.0] * 4)  # Of even and of odd samples, which need not wait for another.
-        for pair in loop(0, count // 2):
-            for odd in range(2):
-                self._add(sums.row(odd, 2), 2 * pair + odd)
-        if count % 2:
-            self._add(sums.row(0, 2), count - 1)
-        self.mean = _at(sums, 0).plus(_at(sums, 1))
+        self.factor = lanes(1.0)
+        """Of the imaginary part."""
+        self.mean = self._average(self._raw)
+        if balance is not None:
+            self._balance(balance)
 
-    def _add(self, sums: Slots, k: Whole) -> None:
-        sums.write(x + self._weights[k] * y for x, y in zip(sums.read(), self._raw(k)))
+    def _average(self, term: Callable[[Whole], Complex]) -> Complex:
+        def add(sums: Slots, k: Whole) -> None:
+            sums.write(x + self._weights[k] * y for x, y in zip(sums.read(), term(k)))
+
+        sums = variables([0.0] * 4)  # Of even and of odd samples, which need not wait for another.
+        for pair in loop(0, self.count // 2):
+            for odd in range(2):
+                add(sums.row(odd, 2), 2 * pair + odd)
+        if self.count % 2:
+            add(sums.row(0, 2), self.count - 1)
+        return _at(sums, 0).plus(_at(sums, 1))
+
+    def _balance(self, share: Lanes) -> None:
+        """A part that is constant but for rounding is left out, and not magnified."""
+        variances = self._average(lambda k: Complex(*((x * x).rounded for x in self.centred(k))))
+        noise = float_format().pick(1e-20, 1e-10)
+        real_moves, imaginary_moves = (x > noise * m * m for x, m in zip(variances, self.mean))
+        factor = where(real_moves, share * sqrt(variances.real / variances.imag), 1.0)
+        self.factor = where(imaginary_moves, factor, 0.0)
 
     def _raw(self, k: Whole) -> Complex:
         return Complex(*map(narrow, self._sample(k)))
 
     def centred(self, k: Whole) -> Complex:
-        return self._raw(k).minus(self.mean)
+        real, imag = self._raw(k).minus(self.mean)
+        return Complex(real, (self.factor * imag).rounded)
+
+    @property
+    def squared_mean(self) -> Lanes:
+        return Complex(self.mean.real, (self.factor * self.mean.imag).rounded).square
 
     def __getitem__(self, k: Whole) -> Complex:
         return Complex(*((self._weights[k] * x).rounded for x in self.centred(k)))
@@ -130,8 +153,11 @@ class _Spectrum:
                 self._split(block, length, p, [_at(block, p + k * length // 4) for k in range(4)])
             self._descend(block, length, own_bin)
 
-    def highest_bin(self) -> Lanes:
-        """With its fraction. Three bins together hold a line's power wherever it lies."""
+    def highest_bin(self) -> tuple[Lanes, Lanes]:
+        """With its fraction; and the power at the opposite frequency, as a share of its own.
+
+        Three bins together hold a line's power wherever it lies.
+        """
         best = variables([0.0, 0.0, 0.0])
         for place in loop(0, self.size):
             highest, found, counted = best.read()
@@ -140,11 +166,15 @@ class _Spectrum:
             best.write(
                 [maximum(power, highest), where(power > highest, counted, found), counted + 1.0]
             )
+        left, middle, right = map(sqrt, self._around(best[1]))
+        mirrored = sum(self._around(where(best[1] > 0.0, self.size - best[1], 0.0)), lanes(0.0))
+        return best[1] + 2.0 * (right - left) / (left + 2.0 * middle + right), mirrored / best[0]
+
+    def _around(self, bins: Lanes) -> list[Lanes]:
         near = variables([0.0] * 3)
-        for place, chosen in by_index(best[1], everywhere(True)):
+        for place, chosen in by_index(bins, everywhere(True)):
             near.copy(self.powers.part(place, 3), chosen)
-        left, middle, right = map(sqrt, near.read())
-        return best[1] + 2.0 * (right - left) / (left + 2.0 * middle + right)
+        return near.read()
 
 
 def _running_sums(signal: _Signal, angle: Lanes) -> list[Complex]:
@@ -194,15 +224,26 @@ def _refined(signal: _Signal, angle: Lanes, only: Flag) -> Lanes:
     return state.get()
 
 
-def peak(sample: Callable[[Whole], Complex], count: int, only: Flag) -> tuple[Lanes, Lanes]:
-    """The frequency in cycles a sample, and the variance. A constant signal has no frequency."""
-    signal = _Signal(sample, count)
+class Line(NamedTuple):
+    """The strongest line of a signal."""
+
+    cycles: Lanes
+    """Its frequency, in cycles a sample. A constant signal has none."""
+    mirrored: Lanes
+    """The power at the opposite frequency, as a share. It is 1 for a real signal."""
+    variances: list[Lanes]
+    """Of the real and the imaginary part, after the balance."""
+    factor: Lanes
+    """What the balance multiplied the imaginary part by."""
+
+
+def peak(sample: Callable[[Whole], Complex], count: int, balance: Lanes | None, only: Flag) -> Line:
+    signal = _Signal(sample, count, balance)
     spectrum = _Spectrum(signal)
-    of_real, of_imaginary = spectrum.variances.read()
-    variance, is_real = of_real + of_imaginary, of_imaginary.equals(0.0)
-    moves = variance > float_format().pick(1e-28, 1e-12) * signal.mean.square
-    place, size = spectrum.highest_bin(), float(spectrum.size)
+    variances = spectrum.variances.read()
+    moves = variances[0] + variances[1] > float_format().pick(1e-28, 1e-12) * signal.squared_mean
+    (place, mirrored), size = spectrum.highest_bin(), float(spectrum.size)
     start = where(place > size / 2, place - size, place) * (2 * math.pi / size)
     cycles = _refined(signal, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
     cycles = cycles.rounded - floor(cycles + 0.5)
-    return where(moves, where(is_real, abs(cycles), cycles), math.nan), variance
+    return Line(where(moves, cycles, math.nan), mirrored, variances, signal.factor)

@@ -205,10 +205,15 @@ class Start:
         return np.asarray(np.nan_to_num(abs(changes), posinf=0.0).max(axis=0, initial=0.0))
 
     @property
+    def wave_rate(self) -> np.ndarray:
+        """That of the fastest phase within the field."""
+        waves = (x for x in graph.ordered(self.equations.field) if x.op in ("sin", "cos", "tan"))
+        return self.phase_rate([x.args[0] for x in waves])
+
+    @property
     def pace(self) -> np.ndarray:
         """The rate, or that of a faster phase within the field."""
-        waves = (x for x in graph.ordered(self.equations.field) if x.op in ("sin", "cos", "tan"))
-        return np.asarray(np.maximum(self.rate, self.phase_rate([x.args[0] for x in waves])))
+        return np.asarray(np.maximum(self.rate, self.wave_rate))
 
     @property
     def mixing_rate(self) -> np.ndarray:

@@ -1,20 +1,25 @@
-"""Regular, chaotic or undecided, from how the first vector's growth changes with time.
+"""Regular, chaotic or undecided, from how a deviation vector's growth changes with time.
 
-P is the largest value that ln|w1| has had after any step, and Y = 2 (P - its time average). Growth
-as t^a gives Y = 2a, and growth as exp(lambda t) gives Y = lambda t. A constant factor on w1
-changes nothing, and the norm weighs each component by its own size, so units do not matter.
+P is the largest value that ln|w| has had after any step, and Y = 2 (P - its time average). Growth
+as t^a gives Y = 2a, and growth as exp(lambda t) gives Y = lambda t. A constant factor on w changes
+nothing, and the norm weighs each component by its own size, so units do not matter.
+
+One slow passage near a separatrix raises P too, but then the vector shrinks again. So chaos also
+needs lasting growth: the least ln|w| in about the last seventh of the run, beyond what growth in
+proportion to t would have made of any earlier P.
 """
 
 import numpy as np
 
 from gpumap.formula import graph
+from gpumap.kernels import natural_vector
 from gpumap.kernels.design import Design, Fields
 from gpumap.kernels.frame import TINY
 from gpumap.kernels.orbit import Orbit
 from gpumap.kernels.scales import Start
 from gpumap.status import Verdict
 from gpumap.trace.control import Flag, when
-from gpumap.trace.lanes import Lanes, dot, maximum, where
+from gpumap.trace.lanes import Lanes, maximum, minimum, where
 from gpumap.trace.vector_math import log
 
 CHAOTIC_ABOVE = 6.0
@@ -27,6 +32,10 @@ _UPDATE_RATIO = 1.05
 """P is brought up to date whenever the time has grown by this factor."""
 _RISE = 2.0
 _LASTING_FALL = 20.0
+_LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
+"""In e-folds; the second holds before FEWEST_RADIANS. Tuned on 400 Kozai cycles, 1,000 comets and
+160,000 invertible circle maps, of which 103 have Y > 6. They cost `henon-heiles` 2% of its chaotic
+cells, which stay undecided."""
 _PEAK, _SCALE, _TOP, _AREA, _UPDATED, _MARK, _MARKED, _FIRST_RATE = range(8)
 """The slots of `growth`. The largest squared norm since the update is exp(2 _SCALE) _PEAK. _MARKED
 is when P last rose by _RISE."""
@@ -36,22 +45,29 @@ def start(fields: Fields, first: Start, span: float) -> None:
     sizes = first.sizes(span)
     fields["growth_weights"][:] = np.sqrt(sizes.max(axis=0)) * np.sqrt(sizes.min(axis=0)) / sizes
     fields["growth"][[_TOP, _MARK]] = -1000
+    fields["lasting"][0] = np.inf
     fields["growth"][_FIRST_RATE] = first.mixing_rate
+
+
+def start_late(fields: Fields) -> None:
+    """For a run that format 2 began. It keeps that format's vector, and its rule."""
+    fields["lasting"][:1] = -np.inf
+    natural_vector.start(fields, None)
 
 
 def follow(orbit: Orbit, moved: Flag) -> None:
     """After each step, with renormalised vectors."""
-    growth, frame, now = orbit.record.growth, orbit.frames[0], orbit.now
+    growth, lasting, now = orbit.record.growth, orbit.record.lasting, orbit.now
     if not growth.size:
         return
-    weighted = [a * b for a, b in zip(frame.vector(0).read(), orbit.record.growth_weights.read())]
-    square = dot(weighted, weighted)
-    square = square * frame.squares[0] if frame.factored else square
-    scale = frame.log_scale[0]
+    square, scale = natural_vector.squared_norm(orbit, moved)
     due = moved & ((now >= _UPDATE_RATIO * growth[_UPDATED]) | ~scale.equals(growth[_SCALE]))
     with when(due.any(), rare=True):
         top = maximum(growth[_SCALE] + 0.5 * log(maximum(growth[_PEAK], TINY)), growth[_TOP])
-        top = maximum(scale + 0.5 * log(maximum(square, TINY)), top)
+        log_norm = scale + 0.5 * log(maximum(square, TINY))
+        top = maximum(log_norm, top)
+        # The least P - ln(t) so far, and ln|w| at the last three updates.
+        lasting.write([minimum(top - log(now), lasting[0]), log_norm, lasting[1], lasting[2]], due)
         risen = top > growth[_MARK] + _RISE
         area = growth[_AREA] + top * (now - growth[_UPDATED])
         marks = where(risen, top, growth[_MARK]), where(risen, now, growth[_MARKED])
@@ -96,14 +112,16 @@ def read_out(design: Design, fields: Fields, last: Start, at_rest: np.ndarray) -
         radians = np.where(crossings > 0, np.maximum(rate * time, np.pi * crossings), radians)
     is_quiet = growth[_MARKED] < time / 2
     regular, chaotic = y < _REGULAR_BELOW, y > np.where(is_quiet, _CERTAIN_ABOVE, CHAOTIC_ABOVE)
+    log_norm = natural_vector.last_log_norm(design, fields)
+    lowest = np.fmin(log_norm, fields["lasting"][1:].min(axis=0))
+    lasting = lowest - np.log(time) - fields["lasting"][0]
+    chaotic &= lasting > np.where(radians < FEWEST_RADIANS, _EARLY_LASTING_GROWTH, _LASTING_GROWTH)
     if _cannot_be_chaotic(design):
         regular, chaotic = regular | True, chaotic & False
     regular &= radians >= FEWEST_RADIANS
     if not system.is_mechanical:
         # On an attractor that is not chaotic the growth ends, whatever came before.
-        length = fields["triangle"][0] if "triangle" in fields else 1.0
-        first_vector = abs(fields["vectors"][: design.size] * fields["growth_weights"]).max(axis=0)
-        fall = top - fields["log_scale"][0] - np.log(first_vector * abs(length))
+        fall = top - log_norm
         regular |= (
             fall > np.where(y < _REGULAR_BELOW, 5, np.maximum(_LASTING_FALL, y / 2))
         ) & np.isfinite(fall)

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from gpumap.numerics.job import Job
 from gpumap.status import Status
 
 
@@ -28,6 +29,9 @@ class Engine(Protocol):
 
     def shortfall(self, cells: int) -> str | None:
         """Why such tiles cannot keep the device busy."""
+
+    def for_job(self, job: Job) -> "Engine":
+        """An engine on the same devices, for the orbits that go to another method."""
 
     def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[Batch]:
         """To advance the orbits of this status. The records are up to date when it ends."""

@@ -14,7 +14,8 @@ from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import Settings
+from gpumap.inputs.settings import SINGLE_TOLERANCE, Settings
+from gpumap.inputs.signals import signal_names
 from gpumap.kernels import integrators
 from gpumap.kernels.design import Controls, Design
 from gpumap.kernels.recipes import Over, Recipe
@@ -62,6 +63,22 @@ class Job:
         goes_on = self.design.can_saturate and not self.settings.early_exit
         return [self.design, *[self.design.coasting] * bool(self.settings.transient or goes_on)]
 
+    @cached_property
+    def fallback(self) -> "Job":
+        """The job of the orbits that are handed over to the settings' `fallback`.
+
+        Its tolerance bounds the error of one step and not of the whole orbit, so it is tighter.
+        """
+        settings = self.settings
+        least = SINGLE_TOLERANCE if settings.precision == "single" else 1e-13
+        changes: dict[str, Any] = {
+            "integrator": settings.fallback,
+            "fallback": None,
+            "scheme": None,
+        }
+        tolerance = max(settings.tolerance / 100, least)
+        return replace(self, settings=replace(settings, tolerance=tolerance, **changes))
+
     def _extras(self, outputs: list[str]) -> list[tuple[str, Node]]:
         """The other formulas that the kernel evaluates, by their roles."""
         settings, system = self.settings, self.system
@@ -71,7 +88,8 @@ class Job:
             "signal": [x for parts in settings.signals or () for x in (*parts, "0")[:2]]
             * settings.has_windows,
         }
-        nodes = {role: [parse(text, system.names) for text in own] for role, own in texts.items()}
+        names = signal_names(system) if settings.has_windows else system.names
+        nodes = {role: [parse(text, names) for text in own] for role, own in texts.items()}
         nodes = {role: [as_observed(system, node) for node in own] for role, own in nodes.items()}
         nodes["signal rate"] = [] if system.is_map else rates(nodes["signal"], system.size)
         return [(role, node) for role, own in nodes.items() for node in own]
@@ -118,6 +136,8 @@ class Job:
             scaled=bool(settings.scales),
             early_exit=settings.early_exit,
             verdict=self.has_verdict,
+            balance=tuple(settings.balance or ()) * settings.has_windows,
+            fallback=integrators.BY_NAME[settings.fallback]() if settings.fallback else None,
             precision=SINGLE if settings.precision == "single" else REAL,
         )
 

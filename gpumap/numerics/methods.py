@@ -41,14 +41,13 @@ def _taylor_wins_on_gpu(run: Run) -> bool:
 
 
 @np.errstate(all="ignore")
-def _planetary_method(run: Run) -> dict[str, str]:
+def _planetary_method(run: Run) -> dict[str, str | None]:
     """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
     settings, system = run.settings, run.system
     start = Start(system, allowed_cells(run.grid, 64), settings.t_start)
     rate, size = wisdom_holman.pericentre_rate(start), start.perturbation
     if settings.integrator == "auto" and system.is_perturbed:
-        is_unfit = (size > 0.1) | (rate > 300 * start.rate)
-        if is_unfit.mean() > 0.5 or not system.conserves_energy:
+        if wisdom_holman.is_unfit(start).mean() > 0.5 or not system.conserves_energy:
             check_precision(run.with_settings(integrator="dopri8"))
             return {"integrator": "dopri8"}
     tolerance = max(settings.tolerance, 1e-8) if settings.step else settings.tolerance
@@ -62,7 +61,12 @@ def _planetary_method(run: Run) -> dict[str, str]:
         return (steps, stages) if settings.step else (steps * stages, 0)
 
     usual = min(wisdom_holman.SCHEMES, key=cost) if system.is_perturbed else "saba1"
-    return {"integrator": "wisdom-holman", "scheme": settings.scheme or usual}
+    fallback = "dopri8" if settings.integrator == "auto" and system.is_perturbed else None
+    return {
+        "integrator": "wisdom-holman",
+        "scheme": settings.scheme or usual,
+        "fallback": settings.fallback or fallback,
+    }
 
 
 def with_method(run: Run, on_cpu: bool) -> Run:

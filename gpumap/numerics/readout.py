@@ -23,6 +23,8 @@ def flag_meanings(job: Job) -> dict[str, dict[int, str]]:
     meanings = {name: {int(x): x.name.lower() for x in codes} for name, codes in kinds.items()}
     if job.has_verdict and job.system.events:
         meanings["event"] = dict(enumerate(job.system.event_names))
+    if job.design.fallback:
+        meanings["integrator"] = {0: job.design.integrator.name, 1: job.design.fallback.name}
     return meanings
 
 
@@ -62,6 +64,9 @@ def _indicator_arrays(job: Job, fields: Fields, indicator: Indicator, lost: np.n
     name, design = indicator.name, job.design
     slots = design.value_slots[name]
     final = np.where(lost, np.nan, fields["values"][slots])
+    if (at_exit := indicator.value_at_exit(fields)) is not None:
+        has_escaped = (fields["status"][0] == Status.ESCAPED) & (fields["time"][0] >= 0)
+        final = np.where(has_escaped, at_exit, final)
     arrays = {name: final.T}
     if design.history:
         arrays[f"{name}_history"] = history_of(job, fields, final, slots).transpose(2, 0, 1)
@@ -108,6 +113,7 @@ def _codes(job: Job, cells: Cells, fields: Fields, status: np.ndarray, lost: np.
         "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, fields)),
         "cause": lambda: _causes(job, fields, status, lost),
         "event": lambda: np.where(status == Status.ESCAPED, fields["ending"][0], -1),
+        "integrator": lambda: fields["handed_over"][0],
     }
     return {job.own_name(name): makers[name]().astype(np.int8) for name in flag_meanings(job)}
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.formula.system import Cells
-from gpumap.kernels import deviations, outputs, verdict
+from gpumap.kernels import deviations, natural_vector, outputs, verdict
 from gpumap.kernels.design import Fields
 from gpumap.kernels.frame import start_frame
 from gpumap.kernels.observer import AT_SATURATION, LEFT, WITH_VERDICT
@@ -35,25 +35,46 @@ def mismatch(job: Job, start: Start) -> np.ndarray:
     return np.asarray(sizes.max(axis=0) / sizes.min(axis=0))
 
 
-def _first_vectors(job: Job, start: Start) -> np.ndarray:
-    design, choice = job.design, job.settings.deviations
-    scales = deviations.scales_of(design, job.named_controls)
+def _natural_direction(job: Job, start: Start) -> np.ndarray:
+    """The first vector of `deviations = "auto"`, with each component measured in its own size."""
+    sizes = start.sizes(job.settings.span)
+    if job.system.is_mechanical and not job.system.planets:
+        return np.asarray(deviations.gradient_basis(start.gradient * sizes, 1)[0] * sizes)
+    return np.asarray(deviations.generic_basis(job.system.size)[0][:, None] * sizes)
+
+
+def _first_vectors(job: Job, start: Start, scales: np.ndarray) -> np.ndarray:
+    """In units of the scales."""
+    count, choice = job.design.vectors, job.settings.deviations
+    if choice == "natural":
+        return deviations.gradient_basis(_natural_direction(job, start) / scales, count)
     # The energy does not depend on a massless body.
     if choice == "oblique" or (
         choice == "auto" and job.system.is_mechanical and not job.system.planets
     ):
         basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
-        return np.asarray(basis(start.gradient * scales, design.vectors) * scales)
-    return np.asarray(
-        deviations.fixed_basis(choice, scales[:, 0])[: design.vectors, :, None] * scales
-    )
+        return basis(start.gradient * scales, count)
+    return deviations.fixed_basis(choice, scales[:, 0])[:count, :, None]
+
+
+def _start_vectors(job: Job, start: Start, fields: Fields) -> None:
+    scales = deviations.scales_of(job.design, job.named_controls)
+    vectors, shares = _first_vectors(job, start, scales), None
+    start_frame(fields, vectors * scales)
+    if len(fields["blend"]) and job.settings.deviations != "natural":
+        direction = deviations.unit(_natural_direction(job, start) / scales)
+        shares = np.array([deviations.dot(vector, direction) for vector in vectors])
+        # The terms of the sum cancel by as many digits as the components differ in size.
+        cancels = mismatch(job, start) > (1e8 if job.settings.precision == "double" else 1e3)
+        shares = np.where(cancels, np.eye(len(shares), 1), shares)
+    natural_vector.start(fields, shares)
 
 
 def _start_measuring(job: Job, start: Start, fields: Fields) -> None:
     design = job.design
     fields["stop"][:] = job.stop
     if design.vectors:
-        start_frame(fields, _first_vectors(job, start))
+        _start_vectors(job, start, fields)
     if len(fields["growth"]):
         verdict.start(fields, start, job.settings.span)
         if design.can_saturate and all(
@@ -100,18 +121,56 @@ def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.nd
     design.integrator.start(design, fields, start, job.named_controls)
     if not settings.transient:
         _start_measuring(job, start, fields)
+    if design.fallback:
+        _hand_over(job, cells, records, _is_outmatched(job, start, fields, 0.0))
     return records
 
 
-def _some(cells: Cells, chosen: np.ndarray) -> Cells:
-    return Cells(*(rows.take(chosen, axis=1) for rows in cells))
+def _is_outmatched(job: Job, start: Start, fields: Fields, reached: Any) -> np.ndarray:
+    design, step = job.design, fields["step"][0]
+    found = design.integrator.is_outmatched(design, start, step, reached, job.named_controls)
+    return np.asarray(found & (fields["status"][0] < 0))
+
+
+def _hand_over(job: Job, cells: Cells, records: np.ndarray, mask: np.ndarray) -> None:
+    """Start these orbits anew, as the fallback method starts them."""
+    if len(chosen := np.flatnonzero(mask)):
+        put_back(job, records, chosen, new_records(job.fallback, cells.take(chosen)))
+        fields_of(job, records)["handed_over"][:, chosen] = 1
+
+
+def handed_over(job: Job, records: np.ndarray) -> np.ndarray:
+    """The columns of the unfinished orbits that the fallback method advances."""
+    if not job.design.fallback:
+        return np.empty(0, int)
+    return np.flatnonzero((records[0] < 0) & (fields_of(job, records)["handed_over"][0] > 0))
+
+
+def for_fallback(job: Job, cells: Cells, records: np.ndarray) -> np.ndarray:
+    """The same orbits, in the layout of the fallback's kernel."""
+    layout = job.fallback.design.layout
+    kept = {name: rows for name, rows in kept_fields(job, records).items() if name in layout}
+    return continued_records(job.fallback, cells, kept, reopen=False)
+
+
+def put_back(job: Job, records: np.ndarray, columns: np.ndarray, others: np.ndarray) -> None:
+    """Store the fallback's records in these columns."""
+    fields = fields_of(job, records)
+    for name, rows in kept_fields(job.fallback, others).items():
+        fields[name][:, columns] = rows
 
 
 def _restart_rejected(job: Job, cells: Cells, records: np.ndarray, rejected: np.ndarray) -> None:
     """Send orbits that broke their energy bound back to the start, with a shorter step."""
-    old, new = records.take(rejected, axis=1), new_records(job, _some(cells, rejected))
+    cells = cells.take(rejected)
+    old, new = records.take(rejected, axis=1), new_records(job, cells)
     before, after = fields_of(job, old), fields_of(job, new)
     hopeful = job.design.integrator.refine(before, after, job.named_controls)
+    if job.design.fallback:
+        start = model_at(job, cells, -job.settings.transient)
+        reached = before["time"][0] + job.settings.transient
+        _hand_over(job, cells, new, ~hopeful | _is_outmatched(job, start, after, reached))
+        hopeful = np.ones_like(hopeful)
     before["status"][:] = Status.FAILED
     records[:, rejected] = np.where(hopeful, new, old)
 
@@ -122,7 +181,7 @@ def _end_transient(job: Job, cells: Cells, records: np.ndarray, arrived: np.ndar
     fields["state"][:], fields["turns"][:] = fields["seen"], fields["seen_turns"]
     fields["anchor"][:] = fields["elapsed"][:] = fields["sample"][:] = 0
     fields["status"][:] = Status.UNFINISHED
-    there = Cells(fields["state"], _some(cells, arrived).parameters)
+    there = Cells(fields["state"], cells.take(arrived).parameters)
     _start_measuring(job, model_at(job, there, 0.0, fields["turns"]), fields)
     records[:, arrived] = ready
 
@@ -142,8 +201,13 @@ def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.
     """Records from kept fields. With `reopen` they are a shorter run's, and go on to this end."""
     records = new_records(job, cells)
     fields = fields_of(job, records)
+    energy = {x: fields[x].copy() for x in ("energy", "energy_bound") if x in kept}
     for name, rows in kept.items():
         fields[name][: len(rows)] = rows
+    for name, fresh in energy.items():  # Format 2 gave test particles no energy.
+        fields[name][:] = np.where(kept["energy"] == 0, fresh, kept[name])
+    if "growth" in kept and "lasting" not in kept:
+        verdict.start_late(fields)
     status, time = fields["status"][0], fields["time"][0]
     fields["stop"][:] = np.where(time < 0, 0, job.stop)
     if len(fields["sides"]) and kept and "sides" not in kept:  # Format 1 had none.

@@ -11,7 +11,7 @@ from gpumap.inputs import values
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import Lattice, StateList
 from gpumap.inputs.runfile import Run
-from gpumap.results.advice import coarse_dt, wrapped_conditions
+from gpumap.results.advice import early_warnings
 from gpumap.running import backends, session
 
 _MAX_CURVE_POINTS = 100_000
@@ -41,7 +41,7 @@ def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     """The run of the orbit at this point of the grid: by default its middle, or a list's first."""
     states, parameters = _state_at(run, at)
     run, time_scale = backends.settle_times(run, announce=True)  # As for the whole grid.
-    for warning in filter(None, [coarse_dt(run, time_scale), *wrapped_conditions(run)]):
+    for warning in early_warnings(run, time_scale):
         notify(f"warning: {warning}")
     system = run.system.with_parameters(parameters)
     return Run(

@@ -111,7 +111,9 @@ def _steepness(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
 def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
     if field in ("t_end", "initial_state") or kind == "cause":
         return [Status.ESCAPED, Status.FAILED] if kind is None else [Status.FAILED]
-    is_kept = field in ("final_state", "frequency", *store.run.settings.outputs) or kind == "event"
+    settings = store.run.settings
+    lasting = [x.name for x in settings.indicators if x.outlasts_exit]
+    is_kept = field in ("final_state", "frequency", *lasting, *settings.outputs) or kind == "event"
     return list(Status) if kind == "status" else [Status.ESCAPED] * is_kept
 
 

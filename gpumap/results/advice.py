@@ -7,6 +7,7 @@ import numpy as np
 
 from gpumap.formula.angles import read_wrapped
 from gpumap.formula.system import Cells
+from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.kernels import verdict
 from gpumap.kernels.scales import Start
@@ -54,6 +55,24 @@ REMEDIES = {
         "or remove it"
     ),
     Cause.ALIASED: "have signals too fast for run.dt, so their frequencies are aliases; lower it",
+    Cause.FEW_CYCLES: (
+        "have under three cycles of a signal in a window, so that its frequency is wrong; raise "
+        "run.t_max or run.window"
+    ),
+    Cause.SAME_LINE: (
+        "have two signals with the same frequency. Unless that is a 1:1 resonance, coupling hides "
+        "a frequency; give run.signals for the normal modes"
+    ),
+    Cause.MISSED_EXTREME: (
+        'have an output whose samples plainly miss its true min or max; add over = "orbit" to it, '
+        'or over = "samples" if you mean those'
+    ),
+    Cause.UNRESOLVED_OUTPUT: (
+        "have an output that swings too often within one step to be followed; set run.max_step"
+    ),
+    Cause.ROUNDING: (
+        "lost many digits to the rounding of a large time or coordinate; count it from nearer by"
+    ),
 }
 
 
@@ -77,6 +96,23 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
                 f"unwrapped({angle}) for its continuous value, "
                 f"or mod({angle}, period) if you mean that"
             )
+
+
+@np.errstate(all="ignore")
+def _degrees(run: Run) -> Iterator[str]:
+    if run.system.planets:
+        parameters = allowed_cells(run.grid, 1024).parameters
+        if angles := run.system.planets.orbits.like_degrees(parameters):
+            yield (
+                f"{', '.join(angles[:4])} may be meant as degrees, but angles are radians; write "
+                'them as "30*pi/180"'
+            )
+
+
+def early_warnings(run: Run, time_scale: float) -> list[str]:
+    """Those that need no orbit to be computed."""
+    coarse = filter(None, [coarse_dt(run, time_scale)])
+    return [*run.warnings, *coarse, *wrapped_conditions(run), *_degrees(run)]
 
 
 @dataclass
@@ -158,6 +194,21 @@ class Advisor:
         if np.median(shrinking) > 1e-6:
             yield "the system is dissipative, so the chaos may be a transient; see run.transient"
 
+    def _ends_at_start(self) -> Iterator[str]:
+        for number, count in sorted(self.census.events_at_start.items()):
+            name = self.run.system.event_names[number] if number >= 0 else "escape"
+            yield f"{count:,} cells end at the start, where the condition '{name}' holds already"
+
+    def _older_release(self) -> Iterator[str]:
+        began, system, faults = self.run.first_format, self.run.system, []
+        if began == 1 and self.store.job.design.equations.switches and self.settings.indicators:
+            faults.append("let the indicators miss jumps")
+        has_usual_events = system.planets and "events" not in system.document
+        if began == 2 and has_usual_events and self.census.events[0] + self.census.events[1]:
+            faults.append("took binaries, moons, comets and flybys for encounters or ejections")
+        for fault in faults:
+            yield f"the release that began this run {fault}; run it again"
+
     def _energy(self) -> Iterator[str]:
         if doubtful := self.census.doubtful_energies:
             settings = self.settings
@@ -181,9 +232,10 @@ class Advisor:
         found = [
             f"{census.causes[x]:,} cells {text}" for x, text in REMEDIES.items() if census.causes[x]
         ]
-        found += filter(None, [coarse_dt(self.run, self.store.attrs.get("time_scale", np.inf))])
         found += [
-            *wrapped_conditions(self.run),
+            *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),
+            *self._ends_at_start(),
+            *self._older_release(),
             *self._early_exit(),
             *self._energy(),
             *self._units(),
@@ -192,11 +244,6 @@ class Advisor:
             found.append(
                 f"{census.outside_spectra:,.0f} stretching numbers lie outside run.ssn_range = "
                 f"{settings.ssn_range}; widen it"
-            )
-        equations = self.store.job.design.equations
-        if self.run.first_format == 1 and equations.switches and settings.indicators:
-            found.append(
-                "the release that began this run let the indicators miss jumps; run it again"
             )
         return found
 

@@ -21,10 +21,17 @@ class Census:
         self.verdicts: Counter[int] = Counter()
         self.causes: Counter[int] = Counter()
         self.events: Counter[int] = Counter()
+        self.integrators: Counter[int] = Counter()
+        self.events_at_start: Counter[int] = Counter()
         self.examples: dict[int, list[int]] = defaultdict(list)
         """Some cells of each verdict, by their place in the flattened grid."""
         self.worst_energy_error, self.doubtful_energies, self.outside_spectra = np.nan, 0, 0.0
-        counters = {"verdict": self.verdicts, "cause": self.causes, "event": self.events}
+        counters = {
+            "verdict": self.verdicts,
+            "cause": self.causes,
+            "event": self.events,
+            "integrator": self.integrators,
+        }
         names = {x: name for x in counters if (name := store.own(x))}
         start = 0
         for cells in store.blocks():
@@ -39,6 +46,10 @@ class Census:
                     self.examples[code] = self.examples[code][
                         :: len(self.examples[code]) // _EXAMPLES + 1
                     ]
+            if (escaped := status == Status.ESCAPED).any():
+                at_once = escaped & (store.read("t_end", cells) == store.run.settings.t_start)
+                events = store.read(names["event"], cells) if "event" in names else status * 0 - 1
+                self.events_at_start.update(_tally(events[at_once]))
             if store.run.system.conserves_energy:
                 errors = store.read("energy_error", cells)
                 errors = errors[(status == Status.COMPLETED) | (status == Status.SATURATED)]

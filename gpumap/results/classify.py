@@ -79,6 +79,10 @@ class Classifier:
             "cells; it assumes conservative motion with scales near 1, so trust the verdict"
         )
 
+    def contradictions(self) -> list[str]:
+        """Of the thresholds that the user has set or asked for."""
+        return list(filter(None, map(self.contradiction, self.reported)))
+
     def share(self, name: str, history: bool = False) -> np.ndarray:
         """The chaotic share of the orbits that have indicators; with `history`, against time."""
         length = len(self.store.job.history_times) if history else 1

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,6 +13,7 @@ import h5py
 import numpy as np
 
 from gpumap.errors import InputError, notify, quoted, suggestion
+from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import flag_meanings, last_axes
@@ -56,6 +58,9 @@ class Store:
                 raise ValueError("its attributes have changed")
             first_format = self.attrs.get("first_format", 1)
             self.run = stored_run(self.attrs["run"], lambda: _table_rows(file), first_format)
+            self.run = replace(
+                self.run, warnings=tuple(self.attrs.get("warnings", "").splitlines())
+            )
             self.job = Job.of(self.run)
             self.scales = self.run.grid.axes | last_scales(self.job)
             grid_axes = self.run.grid.axis_names
@@ -105,6 +110,12 @@ class Store:
         with self._file() as file:
             dataset = self.carried[field] if field in self.carried else file[field]
             return np.array([dataset[place] for place in places])
+
+    @property
+    def run_as_asked(self) -> Run:
+        """The run without the settings that followed from its length, as a longer one needs it."""
+        automatic = self.attrs.get("automatic", "").splitlines()
+        return self.run.with_settings(**dict.fromkeys(automatic)) if automatic else self.run
 
     def own(self, dataset: str) -> str | None:
         """What this result calls its verdict, cause or event, if it has that dataset."""

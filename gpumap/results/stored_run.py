@@ -23,7 +23,11 @@ def stored_run(text: str, rows: Callable[[], Rows], first_format: int) -> Run:
     table = document["grid"]
     if "sha256" not in table:
         run = read_run(document)
-        grid = replace(run.grid, remarks=()) if isinstance(run.grid, StateList) else run.grid
+        grid = (
+            replace(run.grid, remarks=(), warnings=())
+            if isinstance(run.grid, StateList)
+            else run.grid
+        )
         return replace(run, grid=grid, first_format=first_format)
     system, found = read_system(document["model"]), rows()
     origins = table.get("columns", {x: x for x in system.variables})

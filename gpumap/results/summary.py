@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gpumap.inputs.cells import cell_count
+from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census
 from gpumap.results.classify import Classifier
+from gpumap.results.reader import Store
 from gpumap.status import STORED_STATUSES, Verdict
 
 
@@ -25,6 +26,23 @@ def _share_lines(classifier: Classifier) -> list[str]:
     return ["chaotic share: " + ", ".join(parts)] if parts else []
 
 
+def _energy_lines(store: Store, error: float) -> list[str]:
+    run = store.run
+    if not np.isfinite(error):
+        return []
+    masses = np.ones((1, 1))
+    if run.system.planets:
+        masses = run.system.planets.orbits.masses(allowed_cells(run.grid, 64).parameters)[1:]
+    # Without any massive planet, format 3 has the energy of the massless ones.
+    is_blind = (masses == 0).any(axis=0) & ((masses > 0).any(axis=0) | (run.first_format < 3))
+    if is_blind.any() and error == 0:
+        return []
+    return [
+        f"worst energy error: {error:.1e}"
+        + ", which massless bodies have no part in" * bool(is_blind.any())
+    ]
+
+
 def summarise(classifier: Classifier) -> str:
     store = classifier.store
     run, attrs, census = store.run, store.attrs, Census(store)
@@ -37,9 +55,9 @@ def summarise(classifier: Classifier) -> str:
         f"{census.statuses[x]:,} {x.name.lower()}" for x in STORED_STATUSES if census.statuses[x]
     )
     events = [f"{census.events[i]:,} {name}" for i, name in enumerate(run.system.event_names)]
-    energy_error = census.worst_energy_error
-    contradictions = filter(None, map(classifier.contradiction, classifier.reported))
     method = attrs["integrator"] + f" ({settings.scheme})" * bool(settings.scheme)
+    if handed_over := census.integrators[1]:
+        method += f", and {settings.fallback} for {handed_over:,} cells,"
     method += " in single precision" * (settings.precision == "single")
     lines = [
         *_verdict_lines(census),
@@ -49,8 +67,8 @@ def summarise(classifier: Classifier) -> str:
         "status: " + ", ".join(statuses),
         *["events: " + ", ".join(events)] * (len(events) > 1),
         *_share_lines(classifier),
-        *[f"worst energy error: {energy_error:.1e}"] * bool(np.isfinite(energy_error)),
-        *(f"warning: {text}" for text in (*advisor.warnings(), *contradictions)),
+        *_energy_lines(store, census.worst_energy_error),
+        *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),
     ]
     return "\n".join(lines)

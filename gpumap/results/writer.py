@@ -25,8 +25,10 @@ STATE_GROUP, TABLE_GROUP = "state", "table"
 KEPT_PREFIX = "kept "
 """Keeps the record's fields apart from the axes, which xarray hands down to every group."""
 _TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator", "precision")
+_OPTIONAL_TEXTS = ("warnings", "automatic")
+"""Each is a list among the journal's facts, and one item a line in the result."""
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
-_YIELDING = ("verdict", "cause", "event")
+_YIELDING = ("verdict", "cause", "event", "integrator")
 _CHUNK_NUMBERS = 2**15
 _JOINED_BYTES = 2**22
 Tile = tuple[int, Fields, float]
@@ -48,7 +50,8 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
 
 def text_checksum(attributes: Mapping[str, Any]) -> int:
     """HDF5's own checksums cover numbers in attributes, but no text."""
-    return zlib.crc32("\0".join(attributes[key] for key in _TEXT_ATTRIBUTES).encode())
+    keys = [*_TEXT_ATTRIBUTES, *(key for key in _OPTIONAL_TEXTS if key in attributes)]
+    return zlib.crc32("\0".join(attributes[key] for key in keys).encode())
 
 
 def carried_columns(run: Run) -> Fields:
@@ -203,6 +206,7 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
         run.settings.precision,
     )
     attributes = dict(zip(_TEXT_ATTRIBUTES, texts))
+    attributes |= {key: "\n".join(facts[key]) for key in _OPTIONAL_TEXTS if facts.get(key)}
     file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
     file.attrs.update(attributes, checksum=text_checksum(attributes))
     if np.isfinite(facts.get("time_scale", np.inf)):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpumap.cuda import devices
 from gpumap.errors import InputError, notify
@@ -19,7 +19,7 @@ from gpumap.running.pilot import Pilot, stretching_range
 from gpumap.running.progress import announcing_compiles
 from gpumap.running.tiles import GoOn, integrate
 
-_SETTLED = ("integrator", "ssn_range", "dt", "scales", "scheme", "window")
+_SETTLED = ("integrator", "ssn_range", "dt", "scales", "scheme", "window", "fallback", "deviations")
 
 
 def gpu_problem() -> str | None:
@@ -65,6 +65,20 @@ def choose_backend(
     return "cpu"
 
 
+def _defaults_of_format_2(run: Run, earlier: Run) -> dict[str, Any]:
+    """Its outputs were over the samples, and its usual signals depended on units and axes."""
+    choices: dict[str, Any] = {}
+    outputs = {
+        name: {key: text for key, text in output.items() if key != "over"}
+        for name, output in run.settings.outputs.items()
+    }
+    if run.settings.dt_is_auto and outputs:
+        choices["outputs"] = outputs
+    if run.settings.signals_are_usual:
+        choices |= {"signals": earlier.settings.signals, "balance": None}
+    return choices
+
+
 def settled_like(run: Run, earlier: Run) -> Run:
     """The run with an earlier one's choices for all that it leaves open."""
     document = run.settings.document
@@ -73,10 +87,14 @@ def settled_like(run: Run, earlier: Run) -> Run:
         return run
     choices = {key: earlier.settings.document.get(key) for key in left_open}
     choices = {key: value for key, value in choices.items() if key != "scales" or key in document}
+    if choices.get("deviations") not in ("auto", "natural"):  # The user had chosen those.
+        choices.pop("deviations", None)
     if (choices.get("integrator") or run.settings.integrator) != "wisdom-holman":
         choices.pop("scheme", None)
     if run.settings.samples != earlier.settings.samples and not run.settings.dt_is_auto:
         choices.pop("window", None)
+    if earlier.first_format < 3:
+        choices |= _defaults_of_format_2(run, earlier)
     return replace(run.with_settings(**choices), first_format=earlier.first_format)
 
 
@@ -97,6 +115,8 @@ def settle_times(run: Run, announce: bool) -> Settled:
             )
     if settings.scales == "auto":
         run = run.with_settings(scales=pilot.scales())
+    elif settings.deviations == "auto" and run.first_format > 2 and pilot.is_ill_matched():
+        run = run.with_settings(deviations="natural")
     return Settled(run, time_scale)
 
 

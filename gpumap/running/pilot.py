@@ -7,14 +7,14 @@ import numpy as np
 
 from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
+from gpumap.inputs import library
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import whole_multiple
 from gpumap.kernels.scales import Start
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
-from gpumap.numerics.records import fields_of, new_records
-from gpumap.results.advice import COARSEST_DT
+from gpumap.numerics.records import ILL_MATCHED, fields_of, new_records
 from gpumap.running.tiles import integrate
 from gpumap.status import Status
 
@@ -22,7 +22,10 @@ _ORBITS = 64
 _SAMPLES = 500
 _TIME_SCALES = 37
 _MOST_STEPS = 4000
-_SLOWEST_FOR_UNIT_DT = 300
+_FASTEST_FOR_UNIT_DT, _SLOWEST_FOR_UNIT_DT = 1 / 3, 300
+"""The time scales for which dt stays 1. At the first, there are two samples in a period."""
+_FASTEST_IN_FIRST_RELEASE = 1 / 8
+"""The first release's built-in models were published with dt = 1, and keep it down to this."""
 _MOST_UNIT_SAMPLES = 1e5
 
 
@@ -37,6 +40,11 @@ class Pilot:
     def __init__(self, run: Run) -> None:
         self.run, self.settings = run, run.settings
         self.cells = run.grid.cells(np.resize(spread_indices(run.grid, _ORBITS), _ORBITS))
+
+    @property
+    def _fastest_for_unit_dt(self) -> float:
+        is_old = library.is_from_first_release(self.run.system.document.get("name"))
+        return _FASTEST_IN_FIRST_RELEASE if is_old else _FASTEST_FOR_UNIT_DT
 
     def _start(self, cells: Cells, time: float | np.ndarray) -> Start:
         return Start(self.run.system, cells, time, self.settings.direction)
@@ -93,11 +101,14 @@ class Pilot:
     def time_scale(self) -> float:
         """The orbits' typical time for a radian. Only a doubtful `dt` is worth a trial run."""
         settings = self.settings
-        if self.run.system.planets:
-            return self._at_start
+        if self.run.system.planets:  # A comet that starts at its pericentre is soon much slower.
+            start = self._start(self.cells, settings.t_start)
+            rate = np.minimum(start.pace, 3 * start.mean_motions.max(axis=0) + start.wave_rate)
+            return float(1 / np.median(rate))
         dt = 1.0 if settings.dt_is_auto else settings.span
         is_slow = self._at_start > _SLOWEST_FOR_UNIT_DT and settings.duration > _MOST_UNIT_SAMPLES
-        is_doubtful = self._at_start < dt / 10 or (settings.dt_is_auto and is_slow)
+        is_fast = self._at_start < self._fastest_for_unit_dt
+        is_doubtful = self._at_start < dt / 10 or (settings.dt_is_auto and (is_slow or is_fast))
         return self._along_orbits if is_doubtful else self._at_start
 
     def _free_dt(self, time_scale: float) -> float:
@@ -116,7 +127,7 @@ class Pilot:
         ):
             # Orbits that start in a cusp come back to it.
             return _round_below(min(time_scale, max(self._at_start, time_scale / 5), duration / 64))
-        if time_scale < 1 / COARSEST_DT:
+        if time_scale < self._fastest_for_unit_dt:
             return _round_below(time_scale)
         if time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
             return _round_below(min(time_scale, duration / 100))
@@ -128,6 +139,14 @@ class Pilot:
             return dt
         rounder = (_round_below(dt / 1.5**k) for k in range(1, 7))
         return next((x for x in rounder if whole_multiple(every, x)), every / math.ceil(every / dt))
+
+    @np.errstate(all="ignore")
+    def is_ill_matched(self) -> bool:
+        """Whether a run with vectors has components that differ in size by many powers of ten."""
+        if self.settings.scales or not any(x.vectors for x in self.settings.indicators):
+            return False
+        sizes = self._start(self.cells, self.settings.t_start).sizes(self.settings.span)
+        return bool(np.median(sizes.max(axis=0) / sizes.min(axis=0)) > ILL_MATCHED)
 
     def _sizes_reached(self, first: Start) -> np.ndarray:
         horizon = 50.0 if self.run.system.is_map else self._horizon(self._along_orbits)

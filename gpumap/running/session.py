@@ -16,7 +16,7 @@ from gpumap.inputs.cells import StateList, allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
-from gpumap.results.advice import coarse_dt, wrapped_conditions
+from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
@@ -73,12 +73,25 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]
 
 
+def _with_columns_of(old: Run, run: Run) -> Run:
+    """The first release ignored the columns that name parameters, so its runs go on without."""
+    grid = run.grid
+    if old.first_format > 1 or not isinstance(grid, StateList):
+        return run
+    ignored = [name for name in grid.swept if name in grid.columns and name not in old.grid.given]
+    for name in ignored:
+        notify(f"warning: the column '{name}' does NOT set {name}, as when this run was begun")
+    columns = {name: column for name, column in grid.columns.items() if name not in ignored}
+    return replace(run, grid=replace(grid, columns=columns))
+
+
 def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> backends.Settled | None:
     """The settled run, if the journal holds its unfinished work. Either back end may go on."""
     if not journal.exists:
         return None
     try:
         old, facts = journal.read()
+        run = _with_columns_of(old, run)
         settled = backends.settle(backends.settled_like(run, old), backend)
         changed = _changed_keys(old, settled.run)
         changed += ["--keep-state"] * (facts["keep_state"] != options.keep_state)
@@ -114,23 +127,23 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
     _check_space(run, journal.folder, options.keep_state)
     for remark in run.grid.remarks if isinstance(run.grid, StateList) and options.progress else ():
         notify(f"the table: {remark}")
+    automatic = ["window"] * (run.settings.has_windows and run.settings.window is None)
     pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
     with closing(pool):
         backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
         with announcing_compiles(options.progress):
             resumed = _resumed(journal, run, backend, options)
             run, time_scale = resumed or backends.settle(run, backend, options.progress)
-        for warning in filter(None, [coarse_dt(run, time_scale), *wrapped_conditions(run)]):
-            if options.progress:
-                notify(f"warning: {warning}")
+        # A long run shows these at once. They come again at its end, with or without progress.
+        for warning in early_warnings(run, time_scale) if options.progress else ():
+            notify(f"warning: {warning}")
         with announcing_compiles(options.progress and options.scheduler is None):
             device = pool.start(Job.of(run), cell_count(run.grid))
         if resumed:
             journal.go_on(backend, device)
         else:
-            journal.begin(
-                run, {"keep_state": options.keep_state, "device": device, "time_scale": time_scale}
-            )
+            facts = {"keep_state": options.keep_state, "device": device, "time_scale": time_scale}
+            journal.begin(run, facts | {"warnings": run.warnings, "automatic": automatic})
         scheduler = Scheduler(
             run,
             journal,
@@ -184,7 +197,7 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
                 f"cannot extend {output}: {stuck[0]} depends on where the run ends; run it anew to "
                 f"the later time"
             )
-        run = earlier.run.with_settings(**changes)
+        run = earlier.run_as_asked.with_settings(**changes)
         reached = earlier.run.settings.t_max
         gain = earlier.run.settings.direction * (run.settings.t_max - reached)
         # A kill after the final write leaves the journal beside the extended file.
@@ -194,4 +207,13 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
                 f"t_max: {output} has reached {reached:g} already; give {further} time"
             )
         check(run)
+        old, new = earlier.run.settings, run.settings
+        if new.window_length != old.window_length:
+            notify(f"the window grows to {new.window_length:,} samples, so the orbits start anew")
+            return _carry_out(run, journal, options, None)
+        if run.first_format < 3 and old.window_length == min(old.samples // 2, 4096) > 0:
+            run = run.with_warnings(
+                f"the frequencies are still those of the first {old.window_length:,} samples; for "
+                "a longer window, run it anew"
+            )
         return _carry_out(run, journal, options, earlier)

@@ -57,6 +57,16 @@ def integrate(
     """Advance the records in place to their end, or until told to stop. Returns kernel time."""
     seconds, going, status = 0.0, True, records[0]
     while going and (status < 0).any():
+        # These go first and to their end, so that the job's own kernel never meets one.
+        if len(chosen := record_making.handed_over(job, records)):
+            few = cells.take(chosen)
+            others = record_making.for_fallback(job, few, records.take(chosen, axis=1))
+            seconds += integrate(
+                engine.for_job(job.fallback), job.fallback, few, others, should_go_on
+            )
+            record_making.put_back(job, records, chosen, others)
+            going = not (others[0] < 0).any()
+            continue
         running = Status.UNFINISHED if (status == Status.UNFINISHED).any() else Status.COASTING
         for rows, kind in job.design.rows_by_precision:
             if kind == SINGLE:  # As a CPU's lanes would, so that both back ends keep the same bits.

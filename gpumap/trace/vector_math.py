@@ -210,6 +210,15 @@ def _power(x: Lanes, y: Lanes) -> Lanes:
     return patched(value, usual, lambda: by_c_library("pow", x, y))
 
 
+def _largest_reduced() -> float:
+    """Beyond this angle the C library takes over, one lane at a time.
+
+    A fused product does not round, so the reduction then also serves phases such as those of a
+    Julian date.
+    """
+    return float_format().pick(1e11 if current().target.fused else 1e6, 1e4)
+
+
 def _reduced_sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Those of x less the nearest multiple of pi/2, and that multiple + the rounder."""
     quadrant = x * (2 / math.pi) + float_format().rounder
@@ -230,7 +239,7 @@ def sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
     turned, opposite = bit_is_set(quadrant, 0), bit_is_set(quadrant, 1)
     pair = where(turned, cosine, sine), where(turned, -sine, cosine)
     result = variables([where(opposite, -value, value) for value in pair])
-    unusual = ~(abs(x) < float_format().pick(1e6, 1e4))
+    unusual = ~(abs(x) < _largest_reduced())
     with when(unusual.any(), rare=True):
         result.write([by_c_library("sin", x), by_c_library("cos", x)], unusual)
     return result[0], result[1]
@@ -241,7 +250,7 @@ def tan(x: Lanes) -> Lanes:
     sine, cosine, quadrant = _reduced_sine_and_cosine(x)
     turned = bit_is_set(quadrant, 0)
     value = where(turned, -cosine, sine) / where(turned, sine, cosine)
-    return patched(value, abs(x) < float_format().pick(1e6, 1e4), lambda: by_c_library("tan", x))
+    return patched(value, abs(x) < _largest_reduced(), lambda: by_c_library("tan", x))
 
 
 def mod(x: Lanes, divisor: Lanes) -> Lanes:

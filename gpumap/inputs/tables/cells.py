@@ -1,10 +1,13 @@
-"""The lines of a text table, their cells, and the numbers in those."""
+"""The records of a text table, their cells, and the numbers in those.
+
+Python's csv module reads the quotes, as RFC 4180 has them: a quoted cell may hold separators, line
+ends and doubled quotes. Cells keep their text, and only numbers and names are tidied.
+"""
 
 import csv
-import io
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpumap.errors import InputError, quoted
 from gpumap.formula.tokens import MINUS_SIGNS
@@ -19,7 +22,8 @@ _NUMBER = re.compile(
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|\*+", re.IGNORECASE)
 # A row that starts with #N/A, #DIV/0! or #### is damaged, not commented out.
 _SPREADSHEET_ERROR = re.compile(r'#(N/?[A-Z]|[^\sa-z#,;!?]+[!?])"?([,;\s]|$)|#{3,}"?[,;\t]')
-_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
+_QUOTED_CELL = re.compile(r'"[^"]*"')
+_WHOLE_QUOTED_CELL = re.compile(r'(?<![^,;|\s])"(?:[^"]|"")*+"')
 
 
 class Line(NamedTuple):
@@ -37,29 +41,76 @@ class Line(NamedTuple):
         is_comment = start and not _SPREADSHEET_ERROR.match(self.text, start.start() + 1)
         return self.text[: start.start()] if start and is_comment else self.text
 
+    @property
+    def may_start_with_id(self) -> bool:
+        """Whether a comment may instead be a row whose first cell begins with the comment's mark."""
+        return re.match(r'\s*(#\d+[,;\t]|[!%]\S|"[#!%])', self.text) is not None
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether a quote in it may open a cell that ends on a later line."""
+        own = self.text if '"' in self.without_comment else ""
+        return '"' in _WHOLE_QUOTED_CELL.sub("", own) and not re.match(
+            rf"\s*[{COMMENT}](\s|#|$)", self.text
+        )
+
     def error(self, message: object) -> InputError:
         return InputError(f"line {self.number}: {message}")
 
 
+def _last_line_of_record(lines: list[str], first: int) -> int:
+    """A later line, if a quoted cell is still open at the end of this one.
+
+    The separator is not known yet, so each is tried. A quote that the standard does not allow, as
+    in a title or in 5" disc, is plain text.
+    """
+    for separator in ",;\t| ":
+        following = (lines[i] + "\n" for i in range(first, len(lines)))
+        reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            next(reader)
+        except csv.Error:
+            continue
+        # Spaces separate cells only where nothing else does.
+        is_delimited = separator == " " and separator_of(lines[first].partition('"')[0] + "0")
+        if reader.line_num > 1 and not is_delimited:
+            return first + reader.line_num - 1
+    return first
+
+
 def lines_of(text: str) -> Iterator[Line]:
-    """Those that are not blank."""
-    skipped = int(text.startswith(("sep=", '"sep=')))
-    for number, line in enumerate(io.StringIO(text), 1):
-        if len(line) > _MAX_LINE:
-            raise InputError(f"line {number}: longer than the limit of {_MAX_LINE} characters")
-        if number > skipped and line.strip().strip(",;|\"' \t"):
-            yield Line(number, line.rstrip("\n").translate(_SIGNS))
+    """The records that are not blank. Each has the number of its first line."""
+    lines, first = text.split("\n"), int(text.startswith(("sep=", '"sep=')))
+    while first < len(lines):
+        line = Line(first + 1, lines[first])
+        if len(line.text) >= _MAX_LINE:
+            raise line.error(f"longer than the limit of {_MAX_LINE} characters")
+        if '"' in line.text and line.may_go_on:
+            last = _last_line_of_record(lines, first)
+            line, first = line._replace(text="\n".join(lines[first : last + 1])), last
+        if line.text.strip().strip(",;|\"' \t"):
+            yield line
+        first += 1
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    """None stands for white space."""
-    if separator is None:
-        cells = _WORD.findall(line) if '"' in line else line.split()
-    elif '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+    """None stands for any run of white space, and " " for exactly one space."""
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    text = line if separator else re.sub(r"[^\S\n]", " ", line.strip())
+    dialect: dict[str, Any] = {"delimiter": separator or " ", "skipinitialspace": separator != " "}
+    try:
+        cells = next(csv.reader([text], strict=separator is None, **dialect))
+    except csv.Error:
+        if separator:
+            raise
+        cells = line.split()
+    return [cell.strip() for cell in cells]
+
+
+def bare(cell: str) -> str:
+    """A number or a name, without stray quotes, and with any minus sign as a hyphen."""
+    return cell.strip("\"'").strip().translate(_SIGNS)
 
 
 def trimmed(cells: list[str], least: int = 0) -> list[str]:
@@ -70,24 +121,25 @@ def trimmed(cells: list[str], least: int = 0) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
+    cell = bare(cell)
     return bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
 
 
 def separator_of(line: str) -> str | None:
-    bare = re.sub(r'"[^"]*"', "0", line)
+    plain = _QUOTED_CELL.sub("0", line).translate(_SIGNS)
     for separator in ";\t|":
-        if separator in bare.strip() and not (
-            separator == "\t" and re.search(r",\t|\d +[-+.\d]", bare)
+        if separator in plain.strip() and not (
+            separator == "\t" and re.search(r",\t|\d +[-+.\d]", plain)
         ):
             return separator
-    spaced = len(bare.split()) > 1 and not re.search(r",\s|\s,|,$", bare)
-    if "," in bare and not (spaced and all(map(is_number, bare.split()))):
+    spaced = len(plain.split()) > 1 and not re.search(r",\s|\s,|,$", plain)
+    if "," in plain and not (spaced and all(map(is_number, plain.split()))):
         return ","
     return None
 
 
 def value_of(cell: str) -> float:
-    match = _NUMBER.fullmatch(cell)
+    match = _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(cell := bare(cell))
     if match is None:
         what = "a finite number" if _NOT_FINITE.fullmatch(cell) else "a number"
         raise InputError(f"{quoted(cell)} is not {what}" if cell else "a value is missing")

@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -54,11 +55,12 @@ def _npy(source: Source) -> Iterator[Any]:
         raise InputError("is not a whole .npy file of plain numbers") from None
 
 
-def _arrays(arrays: dict[str, Any]) -> Iterator[Any]:
+def _arrays(arrays: dict[str, Any], load: Callable[[str], Any]) -> Iterator[Any]:
     """Arrays side by side are columns, and each record array or matrix is a table."""
-    tables = [x for x in arrays.values() if x.dtype.names or x.ndim == 2]
-    columns = {name: x for name, x in arrays.items() if x.ndim == 1 and not x.dtype.names}
-    yield from [columns] * bool(columns) + [table[()] for table in tables]
+    tables = [name for name, x in arrays.items() if x.dtype.names or x.ndim == 2]
+    columns = [name for name, x in arrays.items() if x.ndim == 1 and not x.dtype.names]
+    yield from [{name: load(name) for name in columns}] * bool(columns)
+    yield from map(load, tables)
 
 
 def _zip(source: Source) -> Iterator[Any]:
@@ -66,7 +68,8 @@ def _zip(source: Source) -> Iterator[Any]:
         names = zipfile.ZipFile(stream).namelist()
         stream.seek(0)
         if all(name.endswith(".npy") for name in names):
-            yield from _arrays(dict(np.load(stream)))
+            arrays = dict(np.load(stream))
+            yield from _arrays(arrays, arrays.__getitem__)
             return
         if "xl/workbook.xml" not in names:
             raise InputError("is an archive, but neither .npz nor .xlsx; save the table as CSV")
@@ -88,9 +91,29 @@ def _hdf5(source: Source) -> Iterator[Any]:
         groups = [file]
         file.visititems(lambda _, x: groups.append(x) if isinstance(x, h5py.Group) else None)
         for group in [file["table"]] if "initial_state" in file else groups:
-            yield from _arrays(
-                {x: item for x, item in group.items() if isinstance(item, h5py.Dataset)}
-            )
+            datasets = {x: item for x, item in group.items() if isinstance(item, h5py.Dataset)}
+            yield from _arrays(datasets, partial(_as_astropy_stored_it, group))
+
+
+class _Column(np.ma.MaskedArray):
+    unit: str | None = None
+
+
+def _as_astropy_stored_it(group: Any, name: str) -> Any:
+    """astropy keeps a mask as the column NAME.mask, and the units in a dataset beside the table."""
+    data, unit = group[name], group[name].attrs.get("units", group[name].attrs.get("unit"))
+    if not data.dtype.names:
+        column = _Column(data[()])
+        column.unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+        return column
+    header = b"\n".join(group.get(f"{name}.__table_column_meta__", [])).decode(errors="replace")
+    units = dict(re.findall(r"name: '?([^,'\n]+)'?[,\s]+unit: '?([^,'}\n]+)", header))
+    rows, columns = data[()], {}
+    for key in data.dtype.names:
+        mask = rows[f"{key}.mask"] if f"{key}.mask" in data.dtype.names else False
+        columns[key] = _Column(rows[key], mask)
+        columns[key].unit = units.get(key)
+    return columns
 
 
 def _fits(source: Source) -> Iterator[Any]:
@@ -112,7 +135,12 @@ def _text(source: Source) -> Iterator[Any]:
     text = readings(data)[0]
     for form, pattern in _ASTROPY_TEXT.items():
         if re.search(pattern, text[:100_000], re.MULTILINE):
-            yield _library("astropy.table").Table.read(text.splitlines(), format=form)
+            read = partial(_library("astropy.table").Table.read, text.splitlines(), format=form)
+            try:
+                table = read()
+            except ValueError:  # Gaia's archive writes null for a missing number.
+                table = read(fill_values=[(word, "0") for word in ("", "null", "NULL")])
+            yield table
             return
     yield data
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpumap.errors import InputError, quoted
-from gpumap.inputs.tables.cells import COMMENT, Line, is_number, separator_of, split, trimmed
+from gpumap.inputs.tables.cells import COMMENT, Line, bare, is_number, separator_of, split, trimmed
 from gpumap.inputs.tables.request import Request
 
 _RULE = re.compile(r"[-=_+|,;:\s]*")
@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     """Without a header, None."""
     width: int
     separator: str | None
+    warnings: tuple[str, ...] = ()
 
 
 def header_cells(line: Line) -> tuple[list[str], str | None]:
@@ -31,14 +32,14 @@ def header_cells(line: Line) -> tuple[list[str], str | None]:
     text = re.sub(
         r"^(columns?|cols|fields)\s*:", "", text.lstrip(COMMENT + " "), flags=re.IGNORECASE
     )
-    bare = re.sub(r'"[^"]*"|\[[^]]*]', "", text)
-    separator = next((mark for mark in ";\t|," if mark in bare), None)
+    plain = re.sub(r'"[^"]*"|\[[^]]*]', "", text)
+    separator = next((mark for mark in ";\t|," if mark in plain), None)
     numbered = re.findall(r"(?:^|[\s,;])[(\[]?(\d+)[:.)\]]\s*([^\W\d][^\s,;]*)", text)
     if len(numbered) > 1 and [int(x) for x, _ in numbered] == list(range(1, len(numbered) + 1)):
         return [name for _, name in numbered], None
     if separator is None:  # A unit in brackets belongs to the name before it.
         text = re.sub(r"\s*+([\[(][^\[\]()]*[\])])", lambda unit: "".join(unit[1].split()), text)
-    return trimmed(split(text, separator)), separator
+    return trimmed(list(map(bare, split(text, separator)))), separator
 
 
 def places_in(line: Line, request: Request) -> dict[str, int] | None:
@@ -72,8 +73,12 @@ def _is_units(line: Line, header: Line, places: dict[str, int]) -> bool:
     return all(is_unit) and not opens_quote
 
 
-def _refuse_lookalikes(preamble: list[Line], request: Request, width: int) -> None:
-    """Without a header the columns are in the model's order, so nothing may suggest another."""
+def _judge_lookalikes(preamble: list[Line], request: Request, width: int) -> list[str]:
+    """Without a header the columns are in the model's order.
+
+    A line that plainly gives other names or another order is refused. One that only may is warned of.
+    """
+    doubtful: list[Line] = []
     folded = [name.casefold() for name in request.required]
     mentions: dict[int, Line] = {}
     for line in preamble:
@@ -95,6 +100,13 @@ def _refuse_lookalikes(preamble: list[Line], request: Request, width: int) -> No
         if _RULE.fullmatch(line.text.lstrip(COMMENT)) or is_row or is_units:
             continue
         if is_description or ((fits or 2 * len(set(named)) > len(cells)) and not is_prose):
+            exact = set(folded).intersection(cell.casefold() for cell in cells)
+            is_delimited = separator and not line.is_comment
+            if not (
+                (len(cells) == width and (exact or is_delimited)) or 2 * len(exact) > len(cells)
+            ):
+                doubtful.append(line)
+                continue
             missing = request.missing(cells) or list(request.required)
             raise line.error(f"the header has no column {quoted(missing[0])}; {request.hint}")
     if list(mentions) != sorted(mentions):
@@ -102,14 +114,18 @@ def _refuse_lookalikes(preamble: list[Line], request: Request, width: int) -> No
         raise line.error(
             f"this names the variables in another order than the model; {request.hint}"
         )
+    return [
+        f"line {line.number} is NOT taken as a header, so the columns count as "
+        f"{', '.join(request.required)}; if that is wrong, {request.hint}"
+        for line in doubtful[-1:]
+    ]
 
 
 def _without_header(preamble: list[Line], first: Line, request: Request) -> Layout:
     cells = _row_cells(first)
     if len(request.required) == 1 and not request.renamed and len(first.text.split()) == 1:
         cells = cells[:1]
-    if not request.is_by_number:
-        _refuse_lookalikes(preamble, request, len(cells))
+    warnings = [] if request.is_by_number else _judge_lookalikes(preamble, request, len(cells))
     try:
         places = request.by_position(len(cells))
     except InputError as error:
@@ -117,9 +133,14 @@ def _without_header(preamble: list[Line], first: Line, request: Request) -> Layo
             len(cells) > len(request.required) and "." not in first.text and "," in first.text
         )
         raise first.error(f"{error}{commas}") from None
-    return Layout(
-        places, None, len(cells), separator_of(first.without_comment) if len(cells) > 1 else ";"
-    )
+    separator = separator_of(first.without_comment) if len(cells) > 1 else ";"
+    return Layout(places, None, len(cells), separator, tuple(warnings))
+
+
+def _has_pandas_index(header: Line, first: Line, names: int) -> bool:
+    """With single spaces between the cells, the index's empty name is the header's first space."""
+    is_wider = len(split(first.text, " ")) == names + 1 and first.text[0] != " "
+    return is_wider and re.match(r" \S", header.text) is not None and "  " not in header.text
 
 
 def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
@@ -138,6 +159,8 @@ def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
         cells = split(first.without_comment, separator)
         if first.text.lstrip().startswith('"') and len(cells) == len(names) + 1 and cells[-1]:
             names = ["", *names]  # R writes the rows' names without one of their own.
+        elif separator is None and _has_pandas_index(line, first, len(names)):
+            names, separator = ["", *names], " "
         layouts[line] = Layout(request.match(names) or {}, names, len(names), separator)
     fitting = {
         line: x
@@ -168,8 +191,9 @@ def read_head(lines: Iterator[Line], request: Request) -> tuple[Layout, list[Lin
             return _without_header(preamble, line, request), [line]
         elif not headers:
             preamble.append(line)
-    if headers and since_header and re.match(r"#\d+[,;\t]", since_header[0].text):
-        return _with_header(headers, since_header[0], request), since_header
+    for line in since_header:
+        if line.may_start_with_id:
+            return _with_header(headers, line, request), since_header
     rows = [line for line in preamble if not line.is_comment]
     if len(rows) > 1 and not headers and (missing := request.missing(header_cells(rows[0])[0])):
         raise rows[0].error(f"the header has no column {quoted(missing[0])}; {request.hint}")

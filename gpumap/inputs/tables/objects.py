@@ -74,8 +74,10 @@ def from_matrix(matrix: np.ndarray, request: Request) -> Table:
         )
     with located(f"with its shape {matrix.shape}"):
         places = request.by_position(matrix.shape[1])
+    unit, matrix = str(getattr(matrix, "unit", None) or ""), np.asarray(matrix)
     columns = {x: (_ids if x == ID else _numbers)(matrix[:, i]) for x, i in places.items()}
-    return Table(columns, {name: place + 1 for name, place in places.items()})
+    warnings = tuple(unit_warning([f"all in {unit}"] * bool(unit)))
+    return Table(columns, {name: place + 1 for name, place in places.items()}, warnings)
 
 
 def from_object(table: Any, request: Request) -> Table:
@@ -85,15 +87,23 @@ def from_object(table: Any, request: Request) -> Table:
     names = [values.text(key) if values.is_formula(key) else str(key) for key in keys]
     if (places := request.match(names)) is None:
         raise InputError(f"has no column {quoted(request.missing(names)[0])}; {request.hint}")
-    columns, units = {}, []
+    columns, units, warnings = {}, [], request.near_misses(names, places)
     for name, place in places.items():
-        with located(f"column {quoted(names[place])}"):
-            column = table[keys[place]]
+        column = table[keys[place]]
+        try:
             columns[name] = (_ids if name == ID else _numbers)(_unmasked(column))
-            if unit := str(getattr(column, "unit", None) or ""):
-                units.append(f"{names[place]} in {unit}")
+        except InputError as error:
+            if name in request.required or not isinstance(table, np.ndarray):
+                raise InputError(f"column {quoted(names[place])}: {error}") from None
+            warnings.append(request.ignoring(name, error))
+        if unit := str(getattr(column, "unit", None) or ""):
+            units.append(f"{names[place]} in {unit}")
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError("the columns differ in length")
-    remarks = [f"units are not converted: {', '.join(units)}"] * bool(units)
-    remarks += request.near_misses(names, places)
-    return Table(columns, {name: names[place] for name, place in places.items()}, tuple(remarks))
+    origins: dict[str, str | int] = {name: names[places[name]] for name in columns}
+    return Table(columns, origins, (*unit_warning(units), *warnings))
+
+
+def unit_warning(units: list[str]) -> list[str]:
+    hint = "the numbers are taken as they stand, and must be in the model's units"
+    return [f"units are NOT converted ({', '.join(units)}); {hint}"] * bool(units)

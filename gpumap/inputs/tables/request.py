@@ -19,7 +19,7 @@ class Table(NamedTuple):
     """By the run's names."""
     origins: dict[str, str | int]
     """Each one's name in the table, or its number from 1."""
-    remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def _without_unit(cell: str) -> str:
@@ -77,8 +77,15 @@ class Request:
                 )
         return found
 
+    def ignoring(self, name: str, reason: object) -> str:
+        """The warning about an optional column that holds no numbers."""
+        return (
+            f"the column '{name}' does NOT set {name} ({reason}); mend it, or say "
+            f'grid.columns = {{ {name} = "" }}'
+        )
+
     def near_misses(self, cells: Sequence[str], places: Mapping[str, int]) -> list[str]:
-        """Remarks on unused columns that differ from an optional name only in letter case."""
+        """Warnings of unused columns that differ from an optional name only in letter case."""
         unused = [cell for i, cell in enumerate(cells) if i not in places.values()]
         return [
             f"the column '{cell}' is NOT taken for {name}; grid.columns can say that it is"
@@ -103,7 +110,7 @@ class Request:
 
 def as_ids(cells: Sequence[str] | np.ndarray) -> np.ndarray:
     """Whole numbers if all are, to the last digit; otherwise text."""
-    texts = [str(cell).strip() for cell in cells]
+    texts = [str(cell) for cell in cells]
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", x) and abs(int(x)) < 2**63 for x in texts):
         return np.array(list(map(int, texts)), np.int64)
     return np.array(texts, str)

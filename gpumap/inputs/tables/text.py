@@ -4,6 +4,7 @@ import csv
 import itertools
 import re
 from array import array
+from collections import defaultdict
 
 import numpy as np
 
@@ -11,133 +12,171 @@ from gpumap.errors import InputError, quoted
 from gpumap.inputs.tables.cells import Line, is_number, lines_of, split, trimmed, value_of
 from gpumap.inputs.tables.header import Layout, places_in, read_head
 from gpumap.inputs.tables.request import ID, Request, Table, as_ids
+from gpumap.inputs.tables.totals import LABEL, last_rows
 from gpumap.inputs.text import readings
 
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|summe|gesamt|somme|"
-    r"mean|average|avg|mittelwert|median|std|stdev|min|max)\W*",
-    re.IGNORECASE,
-)
+_RULE = re.compile(r"[-=_+|\s]+")
+_COMMENTED_OUT = "are commented out, and left out"
+_SHORT = "have fewer cells than the header; the last ones count as empty"
+_DITTO = "lie within a quoted cell that begins with a line end, and are no rows"
+_CUT_ID = "end in what counts as a comment, and not as part of the id; quote such ids"
 
 
 class _Rows:
     def __init__(self, layout: Layout, request: Request) -> None:
         self.layout, self.request = layout, request
         self.numeric = {name: place for name, place in layout.places.items() if name != ID}
+        self.needed = [place for name, place in self.numeric.items() if name in request.required]
         self.unused = [i for i in range(layout.width) if i not in self.numeric.values()]
-        self.numbers, self.ids = array("d"), list[str]()
-        self.marks: dict[str, tuple[Line, str]] = {}
-        """The first cell with a point, with a decimal comma, and like 1,234 ("?")."""
+        self.numbers, self.ids = {name: array("d") for name in self.numeric}, list[str]()
+        self.marks: dict[str, dict[str, tuple[Line, str]]] = {name: {} for name in self.numeric}
+        """For each column, the first cell with a point, a decimal comma, and like 1,234 ("?")."""
         self.first: list[tuple[Line, list[str]]] = []
         self.last: Line | None = None
-        self.summaries: list[Line] = []
-        """The rows at the end that are labelled as totals or means."""
-        self.commented: list[Line] = []
+        self.labelled: list[tuple[Line, str]] = []
+        """The rows at the end whose labels are words such as total or mean."""
+        self.oddities: dict[str, list[int]] = defaultdict(list)
+        """The numbers of the lines that a warning is about."""
+        self.warnings = list(layout.warnings)
+
+    def _fits(self, cells: list[str]) -> bool:
+        return len(cells) == self.layout.width and all(is_number(cells[i]) for i in self.needed)
 
     def _cells(self, line: Line) -> list[str]:
+        """A # or ! within the line starts a comment only where it cannot be a cell's text."""
         width, separator = self.layout.width, self.layout.separator
-        cells = trimmed(split(line.without_comment, separator), width)
-        if (
-            len(cells) < width
-            and len(whole := trimmed(split(line.text, separator), width)) == width
-        ):
-            return whole  # The mark stood within a cell.
+        whole, text = trimmed(split(line.text, separator), width), line.without_comment
+        if text == line.text:
+            return whole
+        cells = trimmed(split(text, separator), width)
+        is_in_number = len(cells) == width and width - 1 in self.numeric.values()
+        if self._fits(whole) and not is_in_number:
+            return whole
+        if self.layout.places.get(ID) == len(cells) - 1 and line.text[len(text) + 2 :][:1].strip():
+            self.oddities[_CUT_ID].append(line.number)
         return cells
 
     def _is_row(self, comment: Line, has_numbered_ids: bool) -> bool:
-        """`#2` may be an id, unless the other ids are plain numbers."""
-        cells = self._cells(comment._replace(text=comment.text.lstrip("#!% ")))
+        """`#2` or `!a` may be an id, unless the other ids are plain numbers."""
+        unmarked = comment._replace(text=comment.text.lstrip("#!% "))
+        cells = self._cells(unmarked)
         places = places_in(comment, self.request) if len(cells) == self.layout.width else None
         if self.last and places not in (None, self.layout.places):
             raise comment.error("a second header orders the columns otherwise; split the file")
-        if len(cells) != self.layout.width or not all(
-            is_number(cells[i]) for i in self.numeric.values()
-        ):
+        may_have_id = 0 in self.unused and comment.may_start_with_id and not has_numbered_ids
+        if may_have_id and self._fits(self._cells(comment)):
+            return True
+        if self._fits(cells) or self._fits(self._cells(comment)):
+            self.oddities[_COMMENTED_OUT].append(comment.number)
+        return False
+
+    def _may_be_shifted(self, short: Line, last_needed: int) -> bool:
+        """Between spaces, a cell may be missing anywhere, and two words may be one name."""
+        if self.layout.separator:
             return False
-        is_id = (
-            0 in self.unused and not has_numbered_ids and re.match(r'"?#\d+"?[,;\t]', comment.text)
+        if not self.first:
+            return any(i in self.unused and i + 1 in self.unused for i in range(last_needed))
+        is_as_long = len(short.text.rstrip()) >= len(self.first[0][0].text.rstrip())
+        return is_as_long and re.search(r"\S {3,}", short.text) is not None
+
+    def _completed(self, line: Line, cells: list[str]) -> list[str]:
+        """A row may lack cells at its end that the run can do without."""
+        layout = self.layout
+        last = max((layout.places[name] for name in self.request.required), default=0)
+        is_short = layout.names and last < len(cells) < layout.width
+        if is_short and not self._may_be_shifted(line, last):
+            self.oddities[_SHORT].append(line.number)
+            return cells + [""] * (layout.width - len(cells))
+        hint = "; decimal commas need ; between values" * (
+            len(cells) > layout.width and layout.separator == ","
         )
-        self.commented += [comment] * (not is_id)
-        return bool(is_id)
+        hint = hint or "; a blank cell or a name of two words needs commas or quotes" * bool(
+            layout.names and not layout.separator
+        )
+        raise line.error(f"expected {layout.width} values, found {len(cells)}{hint}")
+
+    def _ignore(self, name: str, error: InputError) -> None:
+        """A column may bear a parameter's name by chance."""
+        if name in self.request.required:
+            raise error
+        self.numeric = {x: place for x, place in self.numeric.items() if x != name}
+        self.warnings.append(self.request.ignoring(name, error))
 
     def add(self, line: Line, has_numbered_ids: bool) -> None:
-        if re.fullmatch(r"[-=_+|\s]+", line.text):
+        if _RULE.fullmatch(line.text):
             return
         if line.is_comment and not self._is_row(line, has_numbered_ids):
             return
-        cells, width = self._cells(line), self.layout.width
-        if len(cells) != width:
-            hint = "; decimal commas need ; between values" * (
-                len(cells) > width and self.layout.separator == ","
-            )
-            hint = hint or "; a blank cell or a name of two words needs commas or quotes" * bool(
-                self.layout.names and not self.layout.separator
-            )
-            raise line.error(f"expected {width} values, found {len(cells)}{hint}")
-        is_summary = any(_SUMMARY.fullmatch(cells[i]) for i in self.unused[:2])
-        self.summaries = [*self.summaries, line] if is_summary else []
-        try:
-            for cell in (cells[place] for place in self.numeric.values()):
-                self.numbers.append(value_of(cell))
-                if "," in cell or "." in cell:
-                    mark = "." if "." in cell else "?" if _THOUSANDS.fullmatch(cell) else ","
-                    self.marks.setdefault(mark, (line, cell))
-        except InputError as error:
-            raise line.error(error) from None
+        if len(cells := self._cells(line)) != self.layout.width:
+            cells = self._completed(line, cells)
+        for name, place in self.numeric.items():
+            cell = cells[place]
+            try:
+                self.numbers[name].append(value_of(cell))
+            except InputError as error:
+                self._ignore(name, line.error(error))
+            if "," in cell or "." in cell:
+                mark = "." if "." in cell else "?" if _THOUSANDS.fullmatch(cell) else ","
+                self.marks[name].setdefault(mark, (line, cell))
+        if '"\n' in line.text and re.search(r'(?<![^,;|\s])" *\n', line.text):
+            self.oddities[_DITTO].append(line.number + 1)
         if ID in self.layout.places:
             self.ids.append(cells[self.layout.places[ID]])
+        label = next((cells[i] for i in self.unused[:2] if LABEL.fullmatch(cells[i])), None)
+        self.labelled = [*self.labelled[-9:], (line, label)] if label else []
         self.first += [(line, cells)] * (len(self.first) < 2)
         self.last = line
 
-    def _refuse_doubts(self, matrix: np.ndarray) -> None:
-        marks, separator = self.marks, self.layout.separator
-        comma = marks.get(",") or marks.get("?")
-        if comma and ("." in marks or ("," not in marks and separator != ";")):
-            raise comma[0].error(
-                f"the comma in {quoted(comma[1])} may mark decimals or thousands; "
-                "use decimal points throughout"
-            )
-        if self.layout.names is None and len(self.first) == 2:
-            (line, cells), (_, later) = self.first
-            counts = ([str(i + start) for i in range(len(cells))] for start in (0, 1))
-            if cells in counts and all(
-                re.search("[.,eE]", cell) for cell in later[len(later) > 2 :]
-            ):
-                example = f'{self.request.required[0]} = "{cells[0]}"'
-                raise line.error(
-                    "this may be a header that numbers the columns; if so say which is which, as "
-                    f"in grid.columns = {{ {example} }}, and if not write it with decimal points"
-                )
-        total, rest = matrix[-1], matrix[:-1].sum(axis=0)
-        is_total = (
-            np.allclose(total, rest, rtol=1e-12, atol=0)
-            and (np.count_nonzero(matrix[:-1], axis=0) > 2).sum() > 1
-        )
-        if is_total and self.last:
-            raise self.last.error("this row is the sum of the others; remove it, or move it up")
+    def _check_decimal_marks(self) -> None:
+        marks: dict[str, tuple[Line, str]] = {}
+        for name in list(self.numeric):  # The required columns come first.
+            both = self.marks[name] | marks
+            comma = both.get(",") or both.get("?")
+            is_required = name in self.request.required
+            is_last = is_required and self.numeric[name] == self.needed[-1]
+            is_mixed = "." in both or ("," not in both and self.layout.separator != ";")
+            if comma and is_mixed and (is_last or not is_required):
+                hint = "may mark decimals or thousands; use decimal points throughout"
+                self._ignore(name, comma[0].error(f"the comma in {quoted(comma[1])} {hint}"))
+            else:
+                marks = both
 
-    @np.errstate(all="ignore")
+    def _check_numbered_header(self) -> None:
+        """pandas heads unnamed columns with 0, 1, 2. With one or two columns that is a usual row."""
+        if self.layout.names is not None or len(self.first) < 2:
+            return
+        (line, cells), (_, later) = self.first
+        counts = ([str(i + start) for i in range(len(cells))] for start in (0, 1))
+        if cells in counts and all(re.search("[.,eE]", cell) for cell in later[len(later) > 2 :]):
+            advice = (
+                "may be a header that numbers the columns; if so say which is which, as in "
+                f'grid.columns = {{ {self.request.required[0]} = "{cells[0]}" }}, and if not '
+                "write it with decimal points"
+            )
+            if len(cells) > 2:
+                raise line.error(f"this {advice}")
+            self.warnings.append(f"line {line.number} is read as a row, but {advice}")
+
     def table(self) -> Table:
-        count = len(self.numbers) // max(len(self.numeric), 1)
-        if not count:
+        if not (self.last and self.numeric):
             raise InputError("holds no row of numbers")
-        skipped = self.summaries if 2 * len(self.summaries) < count + 1 and count > 1 else []
-        matrix = np.frombuffer(self.numbers).reshape(count, -1)[: count - len(skipped)]
-        self._refuse_doubts(matrix)
-        columns = dict(zip(self.numeric, matrix.T))
-        columns |= {ID: as_ids(self.ids[: len(matrix)])} if self.ids else {}
-        names = self.layout.names
+        self._check_decimal_marks()
+        self._check_numbered_header()
+        matrix = np.stack([np.frombuffer(self.numbers[name]) for name in self.numeric], axis=1)
+        count, warnings = last_rows(matrix, self.labelled, self.last)
+        columns = dict(zip(self.numeric, matrix[:count].T))
+        columns |= {ID: as_ids(self.ids[:count])} if self.ids else {}
+        names, places = self.layout.names, self.layout.places
         origins: dict[str, str | int] = {
-            x: names[i] if names else i + 1 for x, i in self.layout.places.items()
+            x: names[i] if names else i + 1 for x, i in places.items() if x in columns
         }
-        remarks = [f"line {line.number} sums up the others, and is left out" for line in skipped]
-        remarks += [
-            f"{len(self.commented)} row(s) are commented out, from line {x.number}"
-            for x in self.commented[:1]
+        warnings += [
+            f"{len(lines):,} line(s), from line {lines[0]}, {oddity}"
+            for oddity, lines in self.oddities.items()
         ]
-        remarks += self.request.near_misses(names or [], self.layout.places)
-        return Table(columns, origins, tuple(remarks))
+        warnings += self.request.near_misses(names or [], places)
+        return Table(columns, origins, (*self.warnings, *warnings))
 
 
 def parse_table(data: bytes, request: Request) -> Table:
@@ -154,6 +193,9 @@ def parse_table(data: bytes, request: Request) -> Table:
             rows.add(line, has_numbered_ids)
     except csv.Error as error:
         raise InputError(f"is not a table: {error}") from None
-    if len(texts) > 1 and not all(map(str.isascii, rows.ids)):
-        raise InputError("the ids have letters in an unknown code page; save the file as UTF-8")
+    guessed = [text for text in rows.ids if not text.isascii()] if len(texts) > 1 else []
+    rows.warnings += [
+        f"the file names no code page, so ids such as {quoted(text)} are a guess; save it as UTF-8"
+        for text in guessed[:1]
+    ]
     return rows.table()

@@ -99,6 +99,17 @@ class Indicator:
         """Its values, after `update`. Few samples ask for them."""
         raise NotImplementedError
 
+    def exit(self, sample: Sample) -> None:
+        """An event has ended the orbit here, between two samples."""
+
+    def value_at_exit(self, fields: Fields) -> np.ndarray | None:
+        """What an escaped orbit keeps, if the indicator means anything for it."""
+        return None
+
+    @property
+    def outlasts_exit(self) -> bool:
+        return type(self).value_at_exit is not Indicator.value_at_exit
+
     def reaches(self, value: Lanes, limit: Lanes) -> Flag:
         return value <= limit if self.decays else value >= limit
 

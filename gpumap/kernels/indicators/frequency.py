@@ -12,7 +12,22 @@ from gpumap.kernels.scales import Start
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, Whole, everywhere, loop, when
 from gpumap.trace.lanes import Lanes, dot, lanes, where
-from gpumap.trace.memory import by_index, first_index
+from gpumap.trace.memory import Table, by_index, first_index
+
+
+_TIE, _LOOSE_TIE = 0.999, 0.5
+"""A line has no sign if its mirror image has this share of its power. The last window asks for less,
+so that a signal on the border keeps the sign that it had in the first."""
+_FEWEST_CYCLES = 2.5
+"""Below this the line merges with the window's mean: a tune of one cycle reads 25% too high."""
+_SAME_LINE = 0.01
+"""In cycles a window. Two signals that show one line agree far better than this."""
+
+
+def _positive(design: Design) -> list[float]:
+    """The sign that a positive frequency has among the samples, which may run backward in time."""
+    imaginary_parts = design.extras("signal")[1::2]
+    return [-1.0 if design.backward and node.symbols else 1.0 for node in imaginary_parts]
 
 
 def _signals(design: Design) -> int:
@@ -26,14 +41,30 @@ def _analyse(sample: Sample, is_first: Flag, full: Flag) -> None:
         def stored(k: Whole, signal: Whole = signal) -> naff.Complex:
             return naff.Complex(*record.window.row(k * signals + signal, 2).read())
 
-        cycles, variance = naff.peak(stored, design.window, full)
-        record.frequencies.put(signal, cycles, full & is_first)
-        record.frequencies.put(signal + signals, cycles, full & ~is_first)
+        balance = Table(design.balance)[signal] if design.balance else None
+        line = naff.peak(stored, design.window, balance, full)
+        first = _signed(line, design.window, Table(_positive(design))[signal], _TIE)
+        record.frequencies.put(signal, first, full & is_first)
+        last = _signed(line, design.window, record.frequencies[signal], _LOOSE_TIE)
+        record.frequencies.put(signal + signals, last, full & ~is_first)
         # The samples cannot show an alias, but the derivative's size does.
-        dt = sample.orbit.control("dt")
-        turn = record.signal_speeds[signal] * dt * dt
-        aliased = full & is_first & (turn > math.pi**2 * design.window * variance) & ~cycles.is_nan
+        dt, speed = sample.orbit.control("dt"), record.signal_speeds[signal]
+        if design.balance:
+            speed += line.factor * line.factor * record.imaginary_speeds[signal]
+        most = math.pi**2 * design.window * (line.variances[0] + line.variances[1])
+        aliased = full & is_first & (speed * dt * dt > most) & ~line.cycles.is_nan
         record.doubt.set(float(Cause.ALIASED), aliased)
+
+
+def _signed(line: naff.Line, window: int, usual: Lanes, tie: float) -> Lanes:
+    """A signal that swings to and fro turns both ways alike, and takes the sign of `usual`.
+
+    Near either end of the band any line overlaps its mirror image, and only a real signal counts.
+    """
+    size, (real, imaginary) = abs(line.cycles), line.variances
+    is_apart = (size > 2.0 / window) & (size < 0.5 - 2.0 / window)
+    is_tied = (is_apart & (line.mirrored > tie)) | (imaginary <= 1e-12 * real)
+    return where(is_tied, where(usual < 0.0, -size, size), line.cycles)
 
 
 def _place(orbit: Orbit, number: Lanes) -> tuple[Lanes, Flag, Flag]:
@@ -85,6 +116,10 @@ def _collect(sample: Sample) -> None:
         )
         for signal in range(len(changes) // 2):
             own = changes[2 * signal : 2 * signal + 2]
+            if design.balance:  # The two parts are weighed only when the window is full.
+                speeds = record.imaginary_speeds
+                speeds.put(signal, speeds[signal] + own[1] * own[1], due)
+                own = own[:1]
             record.signal_speeds.put(signal, record.signal_speeds[signal] + dot(own, own), due)
     full = due & place.equals(design.window - 1.0)
     with when(full.any(), rare=True):
@@ -98,7 +133,17 @@ class _Windowed(Indicator):
         return 0
 
     def fields(self, design: Design) -> Widths:
-        return {"frequencies": 2 * _signals(design), "signal_speeds": _signals(design)}
+        return {
+            "frequencies": 2 * _signals(design),
+            "signal_speeds": _signals(design),
+            "imaginary_speeds": len(design.balance),
+        }
+
+    def doubts(self, design: Design, fields: Fields) -> np.ndarray:
+        cycles = abs(fields["frequencies"][: _signals(design)]) * design.window
+        is_slow = (cycles < _FEWEST_CYCLES).any(axis=0)
+        is_shared = (np.diff(np.sort(cycles, axis=0), axis=0) < _SAME_LINE).any(axis=0)
+        return np.select([is_slow, is_shared], [Cause.FEW_CYCLES, Cause.SAME_LINE], Cause.NONE)
 
     def tile_fields(self, design: Design) -> Widths:
         return {"window": 2 * _signals(design) * design.window}
@@ -132,10 +177,7 @@ class Frequency(_Windowed):
     ) -> Fields:
         """An orbit that is lost after the first window keeps it."""
         cycles = fields["frequencies"][: _signals(design)].T
-        is_complex = np.array([bool(node.symbols) for node in design.extras("signal")[1::2]])
-        return {
-            "frequency": cycles * np.where(is_complex & design.backward, -1, 1) / controls["dt"]
-        }
+        return {"frequency": cycles * _positive(design) / controls["dt"]}
 
 
 class Diffusion(_Windowed):

@@ -36,6 +36,12 @@ class Descriptor(Indicator):
         gain = last if design.system.is_map else 0.5 * sample.interval * (last + integrand)
         sample.record.ld_sums.write([total + gain, integrand], sample.due)
 
+    def exit(self, sample: Sample) -> None:
+        self.update(sample)
+
+    def value_at_exit(self, fields: Fields) -> np.ndarray:
+        return fields["ld_sums"][:1]
+
     def values(self, sample: Sample) -> list[Lanes]:
         return [sample.record.ld_sums.get()]
 

@@ -9,6 +9,7 @@ import numpy as np
 from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
+from gpumap.kernels.integrators import rounding
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.lookout import Lookout, Sighting
 from gpumap.kernels.observer import observe
@@ -86,6 +87,9 @@ class Embedded(Adaptive):
     def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         raise NotImplementedError
 
+    def fields(self, design: Design) -> Widths:
+        return super().fields(design) | {"noise": 1}  # see rounding.py
+
     def step(self, orbit: Orbit) -> None:
         _try_step(orbit, self)
 
@@ -127,7 +131,7 @@ def _try_step(orbit: Orbit, method: Embedded) -> None:
         method.attempt(orbit, frame, step, trial)
 
     # The shadow orbit shares the steps, and has a say only by being finite.
-    tolerance = orbit.control("tolerance")
+    tolerance = rounding.tolerance_of(orbit, step)
     error = trials[0].error.get() / (tolerance * tolerance)
     for trial in trials[1:]:
         error += 0.0 * trial.error.get()
@@ -158,6 +162,7 @@ def _try_step(orbit: Orbit, method: Embedded) -> None:
     for frame in orbit.frames:
         frame.renormalise(accepted)
     verdict.follow(orbit, accepted)
+    rounding.measure(orbit, step, running, running & (error > 1.0))
     fail_on_underflow(orbit, running & ~arrived, ~error.is_nan)
     arrived &= orbit.running
     with when(arrived.any()):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -56,6 +56,15 @@ class Integrator:
     def radians_in_step(self, orbit: Orbit, length: Lanes) -> Real:
         """The most that the state's fastest oscillation turns in a step of this length."""
         return 1.0
+
+    def is_outmatched(
+        self, design: Design, start: Start, step: np.ndarray, reached: Any, controls: Controls
+    ) -> np.ndarray:
+        """Where the design's fallback would serve better than this step.
+
+        `reached` is how far each orbit had come when it asked to be redone, or 0 at its start.
+        """
+        raise NotImplementedError
 
     def refine(self, before: Fields, after: Fields, controls: Controls) -> np.ndarray:
         """Prepare the new start of orbits that asked to be redone. Returns which can be."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,15 @@ _LEEWAY = 10.0
 """A passage may err by so many times the tolerance before its orbit is redone."""
 
 
+_STAGES_IN_DOPRI8_STEP = (0, 10, 17, 30, 42)
+"""What a step of DOPRI8 costs in drifts with their kicks, by the number of planets. It was measured
+with one vector on eight lanes, and hardly grows beyond four planets."""
+_DOPRI8_RADIANS = 0.17
+"""Its step on a round orbit at a tolerance of 1e-12."""
+_STEPS_WORTH_COMPILING = 1e5
+"""With more planets DOPRI8 compiles for a minute, which an orbit that ends soon is not worth."""
+
+
 def _widest_angle(scheme: str) -> float:
     """Beyond so many radians a step, a passage is not resolved at all."""
     return 0.75 + 0.25 * len(SCHEMES[scheme]["kick"])
@@ -57,6 +67,13 @@ def pericentre_rate(start: Start) -> np.ndarray:
     square, distance = (momentum**2).sum(axis=1), np.sqrt((r**2).sum(axis=1))
     e = np.sqrt((1 + square / mu * ((v**2).sum(axis=1) / mu - 2 / distance)).clip(0))
     return np.asarray(((mu * (1 + e)) ** 2 / square**1.5).max(axis=0))
+
+
+def is_unfit(start: Start) -> np.ndarray:
+    """Where Kepler orbits are a poor first approximation, or so eccentric that steps which
+    resolve the pericentre are wasted everywhere else."""
+    typical = np.minimum(start.rate, 2 * start.mean_motions.max(axis=0))
+    return np.asarray((start.perturbation > 0.1) | (pericentre_rate(start) > 300 * typical))
 
 
 def _passage_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
@@ -217,6 +234,20 @@ class WisdomHolman(FixedStep):
             natural_angle(self.scheme, start.perturbation, controls["tolerance"])
             / pericentre_rate(start)
         )
+
+    def is_outmatched(
+        self, design: Design, start: Start, step: np.ndarray, reached: Any, controls: Controls
+    ) -> np.ndarray:
+        if not design.system.is_perturbed:
+            return np.zeros(start.count, bool)
+        planets, most = design.size // 6, len(_STAGES_IN_DOPRI8_STEP) - 1
+        radians = _DOPRI8_RADIANS * (max(controls["tolerance"] / 100, 1e-13) / 1e-12) ** (1 / 8)
+        longest = min(controls["span"], controls["max_step"])
+        their_step = np.minimum(radians / start.mean_motions.max(axis=0), longest)
+        their_cost = _STAGES_IN_DOPRI8_STEP[min(planets, most)] / their_step
+        is_dearer = len(SCHEMES[self.scheme]["drift"]) / step > their_cost
+        is_worth_it = (planets <= most) | (reached / step > _STEPS_WORTH_COMPILING)
+        return np.asarray(is_unfit(start) | (is_dearer & is_worth_it))
 
     def fields(self, design: Design) -> Widths:
         angles = {"widest_angle": 2}  # of a passage, and of a fall between planets

@@ -1,0 +1,119 @@
+"""Takes galpy's potentials apart, and asks galpy for each part's force in the model's frame."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumap.errors import InputError, quoted
+from gpumap.galaxies.builder import Reference
+
+_SPEEDS = ("_omega", "_omegab", "_omegas", "_vpo")
+
+
+class Frame(NamedTuple):
+    """The model's numbers for galpy's units of length and speed, and how fast its axes turn."""
+
+    length: float = 1.0
+    speed: float = 1.0
+    turning: float = 0.0
+
+    @property
+    def time(self) -> float:
+        return self.length / self.speed
+
+
+def components(potential: Any) -> Iterator[Any]:
+    """The terms of a sum. Beside a planar term galpy flattens the others, which is undone here."""
+    kind = type(potential).__name__
+    if isinstance(potential, list | tuple) or kind.endswith("CompositePotential"):
+        for part in potential:
+            yield from components(part)
+    elif kind.startswith("planarPotentialFrom") and potential._amp == 1:
+        yield from components(potential._Pot)
+    elif any(base.__module__.startswith("galpy") for base in type(potential).__mro__):
+        yield potential
+    else:
+        raise InputError(
+            f"expected a potential of galpy's, or a list of them, not {quoted(potential)}"
+        )
+
+
+def _is_wrapper(part: Any) -> bool:
+    return "_pot" in vars(part) and "Wrapper" in type(part).__name__
+
+
+def unwrapped(potential: Any) -> Iterator[Any]:
+    """Each innermost component, within copies of the wrappers around it.
+
+    What holds for a component then does not depend on which others share a wrapper with it.
+    """
+    for part in components(potential):
+        if not _is_wrapper(part):
+            yield part
+            continue
+        for inner in unwrapped(part._pot):
+            alone = object.__new__(type(part))
+            is_flattened = part.dim < inner.dim
+            vars(alone).update(vars(part), _pot=inner.toPlanar() if is_flattened else inner)
+            yield alone
+
+
+def _layers(part: Any) -> list[Any]:
+    """One of `unwrapped`, from its outermost wrapper to its component."""
+    return [part, *_layers(next(components(part._pot)))] if _is_wrapper(part) else [part]
+
+
+def name_of(part: Any) -> str:
+    return " around ".join(type(layer).__name__.lstrip("_") for layer in _layers(part))
+
+
+def turns(part: Any) -> bool:
+    """Whether it has a pattern speed of its own."""
+    return any(vars(layer).get(name) for layer in _layers(part) for name in _SPEEDS)
+
+
+def _times(part: Any) -> list[float]:
+    """Before, while and after each of its layers grows or fades."""
+    times = [0.0, 0.7, -13.0, 41.0]
+    for layer in map(vars, _layers(part)):
+        if (begin := layer.get("_tform")) is not None:
+            end = layer["_tsteady"]
+            times += [begin - 0.3, 0.6 * begin + 0.4 * end, max(begin, end) + 0.3]
+        if (peak := layer.get("_to")) is not None:
+            times.append(peak + 0.6 * math.sqrt(layer.get("_sigma2", 0.25)))
+    return [time for time in times if math.isfinite(time)]
+
+
+def _at_rest(part: Any, place: complex, z: float, time: float) -> tuple[float, complex, float]:
+    """The potential, and the force in the plane and along z, in natural units."""
+    (radius, angle), heights = cmath.polar(place), [z] * (part.dim == 3)
+    keys = {"phi": angle, "t": time, "use_physical": False}
+    value, outward, torque = (
+        float(method(radius, *heights, **keys)) for method in (part, part.Rforce, part.phitorque)
+    )
+    upward = float(part.zforce(radius, z, **keys)) if heights else 0.0
+    return value, complex(outward, torque / radius) * place / radius, upward
+
+
+def reference(part: Any, frame: Frame) -> Reference:
+    """A part without a speed of its own stands still in the turning frame."""
+    turning = frame.turning * turns(part)
+
+    def evaluate(point: np.ndarray, time: float) -> list[float]:
+        (x, y, z), turn = point / frame.length, cmath.exp(1j * turning * time)
+        value, force, upward = _at_rest(part, complex(x, y) * turn, z, time / frame.time)
+        slopes = -(force / turn).real, -(force / turn).imag, -upward
+        return [frame.speed**2 * x for x in (value, *(slope / frame.length for slope in slopes))]
+
+    return Reference(name_of(part), evaluate, frame.length, [frame.time * x for x in _times(part)])
+
+
+def is_lopsided(part: Any) -> bool:
+    """Whether turning it about z changes it."""
+    natural = reference(part, Frame())
+    (x, y, _), (_, along_x, along_y, _) = natural.probes()[0], natural.table()
+    torques = abs(x * along_y - y * along_x)
+    return bool((torques > 1e-9 * np.hypot(x, y) * np.hypot(along_x, along_y)).any())

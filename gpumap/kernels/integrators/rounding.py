@@ -1,0 +1,70 @@
+"""Keeps step control from chasing rounding noise.
+
+A time of 2.4e6, or a coordinate near a singularity that lies away from the origin, has few digits
+left for what the field depends on. The error estimate then holds noise that shrinks only in
+proportion to the step, and steps become hundreds of times too short for no gain. So after a
+rejected step the noise is measured, and no step is asked to err by less.
+"""
+
+import math
+
+from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, when
+from gpumap.trace.formats import FORMATS, float_format
+from gpumap.trace.lanes import Lanes, dot, maximum, sqrt, where
+from gpumap.trace.operations import REAL
+from gpumap.trace.tracer import current
+
+_NOISE_IN_ESTIMATE = 8.0
+"""What an error estimate makes of the noise of its stages. With this, DOPRI8 and Bulirsch-Stoer take
+as many steps on a driven oscillator from t = 2.46e6 as from 0."""
+_MEMORY = 0.7
+"""The share of the noise that lasts to the next step. A wave's noise passes zero with its slope."""
+_NUDGE = 16.0
+"""In units of the last digit. A nudge of one might be lost in the field's own rounding."""
+
+
+def tolerance_of(orbit: Orbit, step: Lanes) -> Lanes:
+    return maximum(orbit.record.noise.get() * step, orbit.control("tolerance"))
+
+
+def _change(orbit: Orbit, state: Vector, time: Lanes) -> Lanes:
+    """How far the slopes of the state and of the first vector are from those at the record's."""
+    frame = orbit.frames[0]
+    field, entries = orbit.linearise(frame, frame.state.read(), orbit.now)
+    other_field, other_entries = orbit.linearise(frame, state, time)
+    sizes = orbit.record.amplitude.read()
+    gaps = [(a.rounded - b.rounded) / size for a, b, size in zip(field, other_field, sizes)]
+    square = dot(gaps, gaps)
+    if frame.count:
+        vector = frame.vector(0).read()
+        slopes = (orbit.tangent(x, vector) for x in (entries, other_entries))
+        gaps = [a.rounded - b.rounded for a, b in zip(*slopes)]
+        square = maximum(frame.dot(gaps, gaps) / frame.dot(vector, vector), square)
+    return sqrt(square)
+
+
+def measure(orbit: Orbit, step: Lanes, tried: Flag, rejected: Flag) -> None:
+    """Renew the noise for each unit of time, where a step failed or where the noise rules."""
+    record = orbit.record
+    due = rejected | (tried & (record.noise.get() > 0.0))
+    with when(due.any(), rare=True):
+        current().forget()
+        # Unequal nudges, or they would cancel in the distance between two nearby bodies.
+        share = _NUDGE * float_format().epsilon
+        state = [x + x * (share * math.cos(i + 0.5)) for i, x in enumerate(record.state.read())]
+        clock = abs(orbit.control("origin")) + abs(orbit.now)
+        later = orbit.now + clock * (_NUDGE * FORMATS[REAL].epsilon)
+        noise = _change(orbit, state, later) * (_NOISE_IN_ESTIMATE / _NUDGE)
+        noise = maximum(noise, _MEMORY * record.noise.get())
+        error = (noise * step).rounded
+        rules = error.is_finite & (error > 0.1 * orbit.control("tolerance"))
+        record.noise.set(where(rules, noise, 0.0), due)
+        has_stood = due & ~rejected & rules & (error > orbit.control("tolerance"))
+        record.doubt.set(
+            float(Cause.ROUNDING), has_stood & (error > float_format().pick(1e-6, 1e-3))
+        )
+        # With no digit left, a step could leap over the singularity itself.
+        is_blind = has_stood & orbit.running & (error > float_format().pick(1e-3, 1e-2))
+        orbit.end(is_blind, Status.FAILED, Cause.SINGULARITY)
