@@ -25,6 +25,11 @@ def on_each_backend(integrators):
     return pytest.mark.parametrize(("backend", "integrator"), pairs, indirect=["backend"])
 
 
+def seeds(quick, slow):
+    """The first few run always, and the rest with `-m slow`."""
+    return [*range(quick), *(pytest.param(x, marks=pytest.mark.slow) for x in range(quick, slow))]
+
+
 def one_degree(hamiltonian, **keys):
     return {"hamiltonian": hamiltonian, "coordinates": ["q"], "momenta": ["p"], **keys}
 

@@ -13,7 +13,7 @@ from gpumap.api.sources import resolve
 from gpumap.cpu.engine import CpuBatch
 from gpumap.numerics.job import Job
 from gpumap.plots.frequencies import resonances
-from tests.support import assert_identical, one_degree, run, shrunk, spring
+from tests.support import assert_identical, case, one_degree, run, shrunk, spring
 
 ROTATION = {
     "map": ["cos(2*pi*nu)*x + sin(2*pi*nu)*px", "cos(2*pi*nu)*px - sin(2*pi*nu)*x"],
@@ -269,3 +269,35 @@ def test_wrapped_angles_and_a_transient(backend):
     turning = run(model, [[0, 3]], signals=signals, **settings)["frequency"][0, 0]
     assert swinging == pytest.approx(1 / (4 * ellipk(np.sin(0.5) ** 2)), abs=1e-7)
     assert turning == pytest.approx(3 / (4 * ellipk(4 / 9)), abs=1e-7)
+
+
+def test_too_few_cycles_and_one_line_in_two_signals_are_warned_of():
+    slow = gpumap.run(case("slow-tune-wrong"), progress=False)
+    assert slow["cause"].tolist() == [11, 11, 11, 0] and "under three cycles" in slow.summary()
+    longer = gpumap.run(case("slow-tune-wrong"), t_max=60_000, progress=False)
+    np.testing.assert_allclose(longer["frequency"][:, 0], longer.axes["Q"], rtol=1e-6)
+    assert not longer["cause"].any()
+    coupled = gpumap.run(case("coupled-tunes-coincide"), progress=False)
+    assert coupled["cause"].tolist() == [12, 0] and "the same frequency" in coupled.summary()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_tunes_in_any_units_are_right_or_have_a_cause(seed):
+    random = np.random.default_rng(seed)
+    turn = ["cos(2*pi*nu)*x + beta*sin(2*pi*nu)*px", "cos(2*pi*nu)*px - sin(2*pi*nu)*x/beta"]
+    model = {"map": turn, "variables": ["x", "px"], "parameters": {"nu": 0, "beta": 1}}
+    nu = random.choice([-1, 1], 2000) * 10 ** random.uniform(-4, -0.31, 2000)
+    table = {"nu": nu, "beta": 10 ** random.uniform(-9, 9, 2000), "x": 1 + 0 * nu, "px": 0 * nu}
+    result = run(model, {"states": table}, t_max=2048, indicators=["frequency"])
+    trusted = result["cause"] == 0
+    np.testing.assert_allclose(result["frequency"][trusted, 0], nu[trusted], rtol=1e-3)
+    assert trusted[abs(nu) * 1024 > 3].all()
+
+
+def test_a_default_window_grows_with_an_extension():
+    grid, settings = [[3, 1], [2, 0.4]], {"indicators": ["frequency", "li"]}
+    short = run(STANDARD, grid, t_max=40, output="a.h5", keep_state=True, **settings)
+    straight = run(STANDARD, grid, t_max=4000, **settings)
+    assert_identical(gpumap.run(short, t_max=4000, progress=False), straight)
+    assert_identical(gpumap.extend("a.h5", 4000, progress=False), straight)
+    assert "window = 2000" in straight.attrs["run"]

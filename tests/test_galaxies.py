@@ -57,7 +57,7 @@ def test_each_of_galpys_components_has_its_potential(name):
     ours = [
         model.energy([r * np.cos(phi), r * np.sin(phi), z, 0, 0, 0], 0.4) for r, z, phi in places
     ]
-    theirs = [part(r, z, phi=phi, t=0.4) for r, z, phi in places]
+    theirs = [part(*(r, z)[: part.dim - 1], phi=phi, t=0.4) for r, z, phi in places]
     assert ours[0] - ours[1] == pytest.approx(theirs[0] - theirs[1], rel=1e-8)
 
 
@@ -176,3 +176,85 @@ def test_orbits_are_galas_over_ten_periods(gala, speed):
     )
     ours = final_state(Model.from_gala(potential, speed), START * units, 2200)
     np.testing.assert_allclose(ours / units, orbit.w(galactic)[:, -1] / units, atol=1e-6)
+
+
+def test_a_hamiltonian_of_galas_brings_its_frame(gala):
+    from gala.units import galactic
+
+    potential = gala.LongMuraliBarPotential(1e10, 4, 0.8, 0.25, units=galactic)
+    frame = gala.ConstantRotatingFrame([0, 0, 40] * u.km / u.s / u.kpc, units=galactic)
+    hamiltonian, state = gala.Hamiltonian(potential, frame), [3, 1, 0.5, 0.01, 0.1, 0]
+    theirs = hamiltonian.energy(np.array(state)).value[0]
+    assert Model.from_gala(hamiltonian).energy(state) == pytest.approx(theirs, rel=1e-12)
+    at_rest = Model.from_gala(gala.Hamiltonian(potential))
+    assert repr(at_rest) == repr(Model.from_gala(potential))
+    with pytest.raises(InputError, match="given once"):
+        Model.from_gala(hamiltonian, 0.04)
+
+
+HEAVY_BAR = galpy.SoftenedNeedleBarPotential(amp=1e10 * u.Msun, a=0.5, c=0.1)
+
+
+@pytest.mark.parametrize(
+    ("potential", "ro", "notice"),
+    [
+        (galpy.MWPotential2014 + HEAVY_BAR, 1, "natural units"),
+        (HEAVY_BAR + galpy.MWPotential2014, 8, "kpc and km/s"),
+        (galpy.CompositePotential(list(galpy.MWPotential2014), ro=8.2, vo=230), 8.2, "ro = 8.2"),
+    ],
+    ids=["bar last", "bar first", "composite"],
+)
+def test_units_are_galpys_choice(potential, ro, notice, capsys):
+    model = Model.from_galpy(potential)
+    assert notice in capsys.readouterr().err
+    ours = model.energy([2 * ro, 0, 0, 0, 0, 0]) - model.energy([ro, 0, 0, 0, 0, 0])
+    theirs = potential(2, 0, phi=0) - potential(1, 0, phi=0)  # In the units that galpy chooses.
+    assert ours == pytest.approx(getattr(theirs, "value", theirs), rel=1e-8)
+
+
+def test_a_halo_without_a_speed_turns_with_the_frame_however_it_is_wrapped(capsys):
+    bar = galpy.SoftenedNeedleBarPotential(amp=0.05, a=0.4, c=0.1, omegab=1.8)
+
+    def tilted(potential):
+        return galpy.RotateAndTiltWrapperPotential(pot=potential, zvec=[0.1, 0, 1], galaxy_pa=0.3)
+
+    apart, together = (
+        Model.from_galpy(x, 1.8) for x in (tilted(TRIAXIAL) + tilted(bar), tilted(TRIAXIAL + bar))
+    )
+    assert capsys.readouterr().err.count("LogarithmicHaloPotential has no speed of its own") == 2
+    assert apart.energy(START, 0.7) == together.energy(START, 0.7)
+    Model.from_galpy(HALO + bar, 1.8)
+    assert "warning" not in capsys.readouterr().err
+    assert "galpy would hold it at rest" in run(apart, [START], t_max=1, indicators=[]).summary()
+
+
+def test_a_wrong_force_is_found_however_late_it_acts():
+    class Heavier(galpy.PlummerPotential):
+        def _Rforce(self, *arguments, **keys):
+            return 1.001 * super()._Rforce(*arguments, **keys)
+
+    late = galpy.DehnenSmoothWrapperPotential(pot=Heavier(), tform=500, tsteady=20)
+    brief = galpy.GaussianAmplitudeWrapperPotential(pot=Heavier(), to=-900, sigma=0.01)
+    for hidden in (late, brief):
+        outer = galpy.SolidBodyRotationWrapperPotential(pot=HALO + hidden, omega=0.3)
+        with pytest.raises(InputError, match="around Heavier"):
+            Model.from_galpy(outer, 0.3)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        galpy.EllipticalDiskPotential(twophio=0.05, p=0.5, tform=1, tsteady=2),
+        galpy.SteadyLogSpiralPotential(),
+        galpy.DehnenSmoothWrapperPotential(pot=galpy.SteadyLogSpiralPotential(m=3), tform=-1),
+        galpy.DehnenBarPotential(tform=0.5, tsteady=0),
+        galpy.DehnenBarPotential(omegab=-1.8, rb=0.4, Af=0.01, tform=-0.5),
+    ],
+    ids=["elliptical disc", "spiral", "wrapped spiral", "sudden bar", "retrograde bar"],
+)
+def test_orbits_in_the_plane_are_galpys(extra):
+    orbit = Orbit([1, 0.1, 0.9, 0])
+    orbit.integrate(np.linspace(0, 10, 1001), HALO + extra, method="dop853_c")
+    ours = final_state(Model.from_galpy(HALO + extra), [1, 0, 0, 0.1, 0.9, 0], 10)
+    theirs = [orbit.x(10), orbit.y(10), 0, orbit.vx(10), orbit.vy(10), 0]
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)

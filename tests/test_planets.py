@@ -238,9 +238,7 @@ def test_calm_steps_hide_nothing(settings):
         for own in ({}, {"escape": "t < 0"})
     )
     assert (spared["event"] == 0).sum() > 20 and (spared["cause"] == 0).sum() > 20
-    np.testing.assert_array_equal(spared["cause"], watched["cause"])
-    for name in ("event", "t_end", "megno"):
-        np.testing.assert_array_equal(*(x[name][spared["cause"] == 0] for x in (spared, watched)))
+    assert_identical(spared, watched)
 
 
 def test_close_passages_of_a_massless_body_are_redone_or_warned_of():

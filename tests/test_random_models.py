@@ -6,11 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from tests.support import INTEGRATORS, one_degree, run
-
-
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(x, marks=pytest.mark.slow) for x in range(quick, slow))]
+from tests.support import INTEGRATORS, one_degree, run, seeds
 
 
 def random_dynamics(random):

@@ -10,6 +10,7 @@ import pandas
 import pytest
 import xarray
 from astropy.table import MaskedColumn, QTable, Table
+from astropy.units import kpc
 
 import gpumap
 from gpumap.api.sources import resolve
@@ -175,14 +176,91 @@ def test_long_list_from_memory_names_a_file_that_holds_it(monkeypatch):
         gpumap.run("again.toml")
 
 
-def test_nothing_is_dropped_or_garbled_unsaid(capsys):
-    def read(data):
-        Path("t.csv").write_bytes(data)
-        return gpumap.run("standard-map", grid={"file": "t.csv", "id": "name"}, t_max=1)
+def read(text, encoding="utf-8", **keys):
+    Path("t.csv").write_bytes(text.replace("|", "\n").encode(encoding))
+    return gpumap.run("standard-map", grid={"file": "t.csv", **keys}, t_max=1, progress=False)
 
-    read(b"name,x,p,k\na,0.5,1,2\n")
-    assert "'k' is NOT taken for K" in capsys.readouterr().err
-    with pytest.raises(gpumap.InputError, match="unknown code page"):
-        read("name,x,p\nBéta,0.5,1\n".encode("cp1252"))
-    with pytest.raises(gpumap.InputError, match="line 2"):
-        read(b'name,x,p\n"Alpha\nCen",0.5,1\n')
+
+def test_warnings_outlast_a_silent_run_its_file_and_its_extension(capsys):
+    Path("t.csv").write_text("x,p,k\n0.5,1,2\n")
+    settings = {"grid": {"file": "t.csv"}, "t_max": 1, "progress": False}
+    gpumap.run("standard-map", output="a.h5", keep_state=True, **settings)
+    assert capsys.readouterr().err.startswith("gpumap: warning: the table: the column 'k' is NOT")
+    Path("t.csv").unlink()
+    assert (
+        main(["extend", "a.h5", "--t-max", "2", "-q", "--no-plot"]) == main(["info", "a.h5"]) == 0
+    )
+    assert capsys.readouterr().out.count("'k' is NOT taken for K") == 2
+    assert "'k' is NOT taken" in gpumap.run("a.h5", progress=False).attrs["warnings"]
+
+
+def test_a_line_end_within_quotes():
+    states = [[1, 2], [2, 3]]
+    assert read('x,p,note|1,2,"was|1.5,2.5,before"|2,3,plain')["initial_state"].tolist() == states
+    frame = pandas.DataFrame({"note": ["was\n1.5;2.5;before", "plain"], "x": [1, 2], "p": [2, 3]})
+    frame.to_excel("t.xlsx", index=False)
+    result = gpumap.run("standard-map", grid={"file": "t.xlsx", "id": "note"}, t_max=1)
+    assert result["initial_state"].tolist() == states and list(result["id"]) == list(frame["note"])
+
+
+@pytest.mark.parametrize("layout", ["x,p,name|1,{0},{1}", "name;x;p|{1};1;{0}"])
+@pytest.mark.parametrize(
+    "ids",
+    [["run #1", "run #2"], ["A", "A'", "A''"], ["NGC 1–2"], ["b", "min", "max"], ["!a", "%b"]],
+)
+def test_ids_come_back_as_typed(layout, ids):
+    header, row = layout.split("|")
+    result = read("|".join([header, *(row.format(*x) for x in enumerate(ids))]), id="name")
+    assert list(result["name"]) == ids and result["initial_state"][:, 1].tolist() == [
+        *range(len(ids))
+    ]
+
+
+def test_what_excel_gaia_and_pandas_write(capsys):
+    assert list(read("name,x,p|Hénon,0.5,1", "cp1252", id="name")["id"]) == ["Hénon"]
+    assert "'Hénon' are a guess" in capsys.readouterr().err
+    Table(COLUMNS | {"flux": [1.5, 7.25, 2]}).write("t.ecsv")
+    Path("t.ecsv").write_text(Path("t.ecsv").read_text().replace("7.25", "null"))
+    pandas.DataFrame({"flux": [1, None, 2]} | COLUMNS).to_csv("t.txt", sep=" ")
+    assert states_of(file="t.ecsv") == states_of(file="t.txt") == STATES
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyUserWarning")
+def test_masks_and_units_do_not_vanish():
+    masked = Table(COLUMNS)
+    masked["x"] = MaskedColumn(masked["x"], mask=[0, 1, 0])
+    for keeps_meta in (False, True):
+        masked.write("masked.h5", path="stars", serialize_meta=keeps_meta, overwrite=True)
+        with pytest.raises(gpumap.InputError, match=r"row 2.* masked"):
+            states_of(file="masked.h5")
+    QTable(COLUMNS, units={"px": "km / s"}).write("units.h5", path="stars", serialize_meta=True)
+    for grid, units in [
+        ({"file": "units.h5"}, "px in km / s"),
+        ({"states": STATES * kpc}, "in kpc"),
+    ]:
+        (warning,) = resolve({"model": HENON_HEILES}, grid, {"t_max": 1}).warnings
+        assert "NOT converted" in warning and units in warning
+
+
+@pytest.mark.parametrize(
+    ("table", "states"),
+    [
+        ("# run 3|1 0.5|2 0.25", [[1, 0.5], [2, 0.25]]),
+        ("-1 -1|1 1|-1 1|1 -1|0 0", [[-1, -1], [1, 1], [-1, 1], [1, -1], [0, 0]]),
+        ("0 1|0.5 1.5", [[0, 1], [0.5, 1.5]]),
+        ("1 2|1.5 2.5", [[1, 2], [1.5, 2.5]]),
+        ("x,p,note|1,1,a|2,1", [[1, 1], [2, 1]]),
+        ("x,p,K|1,0.5,giant", [[1, 0.5]]),
+    ],
+)
+def test_tables_that_the_first_release_read(table, states):
+    result = read(table)
+    assert result["initial_state"].tolist() == states and "warning: the table" in result.summary()
+    assert "K" not in result
+
+
+def test_an_array_of_three_is_first_last_and_count():
+    result = run(
+        {"name": "standard-map"}, {"axes": {"x": np.array([-1, 1, 3])}, "fixed": {"p": 0}}, t_max=1
+    )
+    assert result.axes["x"].tolist() == [-1, 0, 1] and "grid.axes.x: an array" in result.summary()

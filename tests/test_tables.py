@@ -1,5 +1,6 @@
 """Tables of states, as people and programs write them."""
 
+import csv
 import io
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 import gpumap
 from gpumap.inputs.tables import files, text
-from gpumap.inputs.tables.request import Request
+from gpumap.inputs.tables.request import ID, Request
 from tests.support import assert_identical
 
 NAMES = ["x", "θ", "p"]
@@ -113,19 +114,62 @@ def test_names_that_differ_by_case_only():
         ("1,2,3\n#N/A,#N/A,#N/A\n", "line 2: '#N/A' is not a number"),
         ("#N/A,#N/A,#N/A\n1,2,3\n", "line 1"),
         ("1\t2\t3\n4\t#WERT!\t6\n", "line 2: '#WERT!' is not a number"),
-        ("# position angle momentum\n1 2 3\n", "line 1: .*grid.columns"),
         ("# column 1: p\n# column 2: x\n# column 3: θ\n1 2 3\n", "line 1: .*grid.columns"),
         ("# these are p, then x and θ\n1 2 3\n", "line 1: .*grid.columns"),
         ("x θ p\n1 4 5 6\n2 7 8 9\n", "line 2: expected 3 values, found 4"),
-        ("n,x,θ,p,m\n1,2,3,4\n", "line 2: expected 5 values, found 4"),
         ("# x θ p\n1 2 3\n# p x θ\n3 1 2\n", "line 3: a second header"),
-        ("1,2,3\n2,2,2\n3,5,7\n6,9,12\n", "line 4: this row is the sum"),
+        ("0,1,2\n1.5,2.5,3.5\n", "line 1: this may be a header that numbers"),
         ("1,2,3\ntotal,2,3\n", "line 2: 'total' is not a number"),
     ],
 )
 def test_ambiguity_names_line_and_cause(table, message):
     with pytest.raises(gpumap.InputError, match=message):
         parse_table(table.encode(), NAMES)
+
+
+@pytest.mark.parametrize(
+    ("table", "rows", "warning"),
+    [
+        ("# position angle momentum\n1 2 3\n", 1, "line 1 is NOT taken as a header"),
+        ("n,x,θ,p,m\n1,2,3,4\n", 1, "from line 2, have fewer cells"),
+        ("1,2,3\n2,2,2\n3,5,7\n6,9,12\n", 4, "line 4 is read as an orbit, but is the sum"),
+        (VARIANTS["total"], 2, "line 4 sums up the others, and is left out"),
+        (VARIANTS["total"].replace("-29", "29"), 3, "line 4, 'Total:', is read as an orbit"),
+        (VARIANTS["commented-out row"], 2, "from line 3, are commented out"),
+        ("n,x,θ,p\na,1,2,3\n#b,4,5,6\n", 1, "from line 3, are commented out"),
+        ('x,θ,p,note\n1,2,3,"\n4,5,6,"\n', 1, "from line 3, lie within a quoted cell"),
+    ],
+)
+def test_a_doubtful_reading_is_warned_of(table, rows, warning):
+    found = text.parse_table(table.encode(), Request(NAMES))
+    assert len(found.columns["x"]) == rows and warning in found.warnings[0]
+
+
+CELLS = st.text(" ab1#!%'\",;|\t\n–é\u212b", min_size=1, max_size=8).map(
+    lambda x: f"a{x}z"[x < "a" :]
+)
+
+
+@settings(max_examples=400)
+@given(
+    st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=4),
+    st.permutations(["id", "x", "p", "note"]),
+    st.sampled_from(",;\t"),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC]),
+)
+def test_what_the_csv_module_writes_comes_back(cells, names, separator, quoting):
+    """But for a row that looks commented out, which is warned of, and spaces around a cell."""
+    stream = io.StringIO()
+    writer = csv.DictWriter(stream, names, delimiter=separator, quoting=quoting)
+    writer.writeheader()
+    writer.writerow({"id": "first", "x": -1.5, "p": 2.5, "note": "plain"})
+    writer.writerows(
+        {"id": a, "x": i + 0.5, "p": -0.25, "note": b} for i, (a, b) in enumerate(cells)
+    )
+    found = text.parse_table(stream.getvalue().encode(), Request(["x", "p", ID], (), {ID: "id"}))
+    if not any("commented out" in warning for warning in found.warnings):
+        assert found.columns[ID].tolist() == ["first", *(a.strip() for a, _ in cells)]
+        assert found.columns["x"].tolist() == [-1.5, *(i + 0.5 for i in range(len(cells)))]
 
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

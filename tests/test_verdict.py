@@ -22,6 +22,7 @@ from tests.support import (
     one_degree,
     run,
     section,
+    seeds,
     spring,
 )
 
@@ -79,6 +80,20 @@ def test_cases(backend):
     assert verdicts("gali-calls-chaos-regular") == {CHAOTIC}
 
 
+@pytest.mark.parametrize("seed", seeds(1, 10))
+def test_slow_passages_of_invertible_circle_maps_are_no_chaos(seed):
+    random, turn = np.random.default_rng(seed), "x + w - k/(2*pi)*sin(2*pi*x)"
+    model = {"map": [turn], "variables": ["x"], "periods": {"x": 1}, "parameters": {"w": 0, "k": 0}}
+    table = {
+        "x": random.random(20_000),
+        "w": random.random(20_000),
+        "k": random.uniform(0.8, 0.99, 20_000),
+    }
+    table["x"][0], table["w"][0], table["k"][0] = 0.1, 0.563, 0.9
+    verdict = run(model, {"states": table}, t_max=2000)["verdict"]
+    assert not (verdict == CHAOTIC).any() and (verdict == REGULAR).mean() > 0.99
+
+
 def test_late_gali_gives_no_judgement():
     result = gpumap.run(case("gali-calls-chaos-regular"), progress=False)
     assert result.chaotic_share() == 1 and math.isnan(result.chaotic_share("gali4"))
@@ -118,8 +133,8 @@ def test_users_names_win_over_new_datasets():
     result.plot(path="overview.png")
 
 
-def test_dt_is_1_in_the_released_presets_and_reference_orbits():
-    released = ["arnold-web", "barred-galaxy", "henon-heiles", "quartic", "three-body", "triaxial"]
+def test_dt_is_1_where_the_first_release_was_right_to_take_it():
+    released = ["arnold-web", "henon-heiles", "quartic", "triaxial"]
     runs = [resolve(name, None, {"dt": "auto"}) for name in released]
     for orbit in reference_orbits():
         runs.append(

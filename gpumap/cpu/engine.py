@@ -65,6 +65,7 @@ class CpuEngine:
         self.paces = {running: Pace(_CALL_SECONDS, budget=16) for running in self.kernels}
         self.workers = job.settings.threads or usable_cores()
         self.device = f"{processor_name()}, {self.kernel.width} lanes"
+        self._other: CpuEngine | None = None
 
     def tile_size(self, cells: int) -> int:
         """Many tiles a thread even out the load; many orbits a lane keep the lanes full."""
@@ -80,7 +81,9 @@ class CpuEngine:
         return None
 
     def for_job(self, job: Job) -> "CpuEngine":
-        return CpuEngine(job)
+        if self._other is None or self._other.job != job:
+            self._other = CpuEngine(job)
+        return self._other
 
     def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[CpuBatch]:
         return nullcontext(

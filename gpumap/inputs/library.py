@@ -8,16 +8,11 @@ from typing import Any
 from gpumap.errors import InputError, quoted, suggestion
 
 _FOLDER = Path(__file__).parent
-_LATER_MODELS = ("milky-way",)
 
 
 @cache
 def models() -> dict[str, dict[str, Any]]:
     return tomllib.loads((_FOLDER / "models.toml").read_text(encoding="utf-8"))
-
-
-def is_from_first_release(name: str | None) -> bool:
-    return name in models() and name not in _LATER_MODELS
 
 
 def preset_names() -> list[str]:

@@ -40,6 +40,8 @@ KEYS = (
     *bodies.KEYS,
 )
 _MAX_EVENTS = 100
+_FREE_AS_TITLES = ("milky-way",)
+"""Built-in models that the first release lacked."""
 
 
 def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
@@ -53,7 +55,7 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
         if built_in is None and not own:
             raise InputError(f"unknown model {quoted(name)}; {suggestion(name, library.models())}")
         if own:
-            is_taken = library.is_from_first_release(name)  # Later names were free as titles.
+            is_taken = built_in is not None and name not in _FREE_AS_TITLES
             if is_taken and table[own[0]] != library.models()[name].get(own[0]):
                 raise InputError(f"'{name}' is built in; remove either name or {own[0]}")
             return table

@@ -23,7 +23,7 @@ def observed(value: Any, system: System, budget: Budget, names: Names | None = N
 
 def signal_names(system: System) -> Names:
     """A signal may also use each body's position in the plane of its initial orbit."""
-    found = {}
+    found: dict[str, graph.Node] = {}
     for body, name in enumerate(system.planets.orbits.names[1:] if system.planets else (), 1):
         assert system.planets is not None
         found |= dict(zip((f"xo_{name}", f"yo_{name}"), system.planets.in_initial_plane(body)))

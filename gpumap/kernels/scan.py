@@ -38,8 +38,10 @@ class Piece(NamedTuple):
     """As a share of the step."""
     length: Lanes
     """In time."""
-    values_at: Callable[[Sequence[Node], Lanes], Vector]
-    """Evaluates formulas at a share of the piece."""
+
+
+ValuesAt = Callable[[Sequence[Node], Lanes], Vector]
+"""Evaluates formulas at a share of the piece."""
 
 
 class Cut(NamedTuple):
@@ -77,11 +79,11 @@ class Seeker(ABC):
         """The record's `state` has moved to the end of all that was scanned."""
 
     @abstractmethod
-    def needs_scan(self, courses: dict[Node, Course], only: Flag) -> Flag:
-        """A cheap look at the ends of a whole step."""
+    def needs_scan(self, whole: Piece, is_long: Flag, only: Flag) -> Flag:
+        """A cheap look at the ends of a whole step, which may be too long to be one piece."""
 
     @abstractmethod
-    def cut(self, piece: Piece, only: Flag) -> Cut:
+    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Cut:
         """Look at a piece in which the formulas are smooth and have no narrow feature."""
 
     @abstractmethod
@@ -100,7 +102,7 @@ def _borders(formula: Followed, courses: dict[Node, Course]) -> Iterator[Course]
             yield course.times(where(course.start < 0.0, -1.0, 1.0))
 
 
-def _roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Cut:
+def roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Cut:
     """Ends a piece at a corner, and halves one that may hide a corner or a narrow feature."""
     cuts = []
     for formula in formulas:
@@ -177,8 +179,9 @@ class Scanner:
             widths.append(_WIDEST_PIECE / degree / radians)
             is_long = widths[-1] < 1.0
             is_long = is_long if isinstance(is_long, Flag) else everywhere(is_long)
-            is_rough = _roughness(seeker.formulas, courses).is_wanted
-            needs.append(only & (seeker.needs_scan(courses, only) | is_rough | is_long))
+            needs.append(
+                only & seeker.needs_scan(Piece(courses, lanes(1.0), length), is_long, only)
+            )
         with when(reduce(Flag.__or__, needs).any(), rare=True):
             current().forget()  # Or every step would hold values in registers for this rare path.
             dense = dense_output(step)
@@ -212,9 +215,9 @@ class Scanner:
 
             length = (width * step.length).rounded
             courses = self._courses(nodes, left.read(), right.read(), length)
-            piece = Piece(courses, width, length, values_at)
-            rough = _roughness(seeker.formulas, courses)
-            own = seeker.cut(piece, going & ~rough.is_wanted)
+            piece = Piece(courses, width, length)
+            rough = roughness(seeker.formulas, courses)
+            own = seeker.cut(piece, values_at, going & ~rough.is_wanted)
             halve = rough.halve | (own.halve & ~rough.is_wanted)
             aim = where(rough.is_wanted, rough.aim, own.aim)
             stands = going & ~((halve | (aim < 1.0)) & (width > 1.5 * grain) & (budget > 0.0))

@@ -46,10 +46,10 @@ def _planetary_method(run: Run) -> dict[str, str | None]:
     settings, system = run.settings, run.system
     start = Start(system, allowed_cells(run.grid, 64), settings.t_start)
     rate, size = wisdom_holman.pericentre_rate(start), start.perturbation
-    if settings.integrator == "auto" and system.is_perturbed:
-        if wisdom_holman.is_unfit(start).mean() > 0.5 or not system.conserves_energy:
-            check_precision(run.with_settings(integrator="dopri8"))
-            return {"integrator": "dopri8"}
+    is_open = settings.integrator == "auto" and system.is_perturbed
+    if is_open and (wisdom_holman.is_unfit(start).mean() > 0.5 or not system.conserves_energy):
+        check_precision(run.with_settings(integrator="dopri8"))
+        return {"integrator": "dopri8"}
     tolerance = max(settings.tolerance, 1e-8) if settings.step else settings.tolerance
     longest = min(settings.step or settings.span, settings.max_step or settings.span)
 
@@ -61,11 +61,10 @@ def _planetary_method(run: Run) -> dict[str, str | None]:
         return (steps, stages) if settings.step else (steps * stages, 0)
 
     usual = min(wisdom_holman.SCHEMES, key=cost) if system.is_perturbed else "saba1"
-    fallback = "dopri8" if settings.integrator == "auto" and system.is_perturbed else None
     return {
         "integrator": "wisdom-holman",
         "scheme": settings.scheme or usual,
-        "fallback": settings.fallback or fallback,
+        "fallback": "dopri8" if is_open else settings.fallback,
     }
 
 

@@ -1,9 +1,13 @@
 """Settles what a run leaves open: its back end, integrator, dt and scales."""
 
 import math
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpumap.cuda import devices
 from gpumap.errors import InputError, notify
@@ -46,6 +50,25 @@ def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Fiel
         engine = make_engine(job)
     integrate(engine, job, cells, records, go_on)
     return read_out(job, cells, records)
+
+
+def compute_on_all_cores(job: Job, cells: Cells) -> Fields:
+    """As `compute_directly`, for a few hundred orbits on the CPU."""
+    with announcing_compiles():
+        workers = make_engine(job).workers
+    count, stop = cells.states.shape[1], threading.Event()
+    shares = np.array_split(np.arange(count), min(workers, -(-count // 16)))
+    with ThreadPoolExecutor(len(shares)) as pool:
+        try:
+            parts = list(
+                pool.map(
+                    lambda x: compute_directly(job, cells.take(x), lambda: not stop.is_set()),
+                    shares,
+                )
+            )
+        finally:
+            stop.set()  # After Ctrl-C the threads end soon.
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def choose_backend(

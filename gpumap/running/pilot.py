@@ -7,7 +7,6 @@ import numpy as np
 
 from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
-from gpumap.inputs import library
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import whole_multiple
@@ -24,8 +23,6 @@ _TIME_SCALES = 37
 _MOST_STEPS = 4000
 _FASTEST_FOR_UNIT_DT, _SLOWEST_FOR_UNIT_DT = 1 / 3, 300
 """The time scales for which dt stays 1. At the first, there are two samples in a period."""
-_FASTEST_IN_FIRST_RELEASE = 1 / 8
-"""The first release's built-in models were published with dt = 1, and keep it down to this."""
 _MOST_UNIT_SAMPLES = 1e5
 
 
@@ -40,11 +37,6 @@ class Pilot:
     def __init__(self, run: Run) -> None:
         self.run, self.settings = run, run.settings
         self.cells = run.grid.cells(np.resize(spread_indices(run.grid, _ORBITS), _ORBITS))
-
-    @property
-    def _fastest_for_unit_dt(self) -> float:
-        is_old = library.is_from_first_release(self.run.system.document.get("name"))
-        return _FASTEST_IN_FIRST_RELEASE if is_old else _FASTEST_FOR_UNIT_DT
 
     def _start(self, cells: Cells, time: float | np.ndarray) -> Start:
         return Start(self.run.system, cells, time, self.settings.direction)
@@ -107,7 +99,7 @@ class Pilot:
             return float(1 / np.median(rate))
         dt = 1.0 if settings.dt_is_auto else settings.span
         is_slow = self._at_start > _SLOWEST_FOR_UNIT_DT and settings.duration > _MOST_UNIT_SAMPLES
-        is_fast = self._at_start < self._fastest_for_unit_dt
+        is_fast = self._at_start < _FASTEST_FOR_UNIT_DT
         is_doubtful = self._at_start < dt / 10 or (settings.dt_is_auto and (is_slow or is_fast))
         return self._along_orbits if is_doubtful else self._at_start
 
@@ -127,7 +119,7 @@ class Pilot:
         ):
             # Orbits that start in a cusp come back to it.
             return _round_below(min(time_scale, max(self._at_start, time_scale / 5), duration / 64))
-        if time_scale < self._fastest_for_unit_dt:
+        if time_scale < _FASTEST_FOR_UNIT_DT:
             return _round_below(time_scale)
         if time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
             return _round_below(min(time_scale, duration / 100))

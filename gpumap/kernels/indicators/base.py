@@ -17,6 +17,9 @@ from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes
 
 
+Times = float | np.ndarray
+
+
 class Sample:
     """The orbits at one sample, with renormalised frames. Only lanes that are `due` may change."""
 
@@ -56,6 +59,8 @@ class Indicator:
     relative_leeway: ClassVar[float] = 0.0
     is_rate: ClassVar[bool] = False
     """Whether it is a logarithm over the time."""
+    needs_fine_samples: ClassVar[bool] = True
+    """Whether it should tend to a limit as dt falls, so that `check` also tries a shorter one."""
     extends: ClassVar[bool] = True
     """Whether a finished run holds all that it needs to go on to a later time."""
     name: str
@@ -135,7 +140,11 @@ class Indicator:
         """For each orbit, the Cause for which its values are in doubt, or 0."""
         return np.zeros(fields["time"].shape[1])
 
-    def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
+    def for_comparison(self, values: np.ndarray) -> np.ndarray:
+        """The numbers that `check` compares, with one row an orbit."""
+        return values
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         """Whether two methods disagree on a regular orbit, by more than sampling explains."""
         gaps = abs(np.log10(first / second)) if self.decays else abs(first - second)
         gaps = gaps - self.relative_leeway * abs(second)

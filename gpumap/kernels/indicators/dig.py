@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.base import Indicator, Sample, Times
 from gpumap.trace.lanes import Lanes, maximum, where
 from gpumap.trace.vector_math import exp
 
@@ -49,6 +49,6 @@ class Digits(Indicator):
         )  # Equal averages give no infinity.
         return {"dig": np.where(lost, np.nan, -np.log10(np.maximum(abs(early - late), rounding)))}
 
-    def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         """Beyond a few digits, each method's own error counts."""
         return np.asarray(abs(first.clip(max=4) - second.clip(max=4)) > 1.5)

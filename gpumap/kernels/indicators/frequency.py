@@ -6,7 +6,7 @@ import numpy as np
 
 from gpumap.kernels import naff
 from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.base import Indicator, Sample, Times
 from gpumap.kernels.orbit import Orbit
 from gpumap.kernels.scales import Start
 from gpumap.status import Cause
@@ -202,7 +202,7 @@ class Diffusion(_Windowed):
             "diffusion": np.where(lost | np.isnan(gaps).all(axis=0), np.nan, np.log10(distance))
         }
 
-    def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         """Far below one cycle in the whole run, each method's own error counts."""
-        floor = math.log10(1e-3 / time)
+        floor = np.log10(1e-3 / time)
         return np.asarray(abs(first.clip(floor) - second.clip(floor)) > 1.5)

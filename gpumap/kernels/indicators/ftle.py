@@ -12,6 +12,7 @@ from gpumap.trace.vector_math import log
 
 class Ftle(Indicator):
     is_rate = True
+    needs_fine_samples = False
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:

@@ -41,6 +41,8 @@ def _log_volume_by_svd(frame: Frame, order: int) -> Lanes:
 
 
 class Gali(Indicator):
+    needs_fine_samples = False
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [

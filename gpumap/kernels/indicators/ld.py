@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.base import Indicator, Sample, Times
 from gpumap.kernels.scales import Start
 from gpumap.trace.lanes import Lanes, lanes, sqrt
 from gpumap.trace.vector_math import power
@@ -45,5 +45,5 @@ class Descriptor(Indicator):
     def values(self, sample: Sample) -> list[Lanes]:
         return [sample.record.ld_sums.get()]
 
-    def differ(self, first: np.ndarray, second: np.ndarray, time: float) -> np.ndarray:
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         return np.asarray(abs(first - second) > 0.02 * abs(second))

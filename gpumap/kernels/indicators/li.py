@@ -11,6 +11,7 @@ from gpumap.trace.lanes import Lanes
 
 class Li(Indicator):
     is_rate = True
+    needs_fine_samples = False
     relative_leeway = 0.01
 
     @classmethod

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.base import Indicator, Sample, Times
 from gpumap.kernels.scales import Start
 from gpumap.trace.lanes import Lanes
 
 
 class Rli(Indicator):
+    needs_fine_samples = False
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("rli", "RLI", 1, threshold="1e-10", logarithmic=True)]
@@ -33,3 +37,7 @@ class Rli(Indicator):
     def values(self, sample: Sample) -> list[Lanes]:
         total, samples = sample.record.rli_sums.read()
         return [total / samples]
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        """The two orbits of a regular cell are so close that each method's own error counts."""
+        return np.asarray(abs(np.log10(first.clip(1e-10) / second.clip(1e-10))) > 0.5)

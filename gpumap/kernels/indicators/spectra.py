@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.kernels.indicators.base import Indicator, Sample, Times
 from gpumap.trace.lanes import Lanes, floor, maximum, minimum, sqrt
 from gpumap.trace.memory import gather, scatter
 
@@ -36,7 +36,7 @@ def _count_stretching(sample: Sample) -> None:
 
 
 class _Stretching(Indicator):
-    leeway = float("inf")  # The stretching numbers are those of one dt.
+    needs_fine_samples = False  # The stretching numbers are those of one dt.
     controls = ("ssn_low", "ssn_density")
 
     def update(self, sample: Sample) -> None:
@@ -83,6 +83,13 @@ class Spectrum(_Stretching):
         density = np.where(lost, np.nan, shares * controls["ssn_density"])
         return {"ssn": density.T, **super().read_out(design, fields, controls, lost)}
 
+    def for_comparison(self, values: np.ndarray) -> np.ndarray:
+        """A single bin holds too few numbers to be compared."""
+        return np.stack([x.sum(axis=1) for x in np.array_split(values, 8, axis=1)], axis=1)
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.03 * second.sum(axis=1, keepdims=True))
+
 
 class SpectralDistance(_Stretching):
     @classmethod
@@ -94,3 +101,6 @@ class SpectralDistance(_Stretching):
         a, b = sample.record.ssn_inside.read()
         square = first / (a * a) + second / (b * b) - 2.0 * cross / (a * b)
         return [sqrt(maximum(0.0, square) * sample.orbit.control("ssn_density"))]
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.2 * second)

@@ -29,20 +29,27 @@ def tolerance_of(orbit: Orbit, step: Lanes) -> Lanes:
     return maximum(orbit.record.noise.get() * step, orbit.control("tolerance"))
 
 
-def _change(orbit: Orbit, state: Vector, time: Lanes) -> Lanes:
-    """How far the slopes of the state and of the first vector are from those at the record's."""
-    frame = orbit.frames[0]
-    field, entries = orbit.linearise(frame, frame.state.read(), orbit.now)
-    other_field, other_entries = orbit.linearise(frame, state, time)
-    sizes = orbit.record.amplitude.read()
+def _nudged(orbit: Orbit, state: Vector, time: Lanes) -> tuple[Vector, Lanes]:
+    """The nudges are unequal, or they would cancel in the distance between two nearby bodies."""
+    share, clock = _NUDGE * float_format().epsilon, abs(orbit.control("origin")) + abs(time)
+    beside = [x + x * (share * math.cos(i + 0.5)) for i, x in enumerate(state)]
+    return beside, time + clock * (_NUDGE * FORMATS[REAL].epsilon)
+
+
+def noise_at(orbit: Orbit, state: Vector, time: Lanes, with_vector: bool) -> Lanes:
+    """The error that rounding fakes in each unit of time, as a share of the state's or the first
+    vector's size."""
+    frame, sizes = orbit.frames[0], orbit.record.amplitude.read()
+    field, entries = orbit.linearise(frame, state, time)
+    other_field, other_entries = orbit.linearise(frame, *_nudged(orbit, state, time))
     gaps = [(a.rounded - b.rounded) / size for a, b, size in zip(field, other_field, sizes)]
     square = dot(gaps, gaps)
-    if frame.count:
+    if with_vector:
         vector = frame.vector(0).read()
         slopes = (orbit.tangent(x, vector) for x in (entries, other_entries))
         gaps = [a.rounded - b.rounded for a, b in zip(*slopes)]
         square = maximum(frame.dot(gaps, gaps) / frame.dot(vector, vector), square)
-    return sqrt(square)
+    return sqrt(square) * (_NOISE_IN_ESTIMATE / _NUDGE)
 
 
 def measure(orbit: Orbit, step: Lanes, tried: Flag, rejected: Flag) -> None:
@@ -51,12 +58,7 @@ def measure(orbit: Orbit, step: Lanes, tried: Flag, rejected: Flag) -> None:
     due = rejected | (tried & (record.noise.get() > 0.0))
     with when(due.any(), rare=True):
         current().forget()
-        # Unequal nudges, or they would cancel in the distance between two nearby bodies.
-        share = _NUDGE * float_format().epsilon
-        state = [x + x * (share * math.cos(i + 0.5)) for i, x in enumerate(record.state.read())]
-        clock = abs(orbit.control("origin")) + abs(orbit.now)
-        later = orbit.now + clock * (_NUDGE * FORMATS[REAL].epsilon)
-        noise = _change(orbit, state, later) * (_NOISE_IN_ESTIMATE / _NUDGE)
+        noise = noise_at(orbit, record.state.read(), orbit.now, orbit.frames[0].count > 0)
         noise = maximum(noise, _MEMORY * record.noise.get())
         error = (noise * step).rounded
         rules = error.is_finite & (error > 0.1 * orbit.control("tolerance"))

@@ -9,6 +9,7 @@ from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
 from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.frame import TINY
+from gpumap.kernels.integrators import rounding
 from gpumap.kernels.integrators.adaptive import MAX_GROWTH, SAFETY, Adaptive, fail_on_underflow
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.integrators.expansion import Expansion
@@ -23,6 +24,8 @@ from gpumap.trace.vector_math import exp, log
 
 _MAX_SAMPLES_PER_STEP = 64
 """Keeps the work of one step bounded, however short dt is."""
+_MOST_NOISE = 0.1
+"""Near a singularity rounding excuses a defect up to this, but no leap across it."""
 _FRAME_SCALES = (
     "log_scale", "weight", "log_top", "triangle", "log_stretch", "stretch", "sides", "turns",
     "shadow_log_scale", "shadow_sides", "shadow_turns",
@@ -93,7 +96,11 @@ def _strays(orbit: Orbit, end: Vector, slope: Vector, length: Lanes) -> Flag:
     allowed = maximum(200.0 * orbit.control("tolerance"), 1e-11)
     if orbit.design.system.formulas_use_time:  # A late time has fewer digits.
         allowed += 1e-14 * (abs(time) + abs(orbit.control("origin"))) / length
-    return ~(dot(defects, defects) <= allowed * allowed)
+    limit, square = variables([allowed]), dot(defects, defects)
+    with when((square > allowed * allowed).any(), rare=True):
+        noise = (rounding.noise_at(orbit, end, time, with_vector=False) * length).rounded
+        limit.set(maximum(minimum(noise, _MOST_NOISE), allowed))
+    return ~(square <= limit.get() * limit.get())
 
 
 def _cut_step(

@@ -4,7 +4,7 @@ from gpumap.kernels.integrators.body import Body
 from gpumap.kernels.lookout import Lookout
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import Flag, when
-from gpumap.trace.lanes import Lanes
+from gpumap.trace.lanes import Lanes, where
 from gpumap.trace.memory import Slots, variables
 from gpumap.trace.tracer import current
 
@@ -56,8 +56,12 @@ class SparingWatch(Watch):
         return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
-        wary = moving & ~self.bodies[0].is_calm(step)
+        """Both ends must be calm: a body may rush in from its pericentre, and be slow by the end."""
+        was_calm, is_calm = self.lookout.orbit.record.was_calm, self.bodies[0].is_calm(step)
+        wary = moving & ~(is_calm & (was_calm.get() > 0.0))
+        was_calm.set(where(is_calm, 1.0, 0.0), moving)
         with when(wary.any(), rare=True):
             current().forget()  # Or the usual path would spill its values for this one.
             super().inspect(step, wary)
+            was_calm.set(0.0, self.suspect.get() > 0.0)  # Such a step may be undone.
         return self._mark(step)

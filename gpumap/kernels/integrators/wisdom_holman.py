@@ -200,7 +200,7 @@ class _Planets(Body):
 @dataclass(frozen=True)
 class WisdomHolman(FixedStep):
     name = "wisdom-holman"
-    narrow_fields = ("widest_angle", *gravity.FIELDS)
+    narrow_fields = ("widest_angle", "was_calm", *gravity.FIELDS)
     error_order = 3
     least_refinement = 0.5
     scheme: str = "saba1"
@@ -251,8 +251,8 @@ class WisdomHolman(FixedStep):
 
     def fields(self, design: Design) -> Widths:
         angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
-        angles["mean_motion"] = bool(design.followed_outputs)
-        return super().fields(design) | angles | gravity.fields(design.system)
+        own = {"was_calm": 1, "mean_motion": bool(design.followed_outputs)}
+        return super().fields(design) | angles | own | gravity.fields(design.system)
 
     def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
         super().start(design, fields, start, controls)

@@ -14,7 +14,7 @@ from gpumap.kernels.recipes import SUMS, Over
 from gpumap.kernels.scales import Start
 from gpumap.kernels.scan import Scanner
 
-__all__ = ["missed_extremes", "read_out", "scanner", "start", "update"]
+__all__ = ["missed_extremes", "read_out", "scanner", "sensitivity", "start", "update"]
 
 _ROUNDING_NUDGE = {"real": 1e-12, "single": 1e-6}
 """The share of its size by which a component of the state is uncertain within a step."""
@@ -25,16 +25,16 @@ def scanner(orbit: Orbit) -> Scanner:
     return Scanner(orbit, [seeker for seeker in seekers if seeker.formulas])
 
 
-def _noise(design: Design, first: Start, span: float) -> np.ndarray:
-    """How far each output moves when the state moves by its uncertainty.
+def sensitivity(design: Design, first: Start, span: float, share: float) -> np.ndarray:
+    """How far each output moves when the state moves by this share of its size.
 
     It is measured a little to both sides of the start, which often lies on a cusp or a jump.
     """
-    nodes = [design.extras("output")[place] for place in design.followed_outputs]
+    nodes = design.extras("output")
     direction = np.cos(np.arange(1, design.size + 1))[:, None] * first.sizes(span)
 
     def change(aside: float) -> np.ndarray:
-        shares = aside, aside + _ROUNDING_NUDGE[design.precision]
+        shares = aside, aside + share
         before, after = (first.evaluate(nodes, state=first.state + x * direction) for x in shares)
         return np.asarray(abs(after - before))
 
@@ -47,7 +47,8 @@ def start(design: Design, fields: Fields, first: Start, span: float) -> None:
         is_sum = [[design.outputs[place].kind in SUMS] for place in design.followed_outputs]
         values = first.evaluate([x.node for x in design.equations.followed])
         fields["followed"][:] = fields["followed_at_state"][:] = np.where(is_sum, 0, values)
-        fields["followed_noise"][:] = _noise(design, first, span)
+        noise = sensitivity(design, first, span, _ROUNDING_NUDGE[design.precision])
+        fields["followed_noise"][:] = noise[design.followed_outputs]
 
 
 def _true_values(design: Design, fields: Fields) -> dict[int, np.ndarray]:

@@ -3,8 +3,9 @@
 from typing import ClassVar
 
 from gpumap.kernels.orbit import Orbit
-from gpumap.kernels.scan import Seeker
+from gpumap.kernels.scan import Piece, Seeker, roughness
 from gpumap.trace.control import Flag
+from gpumap.trace.lanes import narrow
 
 
 class OutputSeeker(Seeker):
@@ -21,6 +22,24 @@ class OutputSeeker(Seeker):
         self.recipes = [recipes[i] for i in self.places]
         self.formulas = [design.equations.followed[i] for i in self.places]
         self.is_adaptive = design.integrator.adaptive
+        self.is_rough: list[Flag] = []
+        self.moves: list[Flag] = []
+        """For each formula, in the present step."""
+
+    def survey(self, whole: Piece) -> None:
+        """A conserved quantity has no rate. It is read at the ends of the steps only, as the dense
+        output between them errs more than they do, and would pass for an error of the orbit."""
+        self.is_rough = [roughness([x], whole.courses).is_wanted for x in self.formulas]
+        self.moves = []
+        for number, (formula, is_rough) in enumerate(zip(self.formulas, self.is_rough)):
+            _, first, end, last = whole.courses[formula.node]
+            rate, noise = (
+                abs(first) + abs(last),
+                narrow(self.record.followed_noise[self.places[number]]),
+            )
+            if self.recipes[number].is_squared:  # The rate of u^2 is 2 u times that of u.
+                rate, noise = rate * rate, 4.0 * noise * noise * (abs(end) + noise * noise)
+            self.moves.append(is_rough | (rate > noise))
 
     def begin(self, only: Flag) -> None:
         for place in self.places:

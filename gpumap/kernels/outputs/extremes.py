@@ -5,13 +5,13 @@ a maximum that may beat the record so far is located, and only values that the f
 on the orbit enter the record.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 
-from gpumap.formula.graph import Node
 from gpumap.kernels.course import Course
 from gpumap.kernels.outputs.base import OutputSeeker
 from gpumap.kernels.recipes import EXTREMES, Over
-from gpumap.kernels.scan import Cut, Piece
+from gpumap.kernels.scan import Cut, Piece, ValuesAt
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, narrow, sqrt, where, worst
@@ -42,10 +42,10 @@ def _peak(course: Course, margin: float) -> tuple[Lanes, Lanes]:
 class Extremes(OutputSeeker):
     kinds = EXTREMES
 
-    def _note(self, courses: dict[Node, Course], only: Flag) -> None:
-        for place, formula in zip(self.places, self.formulas):
-            best = worst(self.record.followed[place], courses[formula.node].end)
-            self.record.followed.put(place, best, only)
+    def _note(self, piece: Piece, only: Sequence[Flag]) -> None:
+        for place, formula, own in zip(self.places, self.formulas, only):
+            best = worst(self.record.followed[place], piece.courses[formula.node].end)
+            self.record.followed.put(place, best, own)
 
     def _to_beat(self, number: int) -> Lanes:
         place, recipe = self.places[number], self.recipes[number]
@@ -56,28 +56,31 @@ class Extremes(OutputSeeker):
             noise = noise * (2.0 * sqrt(abs(best)) + noise)
         return best + maximum(max(share, 8 * float_format().epsilon) * abs(best), noise)
 
-    def _aim(self, courses: dict[Node, Course]) -> Lanes:
+    def _aim(self, piece: Piece) -> Lanes:
         aims = []
-        for number, formula in enumerate(self.formulas):
+        for number, (formula, moves) in enumerate(zip(self.formulas, self.moves)):
             margin = _CORNER_MARGIN if formula.has_roots else _SMOOTH_MARGIN
-            u, highest = _peak(courses[formula.node], margin)
-            aims.append(where((u > 0.0) & (u < 1.0) & (highest > self._to_beat(number)), u, 1.0))
+            u, highest = _peak(piece.courses[formula.node], margin)
+            may_beat = moves & (u > 0.0) & (u < 1.0) & (highest > self._to_beat(number))
+            aims.append(where(may_beat, u, 1.0))
         return reduce(minimum, aims)
 
-    def needs_scan(self, courses: dict[Node, Course], only: Flag) -> Flag:
+    def needs_scan(self, whole: Piece, is_long: Flag, only: Flag) -> Flag:
         """The tangents at the ends rule out most steps, and take no root or division."""
-        self._note(courses, only)
+        self.survey(whole)
+        self._note(whole, [only] * len(self.places))
         is_near = everywhere(False)
         for place, formula in zip(self.places, self.formulas):
-            is_near |= courses[formula.node].highest > narrow(self.record.followed[place])
+            is_near |= whole.courses[formula.node].highest > narrow(self.record.followed[place])
         aim = variables([1.0])
         with when((only & is_near).any()):
-            aim.set(self._aim(courses), is_near)
-        return aim.get() < 1.0
+            aim.set(self._aim(whole), is_near)
+        is_unclear = reduce(Flag.__or__, self.is_rough, is_long & reduce(Flag.__or__, self.moves))
+        return is_unclear | (aim.get() < 1.0)
 
-    def cut(self, piece: Piece, only: Flag) -> Cut:
-        self._note(piece.courses, only)
-        return Cut(self._aim(piece.courses), everywhere(False))
+    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Cut:
+        self._note(piece, [only & moves for moves in self.moves])
+        return Cut(self._aim(piece), everywhere(False))
 
     def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
-        self._note(piece.courses, only & ~is_smooth)
+        self._note(piece, [only & ~is_smooth & moves for moves in self.moves])

@@ -8,12 +8,13 @@ where c = 1/sqrt(12). This is the Gauss-Lobatto rule with double end points, exa
 like rule with the middle alone is exact to degree 5, and the difference estimates the error.
 """
 
-from gpumap.formula.graph import Node
-from gpumap.kernels.course import Course
+from collections.abc import Sequence
+from functools import reduce
+
 from gpumap.kernels.orbit import Orbit
 from gpumap.kernels.outputs.base import OutputSeeker
 from gpumap.kernels.recipes import SUMS
-from gpumap.kernels.scan import Cut, Piece
+from gpumap.kernels.scan import Cut, Piece, ValuesAt
 from gpumap.trace.control import Flag, everywhere, loop, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, lanes, maximum, where
@@ -32,22 +33,30 @@ class Integrals(OutputSeeker):
         super().__init__(orbit)
         self._means, self._sizes = local(len(self.places)), local(len(self.places))
 
-    def needs_scan(self, courses: dict[Node, Course], only: Flag) -> Flag:
-        ends = (courses[formula.node] for formula in self.formulas)
+    def _add(self, piece: Piece, is_smooth: Flag, only: Sequence[Flag]) -> None:
+        for number, (place, formula, own) in enumerate(zip(self.places, self.formulas, only)):
+            course = piece.courses[formula.node]
+            mean = where(is_smooth, self._means[number], 0.5 * (course.start + course.end))
+            self.record.followed.put(place, self.record.followed[place] + piece.length * mean, own)
+
+    def needs_scan(self, whole: Piece, is_long: Flag, only: Flag) -> Flag:
+        self.survey(whole)
+        self._add(whole, everywhere(False), [only & ~moves for moves in self.moves])
+        ends = (whole.courses[formula.node] for formula in self.formulas)
         self._sizes.write(0.5 * (abs(x.start) + abs(x.end)) for x in ends)
-        return everywhere(True)
+        return reduce(Flag.__or__, self.moves)
 
     def _tolerance(self, has_roots: bool) -> float:
         has_digits = float_format().pick(self.is_adaptive, False)
         return (_CUSP_TOLERANCE if has_roots else _SMOOTH_TOLERANCE) if has_digits else 1e-4
 
-    def cut(self, piece: Piece, only: Flag) -> Cut:
+    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Cut:
         count, nodes = len(self.formulas), [formula.node for formula in self.formulas]
         inner, shares, is_coarse = shared(3 * count), Table(_INNER_NODES), local(1)
         is_coarse.set(0.0)
         with when(only.any()):
             for k in loop(0, 3):
-                inner.row(k, count).write(piece.values_at(nodes, shares[k]))
+                inner.row(k, count).write(values_at(nodes, shares[k]))
             for number, formula in enumerate(self.formulas):
                 start, first, end, last = piece.courses[formula.node]
                 early, middle, late = (inner[k * count + number] for k in range(3))
@@ -58,12 +67,9 @@ class Integrals(OutputSeeker):
                 size = maximum(abs(middle) * piece.width, self._sizes[number])
                 noise = 100.0 * self.record.followed_noise[self.places[number]]
                 allowed = maximum(self._tolerance(formula.has_roots) * size, noise)
-                is_coarse.set(1.0, error * piece.width > allowed)
+                is_coarse.set(1.0, self.moves[number] & (error * piece.width > allowed))
                 self._means[number] = middle + fine
         return Cut(lanes(1.0), is_coarse.get() > 0.0)
 
     def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
-        for number, (place, formula) in enumerate(zip(self.places, self.formulas)):
-            course = piece.courses[formula.node]
-            mean = where(is_smooth, self._means[number], 0.5 * (course.start + course.end))
-            self.record.followed.put(place, self.record.followed[place] + piece.length * mean, only)
+        self._add(piece, is_smooth, [only & moves for moves in self.moves])

@@ -1,0 +1,53 @@
+"""Whether a result stands: a sample of its cells, computed again in several ways."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpumap.results.reader import Store
+from gpumap.running.check import trials
+from gpumap.running.check.plain_map import by_plain_iteration
+from gpumap.running.check.sample import Sample
+
+_TRIALS = (
+    trials.by_repeating,
+    trials.one_by_one,
+    trials.by_distribution,
+    trials.of_verdicts,
+    trials.with_finer_samples,
+    trials.of_energy,
+    trials.of_doubts,
+    by_plain_iteration,
+)
+
+
+@dataclass(frozen=True)
+class Check:
+    """From `Result.check`. It is true if the result stands, and prints as the report."""
+
+    stands: bool
+    report: str
+
+    def __bool__(self) -> bool:
+        return self.stands
+
+    def __repr__(self) -> str:
+        return self.report
+
+
+@np.errstate(all="ignore")
+def check_result(store: Store, wanted: int) -> Check:
+    sample = Sample(store, wanted)
+    findings = [finding for trial in _TRIALS for finding in trial(sample)]
+    remedies = dict.fromkeys(x.remedy for x in findings if x.remedy)
+    blank = [name for name, rows in sample.stored.items() if np.isnan(rows).all()]
+    compared = [name for name in sample.stored if name not in blank]
+    verdict = "the result stands" + " in the datasets that were compared" * bool(blank)
+    lines = [
+        f"{sample.count:,} cells computed again, {sample.other_method}",
+        *(x.text + " (FAILED)" * bool(x.remedy) for x in findings),
+        "compared: " + ", ".join(compared),
+        *["NOT tested, as none of these cells has a value: " + ", ".join(blank)] * bool(blank),
+        "the result does NOT stand; " + "; ".join(remedies) if remedies else verdict,
+    ]
+    return Check(not remedies, "\n".join(lines))

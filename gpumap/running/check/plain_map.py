@@ -1,0 +1,57 @@
+"""A map has no second integrator, so its kernel is held against NumPy on the formulas as typed.
+
+That shares neither the compiler, nor the elementary functions, nor the derivatives with the kernel.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.running.check.sample import Finding, Sample
+from gpumap.status import Status
+
+_ITERATIONS = 8
+"""So few that chaos leaves digits for a finite difference."""
+_NUDGE, _MOST_DIFFERING = 1e-7, 0.02
+
+
+def _iterated(sample: Sample, states: np.ndarray) -> np.ndarray:
+    system, parameters = sample.run.system, sample.cells.parameters
+    for time in sample.run.settings.t_start + np.arange(_ITERATIONS):
+        inputs = {"state": states, "parameter": parameters, "time": [time]}
+        states = evaluate_arrays(system.formulas, inputs, sample.count)
+        for index, period in system.periods:
+            states[index] %= evaluate_arrays([period], inputs, sample.count)[0]
+    return states
+
+
+def by_plain_iteration(sample: Sample) -> Iterator[Finding]:
+    if not sample.run.system.is_map:
+        return
+    start, sizes = sample.cells.states, sample.rules.sizes
+    direction = np.cos(np.arange(1.0, len(start) + 1))
+    unset = dict.fromkeys(("transient", "record_every", "outputs", "window", "scales"))
+    ours = sample.compute(
+        sample.other,
+        np.arange(sample.count),
+        t_max=sample.run.settings.t_start + _ITERATIONS,
+        indicators=["li"],
+        deviations=[list(direction * np.median(sizes, axis=0))],
+        **unset,
+    )
+    nudge = _NUDGE * (direction * np.median(sizes, axis=0))[:, None]
+    before, plain, after = (_iterated(sample, start + side * nudge) for side in (-1, 0, 1))
+    # Where the differences to both sides disagree, a jump lies between, or rounding rules.
+    early, late = (np.linalg.norm(x - plain, axis=0) for x in (before, after))
+    usable = (ours["status"] == Status.COMPLETED) & (abs(early / late - 1) < 1e-3)
+    usable &= early > 1e-11 * np.linalg.norm(plain, axis=0)
+    growth = np.exp(_ITERATIONS * ours["li"]) * np.linalg.norm(nudge)
+    differs = ~(abs(growth / late - 1) < 1e-2)
+    differs |= ~(np.linalg.norm(ours["final_state"].T - plain, axis=0) < late)
+    count = int((differs & usable).sum())
+    text = f"{usable.sum():,} orbits and their vectors, for {_ITERATIONS} iterations in plain NumPy"
+    remedy = "the kernel does not follow the formulas; please report this"
+    yield Finding(
+        f"{text}: {count:,} differ", remedy if count > _MOST_DIFFERING * usable.sum() else None
+    )

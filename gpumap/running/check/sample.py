@@ -1,0 +1,128 @@
+"""The cells that a check looks at: what was stored for them, and what they give when run again."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.system import Cells
+from gpumap.inputs.cells import spread_indices
+from gpumap.inputs.runfile import Run
+from gpumap.kernels.design import Fields
+from gpumap.numerics.job import Job
+from gpumap.results.reader import Store
+from gpumap.running.backends import compute_on_all_cores
+from gpumap.running.check.rules import Rules
+from gpumap.status import Status, Verdict
+
+_NUDGE = {"double": 1e-9, "single": 1e-5}
+"""A twin starts this share of each component's size away. It stands for the run's own errors."""
+_FOLLOWS = 1e-3
+"""An orbit is predictable if its twin ends within this share of its size."""
+_RECORDED_TIMES = 8
+"""A history is compared at about so many of its times."""
+
+
+class Finding(NamedTuple):
+    text: str
+    remedy: str | None = None
+    """Set if the result fails the trial."""
+
+
+def rows_of(arrays: Fields, chosen: np.ndarray) -> Fields:
+    return {name: rows[chosen] for name, rows in arrays.items()}
+
+
+def _with_other_method(run: Run) -> Run:
+    settings = run.settings
+    changes: dict[str, Any] = {"precision": None}
+    if not run.system.is_map:
+        tolerance = min(settings.tolerance, 1e-10) if settings.step else settings.tolerance
+        changes |= {
+            "integrator": "bulirsch-stoer" if settings.integrator == "dopri8" else "dopri8",
+            "tolerance": max(min(tolerance / 100, 1e-10), min(tolerance / 2, 1e-14), 1e-16),
+            "step": None,
+            "scheme": None,
+        }
+    return run.with_settings(**changes)
+
+
+class Sample:
+    def __init__(self, store: Store, wanted: int) -> None:
+        self.store, grid, every = store, store.run.grid, store.run.settings.record_every
+        stride = -(-len(store.job.history_times) // _RECORDED_TIMES)
+        self.run = store.run.with_settings(
+            backend="cpu", threads=None, record_every=every and every * stride
+        )
+        self.other = _with_other_method(self.run)
+        indices = spread_indices(grid, wanted)
+        self.count, self.cells = len(indices), grid.cells(indices)
+        self.stored = self._read(indices, stride)
+        if (self.stored["status"] == Status.UNFINISHED).any():
+            raise InputError(f"{store.name} is unfinished; finish its run first")
+        self.rules = self.rules_for(np.arange(self.count))
+        self.again = compute_on_all_cores(Job.of(self.other), self.cells)
+
+    def _read(self, indices: np.ndarray, stride: int) -> Fields:
+        store, last = self.store, len(self.store.job.history_times) - 1
+        places = [tuple(map(int, np.unravel_index(i, store.run.grid.shape))) for i in indices]
+        times = [*range(stride - 1, last, stride), last]
+        found = {}
+        for name, axes in store.dimensions.items():
+            if axes[len(places[0]) :][-1:] == ("time",):
+                found[name] = np.array([store.read(name, place)[..., times] for place in places])
+            elif name not in store.carried:  # Those are the run's own input.
+                found[name] = store.read_cells(name, places)
+        return found
+
+    def rules_for(self, chosen: np.ndarray) -> Rules:
+        return Rules(Job.of(self.run), self.cells.take(chosen))
+
+    @property
+    def other_method(self) -> str:
+        settings = self.other.settings
+        method = f"by {settings.integrator} at tolerance {settings.tolerance:g}"
+        precision = ", in double precision" * (self.run.settings.precision == "single")
+        return ("on the CPU" if self.run.system.is_map else method) + precision
+
+    @property
+    def more_accuracy(self) -> str:
+        if self.run.settings.precision == "single":
+            return 'use precision = "double"'
+        return "run it again" if self.run.system.is_map else "lower run.tolerance or run.step"
+
+    def compute(self, run: Run, chosen: np.ndarray, **changes: Any) -> Fields:
+        return compute_on_all_cores(Job.of(run.with_settings(**changes)), self.cells.take(chosen))
+
+    def twins(self, chosen: np.ndarray, count: int, widest: float = 1.0) -> Fields:
+        """`count` nearby orbits of each chosen cell in turn, up to `widest` nudges away."""
+        repeated = chosen.repeat(count)
+        sizes = _NUDGE[self.run.settings.precision] * np.geomspace(1, widest, count)
+        numbers = np.arange(len(repeated)) % count + count
+        directions = np.cos(np.arange(1, self.run.system.size + 1)[:, None] * numbers)
+        cells = self.cells.take(repeated)
+        nudges = np.tile(sizes, len(chosen)) * directions * self.rules.sizes[repeated].T
+        found = compute_on_all_cores(
+            Job.of(self.other), Cells(cells.states + nudges, cells.parameters)
+        )
+        return found | {"initial_state": cells.states.T}
+
+    @cached_property
+    def repeated(self) -> Fields:
+        """By the run's own method."""
+        return compute_on_all_cores(Job.of(self.run), self.cells)
+
+    @cached_property
+    def predictable(self) -> np.ndarray:
+        """Only an orbit that its twin follows can be compared point by point. A trial may find
+        more that are not."""
+        stored, again, twin = self.stored, self.again, self.twins(np.arange(self.count), 1)
+        steady = self.rules.fates(again) == self.rules.fates(twin)
+        steady &= ~(self.rules.distances(twin, again) > _FOLLOWS)
+        steady &= (again["status"] != Status.SATURATED) & (stored["status"] != Status.SATURATED)
+        if verdict := self.store.own("verdict"):
+            # An orbit on the border of chaos may be regular in one run and undecided in the other.
+            pair = np.array([stored[verdict], again[verdict]])
+            steady &= (pair[1] != Verdict.CHAOTIC) & ((pair[0] == pair[1]) | (pair < 0).any(axis=0))
+        return np.asarray(steady)

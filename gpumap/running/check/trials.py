@@ -1,0 +1,164 @@
+"""The trials that a result must pass. Each yields what it has found, if it applies."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpumap.inputs.settings import MAX_WINDOW
+from gpumap.kernels.design import Fields
+from gpumap.running.check.sample import Finding, Sample, rows_of
+from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
+from gpumap.status import Cause, Status, Verdict
+
+_MOST_DIFFERING, _MOST_OVERTURNED, _MOST_IN_DOUBT = 0.02, 0.05, 0.05
+_MORE_TWINS = 6
+_ENSEMBLE = 16
+"""The twins of each sensitive orbit, where those orbits are few."""
+_MOST_FINER_CELLS = 64
+_WORST_ENERGY_ERROR = {"double": 1e-3, "single": 1e-2}
+_DOUBTS_ABOUT_THE_METHOD = (Cause.COARSE_STEP, Cause.ROUNDING)
+"""Whether these did harm shows in the other trials."""
+
+
+def _named(differences: Fields) -> str:
+    names = [name for name, cells in differences.items() if np.any(cells)]
+    return f" ({', '.join(names)})" * bool(names)
+
+
+def _count(differences: Fields) -> int:
+    return int(np.any(list(differences.values()), axis=0).sum())
+
+
+def by_repeating(sample: Sample) -> Iterator[Finding]:
+    """The run's own method follows the same orbits bit for bit, on the same kind of processor.
+
+    All their values must then agree, however chaotic they are.
+    """
+    stored, repeated, store = sample.stored, sample.repeated, sample.store
+    same = (stored["final_state"] == repeated["final_state"]).all(axis=1)
+    # An extended run may have one sample more, which leaves no trace in Taylor's orbit.
+    is_exact = not (store.has_state and store.run.settings.integrator == "taylor")
+    is_exact &= store.run.first_format > 2  # Earlier formats had other rules for some datasets.
+    if not (is_exact and same.any()):
+        return
+    differences = {
+        name: same & ~np.isclose(rows, repeated[name], 1e-6, 0, True).reshape(len(same), -1).all(1)
+        for name, rows in stored.items()
+    }
+    count = _count(differences)
+    text = f"{same.sum():,} orbits repeat bit for bit: {count:,} have other values"
+    fails = count > _MOST_DIFFERING * same.sum()
+    yield Finding(text + _named(differences), "run it again" if fails else None)
+
+
+def _unexplained(sample: Sample, differences: Fields) -> Fields:
+    """Without the cells where a twin differs too: after a chaotic transient, the first may have
+    agreed by chance. Those count as sensitive from here on."""
+    differences = {name: cells & sample.predictable for name, cells in differences.items()}
+    if len(doubtful := np.flatnonzero(np.any(list(differences.values()), axis=0))):
+        repeated = doubtful.repeat(_MORE_TWINS)
+        twins, again = sample.twins(doubtful, _MORE_TWINS), rows_of(sample.again, repeated)
+        rules = sample.rules_for(repeated).by_name.values()
+        strays = np.any([rule.differ(twins, again) for rule in rules], axis=0)
+        sample.predictable[doubtful] = ~strays.reshape(-1, _MORE_TWINS).any(axis=1)
+    return {name: cells & sample.predictable for name, cells in differences.items()}
+
+
+def one_by_one(sample: Sample) -> Iterator[Finding]:
+    rules = sample.rules.by_name
+    found = _unexplained(sample, {x: rules[x].differ(sample.stored, sample.again) for x in rules})
+    count, compared = _count(found), sample.predictable.sum()
+    text = f"{compared:,} predictable orbits, one by one: {count:,} differ{_named(found)}"
+    yield Finding(text, sample.more_accuracy if count > _MOST_DIFFERING * compared else None)
+
+
+def by_distribution(sample: Sample) -> Iterator[Finding]:
+    if not len(chosen := np.flatnonzero(~sample.predictable)):
+        return
+    stored, again, shifted = rows_of(sample.stored, chosen), rows_of(sample.again, chosen), {}
+    for name, rule in sample.rules_for(chosen).by_name.items():
+        first, second = rule.columns(stored), rule.columns(again)
+        # Each side in turn sets the tolerance, or the larger values would be favoured.
+        apart = rule.apart(first, second) & rule.apart(second, first)
+        shifted[name] = np.array(is_shifted(first, second, apart))
+    how = "by distribution"
+    if len(chosen) < FEWEST_FOR_SIGNS:
+        how = f"each against {_ENSEMBLE} twins, which shows only gross errors"
+        repeated, twins = chosen.repeat(_ENSEMBLE), sample.twins(chosen, _ENSEMBLE, widest=1e3)
+        # The orbit itself is one of them: it may lie on a line of symmetry that its twins leave.
+        for name, rows in twins.items():
+            rows[::_ENSEMBLE] = again[name]
+        for name, rule in sample.rules_for(repeated).by_name.items():
+            found = outliers(rule, rows_of(sample.stored, repeated), twins, _ENSEMBLE)
+            has_value = np.isfinite(rule.columns(rows_of(sample.stored, repeated))).any(axis=1)
+            fewest = max(has_value.sum() / _ENSEMBLE / 2, 1 if rule.is_code else 0)
+            shifted[name] |= found.sum() > fewest
+    count = sum(map(bool, shifted.values()))
+    text = f"{len(chosen):,} sensitive orbits, {how}: {count} datasets differ{_named(shifted)}"
+    yield Finding(text, sample.more_accuracy if count else None)
+
+
+def of_verdicts(sample: Sample) -> Iterator[Finding]:
+    if name := sample.store.own("verdict"):
+        pair = np.array([sample.stored[name], sample.again[name]])
+        count = (
+            (pair == Verdict.REGULAR).any(axis=0) & (pair == Verdict.CHAOTIC).any(axis=0)
+        ).sum()
+        first, second = (np.equal.outer(x, [Verdict.REGULAR, Verdict.CHAOTIC]) * 1.0 for x in pair)
+        fails = count > _MOST_OVERTURNED * sample.count or is_shifted(
+            first, second, first != second
+        )
+        shares = " and ".join(f"{x[:, 1].sum():,.0f}" for x in (first, second))
+        text = f"verdicts overturned: {count:,}, with {shares} chaotic"
+        yield Finding(text, sample.more_accuracy if fails else None)
+
+
+def with_finer_samples(sample: Sample) -> Iterator[Finding]:
+    """What is meant to describe the orbit must not change with dt. Outputs become true ones, unless
+    the user has asked for the samples by name."""
+    settings = sample.other.settings
+    outputs = {x: y | {"over": "orbit"} for x, y in settings.outputs.items() if "over" not in y}
+    names = [x.name for x in settings.indicators if x.needs_fine_samples] + list(outputs)
+    chosen = np.flatnonzero(sample.predictable)[:_MOST_FINER_CELLS]
+    if sample.run.system.is_map or not (names and len(chosen)):
+        return
+    changes: dict[str, Any] = {"dt": settings.span / 2, "record_every": None}
+    changes["window"] = settings.window and min(2 * settings.window, MAX_WINDOW)
+    finer = sample.compute(sample.other, chosen, outputs=outputs, **changes)
+    rules, again = sample.rules_for(chosen).by_name, rows_of(sample.again, chosen)
+    found = {name: np.zeros(sample.count, bool) for name in names}
+    for name, cells in found.items():
+        is_frozen = ~np.isnan(finer.get(f"{name}_t_sat", np.nan) + again.get(f"{name}_t_sat", 0))
+        cells[chosen] = rules[name].differ(again, finer) & ~is_frozen
+    count = _count(found := _unexplained(sample, found))
+    text = f"{len(chosen):,} predictable orbits, with half the dt: {count:,} differ{_named(found)}"
+    remedy = 'lower run.dt, or take outputs over = "orbit"' if outputs else "lower run.dt"
+    yield Finding(text, remedy if count > _MOST_DIFFERING * sample.predictable.sum() else None)
+
+
+def of_energy(sample: Sample) -> Iterator[Finding]:
+    if not sample.run.system.conserves_energy:
+        return
+    stored, repeated = (x["energy_error"][:, None] for x in (sample.stored, sample.repeated))
+    apart = ~np.isclose(stored, repeated, rtol=0.3, atol=1e-14)
+    is_gross = np.median(abs(np.log10((stored + 1e-14) / (repeated + 1e-14)))) > 1.5
+    if is_gross or is_shifted(stored, repeated, apart):
+        yield Finding("the stored energy_error is not what the run gives", "run it again")
+    limit = _WORST_ENERGY_ERROR[sample.run.settings.precision]
+    errors = stored[sample.stored["status"] <= Status.SATURATED]
+    if count := int((errors > limit).sum()):
+        fails = count > _MOST_IN_DOUBT * len(errors)
+        text = f"{count:,} orbits have an energy error above {limit:.0e}"
+        yield Finding(text, sample.more_accuracy if fails else None)
+
+
+def of_doubts(sample: Sample) -> Iterator[Finding]:
+    """A fault of the analysis, such as too short a window, comes out alike by every method."""
+    causes = sample.repeated.get(sample.store.own("cause") or "", np.zeros(0))
+    for cause in Cause:
+        is_doubt = cause > Cause.VANISHED_VECTOR and cause not in _DOUBTS_ABOUT_THE_METHOD
+        if is_doubt and (count := int((causes == cause).sum())):
+            text = f"{count:,} cells are in doubt, by the cause {cause.name.lower()}"
+            fails = count > _MOST_IN_DOUBT * sample.count
+            yield Finding(text, "see the summary's warnings" if fails else None)
