@@ -1,6 +1,7 @@
 """Outputs over the continuous motion, against SciPy, Kepler's laws and galpy."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -81,7 +82,7 @@ def exact(start, t_max):
         for i in np.flatnonzero(np.diff(border(path(times)) > 0)) if border else ():
             edges.append(brentq(lambda t, b=border: b(path(t)), *times[i : i + 2], xtol=1e-14))
         edges.sort()
-        parts = (quad(lambda t, f=formula: f(path(t), t), *x) for x in zip(edges, edges[1:]))
+        parts = (quad(lambda t, f=formula: f(path(t), t), *x) for x in pairwise(edges))
         found[name] = sum(part[0] for part in parts) / (abs(t_max) if kind == "mean" else 1)
     return found
 

@@ -64,7 +64,7 @@ _UNIT = Fraction(1)
 
 
 def _times(left: Rational, right: Fraction) -> Rational:
-    """Most factors are 1, and arithmetic on fractions is most of the time to read a long formula."""
+    """Most factors are 1, and arithmetic on fractions is the slow part of reading a formula."""
     return left if right is _UNIT else left * right
 
 

@@ -1,7 +1,7 @@
 """The events that end a planetary system unless the user gives others: encounter and ejection.
 
-Each is several conditions at once, all written as squared lengths so that no unit matters. The first
-is a plain distance that seldom holds, and most steps look at nothing else.
+Each is several conditions at once, all written as squared lengths so that no unit matters. The
+first is a plain distance that seldom holds, and most steps look at nothing else.
 """
 
 from fractions import Fraction

@@ -1,8 +1,8 @@
 """Sees what a step passes: a jump's border, an event, or a narrow feature.
 
 Each is a smooth quantity, whose `Course` bounds it within the step. A step that might hide a
-crossing is halved, and one that plainly holds a crossing is aimed just past it. The record's `limit`
-carries such a cut to the next try.
+crossing is halved, and one that plainly holds a crossing is aimed just past it. The record's
+`limit` carries such a cut to the next try.
 """
 
 from collections.abc import Iterator, Sequence

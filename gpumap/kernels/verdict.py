@@ -28,7 +28,8 @@ _CERTAIN_ABOVE = 16.0
 """Up to here an early burst may be the passage of a saddle, on a separatrix."""
 FEWEST_RADIANS = 60.0
 """How many of its own time scales an orbit needs before it can be called regular. At half of this,
-the direction of the first vector still turns regular cells of open Henon-Heiles into chaotic ones."""
+the direction of the first vector still turns regular cells of open Henon-Heiles into chaotic
+ones."""
 _UPDATE_RATIO = 1.05
 """P is brought up to date whenever the time has grown by this factor."""
 _RISE = 2.0

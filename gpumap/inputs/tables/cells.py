@@ -43,7 +43,7 @@ class Line(NamedTuple):
 
     @property
     def may_start_with_id(self) -> bool:
-        """Whether a comment may instead be a row whose first cell begins with the comment's mark."""
+        """Whether a comment may instead be a row whose first cell begins with a comment's mark."""
         return re.match(r'\s*(#\d+[,;\t]|[!%]\S|"[#!%])', self.text) is not None
 
     @property

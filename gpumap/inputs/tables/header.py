@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gpumap.errors import InputError, quoted
 from gpumap.inputs.tables.cells import COMMENT, Line, bare, is_number, separator_of, split, trimmed
-from gpumap.inputs.tables.request import Request
+from gpumap.inputs.tables.request import ID, Request
 
 _RULE = re.compile(r"[-=_+|,;:\s]*")
 _UNIT = re.compile(r"(\[.*\]|\(.*\)|(1/|10[*^+-]+\d+ ?)?[^\W\d][\w/^*. ()+-]{0,24}|[%°]|-*)")
@@ -64,6 +64,9 @@ def _is_mostly_numbers(line: Line, request: Request) -> bool:
 
 
 def _is_units(line: Line, header: Line, places: dict[str, int]) -> bool:
+    row = _row_cells(line)
+    if any(is_number(row[place]) for place in places.values() if place < len(row)):
+        return False
     cells, separator = header_cells(line._replace(text=line.text.replace("#", "?")))
     if separator and len(cells) <= len(header_cells(header)[0]):
         cells = [cells[place] for place in places.values() if place < len(cells)]
@@ -76,7 +79,8 @@ def _is_units(line: Line, header: Line, places: dict[str, int]) -> bool:
 def _judge_lookalikes(preamble: list[Line], request: Request, width: int) -> list[str]:
     """Without a header the columns are in the model's order.
 
-    A line that plainly gives other names or another order is refused. One that only may is warned of.
+    A line that plainly gives other names or another order is refused. One that only may is
+    warned of.
     """
     doubtful: list[Line] = []
     folded = [name.casefold() for name in request.required]
@@ -137,10 +141,15 @@ def _without_header(preamble: list[Line], first: Line, request: Request) -> Layo
     return Layout(places, None, len(cells), separator, tuple(warnings))
 
 
-def _has_pandas_index(header: Line, first: Line, names: int) -> bool:
+def _has_pandas_index(header: Line, first: Line, names: list[str], request: Request) -> bool:
     """With single spaces between the cells, the index's empty name is the header's first space."""
-    is_wider = len(split(first.text, " ")) == names + 1 and first.text[0] != " "
-    return is_wider and re.match(r" \S", header.text) is not None and "  " not in header.text
+    cells = split(first.without_comment, " ")
+    if not re.fullmatch(r"( \S+)+", header.text) or len(cells) != len(names) + 1 or not cells[0]:
+        return False
+    # A space at the end of the row is a missing value only beside pandas' own first index.
+    places = (request.match(names) or {}).items()
+    has_numbers = all(is_number(cells[i + 1]) for name, i in places if name != ID)
+    return bool(cells[-1]) or (cells[0] == "0" and has_numbers)
 
 
 def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
@@ -159,7 +168,7 @@ def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
         cells = split(first.without_comment, separator)
         if first.text.lstrip().startswith('"') and len(cells) == len(names) + 1 and cells[-1]:
             names = ["", *names]  # R writes the rows' names without one of their own.
-        elif separator is None and _has_pandas_index(line, first, len(names)):
+        elif separator is None and _has_pandas_index(line, first, names, request):
             names, separator = ["", *names], " "
         layouts[line] = Layout(request.match(names) or {}, names, len(names), separator)
     fitting = {
@@ -169,7 +178,8 @@ def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
     }
     (line, layout), *others = reversed((fitting or layouts).items())
     if fitting and any(other.places != layout.places for _, other in others):
-        raise line.error(f"an earlier comment names the columns in another order; {request.hint}")
+        doubt = "counts as the header, but an earlier comment names the columns in another order"
+        return layout._replace(warnings=(f"line {line.number} {doubt}",))
     return layout
 
 

@@ -51,6 +51,8 @@ class Request:
             targets.append(targets[0].casefold())
         for pool, target in zip(spellings, targets):
             if pool.count(target) > 1:
+                if name not in self.required:  # `near_misses` then warns that neither is taken.
+                    return None
                 raise InputError(f"the header names '{wanted}' twice")
             if target in pool:
                 return pool.index(target)

@@ -19,7 +19,7 @@ _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _RULE = re.compile(r"[-=_+|\s]+")
 _COMMENTED_OUT = "are commented out, and left out"
 _SHORT = "have fewer cells than the header; the last ones count as empty"
-_DITTO = "lie within a quoted cell that begins with a line end, and are no rows"
+_DITTO = "lie within a quoted cell that opens with what may be a ditto mark, and are no rows"
 _CUT_ID = "end in what counts as a comment, and not as part of the id; quote such ids"
 
 
@@ -29,6 +29,7 @@ class _Rows:
         self.numeric = {name: place for name, place in layout.places.items() if name != ID}
         self.needed = [place for name, place in self.numeric.items() if name in request.required]
         self.unused = [i for i in range(layout.width) if i not in self.numeric.values()]
+        self.last_required = max((layout.places[name] for name in request.required), default=0)
         self.numbers, self.ids = {name: array("d") for name in self.numeric}, list[str]()
         self.marks: dict[str, dict[str, tuple[Line, str]]] = {name: {} for name in self.numeric}
         """For each column, the first cell with a point, a decimal comma, and like 1,234 ("?")."""
@@ -71,30 +72,32 @@ class _Rows:
             self.oddities[_COMMENTED_OUT].append(comment.number)
         return False
 
-    def _may_be_shifted(self, short: Line, last_needed: int) -> bool:
-        """Between spaces, a cell may be missing anywhere, and two words may be one name."""
-        if self.layout.separator:
-            return False
-        if not self.first:
-            return any(i in self.unused and i + 1 in self.unused for i in range(last_needed))
-        is_as_long = len(short.text.rstrip()) >= len(self.first[0][0].text.rstrip())
-        return is_as_long and re.search(r"\S {3,}", short.text) is not None
-
-    def _completed(self, line: Line, cells: list[str]) -> list[str]:
-        """A row may lack cells at its end that the run can do without."""
+    def _wrong_width(self, line: Line, count: int) -> InputError:
         layout = self.layout
-        last = max((layout.places[name] for name in self.request.required), default=0)
-        is_short = layout.names and last < len(cells) < layout.width
-        if is_short and not self._may_be_shifted(line, last):
-            self.oddities[_SHORT].append(line.number)
-            return cells + [""] * (layout.width - len(cells))
         hint = "; decimal commas need ; between values" * (
-            len(cells) > layout.width and layout.separator == ","
+            count > layout.width and layout.separator == ","
         )
         hint = hint or "; a blank cell or a name of two words needs commas or quotes" * bool(
             layout.names and not layout.separator
         )
-        raise line.error(f"expected {layout.width} values, found {len(cells)}{hint}")
+        return line.error(f"expected {layout.width} values, found {count}{hint}")
+
+    def _completed(self, line: Line, cells: list[str]) -> list[str]:
+        """A row may lack cells at its end that the run can do without."""
+        layout = self.layout
+        # Where spaces line the columns up, a row as long as a full one has its gap elsewhere.
+        has_gap = not layout.separator and re.search(r"\S {3,}", line.text)
+        has_gap = has_gap and self.first and len(line.text) >= len(self.first[0][0].text)
+        if has_gap or not (layout.names and self.last_required < len(cells) < layout.width):
+            raise self._wrong_width(line, len(cells))
+        self.oddities[_SHORT].append(line.number)
+        return cells + [""] * (layout.width - len(cells))
+
+    def _check_names_of_two_words(self, count: int) -> None:
+        """If no row is as wide as a header with spaces, two of its words may be one name."""
+        is_never_full = not self.layout.separator and len(self.oddities.get(_SHORT, ())) == count
+        if is_never_full and any({i, i + 1} <= {*self.unused} for i in range(self.last_required)):
+            raise self._wrong_width(self.first[0][0], len(trimmed(self.first[0][1])))
 
     def _ignore(self, name: str, error: InputError) -> None:
         """A column may bear a parameter's name by chance."""
@@ -119,7 +122,9 @@ class _Rows:
             if "," in cell or "." in cell:
                 mark = "." if "." in cell else "?" if _THOUSANDS.fullmatch(cell) else ","
                 self.marks[name].setdefault(mark, (line, cell))
-        if '"\n' in line.text and re.search(r'(?<![^,;|\s])" *\n', line.text):
+        if "\n" in line.text and re.search(
+            r'(?<![^,;|\s])"[,;|\s]', line.text.partition("\n")[0] + " "
+        ):
             self.oddities[_DITTO].append(line.number + 1)
         if ID in self.layout.places:
             self.ids.append(cells[self.layout.places[ID]])
@@ -143,7 +148,7 @@ class _Rows:
                 marks = both
 
     def _check_numbered_header(self) -> None:
-        """pandas heads unnamed columns with 0, 1, 2. With one or two columns that is a usual row."""
+        """pandas heads unnamed columns with 0, 1, 2. In one or two columns that is a usual row."""
         if self.layout.names is not None or len(self.first) < 2:
             return
         (line, cells), (_, later) = self.first
@@ -164,6 +169,7 @@ class _Rows:
         self._check_decimal_marks()
         self._check_numbered_header()
         matrix = np.stack([np.frombuffer(self.numbers[name]) for name in self.numeric], axis=1)
+        self._check_names_of_two_words(len(matrix))
         count, warnings = last_rows(matrix, self.labelled, self.last)
         columns = dict(zip(self.numeric, matrix[:count].T))
         columns |= {ID: as_ids(self.ids[:count])} if self.ids else {}

@@ -7,7 +7,8 @@ import numpy as np
 from gpumap.inputs.tables.cells import Line
 
 LABEL = re.compile(
-    r"(?:(?P<total>(grand |sub)?totals?|sum|summe|gesamt|somme)|(?P<mean>mean|average|avg|mittelwert)"
+    r"(?:(?P<total>(grand |sub)?totals?|sum|summe|gesamt|somme)"
+    r"|(?P<mean>mean|average|avg|mittelwert)"
     r"|median|std|stdev|min|max)\W*",
     re.IGNORECASE,
 )

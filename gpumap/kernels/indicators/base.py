@@ -16,7 +16,6 @@ from gpumap.kernels.scales import Start
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes
 
-
 Times = float | np.ndarray
 
 

@@ -14,10 +14,9 @@ from gpumap.trace.control import Flag, Whole, everywhere, loop, when
 from gpumap.trace.lanes import Lanes, dot, lanes, where
 from gpumap.trace.memory import Table, by_index, first_index
 
-
 _TIE, _LOOSE_TIE = 0.999, 0.5
-"""A line has no sign if its mirror image has this share of its power. The last window asks for less,
-so that a signal on the border keeps the sign that it had in the first."""
+"""A line has no sign if its mirror image has this share of its power. The last window asks for
+less, so that a signal on the border keeps the sign that it had in the first."""
 _FEWEST_CYCLES = 2.5
 """Below this the line merges with the window's mean: a tune of one cycle reads 25% too high."""
 _SAME_LINE = 0.01

@@ -17,8 +17,8 @@ from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import current
 
 _NOISE_IN_ESTIMATE = 8.0
-"""What an error estimate makes of the noise of its stages. With this, DOPRI8 and Bulirsch-Stoer take
-as many steps on a driven oscillator from t = 2.46e6 as from 0."""
+"""What an error estimate makes of the noise of its stages. With this, DOPRI8 and Bulirsch-Stoer
+take as many steps on a driven oscillator from t = 2.46e6 as from 0."""
 _MEMORY = 0.7
 """The share of the noise that lasts to the next step. A wave's noise passes zero with its slope."""
 _NUDGE = 16.0

@@ -56,7 +56,7 @@ class SparingWatch(Watch):
         return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
-        """Both ends must be calm: a body may rush in from its pericentre, and be slow by the end."""
+        """Both ends must be calm: a body may rush in from pericentre, and be slow by the end."""
         was_calm, is_calm = self.lookout.orbit.record.was_calm, self.bodies[0].is_calm(step)
         wary = moving & ~(is_calm & (was_calm.get() > 0.0))
         was_calm.set(where(is_calm, 1.0, 0.0), moving)
