@@ -8,6 +8,7 @@ from gpumap.cpu.engine import processor_name, usable_cores
 PARTS = (
     "peers",
     "speed",
+    "outputs",
     "planets",
     "galaxy",
     "frequencies",

@@ -1,4 +1,4 @@
-"""Kernels against release 0.1.0, against plain numba and in single precision; compile times."""
+"""Kernels against earlier releases, against plain numba and in single precision; compile times."""
 
 import json
 import os
@@ -24,7 +24,12 @@ from benchmarks.report import (
 )
 from tests.support import ROOT, one_degree, shrunk
 
-RELEASE = "9800721"
+RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8"}
+_TARGETS = {
+    "0.1.0": (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)),
+    "0.2.0": (("henon-heiles", 20, 1),),
+}
+"""Presets, each with its points along an axis and its least speed against that release."""
 _RUN = """import gpumap, json, sys
 for line in sys.stdin:
     result = gpumap.run(json.loads(line), backend="cpu", threads=1, progress=False)
@@ -48,16 +53,16 @@ def _process(package: Path | str) -> Iterator[Callable[[dict[str, Any]], float]]
             yield seconds
 
 
-def _against_the_release() -> Iterator[list[str]]:
+def _against_the_release(version: str) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as folder, _process(ROOT) as new:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASES[version]], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with _process(folder) as old:
-            for preset, points, target in (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)):
+            for preset, points, target in _TARGETS[version]:
                 document = shrunk(preset, points)
                 times = in_turns({x: partial(x, document) for x in (old, new)}, 41)
                 ratio = times[old] / times[new]
-                yield against(f"the `{preset}` preset, against 0.1.0", ratio, target)
+                yield against(f"the `{preset}` preset, against {version}", ratio, target)
 
 
 @numba.njit(fastmath=True)
@@ -129,7 +134,8 @@ def _compile_times() -> Iterator[list[str]]:
 
 
 def _rows() -> Iterator[list[str]]:
-    yield from _against_the_release()
+    for version in RELEASES:
+        yield from _against_the_release(version)
     yield _henon_map()
     yield _single_precision()
     yield from _compile_times()
