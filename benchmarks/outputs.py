@@ -38,6 +38,7 @@ def _rows() -> Iterator[list[str]]:
                     kernel_seconds,
                     document,
                     outputs={key: output | {"over": over} for key, output in outputs.items()},
+                    early_exit=False,
                     **settings,
                 )
                 for over in ("samples", "orbit")

@@ -103,6 +103,20 @@ def test_extremes_and_integrals_are_scipys(backend, integrator, t_max):
     assert not result["cause"].any()
 
 
+@pytest.mark.parametrize("integrator", ["dopri8", "taylor"])
+def test_each_narrow_peak_that_is_a_little_higher_is_found(integrator):
+    """x = sin(t + phase) passes 0 every pi, and the last peak is the highest by a thousandth."""
+    random = np.random.default_rng(0)
+    phase, width = random.uniform(0, 3, 200), 10 ** random.uniform(-3, -1.3, 200)
+    model = {"flow": ["v", "-x"], "variables": ["x", "v"], "parameters": {"w": 1}}
+    shapes = ["exp(-(x/w)^2)", "sech(x/w)^2", "1/(1 + (x/w)^2)", "1/(1 + (x/w)^2)^6"]
+    outputs = {f"peak{i}": {"max": f"(1 + t/3000)*{x}"} for i, x in enumerate(shapes)}
+    grid = {"states": {"x": np.sin(phase), "v": np.cos(phase), "w": width}}
+    result = run(model, grid, t_max="4*pi", indicators=[], outputs=outputs, integrator=integrator)
+    for name in outputs:
+        np.testing.assert_allclose(result[name], 1 + (4 * np.pi - phase) / 3000, rtol=1e-8)
+
+
 @pytest.mark.parametrize("settings", [{}, {"step": 25, "dt": 50}])
 def test_kepler_orbits_whatever_the_step(settings, backend):
     e = np.array([0, 0.01, 0.5, 0.97])

@@ -23,6 +23,8 @@ class Followed(NamedTuple):
     """A root has a sharp corner where its argument touches zero, and no switch shows that."""
     degree: float
     """How many times as fast as the state it can oscillate."""
+    steepness: float
+    """The highest power by which it divides, and at least 1."""
 
     @property
     def watched(self) -> list[Node]:
@@ -72,6 +74,7 @@ def follow(root: Node, close_approaches: Sequence[Node] = ()) -> Followed:
         tuple(dict.fromkeys(narrow)),
         any(map(_is_root, nodes)),
         features.degree(root),
+        max([1.0, *(-float(node.value) for node in nodes if node.op == "power")]),
     )
 
 

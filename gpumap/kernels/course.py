@@ -72,11 +72,19 @@ class Course(NamedTuple):
         return linear + linear * (1.0 - linear) * (early * (1.0 - linear) - late * linear)
 
 
-def hides(feature: Feature, course: Course) -> Flag:
-    """Whether a narrow feature may lie unseen between the ends."""
+def hides(
+    feature: Feature,
+    course: Course,
+    most_e_folds: float = _MOST_E_FOLDS,
+    deepest_dip: float = _DEEPEST_DIP,
+) -> Flag:
+    """Whether a narrow feature may lie unseen between the ends.
+
+    The usual limits only make sure that an error estimate sees the feature.
+    """
     if feature.kind == TAIL:
         span = minimum(course.highest, _TAIL_END) - maximum(course.lowest, -_TAIL_END)
-        return span > _MOST_E_FOLDS
+        return span > most_e_folds
     if feature.kind == TURN:
         return maximum(abs(course.start_slope), abs(course.end_slope)) > _MOST_RADIANS
     if feature.kind == PEAK:
@@ -84,6 +92,6 @@ def hides(feature: Feature, course: Course) -> Flag:
         return maximum(course.highest, -course.lowest) > (1 + 4 / feature.power) * ends
     negative = course.start < 0.0
     nearest = where(negative, -course.highest, course.lowest)
-    dips = nearest < _DEEPEST_DIP * minimum(abs(course.start), abs(course.end))
+    dips = nearest < deepest_dip * minimum(abs(course.start), abs(course.end))
     # A simple pole shows from afar, and may be a removable one.
     return dips if feature.kind == POLE else dips & (where(negative, -course.end, course.end) > 0.0)

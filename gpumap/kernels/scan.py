@@ -28,6 +28,9 @@ _WIDEST_PIECE = 3.0
 """In radians of a formula's fastest oscillation. Half a period holds one extreme at most."""
 _MOST_DEGREE = 16.0
 """Higher powers are watched as narrow features."""
+_MOST_E_FOLDS, _DEEPEST_DIP, _GENTLE_POWER = 2.0, 0.25, 3.0
+"""Within these limits a piece resolves a narrow peak, so that a cubic tells its height. They were
+tuned with `_NARROW_MARGIN` of outputs/extremes.py."""
 _MOST_PIECES = 20_000.0
 """Bounds the work of one step. A corner takes about 10 pieces, and a cusp about 100."""
 
@@ -106,7 +109,8 @@ def roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Cut:
     """Ends a piece at a corner, and halves one that may hide a corner or a narrow feature."""
     cuts = []
     for formula in formulas:
-        cuts += [Cut(lanes(1.0), hides(x, courses[x.node])) for x in formula.features]
+        limits = _MOST_E_FOLDS, _DEEPEST_DIP ** min(1.0, _GENTLE_POWER / formula.steepness)
+        cuts += [Cut(lanes(1.0), hides(x, courses[x.node], *limits)) for x in formula.features]
         for border in _borders(formula, courses):
             is_plain, root = border.is_monotonic, minimum(border.root, 1.0 - 1e-7)
             aim = where(is_plain & (border.end < 0.0), root, 1.0)
