@@ -12,7 +12,7 @@ from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, when
 from gpumap.trace.formats import FORMATS, float_format
-from gpumap.trace.lanes import Lanes, dot, maximum, sqrt, where
+from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
 from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import current
 
@@ -23,10 +23,17 @@ _MEMORY = 0.7
 """The share of the noise that lasts to the next step. A wave's noise passes zero with its slope."""
 _NUDGE = 16.0
 """In units of the last digit. A nudge of one might be lost in the field's own rounding."""
+_DOUBTFUL_NOISE, _BLIND_NOISE = 1e-6, 1e-3
+_MOST_SINGLE_NOISE = 1e-4
+"""In float32 every close approach is noisy, and many short steps average the noise out. Allowing
+more made orbits of the `three-body` preset fail that double precision follows to their end."""
 
 
 def tolerance_of(orbit: Orbit, step: Lanes) -> Lanes:
-    return maximum(orbit.record.noise.get() * step, orbit.control("tolerance"))
+    allowed = orbit.record.noise.get() * step
+    if float_format().pick(False, True):
+        allowed = minimum(allowed, _MOST_SINGLE_NOISE)
+    return maximum(allowed, orbit.control("tolerance"))
 
 
 def _nudged(orbit: Orbit, state: Vector, time: Lanes) -> tuple[Vector, Lanes]:
@@ -63,10 +70,9 @@ def measure(orbit: Orbit, step: Lanes, tried: Flag, rejected: Flag) -> None:
         error = (noise * step).rounded
         rules = error.is_finite & (error > 0.1 * orbit.control("tolerance"))
         record.noise.set(where(rules, noise, 0.0), due)
-        has_stood = due & ~rejected & rules & (error > orbit.control("tolerance"))
-        record.doubt.set(
-            float(Cause.ROUNDING), has_stood & (error > float_format().pick(1e-6, 1e-3))
-        )
-        # With no digit left, a step could leap over the singularity itself.
-        is_blind = has_stood & orbit.running & (error > float_format().pick(1e-3, 1e-2))
-        orbit.end(is_blind, Status.FAILED, Cause.SINGULARITY)
+        if float_format().pick(True, False):
+            has_stood = due & ~rejected & rules & (error > orbit.control("tolerance"))
+            record.doubt.set(float(Cause.ROUNDING), has_stood & (error > _DOUBTFUL_NOISE))
+            # With no digit left, a step could leap over the singularity itself.
+            is_blind = has_stood & orbit.running & (error > _BLIND_NOISE)
+            orbit.end(is_blind, Status.FAILED, Cause.SINGULARITY)
