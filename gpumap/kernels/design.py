@@ -147,9 +147,8 @@ class Design:
             "log_scale": k,
             "growth": 8 * verdict,  # see verdict.py
             "lasting": 4 * verdict,
-            "natural_shares": blended * k,  # see natural_vector.py
-            "blend": blended * k,
-            "blend_scale": blended * 2,
+            "blend": blended * k,  # see natural_vector.py
+            "blend_scale": blended,
             "growth_weights": n * verdict,
             "leaving": self.can_saturate,  # see observer.py
             "left_at": self.can_saturate and not self.early_exit,  # when the vectors were dropped

@@ -45,6 +45,8 @@ class Frame:
 
     Vector j is exp(log_scale[j]) * vectors[j], or, when factored, exp(log_scale[j]) * the sum over
     i of triangle[j][i] * vectors[i].
+
+    The verdict's vector is exp(blend_scale) * the sum of blend[j] * vector j without its scale.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Frame:
         self.count = self.log_scale.size
         self.factored = not prefix and record.triangle.size > 0
         self.weighted = not prefix and record.weight.size > 0
+        self.blended = not prefix and record.blend.size > 0
         self.headroom = float_format().pick(40, 24)
         """How many powers of two a squared norm may stray from 1."""
         self.squares = local(self.count)
@@ -129,6 +132,8 @@ class Frame:
             self.column(j).write(x * inverse for x in column)
             self.log_scale.put(j, self.log_scale[j] + 0.5 * log(square), stray)
             top.set(maximum(self.log_scale[j], top.get()))
+            if self.blended:
+                self.record.blend.put(j, self.record.blend[j] * (square * inverse), stray)
             if self.factored:
                 self.record.log_stretch.put(j, self.log_stretch(j), stray)
                 self.record.stretch.put(j, 1.0, stray)
@@ -141,6 +146,18 @@ class Frame:
                 self.record.weight.put(
                     j, exp(maximum(gap, float_format().pick(-600.0, -60.0))), stray
                 )
+        if self.blended:
+            self._rescale_blend(stray)
+
+    def _rescale_blend(self, stray: Flag) -> None:
+        blend, largest = self.record.blend, variables([float_format().tiny])
+        for j in self.each():
+            largest.set(maximum(abs(blend[j]), largest.get()))
+        inverse, least = 1.0 / largest.get(), float_format().pick(1e-130, 1e-13)
+        for j in self.each():  # A tiny share would soon give subnormal numbers, which are slow.
+            share = (blend[j] * inverse).rounded
+            blend.put(j, where(abs(share) < least, 0.0, share), stray)
+        self.record.blend_scale.set(self.record.blend_scale.get() + log(largest.get()), stray)
 
     def _factor(self, active: Flag) -> None:
         """Modified Gram-Schmidt, whose triangle then multiplies the accumulated one."""

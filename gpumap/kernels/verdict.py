@@ -62,7 +62,7 @@ def follow(orbit: Orbit, moved: Flag) -> None:
     growth, lasting, now = orbit.record.growth, orbit.record.lasting, orbit.now
     if not growth.size:
         return
-    square, scale = natural_vector.squared_norm(orbit, moved)
+    square, scale = natural_vector.squared_norm(orbit)
     due = moved & ((now >= _UPDATE_RATIO * growth[_UPDATED]) | ~scale.equals(growth[_SCALE]))
     with when(due.any(), rare=True):
         top = maximum(growth[_SCALE] + 0.5 * log(maximum(growth[_PEAK], TINY)), growth[_TOP])
