@@ -42,24 +42,9 @@ def test_info_lists_what_there_is(capsys):
 
 @pytest.mark.parametrize("preset", library.preset_names())
 def test_presets_run(preset):
-    assert (
-        main(
-            [
-                "run",
-                preset,
-                "--shape",
-                "6x5",
-                "--t-max",
-                "20",
-                "--transient",
-                "0",
-                "--no-plot",
-                "--backend",
-                "cpu",
-            ]
-        )
-        == 0
-    )
+    t_max = "40" if preset == "accelerator" else "20"  # A window needs three cycles.
+    flags = ["--shape", "6x5", "--t-max", t_max, "--transient", "0", "--backend", "cpu"]
+    assert main(["run", preset, *flags, "--no-plot"]) == 0
     result = gpumap.load(f"{preset}.h5")
     assert (result["status"] == 0).any() and not (result["status"] == 4).any()
     assert "warning" not in result.summary()

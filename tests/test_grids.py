@@ -119,7 +119,7 @@ def test_energy_may_be_a_formula_and_impossible_values_forbid():
         ),
         ({}, {"fixed": {"p": "w", "w": "p"}}, "that is a circle"),
         ({}, {"axes": {"qq": [0, 1, 2]}}, "no formula of grid.fixed uses; did you mean 'q'"),
-        ({}, {"axes": {"q": np.linspace(0, 2, 3)}}, "ambiguous"),
+        ({}, {"axes": {"q": np.linspace(0, 1.5, 3)}}, "ambiguous"),
         (
             {},
             {"axes": {"q": {"first": 0, "last": 1, "count": 2, "scale": "log"}}},

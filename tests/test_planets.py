@@ -326,6 +326,12 @@ def test_bad_systems_are_refused(keys, message):
         run(keys, {}, t_max=1)
 
 
+@pytest.mark.parametrize("preset", ["two-planets", "asteroids"])
+def test_the_usual_events_leave_calm_steps_uninspected(preset):
+    equations = Job.of(settle(resolve(preset, None, {}), "cpu").run).design.equations
+    assert not (equations.features or equations.switches)
+
+
 def test_three_bodies_do_not_spill_on_sm_80(stand_in):
     from tests import nvrtc
 

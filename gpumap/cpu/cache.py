@@ -58,7 +58,7 @@ def _key(design: Design) -> str:
     system = design.system
     model = (
         system.kind,
-        system.has_own_events,
+        system.usual_events,
         system.size,
         [node.key for node in system.formulas],
         [(index, node.key) for index, node in system.periods],

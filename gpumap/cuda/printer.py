@@ -83,9 +83,13 @@ class Printer:
             self.names[array] = self._name(array.label or "kept")
             if array.place == "record":
                 self.names[array] = f"field::{array.label}_"
-            elif array.size > _MOST_VARIABLES or any(
-                function is not accesses[0][0] or access.args[0].name != "constant"
-                for function, access in accesses
+            elif (
+                array.is_backup
+                or array.size > _MOST_VARIABLES
+                or any(
+                    function is not accesses[0][0] or access.args[0].name != "constant"
+                    for function, access in accesses
+                )
             ):
                 self.scratch[array] = self.scratch_rows
                 self.scratch_rows += array.size

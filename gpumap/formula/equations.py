@@ -186,7 +186,9 @@ def _derive(system: System) -> Equations:
                 margins.append(Margin(margin, number, kinks, features.gate(margin)))
     borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
     if not system.is_map:
-        found = features.features(formulas, borders)
+        # The usual events are as smooth as the motion, wherever their gates are open.
+        usual = {x.node for x in margins if x.event < system.usual_events}
+        found = features.features(formulas, [x for x in borders if x not in usual])
     if system.planets and system.is_split:  # The stepper watches these itself.
         found = [x for x in found if x.node not in system.planets.squared_distances]
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]

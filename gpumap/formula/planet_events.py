@@ -16,6 +16,8 @@ _EJECTION_DISTANCE = 100
 """In units of the largest initial semi-major axis."""
 _LEAST_DEFLECTION = Fraction(1, 100)
 """In radians. A passage that bends the pair's relative motion by less is no encounter."""
+_WIDEST_SATELLITE = Fraction(2, 3)
+"""A moon's apocentre, in Hill radii. The farthest moons of Jupiter and Neptune reach about this."""
 
 
 def _power(node: Node, numerator: int, denominator: int = 1) -> Node:
@@ -68,12 +70,17 @@ class UsualEvents:
         return scaled(2, _ratio(_power(call("cbrt", share), 2), nearness))
 
     def _is_satellite(self, i: int, j: int) -> Node:
-        """1 if the pair starts bound to each other within their Hill radius, as a planet and its
-        moon or the stars of a distant binary do, and otherwise 0."""
+        """1 if the pair starts on an orbit about each other that lies well within their Hill
+        radius, as a planet and its moon or the stars of a distant binary do, and otherwise 0."""
         _, _, d, w = self.planets.pair(i, j)
         mu = product(self.planets.gravity, self._mass(i, j))
-        is_near = less(dot(d, d), call("min", self._hill_square(i, j), self._tidal_square(i, j)))
-        return self.planets.at_start(product(is_near, less(ZERO, _inverse_axis(d, w, mu))))[0]
+        hill_square = call("min", self._hill_square(i, j), self._tidal_square(i, j))
+        limit = scaled(_WIDEST_SATELLITE**2, hill_square)
+        # The apocentre is within a distance if the pair lacks the energy to get there.
+        momentum = difference(product(dot(d, d), dot(w, w)), _power(dot(d, w), 2))
+        needed = difference(_ratio(momentum, product(mu, limit)), scaled(2, _power(limit, -1, 2)))
+        is_held = less(ZERO, total([needed, _inverse_axis(d, w, mu)]))
+        return self.planets.at_start(product(less(dot(d, d), limit), is_held))[0]
 
     def _crowding(self, body: int) -> Node:
         """How many times stronger than the star's the tide of a moon's own planet is; else 1."""

@@ -42,8 +42,8 @@ class System:
     followed: tuple[Node, ...] = ()
     """The formulas that the kernel follows within its steps, after angles.as_observed."""
     planets: Planets | None = field(compare=False, default=None)
-    has_own_events: bool = False
-    """For bodies: whether there are other events than the usual encounter and ejection."""
+    usual_events: int = 0
+    """How many of the first events come with the kind of model, and not from the user."""
     is_split: bool = False
     """Whether bodies move by Kepler drifts and kicks, which need no Jacobian."""
 
@@ -60,6 +60,10 @@ class System:
         parts = self.planets.parts(self.kicks, energies, pushes, self.is_split)
         watches_calm = self.is_split and self.events and not self.has_own_events
         return parts | (UsualEvents(self.planets).limits() if watches_calm else {})
+
+    @property
+    def has_own_events(self) -> bool:
+        return len(self.events) > self.usual_events
 
     @property
     def is_perturbed(self) -> bool:

@@ -231,7 +231,7 @@ def read_system(source: Any) -> System:
         return replace(
             system,
             planets=planetary.planets,
-            has_own_events=bool(event_texts or escape),
+            usual_events=len(events) - len(event_texts) - bool(escape),
             is_split=True,
         )
     return _with_seams(system)

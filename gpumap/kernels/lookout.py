@@ -5,8 +5,9 @@ crossing is halved, and one that plainly holds a crossing is aimed just past it.
 `limit` carries such a cut to the next try.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import count
 from typing import NamedTuple
 
 from gpumap.formula.graph import Node
@@ -17,6 +18,9 @@ from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
+Glimpse = Vector | Slots
+"""Each watched quantity and then its rate, at one end of a step."""
+Courses = dict[Node, Callable[[], Course]]
 _RECOVERY = 1.5
 
 
@@ -71,16 +75,22 @@ class Lookout:
             found += self.orbit.evaluate(pairs, state, time, frame, [*slope, 1.0])
         return [x.rounded for x in found]
 
-    def _courses(self, before: Vector, after: Vector, step: Lanes) -> list[dict[Node, Course]]:
-        courses = iter(Course.between(before, after, self.orbit.signed(step)))
-        return [dict(zip(nodes, courses)) for nodes in self.watched]
+    def _courses(self, before: Glimpse, after: Glimpse, step: Lanes) -> list[Courses]:
+        """For each frame. A course is read where it is needed, as all would not fit registers."""
+        signed, places = self.orbit.signed(step), count(0, 2)
 
-    def _borders(self, courses: list[dict[Node, Course]]) -> Iterator[Border]:
+        def course(place: int) -> Course:
+            early, late = ([x[place], x[place + 1]] for x in (before, after))
+            return Course.between(early, late, signed)[0]
+
+        return [{x: partial(course, next(places)) for x in nodes} for nodes in self.watched]
+
+    def _borders(self, courses: list[Courses]) -> Iterator[Border]:
         never, switches = everywhere(False), self.equations.switches
         plain = never, everywhere(True)
         for number, (frame, own) in enumerate(zip(self.orbit.frames, courses)):
             for place, switch in enumerate(switches):
-                course, side = own[switch.argument], frame.sides[place]
+                course, side = own[switch.argument](), frame.sides[place]
                 index = number * len(switches) + place
                 if switch.counts:
                     yield Border(course.less(side), index, -1.0, *plain)
@@ -88,14 +98,14 @@ class Lookout:
                 else:
                     yield Border(course.times(2.0 * side - 1.0), index, 1.0 - 2.0 * side, *plain)
         for margin in reversed(self.equations.margins):  # Of two events at once, the first wins.
-            kinks = (courses[0][kink] for kink in margin.kinks)
+            kinks = (courses[0][kink]() for kink in margin.kinks)
             passed = ((x.lowest < 0.0) & (x.highest > 0.0) for x in kinks)
             has_kink = reduce(Flag.__or__, passed, never)
-            is_near = courses[0][margin.gate].lowest < 0.0 if margin.gate else everywhere(True)
-            yield Border(courses[0][margin.node], None, float(margin.event), has_kink, is_near)
+            is_near = courses[0][margin.gate]().lowest < 0.0 if margin.gate else everywhere(True)
+            yield Border(courses[0][margin.node](), None, float(margin.event), has_kink, is_near)
 
-    def _hidden_feature(self, courses: dict[Node, Course]) -> Flag:
-        hidden = (hides(x, courses[x.node]) for x in self.equations.features)
+    def _hidden_feature(self, courses: Courses) -> Flag:
+        hidden = (hides(x, courses[x.node]()) for x in self.equations.features)
         return reduce(Flag.__or__, hidden, everywhere(False))
 
     @staticmethod
@@ -122,36 +132,48 @@ class Lookout:
         return maximum(resolution() * minimum(natural, span), 2 * float_format().epsilon * span)
 
     def judge(
-        self, seen: Sighting, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag
+        self,
+        seen: Sighting,
+        before: Glimpse,
+        after: Glimpse,
+        step: Lanes,
+        natural: Lanes,
+        only: Flag,
     ) -> None:
         """Fill in the sighting of suspect lanes. `natural` is the step that accuracy allows."""
         courses = self._courses(before, after, step)
         grain = self.shortest(natural) / step
         can_shrink = grain < 1.0
         cut = can_shrink & self._hidden_feature(courses[0])
-        share, event = where(cut, 0.5, 1.0), where(only, -1.0, seen.event.get())
+        seen.share.set(where(cut, 0.5, 1.0), only)
+        seen.event.set(-1.0, only)
         for i in range(seen.changes.size):
             seen.changes.put(i, 0.0, only)
         for border in self._borders(courses):
-            # Rounding may leave an orbit a hair beyond the border that it has just crossed.
-            course = border.course.less(minimum(border.course.start, 0.0))
-            fall, crossed = -course.end_slope, course.end < 0.0
-            plain = course.is_monotonic & ~border.has_kink
-            landed = crossed & (~can_shrink | (plain & (-course.end <= grain * fall)))
-            loose = grain * (resolution(loose=True) / resolution())
-            stuck = course.end.equals(course.start) & (fall > 0.0) & (course.end <= loose * fall)
-            hit = only & (landed | stuck)
-            doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))
-            aim = minimum(course.root + 0.5 * grain, 1.0 - 0.25 * grain)
-            own = where(hit, 1.0, where(crossed & plain, aim, where(doubt | crossed, 0.5, 1.0)))
-            share = minimum(own, share)
-            if border.switch is None:
-                event = where(hit, border.outcome, event)
-            else:
-                seen.changes.put(border.switch, border.outcome, hit)
-        seen.share.set(maximum(share, minimum(0.5 * grain, 0.5)), only)
-        seen.event.set(event)
+            with when(border.is_near.any()):
+                self._judge_border(seen, border, grain, only & border.is_near)
+        seen.share.set(maximum(seen.share.get(), minimum(0.5 * grain, 0.5)), only)
         seen.cut.set(1.0, only & cut)
+
+    def _judge_border(self, seen: Sighting, border: Border, grain: Lanes, only: Flag) -> None:
+        """`grain` is the shortest share of the step that is worth trying."""
+        can_shrink = grain < 1.0
+        # Rounding may leave an orbit a hair beyond the border that it has just crossed.
+        course = border.course.less(minimum(border.course.start, 0.0))
+        fall, crossed = -course.end_slope, course.end < 0.0
+        plain = course.is_monotonic & ~border.has_kink
+        landed = crossed & (~can_shrink | (plain & (-course.end <= grain * fall)))
+        loose = grain * (resolution(loose=True) / resolution())
+        stuck = course.end.equals(course.start) & (fall > 0.0) & (course.end <= loose * fall)
+        hit = only & (landed | stuck)
+        doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))
+        aim = minimum(course.root + 0.5 * grain, 1.0 - 0.25 * grain)
+        own = where(hit, 1.0, where(crossed & plain, aim, where(doubt | crossed, 0.5, 1.0)))
+        seen.share.set(minimum(own, seen.share.get()), only)
+        if border.switch is None:
+            seen.event.set(border.outcome, hit)
+        else:
+            seen.changes.put(border.switch, border.outcome, hit)
 
     def look(
         self, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag

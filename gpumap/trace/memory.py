@@ -65,6 +65,11 @@ def shared(size: int, kind: str | None = None) -> Slots:
     return Slots(Array(size, "shared", kind or current().precision))
 
 
+def backup(size: int, kind: str | None = None) -> Slots:
+    """Slots that are rarely read, and that both back ends keep in memory."""
+    return Slots(Array(size, "shared", kind or current().precision, is_backup=True))
+
+
 def local(size: int, kind: str | None = None) -> Slots:
     """Slots that may stay in registers. Large arrays would overflow a thread's stack."""
     return Slots(Array(size, "local" if size <= 128 else "shared", kind or current().precision))

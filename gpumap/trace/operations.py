@@ -79,6 +79,8 @@ class Array:
     row: int = 0
     """Where a field starts in the record."""
     label: str = ""
+    is_backup: bool = False
+    """Set if it is rarely read, so that a GPU too should keep it out of the registers."""
 
 
 @dataclass(eq=False)

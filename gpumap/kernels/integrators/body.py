@@ -9,7 +9,7 @@ from gpumap.kernels.observer import energy_of
 from gpumap.kernels.orbit import Orbit, Vector
 from gpumap.trace.control import Flag, everywhere, loop
 from gpumap.trace.lanes import Lanes
-from gpumap.trace.memory import Slots, local, shared
+from gpumap.trace.memory import Slots, backup, local
 from gpumap.trace.tracer import current
 
 
@@ -30,7 +30,7 @@ class Body(ABC):
         )
         self.state, self._copy = (
             local(orbit.size),
-            (local if self.fits else shared)(frame.vectors.size),
+            (local if self.fits else backup)(frame.vectors.size),
         )
         self.state.copy(frame.state)
         self._copy.copy(frame.vectors)

@@ -78,7 +78,8 @@ def _take_steps(
     if orbit.design.looks_ahead:
         doubt, earlier = watch.suspect.get() > 0.0, taken.get() - 1.0
         with when(doubt.any(), rare=True):
-            lookout.judge(seen, watch.before, watch.glimpse(None), step, record.step.get(), doubt)
+            before, after = watch.both_ends()
+            lookout.judge(seen, before, after, step, record.step.get(), doubt)
             for body in bodies:
                 body.undo(~seen.stands)
             taken.set(0.0, ~seen.stands)
@@ -156,8 +157,11 @@ class FixedStep(Integrator):
         sound = all_finite(x for frame in orbit.frames for x in frame.state.read())
         if orbit.equations.energy is not None:
             track_energy(orbit, bodies[0].energy(), running)
-            sound &= ~_breaks_energy_bound(orbit, self.rounding_terms(orbit, flow), taken)
-            sound &= ~(coarse & record.energy_bound.get().is_finite)
+            is_bounded, breaks = record.energy_bound.get().is_finite, variables([0.0])
+            with when(is_bounded.any()):  # With a given step there is no bound.
+                exceeds = _breaks_energy_bound(orbit, self.rounding_terms(orbit, flow), taken)
+                breaks.set(1.0, is_bounded & (exceeds | coarse))
+            sound &= breaks.get().equals(0.0) & ~record.energy_drift.get().is_nan
         record.doubt.set(float(Cause.COARSE_STEP), coarse)
         if orbit.design.looks_ahead:
             jumps.settle(orbit, seen, record.step.get(), moved & sound)

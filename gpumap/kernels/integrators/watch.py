@@ -1,11 +1,11 @@
 """Finds the fixed steps that were too coarse, or may have passed something."""
 
 from gpumap.kernels.integrators.body import Body
-from gpumap.kernels.lookout import Lookout
+from gpumap.kernels.lookout import Glimpse, Lookout
 from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.trace.control import Flag, when
+from gpumap.trace.control import Flag, loop, when
 from gpumap.trace.lanes import Lanes, where
-from gpumap.trace.memory import Slots, variables
+from gpumap.trace.memory import Slots, shared, variables
 from gpumap.trace.tracer import current
 
 
@@ -31,6 +31,10 @@ class Watch:
         """The glimpse at the start of each lane's last step."""
         return self._start.read()
 
+    def both_ends(self) -> tuple[Glimpse, Glimpse]:
+        """The glimpses at the start and at the end of each lane's last step."""
+        return self.before, self.glimpse(None)
+
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
         """Returns the mark of the step's end."""
         self.coarse.set(1.0, moving & self.bodies[0].is_too_coarse(step))
@@ -52,8 +56,20 @@ class SparingWatch(Watch):
 
     @property
     def before(self) -> Vector:
-        orbit, state, time = self.lookout.orbit, self._start.read(), self.time.get()
+        return self._glimpse_at(self._start.read())
+
+    def _glimpse_at(self, state: Vector) -> Vector:
+        orbit, time = self.lookout.orbit, self.time.get()
         return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
+
+    def both_ends(self) -> tuple[Glimpse, Glimpse]:
+        """In a loop and through memory, as they are rarely needed and would not fit registers."""
+        size, width = self._start.size, 2 * len(self.lookout.equations.rates)
+        states, found = shared(2 * size), shared(2 * width)
+        states.write([*self._start.read(), *self._mark(None)])
+        for end in loop(0, 2):
+            found.row(end, width).write(self._glimpse_at(states.row(end, size).read()))
+        return found.row(0, width), found.row(1, width)
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
         """Both ends must be calm: a body may rush in from pericentre, and be slow by the end."""
