@@ -6,6 +6,8 @@ follows the sum that starts in the natural direction: the one that `deviations =
 if each component were measured in its own size. With fewer vectors it follows the first.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpumap.kernels.design import Design, Fields
@@ -46,7 +48,8 @@ def squared_norm(orbit: Orbit) -> tuple[Lanes, Lanes]:
 def last_log_norm(design: Design, fields: Fields) -> np.ndarray:
     """The logarithm of its largest component, each in its own size, at the orbit's end."""
     count = design.vectors
-    factors, top = np.eye(count, 1), fields["log_scale"][0]
+    factors: Any = np.eye(count, 1)
+    top = fields["log_scale"][0]
     if len(fields["blend"]):
         factors, top = fields["blend"], fields["blend_scale"][0]
     if "triangle" in fields:

@@ -86,8 +86,8 @@ class _Rows:
         """A row may lack cells at its end that the run can do without."""
         layout = self.layout
         # Where spaces line the columns up, a row as long as a full one has its gap elsewhere.
-        has_gap = not layout.separator and re.search(r"\S {3,}", line.text)
-        has_gap = has_gap and self.first and len(line.text) >= len(self.first[0][0].text)
+        is_long = self.first and len(line.text) >= len(self.first[0][0].text)
+        has_gap = is_long and not layout.separator and re.search(r"\S {3,}", line.text)
         if has_gap or not (layout.names and self.last_required < len(cells) < layout.width):
             raise self._wrong_width(line, len(cells))
         self.oddities[_SHORT].append(line.number)
