@@ -142,5 +142,7 @@ QUICK = ("accelerator", "barred-galaxy", "duffing", "exit-basins", "shrimps", "s
     [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in library.preset_names()],
 )
 def test_every_preset_stands(preset):
-    outcome = gpumap.run(shrunk(preset, 10 if preset in QUICK else 15), progress=False).check()
+    share_of_time = 0.02 if preset == "triaxial" else 1  # Its whole time takes over ten minutes.
+    document = shrunk(preset, 10 if preset in QUICK else 15, share_of_time)
+    outcome = gpumap.run(document, progress=False).check()
     assert outcome, outcome

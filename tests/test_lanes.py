@@ -174,7 +174,8 @@ def test_bits_of_a_model_with_functions_do_not_depend_on_tiles(monkeypatch):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
 @pytest.mark.parametrize(
-    ("cpu", "features", "width"), [("haswell", "+avx,+avx2,+fma", 4), ("generic", "", 2)]
+    ("cpu", "features", "width"),
+    [pytest.param("haswell", "+avx,+avx2,+fma", 4, marks=pytest.mark.slow), ("generic", "", 2)],
 )
 def test_narrower_lanes(cpu, features, width):
     environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}

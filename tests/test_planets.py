@@ -185,6 +185,7 @@ def test_both_back_ends_give_the_same_bits(stand_in):
     assert_identical(*(gpumap.run(document, backend=x, progress=False) for x in ("cpu", "cuda")))
 
 
+@pytest.mark.slow
 def test_pairs_in_loops_agree_with_the_written_out_equations(stand_in):
     """Six bodies have too many pairs to unroll. DOPRI8 takes their forces from the graph."""
     stand_in()

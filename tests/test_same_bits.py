@@ -13,11 +13,13 @@ from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, sect
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")
 
+SLOW_TO_COMPILE = ("asteroids", "triaxial")
+
 
 def cases():
     """Each preset as it is, and as a slow test with every other method that it allows."""
     for preset in library.preset_names():
-        yield preset, None
+        yield pytest.param(preset, None, marks=[pytest.mark.slow] * (preset in SLOW_TO_COMPILE))
         for method in INTEGRATORS:
             try:
                 check_integrator(resolve(preset, None, {"integrator": method}))
