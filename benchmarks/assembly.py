@@ -6,7 +6,7 @@ from gpumap.api.sources import resolve
 from gpumap.cpu.compiler import build_library
 from gpumap.cpu.shell import advance, registers_per_value
 from gpumap.numerics.job import Job
-from gpumap.running.backends import settle
+from gpumap.running.settling import settle
 
 if __name__ == "__main__":
     run = settle(resolve(sys.argv[1], None, dict(zip(["integrator"], sys.argv[2:]))), "cpu").run

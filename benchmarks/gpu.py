@@ -14,9 +14,9 @@ from gpumap.kernels.design import Design
 from gpumap.kernels.integrators.adaptive import Embedded, Trial
 from gpumap.kernels.integrators.fixed_step import FixedStep
 from gpumap.kernels.integrators.iterate import iterate
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.numerics.job import Job
-from gpumap.running.backends import settle
+from gpumap.running.settling import settle
 from gpumap.trace.control import everywhere
 from gpumap.trace.memory import local
 from gpumap.trace.operations import walk
@@ -26,7 +26,7 @@ from tests import nvrtc
 
 def _bare_step(design: Design) -> None:
     """The orbit, its vectors and the error estimate, without step control and samples."""
-    orbit = Orbit(design)
+    orbit = TracedOrbit(design)
     record = orbit.record
     record.status.set(0.0)
     step = record.state[design.size - 1]  # Any number that varies.
@@ -42,7 +42,7 @@ def _bare_step(design: Design) -> None:
         )
         design.integrator.attempt(orbit, orbit.frames[0], step, trial)
     elif isinstance(design.integrator, FixedStep):
-        body = design.integrator.body(orbit, orbit.frames[0])
+        body = design.integrator.stepper(orbit, orbit.frames[0])
         body.middle(step, orbit.now)
         body.join(step, orbit.now)
         body.put_back()

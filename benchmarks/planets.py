@@ -20,7 +20,7 @@ from benchmarks.report import (
     turns,
     typical,
 )
-from gpumap.kernels.integrators.wisdom_holman import SCHEMES
+from gpumap.planets.schemes import SCHEMES
 from tests.test_planets import JUPITER, SATURN, STAR, simulation
 
 GIANTS = [

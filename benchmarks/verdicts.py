@@ -12,7 +12,8 @@ from gpumap.inputs import library
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.numerics.job import Job
-from gpumap.running.backends import compute_directly, settle
+from gpumap.running.backends import compute_directly
+from gpumap.running.settling import settle
 from gpumap.status import Verdict
 
 CELLS = int(os.environ.get("CELLS", 1000))

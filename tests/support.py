@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import gpumap
-from gpumap.inputs import library, values
+from gpumap.inputs import library
+from gpumap.settings import values
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")

@@ -58,7 +58,7 @@ def test_examples_run_and_links_lead_somewhere(page, monkeypatch, capsys):
 def test_docs_cover_every_key_and_preset():
     run_file = (ROOT / "docs/run-file.md").read_text(encoding="utf-8")
     assert not [
-        key for key in (*model.KEYS, *grid.KEYS, *settings.KEYS) if f"`{key}`" not in run_file
+        key for key in (*model.KEYS, *grid.KEYS, *settings.DECLARED) if f"`{key}`" not in run_file
     ]
     gallery = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
     assert all(f"gpumap run {name}\n" in gallery for name in library.preset_names())

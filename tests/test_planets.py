@@ -10,7 +10,7 @@ from gpumap import InputError
 from gpumap.api.sources import resolve
 from gpumap.cuda.source import cuda_source
 from gpumap.numerics.job import Job
-from gpumap.running.backends import settle
+from gpumap.running.settling import settle
 from tests.support import assert_identical, run, shrunk
 
 STAR = {"name": "star", "m": 1}

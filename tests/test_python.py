@@ -91,7 +91,7 @@ def entry_points(result):
         yield lambda x, key=key: result.plot(**{"field": "megno", key: x})
     for key in ("state", "at", "section", "direction", "bits"):
         yield lambda x, key=key: gpumap.orbit(source, indicators=[], **{key: x})
-    for key in ("grid", "output", "force", "keep_state", "progress", *settings.KEYS):
+    for key in ("grid", "output", "force", "keep_state", "progress", *settings.DECLARED):
         yield lambda x, key=key: gpumap.run(source, **{"progress": False, key: x})
     for key in grid.KEYS:
         for base in (section(2, 2), {"states": [[0] * 4]}):

@@ -216,5 +216,5 @@ def test_orbit_keeps_a_parameter_that_the_grid_fixes():
 
 
 def test_tolerance_is_not_ignored_beside_a_files_step():
-    assert resolve("henon-heiles", None, {"t_max": 1}).settings.step == 0.5
-    assert resolve("henon-heiles", None, {"tolerance": 1e-13}).settings.step is None
+    assert resolve("henon-heiles", None, {"t_max": 1}).settings.by_key["step"] == 0.5
+    assert resolve("henon-heiles", None, {"tolerance": 1e-13}).settings.by_key["step"] is None

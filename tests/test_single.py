@@ -9,7 +9,7 @@ from gpumap.api.sources import resolve
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.numerics.job import Job
-from gpumap.running.backends import settle
+from gpumap.running.settling import settle
 from gpumap.trace.operations import SINGLE
 from tests.support import HENON_HEILES, assert_identical, one_degree, run, section, shrunk, spring
 from tests.test_lanes import on_lanes

@@ -12,7 +12,7 @@ import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.cli.selftest import reference_orbits
-from gpumap.running.backends import settle_times
+from gpumap.running.settling import settle_times
 from tests.support import (
     HENON_HEILES,
     INTEGRATORS,

@@ -7,8 +7,8 @@ import numpy as np
 from gpumap.errors import InputError, located, notify
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
-from gpumap.inputs import values
 from gpumap.inputs.model import read_system
+from gpumap.settings import values
 
 _MOST_TYPESET = 1000
 
@@ -81,7 +81,7 @@ class Model:
         from gpumap.formula.symbolic import latex
 
         system = self._system
-        if system.planets or len(graph.ordered(system.formulas)) > _MOST_TYPESET:
+        if not system.is_typeset or len(graph.ordered(system.formulas)) > _MOST_TYPESET:
             return None
         names = (system.variables, tuple(system.parameters))
         symbols = dict(zip(system.symbols, latex(list(system.symbols.values()), *names)))

@@ -10,12 +10,12 @@ import numpy as np
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.files import Destination
-from gpumap.inputs import values
 from gpumap.numerics.readout import flag_meanings
 from gpumap.orbits.section import default_surface, read_surface
 from gpumap.orbits.start import single_orbit, with_curves
 from gpumap.orbits.study import Study, study
 from gpumap.results.advice import REMEDIES
+from gpumap.settings import values
 from gpumap.status import Cause, Status
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Orbit:
         self.path_times, self.path = found.path_times, found.path
         self.section_times, self.section = found.section_times, found.section
         self.spectrum = found.arrays.get("ssn")
-        self.stretching = None if self.spectrum is None else found.job.bin_centres
+        self.stretching = None if self.spectrum is None else found.last_axis("ssn").points
         self.elements = found.elements
         self.precise_state = precise_state
 
@@ -55,7 +55,7 @@ class Orbit:
         for kind, meanings in flag_meanings(job).items():
             if kind in ("verdict", "event") and codes[kind] >= 0:
                 lines.append(f"{kind}: {meanings[codes[kind]]}")
-        shown = [name for name in job.settings.names if name != "ssn"]
+        shown = [x.name for x in job.settings.indicators if not x.is_distribution]
         for name in (
             "t_end",
             "initial_state",
@@ -66,8 +66,9 @@ class Orbit:
         ):
             if name in arrays:
                 lines.append(f"{name}: " + " ".join(f"{x:.12g}" for x in np.ravel(arrays[name])))
-        if arrays.get("ssn_outside"):
-            lines.append(f"stretching numbers outside ssn_range: {arrays['ssn_outside']:.0f}")
+        lines += dict.fromkeys(
+            x for own in job.settings.indicators for x in own.orbit_lines(arrays)
+        )
         lines.append(f"section points: {len(self.section)}")
         if self._study.surface and not len(self.section):
             lines.append(f"warning: no crossing of {self._study.surface.text} in that direction")
@@ -82,7 +83,7 @@ class Orbit:
         from gpumap.plots import figures
         from gpumap.plots.orbit import fill_figure
 
-        target = figures.Target.of(path, dpi)
+        target = figures.PictureFile.of(path, dpi)
         figure = figures.new_figure(for_screen=path is None)
         fill_figure(figure, self._study)
         if target:

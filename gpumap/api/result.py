@@ -11,12 +11,12 @@ import numpy as np
 
 from gpumap.errors import InputError, located
 from gpumap.files import Destination, writing
-from gpumap.inputs import values
 from gpumap.numerics.readout import flag_meanings
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.summary import summarise
 from gpumap.results.writer import flag_attributes
+from gpumap.settings import values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,9 +117,9 @@ class Result:
         variables to scatter the cells over. `limits` gives a linear scale, in the bar's units.
         "footprint" and "ratios" draw the frequencies, with resonances up to `order`.
         """
-        from gpumap.plots import figures, frequencies
+        from gpumap.plots import figures
 
-        classifier, target = Classifier(self._store, thresholds), figures.Target.of(path, dpi)
+        classifier, target = Classifier(self._store, thresholds), figures.PictureFile.of(path, dpi)
         if y is not None and x is None:
             raise InputError("give x too, beside y")
         against = [name for name in (x, y) if name is not None]
@@ -129,7 +129,9 @@ class Result:
             "against": against,
         }
         with located("order"):
-            look["order"] = 0 if order in (0, "0") else values.count(order, frequencies.MAX_ORDER)
+            look["order"] = (
+                0 if order in (0, "0") else values.count(order, figures.MAX_RESONANCE_ORDER)
+            )
         with located("field"):
             is_one = field is None or values.is_formula(field)
             fields = [

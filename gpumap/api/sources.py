@@ -9,13 +9,14 @@ from gpumap.api.model import Model
 from gpumap.api.result import Result
 from gpumap.errors import located
 from gpumap.files import as_path, kind_of
-from gpumap.inputs import library, values
+from gpumap.inputs import library
 from gpumap.inputs.cells import Lattice
 from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import read_grid
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
 from gpumap.results.reader import open_file
+from gpumap.settings import values
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
 

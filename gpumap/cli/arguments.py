@@ -1,35 +1,20 @@
-"""The commands and their flags. This imports nothing heavy, so that --help is instant."""
+"""The commands and their flags.
+
+The flags of settings come from their declarations. Those are slow to import, so only a command that
+has such flags asks for them, and `gpumap --help` is instant.
+"""
 
 import argparse
 import re
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from gpumap.errors import InputError, suggestion
 from gpumap.version import __version__
 
-SETTING_FLAGS = {
-    "t_max": ("T", "the time to integrate to"),
-    "t_start": ("T", "the time of the initial states; above --t-max, a flow runs backward"),
-    "transient": ("T", "the time of motion alone before the indicators start"),
-    "dt": ("DT", "the time between samples, or auto"),
-    "scales": ("auto", "measure deviations in each variable's own size"),
-    "max_step": ("H", "the longest step"),
-    "indicators": ("NAME", "such as li,megno,gali4; none for the motion alone"),
-    "integrator": ("NAME", "auto, dopri8, bulirsch-stoer, taylor, symplectic or wisdom-holman"),
-    "tolerance": ("TOL", "the error of a step; for symplectic, of the energy"),
-    "step": ("H", "a fixed step for symplectic or wisdom-holman"),
-    "scheme": ("NAME", "for wisdom-holman: saba1 to saba4, or aba1064"),
-    "precision": ("NAME", "double or single"),
-    "window": ("N", "the samples in each window of a frequency analysis"),
-    "observable": ("FORMULA", "what dig averages"),
-    "ld_power": ("P", "the exponent in ld"),
-    "backend": ("NAME", "auto, cpu or cuda"),
-    "threads": ("N", "CPU threads (default: all cores)"),
-    "deviations": ("KIND", "auto, canonical, oblique or natural"),
-    "gali_method": ("NAME", "qr or svd"),
-    "record_every": ("T", "also keep the indicators at these intervals"),
-}
-EXTEND_FLAGS = ("threads", "backend")
+if TYPE_CHECKING:
+    from gpumap.settings.declaration import Setting
+
+_COMMANDS_WITH_FEATURES = ("run", "extend", "plot", "orbit", "kernel")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,17 +28,36 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-def _add_source(parser: argparse.ArgumentParser) -> None:
+def _add_setting(parser: Any, setting: "Setting[Any]") -> None:
+    from gpumap.inputs.schema import plain_text
+
+    first_sentence = re.split(r"\.(?: |$)", plain_text(setting.help))[0]
+    form: dict[str, Any] = (
+        {"metavar": setting.flag} if setting.flag else {"action": argparse.BooleanOptionalAction}
+    )
+    text = first_sentence[0].lower() + first_sentence[1:].replace('"', "").replace("%", "%%")
+    parser.add_argument(f"--{setting.key.replace('_', '-')}", help=text.lstrip('"'), **form)
+
+
+def flagged_settings() -> "list[Setting[Any]]":
+    from gpumap.inputs.settings import DECLARED
+
+    return [setting for setting in DECLARED.values() if setting.flag is not None]
+
+
+def _picture_names() -> list[str]:
+    from gpumap.catalogue import FEATURES
+
+    return list(
+        dict.fromkeys(x for kind in FEATURES for x in (*kind.pictures, *kind.derived_fields))
+    )
+
+
+def _add_source(parser: argparse.ArgumentParser, settings: "list[Setting[Any]]") -> None:
     parser.add_argument("source", metavar="RUN.toml", help="a run file, or a preset's name")
     group = parser.add_argument_group("overrides of the run file")
-    for key, (metavar, text) in SETTING_FLAGS.items():
-        group.add_argument(f"--{key.replace('_', '-')}", metavar=metavar, help=text)
-    group.add_argument(
-        "--saturation", action=argparse.BooleanOptionalAction, help="freeze saturated indicators"
-    )
-    group.add_argument(
-        "--early-exit", action=argparse.BooleanOptionalAction, help="stop saturated orbits"
-    )
+    for setting in settings:
+        _add_setting(group, setting)
     _add_pairs(group, "--parameter", "NAME=VALUE", "a parameter of the model")
     group.add_argument("--energy", metavar="E", help="the grid's energy")
     group.add_argument("--shape", metavar="NxM", help="the points along each axis, such as 101x51")
@@ -75,7 +79,8 @@ def _add_execution(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress or notices")
 
 
-def _build() -> tuple[_Parser, dict[str, _Parser]]:
+def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
+    settings, pictures = (flagged_settings(), _picture_names()) if with_features else ([], [])
     parser = _Parser(
         prog="gpumap",
         description="Phase-space portraits: maps of chaos indicators from a formula.",
@@ -88,7 +93,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         return commands.add_parser(name, help=text, description=text)
 
     run = command("run", "compute a portrait, or resume an unfinished one")
-    _add_source(run)
+    _add_source(run, settings)
     run.add_argument("-o", "--output", metavar="OUT.h5", help="default: the run's name with .h5")
     run.add_argument("--keep-state", action="store_true", help="allow a later extend")
     _add_execution(run)
@@ -97,16 +102,14 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     extend = command("extend", "carry a run made with --keep-state on to a later time")
     extend.add_argument("result", metavar="OUT.h5")
     extend.add_argument("--t-max", metavar="T", required=True, help="the new end time")
-    for key in EXTEND_FLAGS:
-        extend.add_argument(f"--{key}", metavar=SETTING_FLAGS[key][0], help=SETTING_FLAGS[key][1])
+    for setting in (x for x in settings if x.may_change):
+        _add_setting(extend, setting)
     _add_execution(extend)
 
     plot = command("plot", "draw a result, finished or not")
     plot.add_argument("result", metavar="OUT.h5")
     plot.add_argument("-o", "--output", metavar="FIG.png", help="a PNG, PDF or SVG file")
-    plot.add_argument(
-        "--field", help="a dataset, or footprint, ratios, ld_gradient, disagreement or share"
-    )
+    plot.add_argument("--field", help=f"a dataset, or {', '.join(pictures)}, disagreement or share")
     plot.add_argument("--order", metavar="N", default=6, help="of a footprint's resonances")
     _add_pairs(plot, "--at", "AXIS=VALUE", "where to cut an axis that is not shown")
     for axis in "xy":
@@ -117,7 +120,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     _add_thresholds(plot)
 
     orbit = command("orbit", "one orbit: indicator curves, spectrum and Poincare section")
-    _add_source(orbit)
+    _add_source(orbit, settings)
     orbit.add_argument("--state", nargs="+", metavar="X", help="the initial state, as 0,0.1,0.4,0")
     _add_pairs(orbit, "--at", "AXIS=VALUE", "a point of the grid (default: its middle)")
     orbit.add_argument("--section", metavar="SURFACE", help='such as "x = 0"')
@@ -137,13 +140,13 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     info = command("info", "list models, presets and devices, or summarise a result")
     info.add_argument("result", metavar="OUT.h5", nargs="?")
     _add_thresholds(info)
-    _add_source(command("kernel", "print the CUDA source of a run"))
+    _add_source(command("kernel", "print the CUDA source of a run"), settings)
     command("selftest", "check each available back end against reference orbits, and time it")
     return parser, commands.choices
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:
-    parser, commands = _build()
+    parser, commands = _build(bool(words) and words[0] in _COMMANDS_WITH_FEATURES)
     if words and not words[0].startswith("-") and words[0] not in commands:
         raise InputError(f"unknown command {words[0]!r}; {suggestion(words[0], commands)}")
     arguments, unknown = parser.parse_known_args(words)

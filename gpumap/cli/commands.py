@@ -55,16 +55,15 @@ def extend(arguments: Namespace) -> None:
     from gpumap.running import session
 
     output = Path(arguments.result)
-    changes = {"t_max": arguments.t_max, "threads": arguments.threads}
-    changes |= {"backend": arguments.backend} if arguments.backend else {}
+    changes = {"threads": None} | given_settings(arguments)
     session.extend(output, changes, _options(arguments, output, keep_state=True))
 
 
 def _picture_path(given: str | None, usual: Path) -> Path:
-    from gpumap.plots.figures import Target
+    from gpumap.plots.figures import PictureFile
 
     path = Path(given or usual)
-    Target.of(path)
+    PictureFile.of(path)
     check_writable(path, "picture")
     return path
 
@@ -139,7 +138,10 @@ def explore(arguments: Namespace) -> None:
 
 
 def new(arguments: Namespace) -> None:
-    sys.stdout.write(library.preset_text(arguments.preset))
+    from gpumap.inputs.schema import SCHEMA_FILE
+
+    text = library.preset_text(arguments.preset)
+    sys.stdout.write(f"#:schema {SCHEMA_FILE.absolute().as_uri()}\n{text}")
 
 
 def info(arguments: Namespace) -> None:
@@ -158,7 +160,7 @@ def kernel(arguments: Namespace) -> None:
     from gpumap.cuda.source import cuda_source
     from gpumap.numerics import methods
     from gpumap.numerics.job import Job
-    from gpumap.running.backends import settle_times
+    from gpumap.running.settling import settle_times
 
     checked = read_run(document_from(arguments))
     methods.check_integrator(checked)

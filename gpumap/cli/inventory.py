@@ -1,5 +1,6 @@
 """What `gpumap info` lists."""
 
+from gpumap.catalogue import indicators_of_size
 from gpumap.cpu.cache import cache_folder
 from gpumap.cpu.compiler import native_target
 from gpumap.cpu.engine import processor_name, usable_cores
@@ -7,7 +8,6 @@ from gpumap.cuda.devices import survey
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from gpumap.inputs.settings import INTEGRATORS
-from gpumap.kernels.indicators import catalogue
 from gpumap.version import __version__
 
 
@@ -25,7 +25,7 @@ def inventory() -> str:
         [
             *lines,
             "",
-            f"indicators: {', '.join(catalogue(2))} ... gali<n>",
+            f"indicators: {', '.join(indicators_of_size(2))} ... gali<n>",
             f"integrators: {', '.join(INTEGRATORS)}",
             "",
             "back ends:",

@@ -28,11 +28,12 @@ def main(words: Sequence[str] | None = None) -> int:
     }
     previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
     try:
-        arguments = parse_arguments(list(sys.argv[1:] if words is None else words))
-        if arguments.command in ("run", "extend"):
-            resumable = "; the same command resumes"
         # gpumap has its own threads; BLAS would start one more a core, only to let them spin.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        words = list(sys.argv[1:] if words is None else words)
+        if words[:1] in (["run"], ["extend"]):
+            resumable = "; the same command resumes"
+        arguments = parse_arguments(words)
         from gpumap.cli import commands
 
         with lenient_streams(only_prints=arguments.command not in ("run", "extend", "orbit")):

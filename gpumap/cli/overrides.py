@@ -6,13 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpumap.cli.arguments import SETTING_FLAGS
+from gpumap.catalogue import MODEL_KINDS
+from gpumap.cli.arguments import flagged_settings
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import as_path, kind_of
-from gpumap.inputs import library, values
+from gpumap.inputs import library
 from gpumap.inputs.cells import StateList
-from gpumap.inputs.model import KINDS
 from gpumap.inputs.runfile import Document, override_settings, read_document
+from gpumap.settings import values
 
 
 def pairs(flag: str, items: list[str]) -> dict[str, Any]:
@@ -24,9 +25,7 @@ def pairs(flag: str, items: list[str]) -> dict[str, Any]:
 
 
 def given_settings(arguments: Namespace) -> dict[str, Any]:
-    settings = {
-        key: getattr(arguments, key) for key in (*SETTING_FLAGS, "saturation", "early_exit")
-    }
+    settings = {x.key: getattr(arguments, x.key, None) for x in flagged_settings()}
     return {key: value for key, value in settings.items() if value is not None}
 
 
@@ -87,7 +86,7 @@ def document_from(arguments: Namespace) -> Document:
     for name in parameters:
         if any(name in grid[key] for key in ("axes", "fixed") if isinstance(grid.get(key), dict)):
             raise InputError(f"--parameter: the grid sets {quoted(name)}; change it there")
-    if not set(model).isdisjoint(KINDS):
+    if not set(model).isdisjoint(MODEL_KINDS):
         with located("--parameter"):
             values.table(parameters, values.table(model.get("parameters", {})))
     _merge(model, "parameters", parameters)

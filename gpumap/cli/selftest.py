@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import gpumap
+from gpumap import catalogue
 from gpumap.cuda.devices import survey
 from gpumap.inputs.settings import INTEGRATORS
 
@@ -102,9 +103,8 @@ def _timed_portrait(backend: str) -> np.ndarray:
 def _report_bits() -> None:
     """Other bits are no failure: a processor without fused multiply-add rounds differently."""
     for integrator in INTEGRATORS[1:]:
-        preset, grid = "henon-heiles", _section([-0.1, 0.1, 8], 4)
-        if integrator == "wisdom-holman":
-            preset, grid = "two-planets", {"axes": {"axis": [8, 10, 8], "ecc": [0, 0.2, 4]}}
+        usual = "henon-heiles", _section([-0.1, 0.1, 8], 4)
+        preset, grid = catalogue.INTEGRATORS[integrator].selftest_run or usual
         on_cpu, on_gpu = (
             gpumap.run(
                 preset,

@@ -13,11 +13,13 @@ import llvmlite
 import platformdirs
 from llvmlite import binding
 
+from gpumap.catalogue import FEATURES
 from gpumap.cpu.machine_code import Kernel, MachineCode
 from gpumap.files import write_atomically
 from gpumap.kernels.design import Design
 
 _NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
+_FEATURE_FOLDERS = sorted({x.__module__.split(".")[1] for x in FEATURES})
 _HEADER = struct.Struct("<qq")
 _loaded: dict[str, Kernel] = {}
 _lock = threading.Lock()
@@ -45,8 +47,7 @@ def _toolchain() -> bytes:
         "cpu/*.py",
         "formula/*.py",
         "trace/*.py",
-        "kernels/**/*.py",
-        "kernels/**/*.json",
+        *(f"{x}/**/*.{ending}" for x in _FEATURE_FOLDERS for ending in ("py", "json")),
         "status.py",
     ):
         for path in sorted(package.glob(pattern)):

@@ -12,7 +12,7 @@ from numba.core import codegen, config
 from numba.core.compiler_lock import global_compiler_lock
 
 from gpumap.cpu.machine_code import MachineCode
-from gpumap.cpu.printer import Printer
+from gpumap.cpu.printer import LlvmPrinter
 from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import Target, trace
 
@@ -39,7 +39,7 @@ def native_target() -> Target:
 
 def build_library(
     body: Callable[[], None], registers: int = 1, precision: str = REAL
-) -> tuple[Any, Printer]:
+) -> tuple[Any, LlvmPrinter]:
     """numba's finished library. A value of Lanes spans `registers` SIMD registers."""
     target = native_target()
     wide_flags = target.width < 8 and precision == REAL
@@ -47,7 +47,7 @@ def build_library(
     target = target._replace(
         width=width, precision=precision, registers=target.registers // registers
     )
-    printer = Printer(trace(body, target), target.width, wide_flags)
+    printer = LlvmPrinter(trace(body, target), target.width, wide_flags)
     with global_compiler_lock:
         library = _Codegen("gpumap").create_library("kernel")
         library.enable_object_caching()

@@ -43,7 +43,7 @@ class CpuBatch:
         self.job, self.kernel, self.records = job, kernel, records
         self.workspace = kernel.new_workspace()
         design = job.design if running == Status.UNFINISHED else job.design.coasting
-        self.workspace[design.window_rows.stop] = np.arange(kernel.width)
+        self.workspace[design.lane_rows] = np.arange(kernel.width)
 
     def advance(self, steps: int | None = None) -> None:
         unfinished = np.argmax(self.records[0] == self.running)
@@ -72,8 +72,8 @@ class CpuEngine:
         width = self.kernel.width
         share = -(-cells // self.workers)
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
-        # The memory for windows is touched only when orbits pause.
-        room = _MAX_TILE_BYTES * (4 if self.job.design.window else 1)
+        # The memory for buffers is touched only when orbits pause.
+        room = _MAX_TILE_BYTES * (4 if self.job.design.buffers else 1)
         fitting = min(room // (8 * self.job.rows), _MAX_TILE_ORBITS)
         return max(min(-(-wanted // width) * width, fitting), 1)
 

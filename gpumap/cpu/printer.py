@@ -11,9 +11,9 @@ from gpumap.trace.operations import (
     SINGLE,
     TRUTH,
     Array,
-    Function,
     Operation,
     Program,
+    Subroutine,
 )
 
 _ARGUMENTS = (
@@ -88,7 +88,7 @@ def _element(kind: str) -> str:
     return "i64" if kind == INDEX else _SCALARS[kind][0]
 
 
-class Printer:
+class LlvmPrinter:
     """The workspace holds the lanes' records, and then the shared arrays."""
 
     def __init__(self, program: Program, width: int, wide_flags: bool = False) -> None:
@@ -185,7 +185,7 @@ class Printer:
         self.helpers[called] = f"declare {called}({', '.join([vector] * len(values))})"
         return self._new(f"call {called}({', '.join(f'{vector} {x}' for x in values)})")
 
-    def _returned(self, function: Function) -> str:
+    def _returned(self, function: Subroutine) -> str:
         kinds = [self.types[x.kind] for x in function.results]
         return "void" if not kinds else kinds[0] if len(kinds) == 1 else f"{{{', '.join(kinds)}}}"
 
@@ -318,7 +318,7 @@ class Printer:
                 case _:
                     self.names[operation] = self._expression(operation)
 
-    def _function(self, function: Function, calls: int) -> str:
+    def _function(self, function: Subroutine, calls: int) -> str:
         self.lines = []
         if function.results:
             parameters = ", ".join(

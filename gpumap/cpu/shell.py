@@ -1,7 +1,8 @@
 """The shell of a CPU kernel: lanes take orbits from a tile, step them, and give them back."""
 
 from gpumap.kernels.design import Design
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.integrators.base import integrator_of
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.status import Status
 from gpumap.trace.control import Counter, Flag, Index, everywhere, loop, repeat, when
 from gpumap.trace.lanes import lanes
@@ -13,7 +14,7 @@ from gpumap.trace.tracer import current
 def registers_per_value(design: Design) -> int:
     """A tiny system waits on latency, not arithmetic, so twice the lanes cost little more."""
     is_tiny = design.size * (1 + design.vectors) <= 8
-    return 2 if is_tiny and not (design.integrator.adaptive or design.window) else 1
+    return 2 if is_tiny and not (design.integrator.adaptive or design.buffers) else 1
 
 
 def _argument(name: str) -> Index:
@@ -28,8 +29,9 @@ class _Traffic:
             Slots(Array(len(rows), "record", kind, rows.start))
             for rows, kind in design.rows_by_precision
         ]
-        self.numbers = Slots(Array(1, "record", row=design.window_rows.stop))
-        self.orbit = Orbit(design)
+        self.numbers = Slots(Array(1, "record", row=design.lane_rows))
+        self.orbit = TracedOrbit(design)
+        self.buffers: list[Slots] = [getattr(self.orbit.record, x) for x in design.buffers]
         self.columns, self.cursor = self.orbit.tile_column, Counter(0)
         self.columns.set(-1.0)
 
@@ -47,7 +49,7 @@ class _Traffic:
         chosen &= self.columns.get() >= 0.0
         with when(chosen.any()):
             self._move(self.parts, chosen, is_back=True)
-            self._move([self.orbit.record.window], chosen & self.orbit.running, is_back=True)
+            self._move(self.buffers, chosen & self.orbit.running, is_back=True)
             self.columns.set(-1.0, chosen)
 
     def refill(self) -> None:
@@ -68,7 +70,7 @@ class _Traffic:
         with when(fresh.any()):
             self._move(self.parts, fresh, is_back=False)
             has_begun = self.orbit.record.sample.get() > 0.0
-            self._move([self.orbit.record.window], fresh & has_begun, is_back=False)
+            self._move(self.buffers, fresh & has_begun, is_back=False)
 
 
 def advance(design: Design) -> None:
@@ -83,10 +85,10 @@ def advance(design: Design) -> None:
         busy = orbit.running
         finish_if(~busy.any())
         with repeat() as refill_if:
-            design.integrator.step(orbit)
+            integrator_of(design).step(orbit)
             budget.set(budget.get() - 1)
-            # Lanes that stay in step fill their windows together, and share the analysis.
-            in_step = design.window and not design.integrator.adaptive
+            # Lanes that stay in step fill their buffers together, and analyse them at once.
+            in_step = design.buffers and not design.integrator.adaptive
             has_room = ~orbit.running.any() if in_step else (busy & ~orbit.running).any()
             refill_if((budget.get() < 1) | has_room)
     traffic.give_back(everywhere(True))

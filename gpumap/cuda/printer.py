@@ -16,9 +16,9 @@ from gpumap.trace.operations import (
     SINGLE,
     TRUTH,
     Array,
-    Function,
     Operation,
     Program,
+    Subroutine,
     walk,
 )
 
@@ -54,7 +54,7 @@ def _unsigned(number: int, kind: str | None) -> str:
     return f"{number % 2**32:#x}U" if kind == SINGLE else f"{number % 2**64:#x}ULL"
 
 
-def _inlinable(function: Function) -> set[Operation]:
+def _inlinable(function: Subroutine) -> set[Operation]:
     """The values with one use, in their own block and before its next effect."""
     stretches: dict[Operation, object] = {}
     users: dict[Operation, list[Operation | None]] = {x: [None] for x in function.results}
@@ -72,7 +72,7 @@ def _inlinable(function: Function) -> set[Operation]:
     }
 
 
-class Printer:
+class CudaPrinter:
     def __init__(self, program: Program) -> None:
         self.program, self.arrays = program, program.arrays()
         self.taken: Counter[str] = Counter()
@@ -212,7 +212,7 @@ class Printer:
                 self._write(depth, operation, f"const {kind} {name} = {text};")
                 self.expressions[operation] = name, _ATOM
 
-    def _function(self, function: Function, calls: int) -> str:
+    def _function(self, function: Subroutine, calls: int) -> str:
         self.inlinable, self.section = _inlinable(function), ""
         self.lines = [
             f"    {_TYPES[array.kind]} {self.names[array]}"

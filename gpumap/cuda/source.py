@@ -4,9 +4,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from gpumap.cuda.printer import Printer
+from gpumap.cuda.printer import CudaPrinter
 from gpumap.kernels.design import Design
-from gpumap.kernels.orbit import step_program
+from gpumap.kernels.integrators.base import step_program
 from gpumap.status import Status
 from gpumap.trace.operations import Program
 
@@ -27,7 +27,7 @@ def _shell_file(name: str) -> str:
 
 
 def assemble(program: Program, running: Status = Status.UNFINISHED) -> Source:
-    printer = Printer(program)
+    printer = CudaPrinter(program)
     parts = [
         f"constexpr int BLOCK_SIZE = {BLOCK_SIZE};\nconstexpr double RUNNING = {running.value};\n",
         _shell_file("prelude.cuh"),

@@ -102,15 +102,11 @@ class Explorer:
     def _draw_orbit(self) -> None:
         if self._orbit is None:
             return
-        curves = [
-            x
-            for x in self._orbit.job.settings.indicators
-            if x.name != "ssn" and x.name in self._orbit.curves
-        ]
+        curves = [x for x in self._orbit.job.settings.indicators if x.name in self._orbit.curves]
         curves = sorted(curves, key=lambda x: x.name != self._field.removesuffix("_t_sat"))
         painters: list[Any] = [orbit_plots.draw_path, orbit_plots.draw_section]
-        if self._orbit.job.system.planets:
-            painters[1] = partial(orbit_plots.draw_element, stem="e")
+        if panel := self._orbit.job.system.leading_curves:
+            painters[1] = partial(orbit_plots.draw_own_curves, panel=panel)
         painters += [partial(orbit_plots.draw_curve, indicator=x) for x in curves]
         for ax, paint in zip((self._path, self._section, *self._curves), painters):
             ax.clear()

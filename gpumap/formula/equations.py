@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumap.errors import InputError, located
-from gpumap.formula import angles, features, graph
+from gpumap.formula import angles, graph, narrow_features
 from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
 from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
-from gpumap.formula.features import Feature
 from gpumap.formula.followed import Followed, follow
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers, hoist_constants
+from gpumap.formula.narrow_features import NarrowFeature
 from gpumap.formula.switches import Switch, Switchboard
 from gpumap.formula.system import System
 
@@ -50,7 +50,7 @@ class Equations:
     extras: list[Node]
     switches: list[Switch]
     margins: list[Margin]
-    features: list[Feature]
+    features: list[NarrowFeature]
     rates: dict[Node, Node]
     """The rate of change of each switch's argument, margin, kink, gate and feature."""
     followed: list[Followed]
@@ -66,7 +66,7 @@ class Equations:
     constants: list[Node]
     """The expressions of parameters that the symbols of the role "constant" stand for."""
     parts: dict[str, list[Node]]
-    """For bodies: see Planets.parts."""
+    """See `System.kernel_parts`."""
 
     def tangent(self, row: int, entries: Any, vector: Sequence[Any]) -> Any:
         """One component of Jacobian times vector, for any kind of number."""
@@ -111,11 +111,11 @@ class Equations:
 
 
 def _jacobian(system: System) -> list[list[Node]]:
-    if system.is_split:
+    if not system.needs_jacobian:
         return [[graph.ZERO] * system.size] * system.size
     if not system.is_hamiltonian:
         return [gradient(formula, system.state) for formula in system.right_sides]
-    rows, half = hessian(system.formulas[0], system.state), system.size // 2
+    rows, half = hessian(system.generating_function, system.state), system.size // 2
     return [*rows[half:], *([graph.scaled(-1, node) for node in row] for row in rows[:half])]
 
 
@@ -161,7 +161,7 @@ def _derive(system: System) -> Equations:
     motion = [*system.right_sides, *(node for row in _jacobian(system) for node in row)]
     seams = angles.wrapping(system, system.seams)
     motion, formulas = graph.substitute(motion, seams), graph.substitute(system.formulas, seams)
-    energy = graph.substitute([system.checked_energy] * system.conserves_energy, seams)
+    energy = graph.substitute([system.checked_energy] if system.conserves_energy else [], seams)
     events = [angles.as_observed(system, node) for node in system.events]
     extras = angles.with_turns(system, system.extras)
     energy = angles.with_turns(system, energy, system.tilts)
@@ -170,9 +170,9 @@ def _derive(system: System) -> Equations:
         angles.with_turns(system, x, counted) for x in (motion, formulas, events)
     )
 
-    parts = system.planetary_parts
+    parts = system.kernel_parts
     margins: list[Margin] = []
-    found: list[Feature] = []
+    found: list[NarrowFeature] = []
     may_jump = system.is_mechanical and bool(
         {"less", "floor", "mod"} & {x.op for x in graph.ordered(formulas)}
     )
@@ -181,22 +181,20 @@ def _derive(system: System) -> Equations:
         parts = {name: board.freeze(nodes) for name, nodes in parts.items()}
         formulas = board.freeze(formulas) if board.switches or may_jump else formulas
         for number, event in enumerate(events):
-            for margin in board.freeze(features.margins(event), corners=False):
-                kinks = tuple(features.kinks(margin))
-                margins.append(Margin(margin, number, kinks, features.gate(margin)))
+            for margin in board.freeze(narrow_features.margins(event), corners=False):
+                kinks = tuple(narrow_features.kinks(margin))
+                margins.append(Margin(margin, number, kinks, narrow_features.gate(margin)))
     borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
     if not system.is_map:
         # The usual events are as smooth as the motion, wherever their gates are open.
         usual = {x.node for x in margins if x.event < system.usual_events}
-        found = features.features(formulas, [x for x in borders if x not in usual])
-    if system.planets and system.is_split:  # The stepper watches these itself.
-        found = [x for x in found if x.node not in system.planets.squared_distances]
+        found = narrow_features.features(formulas, [x for x in borders if x not in usual])
+    found = [x for x in found if x.node not in system.watched_by_integrator]
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
     watched += [x.gate for x in margins if x.gate]
     changes, periods = rates(watched, size), dict(system.periods)
     sided = formulas[:1] * may_jump
-    # A Kepler drift may pass a whole pericentre.
-    approaches = system.planets.squared_radii if system.planets and system.is_split else []
+    approaches = system.close_approaches
     followed = [follow(node, approaches) for node in angles.with_turns(system, system.followed)]
     scanned = [node for x in followed for node in x.watched]
     scanned_rates = rates(scanned, size)
@@ -212,7 +210,7 @@ def _derive(system: System) -> Equations:
             list(periods.values()),
             *parts.values(),
         ],
-        MAX_OPERATIONS * (10 if system.planets else 1),
+        MAX_OPERATIONS * system.operation_allowance,
         [*scanned, *scanned_rates],  # They grow with the outputs, which are counted.
     )
     entries: dict[Node, int] = {}
@@ -243,7 +241,7 @@ def _derive(system: System) -> Equations:
         followed=[x.rewritten(lowered.__getitem__) for x in followed],
         followed_rates={lowered[x]: lowered[rate] for x, rate in zip(scanned, scanned_rates)},
         sided_energy=lowered[sided[0]] if sided else None,
-        fastest_border=max(map(features.degree, borders), default=0.0),
+        fastest_border=max(map(narrow_features.degree, borders), default=0.0),
         is_polynomial=_is_polynomial(motion[:size]),
         counts_turns=any(node.uses("turns") for node in lowered),
         periods={index: lowered[period] for index, period in periods.items()},

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from gpumap.formula import features, graph
-from gpumap.formula.features import DIP, Feature
+from gpumap.formula import graph, narrow_features
 from gpumap.formula.graph import Node
+from gpumap.formula.narrow_features import DIP, NarrowFeature
 from gpumap.formula.switches import Switch
 
 
@@ -18,7 +18,7 @@ class Followed(NamedTuple):
     node: Node
     corners: tuple[Switch, ...]
     """The formula has a corner or a jump where one of these switches changes its side."""
-    features: tuple[Feature, ...]
+    features: tuple[NarrowFeature, ...]
     has_roots: bool
     """A root has a sharp corner where its argument touches zero, and no switch shows that."""
     degree: float
@@ -66,14 +66,16 @@ def follow(root: Node, close_approaches: Sequence[Node] = ()) -> Followed:
         for node in nodes
         if node.op == "log" or (node.op == "power" and node.value < 0)
     }
-    narrow = [x for x in features.features([], [root]) if x.kind != DIP or x.node not in gentle]
-    narrow += [Feature(DIP, node) for node in close_approaches]
+    narrow = [
+        x for x in narrow_features.features([], [root]) if x.kind != DIP or x.node not in gentle
+    ]
+    narrow += [NarrowFeature(DIP, node) for node in close_approaches]
     return Followed(
         root,
         tuple(corners),
         tuple(dict.fromkeys(narrow)),
         any(map(_is_root, nodes)),
-        features.degree(root),
+        narrow_features.degree(root),
         max([1.0, *(-float(node.value) for node in nodes if node.op == "power")]),
     )
 

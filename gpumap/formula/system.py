@@ -1,9 +1,13 @@
-"""A checked dynamical system, and the orbits that start in it."""
+"""A checked dynamical system, and the orbits that start in it.
 
-from collections.abc import Mapping
+`System` is a model made of the user's formulas. Another kind of model derives from it, and gives
+its own answers to the questions at the end of the class.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -11,8 +15,6 @@ from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
-from gpumap.formula.planet_events import UsualEvents
-from gpumap.formula.planets import Planets
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,7 @@ class System:
     kind: str
     size: int
     formulas: tuple[Node, ...]
-    """The Hamiltonian or the Lagrangian alone, or one right side a variable. Bodies have their
-    energy, their kicks, the user's potential, its share of the kicks, each one's mu, and the two
-    terms of `Planets.test_particle_energy`."""
+    """All that define the motion: the Hamiltonian, the Lagrangian, or one right side a variable."""
     periods: tuple[tuple[int, Node], ...]
     variables: tuple[str, ...] = field(compare=False)
     parameters: dict[str, float] = field(compare=False)
@@ -41,35 +41,14 @@ class System:
     """Other formulas that the kernel evaluates, such as outputs, after angles.as_observed."""
     followed: tuple[Node, ...] = ()
     """The formulas that the kernel follows within its steps, after angles.as_observed."""
-    planets: Planets | None = field(compare=False, default=None)
     usual_events: int = 0
     """How many of the first events come with the kind of model, and not from the user."""
-    is_split: bool = False
-    """Whether bodies move by Kepler drifts and kicks, which need no Jacobian."""
-
-    @property
-    def kicks(self) -> list[Node]:
-        return list(self.formulas[1 : 1 + self.size // 2])
-
-    @property
-    def planetary_parts(self) -> dict[str, list[Node]]:
-        if not self.planets:
-            return {}
-        potential, *pushes = self.formulas[1 + self.size // 2 : 2 + self.size]
-        energies = potential, *self.formulas[-2:]
-        parts = self.planets.parts(self.kicks, energies, pushes, self.is_split)
-        watches_calm = self.is_split and self.events and not self.has_own_events
-        return parts | (UsualEvents(self.planets).limits() if watches_calm else {})
 
     @property
     def has_own_events(self) -> bool:
         return len(self.events) > self.usual_events
 
-    @property
-    def is_perturbed(self) -> bool:
-        return set(self.kicks) != {graph.ZERO}
-
-    def with_parameters(self, changes: Mapping[str, float]) -> "System":
+    def with_parameters(self, changes: Mapping[str, float]) -> Self:
         parameters = self.parameters | dict(changes)
         document = self.document | ({"parameters": parameters} if parameters else {})
         return replace(self, parameters=parameters, document=document)
@@ -99,27 +78,34 @@ class System:
     def conserves_energy(self) -> bool:
         return self.is_mechanical and not self.formulas_use_time
 
+    @property
+    def generating_function(self) -> Node:
+        """The Hamiltonian or the Lagrangian."""
+        (function,) = self.formulas
+        return function
+
     @cached_property
     def energy(self) -> Node:
         if self.kind == "lagrangian":
-            return lagrange.energy(self.formulas[0], self.state[self.size // 2 :])
-        return self.formulas[0]
+            return lagrange.energy(self.generating_function, self.state[self.size // 2 :])
+        return self.generating_function
 
     @property
     def checked_energy(self) -> Node:
         """The conserved quantity whose change is reported as the energy error."""
-        return graph.total([self.energy, *self.formulas[-2:]]) if self.planets else self.energy
+        return self.energy
 
     @cached_property
     def right_sides(self) -> list[Node]:
         """The time derivative of the state, or its image under a map."""
         half = self.size // 2
-        if self.planets:
-            return self.planets.field(self.kicks)
         if self.kind == "lagrangian":
-            return [*self.state[half:], *lagrange.accelerations(self.formulas[0], self.state)]
+            return [
+                *self.state[half:],
+                *lagrange.accelerations(self.generating_function, self.state),
+            ]
         if self.is_hamiltonian:
-            slopes = gradient(self.formulas[0], self.state)
+            slopes = gradient(self.generating_function, self.state)
             return [*slopes[half:], *(graph.scaled(-1, node) for node in slopes[:half])]
         return list(self.formulas)
 
@@ -135,6 +121,110 @@ class System:
     def names(self) -> dict[str, Node | Function]:
         """All that a formula of the run may use."""
         return {**self.symbols, **self.definitions}
+
+    # What a kind of model answers for itself. First, about reading a run.
+
+    gives_states: ClassVar[bool] = False
+    """Whether the model has initial states of its own, so that the grid need not give any."""
+    all_forbidden: ClassVar[str] = (
+        "grid: every cell is forbidden, as no state there has that energy or those values; "
+        "change grid.energy, grid.fixed or the axes"
+    )
+    default_scales: ClassVar[str | None] = None
+    own_integrator: ClassVar[str | None] = None
+    """A method made for this kind of model. It has the first say where the user names none."""
+    may_have_angles: ClassVar[bool] = True
+
+    def initial_states(self, parameters: np.ndarray) -> np.ndarray | float:
+        return 0.0
+
+    @property
+    def default_indicators(self) -> list[str]:
+        """The paper's choice."""
+        names = ["fli" if self.is_map or self.size == 1 else "ofli", "megno"]
+        return [*names, f"gali{self.size}"] if self.size > 1 else names
+
+    @property
+    def counted_events(self) -> tuple[Node, ...]:
+        """Those that count towards the run's limit on operations."""
+        return self.events
+
+    @property
+    def own_signals(self) -> list[list[str]] | None:
+        """What to analyse for its periods, if that is not each coordinate with its momentum."""
+        return None
+
+    @property
+    def signal_names(self) -> dict[str, Node]:
+        """Further names that a signal may use."""
+        return {}
+
+    # About the kernel.
+
+    operation_allowance: ClassVar[int] = 1
+    """How many times the usual limit its derivatives may be."""
+
+    def for_integrator(self, name: str) -> Self:
+        return self
+
+    @property
+    def needs_jacobian(self) -> bool:
+        return True
+
+    @property
+    def kernel_parts(self) -> dict[str, list[Node]]:
+        """Formulas that its own integrator and snapshot evaluate, by name."""
+        return {}
+
+    @property
+    def watched_by_integrator(self) -> set[Node]:
+        """Quantities whose dips its own integrator looks out for, so that nothing else need."""
+        return set()
+
+    @property
+    def close_approaches(self) -> list[Node]:
+        """Squared distances whose dips one step may pass whole."""
+        return []
+
+    @property
+    def has_telling_energy(self) -> bool:
+        """Whether it has an energy whose gradient is a good first deviation vector."""
+        return self.is_mechanical
+
+    @property
+    def can_be_chaotic(self) -> bool | None:
+        """None leaves it to the verdict to tell from the equations."""
+        return None
+
+    # About results.
+
+    is_typeset: ClassVar[bool] = True
+    """Whether a notebook shows its formulas, and a picture's title its state."""
+
+    def warnings(self, parameters: np.ndarray) -> list[str]:
+        """About the model in some cells, which are the columns of `parameters`."""
+        return []
+
+    def faults_of_format(self, first_format: int, events: Mapping[int, int]) -> list[str]:
+        """What the release that began a run did wrong, given how many orbits each event ended."""
+        return []
+
+    def energy_caveat(self, parameters: np.ndarray, first_format: int) -> str | None:
+        """What the energy error does not cover, as the end of a sentence about it."""
+        return None
+
+    @property
+    def orbit_curves(self) -> dict[str, dict[str, Node]]:
+        """Panels that replace the section in an orbit's picture, each with its curves by name."""
+        return {}
+
+    leading_curves: ClassVar[str] = ""
+    """The panel of `orbit_curves` to show where there is room for only one."""
+
+    @property
+    def plane_paths(self) -> Sequence[tuple[int, int]]:
+        """The components (x, y) of each path, if the state holds several that share a plane."""
+        return ()
 
 
 def symbols_of(variables: tuple[str, ...], parameters: Mapping[str, float]) -> dict[str, Node]:

@@ -19,7 +19,7 @@ from gpumap.galaxies.builder import (
     total,
     written,
 )
-from gpumap.inputs import values
+from gpumap.settings import values
 
 Terms = list[tuple[float, str]]
 

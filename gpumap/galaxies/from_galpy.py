@@ -18,7 +18,7 @@ from gpumap.galaxies.builder import (
     written,
 )
 from gpumap.galaxies.galpy_parts import (
-    Frame,
+    UnitsAndRotation,
     components,
     is_lopsided,
     name_of,
@@ -26,7 +26,7 @@ from gpumap.galaxies.galpy_parts import (
     turns,
     unwrapped,
 )
-from gpumap.inputs import values
+from gpumap.settings import values
 
 Writer = Callable[[Builder, Any, Place], str]
 
@@ -203,7 +203,7 @@ def _sum(builder: Builder, potential: Any, at: Place) -> str:
     return total([(part._amp, _writer(part)(builder, part, at)) for part in components(potential)])
 
 
-def _frame(potential: Any, pattern_speed: Any) -> Frame:
+def _frame(potential: Any, pattern_speed: Any) -> UnitsAndRotation:
     """galpy takes the units of a sum from its first part, unless a composite has its own."""
     from galpy.util.conversion import get_physical
 
@@ -219,10 +219,10 @@ def _frame(potential: Any, pattern_speed: Any) -> Frame:
         if hasattr(pattern_speed, "unit"):
             pattern_speed = values.in_units(pattern_speed, "km / (s kpc)")
             pattern_speed *= 1 if is_physical else ro / vo
-        return Frame(length, speed, values.number(pattern_speed))
+        return UnitsAndRotation(length, speed, values.number(pattern_speed))
 
 
-def _departures(parts: list[Any], frame: Frame) -> list[str]:
+def _departures(parts: list[Any], frame: UnitsAndRotation) -> list[str]:
     """Where the model is not the one that galpy would integrate."""
     carried = [x for x in parts if frame.turning and not turns(x) and is_lopsided(x)]
     return [

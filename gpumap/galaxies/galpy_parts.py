@@ -13,7 +13,7 @@ from gpumap.galaxies.builder import Reference
 _SPEEDS = ("_omega", "_omegab", "_omegas", "_vpo")
 
 
-class Frame(NamedTuple):
+class UnitsAndRotation(NamedTuple):
     """The model's numbers for galpy's units of length and speed, and how fast its axes turn."""
 
     length: float = 1.0
@@ -98,7 +98,7 @@ def _at_rest(part: Any, place: complex, z: float, time: float) -> tuple[float, c
     return value, complex(outward, torque / radius) * place / radius, upward
 
 
-def reference(part: Any, frame: Frame) -> Reference:
+def reference(part: Any, frame: UnitsAndRotation) -> Reference:
     """A part without a speed of its own stands still in the turning frame."""
     turning = frame.turning * turns(part)
 
@@ -113,7 +113,7 @@ def reference(part: Any, frame: Frame) -> Reference:
 
 def is_lopsided(part: Any) -> bool:
     """Whether turning it about z changes it."""
-    natural = reference(part, Frame())
+    natural = reference(part, UnitsAndRotation())
     (x, y, _), (_, along_x, along_y, _) = natural.probes()[0], natural.table()
     torques = abs(x * along_y - y * along_x)
     return bool((torques > 1e-9 * np.hypot(x, y) * np.hypot(along_x, along_y)).any())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.inputs import values
+from gpumap.settings import values
 
 MAX_POINTS = 10**7
 _MAX_LISTED = 10**5

@@ -228,14 +228,7 @@ def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
         found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
         start, block = start + block, min(4 * block, 2**15)
     if not found:
-        raise InputError(
-            "grid: every cell is forbidden, as no state there has that energy or those values; "
-            "change grid.energy, grid.fixed or the axes"
-            if not grid.system.planets
-            else "model.bodies: the elements are impossible in every cell; an orbit needs a > 0 "
-            "with 0 <= e < 1, "
-            "or a < 0 with e > 1, and no mass may be negative"
-        )
+        raise InputError(grid.system.all_forbidden)
     return np.array(found[:wanted])
 
 

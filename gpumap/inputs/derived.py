@@ -13,8 +13,8 @@ from gpumap.formula.evaluate import evaluate_arrays, evaluate_constant
 from gpumap.formula.parser import parse
 from gpumap.formula.system import Cells, System
 from gpumap.formula.tokens import tokenize
-from gpumap.inputs import values
-from gpumap.inputs.names import checked_name
+from gpumap.settings import values
+from gpumap.settings.names import checked_name
 
 Fixed = dict[str, float | str]
 
@@ -108,7 +108,7 @@ class Derivation:
         cells = Cells(np.empty((system.size, count)), np.empty((len(system.parameters), count)))
         for row, name in zip(cells.parameters, system.parameters):
             row[:] = known[name]
-        cells.states[:] = system.planets.orbits.states(cells.parameters) if system.planets else 0.0
+        cells.states[:] = system.initial_states(cells.parameters)
         for row, name in zip(cells.states, system.variables):
             row[:] = known.get(name, row)
         cells.states[:, ~np.isfinite(cells.parameters).all(axis=0)] = np.nan

@@ -11,28 +11,29 @@ import numpy as np
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import as_path
 from gpumap.formula.system import System
-from gpumap.inputs import values
 from gpumap.inputs.axes import read_axis
 from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
 from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
 from gpumap.inputs.tables.files import read_table
 from gpumap.inputs.tables.objects import column_names, from_matrix, from_object, unit_warning
 from gpumap.inputs.tables.request import ID, Request, Table
+from gpumap.settings import values
 
 MAX_CELLS = 10**9
 MAX_AXES = 16
-KEYS = (
-    "axes",
-    "fixed",
-    "energy",
-    "solve",
-    "direction",
-    "states",
-    "file",
-    "columns",
-    "id",
-    "sha256",
-)
+KEYS = {
+    "axes": "For each axis: [first, last, count], or a table with those or with values.",
+    "fixed": "The other values: numbers, or formulas of the axes and of each other.",
+    "energy": "The energy from which the momentum `solve` follows.",
+    "solve": "The momentum or velocity that follows from the energy.",
+    "direction": "1 takes the root at which the conjugate coordinate increases, -1 the other.",
+    "states": "In place of axes: a list of states.",
+    "file": "In place of axes: a table with one row an orbit.",
+    "columns": "Which column of the table gives what.",
+    "id": "A column to carry into the result.",
+    "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
+}
+"""Each with its help, for the JSON Schema."""
 
 
 def _read_solve(table: dict[str, Any], system: System, axes: Collection[str]) -> dict[str, Any]:
@@ -86,7 +87,7 @@ def _checked(grid: Grid, what: str) -> Grid:
     for name in (*grid.system.variables, *grid.fixed):
         if given.count(name) > 1:
             raise InputError(f"grid: '{name}' is in more than one of {what}, fixed and solve")
-        if name not in given and not grid.system.planets:
+        if name not in given and not grid.system.gives_states:
             raise InputError(f"grid: '{name}' has no value; add it, as in fixed = {{ {name} = 0 }}")
     grid.cells(np.arange(1))
     return grid
@@ -132,7 +133,7 @@ def _request(table: dict[str, Any], rules: dict[str, Any]) -> Request:
             renamed[ID] = _column(table["id"])
     supplied = [x for x in system.variables if x in fixed or x == rules["solve"]]
     is_bare = "states" in table and column_names(table["states"]) is None and not renamed
-    if system.planets and not is_bare:  # The elements give what the table lacks.
+    if system.gives_states and not is_bare:  # The model gives what the table lacks.
         supplied = list(system.variables)
     required = [x for x in (*system.variables, *own) if x not in supplied]
     required += [x for x, column in renamed.items() if x not in required and column != ""]
@@ -202,6 +203,6 @@ def read_grid(source: Any, system: System, folder: Path) -> Grid:
         return _read_list(table, system, folder)
     if strays := [key for key in ("columns", "id", "sha256") if key in table]:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
-    if system.planets and not kinds:
+    if system.gives_states and not kinds:
         return _checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
     return _read_lattice(table, system)

@@ -2,43 +2,34 @@
 
 import re
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
+from gpumap.catalogue import MODEL_KINDS
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.formula import angles, definitions, graph
+from gpumap.formula import definitions
 from gpumap.formula.calculus import Budget
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_condition
-from gpumap.formula.planet_events import UsualEvents
 from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH
-from gpumap.inputs import bodies, library, values
-from gpumap.inputs.names import checked_name
+from gpumap.inputs import library
+from gpumap.models.formulas import LIST_KEYS
+from gpumap.settings import values
+from gpumap.settings.names import checked_name
 
-MAX_DIMENSION = 128
 MAX_PARAMETERS = 1000
-KINDS = ("hamiltonian", "lagrangian", "flow", "map", "bodies")
-_LISTS = {
-    "hamiltonian": ("coordinates", "momenta"),
-    "lagrangian": ("coordinates", "velocities"),
-    "flow": ("variables",),
-    "map": ("variables",),
-    "bodies": (),
+_READERS = list(dict.fromkeys(MODEL_KINDS.values()))
+KEYS = {
+    "name": "A built-in model, or a title beside a formula of your own.",
+    **{key: text for x in _READERS for key, text in (*x.kinds.items(), *x.own_keys.items())},
+    "parameters": "Named numbers.",
+    "define": "Named formulas, conditions and functions, in any order.",
+    "periods": "The period of each angle.",
+    "events": "Named conditions that end an orbit.",
+    "escape": "One more such condition, which counts last.",
 }
-_LIST_KEYS = ("coordinates", "momenta", "velocities", "variables")
-KEYS = (
-    "name",
-    *KINDS,
-    *_LIST_KEYS,
-    "parameters",
-    "define",
-    "periods",
-    "events",
-    "escape",
-    *bodies.KEYS,
-)
+"""Each with its help, for the JSON Schema."""
 _MAX_EVENTS = 100
 _FREE_AS_TITLES = ("milky-way",)
 """Built-in models that the first release lacked."""
@@ -50,7 +41,7 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
         return table
     with located("model.name"):
         name = table["name"] = values.text(table["name"])
-        own = [kind for kind in KINDS if kind in table]
+        own = [kind for kind in MODEL_KINDS if kind in table]
         built_in = library.models().get(name)
         if built_in is None and not own:
             raise InputError(f"unknown model {quoted(name)}; {suggestion(name, library.models())}")
@@ -60,7 +51,7 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
                 raise InputError(f"'{name}' is built in; remove either name or {own[0]}")
             return table
     assert built_in is not None
-    for key in _LIST_KEYS:
+    for key in LIST_KEYS:
         if key in table and table[key] != built_in.get(key):
             raise InputError(f"model.{key}: '{name}' has its own; remove this key")
     defaults = built_in.get("parameters", {})
@@ -71,44 +62,9 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
     return built_in | table | {"parameters": parameters, "define": defined}
 
 
-def _variable_lists(table: dict[str, Any], kind: str) -> dict[str, list[str]]:
-    needed = _LISTS[kind]
-    lists: dict[str, list[str]] = {}
-    for key in _LIST_KEYS:
-        with located(f"model.{key}"):
-            if key in table and not needed:
-                raise InputError("bodies have their own variables; remove this key")
-            if (key in table) != (key in needed):
-                raise InputError(f"a {kind} takes {' and '.join(needed)}, as lists of names")
-            if key in table:
-                lists[key] = [checked_name(item) for item in values.listed(table[key])]
-                if not 1 <= len(lists[key]) * len(needed) <= MAX_DIMENSION:
-                    raise InputError(f"the state must have from 1 to {MAX_DIMENSION} components")
-    if len({len(names) for names in lists.values()}) > 1:
-        one = "momentum" if kind == "hamiltonian" else "velocity"
-        raise InputError(f"model.{needed[1]}: give one {one} for each coordinate")
-    return lists
-
-
 def _texts(table: dict[str, Any], key: str, keys: Any = None) -> dict[str, str]:
     with located(f"model.{key}"):
         return {name: values.text(x) for name, x in values.table(table.get(key, {}), keys).items()}
-
-
-def _formulas(texts: list[str], kind: str, variables: tuple[str, ...], names: Names) -> list[Node]:
-    single = len(_LISTS[kind]) > 1
-    with located(f"model.{kind}"):
-        if not single and len(texts) != len(variables):
-            raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
-        if (length := sum(map(len, texts))) > MAX_LENGTH:
-            raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
-    formulas, budget = [], Budget()
-    for index, text in enumerate(texts):
-        with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):
-            formulas.append(budget.spend(parse(text, names)))
-            if any(node.op == "unwrapped" for node in graph.ordered(formulas[-1:])):
-                raise InputError("unwrapped serves conditions and outputs only")
-    return formulas
 
 
 def _periods(texts: dict[str, str], variables: tuple[str, ...], names: Names) -> dict[int, Node]:
@@ -138,32 +94,19 @@ def _events(texts: dict[str, str], escape: str, names: Names) -> dict[str, Node]
         return events | ({"escape": parse_condition(escape, names)} if escape else {})
 
 
-def _with_seams(system: System) -> System:
-    if system.is_map or not system.periods:
-        return system
-    with located(f"model.{system.kind}"):
-        seams = angles.not_periodic(system, system.right_sides)
-        tilts = angles.not_periodic(system, [system.energy]) if system.is_mechanical else ()
-    return replace(system, seams=seams, tilts=tuple(x for x in tilts if x not in seams))
-
-
 def read_system(source: Any) -> System:
     with located("model"):
         table = values.table(source, KEYS)
     table = _with_built_in(table)
-    kinds = [kind for kind in KINDS if kind in table]
+    kinds = [kind for kind in MODEL_KINDS if kind in table]
     if len(kinds) != 1:
-        raise InputError(f"model: give a built-in name, or exactly one of {', '.join(KINDS)}")
+        raise InputError(f"model: give a built-in name, or exactly one of {', '.join(MODEL_KINDS)}")
     kind = kinds[0]
-    lists = _variable_lists(table, kind)
-    if kind != "bodies" and (strays := [key for key in bodies.KEYS if key in table]):
-        raise InputError(f"model.{strays[0]} belongs to a model of bodies")
-    with located("model.bodies"):
-        listed = bodies.read_bodies(table[kind]) if kind == "bodies" else []
-    variables = (
-        *(name for names in lists.values() for name in names),
-        *bodies.variables_of(listed),
-    )
+    reader = MODEL_KINDS[kind](table, kind)
+    for other in _READERS:
+        for key in (x for x in other.own_keys if x in table and x not in reader.own_keys):
+            raise InputError(other.misplaced(key, kind))
+    variables = reader.variables
     with located("model.parameters"):
         given = values.number_table(table.get("parameters", {}))
         parameters = {checked_name(name): value for name, value in given.items()}
@@ -177,32 +120,15 @@ def read_system(source: Any) -> System:
     declared = Counter([*variables, *parameters, *(name for name, _ in heads)])
     if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
-    by_head = dict(zip(heads, defined.values()))
-    planetary = bodies.Bodies(listed, table, symbols, by_head) if listed else None
-    if planetary:
-        meanings, formulas, written = planetary.meanings, planetary.formulas, planetary.document
-    else:
-        with located("model.define"):
-            meanings = definitions.define(by_head, symbols)
-        single = len(lists) > 1
-        with located(f"model.{kind}"):
-            texts = [
-                values.text(x) for x in ([table[kind]] if single else values.listed(table[kind]))
-            ]
-        formulas = _formulas(texts, kind, variables, symbols | meanings)
-        written = {kind: texts[0] if single else texts, **lists}
+    formulas, meanings, written, usual = reader.read(symbols, dict(zip(heads, defined.values())))
     names = symbols | meanings
-    period_texts, event_texts = (
-        _texts(table, "periods", () if listed else variables),
-        _texts(table, "events"),
-    )
+    period_texts, event_texts = _texts(table, "periods", reader.angles), _texts(table, "events")
     with located("model.escape"):
         escape = values.text(table.get("escape", ""))
-    events = _events(event_texts, escape, names)
-    if planetary and "events" not in table:
-        events = UsualEvents(planetary.planets).conditions() | events
-    elif planetary:
-        written["events"] = {}
+    if usual is not None and "events" in table:  # An empty table too turns the usual ones off.
+        written = written | {"events": {}}
+    own = _events(event_texts, escape, names)
+    events = (usual or {}) | own
     optional = {
         "parameters": parameters,
         "define": defined,
@@ -218,7 +144,7 @@ def read_system(source: Any) -> System:
     system = System(
         kind,
         len(variables),
-        tuple(formulas),
+        formulas,
         tuple(_periods(period_texts, variables, names).items()),
         variables,
         parameters,
@@ -226,12 +152,6 @@ def read_system(source: Any) -> System:
         meanings,
         tuple(events.values()),
         tuple(events),
+        usual_events=len(events) - len(own),
     )
-    if planetary:
-        return replace(
-            system,
-            planets=planetary.planets,
-            usual_events=len(events) - len(event_texts) - bool(escape),
-            is_split=True,
-        )
-    return _with_seams(system)
+    return reader.finished(system)

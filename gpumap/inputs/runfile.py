@@ -11,14 +11,19 @@ import tomli_w
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.files import as_path
 from gpumap.formula.system import System
-from gpumap.inputs import grid, library, model, run_table, settings, values
+from gpumap.inputs import grid, library, model, settings
 from gpumap.inputs.cells import Grid
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import parse_toml, read_toml
+from gpumap.settings import values
 from gpumap.version import FORMAT_VERSION
 
 MAX_RUN_FILE_BYTES = 10 * 10**6
-_TABLES = {"model": model.KEYS, "grid": grid.KEYS, "run": settings.KEYS}
+_TABLES: dict[str, Mapping[str, Any]] = {
+    "model": model.KEYS,
+    "grid": grid.KEYS,
+    "run": settings.DECLARED,
+}
 
 Document = dict[str, dict[str, Any]]
 
@@ -49,14 +54,22 @@ class Run:
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
 
     def with_settings(self, **changes: Any) -> "Run":
-        """The run with these keys of [run] replaced, checked like any others."""
-        run = make_run(self.system, self.grid, self.settings.document | changes)
+        """The run with these keys of [run] replaced, and checked like any others.
+
+        Another integrator leaves the settings of the present one behind.
+        """
+        table = self.settings.document
+        for key in settings.keys_of_other_integrators(
+            changes.get("integrator", table["integrator"])
+        ):
+            table.pop(key, None)
+        run = make_run(self.system, self.grid, table | changes)
         return replace(run, first_format=self.first_format, warnings=self.warnings)
 
 
 def make_run(system: System, cells: Grid, table: Any) -> Run:
     with values.knowing(system, cells.swept):
-        checked = run_table.read_settings(table, system)
+        checked = settings.read_settings(table, system)
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
     return Run(system, cells, checked, warnings=cells.warnings)
 
@@ -93,11 +106,9 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
 
 def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A [run] table with flags or keyword arguments laid over it."""
-    # Asking for another method or for a tolerance would clash with the file's fixed step.
-    method = str(changes.get("integrator", "wisdom-holman"))
-    dropped = ["step"] * (method not in settings.FIXED_STEP or "tolerance" in changes)
-    dropped += ["scheme"] * (method != "wisdom-holman")
-    dropped += ["fallback"] * ("integrator" in changes) + ["balance"] * ("signals" in changes)
+    dropped = [key for key, x in settings.DECLARED.items() if changes.keys() & set(x.dropped_by)]
+    if "integrator" in changes:
+        dropped += settings.keys_of_other_integrators(str(changes["integrator"]))
     table = {key: value for key, value in table.items() if key not in dropped}
     return table | dict(changes)
 

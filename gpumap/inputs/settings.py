@@ -1,119 +1,181 @@
-"""How to integrate and what to measure."""
+"""A run file's [run] table: the common settings, the choice of features, and their own settings."""
 
-import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from gpumap.kernels import integrators
-from gpumap.kernels.indicators.base import Indicator
+import numpy as np
 
-INTEGRATORS = ("auto", *(name for name in integrators.BY_NAME if name != "map"))
-BACKENDS = ("auto", "cpu", "cuda")
-MAX_WINDOW = 2**16
-SINGLE_TOLERANCE = 1e-6
-FIXED_STEP = ("symplectic", "wisdom-holman")
+from gpumap import catalogue
+from gpumap.errors import InputError, located
+from gpumap.formula.calculus import Budget
+from gpumap.formula.system import System
+from gpumap.kernels.feature import Feature
+from gpumap.kernels.indicators.base import Indicator
+from gpumap.kernels.integrators.base import Integrator
+from gpumap.kernels.outputs.feature import OUTPUTS, Outputs
+from gpumap.settings import values
+from gpumap.settings.common import CommonSettings, check_together
+from gpumap.settings.declaration import NUMBER_SCHEMA, Carry, Reading, Setting, ValueType, one_of
+
+INTEGRATORS = ("auto", *(name for name, x in catalogue.INTEGRATORS.items() if not x.is_for_maps))
+_NUMBERS_BY_NAME = {"type": "object", "additionalProperties": NUMBER_SCHEMA}
+
+
+def _indicators(value: Any, reading: Reading) -> tuple[Indicator, ...]:
+    names = value.replace(",", " ").split() if isinstance(value, str) else values.listed(value)
+    names = list(dict.fromkeys(values.text(name).strip().lower() for name in names))
+    if names == ["none"]:
+        return ()
+    system = reading.system
+    return tuple(catalogue.find_indicator(name, system.size, system.is_map) for name in names)
+
+
+def _saturation(value: Any, reading: Reading) -> dict[str, float]:
+    value = bool(value) if isinstance(value, np.bool_) else value
+    if value is False:
+        return {}
+    every = catalogue.indicators_of_size(reading.system.size).values()
+    known, chosen = {x.name: x for x in every if x.saturation}, reading.found["indicators"]
+    given = {} if value is True else values.number_table(value, known)
+    for name, limit in given.items():
+        with located(name):
+            if values.positive(limit) >= 1 and known[name].decays:
+                raise InputError(f"must be below 1, not {limit:g}")
+    return {x.name: given.get(x.name, float(x.saturation)) for x in chosen if x.saturation}
+
+
+def read_thresholds(value: Any, size: int, chosen: tuple[Indicator, ...]) -> dict[str, str]:
+    """Formulas of t, for the chosen indicators that the value names."""
+    if isinstance(value, str):
+        values.choice(value, ["paper"])
+        return {x.name: x.threshold for x in chosen if x.threshold}
+    known = [x.name for x in catalogue.indicators_of_size(size).values() if x.threshold]
+    given = {}
+    for name, item in values.table(value, known).items():
+        with located(name):
+            values.formula(item, of_time=True)
+            given[name] = values.text(item)
+    return {x.name: given[x.name] for x in chosen if x.name in given}
 
 
 @dataclass(frozen=True)
-class Settings:
-    t_max: float
-    dt: float
-    """A stand-in while `dt_is_auto`."""
-    indicators: tuple[Indicator, ...] = ()
-    integrator: str = "auto"
-    tolerance: float = 1e-12
-    backend: str = "auto"
-    saturation: dict[str, float] = field(default_factory=dict)
-    """The value at which each indicator saturates; empty when saturation is off."""
-    thresholds: dict[str, str] = field(default_factory=dict)
-    """Those that the user has set or asked for."""
-    deviations: str | list[list[float]] = "auto"
-    threads: int | None = None
-    step: float | None = None
-    gali_method: str = "qr"
-    record_every: float | None = None
-    rli_offset: float = 1e-10
-    ssn_bins: int = 1000
-    ssn_range: list[float] | None = None
-    t_start: float = 0.0
-    transient: float = 0.0
-    early_exit: bool = True
-    max_step: float | None = None
-    scales: dict[str, float] | str | None = None
-    outputs: dict[str, dict[str, str]] = field(default_factory=dict)
-    scheme: str | None = None
-    precision: str = "double"
-    signals: list[list[str]] | None = None
-    window: int | None = None
-    observable: str | None = None
-    ld_power: float = 0.5
-    balance: list[float] | None = None
-    fallback: str | None = None
-    dt_is_auto: bool = False
-    signals_are_usual: bool = field(default=False, compare=False)
+class Settings(CommonSettings):
+    asked_indicators = Setting[tuple[Indicator, ...]](
+        "indicators",
+        ValueType(_indicators, {"type": ["array", "string"], "items": {"type": "string"}}),
+        "The [indicators](indicators.md), such as `li,megno,gali4`, or `none` for the motion "
+        "alone. A run file takes a list too.",
+        lambda reading: reading.system.default_indicators,
+        shown_default="`ofli` (`fli` for maps), `megno`, `gali<n>`",
+        flag="NAME",
+        stored_form=lambda chosen: [x.name for x in chosen],
+    )
+    saturation = Setting[dict[str, float]](
+        "saturation",
+        ValueType(_saturation, {"anyOf": [{"type": "boolean"}, _NUMBERS_BY_NAME]}),
+        "Whether indicators are frozen at their limits. A table such as `{ megno = 50 }` gives "
+        "other limits.",
+        True,
+        flag="",
+        stored_form=lambda limits: limits or False,
+    )
+    thresholds = Setting[dict[str, str]](
+        "thresholds",
+        ValueType(
+            lambda x, reading: read_thresholds(x, reading.system.size, reading.found["indicators"]),
+            {"anyOf": [{"const": "paper"}, _NUMBERS_BY_NAME]},
+        ),
+        '`"paper"`, or borders of chaos such as `{ megno = 2.5, li = "2*log(t)/t" }`. The summary '
+        "then gives those indicators' chaotic shares.",
+        {},
+    )
+    integrator = Setting[str](
+        "integrator",
+        one_of(INTEGRATORS),
+        f"The [integrator](integrators.md): {', '.join(f'`{x}`' for x in INTEGRATORS)}.",
+        "auto",
+        flag="NAME",
+        carry=Carry.SETTLED,
+        open_value="auto",
+        always_stored=True,
+    )
 
-    def plain(self, **keys: Any) -> "Settings":
-        """Those of the motion alone, from the same start, on the CPU."""
-        return Settings(
-            t_start=self.t_start, max_step=self.max_step, tolerance=1e-9, backend="cpu", **keys
-        )
+    @cached_property
+    def indicators(self) -> tuple[Indicator, ...]:
+        return tuple(x.configured(self) for x in self.asked_indicators)
 
     @property
     def names(self) -> list[str]:
-        return [indicator.name for indicator in self.indicators]
+        return [indicator.name for indicator in self.asked_indicators]
 
     @property
-    def direction(self) -> int:
-        return 1 if self.t_max > self.t_start else -1
+    def outputs(self) -> dict[str, dict[str, str]]:
+        return self[OUTPUTS]
 
     @property
-    def origin(self) -> float:
-        """The model's time when the indicators start."""
-        return self.t_start + self.direction * self.transient
+    def method(self) -> Integrator | None:
+        """The integrator, unless that is still "auto"."""
+        kind = catalogue.INTEGRATORS.get(self.integrator)
+        return kind().configured(self) if kind else None
 
     @property
-    def duration(self) -> float:
-        return self.direction * (self.t_max - self.origin)
+    def features(self) -> list[Feature]:
+        """All that the run uses. Shared code asks each of them, and names none."""
+        return [*filter(None, [self.method]), *self.indicators, Outputs()]
 
     @property
-    def span(self) -> float:
-        """The time from one sample to the next."""
-        return min(self.dt, self.duration)
-
-    @property
-    def has_windows(self) -> bool:
-        return bool({"frequency", "diffusion"} & set(self.names))
-
-    @property
-    def whole_samples(self) -> int | None:
-        return whole_multiple(self.duration, self.dt, abs(self.origin))
-
-    @property
-    def samples(self) -> int:
-        """The number of whole intervals dt."""
-        return self.whole_samples or math.floor(self.duration / self.dt)
-
-    @property
-    def window_length(self) -> int:
-        return (self.window or min(self.samples // 2, MAX_WINDOW)) * self.has_windows
+    def in_use(self) -> list[Setting[Any]]:
+        """The settings that have a bearing on this run."""
+        return [*_SHARED, *dict.fromkeys(x for own in self.features for x in own.settings)]
 
     @property
     def document(self) -> dict[str, Any]:
-        """Keys that the first release lacked stand only where they are set."""
-        document = {key: getattr(self, key) for key in KEYS}
-        for key in KEYS[KEYS.index("t_start") :]:
-            if document[key] == getattr(Settings, key, None):
-                del document[key]
-        document |= {"indicators": self.names, "saturation": self.saturation or False}
-        document |= {"dt": "auto"} if self.dt_is_auto else {}
-        return {key: value for key, value in document.items() if value not in (None, {})}
+        """The [run] table that repeats these settings."""
+        stored = {key: x.stored(self[x]) for key, x in DECLARED.items() if self[x] is not None}
+        return {key: value for key, value in stored.items() if value is not None}
 
 
-KEYS = tuple(x.name for x in fields(Settings) if x.name not in ("dt_is_auto", "signals_are_usual"))
+_SHARED = [
+    x
+    for owner in (CommonSettings, Settings)
+    for x in vars(owner).values()
+    if isinstance(x, Setting)
+]
+DECLARED: dict[str, Setting[Any]] = {
+    x.key: x for x in (*_SHARED, *(x for kind in catalogue.FEATURES for x in kind.settings))
+}
+"""Every setting, in the order in which they are read."""
 
 
-def whole_multiple(length: float, unit: float, size: float = 0.0) -> int | None:
-    """length / unit, if that is a whole number but for the rounding of numbers of this size."""
-    ratio = length / unit
-    is_whole = ratio < 1e300 and abs(ratio - round(ratio)) <= 1e-15 * max(ratio, size / unit)
-    return round(ratio) if is_whole else None
+def owners_of(key: str) -> list[str]:
+    """The integrators that have this setting of their own."""
+    return [name for name, x in catalogue.INTEGRATORS.items() if DECLARED[key] in x.settings]
+
+
+def keys_of_other_integrators(name: str) -> list[str]:
+    return [key for key in DECLARED if (owners := owners_of(key)) and name not in owners]
+
+
+def read_settings(source: Any, system: System) -> Settings:
+    with located("run"):
+        table = {
+            x: value for x, value in values.table(source, DECLARED).items() if value is not None
+        }
+    if "t_max" not in table:
+        raise InputError("run.t_max: missing; give the time to integrate to, as in t_max = 1e4")
+    reading = Reading(system, Budget(*system.counted_events))
+    for key, setting in DECLARED.items():
+        reading.found[key] = setting.read(table, reading)
+    settings = Settings(reading.found, frozenset(table))
+    # A key of the model's own integrator asks for that integrator.
+    if settings.integrator == "auto" and any(system.own_integrator in owners_of(x) for x in table):
+        settings = settings.replaced(integrator=system.own_integrator)
+    check_together(settings, system)
+    for key in keys_of_other_integrators(settings.integrator):
+        if key in table:
+            owners = " or ".join(f'"{name}"' for name in owners_of(key))
+            raise InputError(f"run.{key}: only integrator = {owners} has a {key}")
+    for feature in settings.features:
+        settings = settings.replaced(**feature.completed(settings, system))
+    return settings

@@ -7,7 +7,7 @@ rates and the change widens that bound for a quantity that is neither.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpumap.formula.features import PEAK, POLE, TAIL, TURN, Feature
+from gpumap.formula.narrow_features import PEAK, POLE, TAIL, TURN, NarrowFeature
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 
@@ -73,7 +73,7 @@ class Course(NamedTuple):
 
 
 def hides(
-    feature: Feature,
+    feature: NarrowFeature,
     course: Course,
     most_e_folds: float = _MOST_E_FOLDS,
     deepest_dip: float = _DEEPEST_DIP,

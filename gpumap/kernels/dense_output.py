@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, lanes, narrow
-from gpumap.trace.memory import Slots, Table, shared, variables
+from gpumap.trace.memory import ConstantArray, Slots, shared, variables
 
 DenseOutput = Callable[[Lanes], tuple[Vector, Vector]]
 """Takes a share of the step, and gives the state there and its derivative by the model's time."""
@@ -82,7 +82,7 @@ class Hermite:
         self._put(1, [self.length * x for x in slopes[1]])
         self._fit(0)
         for count in rounds:
-            nodes = Table(_inner_nodes(count))
+            nodes = ConstantArray(_inner_nodes(count))
             for k in loop(0, count):
                 self._put(k + 2, [self.length * x for x in field(self(nodes[k])[0], nodes[k])])
             self._fit(count)
@@ -95,7 +95,7 @@ class Hermite:
         self._data.row(place, self.size).write(x - slope for x, slope in zip(values, first))
 
     def _fit(self, count: int) -> None:
-        matrix, self.degree = Table(_fitting_matrix(count).flat), count + 3
+        matrix, self.degree = ConstantArray(_fitting_matrix(count).flat), count + 3
         for power in loop(0, count + 2):
             total = [lanes(0.0)] * self.size
             for place in range(count + 2):
@@ -110,14 +110,14 @@ class Hermite:
         return state, [(x * inverse).rounded for x in slopes]
 
 
-def field_within(orbit: Orbit, step: Step) -> Callable[[Vector, Lanes], Vector]:
+def field_within(orbit: TracedOrbit, step: Step) -> Callable[[Vector, Lanes], Vector]:
     def field(state: Vector, share: Lanes) -> Vector:
         return orbit.linearise(orbit.frames[0], state, step.time + share * step.length)[0]
 
     return field
 
 
-def interpolate(orbit: Orbit, step: Step, rounds: Sequence[int]) -> DenseOutput:
+def interpolate(orbit: TracedOrbit, step: Step, rounds: Sequence[int]) -> DenseOutput:
     """The dense output for a method that has none of its own."""
     field, ends = field_within(orbit, step), (step.start.read(), step.end.read())
     slopes = field(ends[0], lanes(0.0)), field(ends[1], lanes(1.0))

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -23,10 +23,6 @@ from gpumap.kernels.recipes import Over, Recipe
 from gpumap.status import Status
 from gpumap.trace.operations import REAL
 
-if TYPE_CHECKING:
-    from gpumap.kernels.indicators.base import Indicator
-    from gpumap.kernels.integrators.base import Integrator
-
 Fields = dict[str, np.ndarray]
 """Arrays by name. A record's fields have one column an orbit, and datasets one row an orbit."""
 Widths = dict[str, int]
@@ -35,18 +31,50 @@ Controls = Mapping[str, float]
 _CONTROLS = ("dt", "span", "tolerance", "record_every", "origin", "max_step")
 
 
+class IndicatorLayout(Protocol):
+    """What the record's layout depends on in an indicator. See indicators/base.py."""
+
+    wide_fields: ClassVar[tuple[str, ...]]
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def vectors(self) -> int: ...
+
+    @property
+    def saturation(self) -> float | None: ...
+
+    def width(self, design: Design) -> int: ...
+
+    def fields(self, design: Design) -> Widths: ...
+
+    def buffers(self, design: Design) -> Widths: ...
+
+    def tile_fields(self, design: Design) -> Widths: ...
+
+
+class IntegratorLayout(Protocol):
+    """What the record's layout depends on in an integrator. See integrators/base.py."""
+
+    name: ClassVar[str]
+    adaptive: ClassVar[bool]
+    narrow_fields: ClassVar[tuple[str, ...]]
+
+    def fields(self, design: Design) -> Widths: ...
+
+
 @dataclass(frozen=True)
 class Design:
+    """Two runs with equal designs share one compiled kernel."""
+
     system: System
-    integrator: Integrator
-    indicators: tuple[Indicator, ...] = ()
+    integrator: IntegratorLayout
+    indicators: tuple[IndicatorLayout, ...] = ()
     outputs: tuple[Recipe, ...] = ()
     extra_roles: tuple[str, ...] = ()
     """What each of the system's `extras` is for."""
-    svd: bool = False
-    bins: int = 0
-    window: int = 0
-    ld_power: float = 0.5
+    feature_controls: tuple[str, ...] = ()
     history: bool = False
     trajectory: bool = False
     """Whether the history holds the state too."""
@@ -57,16 +85,15 @@ class Design:
     verdict: bool = False
     precision: str = REAL
     """Of the state and the vectors."""
-    balance: tuple[float, ...] = ()
-    """For each signal, the size that its imaginary part is scaled to, against the real part's."""
-    fallback: Integrator | None = None
+    fallback: IntegratorLayout | None = None
     """The method that takes over the orbits which the integrator cannot serve."""
     host: Design | None = None
     """For the kernel of the motion alone: the design whose records it advances."""
 
     @cached_property
     def coasting(self) -> Design:
-        return replace(self, indicators=(), window=0, history=False, verdict=False, host=self)
+        """The design of the motion alone, for a transient and for orbits that have saturated."""
+        return replace(self, indicators=(), history=False, verdict=False, host=self)
 
     @property
     def running(self) -> Status:
@@ -111,9 +138,9 @@ class Design:
         """The names of the controls that kernels read, in their order."""
         if self.host:
             return self.host.controls
-        own = (name for x in self.indicators for name in (f"{x.name}_limit", *x.controls))
+        limits = (f"{x.name}_limit" for x in self.indicators)
         metric = (f"metric{i}" for i in range(self.size * self.scaled))
-        return tuple(dict.fromkeys((*_CONTROLS, *own, *metric)))
+        return tuple(dict.fromkeys((*_CONTROLS, *self.feature_controls, *limits, *metric)))
 
     @cached_property
     def value_slots(self) -> dict[str, slice]:
@@ -140,7 +167,7 @@ class Design:
             "constants": len(equations.constants),
             "energy": energy,
             "energy_drift": energy,
-            "limit": self.looks_ahead or bool(self.fallback),  # see lookout.py
+            "limit": self.looks_ahead or bool(self.fallback),  # see event_detection.py
             "sides": switches,
             "crossings": 4 * bool(switches),  # see jumps.py
             "vectors": k * n,  # see frame.py
@@ -150,7 +177,7 @@ class Design:
             "blend": blended * k,  # see natural_vector.py
             "blend_scale": blended,
             "growth_weights": n * verdict,
-            "leaving": self.can_saturate,  # see observer.py
+            "leaving": self.can_saturate,  # see sampling.py
             "left_at": self.can_saturate and not self.early_exit,  # when the vectors were dropped
             **self.integrator.fields(self),
             **({"handed_over": 1, **self.fallback.fields(self)} if self.fallback else {}),
@@ -164,7 +191,8 @@ class Design:
             "values": sum(x.width(self) for x in self.indicators),  # as of the end, or of freezing
             "seen": n,  # the state at the end
             "seen_turns": turns,
-            # Kernels reach what follows in place. A CPU copies `window`, but only to pause.
+            **self.buffers,
+            # Kernels reach what follows in the tile itself.
             **{name: width for x in self.indicators for name, width in x.tile_fields(self).items()},
             "history": 0,  # history_width rows for each recorded time
         }
@@ -178,19 +206,25 @@ class Design:
 
     @property
     def copied_rows(self) -> int:
+        """How many rows a lane copies from the tile when it takes an orbit."""
         return (self.host or self).layout["seen_turns"].stop
 
+    @cached_property
+    def buffers(self) -> Widths:
+        """Large fields that a CPU's lane holds itself, and copies to the tile only to pause."""
+        return {name: width for x in self.indicators for name, width in x.buffers(self).items()}
+
     @property
-    def window_rows(self) -> slice:
-        return self.layout.get("window", slice(self.copied_rows, self.copied_rows))
+    def lane_rows(self) -> int:
+        """How many rows a CPU's lane holds: those that it always copies, and the buffers."""
+        return self.copied_rows + sum(self.buffers.values())
 
     @property
     def narrow_fields(self) -> tuple[str, ...]:
-        """Those that have the precision of the state."""
+        """The fields that are float32 in single precision. All others stay float64."""
         own = ("state", "constants", "sides", "vectors", "growth_weights", "weight", "blend")
-        usual = (*own, *self.integrator.narrow_fields)
-        # These read the smallest numbers of the triangle.
-        return usual if (self.host or self).wants("sali") else (*usual, "triangle")
+        wide = {name for x in (self.host or self).indicators for name in x.wide_fields}
+        return tuple(x for x in (*own, *self.integrator.narrow_fields, "triangle") if x not in wide)
 
     @cached_property
     def rows_by_precision(self) -> list[tuple[range, str]]:

@@ -10,10 +10,10 @@ from functools import reduce
 from gpumap.formula.graph import Node
 from gpumap.formula.switches import Switch
 from gpumap.kernels import outputs
+from gpumap.kernels.event_detection import Detection, resolution
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.indicators.base import Sample
-from gpumap.kernels.lookout import Sighting, resolution
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.indicators.base import Sample, indicators_of
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, everywhere, loop, repeat, when
 from gpumap.trace.formats import float_format
@@ -35,7 +35,7 @@ def _natural_side(switch: Switch, argument: Lanes) -> Lanes:
 class _Crossing:
     """Takes a frame across the borders that it has reached, one after another."""
 
-    def __init__(self, orbit: Orbit, frame: Frame, changes: Slots, slack: Lanes) -> None:
+    def __init__(self, orbit: TracedOrbit, frame: Frame, changes: Slots, slack: Lanes) -> None:
         self.orbit, self.frame, self.changes, self.slack = orbit, frame, changes, slack
         self.switches = orbit.equations.switches
         self.arguments = [switch.argument for switch in self.switches]
@@ -116,7 +116,7 @@ class _Crossing:
         return where(reduce(Flag.__or__, pushed_back), float(Cause.SLIDING), cause.get())
 
 
-def _chatters(orbit: Orbit, crossed: Flag, slack: Lanes) -> Flag:
+def _chatters(orbit: TracedOrbit, crossed: Flag, slack: Lanes) -> Flag:
     count, last, longest_gap, quick = orbit.record.crossings.read()
     gap = where(count > 0.0, orbit.now - last, 0.0)
     quick = where(gap <= maximum(1e-4 * longest_gap, slack), quick + 1.0, 0.0)
@@ -126,17 +126,17 @@ def _chatters(orbit: Orbit, crossed: Flag, slack: Lanes) -> Flag:
     return crossed & (quick > _MOST_CHATTER)
 
 
-def escape(orbit: Orbit, event: Lanes, escaped: Flag) -> None:
+def escape(orbit: TracedOrbit, event: Lanes, escaped: Flag) -> None:
     frame, now = orbit.frames[0], orbit.now
     outputs.update(orbit, frame, now, escaped)
-    if lasting := [x for x in orbit.design.indicators if x.outlasts_exit]:
+    if lasting := [x for x in indicators_of(orbit.design) if x.outlasts_exit]:
         flow, count = orbit.field(frame, frame.state.read(), now), orbit.record.sample.get()
         for indicator in lasting:
             indicator.exit(Sample(orbit, orbit.frames, flow, now, escaped, count))
     orbit.end(escaped, Status.ESCAPED, event)
 
 
-def settle(orbit: Orbit, seen: Sighting, natural: Lanes, accepted: Flag) -> None:
+def settle(orbit: TracedOrbit, seen: Detection, natural: Lanes, accepted: Flag) -> None:
     """Call it once the record holds the step's end, and before the vectors are renormalised."""
     crossed, event = accepted & seen.crosses, seen.event.get()
     escaped = accepted & (event >= 0.0)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.kernels.design import Design, Fields
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.trace.lanes import Lanes, dot
 from gpumap.trace.memory import variables
 
@@ -23,7 +23,7 @@ def start(fields: Fields, shares: np.ndarray | None) -> None:
         fields["blend"][:], fields["blend_scale"][:] = shares, fields["log_scale"][0]
 
 
-def _blended(orbit: Orbit) -> Vector:
+def _blended(orbit: TracedOrbit) -> Vector:
     frame, blend = orbit.frames[0], orbit.record.blend
     total = variables([0.0] * orbit.size)
     for i in frame.each():
@@ -34,7 +34,7 @@ def _blended(orbit: Orbit) -> Vector:
     return total.read()
 
 
-def squared_norm(orbit: Orbit) -> tuple[Lanes, Lanes]:
+def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
     """With each component in its own size: the norm is exp(second) times the root of the first."""
     frame, record = orbit.frames[0], orbit.record
     vector = _blended(orbit) if record.blend.size else frame.vector(0).read()

@@ -11,9 +11,8 @@ from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, subroutine
 from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
 from gpumap.trace.memory import Record, Slots, control, shared
-from gpumap.trace.operations import REAL, Program
+from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
-from gpumap.trace.tracer import THREAD, trace
 from gpumap.trace.vector_math import mod
 
 Vector = list[Lanes]
@@ -21,7 +20,7 @@ _UNDERFLOW_SHARE = 2.0**-51
 """A step shorter than this share of the time since the last sample fails the orbit."""
 
 
-class Orbit:
+class TracedOrbit:
     def __init__(self, design: Design) -> None:
         self.design, self.equations, self.size = design, design.equations, design.size
         self.record = Record(design.layout, narrow=design.narrow_fields)
@@ -155,9 +154,3 @@ class Orbit:
         self.record.ending.set(ending, ended)
         self.record.time.set(self.now, ended)
         self.record.seen.copy(self.record.state, ended)
-
-
-def step_program(design: Design, named: bool = False) -> Program:
-    """One step of one orbit, as a GPU's thread takes it."""
-    target = THREAD._replace(precision=design.precision)
-    return trace(lambda: design.integrator.step(Orbit(design)), target, named)

@@ -15,7 +15,7 @@ from gpumap.formula.followed import Followed
 from gpumap.formula.graph import Node
 from gpumap.kernels.course import Course, hides
 from gpumap.kernels.dense_output import DenseOutput, Step
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, everywhere, repeat, when
 from gpumap.trace.formats import float_format
@@ -47,7 +47,7 @@ ValuesAt = Callable[[Sequence[Node], Lanes], Vector]
 """Evaluates formulas at a share of the piece."""
 
 
-class Cut(NamedTuple):
+class Shortening(NamedTuple):
     """Where a piece should end instead."""
 
     aim: Lanes
@@ -56,9 +56,9 @@ class Cut(NamedTuple):
     """Set where the piece is too long to tell."""
 
     @staticmethod
-    def earliest(cuts: Sequence["Cut"]) -> "Cut":
+    def earliest(cuts: Sequence["Shortening"]) -> "Shortening":
         aims, halves = [x.aim for x in cuts], [x.halve for x in cuts]
-        return Cut(
+        return Shortening(
             reduce(minimum, aims) if aims else lanes(1.0),
             reduce(Flag.__or__, halves, everywhere(False)),
         )
@@ -86,7 +86,7 @@ class Seeker(ABC):
         """A cheap look at the ends of a whole step, which may be too long to be one piece."""
 
     @abstractmethod
-    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Cut:
+    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Shortening:
         """Look at a piece in which the formulas are smooth and have no narrow feature."""
 
     @abstractmethod
@@ -105,17 +105,19 @@ def _borders(formula: Followed, courses: dict[Node, Course]) -> Iterator[Course]
             yield course.times(where(course.start < 0.0, -1.0, 1.0))
 
 
-def roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Cut:
+def roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Shortening:
     """Ends a piece at a corner, and halves one that may hide a corner or a narrow feature."""
     cuts = []
     for formula in formulas:
         limits = _MOST_E_FOLDS, _DEEPEST_DIP ** min(1.0, _GENTLE_POWER / formula.steepness)
-        cuts += [Cut(lanes(1.0), hides(x, courses[x.node], *limits)) for x in formula.features]
+        cuts += [
+            Shortening(lanes(1.0), hides(x, courses[x.node], *limits)) for x in formula.features
+        ]
         for border in _borders(formula, courses):
             is_plain, root = border.is_monotonic, minimum(border.root, 1.0 - 1e-7)
             aim = where(is_plain & (border.end < 0.0), root, 1.0)
-            cuts.append(Cut(aim, ~is_plain & (border.lowest < 0.0)))
-    return Cut.earliest(cuts)
+            cuts.append(Shortening(aim, ~is_plain & (border.lowest < 0.0)))
+    return Shortening.earliest(cuts)
 
 
 class Scanner:
@@ -124,7 +126,7 @@ class Scanner:
     Without seekers it leaves no trace in the kernel.
     """
 
-    def __init__(self, orbit: Orbit, seekers: Sequence[Seeker]) -> None:
+    def __init__(self, orbit: TracedOrbit, seekers: Sequence[Seeker]) -> None:
         self.orbit, self.seekers = orbit, seekers
         self._nodes = [
             list(dict.fromkeys(node for formula in x.formulas for node in formula.watched))
@@ -134,7 +136,9 @@ class Scanner:
         self._time = local(1, REAL)
         self._before = [local(2 * len(nodes)) for nodes in self._nodes]
 
-    def _glimpse(self, nodes: list[Node], state: Vector, slope: Vector, time: Lanes) -> Vector:
+    def _values_and_rates(
+        self, nodes: list[Node], state: Vector, slope: Vector, time: Lanes
+    ) -> Vector:
         """Each formula and its rate. A root has no finite rate at zero, where it is at rest."""
         pairs = [x for node in nodes for x in (node, self.orbit.equations.followed_rates[node])]
         found = [x.rounded for x in self.orbit.evaluate(pairs, state, time, None, [*slope, 1.0])]
@@ -153,7 +157,7 @@ class Scanner:
         self._time.set(self.orbit.now)
         for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
             seeker.begin(only)
-            before.write(self._glimpse(nodes, state, slope, self.orbit.now))
+            before.write(self._values_and_rates(nodes, state, slope, self.orbit.now))
 
     def commit(self, only: Flag) -> None:
         for seeker in self.seekers:
@@ -163,21 +167,24 @@ class Scanner:
         self,
         state: Vector,
         length: Lanes,
+        radians: Real,
         only: Flag,
         dense_output: Callable[[Step], DenseOutput],
     ) -> None:
-        """Scan the step that leads to this state. It must not have been wrapped yet."""
+        """Scan the step that leads to this state. It must not have been wrapped yet.
+
+        `radians` is the most that the state's fastest oscillation turns in the step.
+        """
         if not self.seekers:
             return
         orbit, step = self.orbit, Step(self._start, self._end, self._time.get(), length)
         only &= (orbit.record.stop.get() > 0.0) & (length > 0.0)  # A transient stops at 0.
         end_time = step.time + length
         slope = orbit.field(orbit.frames[0], state, end_time)
-        radians = orbit.design.integrator.radians_in_step(orbit, length)
         self._end.write(state)
         afters, widths, needs = [], [], []
         for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
-            afters.append(self._glimpse(nodes, state, slope, end_time))
+            afters.append(self._values_and_rates(nodes, state, slope, end_time))
             courses = self._courses(nodes, before.read(), afters[-1], length)
             degree = min(max(1.0, *(x.degree for x in seeker.formulas)), _MOST_DEGREE)
             widths.append(_WIDEST_PIECE / degree / radians)
@@ -211,7 +218,7 @@ class Scanner:
             right.write(after)
             with when((is_inner := going & (end < 1.0)).any()):
                 moment = step.time + end * step.length
-                right.write(self._glimpse(nodes, *dense(end), moment), is_inner)
+                right.write(self._values_and_rates(nodes, *dense(end), moment), is_inner)
 
             def values_at(wanted: Sequence[Node], share: Lanes) -> Vector:
                 within = start + share * width

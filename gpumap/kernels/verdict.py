@@ -15,8 +15,8 @@ from gpumap.formula import graph
 from gpumap.kernels import natural_vector
 from gpumap.kernels.design import Design, Fields
 from gpumap.kernels.frame import TINY
-from gpumap.kernels.orbit import Orbit
-from gpumap.kernels.scales import Start
+from gpumap.kernels.orbit import TracedOrbit
+from gpumap.kernels.snapshot import Snapshot
 from gpumap.status import Verdict
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
@@ -43,7 +43,7 @@ _PEAK, _SCALE, _TOP, _AREA, _UPDATED, _MARK, _MARKED, _FIRST_RATE = range(8)
 is when P last rose by _RISE."""
 
 
-def start(fields: Fields, first: Start, span: float) -> None:
+def start(fields: Fields, first: Snapshot, span: float) -> None:
     sizes = first.sizes(span)
     fields["growth_weights"][:] = np.sqrt(sizes.max(axis=0)) * np.sqrt(sizes.min(axis=0)) / sizes
     fields["growth"][[_TOP, _MARK]] = -1000
@@ -57,7 +57,7 @@ def start_late(fields: Fields) -> None:
     natural_vector.start(fields, None)
 
 
-def follow(orbit: Orbit, moved: Flag) -> None:
+def follow(orbit: TracedOrbit, moved: Flag) -> None:
     """After each step, with renormalised vectors."""
     growth, lasting, now = orbit.record.growth, orbit.record.lasting, orbit.now
     if not growth.size:
@@ -77,7 +77,7 @@ def follow(orbit: Orbit, moved: Flag) -> None:
     growth.put(_PEAK, square, moved & (square > growth[_PEAK]))
 
 
-def is_plainly_chaotic(orbit: Orbit) -> Flag:
+def is_plainly_chaotic(orbit: TracedOrbit) -> Flag:
     growth = orbit.record.growth
     excess: Lanes = growth[_TOP] * growth[_UPDATED] - growth[_AREA]
     return excess > 0.5 * _CERTAIN_ABOVE * growth[_UPDATED]
@@ -96,12 +96,12 @@ def _cannot_be_chaotic(design: Design) -> bool:
         x.op in ("mod", "floor") for x in graph.ordered(equations.field) if x.uses("state")
     )
     is_linear = not (system.periods or has_jumps or any(node.uses("state") for node in folds))
-    if system.planets:
-        return not system.is_perturbed
+    if system.can_be_chaotic is not None:
+        return not system.can_be_chaotic
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
 
 
-def read_out(design: Design, fields: Fields, last: Start, at_rest: np.ndarray) -> np.ndarray:
+def read_out(design: Design, fields: Fields, last: Snapshot, at_rest: np.ndarray) -> np.ndarray:
     system, growth, time = design.system, fields["growth"], fields["time"][0]
     if len(fields["left_at"]):
         time = np.where(fields["left_at"][0] > 0, fields["left_at"][0], time)

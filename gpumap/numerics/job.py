@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.formula.angles import as_observed
-from gpumap.formula.calculus import rates
+from gpumap import catalogue
 from gpumap.formula.graph import Node
-from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import SINGLE_TOLERANCE, Settings
-from gpumap.inputs.signals import signal_names
-from gpumap.kernels import integrators
+from gpumap.inputs.settings import Settings, keys_of_other_integrators
+from gpumap.kernels.datasets import Dataset, LastAxis
 from gpumap.kernels.design import Controls, Design
-from gpumap.kernels.recipes import Over, Recipe
+from gpumap.kernels.feature import Feature
+from gpumap.kernels.integrators.base import FALLBACK, Integrator
+from gpumap.kernels.integrators.iterate import Iteration
+from gpumap.kernels.outputs.feature import Outputs, recipes_of
+from gpumap.kernels.recipes import Over
+from gpumap.settings.common import SINGLE_TOLERANCE
 from gpumap.trace.operations import REAL, SINGLE
 
 
@@ -71,79 +73,67 @@ class Job:
         """
         settings = self.settings
         least = SINGLE_TOLERANCE if settings.precision == "single" else 1e-13
-        changes: dict[str, Any] = {
-            "integrator": settings.fallback,
-            "fallback": None,
-            "scheme": None,
-        }
         tolerance = max(settings.tolerance / 100, least)
-        return replace(self, settings=replace(settings, tolerance=tolerance, **changes))
+        changes = dict.fromkeys(keys_of_other_integrators(method := str(settings[FALLBACK])))
+        return replace(
+            self, settings=settings.replaced(integrator=method, tolerance=tolerance, **changes)
+        )
 
-    def _extras(self, outputs: list[str]) -> list[tuple[str, Node]]:
-        """The other formulas that the kernel evaluates, by their roles."""
-        settings, system = self.settings, self.system
-        texts = {
-            "output": outputs,
-            "observable": [str(settings.observable)] * ("dig" in settings.names),
-            "signal": [x for parts in settings.signals or () for x in (*parts, "0")[:2]]
-            * settings.has_windows,
-        }
-        names = signal_names(system) if settings.has_windows else system.names
-        nodes = {role: [parse(text, names) for text in own] for role, own in texts.items()}
-        nodes = {role: [as_observed(system, node) for node in own] for role, own in nodes.items()}
-        nodes["signal rate"] = [] if system.is_map else rates(nodes["signal"], system.size)
-        return [(role, node) for role, own in nodes.items() for node in own]
-
-    def _over(self, output: dict[str, str]) -> Over:
+    @cached_property
+    def integrator(self) -> Integrator:
+        """No integrator has large fields, so while it is "auto" any tells the size of the run."""
         if self.system.is_map:
-            return Over.SAMPLES  # They are its whole orbit.
-        if "over" in output:
-            return Over(output["over"])
-        # The kept states of earlier formats have no true extremes to go on from.
-        return Over.CHECKED_SAMPLES if self.first_format > 2 else Over.SAMPLES
+            return Iteration()
+        stand_in = catalogue.INTEGRATORS[self.system.own_integrator or "dopri8"]
+        return self.settings.method or stand_in()
+
+    @cached_property
+    def features(self) -> list[Feature]:
+        return [self.integrator, *self.settings.indicators, Outputs()]
+
+    @cached_property
+    def _feature_controls(self) -> dict[str, float]:
+        return {x: y for own in self.features for x, y in own.controls(self.settings).items()}
 
     @cached_property
     def design(self) -> Design:
-        settings = self.settings
-        method = "map" if self.system.is_map else settings.integrator
-        # No integrator has large fields, so any tells the size of a run that is not settled yet.
-        stand_in = "wisdom-holman" if self.system.planets else "dopri8"
-        kind = integrators.BY_NAME[stand_in if method == "auto" else method]
-        outputs = list(settings.outputs.values())
-        ways = [next(iter(output)) for output in outputs]
-        extras = self._extras([output[way] for output, way in zip(outputs, ways)])
-        nodes = [node for role, node in extras if role == "output"]
-        recipes = tuple(map(Recipe.of, ways, map(self._over, outputs), nodes))
-        followed = [x.followed(node) for x, node in zip(recipes, nodes) if x.over != Over.SAMPLES]
+        settings, system, fallback = self.settings, self.system, self.settings[FALLBACK]
+        by_role: dict[str, list[Node]] = {"output": []}
+        for feature in self.features:
+            by_role |= feature.formulas(settings, system)
+        recipes = recipes_of(settings, system, by_role["output"], self.first_format)
+        pairs = zip(recipes, by_role["output"])
         return Design(
             replace(
-                self.system,
-                extras=tuple(node for _, node in extras),
-                followed=tuple(followed),
-                is_split=kind.name == "wisdom-holman",
+                system.for_integrator(self.integrator.name),
+                extras=tuple(node for nodes in by_role.values() for node in nodes),
+                followed=tuple(x.followed(node) for x, node in pairs if x.over != Over.SAMPLES),
             ),
-            kind.configured(settings.tolerance, settings.scheme),
+            self.integrator,
             settings.indicators,
             outputs=recipes,
-            extra_roles=tuple(role for role, _ in extras),
-            svd=settings.gali_method == "svd",
-            bins=settings.ssn_bins if self.has_spectra else 0,
-            window=settings.window_length,
-            ld_power=settings.ld_power,
+            extra_roles=tuple(role for role, nodes in by_role.items() for _ in nodes),
+            feature_controls=tuple(self._feature_controls),
             history=settings.record_every is not None,
             trajectory=self.trajectory,
             backward=settings.direction < 0,
             scaled=bool(settings.scales),
             early_exit=settings.early_exit,
             verdict=self.has_verdict,
-            balance=tuple(settings.balance or ()) * settings.has_windows,
-            fallback=integrators.BY_NAME[settings.fallback]() if settings.fallback else None,
+            fallback=catalogue.INTEGRATORS[fallback]() if fallback else None,
             precision=SINGLE if settings.precision == "single" else REAL,
         )
 
-    @property
-    def has_spectra(self) -> bool:
-        return bool({"ssn", "sd"} & set(self.settings.names))
+    @cached_property
+    def datasets(self) -> dict[str, Dataset]:
+        """Those that the features declare. `readout.last_axes` adds those that every run has."""
+        settings, design = self.settings, self.design
+        return {x: y for own in self.features for x, y in own.datasets(settings, design).items()}
+
+    @cached_property
+    def feature_axes(self) -> dict[str, LastAxis]:
+        settings, system = self.settings, self.system
+        return {x: y for own in self.features for x, y in own.last_axes(settings, system).items()}
 
     @property
     def stop(self) -> float:
@@ -186,16 +176,6 @@ class Job:
         design = self.design
         return design.layout["history"].start + design.history_width * len(self.recorded_times)
 
-    @property
-    def bin_width(self) -> float:
-        low, high = self.settings.ssn_range or (0.0, 1.0)
-        return (high - low) / self.settings.ssn_bins
-
-    @property
-    def bin_centres(self) -> np.ndarray:
-        low, _ = self.settings.ssn_range or (0.0, 1.0)
-        return low + (np.arange(self.settings.ssn_bins) + 0.5) * self.bin_width
-
     @cached_property
     def named_controls(self) -> Controls:
         """A limit of NaN is never reached."""
@@ -204,14 +184,10 @@ class Job:
             "dt": settings.dt,
             "span": settings.span,
             "tolerance": settings.tolerance,
-            "samples": settings.samples,
             "origin": settings.origin,
             "max_step": settings.max_step or math.inf,
-            "fixed_step": settings.step or 0.0,
             "record_every": self.samples_per_record,
-            "rli_offset": settings.rli_offset,
-            "ssn_low": (settings.ssn_range or [0.0])[0],
-            "ssn_density": 1 / self.bin_width,
+            **self._feature_controls,
         }
         scales = settings.scales if isinstance(settings.scales, dict) else {}
         for i, scale in enumerate(scales.get(name, 1.0) for name in self.system.variables):

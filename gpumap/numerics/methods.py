@@ -2,15 +2,14 @@
 
 import numpy as np
 
+from gpumap import catalogue
 from gpumap.formula.equations import equations_of
 from gpumap.formula.series import Series
 from gpumap.formula.smoothness import corners, may_branch
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
-from gpumap.kernels import integrators
-from gpumap.kernels.integrators import wisdom_holman
-from gpumap.kernels.orbit import step_program
-from gpumap.kernels.scales import Start
+from gpumap.kernels.integrators.base import step_program
+from gpumap.kernels.snapshot import snapshot
 from gpumap.numerics.job import Job
 from gpumap.numerics.single import check_precision
 from gpumap.trace.counts import count
@@ -23,8 +22,8 @@ _INSTRUCTIONS_PER_ACCESS = 8
 
 
 def check_integrator(run: Run) -> None:
-    if run.settings.integrator != "auto":
-        integrators.BY_NAME[run.settings.integrator].check(run.system, run.settings.step)
+    if method := run.settings.method:
+        method.check(run.system, run.settings)
     check_precision(run)
 
 
@@ -41,45 +40,23 @@ def _taylor_wins_on_gpu(run: Run) -> bool:
 
 
 @np.errstate(all="ignore")
-def _planetary_method(run: Run) -> dict[str, str | None]:
-    """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
-    settings, system = run.settings, run.system
-    start = Start(system, allowed_cells(run.grid, 64), settings.t_start)
-    rate, size = wisdom_holman.pericentre_rate(start), start.perturbation
-    is_open = settings.integrator == "auto" and system.is_perturbed
-    if is_open and (wisdom_holman.is_unfit(start).mean() > 0.5 or not system.conserves_energy):
-        check_precision(run.with_settings(integrator="dopri8"))
-        return {"integrator": "dopri8"}
-    tolerance = max(settings.tolerance, 1e-8) if settings.step else settings.tolerance
-    longest = min(settings.step or settings.span, settings.max_step or settings.span)
-
-    def cost(scheme: str) -> tuple[float, float]:
-        steps = np.median(
-            np.ceil(longest * rate / wisdom_holman.natural_angle(scheme, size, tolerance))
-        )
-        stages = len(wisdom_holman.SCHEMES[scheme]["drift"])
-        return (steps, stages) if settings.step else (steps * stages, 0)
-
-    usual = min(wisdom_holman.SCHEMES, key=cost) if system.is_perturbed else "saba1"
-    return {
-        "integrator": "wisdom-holman",
-        "scheme": settings.scheme or usual,
-        "fallback": "dopri8" if is_open else settings.fallback,
-    }
-
-
 def with_method(run: Run, on_cpu: bool) -> Run:
-    """The run with its integrator and scheme named."""
-    if run.system.planets and run.settings.integrator in ("auto", "wisdom-holman"):
-        return run.with_settings(**_planetary_method(run))
-    return run.with_settings(integrator=choose_integrator(run, on_cpu))
+    """The run with its integrator named, and that integrator's open settings chosen."""
+    settings, own = run.settings, run.system.own_integrator
+    if not own or settings.integrator not in ("auto", own):
+        return run.with_settings(integrator=choose_integrator(run, on_cpu))
+    start = snapshot(run.system, allowed_cells(run.grid, 64), settings.t_start)
+    changes = catalogue.INTEGRATORS[own]().chosen(settings, start, settings.integrator == "auto")
+    if (run := run.with_settings(**changes)).settings.integrator != own:
+        check_precision(run)
+    return run
 
 
 def choose_integrator(run: Run, on_cpu: bool) -> str:
     """What "auto" stands for: the fastest adaptive method that is safe for the model."""
     if run.settings.integrator != "auto" or run.system.is_map:
         return run.settings.integrator
-    if run.system.planets:
+    if run.system.own_integrator:  # Such a model has more products than Taylor's method repays.
         return "dopri8"
     formulas, equations = run.system.formulas, equations_of(run.system)
     is_safe = not (corners(formulas) or may_branch(formulas) or run.system.seams)

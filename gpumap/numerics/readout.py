@@ -8,7 +8,7 @@ from gpumap.formula.system import Cells
 from gpumap.kernels import outputs, verdict
 from gpumap.kernels.design import Fields
 from gpumap.kernels.indicators.base import Indicator
-from gpumap.kernels.observer import LEFT
+from gpumap.kernels.sampling import LEFT
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, model_at
 from gpumap.status import STORED_STATUSES, Cause, Status, Verdict
@@ -30,19 +30,10 @@ def flag_meanings(job: Job) -> dict[str, dict[int, str]]:
 
 def last_axes(job: Job) -> dict[str, tuple[str, ...]]:
     """Each dataset of the result, with the axes that it has beyond the grid's."""
-    axes: dict[str, tuple[str, ...]] = {}
-    for indicator in job.settings.indicators:
-        own = (indicator.axis,) if indicator.axis else ()
-        if indicator.width(job.design):
-            axes[indicator.name] = own
-        if indicator.saturation:
-            axes[f"{indicator.name}_t_sat"] = ()
-        if job.design.history and indicator.width(job.design):
-            axes[f"{indicator.name}_history"] = (*own, "time")
-        axes |= indicator.extra_datasets()
-    if job.system.conserves_energy:
-        axes["energy_error"] = ()
-    axes |= dict.fromkeys(job.settings.outputs, ())
+    declared = {name: dataset.axes for name, dataset in job.datasets.items()}
+    axes = {name: own for name, own in declared.items() if name not in job.settings.outputs}
+    axes |= {"energy_error": ()} if job.system.conserves_energy else {}
+    axes |= declared
     axes |= {job.own_name(name): () for name in flag_meanings(job) if name != "status"}
     states = ("component",)
     return axes | {"t_end": (), "status": (), "initial_state": states, "final_state": states}
@@ -85,9 +76,8 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
 
 def _doubts(job: Job, fields: Fields) -> np.ndarray:
     """What the kernel noticed on the way goes before what the results show."""
-    missed = outputs.missed_extremes(job.design, fields)
-    found = [fields["doubt"][0], *(x.doubts(job.design, fields) for x in job.settings.indicators)]
-    return np.select([x != Cause.NONE for x in found], found, missed * Cause.MISSED_EXTREME)
+    found = [fields["doubt"][0], *(x.doubts(job.design, fields) for x in job.features)]
+    return np.select([x != Cause.NONE for x in found], found, Cause.NONE)
 
 
 def _causes(job: Job, fields: Fields, status: np.ndarray, lost: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from gpumap.formula.system import Cells
 from gpumap.kernels import deviations, natural_vector, outputs, verdict
 from gpumap.kernels.design import Fields
 from gpumap.kernels.frame import start_frame
-from gpumap.kernels.observer import AT_SATURATION, LEFT, WITH_VERDICT
-from gpumap.kernels.scales import Start
+from gpumap.kernels.sampling import AT_SATURATION, LEFT, WITH_VERDICT
+from gpumap.kernels.snapshot import Snapshot, snapshot
 from gpumap.numerics.job import Job
 from gpumap.status import Cause, Status
 
@@ -23,41 +23,38 @@ def fields_of(job: Job, records: np.ndarray) -> Fields:
     return views | {"history": records[job.design.layout["history"].start :]}
 
 
-def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None) -> Start:
+def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None) -> Snapshot:
     """`time` is as kernels count it."""
     settings = job.settings
     own_time = settings.origin + settings.direction * time
-    return Start(job.design.system, cells, own_time, settings.direction, turns)
+    return snapshot(job.design.system, cells, own_time, settings.direction, turns)
 
 
-def mismatch(job: Job, start: Start) -> np.ndarray:
+def mismatch(job: Job, start: Snapshot) -> np.ndarray:
     sizes = start.sizes(job.settings.span) / deviations.scales_of(job.design, job.named_controls)
     return np.asarray(sizes.max(axis=0) / sizes.min(axis=0))
 
 
-def _natural_direction(job: Job, start: Start) -> np.ndarray:
+def _natural_direction(job: Job, start: Snapshot) -> np.ndarray:
     """The first vector of `deviations = "auto"`, with each component measured in its own size."""
     sizes = start.sizes(job.settings.span)
-    if job.system.is_mechanical and not job.system.planets:
+    if job.system.has_telling_energy:
         return np.asarray(deviations.gradient_basis(start.gradient * sizes, 1)[0] * sizes)
     return np.asarray(deviations.generic_basis(job.system.size)[0][:, None] * sizes)
 
 
-def _first_vectors(job: Job, start: Start, scales: np.ndarray) -> np.ndarray:
+def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
     """In units of the scales."""
     count, choice = job.design.vectors, job.settings.deviations
     if choice == "natural":
         return deviations.gradient_basis(_natural_direction(job, start) / scales, count)
-    # The energy does not depend on a massless body.
-    if choice == "oblique" or (
-        choice == "auto" and job.system.is_mechanical and not job.system.planets
-    ):
+    if choice == "oblique" or (choice == "auto" and job.system.has_telling_energy):
         basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
         return basis(start.gradient * scales, count)
     return deviations.fixed_basis(choice, scales[:, 0])[:count, :, None]
 
 
-def _start_vectors(job: Job, start: Start, fields: Fields) -> None:
+def _start_vectors(job: Job, start: Snapshot, fields: Fields) -> None:
     scales = deviations.scales_of(job.design, job.named_controls)
     vectors, shares = _first_vectors(job, start, scales), None
     start_frame(fields, vectors * scales)
@@ -70,7 +67,7 @@ def _start_vectors(job: Job, start: Start, fields: Fields) -> None:
     natural_vector.start(fields, shares)
 
 
-def _start_measuring(job: Job, start: Start, fields: Fields) -> None:
+def _start_measuring(job: Job, start: Snapshot, fields: Fields) -> None:
     design = job.design
     fields["stop"][:] = job.stop
     if design.vectors:
@@ -78,17 +75,17 @@ def _start_measuring(job: Job, start: Start, fields: Fields) -> None:
     if len(fields["growth"]):
         verdict.start(fields, start, job.settings.span)
         if design.can_saturate and all(
-            x.saturation == job.settings.saturation.get(x.name) for x in design.indicators
+            x.saturation == job.settings.saturation.get(x.name) for x in job.settings.indicators
         ):
             fields["leaving"][:] = np.where(
                 mismatch(job, start) > ILL_MATCHED, WITH_VERDICT, AT_SATURATION
             )
     outputs.start(design, fields, start, job.settings.span)
-    for indicator in design.indicators:
+    for indicator in job.settings.indicators:
         indicator.start(design, fields, start, job.named_controls)
 
 
-def _first_status(start: Start, fields: Fields, running: Status) -> None:
+def _first_status(start: Snapshot, fields: Fields, running: Status) -> None:
     equations, status, ending = start.equations, fields["status"][0], fields["ending"][0]
     usable = np.isfinite(start.field).all(axis=0)
     usable &= (start.evaluate(list(equations.periods.values())) > 0).all(axis=0)
@@ -118,7 +115,7 @@ def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.nd
     fields["limit"][:] = np.inf
     if job.system.conserves_energy:
         fields["energy"][:] = start.energy
-    design.integrator.start(design, fields, start, job.named_controls)
+    job.integrator.start(design, fields, start, job.named_controls)
     if not settings.transient:
         _start_measuring(job, start, fields)
     if design.fallback:
@@ -126,9 +123,9 @@ def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.nd
     return records
 
 
-def _is_outmatched(job: Job, start: Start, fields: Fields, reached: Any) -> np.ndarray:
+def _is_outmatched(job: Job, start: Snapshot, fields: Fields, reached: Any) -> np.ndarray:
     design, step = job.design, fields["step"][0]
-    found = design.integrator.is_outmatched(design, start, step, reached, job.named_controls)
+    found = job.integrator.is_outmatched(design, start, step, reached, job.named_controls)
     return np.asarray(found & (fields["status"][0] < 0))
 
 
@@ -165,7 +162,7 @@ def _restart_rejected(job: Job, cells: Cells, records: np.ndarray, rejected: np.
     cells = cells.take(rejected)
     old, new = records.take(rejected, axis=1), new_records(job, cells)
     before, after = fields_of(job, old), fields_of(job, new)
-    hopeful = job.design.integrator.refine(before, after, job.named_controls)
+    hopeful = job.integrator.refine(before, after, job.named_controls)
     if job.design.fallback:
         start = model_at(job, cells, -job.settings.transient)
         reached = before["time"][0] + job.settings.transient

@@ -4,34 +4,23 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula import graph
-from gpumap.formula.features import TAILED
+from gpumap.formula.narrow_features import TAILED
 from gpumap.inputs.cells import Lattice, spread_indices
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import SINGLE_TOLERANCE
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import snapshot
+from gpumap.numerics.job import Job
 
 _LARGEST, _LARGEST_STATE = 1e30, 1e12
 """Kernels square the state's components, but not every value on the way."""
 
 
 def _method_problem(run: Run) -> str | None:
-    settings = run.settings
-    if settings.integrator in ("taylor", "bulirsch-stoer"):
-        return f"{settings.integrator} gains only at tolerances beyond float32; use dopri8"
-    is_adaptive = settings.integrator == "dopri8" or (
-        settings.integrator == "auto" and not (run.system.is_map or run.system.planets)
-    )
-    if is_adaptive and settings.tolerance < SINGLE_TOLERANCE:
-        return f"float32 cannot meet a tolerance below {SINGLE_TOLERANCE:g}; raise run.tolerance"
-    if "rli" in settings.names:
-        return "the two orbits of rli are closer than float32 resolves"
-    if settings.gali_method == "svd":
-        return 'singular values end at 1e-7 in float32; use gali_method = "qr"'
-    return None
+    problems = (x.single_precision_problem(run.settings) for x in Job.of(run).features)
+    return next(filter(None, problems), None)
 
 
 def _range_problem(run: Run) -> str | None:
-    start = Start(run.system, run.grid.cells(spread_indices(run.grid, 64)), run.settings.t_start)
+    start = snapshot(run.system, run.grid.cells(spread_indices(run.grid, 64)), run.settings.t_start)
     equations = start.equations
     roots = [*equations.field, *equations.entries, *filter(None, [equations.energy])]
     fading: set[graph.Node] = set()  # These vanish by design.

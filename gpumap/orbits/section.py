@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -105,7 +104,7 @@ class _Follower:
 
     def __init__(self, path: Trajectory, surface: Surface) -> None:
         self.path, self.surface = path, surface
-        self.job = Job(path.job.system, replace(path.job.settings, record_every=None))
+        self.job = Job(path.job.system, path.job.settings.replaced(record_every=None))
         (self.rate,) = rates([surface.height], self.job.system.size)
 
     def heights(self, cells: Cells, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, notify
-from gpumap.inputs import values
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import Lattice, StateList
 from gpumap.inputs.runfile import Run
 from gpumap.results.advice import early_warnings
-from gpumap.running import backends, session
+from gpumap.running import backends, session, settling
+from gpumap.settings import values
 
 _MAX_CURVE_POINTS = 100_000
 _MAX_SPECTRUM_SIZE = 12
@@ -40,7 +40,7 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
 def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     """The run of the orbit at this point of the grid: by default its middle, or a list's first."""
     states, parameters = _state_at(run, at)
-    run, time_scale = backends.settle_times(run, announce=True)  # As for the whole grid.
+    run, time_scale = settling.settle_times(run, announce=True)  # As for the whole grid.
     for warning in early_warnings(run, time_scale):
         notify(f"warning: {warning}")
     system = run.system.with_parameters(parameters)
@@ -62,6 +62,6 @@ def with_curves(run: Run, given: Mapping[str, Any]) -> Run:
     session.check(run)
     # One orbit would be one thread of a GPU, so only an explicit "cuda" goes there.
     asked = "cuda" if settings.backend == "cuda" else "cpu"
-    return backends.settle(
+    return settling.settle(
         run, backends.choose_backend(asked, lambda: [backends.gpu_problem()])
     ).run

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpumap.errors import notify
 from gpumap.formula.evaluate import evaluate_arrays
-from gpumap.formula.graph import Node
 from gpumap.inputs.runfile import Run
+from gpumap.kernels.datasets import LastAxis
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.orbits.section import Surface, crossings
@@ -29,15 +29,15 @@ class Study:
 
     @property
     def elements(self) -> Fields:
-        """Each body's osculating a, e and inc along the path."""
+        """The model's own `orbit_curves`, along the path."""
         system = self.job.system
-        nodes: dict[str, Node] = {}
-        if system.planets:
-            for body, name in enumerate(system.planets.orbits.names[1:], 1):
-                own = system.planets.elements(body)
-                nodes |= {f"{key}_{name}": node for key, node in own.items()}
+        panels = (curves.items() for curves in system.orbit_curves.values())
+        nodes = dict(pair for pairs in zip(*panels) for pair in pairs)
         inputs = {"state": self.path.T, "parameter": np.array(list(system.parameters.values()))}
         return dict(zip(nodes, evaluate_arrays(list(nodes.values()), inputs, len(self.path))))
+
+    def last_axis(self, dataset: str) -> LastAxis:
+        return self.job.feature_axes[self.job.datasets[dataset].axes[-1]]
 
     @property
     def curves(self) -> Fields:

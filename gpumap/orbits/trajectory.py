@@ -6,13 +6,13 @@ import numpy as np
 
 from gpumap.formula.graph import Node
 from gpumap.formula.system import Cells
-from gpumap.inputs.run_table import MAX_HISTORY
 from gpumap.inputs.runfile import Run
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, model_at, new_records
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
+from gpumap.settings.common import MAX_HISTORY
 from gpumap.status import Status
 
 _POINTS_PER_TIMESCALE = 8
@@ -60,7 +60,7 @@ def trajectory_of(run: Run, phases: list[Node], go_on: GoOn) -> Trajectory:
         return _follow(run, 1, points, go_on)
     if not Job.of(run).design.integrator.adaptive:
         # Locating a crossing restarts from a point of the orbit, which needs an adaptive method.
-        run = run.with_settings(integrator="auto", step=None, scheme=None)
+        run = run.with_settings(integrator="auto")
         on_cpu = run.settings.backend == "cpu"
         run = run.with_settings(integrator=methods.choose_integrator(run, on_cpu))
     span = run.settings.span

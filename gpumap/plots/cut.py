@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.inputs import values as checks
 from gpumap.inputs.cells import Lattice
+from gpumap.kernels.datasets import DerivedField
 from gpumap.numerics.readout import flag_meanings
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
+from gpumap.settings import values as checks
 from gpumap.status import Status
 
 DISAGREEMENT = "disagreement"
-GRADIENT = "ld_gradient"
 _MAX_POINTS = {1: 200_000, 2: 1500}
 """For each axis: more than a figure can show, few enough to need little memory."""
 
@@ -61,8 +61,11 @@ def _drawable(store: Store) -> list[str]:
 
 
 def _default_index(store: Store, axis: str) -> int:
-    length = len(store.scales[axis])
-    return {"time": length - 1, "exponent": 0, "component": 0, "signal": 0}.get(axis, length // 2)
+    """The last time, the first of several numbered or named things, and otherwise the middle."""
+    points = store.scales[axis]
+    if axis not in store.run.grid.axis_names and points.dtype.kind != "f":
+        return 0
+    return len(points) - 1 if axis == "time" else len(points) // 2
 
 
 def _list_axes(store: Store, cells: Selection) -> dict[str, np.ndarray]:
@@ -102,19 +105,18 @@ def _coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
     raise InputError(f"no field or variable {quoted(text)}; {suggestion(name, choices)}")
 
 
-def _steepness(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    if min(values.shape) < 2:
-        raise InputError(f"{GRADIENT} needs a grid with more than one point")
-    return np.asarray(np.sqrt(sum(np.gradient(values, x, axis=i) ** 2 for i, x in enumerate(axes))))
-
-
 def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
     if field in ("t_end", "initial_state") or kind == "cause":
         return [Status.ESCAPED, Status.FAILED] if kind is None else [Status.FAILED]
-    settings = store.run.settings
-    lasting = [x.name for x in settings.indicators if x.outlasts_exit]
-    is_kept = field in ("final_state", "frequency", *lasting, *settings.outputs) or kind == "event"
+    lasting = [name for name, dataset in store.job.datasets.items() if dataset.outlasts_exit]
+    is_kept = field in ("final_state", *lasting) or kind == "event"
     return list(Status) if kind == "status" else [Status.ESCAPED] * is_kept
+
+
+def derived_fields(store: Store) -> dict[str, DerivedField]:
+    """A table's rows have no neighbours, so only a grid has these."""
+    features = store.job.features if isinstance(store.run.grid, Lattice) else []
+    return {name: field for x in features for name, field in x.derived_fields.items()}
 
 
 def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:
@@ -140,15 +142,11 @@ def cut(
     """`against` names what to draw the cells over, in place of the grid's axes."""
     store, grid = classifier.store, classifier.store.run.grid
     grid_axes, field = grid.axis_names, checks.text(field)
-    derived = [DISAGREEMENT, *[GRADIENT] * ("ld" in store.dimensions and isinstance(grid, Lattice))]
+    derived = derived_fields(store)
     drawable = _drawable(store)
-    if field not in (*drawable, *derived):
-        choices = [
-            *drawable,
-            *derived,
-            "share",
-            *["footprint", "ratios"] * ("frequency" in drawable),
-        ]
+    if field not in (*drawable, *derived, DISAGREEMENT):
+        pictures = [name for feature in store.job.features for name in feature.pictures]
+        choices = [*drawable, *derived, DISAGREEMENT, "share", *pictures]
         raise InputError(f"no field {quoted(field)}; {suggestion(field, choices)}")
     dimensions = store.dimensions.get(field, grid_axes)
     with located("at"):
@@ -172,13 +170,11 @@ def cut(
     elif field in store.dimensions:
         values = store.read(field, tuple(picks.values()))
     else:
-        values = _steepness(store.read("ld", cells), [points[axis] for axis in shown])
+        source, compute, _ = derived[field]
+        values = compute(store.read(source, cells), [points[axis] for axis in shown])
     kind = next((x for x in flag_meanings(store.job) if store.own(x) == field), None)
-    judge = (
-        (classifier.own or field)
-        if field in classifier.settings.names and field not in ("ld", "frequency")
-        else None
-    )
+    dataset = store.job.datasets.get(field)
+    judge = (classifier.own or field) if dataset and dataset.follows_verdict else None
     is_judged = judge is not None and (judge == classifier.own or judge in classifier.thresholds)
     view = Cut(
         field,

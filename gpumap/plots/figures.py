@@ -1,6 +1,7 @@
 """Whole figures of a result: one field, the overview, and saving them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,18 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.patches import Patch
 
+from gpumap.catalogue import FEATURES
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, as_path, writing
-from gpumap.inputs import values
 from gpumap.inputs.cells import cell_count
-from gpumap.plots.cut import GRADIENT, cut
-from gpumap.plots.frequencies import FOOTPRINT, RATIOS, draw_footprint
+from gpumap.kernels.datasets import ResultView
+from gpumap.plots.cut import cut, scattered, subset
 from gpumap.plots.portrait import Legend, draw_field
 from gpumap.results.classify import Classifier
+from gpumap.settings import values
 from gpumap.status import Status
 
 FORMATS = ("png", "pdf", "svg")
+MAX_RESONANCE_ORDER = 30
 _MAX_PANELS = 24
+_PAINTERS = {name: paint for kind in FEATURES for name, paint in kind.pictures.items()}
 
 
 def _draw_share(ax: Axes, classifier: Classifier) -> None:
@@ -34,16 +38,33 @@ def _draw_share(ax: Axes, classifier: Classifier) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def _draw_mean_spectrum(ax: Axes, classifier: Classifier) -> None:
-    store = classifier.store
-    centres = store.job.bin_centres
-    total, orbits = np.zeros(len(centres)), 0
-    for cells in store.blocks(len(centres)):
-        spectra = store.read("ssn", cells).reshape(-1, len(centres))
-        total += np.nansum(spectra, axis=0)
-        orbits += np.isfinite(spectra[:, 0]).sum()
-    ax.plot(centres, total / max(orbits, 1), linewidth=1)
-    ax.set(xlabel="stretching number s", ylabel="S(s), mean of all orbits")
+@dataclass
+class _Panel:
+    """What a feature's own painter draws on. See `Panel` in kernels/datasets.py."""
+
+    ax: Any
+    classifier: Classifier
+    at: Mapping[str, Any]
+    against: Sequence[Any]
+    order: int
+    look: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.result: ResultView = self.classifier.store
+        self.verdict = self.classifier.own
+        self.legend: Legend = {}
+
+    def values(self, field: str, **at: Any) -> np.ndarray:
+        return cut(self.classifier, field, {**self.at, **at}).values
+
+    def draw(self, field: str) -> None:
+        view = cut(self.classifier, field, self.at, self.against)
+        self.legend |= draw_field(self.ax, self.classifier, view, **self.look)
+
+    def scatter(self, field: str, coordinates: dict[str, np.ndarray]) -> None:
+        view = scattered(cut(self.classifier, field, self.at), coordinates)
+        view = subset(view, np.isfinite(sum(view.axes.values())))
+        self.legend |= draw_field(self.ax, self.classifier, view, **self.look)
 
 
 def draw(
@@ -55,25 +76,16 @@ def draw(
     order: int = 6,
     **look: Any,
 ) -> Legend:
-    """Any field, or "share"."""
+    """Any field, a feature's own picture, or "share"."""
+    panel, store = _Panel(ax, classifier, at, against, order, look), classifier.store
+    is_users = field in (*store.settings.outputs, *store.carried)
     if field == "share":
         _draw_share(ax, classifier)
-    elif field in (FOOTPRINT, RATIOS) and field not in classifier.store.dimensions:
-        return draw_footprint(ax, classifier, field, at, order, **look)
-    elif field == "ssn" and "ssn" in classifier.settings.names and "stretching" not in at:
-        _draw_mean_spectrum(ax, classifier)
+    elif field in _PAINTERS and not is_users:
+        _PAINTERS[field](panel)
     else:
-        return draw_field(ax, classifier, cut(classifier, field, at, against), **look)
-    return {}
-
-
-def _frequency_plane(classifier: Classifier) -> list[str]:
-    store, system = classifier.store, classifier.store.run.system
-    if "frequency" not in classifier.settings.names or (signals := len(store.scales["signal"])) < 2:
-        return []
-    is_galaxy = signals == 3 and system.conserves_energy and not system.planets
-    found = (store.read("frequency", x)[..., : 2 + is_galaxy] for x in store.blocks(signals))
-    return [RATIOS if is_galaxy else FOOTPRINT] * any(np.isfinite(x.sum(-1)).any() for x in found)
+        panel.draw(field)
+    return panel.legend
 
 
 def overview_fields(classifier: Classifier) -> list[str]:
@@ -88,10 +100,7 @@ def overview_fields(classifier: Classifier) -> list[str]:
             np.isfinite(store.read(times, cells)).any() for cells in store.blocks()
         )
         fields += [name, times] if saturates else [name]
-    if "ld" in fields and sum(length > 1 for length in store.run.grid.shape) > 1:
-        fields.append(GRADIENT)
-    fields += _frequency_plane(classifier)
-    fields += settings.outputs
+    fields += dict.fromkeys(x for feature in store.job.features for x in feature.overview(store))
     if classifier.reported and store.job.design.history:
         fields.append("share")
     return fields[:_MAX_PANELS] or [
@@ -187,7 +196,7 @@ def fill_figure(
         _add_legend(figure, special, loc="lower center", ncols=7, frameon=False)
 
 
-class Target(NamedTuple):
+class PictureFile(NamedTuple):
     """Where a figure goes, checked before any drawing."""
 
     destination: Destination
@@ -195,7 +204,7 @@ class Target(NamedTuple):
     dpi: float
 
     @classmethod
-    def of(cls, destination: Any, dpi: Any = 150) -> "Target | None":
+    def of(cls, destination: Any, dpi: Any = 150) -> "PictureFile | None":
         with located("dpi"):
             if not 20 <= (dots := values.number(dpi)) <= 1200:
                 raise InputError(f"must be from 20 to 1200, not {dots:g}")

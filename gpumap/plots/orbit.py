@@ -30,17 +30,12 @@ def draw_path(ax: Axes, orbit: Study) -> None:
     else:
         x, y, names = path[:, 0], path[:, 1], (system.variables[0], system.variables[1])
     as_points = system.is_map or any(index < 2 for index, _ in system.periods)
-    ax.plot(
-        x,
-        y,
-        "." if as_points else "-",
-        markersize=2,
-        linewidth=0.4,
-        color=None if system.planets else _INK,
-    )
-    for first in range(3, system.size // 2, 3) if system.planets else ():
-        ax.plot(path[:, first], path[:, first + 1], linewidth=0.4)
-    names = ("x", "y") if system.planets else names
+    if system.plane_paths:
+        names = ("x", "y")
+        for pair in system.plane_paths:
+            ax.plot(*path[:, pair].T, linewidth=0.4)
+    else:
+        ax.plot(x, y, "." if as_points else "-", markersize=2, linewidth=0.4, color=_INK)
     _label(ax, *names, f"orbit, to t = {times[-1]:.4g}")
 
 
@@ -88,23 +83,25 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     low, high = ax.get_ylim()
     for label, law in predictions.items():
         ax.plot(times, law, "--", linewidth=1, label=label, color=_LAW_COLOURS[label[:7]])
-    ax.set_ylim(low, max(high, 2.5) if indicator.name == "megno" else high)
+    ax.set_ylim(low, max(high, indicator.least_top))
     if predictions:
         ax.legend(frameon=False, fontsize="x-small")
 
 
-def draw_spectrum(ax: Axes, orbit: Study) -> None:
-    ax.plot(orbit.job.bin_centres, orbit.arrays["ssn"], linewidth=0.8, color=_INK)
-    ax.set(xlabel="stretching number s", ylabel="S(s)")
+def draw_distribution(ax: Axes, orbit: Study, indicator: Indicator) -> None:
+    axis = orbit.last_axis(indicator.name)
+    ax.plot(axis.points, orbit.arrays[indicator.name], linewidth=0.8, color=_INK)
+    ax.set(xlabel=axis.label, ylabel=indicator.label)
 
 
-def draw_element(ax: Axes, orbit: Study, stem: str) -> None:
-    stride = len(orbit.path) // (5 * _MAX_PATH_POINTS) + 1
-    own = {x: curve for x, curve in orbit.elements.items() if x.startswith(f"{stem}_")}
-    for name, curve in own.items():
-        ax.plot(orbit.path_times[::stride], curve[::stride], linewidth=0.6, label=name)
-    ax.set(xlabel="t", ylabel=stem)
-    ax.legend(frameon=False, fontsize="x-small", ncols=1 + len(own) // 5)
+def draw_own_curves(ax: Axes, orbit: Study, panel: str) -> None:
+    """One panel of the model's `orbit_curves`."""
+    stride, curves = len(orbit.path) // (5 * _MAX_PATH_POINTS) + 1, orbit.elements
+    names = orbit.job.system.orbit_curves[panel]
+    for name in names:
+        ax.plot(orbit.path_times[::stride], curves[name][::stride], linewidth=0.6, label=name)
+    ax.set(xlabel="t", ylabel=panel)
+    ax.legend(frameon=False, fontsize="x-small", ncols=1 + len(names) // 5)
 
 
 def describe(orbit: Study) -> str:
@@ -112,17 +109,17 @@ def describe(orbit: Study) -> str:
     start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
     status = Status(int(orbit.arrays["status"])).name.lower()
     more = ", ..." * (system.size > 8)
-    origin = "" if system.planets else f" from ({start}{more})"
+    origin = f" from ({start}{more})" * system.is_typeset
     return f"{system.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 
 def fill_figure(figure: Figure, orbit: Study) -> None:
     painters: list[Callable[[Axes, Study], None]] = [draw_path, draw_section]
-    if orbit.job.system.planets:
-        painters[1:] = [partial(draw_element, stem=stem) for stem in ("a", "e", "inc")]
+    if panels := orbit.job.system.orbit_curves:
+        painters[1:] = [partial(draw_own_curves, panel=panel) for panel in panels]
     for indicator in orbit.job.settings.indicators:
-        if indicator.name == "ssn":
-            painters.append(draw_spectrum)
+        if indicator.is_distribution:
+            painters.append(partial(draw_distribution, indicator=indicator))
         elif indicator.name in orbit.curves:
             painters.append(partial(draw_curve, indicator=indicator))
     columns = 2 if len(painters) in (2, 4) else 3

@@ -1,6 +1,6 @@
 """Draws one field of a result onto one Axes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -9,52 +9,34 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize, to_rgba
 
 from gpumap.errors import InputError, quoted, suggestion
+from gpumap.kernels.datasets import Dataset
 from gpumap.plots import canvas, colours
-from gpumap.plots.cut import DISAGREEMENT, GRADIENT, Cut
+from gpumap.plots.cut import DISAGREEMENT, Cut, derived_fields
 from gpumap.results.classify import Classifier
 from gpumap.status import Status
 
 Legend = dict[str, Any]
 """Colours by their meanings."""
 _LOST = (Status.FORBIDDEN, Status.ESCAPED, Status.FAILED, Status.UNFINISHED)
-_PLAIN_LABELS = {
-    "energy_error": "energy error",
-    "t_end": "survival time",
-    GRADIENT: "gradient of LD",
-}
+_PLAIN_LABELS = {"energy_error": "energy error", "t_end": "survival time"}
 
 
-class Style(NamedTuple):
-    label: str
-    logarithmic: bool
-    reversed: bool = False
-    """Set where small means chaotic, so that chaos is always bright."""
-    saturation: float | None = None
-
-    @property
-    def scale_label(self) -> str:
-        return f"log₁₀ {self.label}" if self.logarithmic else self.label
-
-
-def style_of(classifier: Classifier, field: str) -> Style:
-    if field in classifier.settings.outputs:
-        return Style(field, False)
-    for indicator in classifier.settings.indicators:
-        if field in (indicator.name, f"{indicator.name}_history"):
-            falls = indicator.decays or indicator.name in ("sd", "dig")
-            limit = classifier.settings.saturation.get(indicator.name)
-            return Style(indicator.label, indicator.logarithmic, falls, limit)
-        if field == f"{indicator.name}_t_sat":
-            return Style(f"{indicator.label} saturation time", True, True)
+def style_of(classifier: Classifier, field: str) -> Dataset:
+    store = classifier.store
+    known = {name: x.style for name, x in derived_fields(store).items()} | store.job.datasets
     label = _PLAIN_LABELS.get(field, field.replace("_", " "))
-    return Style(label, field in _PLAIN_LABELS)
+    return known.get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
 
 
-def _special_cells(view: Cut) -> dict[str, tuple[Any, np.ndarray]]:
+def _scale_label(style: Dataset) -> str:
+    return f"log₁₀ {style.label}" if style.logarithmic else style.label
+
+
+def _special_cells(view: Cut, style: Dataset) -> dict[str, tuple[Any, np.ndarray]]:
     """The cells that take a colour of their own, by legend entry."""
     lost = [code for code in _LOST if code not in view.shown_despite]
     cells = {code.name.lower(): view.status == code for code in lost}
-    if view.field == "frequency":  # Only a late escape keeps it.
+    if style.outlasts_exit:  # An orbit may have escaped before it had a value.
         cells["escaped"] = (view.status == Status.ESCAPED) & np.isnan(view.values)
     has_run = ~np.isin(view.status, _LOST)
     if view.field.endswith("_t_sat"):
@@ -76,24 +58,24 @@ def _special_cells(view: Cut) -> dict[str, tuple[Any, np.ndarray]]:
     return {name: pair for name, pair in named.items() if pair[1].any()}
 
 
-def _scaled(view: Cut, style: Style, hidden: np.ndarray) -> np.ndarray:
+def _scaled(view: Cut, style: Dataset, hidden: np.ndarray) -> np.ndarray:
     values = np.where(hidden, np.nan, view.elapsed if view.field == "t_end" else view.values)
     if style.saturation is not None:
         # How far a frozen value overshot its limit is chance.
-        values = (np.maximum if style.reversed else np.minimum)(values, style.saturation)
+        values = (np.maximum if style.falls_with_chaos else np.minimum)(values, style.saturation)
     if not style.logarithmic:
         return values
     with np.errstate(divide="ignore"):
         return np.asarray(np.log10(values.clip(0)))
 
 
-def _colour_map(name: Any, style: Style) -> Colormap:
+def _colour_map(name: Any, style: Dataset) -> Colormap:
     if isinstance(name, Colormap):
         return name
     if name is not None and not (isinstance(name, str) and name in matplotlib.colormaps):
         hint = suggestion(name, ["viridis", "magma", "cividis", "plasma", "inferno"])
         raise InputError(f"cmap: unknown colour map {quoted(name)}; {hint}")
-    return matplotlib.colormaps[name or colours.VALUE_COLOURS + "_r" * style.reversed]
+    return matplotlib.colormaps[name or colours.VALUE_COLOURS + "_r" * style.falls_with_chaos]
 
 
 def _draw_line(ax: Axes, view: Cut, values: np.ndarray, special: dict[str, Any]) -> None:
@@ -131,9 +113,9 @@ def draw_field(
 ) -> Legend:
     """The colour bar takes its room from the Axes, unless there is room outside."""
     field, style = view.field, style_of(classifier, view.field)
-    if field.removesuffix("_history") == "li" and (view.values <= 0).mean() > 0.1:
-        style = style._replace(logarithmic=False)  # Attractors have negative exponents.
-    special, hidden = _special_cells(view), np.zeros(view.values.shape, bool)
+    if style.may_be_negative and (view.values <= 0).mean() > 0.1:
+        style = style._replace(logarithmic=False)
+    special, hidden = _special_cells(view, style), np.zeros(view.values.shape, bool)
     for _, cells in special.values():
         hidden |= cells
     values, names = _scaled(view, style, hidden), list(view.axes)
@@ -148,7 +130,7 @@ def draw_field(
         ax.set_title(", ".join(title), fontsize="medium", parse_math=False)
     if len(names) == 1:
         _draw_line(ax, view, values, special)
-        ax.set_ylabel(style.scale_label)
+        ax.set_ylabel(_scale_label(style))
         if limits:
             ax.set_ylim(limits)
         return legend
@@ -168,5 +150,5 @@ def draw_field(
         place: dict[str, Any] = (
             {"cax": ax.inset_axes((1.03, 0, 0.04, 1))} if bar_outside else {"ax": ax}
         )
-        ax.figure.colorbar(scale, **place, ticks=ticks, format="%.8g", label=style.scale_label)
+        ax.figure.colorbar(scale, **place, ticks=ticks, format="%.8g", label=_scale_label(style))
     return legend

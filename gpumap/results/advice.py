@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpumap.catalogue import FEATURES
 from gpumap.formula.angles import read_wrapped
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.kernels import verdict
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import Snapshot, snapshot
 from gpumap.numerics.records import ILL_MATCHED, mismatch
 from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
 from gpumap.results.reader import Store
@@ -19,6 +20,7 @@ from gpumap.status import Cause, Status, Verdict
 COARSEST_DT = 12
 """In time scales, which is about two periods."""
 REMEDIES = {
+    **{cause: text for kind in FEATURES for cause, text in kind.remedies.items()},
     Cause.UNDEFINED_START: (
         "failed at the start, where a formula is not finite; move the grid off that point, or "
         "write a 0/0 such as x/(1 - exp(-x)) as 1/exprel(-x)"
@@ -43,35 +45,9 @@ REMEDIES = {
         "failed where the energy itself jumps, which takes an infinite force; smooth that step, as "
         "with tanh"
     ),
-    Cause.ENERGY_ERROR: (
-        'failed as no fixed step kept them within run.tolerance; use integrator = "dopri8"'
-    ),
     Cause.VANISHED_VECTOR: (
         "have no valid indicators, as their deviation vector vanished where the derivative is "
         "exactly zero; skip that point with run.transient, or start beside it"
-    ),
-    Cause.COARSE_STEP: (
-        "met a feature or an encounter too quick for run.step, and may be inaccurate; lower it, "
-        "or remove it"
-    ),
-    Cause.ALIASED: "have signals too fast for run.dt, so their frequencies are aliases; lower it",
-    Cause.FEW_CYCLES: (
-        "have under three cycles of a signal in a window, so that its frequency is wrong; raise "
-        "run.t_max or run.window"
-    ),
-    Cause.SAME_LINE: (
-        "have two signals with the same frequency. Unless that is a 1:1 resonance, coupling hides "
-        "a frequency; give run.signals for the normal modes"
-    ),
-    Cause.MISSED_EXTREME: (
-        'have an output whose samples plainly miss its true min or max; add over = "orbit" to it, '
-        'or over = "samples" if you mean those'
-    ),
-    Cause.UNRESOLVED_OUTPUT: (
-        "have an output that swings too often within one step to be followed; set run.max_step"
-    ),
-    Cause.ROUNDING: (
-        "lost many digits to the rounding of a large time or coordinate; count it from nearer by"
     ),
 }
 
@@ -98,21 +74,11 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
             )
 
 
-@np.errstate(all="ignore")
-def _degrees(run: Run) -> Iterator[str]:
-    if run.system.planets:
-        parameters = allowed_cells(run.grid, 1024).parameters
-        if angles := run.system.planets.orbits.like_degrees(parameters):
-            yield (
-                f"{', '.join(angles[:4])} may be meant as degrees, but angles are radians; write "
-                'them as "30*pi/180"'
-            )
-
-
 def early_warnings(run: Run, time_scale: float) -> list[str]:
     """Those that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
-    return [*run.warnings, *coarse, *wrapped_conditions(run), *_degrees(run)]
+    own = run.system.warnings(allowed_cells(run.grid, 1024).parameters)
+    return [*run.warnings, *coarse, *wrapped_conditions(run), *own]
 
 
 @dataclass
@@ -123,14 +89,14 @@ class Advisor:
     def __post_init__(self) -> None:
         self.run, self.settings = self.store.run, self.store.run.settings
 
-    def _ends(self, wanted: Verdict) -> tuple[Start, Start, np.ndarray]:
+    def _ends(self, wanted: Verdict) -> tuple[Snapshot, Snapshot, np.ndarray]:
         """The model at both ends of some orbits with this verdict, and how long they ran."""
         indices, shape = self.census.examples[wanted], self.run.grid.shape
         cells = self.run.grid.cells(np.array(indices))
         places = [tuple(map(int, np.unravel_index(index, shape))) for index in indices]
         finals, times = (self.store.read_cells(x, places) for x in ("final_state", "t_end"))
-        first = Start(self.run.system, cells, self.settings.t_start)
-        last = Start(self.run.system, Cells(finals.T, cells.parameters), times)
+        first = snapshot(self.run.system, cells, self.settings.t_start)
+        last = snapshot(self.run.system, Cells(finals.T, cells.parameters), times)
         return first, last, abs(times - self.settings.origin)
 
     def _undecided(self) -> Iterator[str]:
@@ -200,23 +166,19 @@ class Advisor:
             yield f"{count:,} cells end at the start, where the condition '{name}' holds already"
 
     def _older_release(self) -> Iterator[str]:
-        began, system, faults = self.run.first_format, self.run.system, []
+        began = self.run.first_format
+        faults = self.run.system.faults_of_format(began, self.census.events)
         if began == 1 and self.store.job.design.equations.switches and self.settings.indicators:
             faults.append("let the indicators miss jumps")
-        has_usual_events = system.planets and "events" not in system.document
-        if began == 2 and has_usual_events and self.census.events[0] + self.census.events[1]:
-            faults.append("took binaries, moons, comets and flybys for encounters or ejections")
         for fault in faults:
             yield f"the release that began this run {fault}; run it again"
 
     def _energy(self) -> Iterator[str]:
         if doubtful := self.census.doubtful_energies:
             settings = self.settings
-            key, value = (
-                ("step", settings.step) if settings.step else ("tolerance", settings.tolerance)
-            )
+            accuracy = self.store.job.integrator.accuracy_setting(settings)
             remedy = (
-                f"lower run.{key} (now {value:g})"
+                f"lower run.{accuracy.key} (now {settings[accuracy]:g})"
                 if settings.precision == "double"
                 else 'use precision = "double"'
             )
@@ -228,24 +190,17 @@ class Advisor:
 
     @np.errstate(all="ignore")
     def warnings(self) -> list[str]:
-        census, settings = self.census, self.settings
-        found = [
-            f"{census.causes[x]:,} cells {text}" for x, text in REMEDIES.items() if census.causes[x]
-        ]
-        found += [
+        causes, features = self.census.causes, self.store.job.features
+        return [
+            *(f"{causes[x]:,} cells {REMEDIES[x]}" for x in sorted(REMEDIES) if causes[x]),
             *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),
             *self._ends_at_start(),
             *self._older_release(),
             *self._early_exit(),
             *self._energy(),
             *self._units(),
+            *dict.fromkeys(x for feature in features for x in feature.warnings(self.store)),
         ]
-        if census.outside_spectra:
-            found.append(
-                f"{census.outside_spectra:,.0f} stretching numbers lie outside run.ssn_range = "
-                f"{settings.ssn_range}; widen it"
-            )
-        return found
 
     @np.errstate(all="ignore")
     def notes(self) -> list[str]:

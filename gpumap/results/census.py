@@ -25,7 +25,7 @@ class Census:
         self.events_at_start: Counter[int] = Counter()
         self.examples: dict[int, list[int]] = defaultdict(list)
         """Some cells of each verdict, by their place in the flattened grid."""
-        self.worst_energy_error, self.doubtful_energies, self.outside_spectra = np.nan, 0, 0.0
+        self.worst_energy_error, self.doubtful_energies = np.nan, 0
         counters = {
             "verdict": self.verdicts,
             "cause": self.causes,
@@ -57,8 +57,6 @@ class Census:
                 self.doubtful_energies += int(
                     (~(errors <= TRUSTED_ENERGY_ERROR[store.run.settings.precision])).sum()
                 )
-            if store.job.has_spectra:
-                self.outside_spectra += store.read("ssn_outside", cells).sum()
             start += status.size
 
     @property

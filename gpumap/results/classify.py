@@ -7,9 +7,9 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted
 from gpumap.formula.evaluate import evaluate_arrays
-from gpumap.inputs import values
-from gpumap.inputs.run_table import read_thresholds
+from gpumap.inputs.settings import read_thresholds
 from gpumap.results.reader import Selection, Store
+from gpumap.settings import values
 from gpumap.status import Verdict
 
 

@@ -13,7 +13,10 @@ import h5py
 import numpy as np
 
 from gpumap.errors import InputError, notify, quoted, suggestion
+from gpumap.formula.system import System
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import Settings
+from gpumap.kernels.datasets import Selection
 from gpumap.kernels.design import Fields
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import flag_meanings, last_axes
@@ -32,7 +35,6 @@ from gpumap.results.writer import (
 from gpumap.version import FORMAT_VERSION
 
 _BLOCK_NUMBERS = 2**20
-Selection = tuple[int | slice, ...]
 
 
 class Store:
@@ -110,6 +112,18 @@ class Store:
         with self._file() as file:
             dataset = self.carried[field] if field in self.carried else file[field]
             return np.array([dataset[place] for place in places])
+
+    @property
+    def settings(self) -> Settings:
+        return self.run.settings
+
+    @property
+    def system(self) -> System:
+        return self.run.system
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.run.grid.shape
 
     @property
     def run_as_asked(self) -> Run:

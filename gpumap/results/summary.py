@@ -30,17 +30,10 @@ def _energy_lines(store: Store, error: float) -> list[str]:
     run = store.run
     if not np.isfinite(error):
         return []
-    masses = np.ones((1, 1))
-    if run.system.planets:
-        masses = run.system.planets.orbits.masses(allowed_cells(run.grid, 64).parameters)[1:]
-    # Without any massive planet, format 3 has the energy of the massless ones.
-    is_blind = (masses == 0).any(axis=0) & ((masses > 0).any(axis=0) | (run.first_format < 3))
-    if is_blind.any() and error == 0:
+    caveat = run.system.energy_caveat(allowed_cells(run.grid, 64).parameters, run.first_format)
+    if caveat and error == 0:  # It would promise too much.
         return []
-    return [
-        f"worst energy error: {error:.1e}"
-        + ", which massless bodies have no part in" * bool(is_blind.any())
-    ]
+    return [f"worst energy error: {error:.1e}" + f", {caveat}" * bool(caveat)]
 
 
 def summarise(classifier: Classifier) -> str:
@@ -55,9 +48,9 @@ def summarise(classifier: Classifier) -> str:
         f"{census.statuses[x]:,} {x.name.lower()}" for x in STORED_STATUSES if census.statuses[x]
     )
     events = [f"{census.events[i]:,} {name}" for i, name in enumerate(run.system.event_names)]
-    method = attrs["integrator"] + f" ({settings.scheme})" * bool(settings.scheme)
+    method = store.job.integrator.description(settings)
     if handed_over := census.integrators[1]:
-        method += f", and {settings.fallback} for {handed_over:,} cells,"
+        method += f", and {store.job.fallback.integrator.name} for {handed_over:,} cells,"
     method += " in single precision" * (settings.precision == "single")
     lines = [
         *_verdict_lines(census),
@@ -67,6 +60,7 @@ def summarise(classifier: Classifier) -> str:
         "status: " + ", ".join(statuses),
         *["events: " + ", ".join(events)] * (len(events) > 1),
         *_share_lines(classifier),
+        *dict.fromkeys(x for own in store.job.features for x in own.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),

@@ -40,9 +40,7 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
     used = {axis for axes in last_axes(job).values() for axis in axes}
     scales = {
         "component": np.array(job.system.variables, dtype=h5py.string_dtype()),
-        "exponent": np.arange(1, job.system.size + 1),
-        "signal": np.arange(1, len(job.settings.signals or ()) + 1),
-        "stretching": job.bin_centres,
+        **{name: axis.points for name, axis in job.feature_axes.items()},
         "time": job.model_time(job.history_times),
     }
     return {name: values for name, values in scales.items() if name in used}
@@ -253,11 +251,5 @@ def result_bytes(run: Run, with_state: bool) -> int:
     lengths = {name: len(values) for name, values in last_scales(job).items()}
     codes = len(flag_meanings(job))
     numbers = sum(math.prod(lengths[x] for x in axes) for axes in last_axes(job).values()) - codes
-    return cell_count(run.grid) * (
-        8
-        * (
-            numbers
-            + (job.rows - 2 * len(job.settings.signals or ()) * job.design.window) * with_state
-        )
-        + codes
-    )
+    kept = job.rows - sum(job.design.buffers.values())
+    return cell_count(run.grid) * (8 * (numbers + kept * with_state) + codes)

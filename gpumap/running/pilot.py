@@ -1,4 +1,4 @@
-"""Short trial runs on the CPU, which settle `dt`, `scales` and `ssn_range`."""
+"""Short trial runs on the CPU, which find the orbits' time scale and sizes."""
 
 import math
 from functools import cached_property
@@ -9,26 +9,32 @@ from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import whole_multiple
-from gpumap.kernels.scales import Start
+from gpumap.inputs.settings import keys_of_other_integrators
+from gpumap.kernels.design import Fields
+from gpumap.kernels.feature import Changes, TimeScales
+from gpumap.kernels.integrators.fixed_step import STEP
+from gpumap.kernels.snapshot import Snapshot, snapshot
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
 from gpumap.numerics.records import ILL_MATCHED, fields_of, new_records
 from gpumap.running.tiles import integrate
+from gpumap.settings.common import round_below, whole_multiple
 from gpumap.status import Status
 
 _ORBITS = 64
-_SAMPLES = 500
 _TIME_SCALES = 37
 _MOST_STEPS = 4000
 _FASTEST_FOR_UNIT_DT, _SLOWEST_FOR_UNIT_DT = 1 / 3, 300
 """The time scales for which dt stays 1. At the first, there are two samples in a period."""
 _MOST_UNIT_SAMPLES = 1e5
-
-
-def _round_below(value: float) -> float:
-    exponent = math.floor(math.log10(value))
-    return max(x for m in (0.5, 1, 2, 5) if (x := float(f"{m}e{exponent}")) <= value)
+_MOTION_ALONE: Changes = {
+    **dict.fromkeys(("record_every", "scales", "threads")),
+    "indicators": (),
+    "outputs": {},
+    "transient": 0.0,
+    "precision": "double",
+    "tolerance": 1e-9,
+}
 
 
 class Pilot:
@@ -38,20 +44,23 @@ class Pilot:
         self.run, self.settings = run, run.settings
         self.cells = run.grid.cells(np.resize(spread_indices(run.grid, _ORBITS), _ORBITS))
 
-    def _start(self, cells: Cells, time: float | np.ndarray) -> Start:
-        return Start(self.run.system, cells, time, self.settings.direction)
+    def _start(self, cells: Cells, time: float | np.ndarray) -> Snapshot:
+        return snapshot(self.run.system, cells, time, self.settings.direction)
 
-    def _follow(self, duration: float) -> tuple[Start, np.ndarray]:
+    @cached_property
+    def _first(self) -> Snapshot:
+        return self._start(self.cells, self.settings.t_start)
+
+    def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
         """The model where the orbits have got to, and the size that each component has had."""
         settings, is_map = self.settings, self.run.system.is_map
-        job = Job(
-            self.run.system,
-            settings.plain(
-                t_max=settings.t_start + settings.direction * duration,
-                dt=1.0 if is_map else duration,
-                integrator="auto" if is_map else "dopri8",
-            ),
-        )
+        changes = _MOTION_ALONE | {
+            "t_max": settings.t_start + settings.direction * duration,
+            "dt": 1.0 if is_map else duration,
+            "integrator": "auto" if is_map else "dopri8",
+            **dict.fromkeys(keys_of_other_integrators("dopri8")),
+        }
+        job = Job(self.run.system, settings.replaced(**changes))
         records = new_records(job, self.cells)
         # Each stops at another time, as a short list holds the same orbits several times.
         stops = duration * np.linspace(0.5, 1, _ORBITS)
@@ -69,7 +78,7 @@ class Pilot:
 
     @cached_property
     def _at_start(self) -> float:
-        return _median_time_scale(self._start(self.cells, self.settings.t_start))
+        return _median_time_scale(self._first)
 
     def _horizon(self, time_scale: float) -> float:
         whole = abs(self.settings.t_max - self.settings.t_start)
@@ -93,10 +102,8 @@ class Pilot:
     def time_scale(self) -> float:
         """The orbits' typical time for a radian. Only a doubtful `dt` is worth a trial run."""
         settings = self.settings
-        if self.run.system.planets:  # A comet that starts at its pericentre is soon much slower.
-            start = self._start(self.cells, settings.t_start)
-            rate = np.minimum(start.pace, 3 * start.mean_motions.max(axis=0) + start.wave_rate)
-            return float(1 / np.median(rate))
+        if self._first.knows_scales:
+            return float(1 / np.median(self._first.typical_pace))
         dt = 1.0 if settings.dt_is_auto else settings.span
         is_slow = self._at_start > _SLOWEST_FOR_UNIT_DT and settings.duration > _MOST_UNIT_SAMPLES
         is_fast = self._at_start < _FASTEST_FOR_UNIT_DT
@@ -106,30 +113,24 @@ class Pilot:
     def _free_dt(self, time_scale: float) -> float:
         settings = self.settings
         duration = settings.duration
-        if "ld" in settings.names:  # Its integrand has cusps.
-            return min(
-                _round_below(min(time_scale / 20, duration / 200)),
-                1.0 if time_scale < 300 else math.inf,
-            )
-        if self.run.system.planets:  # No step is longer than dt.
-            step = settings.step
-            return step * max(time_scale // step, 1) if step else _round_below(time_scale)
-        if settings.has_windows and not (
-            min(time_scale, self._at_start) >= 0.8 and time_scale <= 10
-        ):
-            # Orbits that start in a cusp come back to it.
-            return _round_below(min(time_scale, max(self._at_start, time_scale / 5), duration / 64))
+        times = TimeScales(self._at_start, time_scale)
+        wanted = (x.wanted_dt(settings, self.run.system, times) for x in settings.features)
+        if shortest := min(filter(None, wanted), default=None):
+            return shortest
+        if self._first.knows_scales:  # No step is longer than dt, so it must not be too short.
+            step = settings[STEP]
+            return step * max(time_scale // step, 1) if step else round_below(time_scale)
         if time_scale < _FASTEST_FOR_UNIT_DT:
-            return _round_below(time_scale)
+            return round_below(time_scale)
         if time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
-            return _round_below(min(time_scale, duration / 100))
+            return round_below(min(time_scale, duration / 100))
         return 1.0
 
     def dt(self, time_scale: float) -> float:
         dt, every = self._free_dt(time_scale), self.settings.record_every
         if every is None or whole_multiple(every, dt):
             return dt
-        rounder = (_round_below(dt / 1.5**k) for k in range(1, 7))
+        rounder = (round_below(dt / 1.5**k) for k in range(1, 7))
         return next((x for x in rounder if whole_multiple(every, x)), every / math.ceil(every / dt))
 
     @np.errstate(all="ignore")
@@ -137,10 +138,10 @@ class Pilot:
         """Whether a run with vectors has components that differ in size by many powers of ten."""
         if self.settings.scales or not any(x.vectors for x in self.settings.indicators):
             return False
-        sizes = self._start(self.cells, self.settings.t_start).sizes(self.settings.span)
+        sizes = self._first.sizes(self.settings.span)
         return bool(np.median(sizes.max(axis=0) / sizes.min(axis=0)) > ILL_MATCHED)
 
-    def _sizes_reached(self, first: Start) -> np.ndarray:
+    def _sizes_reached(self, first: Snapshot) -> np.ndarray:
         horizon = 50.0 if self.run.system.is_map else self._horizon(self._along_orbits)
         last, reached = self._follow(horizon)
         sizes = np.maximum(np.maximum(abs(first.state), abs(last.state)), reached)
@@ -153,35 +154,20 @@ class Pilot:
     @np.errstate(all="ignore")
     def scales(self) -> dict[str, float]:
         """The typical size of each component, to two digits."""
-        system = self.run.system
-        first = self._start(self.cells, self.settings.t_start)
-        sizes = first.sizes(1.0) if system.planets else self._sizes_reached(first)
+        system, first = self.run.system, self._first
+        sizes = first.sizes(1.0) if first.knows_scales else self._sizes_reached(first)
         typical = np.median(sizes, axis=1).clip(1e-100, 1e100)
         return {name: float(f"{size:.1e}") for name, size in zip(system.variables, typical)}
 
 
-def _median_time_scale(start: Start) -> float:
+def _median_time_scale(start: Snapshot) -> float:
     return float(1 / np.median(start.pace))
 
 
-def stretching_range(run: Run) -> list[float]:
-    """A round, symmetric range with half as much again as a short run needs."""
-    settings = run.settings
-    pilot = run.with_settings(
-        t_max=settings.origin + settings.direction * _SAMPLES * settings.span,
-        indicators=["li"],
-        dt=settings.span,
-        record_every=settings.span,
-        backend="cpu",
-        outputs=None,
-    )
-    job, cells = Job.of(pilot), allowed_cells(run.grid, _ORBITS)
-    records, times = new_records(job, cells), job.history_times
+def trial_run(run: Run, changes: Changes) -> tuple[Fields, np.ndarray]:
+    """A few cells' datasets with other settings, and the times of their history."""
+    job = Job.of(run.with_settings(backend="cpu", outputs=None, **changes))
+    cells = allowed_cells(run.grid, _ORBITS)
+    records = new_records(job, cells)
     integrate(CpuEngine(job), job, cells, records)
-    log_norms = read_out(job, cells, records)["li_history"] * times
-    with np.errstate(invalid="ignore", divide="ignore"):
-        stretching = abs(np.diff(log_norms, prepend=0) / np.diff(times, prepend=0))
-    reach = max(1.5 * stretching[np.isfinite(stretching)].max(initial=0), 1e-3 / settings.span)
-    exponent = math.floor(math.log10(reach))
-    limit = next(x for m in (1, 1.5, 2, 3, 5, 7, 10) if (x := float(f"{m}e{exponent}")) >= reach)
-    return [-limit, limit]
+    return read_out(job, cells, records), job.history_times

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpumap.errors import RunError, located
-from gpumap.inputs import values
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.design import Fields
@@ -20,6 +19,7 @@ from gpumap.results.journal import Cover, Journal, Span
 from gpumap.running.pools import Pool, Worker
 from gpumap.running.progress import Progress
 from gpumap.running.tiles import Outcome, Task
+from gpumap.settings import values
 
 
 def checkpoint_seconds() -> float:

@@ -14,20 +14,26 @@ from gpumap.files import check_writable, is_same_file, kind_of, write_atomically
 from gpumap.formula.equations import equations_of
 from gpumap.inputs.cells import StateList, allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import DECLARED
 from gpumap.numerics import methods
 from gpumap.numerics.job import Job
 from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
-from gpumap.running import backends
+from gpumap.running import backends, settling
 from gpumap.running.cluster import ClusterPool
 from gpumap.running.pools import LocalPool, Pool
 from gpumap.running.progress import announcing_compiles
 from gpumap.running.scheduler import Scheduler
+from gpumap.settings.declaration import Carry
 
 MAX_RECORD_BYTES = 2**28
-_FREE_TO_CHANGE = ("run.threads", "run.backend", "grid.file", "grid.columns")
+_FREE_TO_CHANGE = (
+    "grid.file",
+    "grid.columns",
+    *(f"run.{x.key}" for x in DECLARED.values() if x.may_change),
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,10 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
         }
         for run in (old, new)
     )
-    keys = [key for key in before | after if key not in _FREE_TO_CHANGE]
+    # What gpumap would settle for a feature that neither run uses has no bearing on them.
+    in_use = {*old.settings.in_use, *new.settings.in_use}
+    idle = [f"run.{x.key}" for x in DECLARED.values() if x.is_settled_later and x not in in_use]
+    keys = [key for key in before | after if key not in (*_FREE_TO_CHANGE, *idle)]
     # The order of axes and of parameters matters, and == ignores it.
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]
 
@@ -85,14 +94,14 @@ def _with_columns_of(old: Run, run: Run) -> Run:
     return replace(run, grid=replace(grid, columns=columns))
 
 
-def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> backends.Settled | None:
+def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> settling.Settled | None:
     """The settled run, if the journal holds its unfinished work. Either back end may go on."""
     if not journal.exists:
         return None
     try:
         old, facts = journal.read()
         run = _with_columns_of(old, run)
-        settled = backends.settle(backends.settled_like(run, old), backend)
+        settled = settling.settle(settling.with_choices_of(old, run), backend)
         changed = _changed_keys(old, settled.run)
         changed += ["--keep-state"] * (facts["keep_state"] != options.keep_state)
         if changed:
@@ -127,13 +136,17 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
     _check_space(run, journal.folder, options.keep_state)
     for remark in run.grid.remarks if isinstance(run.grid, StateList) and options.progress else ():
         notify(f"the table: {remark}")
-    automatic = ["window"] * (run.settings.has_windows and run.settings.window is None)
+    automatic = [
+        x.key
+        for x in run.settings.in_use
+        if x.carry is Carry.FOLLOWS_LENGTH and run.settings[x] == x.open_value
+    ]
     pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
     with closing(pool):
         backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
         with announcing_compiles(options.progress):
             resumed = _resumed(journal, run, backend, options)
-            run, time_scale = resumed or backends.settle(run, backend, options.progress)
+            run, time_scale = resumed or settling.settle(run, backend, options.progress)
         # A long run shows these at once. They come again at its end, with or without progress.
         for warning in early_warnings(run, time_scale) if options.progress else ():
             notify(f"warning: {warning}")
@@ -207,13 +220,10 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
                 f"t_max: {output} has reached {reached:g} already; give {further} time"
             )
         check(run)
-        old, new = earlier.run.settings, run.settings
-        if new.window_length != old.window_length:
-            notify(f"the window grows to {new.window_length:,} samples, so the orbits start anew")
-            return _carry_out(run, journal, options, None)
-        if run.first_format < 3 and old.window_length == min(old.samples // 2, 4096) > 0:
-            run = run.with_warnings(
-                f"the frequencies are still those of the first {old.window_length:,} samples; for "
-                "a longer window, run it anew"
-            )
+        for feature in run.settings.features:
+            reason, warning = feature.extension(earlier.settings, run.settings, run.first_format)
+            if reason:
+                notify(f"{reason}, so the orbits start anew")
+                return _carry_out(run, journal, options, None)
+            run = run.with_warnings(warning) if warning else run
         return _carry_out(run, journal, options, earlier)

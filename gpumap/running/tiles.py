@@ -85,7 +85,7 @@ def integrate(
 def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Fields:
     kept = record_making.kept_fields(job, records) if keep_state else {}
     return read_out(job, cells, records) | {
-        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items() if x != "window"
+        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items() if x not in job.design.buffers
     }
 
 

@@ -97,7 +97,7 @@ def by_index(numbers: Lanes, only: Flag) -> Iterator[tuple[Index, Flag]]:
         waiting.set(0.0, numbers.equals(lanes(first)))
 
 
-class Table:
+class ConstantArray:
     """Constants that a loop looks up."""
 
     def __init__(self, values: Iterable[Any]) -> None:

@@ -11,7 +11,11 @@ from typing import Any
 from gpumap.trace.operations import Array, Constants, Operation
 
 _PACKAGE = Path(__file__).parent.parent
-_NAMED_CODE = (str(_PACKAGE / "kernels"), str(_PACKAGE / "trace" / "vector_math"))
+_NAMED_CODE = (
+    str(_PACKAGE / "kernels"),
+    str(_PACKAGE / "planets"),
+    str(_PACKAGE / "trace" / "vector_math"),
+)
 _LONGEST_LIST = 16
 
 

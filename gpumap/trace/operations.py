@@ -91,7 +91,7 @@ class Constants:
 
 
 @dataclass(eq=False)
-class Function:
+class Subroutine:
     name: str
     arity: int = 0
     body: list[Operation] = field(default_factory=list)
@@ -107,16 +107,16 @@ def walk(body: Sequence[Operation]) -> Iterator[Operation]:
 
 @dataclass
 class Program:
-    functions: list[Function]
+    functions: list[Subroutine]
     """Each comes after those that it calls, so the entry point is the last."""
 
     def operations(self) -> Iterator[Operation]:
         for function in self.functions:
             yield from walk(function.body)
 
-    def arrays(self) -> dict[Array, list[tuple[Function, Operation]]]:
+    def arrays(self) -> dict[Array, list[tuple[Subroutine, Operation]]]:
         """Each array with its loads and stores."""
-        accesses: dict[Array, list[tuple[Function, Operation]]] = {}
+        accesses: dict[Array, list[tuple[Subroutine, Operation]]] = {}
         for function in self.functions:
             for operation in walk(function.body):
                 if operation.name in ("load", "store"):
@@ -153,6 +153,6 @@ def _needed(body: list[Operation], used: set[Any], read: set[Array]) -> list[Ope
         if needed:
             kept.append(operation)
             used.update(operation.args)
-            if isinstance(operation.detail, Function):
+            if isinstance(operation.detail, Subroutine):
                 used.add(operation.detail)
     return kept[::-1]

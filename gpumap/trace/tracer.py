@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from gpumap.trace.naming import Namer
-from gpumap.trace.operations import INDEX, REAL, Array, Function, Operation, Program
+from gpumap.trace.operations import INDEX, REAL, Array, Operation, Program, Subroutine
 
 
 class Target(NamedTuple):
@@ -29,7 +29,7 @@ class Trace:
     def __init__(self, target: Target, namer: Namer | None) -> None:
         self.target, self.namer = target, namer
         self.precision = target.precision
-        self.functions: dict[Any, Function] = {}
+        self.functions: dict[Any, Subroutine] = {}
         self._block: list[Operation] = []
         self._constants: dict[tuple[str, str], Operation] = {}
         self._values: dict[Any, Operation] = {}
@@ -93,9 +93,9 @@ class Trace:
     @contextmanager
     def function(
         self, key: Any, name: str, arity: int = 0, precision: str | None = None
-    ) -> Iterator[Function]:
+    ) -> Iterator[Subroutine]:
         taken = {function.name for function in self.functions.values()}
-        function = Function(f"{name}_{len(taken)}" if name in taken else name, arity)
+        function = Subroutine(f"{name}_{len(taken)}" if name in taken else name, arity)
         outer = self._block, self._values, self._contents, self.precision
         self.precision = precision or self.precision
         self._block, self._values, self._contents = function.body, {}, {}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.inputs import values
 from gpumap.inputs.tables.request import ID, Request, Table, as_ids
+from gpumap.settings import values
 
 
 def column_names(table: Any) -> list[Any] | None:

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from gpumap.kernels.comparison import CheckedRun, Rule, as_columns, columns_of
+from gpumap.kernels.datasets import Dataset
 from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.feature import Changes, Feature
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.orbit import Orbit
-from gpumap.kernels.scales import Start
-from gpumap.trace.control import Flag
+from gpumap.kernels.orbit import TracedOrbit
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
+from gpumap.trace.control import Flag, Whole
 from gpumap.trace.lanes import Lanes
 
 Times = float | np.ndarray
+_SATURATION_LEEWAY = 0.1
+"""Two methods' saturation times count as equal within this share."""
 
 
 class Sample:
@@ -24,7 +31,7 @@ class Sample:
 
     def __init__(
         self,
-        orbit: Orbit,
+        orbit: TracedOrbit,
         frames: Sequence[Frame],
         flow: Sequence[Lanes],
         time: Lanes,
@@ -37,25 +44,63 @@ class Sample:
         self.flow, self.time, self.due, self.count = flow, time, due, count
         self.interval = time - self.record.time.get()
         self.inverse_time = 1.0 / time
-        self._done: set[Callable[[Sample], None]] = set()
+        self._done: set[Callable[..., None]] = set()
 
     @cached_property
     def log_norm(self) -> Lanes:
         return self.frame.log_norm(0)
 
-    def once(self, update: Callable[[Sample], None]) -> None:
-        """For running sums that several indicators share."""
+    def once(self, update: Callable[..., None], *arguments: Any) -> None:
+        """Call `update` with this sample, unless another indicator that shares it already has."""
         if update not in self._done:
             self._done.add(update)
-            update(self)
+            update(self, *arguments)
+
+
+class StrideSampler(ABC):
+    """Takes an indicator's samples while a map makes a stride of many iterations in registers."""
+
+    served: Flag
+    """Those of the lanes that want to stride for which it can."""
+
+    @abstractmethod
+    def __init__(self, orbit: TracedOrbit, wanted: Flag) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def fits(design: Design, length: int) -> bool:
+        """Whether strides of this length are of any use in the run."""
+
+    @staticmethod
+    @abstractmethod
+    def allows(orbit: TracedOrbit, length: int) -> Flag:
+        """Whether each lane's next iterations may be one stride."""
+
+    @abstractmethod
+    def take(self, done: Whole, state: list[Lanes], time: Lanes) -> None:
+        """Take the sample that follows `done` earlier iterations of this stride."""
 
 
 @dataclass(frozen=True)
-class Indicator:
-    controls: ClassVar[tuple[str, ...]] = ()
-    """The run's numbers that it reads in the kernel."""
+class Indicator(Feature):
+    """A number that is worked out along each orbit.
+
+    A subclass writes `of_size` and `values`, and `fields` and `update` if it keeps running sums.
+    Its dataset, history, saturation time, picture and comparison then follow from its attributes.
+    """
+
+    wide_fields: ClassVar[tuple[str, ...]] = ()
+    """Shared fields of the record that it needs as float64, even in single precision."""
+    stride_sampler: ClassVar[type[StrideSampler] | None] = None
+    is_distribution: ClassVar[bool] = False
+    """Whether it is a function on its last axis, and is drawn as a curve over that."""
+    least_top: ClassVar[float] = -np.inf
+    """The picture of its curve reaches at least this high, so as to show its regular law."""
+    style: ClassVar[Mapping[str, bool]] = {}
+    """What is special about its `Dataset`."""
     leeway: ClassVar[float] = 0.3
     relative_leeway: ClassVar[float] = 0.0
+    """By how much two honest methods may differ on a regular orbit. See `differ`."""
     is_rate: ClassVar[bool] = False
     """Whether it is a logarithm over the time."""
     needs_fine_samples: ClassVar[bool] = True
@@ -81,6 +126,10 @@ class Indicator:
         """The indicators of this kind for a state of `size` components."""
         raise NotImplementedError
 
+    @classmethod
+    def refuse_name(cls, name: str, size: int, is_map: bool) -> None:
+        """Raise an InputError if the name is of this kind, but does not suit the model."""
+
     def width(self, design: Design) -> int:
         """How many values `values` returns."""
         return 1
@@ -89,11 +138,15 @@ class Indicator:
         """Its fields of the record. They start as zeros; indicators may share one."""
         return {}
 
+    def buffers(self, design: Design) -> Widths:
+        """Large fields that it writes at most samples. They are no part of a kept state."""
+        return {}
+
     def tile_fields(self, design: Design) -> Widths:
         """Large fields, which stay in the tile."""
         return {}
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         """Set its fields, with NumPy, once the vectors are set."""
 
     def update(self, sample: Sample) -> None:
@@ -125,19 +178,31 @@ class Indicator:
     def needs_every_sample(self) -> bool:
         return bool(self.saturation) or type(self).update is not Indicator.update
 
-    def extra_datasets(self) -> dict[str, tuple[str, ...]]:
-        """The names and last axes of what `read_out` returns."""
-        return {}
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        own = Dataset(
+            self.label,
+            (self.axis,) if self.axis else (),
+            self.logarithmic,
+            falls_with_chaos=self.decays,
+            saturation=settings.by_key["saturation"].get(self.name),
+            follows_verdict=True,
+            outlasts_exit=self.outlasts_exit,
+        )._replace(**cast(Any, self.style))
+        found = {self.name: own}
+        if self.saturation:
+            label = f"{self.label} saturation time"
+            found[f"{self.name}_t_sat"] = Dataset(label, logarithmic=True, falls_with_chaos=True)
+        if design.history and self.width(design):
+            found[f"{self.name}_history"] = own._replace(
+                axes=(*own.axes, "time"), follows_verdict=False, outlasts_exit=False
+            )
+        return found
 
     def read_out(
         self, design: Design, fields: Fields, controls: Controls, lost: np.ndarray
     ) -> Fields:
-        """Its datasets other than the values, their history and the saturation time."""
+        """Its datasets that do not come from `values`. `lost` marks the orbits that ended badly."""
         return {}
-
-    def doubts(self, design: Design, fields: Fields) -> np.ndarray:
-        """For each orbit, the Cause for which its values are in doubt, or 0."""
-        return np.zeros(fields["time"].shape[1])
 
     def for_comparison(self, values: np.ndarray) -> np.ndarray:
         """The numbers that `check` compares, with one row an orbit."""
@@ -149,6 +214,42 @@ class Indicator:
         gaps = gaps - self.relative_leeway * abs(second)
         return np.asarray(gaps * (time if self.is_rate else 1) > self.leeway)
 
+    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+        name, duration = self.name, run.settings.duration
+
+        def saturation_times(arrays: Fields) -> np.ndarray:
+            """Never is as late as can be, so that one just before the end is no difference."""
+            times, has_value = arrays[f"{name}_t_sat"], ~np.isnan(arrays[name])
+            return as_columns(np.where(np.isnan(times) & has_value, duration, times))
+
+        def is_later(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.asarray(abs(a - b) > _SATURATION_LEEWAY * b + 1.5 * run.settings.span)
+
+        rules = {
+            name: Rule(
+                lambda arrays: as_columns(self.for_comparison(arrays[name])),
+                lambda a, b: self.differ(a, b, duration),
+            ),
+            f"{name}_t_sat": Rule(saturation_times, is_later),
+            f"{name}_history": Rule(
+                columns_of(f"{name}_history"),
+                lambda a, b: self.differ(a, b, np.resize(run.history_times, a.shape[1])),
+            ),
+        }
+        return {x: rules[x] for x in self.datasets(run.settings, run.design) if x in rules}
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        return [self.name] * self.needs_fine_samples, {}
+
+    def orbit_lines(self, arrays: Fields) -> list[str]:
+        """What the summary of a single orbit says about it, beside its value."""
+        return []
+
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
         """The curves that theory predicts. `rate` is the Lyapunov exponent of a chaotic orbit."""
         return {}
+
+
+def indicators_of(design: Design) -> tuple[Indicator, ...]:
+    """A design knows only its indicators' layout, so that it need not import this module."""
+    return cast(tuple[Indicator, ...], design.indicators)

@@ -9,7 +9,7 @@ import numpy as np
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import weight_fields
 from gpumap.kernels.indicators.base import Indicator, Sample
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import Snapshot
 from gpumap.trace.control import Flag, Whole, when
 from gpumap.trace.lanes import Lanes, maximum
 from gpumap.trace.memory import Slots, variables
@@ -25,7 +25,7 @@ class Fli(Indicator):
         # The largest squared norm is exp(2 * top) * peak, unless `earlier`, a logarithm, is more.
         return weight_fields(design.vectors) | {f"{self.name}_peak": 3}
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         fields[f"{self.name}_peak"][2] = -np.inf
 
     def square(self, sample: Sample, j: Whole) -> Lanes:

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from gpumap.errors import InputError, quoted
 from gpumap.kernels.design import Design, Fields, Widths
 from gpumap.kernels.frame import Frame, factor_fields
 from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.svd import squared_singular_values
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import Setting, one_of
 from gpumap.trace.control import Flag, loop
 from gpumap.trace.lanes import Lanes, sqrt
 from gpumap.trace.memory import variables
 from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
+METHOD = Setting[str](
+    "gali_method",
+    one_of(("qr", "svd")),
+    'How GALI is computed: `"qr"` or [`"svd"`](indicators.md#range-and-digits).',
+    "qr",
+    flag="NAME",
+    always_stored=True,
+)
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -40,8 +54,11 @@ def _log_volume_by_svd(frame: Frame, order: int) -> Lanes:
     return total.get()
 
 
+@dataclass(frozen=True)
 class Gali(Indicator):
+    settings = (METHOD,)
     needs_fine_samples = False
+    by_svd: bool = False
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
@@ -58,6 +75,23 @@ class Gali(Indicator):
             for order in range(2, size + 1)
         ]
 
+    @classmethod
+    def refuse_name(cls, name: str, size: int, is_map: bool) -> None:
+        if not re.fullmatch(r"gali\d*", name) or name in (x.name for x in Gali.of_size(size)):
+            return
+        if size == 1:
+            raise InputError(f"{quoted(name)} needs two or more dimensions; use li, megno or fli")
+        raise InputError(
+            f"there is no {quoted(name)} in {size} dimensions; use gali2 to gali{size}"
+        )
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, by_svd=settings[METHOD] == "svd")
+
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        problem = 'singular values end at 1e-7 in float32; use gali_method = "qr"'
+        return problem if self.by_svd else None
+
     def _is_conserved(self, design: Design) -> bool:
         """Whether Liouville's theorem gives the volume from the vectors' norms alone."""
         # Format 1, which has no verdict, kept the triangle for maps.
@@ -65,15 +99,15 @@ class Gali(Indicator):
         return (design.system.is_hamiltonian or keeps_volume) and self.vectors == design.size
 
     def fields(self, design: Design) -> Widths:
-        return {} if design.svd or self._is_conserved(design) else factor_fields(design.vectors)
+        return {} if self.by_svd or self._is_conserved(design) else factor_fields(design.vectors)
 
     def values(self, sample: Sample) -> list[Lanes]:
-        if sample.design.svd:
+        if self.by_svd:
             return [_log_volume_by_svd(sample.frame, self.vectors)]
         return [log_volume(sample.frame, self.vectors, self._is_conserved(sample.design), log)]
 
     def may_reach(self, sample: Sample, limit: Lanes) -> Flag:
-        if sample.design.svd:
+        if self.by_svd:
             return super().may_reach(sample, limit)
         conserved = self._is_conserved(sample.design)
         return (

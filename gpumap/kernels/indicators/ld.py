@@ -1,12 +1,33 @@
 """The Lagrangian descriptor: the integral of the sum of |dx_i/dt|^p, or for a map of |change|^p."""
 
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
 import numpy as np
 
+from gpumap.errors import InputError
+from gpumap.formula.system import System
+from gpumap.kernels.datasets import Dataset, DerivedField, ResultView
 from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.feature import TimeScales
 from gpumap.kernels.indicators.base import Indicator, Sample, Times
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings, round_below
+from gpumap.settings.declaration import Setting, positive_up_to
 from gpumap.trace.lanes import Lanes, lanes, sqrt
 from gpumap.trace.vector_math import power
+
+POWER = Setting[float]("ld_power", positive_up_to(16), "The exponent in `ld`.", 0.5, flag="P")
+_SAMPLES_PER_RADIAN, _FEWEST_SAMPLES = 20, 200
+"""The integrand has a cusp wherever a component turns round, so trapezoids need a fine dt."""
+
+
+def _steepness(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+    """The norm of the gradient. Its ridges are the manifolds."""
+    if min(values.shape) < 2:
+        raise InputError("ld_gradient needs a grid with more than one point")
+    return np.asarray(np.sqrt(sum(np.gradient(values, x, axis=i) ** 2 for i, x in enumerate(axes))))
 
 
 def _raised(size: Lanes, exponent: float) -> Lanes:
@@ -15,23 +36,38 @@ def _raised(size: Lanes, exponent: float) -> Lanes:
     return power(size, lanes(exponent))
 
 
+@dataclass(frozen=True)
 class Descriptor(Indicator):
+    settings = (POWER,)
+    style: ClassVar = {"follows_verdict": False}
+    derived_fields: ClassVar = {
+        "ld_gradient": DerivedField("ld", _steepness, Dataset("gradient of LD", logarithmic=True))
+    }
+    exponent: float = 0.5
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("ld", "LD", 0)]
 
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, exponent=settings[POWER])
+
+    def wanted_dt(self, settings: CommonSettings, system: System, times: TimeScales) -> float:
+        fine = min(times.along_orbits / _SAMPLES_PER_RADIAN, settings.duration / _FEWEST_SAMPLES)
+        return min(round_below(fine), 1.0 if times.along_orbits < 300 else math.inf)
+
     def fields(self, design: Design) -> Widths:
         return {"ld_sums": 2}  # the integral, and the last integrand
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         changes = start.field - start.state * design.system.is_map
-        fields["ld_sums"][1] = sum(abs(changes) ** design.ld_power)
+        fields["ld_sums"][1] = sum(abs(changes) ** self.exponent)
 
     def update(self, sample: Sample) -> None:
         design, changes = sample.design, list(sample.flow)
         if design.system.is_map:  # The image is not wrapped yet.
             changes = [image.rounded - x for image, x in zip(changes, sample.frame.state.read())]
-        first, *others = (_raised(abs(change), design.ld_power) for change in changes)
+        first, *others = (_raised(abs(change), self.exponent) for change in changes)
         integrand, (total, last) = sum(others, first).rounded, sample.record.ld_sums.read()
         gain = last if design.system.is_map else 0.5 * sample.interval * (last + integrand)
         sample.record.ld_sums.write([total + gain, integrand], sample.due)
@@ -44,6 +80,9 @@ class Descriptor(Indicator):
 
     def values(self, sample: Sample) -> list[Lanes]:
         return [sample.record.ld_sums.get()]
+
+    def overview(self, result: ResultView) -> list[str]:
+        return ["ld_gradient"] * (sum(length > 1 for length in result.shape) > 1)
 
     def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         return np.asarray(abs(first - second) > 0.02 * abs(second))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from gpumap.kernels.design import Fields
@@ -10,6 +12,7 @@ from gpumap.trace.lanes import Lanes
 
 
 class Li(Indicator):
+    style: ClassVar = {"may_be_negative": True}  # Attractors have negative exponents.
     is_rate = True
     needs_fine_samples = False
     relative_leeway = 0.01

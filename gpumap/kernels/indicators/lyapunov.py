@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from gpumap.formula.system import System
+from gpumap.kernels.datasets import LastAxis
 from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.frame import factor_fields
 from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.settings.common import CommonSettings
 from gpumap.trace.lanes import Lanes
 
 
@@ -16,6 +21,9 @@ class Lyapunov(Indicator):
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("lyapunov", "Lyapunov exponent", size, axis="exponent")]
+
+    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
+        return {"exponent": LastAxis(np.arange(1, system.size + 1))}
 
     def width(self, design: Design) -> int:
         return design.size

@@ -14,6 +14,7 @@ from gpumap.trace.lanes import Lanes
 
 class Megno(Indicator):
     leeway = 0.15
+    least_top = 2.5
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpumap.errors import InputError
 from gpumap.kernels import deviations
 from gpumap.kernels.design import Controls, Design, Fields
 from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.indicators.fli import Fli
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import Snapshot
 from gpumap.trace.control import Whole
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, where
@@ -19,7 +20,12 @@ class Ofli(Fli):
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("ofli", "OFLI", size, saturation=20, threshold="log(t)/log(10)")]
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    @classmethod
+    def refuse_name(cls, name: str, size: int, is_map: bool) -> None:
+        if name == "ofli" and is_map:
+            raise InputError("ofli needs a flow, and this model is a map; use fli")
+
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         super().start(design, fields, start, controls)
         scales = deviations.scales_of(design, controls)
         along = np.nan_to_num(deviations.unit(start.field / scales))

@@ -6,16 +6,33 @@ import numpy as np
 
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.indicators.base import Indicator, Sample, Times
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.trace.lanes import Lanes
+
+OFFSET = Setting[float](
+    "rli_offset",
+    POSITIVE,
+    "How far the shadow orbit of `rli` starts, in the first component and in your units.",
+    1e-10,
+    always_stored=True,
+)
 
 
 class Rli(Indicator):
+    settings = (OFFSET,)
     needs_fine_samples = False
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("rli", "RLI", 1, threshold="1e-10", logarithmic=True)]
+
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return "the two orbits of rli are closer than float32 resolves"
+
+    def controls(self, settings: CommonSettings) -> dict[str, float]:
+        return {"rli_offset": settings[OFFSET]}
 
     def fields(self, design: Design) -> Widths:
         shadow = {"shadow_state": design.size, "shadow_vectors": design.size, "shadow_log_scale": 1}
@@ -23,7 +40,7 @@ class Rli(Indicator):
         shadow["shadow_turns"] = len(design.equations.periods) * design.equations.counts_turns
         return shadow | {"rli_sums": 2}  # of the differences, and of the samples
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         fields["shadow_state"][:] = start.state
         fields["shadow_state"][0] += controls["rli_offset"]
         fields["shadow_sides"][:], fields["shadow_turns"][:] = fields["sides"], fields["turns"]

@@ -15,6 +15,9 @@ from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
 
 class Sali(Gali):
+    # SALI needs the smallest entries of the QR factor R, which underflow in float32.
+    wide_fields = ("triangle",)
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         threshold = "t^-2" if size == 2 else "1e-4"

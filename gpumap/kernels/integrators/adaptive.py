@@ -8,13 +8,14 @@ import numpy as np
 
 from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators import rounding
 from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.lookout import Lookout, Sighting
-from gpumap.kernels.observer import observe
-from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.kernels.scales import Start
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.sampling import take_sample
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, Whole, when
 from gpumap.trace.formats import float_format
@@ -31,14 +32,24 @@ class Adaptive(Integrator):
     """A method that chooses its steps from an estimate of their error."""
 
     adaptive = True
+    remedies: ClassVar = {
+        Cause.ROUNDING: (
+            "lost many digits to the rounding of a large time or coordinate; count it from nearer "
+            "by"
+        )
+    }
     narrow_fields: ClassVar[tuple[str, ...]] = ("amplitude",)
     first_step: ClassVar[float] = 0.05
     """As a share of the time scale."""
 
-    def fields(self, design: Design) -> Widths:
-        return {"amplitude": design.size}  # scales the error
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return f"{self.name} gains only at tolerances beyond float32; use dopri8"
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def fields(self, design: Design) -> Widths:
+        """`amplitude` is the largest size that each component has had, which scales its error."""
+        return {"amplitude": design.size}
+
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         longest = np.minimum(start.timescale, controls["span"])
         fields["step"][:] = np.minimum(self.first_step * longest, controls["max_step"])
         fields["amplitude"][:] = start.amplitude(controls["span"])
@@ -69,7 +80,7 @@ class Trial(NamedTuple):
         self.error.set(worst(self.error.get(), relative))
 
 
-def fail_on_underflow(orbit: Orbit, tried: Flag, finite: Flag) -> None:
+def fail_on_underflow(orbit: TracedOrbit, tried: Flag, finite: Flag) -> None:
     failed = tried & orbit.step_underflows
     with when(failed.any(), rare=True):
         cause = where(finite, float(Cause.SINGULARITY), float(Cause.LEFT_DOMAIN))
@@ -84,17 +95,17 @@ class Embedded(Adaptive):
         """The local error estimate grows as this power of the step."""
         raise NotImplementedError
 
-    def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         raise NotImplementedError
 
     def fields(self, design: Design) -> Widths:
         return super().fields(design) | {"noise": 1}  # see rounding.py
 
-    def step(self, orbit: Orbit) -> None:
+    def step(self, orbit: TracedOrbit) -> None:
         _try_step(orbit, self)
 
 
-def _new_trial(orbit: Orbit, frame: Frame) -> Trial:
+def _new_trial(orbit: TracedOrbit, frame: Frame) -> Trial:
     size, amplitude = orbit.size, orbit.record.amplitude
     return Trial(
         local(size),
@@ -107,18 +118,20 @@ def _new_trial(orbit: Orbit, frame: Frame) -> Trial:
 
 
 def _look(
-    lookout: Lookout, trials: list[Trial], step: Lanes, natural: Lanes, only: Flag
-) -> Sighting:
-    orbit = lookout.orbit
+    detector: EventDetector, trials: list[Trial], step: Lanes, natural: Lanes, only: Flag
+) -> Detection:
+    orbit = detector.orbit
     starts, ends = [x.state.read() for x in orbit.frames], [x.state.read() for x in trials]
     early, late = ([x.slopes.row(i, orbit.size).read() for x in trials] for i in range(2))
-    before = lookout.glimpse(starts, early, orbit.now)
-    seen = lookout.look(before, lookout.glimpse(ends, late, orbit.now + step), step, natural, only)
-    lookout.set_limit(seen, seen.share.get() * step, only)
+    before = detector.values_and_rates(starts, early, orbit.now)
+    seen = detector.look(
+        before, detector.values_and_rates(ends, late, orbit.now + step), step, natural, only
+    )
+    detector.set_limit(seen, seen.share.get() * step, only)
     return seen
 
 
-def _try_step(orbit: Orbit, method: Embedded) -> None:
+def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
     record, running, target = orbit.record, orbit.running, orbit.next_sample
     remaining, natural = orbit.time_until(target), record.step.get()
     pieces = maximum(ceil(remaining / natural), 1.0)
@@ -141,13 +154,14 @@ def _try_step(orbit: Orbit, method: Embedded) -> None:
     if orbit.design.looks_ahead:
         # A step that was cut short says little about how long the next may be.
         proposal = where(accepted & (step < 0.45 * natural), natural, proposal)
-        seen = _look(Lookout(orbit), trials, step, natural, accepted)
+        seen = _look(EventDetector(orbit), trials, step, natural, accepted)
         accepted &= seen.stands
     record.step.set(minimum(proposal, orbit.control("max_step")), running)
 
     state, scanner = trials[0].state.read(), outputs.scanner(orbit)
     scanner.begin(record.state.read(), trials[0].slopes.row(0, orbit.size).read(), running)
-    scanner.follow(state, step, accepted, partial(method.dense_output, orbit))
+    radians = method.radians_in_step(orbit, step)
+    scanner.follow(state, step, radians, accepted, partial(method.dense_output, orbit))
     scanner.commit(accepted)
     for frame, trial in zip(orbit.frames, trials):
         orbit.put_state(frame, trial.state.read(), accepted)
@@ -166,4 +180,4 @@ def _try_step(orbit: Orbit, method: Embedded) -> None:
     fail_on_underflow(orbit, running & ~arrived, ~error.is_nan)
     arrived &= orbit.running
     with when(arrived.any()):
-        observe(orbit, orbit.frames, target, arrived)
+        take_sample(orbit, orbit.frames, target, arrived)

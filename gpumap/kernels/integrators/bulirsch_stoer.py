@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Self
 
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.adaptive import Embedded, Trial
-from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
+from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes
-from gpumap.trace.memory import Slots, Table, local, variables
+from gpumap.trace.memory import ConstantArray, Slots, local, variables
 
 
 def _weights_at_zero(substeps: list[int]) -> list[Fraction]:
@@ -28,27 +30,28 @@ def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
     return substeps, weights, [a - b for a, b in zip(weights, lower, strict=True)]
 
 
+@dataclass(frozen=True)
 class BulirschStoer(Embedded):
-    """Its `order` counts the columns of extrapolation."""
-
     name = "bulirsch-stoer"
     bootstrap_rounds = (2, 4, 4, 6)
+    order: int = 0
+    """The number of columns in the table of extrapolation."""
 
-    @classmethod
-    def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
-        return cls(4 if tolerance > 1e-7 else 5 if tolerance > 1e-10 else 6)
+    def configured(self, settings: CommonSettings) -> Self:
+        tolerance = settings.tolerance
+        return replace(self, order=4 if tolerance > 1e-7 else 5 if tolerance > 1e-10 else 6)
 
     @property
     def error_order(self) -> int:
         return 2 * self.order - 1
 
-    def radians_in_step(self, orbit: Orbit, length: Lanes) -> float:
+    def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> float:
         return 1.5
 
-    def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         """Arrays hold the state, then each vector, as changes from the start: that rounds less."""
         size, now = orbit.size, orbit.now
-        substeps, weights, error_weights = map(Table, _extrapolation(self.order))
+        substeps, weights, error_weights = map(ConstantArray, _extrapolation(self.order))
         first, slope, older, newer, total, error = (
             local(size + frame.vectors.size) for _ in range(6)
         )

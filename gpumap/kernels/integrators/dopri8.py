@@ -8,7 +8,8 @@ from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.adaptive import Embedded, Trial
 from gpumap.kernels.integrators.base import COEFFICIENTS
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes, narrow
 from gpumap.trace.memory import Slots, shared
@@ -83,6 +84,7 @@ def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slo
 
 class Dopri8(Embedded):
     name = "dopri8"
+    checked_by = "bulirsch-stoer"
     bootstrap_rounds = (2, 4)
     narrow_fields = (*Embedded.narrow_fields, "carry")
 
@@ -90,10 +92,15 @@ class Dopri8(Embedded):
     def error_order(self) -> int:
         return 8
 
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        if settings.tolerance >= SINGLE_TOLERANCE:
+            return None
+        return f"float32 cannot meet a tolerance below {SINGLE_TOLERANCE:g}; raise run.tolerance"
+
     def fields(self, design: Design) -> Widths:
         return super().fields(design) | {"carry": design.size * (design.precision == SINGLE)}
 
-    def attempt(self, orbit: Orbit, frame: Frame, step: Lanes, trial: Trial) -> None:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
         """The orbit goes first and leaves each stage's Jacobian; the vectors follow one by one."""
         now, count = orbit.now, len(orbit.entries)
         method = _nystrom if orbit.equations.is_newtonian else _runge_kutta

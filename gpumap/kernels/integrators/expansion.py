@@ -10,10 +10,10 @@ from gpumap.formula.graph import TIME, Node
 from gpumap.formula.series import Convolution, Series
 from gpumap.kernels.dense_output import horner
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes, where
-from gpumap.trace.memory import Slots, Table, shared, variables
+from gpumap.trace.memory import ConstantArray, Slots, shared, variables
 from gpumap.trace.special import LANES
 from gpumap.trace.tracer import current
 
@@ -33,9 +33,9 @@ def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
 
 
 class Expansion:
-    def __init__(self, orbit: Orbit, frame: Frame, unit: Lanes) -> None:
+    def __init__(self, orbit: TracedOrbit, frame: Frame, unit: Lanes, order: int) -> None:
         self.orbit, self.frame, self.unit = orbit, frame, orbit.signed(unit)
-        self.order, self.size = orbit.design.integrator.order, orbit.size
+        self.order, self.size = order, orbit.size
         self.state = orbit.design.system.state
         self.series = Series([*self.state, *orbit.equations.field, *orbit.entries], self.order)
         self.convolutions = self.series.all_convolutions
@@ -43,8 +43,8 @@ class Expansion:
         kept = dict.fromkeys([*self.state, *(x for x in orbit.entries if x.varies), *factors])
         self.places = {node: place for place, node in enumerate(kept)}
         self.coefficients = shared((self.order + 1) * len(kept))
-        self.numbers = Table(range(self.order + 2))
-        self.inverses = Table([1 / max(k, 1) for k in range(self.order + 2)])
+        self.numbers = ConstantArray(range(self.order + 2))
+        self.inverses = ConstantArray([1 / max(k, 1) for k in range(self.order + 2)])
         self.steady: dict[Node, Lanes] = {}
         self._expand_state()
 

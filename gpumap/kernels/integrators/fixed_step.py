@@ -1,26 +1,39 @@
 """What the methods with a fixed step share: runs of steps in registers, and the energy's bound."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from gpumap.errors import InputError
+from gpumap.formula.system import System
 from gpumap.kernels import jumps, outputs, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.event_detection import Detection
+from gpumap.kernels.feature import Changes
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.integrators.body import Body
-from gpumap.kernels.integrators.watch import SparingWatch, Watch
-from gpumap.kernels.lookout import Sighting
-from gpumap.kernels.observer import observe, track_energy
-from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.kernels.scales import Start
+from gpumap.kernels.integrators.base import Integrator, integrator_of
+from gpumap.kernels.integrators.inspection import SparingInspector, StepInspector
+from gpumap.kernels.integrators.stepper import Stepper
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.sampling import take_sample, track_energy
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, all_finite, ceil, dot, floor, maximum, minimum, narrow, where
 from gpumap.trace.memory import variables
 
+STEP = Setting[float | None](
+    "step",
+    POSITIVE,
+    "The step of a fixed-step method. It is shortened if need be to divide `dt`.",
+    shown_default="from `tolerance`",
+    flag="H",
+    dropped_by=("tolerance",),
+)
 _STEPS_PER_CHECK = 16
 """The most steps between two checks of the energy."""
 _ROUNDING_VARIANCE = 16
@@ -33,7 +46,7 @@ def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
     return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
 
 
-def _breaks_energy_bound(orbit: Orbit, terms: Vector, steps: Lanes) -> Flag:
+def _breaks_energy_bound(orbit: TracedOrbit, terms: Vector, steps: Lanes) -> Flag:
     """Whether the energy error exceeds the bound plus what rounding alone explains."""
     record = orbit.record
     noise = record.energy_noise.get() + steps * dot(terms, terms)
@@ -43,68 +56,103 @@ def _breaks_energy_bound(orbit: Orbit, terms: Vector, steps: Lanes) -> Flag:
 
 
 def _take_steps(
-    orbit: Orbit, bodies: list[Body], step: Lanes, planned: Lanes
-) -> tuple[Lanes, Sighting, Flag]:
-    """Returns the steps that stand, and whether one was too coarse.
+    orbit: TracedOrbit, steppers: list[Stepper], step: Lanes, planned: Lanes
+) -> tuple[Lanes, Detection, Flag]:
+    """Take up to `planned` steps. Returns how many stand, what the last one met, and whether one
+    was too coarse.
 
-    A suspect step is the last; resting lanes step by 0.
+    A lane stops after a step that may have passed an event or a jump. Stopped lanes take steps of
+    length 0 until all are done.
     """
     time, taken, length = variables([orbit.now]), variables([0.0]), variables([narrow(step)])
-    watch = (SparingWatch if bodies[0].can_be_calm else Watch)(orbit, bodies, time)
-    lookout, record, planned = watch.lookout, orbit.record, narrow(planned)
-    scanner, dense_output = outputs.scanner(orbit), orbit.design.integrator.dense_output
+    inspector = (SparingInspector if steppers[0].can_be_calm else StepInspector)(
+        orbit, steppers, time
+    )
+    detector, record, planned = inspector.detector, orbit.record, narrow(planned)
+    scanner, method = outputs.scanner(orbit), integrator_of(orbit.design)
     if scanner.seekers:
-        scanner.begin(*bodies[0].peek(None, time.get()), step > 0.0)
-    for body in bodies:
-        body.join(orbit.signed(length.get()), time.get())
+        scanner.begin(*steppers[0].peek(None, time.get()), step > 0.0)
+    for stepper in steppers:
+        stepper.join(orbit.signed(length.get()), time.get())
     with repeat() as leave_if:
         own = length.get()
-        for body in bodies:
-            body.middle(own, time.get())
+        for stepper in steppers:
+            stepper.middle(own, time.get())
         time.set(time.get() + own)
         moving = own > 0.0
         taken.set(taken.get() + 1.0, moving)
-        mark = watch.inspect(own, moving)
+        mark = inspector.inspect(own, moving)
         if scanner.seekers:
-            reached, _ = bodies[0].peek(orbit.signed(own), time.get())
-            scanner.follow(reached, own, moving, partial(dense_output, orbit))
-        moving &= (taken.get() < planned) & watch.suspect.get().equals(0.0)
+            reached, _ = steppers[0].peek(orbit.signed(own), time.get())
+            radians = method.radians_in_step(orbit, own)
+            scanner.follow(reached, own, radians, moving, partial(method.dense_output, orbit))
+        moving &= (taken.get() < planned) & inspector.suspect.get().equals(0.0)
         length.set(where(moving, own, 0.0))
-        for body in bodies:
-            body.join(orbit.signed(own + length.get()), time.get())
+        for stepper in steppers:
+            stepper.join(orbit.signed(own + length.get()), time.get())
         leave_if(~moving.any())
-        watch.go_on(mark, moving)
-    seen = lookout.clear_sighting()
+        inspector.go_on(mark, moving)
+    detected = detector.nothing_detected()
     if orbit.design.looks_ahead:
-        doubt, earlier = watch.suspect.get() > 0.0, taken.get() - 1.0
+        doubt, earlier = inspector.suspect.get() > 0.0, taken.get() - 1.0
         with when(doubt.any(), rare=True):
-            before, after = watch.both_ends()
-            lookout.judge(seen, before, after, step, record.step.get(), doubt)
-            for body in bodies:
-                body.undo(~seen.stands)
-            taken.set(0.0, ~seen.stands)
+            before, after = inspector.both_ends()
+            detector.judge(detected, before, after, step, record.step.get(), doubt)
+            for stepper in steppers:
+                stepper.undo(~detected.stands)
+            taken.set(0.0, ~detected.stands)
             if not orbit.design.system.conserves_energy:
-                record.doubt.set(float(Cause.COARSE_STEP), seen.cut.get() > 0.0)
-        lookout.set_limit(
-            seen, where(earlier > 0.0, earlier + 0.5, seen.share.get()) * step, step > 0.0
+                record.doubt.set(float(Cause.COARSE_STEP), detected.cut.get() > 0.0)
+        detector.set_limit(
+            detected, where(earlier > 0.0, earlier + 0.5, detected.share.get()) * step, step > 0.0
         )
     scanner.commit(taken.get() > 0.0)
-    return taken.get(), seen, seen.stands & (watch.coarse.get() > 0.0)
+    return taken.get(), detected, detected.stands & (inspector.coarse.get() > 0.0)
 
 
 class FixedStep(Integrator):
+    """A subclass gives its `stepper`, its `error_order`, and a first guess of the step."""
+
+    settings: ClassVar[tuple[Setting[Any], ...]] = (STEP,)
+    remedies: ClassVar = {
+        Cause.ENERGY_ERROR: (
+            'failed as no fixed step kept them within run.tolerance; use integrator = "dopri8"'
+        ),
+        Cause.COARSE_STEP: (
+            "met a feature or an encounter too quick for run.step, and may be inaccurate; lower "
+            "it, or remove it"
+        ),
+    }
     error_order: ClassVar[int]
+    """The energy error grows as this power of the step."""
     least_refinement: ClassVar[float] = 0.85
     """The most of its step that an orbit keeps when it is redone."""
 
-    def body(self, orbit: Orbit, frame: Frame) -> Body:
+    def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
         raise NotImplementedError
 
-    def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
+    def natural_step(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
         """A first guess of the step that keeps the energy within the tolerance."""
         raise NotImplementedError
 
-    def rounding_terms(self, orbit: Orbit, flow: Vector) -> Vector:
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        if (step := settings[STEP]) and settings.span / step > 1e12:
+            raise InputError("run.step: more than 1e12 steps between samples; raise it")
+        return {}
+
+    def check(self, system: System, settings: CommonSettings) -> None:
+        if settings[STEP] is None and not system.conserves_energy:
+            raise InputError(
+                f"run.step: a time-dependent H has no energy to steer by; give {self.name} a step"
+            )
+
+    def accuracy_setting(self, settings: CommonSettings) -> Setting[Any]:
+        return STEP if settings[STEP] else super().accuracy_setting(settings)
+
+    def controls(self, settings: CommonSettings) -> dict[str, float]:
+        return {"fixed_step": settings[STEP] or 0.0}
+
+    def rounding_terms(self, orbit: TracedOrbit, flow: Vector) -> Vector:
         """How far the energy moves when the state moves by its own size."""
         half, state = orbit.size // 2, orbit.record.state.read()
         return [
@@ -115,7 +163,7 @@ class FixedStep(Integrator):
     def fields(self, design: Design) -> Widths:
         return {"energy_bound": 1, "energy_noise": 1} if design.system.conserves_energy else {}
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         fixed = controls["fixed_step"]
         step = np.minimum(fixed or self.natural_step(design, start, controls), controls["max_step"])
         fields["step"][:] = _dividing(step, controls["span"])
@@ -131,7 +179,7 @@ class FixedStep(Integrator):
         after["step"][:] = _dividing(step, controls["span"])
         return np.asarray(hopeful)
 
-    def step(self, orbit: Orbit) -> None:
+    def step(self, orbit: TracedOrbit) -> None:
         record, running, target = orbit.record, orbit.running, orbit.next_sample
         remaining = orbit.time_until(target)
         pieces = maximum(ceil(remaining / record.step.get() - 1e-3), 1.0)
@@ -144,10 +192,10 @@ class FixedStep(Integrator):
                 fitting = floor(record.limit.get() / whole)
                 plan.put(1, minimum(fitting, planned), record.limit.get() < remaining)
             length, planned = plan.read()
-        bodies = [self.body(orbit, frame) for frame in orbit.frames]
-        taken, seen, coarse = _take_steps(orbit, bodies, where(running, length, 0.0), planned)
-        for body in bodies:
-            body.put_back()
+        steppers = [self.stepper(orbit, frame) for frame in orbit.frames]
+        taken, detected, coarse = _take_steps(orbit, steppers, where(running, length, 0.0), planned)
+        for stepper in steppers:
+            stepper.put_back()
         record.elapsed.set(record.elapsed.get() + taken * length, running)
         moved = taken > 0.0
         arrived = moved & taken.equals(pieces) & length.equals(whole)
@@ -156,7 +204,7 @@ class FixedStep(Integrator):
         flow = orbit.field(orbit.frames[0], record.state.read(), orbit.now)
         sound = all_finite(x for frame in orbit.frames for x in frame.state.read())
         if orbit.equations.energy is not None:
-            track_energy(orbit, bodies[0].energy(), running)
+            track_energy(orbit, steppers[0].energy(), running)
             is_bounded, breaks = record.energy_bound.get().is_finite, variables([0.0])
             with when(is_bounded.any()):  # With a given step there is no bound.
                 exceeds = _breaks_energy_bound(orbit, self.rounding_terms(orbit, flow), taken)
@@ -164,7 +212,7 @@ class FixedStep(Integrator):
             sound &= breaks.get().equals(0.0) & ~record.energy_drift.get().is_nan
         record.doubt.set(float(Cause.COARSE_STEP), coarse)
         if orbit.design.looks_ahead:
-            jumps.settle(orbit, seen, record.step.get(), moved & sound)
+            jumps.settle(orbit, detected, record.step.get(), moved & sound)
         for frame in orbit.frames:
             frame.renormalise(moved)
         if orbit.design.vectors:
@@ -179,4 +227,6 @@ class FixedStep(Integrator):
                 )
         due = arrived & orbit.running
         with when(due.any()):
-            observe(orbit, orbit.frames, target, due, None if orbit.equations.switches else flow)
+            take_sample(
+                orbit, orbit.frames, target, due, None if orbit.equations.switches else flow
+            )

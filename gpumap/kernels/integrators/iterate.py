@@ -3,11 +3,11 @@
 from gpumap.kernels import jumps, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.indicators import frequency
+from gpumap.kernels.indicators.base import StrideSampler, indicators_of
 from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.observer import observe
-from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.kernels.scales import Start
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.sampling import take_sample
+from gpumap.kernels.snapshot import Snapshot
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, everywhere, loop, when
 from gpumap.trace.formats import float_format
@@ -21,7 +21,7 @@ def _stride_length() -> int:
 
 
 def iterate(
-    orbit: Orbit, frame: Frame, state: Slots, vectors: Slots, time: Lanes, only: Flag
+    orbit: TracedOrbit, frame: Frame, state: Slots, vectors: Slots, time: Lanes, only: Flag
 ) -> Vector:
     image, entries = orbit.linearise(frame, state.read(), time)
     state.write(orbit.wrapped(frame, image, only), only)
@@ -31,10 +31,14 @@ def iterate(
     return image
 
 
+def _samplers(design: Design) -> list[type[StrideSampler]]:
+    return list(dict.fromkeys(x.stride_sampler for x in indicators_of(design) if x.stride_sampler))
+
+
 def _can_stride(design: Design) -> bool:
-    each = design.outputs or any(x.needs_every_sample for x in design.indicators)
+    each = design.outputs or any(x.needs_every_sample for x in indicators_of(design))
     is_plain = design.vectors <= 1 and "triangle" not in design.layout
-    is_plain &= not 0 < design.window < _stride_length()
+    is_plain &= all(x.fits(design, _stride_length()) for x in _samplers(design))
     return is_plain and not each and not design.equations.counts_turns
 
 
@@ -48,20 +52,22 @@ def _is_safe(frame: Frame, vectors: Slots) -> Flag:
     return (square > 1 / bound) & (square < bound)
 
 
-def _stride(orbit: Orbit, wanted: Flag) -> Flag:
+def _stride(orbit: TracedOrbit, wanted: Flag) -> Flag:
     """Try a whole stride. It stands where nothing happened that needs a closer look."""
     frame, record = orbit.frames[0], orbit.record
     state, vectors = local(orbit.size), local(frame.vectors.size)
     state.copy(frame.state)
     vectors.copy(frame.vectors)
     events, start = variables([0.0]), orbit.now
-    window = frequency.StrideWindow(orbit, wanted) if orbit.design.window else None
-    wanted = window.together if window else wanted
+    samplers = []
+    for kind in _samplers(orbit.design):
+        samplers.append(kind(orbit, wanted))
+        wanted = samplers[-1].served
     for done in loop(0, _stride_length()):
         time = start + lanes(done)
         iterate(orbit, frame, state, vectors, time, everywhere(True))
-        if window:
-            window.take(done, state.read(), time + 1.0)
+        for sampler in samplers:
+            sampler.take(done, state.read(), time + 1.0)
         for holds in orbit.evaluate(orbit.equations.events, state.read(), time + 1.0):
             events.set(1.0, holds > 0.0)
     stands = wanted & all_finite(state.read()) & events.get().equals(0.0) & _is_safe(frame, vectors)
@@ -71,7 +77,7 @@ def _stride(orbit: Orbit, wanted: Flag) -> Flag:
     return stands
 
 
-def _iterate_once(orbit: Orbit, single: Flag) -> Flag:
+def _iterate_once(orbit: TracedOrbit, single: Flag) -> Flag:
     """Returns whether the states are finite."""
     finite = everywhere(True)
     for frame in orbit.frames:
@@ -79,15 +85,15 @@ def _iterate_once(orbit: Orbit, single: Flag) -> Flag:
     return finite
 
 
-def _advance_by_strides(orbit: Orbit) -> tuple[Lanes, Flag]:
+def _advance_by_strides(orbit: TracedOrbit) -> tuple[Lanes, Flag]:
     """Lanes that can stride wait until all can. Returns the iterations made, and where."""
     record, now, running = orbit.record, orbit.now, orbit.running
     end = now + _stride_length()
     can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record.single_until.get())
     if orbit.design.vectors:
         can &= ~now.equals(0.0)  # The verdict watches the first iterations one by one.
-    if orbit.design.window:
-        can &= frequency.allows_stride(orbit, _stride_length())
+    for kind in _samplers(orbit.design):
+        can &= kind.allows(orbit, _stride_length())
     if orbit.design.history:
         every = orbit.control("record_every")
         can &= end <= (floor(now / every) + 1.0) * every
@@ -102,14 +108,15 @@ def _advance_by_strides(orbit: Orbit) -> tuple[Lanes, Flag]:
 
 class Iteration(Integrator):
     name = "map"
+    is_for_maps = True
 
     def fields(self, design: Design) -> Widths:
         return {"single_until": 1}
 
-    def start(self, design: Design, fields: Fields, start: Start, controls: Controls) -> None:
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         fields["step"][:], fields["single_until"][:] = 1, -float("inf")
 
-    def step(self, orbit: Orbit) -> None:
+    def step(self, orbit: TracedOrbit) -> None:
         record, moved, now = orbit.record, orbit.running, orbit.now
         count, before = lanes(1.0), record.state.read()
         tended = watched = moved
@@ -139,4 +146,4 @@ class Iteration(Integrator):
             jumps.escape(orbit, event, escaped)
         due = moved & ~failed & ~escaped
         verdict.follow(orbit, due & watched)
-        observe(orbit, orbit.frames, target, due, intervals=count)
+        take_sample(orbit, orbit.frames, target, due, intervals=count)

@@ -8,7 +8,7 @@ rejected step the noise is measured, and no step is asked to err by less.
 
 import math
 
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, when
 from gpumap.trace.formats import FORMATS, float_format
@@ -29,21 +29,21 @@ _MOST_SINGLE_NOISE = 1e-4
 more made orbits of the `three-body` preset fail that double precision follows to their end."""
 
 
-def tolerance_of(orbit: Orbit, step: Lanes) -> Lanes:
+def tolerance_of(orbit: TracedOrbit, step: Lanes) -> Lanes:
     allowed = orbit.record.noise.get() * step
     if float_format().pick(False, True):
         allowed = minimum(allowed, _MOST_SINGLE_NOISE)
     return maximum(allowed, orbit.control("tolerance"))
 
 
-def _nudged(orbit: Orbit, state: Vector, time: Lanes) -> tuple[Vector, Lanes]:
+def _nudged(orbit: TracedOrbit, state: Vector, time: Lanes) -> tuple[Vector, Lanes]:
     """The nudges are unequal, or they would cancel in the distance between two nearby bodies."""
     share, clock = _NUDGE * float_format().epsilon, abs(orbit.control("origin")) + abs(time)
     beside = [x + x * (share * math.cos(i + 0.5)) for i, x in enumerate(state)]
     return beside, time + clock * (_NUDGE * FORMATS[REAL].epsilon)
 
 
-def noise_at(orbit: Orbit, state: Vector, time: Lanes, with_vector: bool) -> Lanes:
+def noise_at(orbit: TracedOrbit, state: Vector, time: Lanes, with_vector: bool) -> Lanes:
     """The error that rounding fakes in each unit of time, as a share of the state's or the first
     vector's size."""
     frame, sizes = orbit.frames[0], orbit.record.amplitude.read()
@@ -59,7 +59,7 @@ def noise_at(orbit: Orbit, state: Vector, time: Lanes, with_vector: bool) -> Lan
     return sqrt(square) * (_NOISE_IN_ESTIMATE / _NUDGE)
 
 
-def measure(orbit: Orbit, step: Lanes, tried: Flag, rejected: Flag) -> None:
+def measure(orbit: TracedOrbit, step: Lanes, tried: Flag, rejected: Flag) -> None:
     """Renew the noise for each unit of time, where a step failed or where the noise rules."""
     record = orbit.record
     due = rejected | (tried & (record.noise.get() > 0.0))

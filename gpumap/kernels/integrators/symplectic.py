@@ -13,13 +13,14 @@ from gpumap.formula.system import System
 from gpumap.kernels.design import Controls, Design
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.base import COEFFICIENTS
-from gpumap.kernels.integrators.body import Body
 from gpumap.kernels.integrators.fixed_step import FixedStep
-from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.kernels.scales import Start
+from gpumap.kernels.integrators.stepper import Stepper
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes
-from gpumap.trace.memory import Table
+from gpumap.trace.memory import ConstantArray
 
 KICKS: list[float] = COEFFICIENTS["srkn11b"]["kick"]
 DRIFTS: list[float] = COEFFICIENTS["srkn11b"]["drift"]
@@ -36,7 +37,7 @@ def _affine(node: Node) -> tuple[Fraction, Node, Fraction]:
     return slope, node, offset
 
 
-class _Splitting(Body):
+class _Splitting(Stepper):
     waiting: tuple[Shear, ...] = ()
     """A step's last drift, which the vectors take together with the next kick."""
 
@@ -81,7 +82,11 @@ class _Splitting(Body):
 
     def middle(self, step: Lanes, time: Lanes) -> None:
         size, signed = self.orbit.size, self.orbit.signed(step)
-        drifts, kicks, nodes = Table(DRIFTS), Table(KICKS), Table(accumulate(DRIFTS))
+        drifts, kicks, nodes = (
+            ConstantArray(DRIFTS),
+            ConstantArray(KICKS),
+            ConstantArray(accumulate(DRIFTS)),
+        )
         # Vectors in memory take two stages at a visit.
         together = 1 if self.fits or self.orbit.equations.is_large else 2
         for visit in loop(0, (len(DRIFTS) - 1) // together):
@@ -105,22 +110,18 @@ class Symplectic(FixedStep):
     name = "symplectic"
     error_order = 6
 
-    @staticmethod
-    def check(system: System, fixed_step: float | None) -> None:
+    def check(self, system: System, settings: CommonSettings) -> None:
         if not is_separable(system):
             raise InputError(
                 "run.integrator: symplectic needs a Hamiltonian of the form T(p) + V(q, t); "
                 "use auto"
             )
-        if fixed_step is None and not system.conserves_energy:
-            raise InputError(
-                "run.step: a time-dependent H has no energy to steer by; give symplectic a step"
-            )
+        super().check(system, settings)
 
-    def body(self, orbit: Orbit, frame: Frame) -> Body:
+    def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
         return _Splitting(orbit, frame)
 
-    def natural_step(self, design: Design, start: Start, controls: Controls) -> np.ndarray:
+    def natural_step(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
         # The scheme's energy error on an oscillator is near 1e-7 * (step / timescale)^6. This also
         # bounds the error of the deviation vectors, of which the energy tells nothing.
         return np.asarray(min(12 * controls["tolerance"] ** (1 / 6), 1.0) * start.timescale)

@@ -1,22 +1,25 @@
 """Jorba and Zou's Taylor method. Steps ignore the samples, which come from the polynomial."""
 
 import math
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Self
 
 from gpumap.errors import InputError
 from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
 from gpumap.kernels import jumps, outputs, verdict
+from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import TINY
 from gpumap.kernels.integrators import rounding
 from gpumap.kernels.integrators.adaptive import MAX_GROWTH, SAFETY, Adaptive, fail_on_underflow
-from gpumap.kernels.integrators.base import Integrator
+from gpumap.kernels.integrators.base import integrator_of
 from gpumap.kernels.integrators.expansion import Expansion
 from gpumap.kernels.integrators.tangent_expansion import TangentExpansion
-from gpumap.kernels.lookout import Lookout, Sighting
-from gpumap.kernels.observer import observe
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.sampling import take_sample
+from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Flag, everywhere, repeat, when
 from gpumap.trace.lanes import Lanes, all_finite, dot, maximum, minimum, where, worst
 from gpumap.trace.memory import Record, Slots, local, variables
@@ -40,7 +43,7 @@ def taylor_order(log_tolerance: float) -> int:
     return (math.ceil(1 - log_tolerance / 2) + 4) // 2 * 2
 
 
-def _step_fraction(orbit: Orbit, expansion: TangentExpansion) -> Lanes:
+def _step_fraction(orbit: TracedOrbit, expansion: TangentExpansion) -> Lanes:
     """The share of the unit at which the last two terms meet the tolerance; NaN on overflow."""
     frame, orders = expansion.frame, (expansion.base.order - 1, expansion.base.order)
     scales = [1.0 / size for size in orbit.record.amplitude.read()]
@@ -64,7 +67,7 @@ def _step_fraction(orbit: Orbit, expansion: TangentExpansion) -> Lanes:
 
 
 def _observe_within(
-    orbit: Orbit, expansions: list[TangentExpansion], step: Lanes, valid: Flag
+    orbit: TracedOrbit, expansions: list[TangentExpansion], step: Lanes, valid: Flag
 ) -> None:
     """Take the step's samples on a copy of the frames, so that they leave the step untouched."""
     copy = Record(orbit.design.layout, "shared")
@@ -81,10 +84,10 @@ def _observe_within(
             orbit.put_state(frame, expansion.base.state_after(fraction)[0])
             expansion.write(fraction, frame.vectors)
             frame.renormalise(due)
-        observe(orbit, frames, target, due)
+        take_sample(orbit, frames, target, due)
 
 
-def _strays(orbit: Orbit, end: Vector, slope: Vector, length: Lanes) -> Flag:
+def _strays(orbit: TracedOrbit, end: Vector, slope: Vector, length: Lanes) -> Flag:
     """Whether the field has left its series, as a function with a flat tail or a branch can."""
     if orbit.equations.is_polynomial:
         return everywhere(False)
@@ -104,30 +107,30 @@ def _strays(orbit: Orbit, end: Vector, slope: Vector, length: Lanes) -> Flag:
 
 
 def _cut_step(
-    orbit: Orbit, bases: list[Expansion], fraction: Slots, valid: Flag
-) -> tuple[list[Slots], Sighting]:
+    orbit: TracedOrbit, bases: list[Expansion], fraction: Slots, valid: Flag
+) -> tuple[list[Slots], Detection]:
     """Shorten the step on its polynomial until it hides nothing. Returns each frame's end."""
-    lookout, unit = Lookout(orbit), orbit.record.step.get()
-    natural, seen = (fraction.get() * unit).rounded, lookout.clear_sighting()
+    detector, unit = EventDetector(orbit), orbit.record.step.get()
+    natural, seen = (fraction.get() * unit).rounded, detector.nothing_detected()
     starts, ends = [x.frame.state.read() for x in bases], [local(orbit.size) for _ in bases]
-    before = lookout.glimpse(starts, [x.first_slope for x in bases], orbit.now)
+    before = detector.values_and_rates(starts, [x.first_slope for x in bases], orbit.now)
     with repeat() as leave_if:
         length = (fraction.get() * unit).rounded
         states, slopes = zip(*(base.state_after(fraction.get()) for base in bases))
         for end, state in zip(ends, states):
             end.write(state)
-        after = lookout.glimpse(states, slopes, orbit.now + length)
+        after = detector.values_and_rates(states, slopes, orbit.now + length)
         strays = _strays(orbit, states[0], slopes[0], length)
-        suspect = lookout.suspects(before, after, length) | ~seen.stands
+        suspect = detector.suspects(before, after, length) | ~seen.stands
         leave_if(~(valid & (suspect | strays)).any())
-        lookout.judge(seen, before, after, length, natural, valid)
-        seen.share.set(0.5, valid & strays & (length > lookout.shortest(natural)))
+        detector.judge(seen, before, after, length, natural, valid)
+        seen.share.set(0.5, valid & strays & (length > detector.shortest(natural)))
         leave_if(~(~seen.stands).any())
         fraction.set(fraction.get() * seen.share.get(), ~seen.stands)
     return ends, seen
 
 
-def _scan(orbit: Orbit, base: Expansion, end: Vector, length: Lanes, valid: Flag) -> None:
+def _scan(orbit: TracedOrbit, base: Expansion, end: Vector, length: Lanes, valid: Flag) -> None:
     """Follow the outputs to the end of the step, or to the sample at which the orbit has ended."""
     scanner = outputs.scanner(orbit)
     if not scanner.seekers:
@@ -139,34 +142,39 @@ def _scan(orbit: Orbit, base: Expansion, end: Vector, length: Lanes, valid: Flag
     *state, covered = reached.read()
     fraction = orbit.signed(covered) / base.unit
     scanner.begin(orbit.record.state.read(), base.first_slope, valid)
-    scanner.follow(state, covered, valid, lambda _: lambda x: base.state_after(x * fraction))
+    radians = integrator_of(orbit.design).radians_in_step(orbit, covered)
+    scanner.follow(
+        state, covered, radians, valid, lambda _: lambda x: base.state_after(x * fraction)
+    )
     scanner.commit(valid & orbit.running)
 
 
+@dataclass(frozen=True)
 class Taylor(Adaptive):
     name = "taylor"
     first_step = 1e-3
+    order: int = 0
 
-    @classmethod
-    def configured(cls, tolerance: float, scheme: str | None = None) -> Integrator:
-        return cls(taylor_order(math.log(tolerance)))
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, order=taylor_order(math.log(settings.tolerance)))
 
-    @staticmethod
-    def check(system: System, fixed_step: float | None) -> None:
+    def check(self, system: System, settings: CommonSettings) -> None:
         if found := corners(equations_of(system).field):
             raise InputError(
                 f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner "
                 "under a root or a logarithm; use dopri8"
             )
 
-    def radians_in_step(self, orbit: Orbit, length: Lanes) -> float:
+    def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> float:
         return 1.5
 
-    def step(self, orbit: Orbit) -> None:
+    def step(self, orbit: TracedOrbit) -> None:
         """An orbit that ends keeps the start of its last step, for an extended run to retake."""
         record, running = orbit.record, orbit.running
         unit = record.step.get()
-        expansions = [TangentExpansion(Expansion(orbit, frame, unit)) for frame in orbit.frames]
+        expansions = [
+            TangentExpansion(Expansion(orbit, frame, unit, self.order)) for frame in orbit.frames
+        ]
         fraction = variables([_step_fraction(orbit, expansions[0])])
         natural, finite = (fraction.get() * unit).rounded, running & (fraction.get() > 0.0)
         ends, seen = _cut_step(orbit, [x.base for x in expansions], fraction, finite)

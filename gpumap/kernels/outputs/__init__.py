@@ -7,12 +7,12 @@ Each is taken over the samples (`sampled.py`), or over the continuous motion by 
 import numpy as np
 
 from gpumap.kernels.design import Design, Fields
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.outputs import extremes, integrals, sampled
 from gpumap.kernels.outputs.sampled import update
 from gpumap.kernels.recipes import SUMS, Over
-from gpumap.kernels.scales import Start
 from gpumap.kernels.scan import Scanner
+from gpumap.kernels.snapshot import Snapshot
 
 __all__ = ["missed_extremes", "read_out", "scanner", "sensitivity", "start", "update"]
 
@@ -20,12 +20,12 @@ _ROUNDING_NUDGE = {"real": 1e-12, "single": 1e-6}
 """The share of its size by which a component of the state is uncertain within a step."""
 
 
-def scanner(orbit: Orbit) -> Scanner:
+def scanner(orbit: TracedOrbit) -> Scanner:
     seekers = extremes.Extremes(orbit), integrals.Integrals(orbit)
     return Scanner(orbit, [seeker for seeker in seekers if seeker.formulas])
 
 
-def sensitivity(design: Design, first: Start, span: float, share: float) -> np.ndarray:
+def sensitivity(design: Design, first: Snapshot, span: float, share: float) -> np.ndarray:
     """How far each output moves when the state moves by this share of its size.
 
     It is measured a little to both sides of the start, which often lies on a cusp or a jump.
@@ -41,7 +41,7 @@ def sensitivity(design: Design, first: Start, span: float, share: float) -> np.n
     return np.asarray(np.nan_to_num(np.fmin(change(1e-2), change(-1e-2)), posinf=0.0))
 
 
-def start(design: Design, fields: Fields, first: Start, span: float) -> None:
+def start(design: Design, fields: Fields, first: Snapshot, span: float) -> None:
     sampled.start(design, fields, first)
     if design.followed_outputs:
         is_sum = [[design.outputs[place].kind in SUMS] for place in design.followed_outputs]

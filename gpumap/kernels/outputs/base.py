@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.scan import Piece, Seeker, roughness
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import narrow
@@ -15,7 +15,7 @@ class OutputSeeker(Seeker):
 
     kinds: ClassVar[tuple[str, ...]]
 
-    def __init__(self, orbit: Orbit) -> None:
+    def __init__(self, orbit: TracedOrbit) -> None:
         design, self.record = orbit.design, orbit.record
         recipes = [design.outputs[place] for place in design.followed_outputs]
         self.places = [i for i, recipe in enumerate(recipes) if recipe.kind in self.kinds]

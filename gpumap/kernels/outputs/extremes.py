@@ -11,7 +11,7 @@ from functools import reduce
 from gpumap.kernels.course import Course
 from gpumap.kernels.outputs.base import OutputSeeker
 from gpumap.kernels.recipes import EXTREMES, Over
-from gpumap.kernels.scan import Cut, Piece, ValuesAt
+from gpumap.kernels.scan import Piece, Shortening, ValuesAt
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, narrow, sqrt, where, worst
@@ -82,9 +82,9 @@ class Extremes(OutputSeeker):
         is_unclear = reduce(Flag.__or__, self.is_rough, is_long & reduce(Flag.__or__, self.moves))
         return is_unclear | (aim.get() < 1.0)
 
-    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Cut:
+    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Shortening:
         self._note(piece, [only & moves for moves in self.moves])
-        return Cut(self._aim(piece), everywhere(False))
+        return Shortening(self._aim(piece), everywhere(False))
 
     def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
         self._note(piece, [only & ~is_smooth & moves for moves in self.moves])

@@ -11,14 +11,14 @@ like rule with the middle alone is exact to degree 5, and the difference estimat
 from collections.abc import Sequence
 from functools import reduce
 
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.outputs.base import OutputSeeker
 from gpumap.kernels.recipes import SUMS
-from gpumap.kernels.scan import Cut, Piece, ValuesAt
+from gpumap.kernels.scan import Piece, Shortening, ValuesAt
 from gpumap.trace.control import Flag, everywhere, loop, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, lanes, maximum, where
-from gpumap.trace.memory import Table, local, shared
+from gpumap.trace.memory import ConstantArray, local, shared
 
 _INNER_NODES = (0.5 - 12**-0.5, 0.5, 0.5 + 12**-0.5)
 _SMOOTH_TOLERANCE, _CUSP_TOLERANCE = 2e-5, 1e-7
@@ -29,7 +29,7 @@ degree 9 is then right to about 1e-8. At a cusp it is no better than the estimat
 class Integrals(OutputSeeker):
     kinds = SUMS
 
-    def __init__(self, orbit: Orbit) -> None:
+    def __init__(self, orbit: TracedOrbit) -> None:
         super().__init__(orbit)
         self._means, self._sizes = local(len(self.places)), local(len(self.places))
 
@@ -50,9 +50,9 @@ class Integrals(OutputSeeker):
         has_digits = float_format().pick(self.is_adaptive, False)
         return (_CUSP_TOLERANCE if has_roots else _SMOOTH_TOLERANCE) if has_digits else 1e-4
 
-    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Cut:
+    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Shortening:
         count, nodes = len(self.formulas), [formula.node for formula in self.formulas]
-        inner, shares, is_coarse = shared(3 * count), Table(_INNER_NODES), local(1)
+        inner, shares, is_coarse = shared(3 * count), ConstantArray(_INNER_NODES), local(1)
         is_coarse.set(0.0)
         with when(only.any()):
             for k in loop(0, 3):
@@ -69,7 +69,7 @@ class Integrals(OutputSeeker):
                 allowed = maximum(self._tolerance(formula.has_roots) * size, noise)
                 is_coarse.set(1.0, self.moves[number] & (error * piece.width > allowed))
                 self._means[number] = middle + fine
-        return Cut(lanes(1.0), is_coarse.get() > 0.0)
+        return Shortening(lanes(1.0), is_coarse.get() > 0.0)
 
     def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
         self._add(piece, is_smooth, [only & moves for moves in self.moves])

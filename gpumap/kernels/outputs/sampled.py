@@ -2,14 +2,14 @@
 
 from gpumap.kernels.design import Design, Fields
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.orbit import Orbit
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.recipes import EXTREMES, SUMS, Over
-from gpumap.kernels.scales import Start
+from gpumap.kernels.snapshot import Snapshot
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, worst
 
 
-def start(design: Design, fields: Fields, first: Start) -> None:
+def start(design: Design, fields: Fields, first: Snapshot) -> None:
     values = fields["last_outputs"][:] = first.evaluate(design.extras("output"))
     for row, value, recipe in zip(fields["outputs"], values, design.outputs):
         row[:] = 0 if recipe.kind in SUMS else value
@@ -19,7 +19,7 @@ def _extreme(is_maximum: bool, old: Lanes, value: Lanes) -> Lanes:
     return worst(old, value) if is_maximum else -worst(-old, -value)
 
 
-def update(orbit: Orbit, frame: Frame, time: Lanes, due: Flag) -> None:
+def update(orbit: TracedOrbit, frame: Frame, time: Lanes, due: Flag) -> None:
     record, design = orbit.record, orbit.design
     values = orbit.evaluate(design.extras("output"), frame.state.read(), time, frame)
     for place, ((kind, over, _), value) in enumerate(zip(design.outputs, values)):

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpumap.results.reader import Store
 from gpumap.running.check import trials
+from gpumap.running.check.cells import CheckedCells
 from gpumap.running.check.plain_map import by_plain_iteration
-from gpumap.running.check.sample import Sample
 
 _TRIALS = (
     trials.by_repeating,
@@ -37,7 +37,7 @@ class Check:
 
 @np.errstate(all="ignore")
 def check_result(store: Store, wanted: int) -> Check:
-    sample = Sample(store, wanted)
+    sample = CheckedCells(store, wanted)
     findings = [finding for trial in _TRIALS for finding in trial(sample)]
     remedies = dict.fromkeys(x.remedy for x in findings if x.remedy)
     blank = [name for name, rows in sample.stored.items() if np.isnan(rows).all()]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpumap.formula.evaluate import evaluate_arrays
-from gpumap.running.check.sample import Finding, Sample
+from gpumap.running.check.cells import CheckedCells, Finding
 from gpumap.status import Status
 
 _ITERATIONS = 8
@@ -16,7 +16,7 @@ _ITERATIONS = 8
 _NUDGE, _MOST_DIFFERING = 1e-7, 0.02
 
 
-def _iterated(sample: Sample, states: np.ndarray) -> np.ndarray:
+def _iterated(sample: CheckedCells, states: np.ndarray) -> np.ndarray:
     system, parameters = sample.run.system, sample.cells.parameters
     for time in sample.run.settings.t_start + np.arange(_ITERATIONS):
         inputs = {"state": states, "parameter": parameters, "time": [time]}
@@ -26,12 +26,12 @@ def _iterated(sample: Sample, states: np.ndarray) -> np.ndarray:
     return states
 
 
-def by_plain_iteration(sample: Sample) -> Iterator[Finding]:
+def by_plain_iteration(sample: CheckedCells) -> Iterator[Finding]:
     if not sample.run.system.is_map:
         return
     start, sizes = sample.cells.states, sample.rules.sizes
     direction = np.cos(np.arange(1.0, len(start) + 1))
-    unset = dict.fromkeys(("transient", "record_every", "outputs", "window", "scales"))
+    unset = dict.fromkeys(("transient", "record_every", "outputs", "scales"))
     ours = sample.compute(
         sample.other,
         np.arange(sample.count),

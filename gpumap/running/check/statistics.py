@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from gpumap.kernels.comparison import Rule
 from gpumap.kernels.design import Fields
-from gpumap.running.check.rules import Rule
 
 _FALSE_ALARMS = 1e-3
 """At most this share of honest datasets is called different, by Hoeffding's inequality."""

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.inputs.settings import MAX_WINDOW
 from gpumap.kernels.design import Fields
-from gpumap.running.check.sample import Finding, Sample, rows_of
+from gpumap.running.check.cells import CheckedCells, Finding, rows_of
 from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
 from gpumap.status import Cause, Status, Verdict
 
@@ -30,7 +29,7 @@ def _count(differences: Fields) -> int:
     return int(np.any(list(differences.values()), axis=0).sum())
 
 
-def by_repeating(sample: Sample) -> Iterator[Finding]:
+def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
     """The run's own method follows the same orbits bit for bit, on the same kind of processor.
 
     All their values must then agree, however chaotic they are.
@@ -52,7 +51,7 @@ def by_repeating(sample: Sample) -> Iterator[Finding]:
     yield Finding(text + _named(differences), "run it again" if fails else None)
 
 
-def _unexplained(sample: Sample, differences: Fields) -> Fields:
+def _unexplained(sample: CheckedCells, differences: Fields) -> Fields:
     """Without the cells where a twin differs too: after a chaotic transient, the first may have
     agreed by chance. Those count as sensitive from here on."""
     differences = {name: cells & sample.predictable for name, cells in differences.items()}
@@ -65,7 +64,7 @@ def _unexplained(sample: Sample, differences: Fields) -> Fields:
     return {name: cells & sample.predictable for name, cells in differences.items()}
 
 
-def one_by_one(sample: Sample) -> Iterator[Finding]:
+def one_by_one(sample: CheckedCells) -> Iterator[Finding]:
     rules = sample.rules.by_name
     found = _unexplained(sample, {x: rules[x].differ(sample.stored, sample.again) for x in rules})
     count, compared = _count(found), sample.predictable.sum()
@@ -73,7 +72,7 @@ def one_by_one(sample: Sample) -> Iterator[Finding]:
     yield Finding(text, sample.more_accuracy if count > _MOST_DIFFERING * compared else None)
 
 
-def by_distribution(sample: Sample) -> Iterator[Finding]:
+def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
     if not len(chosen := np.flatnonzero(~sample.predictable)):
         return
     stored, again, shifted = rows_of(sample.stored, chosen), rows_of(sample.again, chosen), {}
@@ -99,7 +98,7 @@ def by_distribution(sample: Sample) -> Iterator[Finding]:
     yield Finding(text, sample.more_accuracy if count else None)
 
 
-def of_verdicts(sample: Sample) -> Iterator[Finding]:
+def of_verdicts(sample: CheckedCells) -> Iterator[Finding]:
     if name := sample.store.own("verdict"):
         pair = np.array([sample.stored[name], sample.again[name]])
         count = (
@@ -114,18 +113,16 @@ def of_verdicts(sample: Sample) -> Iterator[Finding]:
         yield Finding(text, sample.more_accuracy if fails else None)
 
 
-def with_finer_samples(sample: Sample) -> Iterator[Finding]:
-    """What is meant to describe the orbit must not change with dt. Outputs become true ones, unless
-    the user has asked for the samples by name."""
-    settings = sample.other.settings
-    outputs = {x: y | {"over": "orbit"} for x, y in settings.outputs.items() if "over" not in y}
-    names = [x.name for x in settings.indicators if x.needs_fine_samples] + list(outputs)
+def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
+    """What is meant to describe the orbit must not change with dt."""
+    settings, names = sample.other.settings, list[str]()
+    changes: dict[str, Any] = {"dt": settings.span / 2, "record_every": None}
+    for own_names, own_changes in (x.at_half_dt(settings) for x in settings.features):
+        names, changes = names + own_names, changes | own_changes
     chosen = np.flatnonzero(sample.predictable)[:_MOST_FINER_CELLS]
     if sample.run.system.is_map or not (names and len(chosen)):
         return
-    changes: dict[str, Any] = {"dt": settings.span / 2, "record_every": None}
-    changes["window"] = settings.window and min(2 * settings.window, MAX_WINDOW)
-    finer = sample.compute(sample.other, chosen, outputs=outputs, **changes)
+    finer = sample.compute(sample.other, chosen, **changes)
     rules, again = sample.rules_for(chosen).by_name, rows_of(sample.again, chosen)
     found = {name: np.zeros(sample.count, bool) for name in names}
     for name, cells in found.items():
@@ -133,11 +130,13 @@ def with_finer_samples(sample: Sample) -> Iterator[Finding]:
         cells[chosen] = rules[name].differ(again, finer) & ~is_frozen
     count = _count(found := _unexplained(sample, found))
     text = f"{len(chosen):,} predictable orbits, with half the dt: {count:,} differ{_named(found)}"
-    remedy = 'lower run.dt, or take outputs over = "orbit"' if outputs else "lower run.dt"
+    remedy = (
+        'lower run.dt, or take outputs over = "orbit"' if changes["outputs"] else "lower run.dt"
+    )
     yield Finding(text, remedy if count > _MOST_DIFFERING * sample.predictable.sum() else None)
 
 
-def of_energy(sample: Sample) -> Iterator[Finding]:
+def of_energy(sample: CheckedCells) -> Iterator[Finding]:
     if not sample.run.system.conserves_energy:
         return
     stored, repeated = (x["energy_error"][:, None] for x in (sample.stored, sample.repeated))
@@ -153,7 +152,7 @@ def of_energy(sample: Sample) -> Iterator[Finding]:
         yield Finding(text, sample.more_accuracy if fails else None)
 
 
-def of_doubts(sample: Sample) -> Iterator[Finding]:
+def of_doubts(sample: CheckedCells) -> Iterator[Finding]:
     """A fault of the analysis, such as too short a window, comes out alike by every method."""
     causes = sample.repeated.get(sample.store.own("cause") or "", np.zeros(0))
     for cause in Cause:

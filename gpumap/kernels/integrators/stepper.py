@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.observer import energy_of
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.sampling import energy_of
 from gpumap.trace.control import Flag, everywhere, loop
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import Slots, backup, local
 from gpumap.trace.tracer import current
 
 
-class Body(ABC):
+class Stepper(ABC):
     """A frame's state and vectors, held in registers as far as they fit.
 
     A method's last stage and the next step's first are of one kind, and are taken as one.
@@ -22,7 +22,7 @@ class Body(ABC):
     spare_registers: ClassVar[int] = 4
     """What a stage needs beside the state and the vectors."""
 
-    def __init__(self, orbit: Orbit, frame: Frame) -> None:
+    def __init__(self, orbit: TracedOrbit, frame: Frame) -> None:
         self.orbit, self.frame = orbit, frame
         # A compiler that runs out of registers spills the state too, on which all else waits.
         self.fits = (

@@ -1,7 +1,10 @@
-"""The natural scales of an orbit's start, so that no tolerance depends on the user's units."""
+"""The model at some states, in NumPy: its field, its energy, and its natural scales.
 
-from functools import cached_property
-from typing import Any
+Tolerances, first steps and the verdict all use these scales, so that none depends on the units.
+"""
+
+from functools import cached_property, singledispatch
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,8 +21,14 @@ _POWER_ITERATIONS = 12
 """A multiple of the lengths of the usual feedback loops."""
 
 
-class Start:
-    """The model, evaluated at some states. Use it under np.errstate(all="ignore")."""
+class Snapshot:
+    """The model, evaluated at some states. Make one with `snapshot`.
+
+    Its arrays have one column an orbit. Use it under np.errstate(all="ignore").
+    """
+
+    knows_scales: ClassVar[bool] = False
+    """Whether `typical_pace` and `sizes` hold for the whole orbit, without a trial run."""
 
     def __init__(
         self,
@@ -77,52 +86,6 @@ class Start:
         return self.evaluate(self.equations.parts[name])
 
     @cached_property
-    def perturbation(self) -> np.ndarray:
-        """Of bodies: the kicks' size, against the star's pull."""
-        mu = self.part("mu")
-
-        def against_the_star(part: str, state: np.ndarray) -> np.ndarray:
-            r = state.reshape(2, -1, 3, self.count)[0]
-            forces = self.evaluate(self.equations.parts[part], state=state).reshape(r.shape)
-            ratios = np.sqrt((forces**2).sum(axis=1)) * (r**2).sum(axis=1) / mu
-            return np.asarray(ratios.max(axis=0))
-
-        largest = np.maximum(against_the_star("kicks", self.state), mu[-1] / mu[0] - 1)
-        # The force of a user's potential, such as that of a flattened star, may peak at pericentre.
-        if set(self.equations.parts["pushes"]) != {graph.ZERO}:
-            largest = np.fmax(largest, against_the_star("pushes", self._at_pericentres))
-        return np.asarray(largest)
-
-    @property
-    def _at_pericentres(self) -> np.ndarray:
-        """The state with each body's position moved to the pericentre of its Kepler orbit."""
-        (r, v), mu = self.state.reshape(2, -1, 3, self.count), self.part("mu")[:, None]
-        momentum = np.cross(r, v, axis=1)
-        towards = np.cross(v, momentum, axis=1) / mu - r / self._distances_and_speeds[0][:, None]
-        e = np.sqrt((towards**2).sum(axis=1, keepdims=True))
-        nearest = towards / e * (momentum**2).sum(axis=1, keepdims=True) / (mu * (1 + e))
-        return np.array([np.where(e > 1e-6, nearest, r), v]).reshape(self.state.shape)
-
-    @cached_property
-    def _distances_and_speeds(self) -> np.ndarray:
-        """Of bodies."""
-        return np.asarray(
-            np.sqrt(sum(self.state.reshape(2, -1, 3, self.count).transpose(2, 0, 1, 3) ** 2))
-        )
-
-    @cached_property
-    def _orbital_rates(self) -> np.ndarray:
-        return np.asarray(np.sqrt(self.part("mu") / self._distances_and_speeds[0] ** 3))
-
-    @cached_property
-    def mean_motions(self) -> np.ndarray:
-        """Of bodies. An open orbit has the rate of a circular one at its present distance."""
-        distances, speeds = self._distances_and_speeds
-        inverse_axes = 2 / distances - speeds**2 / self.part("mu")
-        bound = np.sqrt(self.part("mu") * inverse_axes**3)
-        return np.where(inverse_axes > 0, bound, self._orbital_rates)
-
-    @cached_property
     def gradient(self) -> np.ndarray:
         """Of the energy."""
         system, half = self.system, self.system.size // 2
@@ -138,8 +101,6 @@ class Start:
     @cached_property
     def energy_size(self) -> np.ndarray:
         """The size of H's terms: how much H moves when the state moves by its own size."""
-        if self.system.planets:
-            return np.asarray(abs(self.energy) + 4 * self.part("kinetic")[0])
         return np.asarray(abs(self.energy) + sum(abs(self.state * self.gradient)))
 
     @property
@@ -176,8 +137,6 @@ class Start:
     @cached_property
     def rate(self) -> np.ndarray:
         """The spectral radius of abs(Jacobian). Each component is compared with itself alone."""
-        if self.system.planets:
-            return np.asarray(self._orbital_rates.max(axis=0))
 
         def iterated(vector: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             log_growth = np.zeros(self.count)
@@ -216,18 +175,16 @@ class Start:
         return np.asarray(np.maximum(self.rate, self.wave_rate))
 
     @property
+    def typical_pace(self) -> np.ndarray:
+        return self.pace
+
+    @property
     def mixing_rate(self) -> np.ndarray:
         """Weak resonances of fast phases make themselves felt at about this rate."""
-        if self.system.planets:
-            return np.asarray(self._orbital_rates.min(axis=0))
         return self.rate if self.system.is_map else np.sqrt(self.rate * self.pace)
 
     def sizes(self, span: float) -> np.ndarray:
         """How large each component is, or soon will be. Always positive."""
-        if self.system.planets:
-            distances, speeds = self._distances_and_speeds
-            speeds = np.maximum(speeds, distances * self._orbital_rates)
-            return np.concatenate([distances, speeds]).repeat(3, axis=0)
         is_map = self.system.is_map
         reach = (
             1.0 if is_map else np.where(self.rate > 0, self.timescale, span).clip(max=100 * span)
@@ -252,3 +209,15 @@ class Start:
     def amplitude(self, span: float) -> np.ndarray:
         """A first scale for each component's error. Kernels raise it as the component grows."""
         return np.asarray(np.maximum(abs(self.state), _FLOOR * self.sizes(span)))
+
+
+@singledispatch
+def snapshot(
+    system: System,
+    cells: Cells,
+    time: float | np.ndarray = 0.0,
+    direction: int = 1,
+    turns: np.ndarray | None = None,
+) -> Snapshot:
+    """A kind of model that knows its own scales registers a subclass of `Snapshot` here."""
+    return Snapshot(system, cells, time, direction, turns)

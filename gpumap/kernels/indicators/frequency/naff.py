@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gpumap.trace.control import Counter, Flag, Whole, everywhere, loop, repeat
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, dot, floor, lanes, maximum, minimum, narrow, sqrt, where
-from gpumap.trace.memory import Slots, Table, by_index, shared, variables
+from gpumap.trace.memory import ConstantArray, Slots, by_index, shared, variables
 from gpumap.trace.vector_math import sin_cos
 
 _MAX_NEWTON_STEPS = 12
@@ -64,7 +64,7 @@ class _Signal:
     ) -> None:
         """With a `balance`, the imaginary part is scaled to that share of the real part's size."""
         self._sample, self.count = sample, count
-        self._weights = Table(
+        self._weights = ConstantArray(
             2 / count * math.sin(math.pi * (k + 0.5) / count) ** 2 for k in range(count)
         )
         self.factor = lanes(1.0)
@@ -114,7 +114,7 @@ class _Spectrum:
     def __init__(self, signal: _Signal) -> None:
         size = self.size = max(2 ** (signal.count - 1).bit_length(), 8)
         roots = [cmath.exp(-2j * math.pi * k / size) for k in range(3 * size // 4 + 1)]
-        self._roots = Table(part for root in roots for part in (root.real, root.imag))
+        self._roots = ConstantArray(part for root in roots for part in (root.real, root.imag))
         self._work, self.powers = shared(2 * size), shared(size + 2)
         """With the last bin again before the first, and the first after the last."""
         self.variances = variables([0.0, 0.0])
@@ -224,7 +224,7 @@ def _refined(signal: _Signal, angle: Lanes, only: Flag) -> Lanes:
     return state.get()
 
 
-class Line(NamedTuple):
+class SpectralLine(NamedTuple):
     """The strongest line of a signal."""
 
     cycles: Lanes
@@ -237,7 +237,9 @@ class Line(NamedTuple):
     """What the balance multiplied the imaginary part by."""
 
 
-def peak(sample: Callable[[Whole], Complex], count: int, balance: Lanes | None, only: Flag) -> Line:
+def peak(
+    sample: Callable[[Whole], Complex], count: int, balance: Lanes | None, only: Flag
+) -> SpectralLine:
     signal = _Signal(sample, count, balance)
     spectrum = _Spectrum(signal)
     variances = spectrum.variances.read()
@@ -246,4 +248,4 @@ def peak(sample: Callable[[Whole], Complex], count: int, balance: Lanes | None, 
     start = where(place > size / 2, place - size, place) * (2 * math.pi / size)
     cycles = _refined(signal, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
     cycles = cycles.rounded - floor(cycles + 0.5)
-    return Line(where(moves, cycles, math.nan), mirrored, variances, signal.factor)
+    return SpectralLine(where(moves, cycles, math.nan), mirrored, variances, signal.factor)

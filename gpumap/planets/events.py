@@ -10,7 +10,7 @@ from functools import cache
 from gpumap.formula import graph
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, ZERO, Node, const, difference, less, product, scaled, total
-from gpumap.formula.planets import Planets, dot
+from gpumap.planets.jacobi import Planets, dot
 
 _EJECTION_DISTANCE = 100
 """In units of the largest initial semi-major axis."""

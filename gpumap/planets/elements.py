@@ -61,7 +61,7 @@ def _relative_state(given: Mapping[str, np.ndarray], mu: np.ndarray) -> np.ndarr
 
 
 @dataclass(frozen=True)
-class Orbits:
+class InitialElements:
     """Each body's mass and elements, as formulas of the parameters."""
 
     names: tuple[str, ...]

@@ -1,6 +1,6 @@
 """The bodies' pull on each other beyond their Kepler motion, in loops over their pairs.
 
-Written out, as in formula/planets.py, the pairs of many planets outgrow a CPU's code cache.
+Written out, as in jacobi.py, the pairs of many planets outgrow a CPU's code cache.
 Arrays have a row of three for each body. The star is body 0, and has no Jacobi row.
 """
 
@@ -11,8 +11,9 @@ import numpy as np
 from gpumap.formula.graph import ZERO
 from gpumap.formula.system import System
 from gpumap.kernels.design import Fields, Widths
-from gpumap.kernels.orbit import Orbit, Vector
-from gpumap.kernels.scales import Start
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.planets.system import planetary
 from gpumap.trace.control import Flag, Whole, loop
 from gpumap.trace.lanes import Lanes, dot, lanes, minimum, sqrt
 from gpumap.trace.memory import Indices, Slots, shared, variables
@@ -27,7 +28,7 @@ Pull = Callable[[Whole, Vector], Vector]
 
 
 def pairs_of(system: System) -> list[tuple[int, int]]:
-    return system.planets.attracting if system.planets else []
+    return planetary(system).planets.attracting
 
 
 def fields(system: System) -> Widths:
@@ -35,7 +36,7 @@ def fields(system: System) -> Widths:
     return dict(zip(FIELDS, (planets + 1, planets, planets, pairs, 3 * pairs), strict=True))
 
 
-def start_fields(system: System, start: Start, found: Fields) -> None:
+def start_fields(system: System, start: Snapshot, found: Fields) -> None:
     """`calm` has a factor of the squared motion in a step, a floor and a ceiling for each pair.
 
     Between planets d^2 > 2 R^2 + 4.5 (h v)^2, so that d stays above the Hill radius R by half a
@@ -63,7 +64,7 @@ def _plus(start: Iterable[Lanes], factor: Lanes, change: Iterable[Lanes]) -> Vec
 
 
 class Gravity:
-    def __init__(self, orbit: Orbit) -> None:
+    def __init__(self, orbit: TracedOrbit) -> None:
         self.record, self.planets = orbit.record, orbit.size // 6
         pairs = pairs_of(orbit.design.system)
         self.pairs, self.ends = len(pairs), [Indices(ends) for ends in zip(*pairs)]

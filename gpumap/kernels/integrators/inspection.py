@@ -1,45 +1,45 @@
 """Finds the fixed steps that were too coarse, or may have passed something."""
 
-from gpumap.kernels.integrators.body import Body
-from gpumap.kernels.lookout import Glimpse, Lookout
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.event_detection import EventDetector, ValuesAndRates
+from gpumap.kernels.integrators.stepper import Stepper
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag, loop, when
 from gpumap.trace.lanes import Lanes, where
 from gpumap.trace.memory import Slots, shared, variables
 from gpumap.trace.tracer import current
 
 
-class Watch:
+class StepInspector:
     """Holds each step of a run against what it may have passed."""
 
-    def __init__(self, orbit: Orbit, bodies: list[Body], time: Slots) -> None:
-        self.lookout, self.bodies, self.time = Lookout(orbit), bodies, time
+    def __init__(self, orbit: TracedOrbit, steppers: list[Stepper], time: Slots) -> None:
+        self.detector, self.steppers, self.time = EventDetector(orbit), steppers, time
         self.suspect, self.coarse = variables([0.0]), variables([0.0])
         self._start = variables(self._mark(None))
 
-    def glimpse(self, closed: Lanes | None) -> Vector:
-        signed = None if closed is None else self.lookout.orbit.signed(closed)
-        states, slopes = zip(*(body.peek(signed, self.time.get()) for body in self.bodies))
-        return self.lookout.glimpse(states, slopes, self.time.get())
+    def values_and_rates(self, closed: Lanes | None) -> Vector:
+        signed = None if closed is None else self.detector.orbit.signed(closed)
+        states, slopes = zip(*(stepper.peek(signed, self.time.get()) for stepper in self.steppers))
+        return self.detector.values_and_rates(states, slopes, self.time.get())
 
     def _mark(self, closed: Lanes | None) -> Vector:
         """What is kept of the point between two steps."""
-        return self.glimpse(closed)
+        return self.values_and_rates(closed)
 
     @property
     def before(self) -> Vector:
         """The glimpse at the start of each lane's last step."""
         return self._start.read()
 
-    def both_ends(self) -> tuple[Glimpse, Glimpse]:
+    def both_ends(self) -> tuple[ValuesAndRates, ValuesAndRates]:
         """The glimpses at the start and at the end of each lane's last step."""
-        return self.before, self.glimpse(None)
+        return self.before, self.values_and_rates(None)
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
         """Returns the mark of the step's end."""
-        self.coarse.set(1.0, moving & self.bodies[0].is_too_coarse(step))
-        after = self.glimpse(step)
-        doubt = moving & self.lookout.suspects(self.before, after, step)
+        self.coarse.set(1.0, moving & self.steppers[0].is_too_coarse(step))
+        after = self.values_and_rates(step)
+        doubt = moving & self.detector.suspects(self.before, after, step)
         with when(doubt.any(), rare=True):  # As a branch, so that the next step need not wait.
             self.suspect.set(1.0, doubt)
         return after
@@ -48,32 +48,34 @@ class Watch:
         self._start.write(mark, moving)
 
 
-class SparingWatch(Watch):
+class SparingInspector(StepInspector):
     """Keeps the state itself, and looks only at the steps that are not calm."""
 
     def _mark(self, closed: Lanes | None) -> Vector:
-        return self.bodies[0].state.read()
+        return self.steppers[0].state.read()
 
     @property
     def before(self) -> Vector:
-        return self._glimpse_at(self._start.read())
+        return self._at_state(self._start.read())
 
-    def _glimpse_at(self, state: Vector) -> Vector:
-        orbit, time = self.lookout.orbit, self.time.get()
-        return self.lookout.glimpse([state], [orbit.field(orbit.frames[0], state, time)], time)
+    def _at_state(self, state: Vector) -> Vector:
+        orbit, time = self.detector.orbit, self.time.get()
+        return self.detector.values_and_rates(
+            [state], [orbit.field(orbit.frames[0], state, time)], time
+        )
 
-    def both_ends(self) -> tuple[Glimpse, Glimpse]:
+    def both_ends(self) -> tuple[ValuesAndRates, ValuesAndRates]:
         """In a loop and through memory, as they are rarely needed and would not fit registers."""
-        size, width = self._start.size, 2 * len(self.lookout.equations.rates)
+        size, width = self._start.size, 2 * len(self.detector.equations.rates)
         states, found = shared(2 * size), shared(2 * width)
         states.write([*self._start.read(), *self._mark(None)])
         for end in loop(0, 2):
-            found.row(end, width).write(self._glimpse_at(states.row(end, size).read()))
+            found.row(end, width).write(self._at_state(states.row(end, size).read()))
         return found.row(0, width), found.row(1, width)
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
         """Both ends must be calm: a body may rush in from pericentre, and be slow by the end."""
-        was_calm, is_calm = self.lookout.orbit.record.was_calm, self.bodies[0].is_calm(step)
+        was_calm, is_calm = self.detector.orbit.record.was_calm, self.steppers[0].is_calm(step)
         wary = moving & ~(is_calm & (was_calm.get() > 0.0))
         was_calm.set(where(is_calm, 1.0, 0.0), moving)
         with when(wary.any(), rare=True):

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 from gpumap.formula.graph import Node
 from gpumap.kernels.course import Course, hides
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
-Glimpse = Vector | Slots
+ValuesAndRates = Vector | Slots
 """Each watched quantity and then its rate, at one end of a step."""
 Courses = dict[Node, Callable[[], Course]]
 _RECOVERY = 1.5
@@ -42,7 +42,7 @@ class Border(NamedTuple):
     """Unset where the event's gate shows that the border is out of reach."""
 
 
-class Sighting(NamedTuple):
+class Detection(NamedTuple):
     share: Slots
     """Of the step: 1 if it may stand."""
     event: Slots
@@ -61,13 +61,15 @@ class Sighting(NamedTuple):
         return reduce(Flag.__or__, (~x.equals(0.0) for x in self.changes.read()), everywhere(False))
 
 
-class Lookout:
-    def __init__(self, orbit: Orbit) -> None:
+class EventDetector:
+    def __init__(self, orbit: TracedOrbit) -> None:
         self.orbit, self.equations = orbit, orbit.equations
         arguments = [switch.argument for switch in self.equations.switches]
         self.watched = [list(self.equations.rates), *[arguments] * (len(orbit.frames) - 1)]
 
-    def glimpse(self, states: Sequence[Vector], slopes: Sequence[Vector], time: Lanes) -> Vector:
+    def values_and_rates(
+        self, states: Sequence[Vector], slopes: Sequence[Vector], time: Lanes
+    ) -> Vector:
         """The watched quantities and their rates, given each frame's state and its derivative."""
         found: Vector = []
         for frame, nodes, state, slope in zip(self.orbit.frames, self.watched, states, slopes):
@@ -75,7 +77,7 @@ class Lookout:
             found += self.orbit.evaluate(pairs, state, time, frame, [*slope, 1.0])
         return [x.rounded for x in found]
 
-    def _courses(self, before: Glimpse, after: Glimpse, step: Lanes) -> list[Courses]:
+    def _courses(self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes) -> list[Courses]:
         """For each frame. A course is read where it is needed, as all would not fit registers."""
         signed, places = self.orbit.signed(step), count(0, 2)
 
@@ -122,9 +124,9 @@ class Lookout:
         near = (x.is_near if x.is_near.known is None else self._may_reach(x) for x in borders)
         return reduce(Flag.__or__, near, self._hidden_feature(courses[0]))
 
-    def clear_sighting(self) -> Sighting:
+    def nothing_detected(self) -> Detection:
         switches = len(self.equations.switches) * len(self.orbit.frames)
-        return Sighting(*map(variables, ([1.0], [-1.0], [0.0] * switches, [0.0])))
+        return Detection(*map(variables, ([1.0], [-1.0], [0.0] * switches, [0.0])))
 
     def shortest(self, natural: Lanes) -> Lanes:
         """Never so short that rounding would hold the state where it is."""
@@ -133,9 +135,9 @@ class Lookout:
 
     def judge(
         self,
-        seen: Sighting,
-        before: Glimpse,
-        after: Glimpse,
+        detected: Detection,
+        before: ValuesAndRates,
+        after: ValuesAndRates,
         step: Lanes,
         natural: Lanes,
         only: Flag,
@@ -145,17 +147,17 @@ class Lookout:
         grain = self.shortest(natural) / step
         can_shrink = grain < 1.0
         cut = can_shrink & self._hidden_feature(courses[0])
-        seen.share.set(where(cut, 0.5, 1.0), only)
-        seen.event.set(-1.0, only)
-        for i in range(seen.changes.size):
-            seen.changes.put(i, 0.0, only)
+        detected.share.set(where(cut, 0.5, 1.0), only)
+        detected.event.set(-1.0, only)
+        for i in range(detected.changes.size):
+            detected.changes.put(i, 0.0, only)
         for border in self._borders(courses):
             with when(border.is_near.any()):
-                self._judge_border(seen, border, grain, only & border.is_near)
-        seen.share.set(maximum(seen.share.get(), minimum(0.5 * grain, 0.5)), only)
-        seen.cut.set(1.0, only & cut)
+                self._judge_border(detected, border, grain, only & border.is_near)
+        detected.share.set(maximum(detected.share.get(), minimum(0.5 * grain, 0.5)), only)
+        detected.cut.set(1.0, only & cut)
 
-    def _judge_border(self, seen: Sighting, border: Border, grain: Lanes, only: Flag) -> None:
+    def _judge_border(self, detected: Detection, border: Border, grain: Lanes, only: Flag) -> None:
         """`grain` is the shortest share of the step that is worth trying."""
         can_shrink = grain < 1.0
         # Rounding may leave an orbit a hair beyond the border that it has just crossed.
@@ -169,23 +171,23 @@ class Lookout:
         doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))
         aim = minimum(course.root + 0.5 * grain, 1.0 - 0.25 * grain)
         own = where(hit, 1.0, where(crossed & plain, aim, where(doubt | crossed, 0.5, 1.0)))
-        seen.share.set(minimum(own, seen.share.get()), only)
+        detected.share.set(minimum(own, detected.share.get()), only)
         if border.switch is None:
-            seen.event.set(border.outcome, hit)
+            detected.event.set(border.outcome, hit)
         else:
-            seen.changes.put(border.switch, border.outcome, hit)
+            detected.changes.put(border.switch, border.outcome, hit)
 
     def look(
         self, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag
-    ) -> Sighting:
-        seen, suspect = self.clear_sighting(), only & self.suspects(before, after, step)
+    ) -> Detection:
+        detected, suspect = self.nothing_detected(), only & self.suspects(before, after, step)
         with when(suspect.any(), rare=True):
-            self.judge(seen, before, after, step, natural, suspect)
-        return seen
+            self.judge(detected, before, after, step, natural, suspect)
+        return detected
 
-    def set_limit(self, seen: Sighting, allowed: Lanes, tried: Flag) -> None:
+    def set_limit(self, detected: Detection, allowed: Lanes, tried: Flag) -> None:
         """`allowed` is how far to go if the step cannot stand."""
         limit = self.orbit.record.limit
         # In time the limit grows to infinity.
-        relaxed = where(seen.crosses, float("inf"), _RECOVERY * limit.get())
-        limit.set(where(seen.stands, relaxed, allowed), tried)
+        relaxed = where(detected.crosses, float("inf"), _RECOVERY * limit.get())
+        limit.set(where(detected.stands, relaxed, allowed), tried)

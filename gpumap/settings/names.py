@@ -6,7 +6,7 @@ from typing import Any
 from gpumap.errors import InputError, quoted
 from gpumap.formula.functions import RESERVED
 from gpumap.formula.tokens import SUPERSCRIPTS, normal_name
-from gpumap.inputs import values
+from gpumap.settings import values
 
 _RESERVED = ("t", "pi", *RESERVED)
 

@@ -21,7 +21,7 @@ TAILED = tuple(_E_FOLDS)
 _HIGH_POWER = 8
 
 
-class Feature(NamedTuple):
+class NarrowFeature(NamedTuple):
     kind: str
     """TAIL: an exponent. TURN: a phase. DIP: what must not come near zero unseen; a POLE must not
     pass it either. PEAK: the base of a high power."""
@@ -33,39 +33,39 @@ def _square(node: Node) -> Node:
     return product(node, node)
 
 
-def _of_power(base: Node, exponent: Fraction) -> Iterator[Feature]:
+def _of_power(base: Node, exponent: Fraction) -> Iterator[NarrowFeature]:
     if exponent <= -2 and exponent.denominator == 1:
-        yield Feature(POLE, base)
+        yield NarrowFeature(POLE, base)
     elif exponent < 0 or exponent.denominator != 1:
-        yield Feature(DIP, base)
+        yield NarrowFeature(DIP, base)
     if exponent >= _HIGH_POWER:
-        yield Feature(PEAK, base, float(exponent))
+        yield NarrowFeature(PEAK, base, float(exponent))
 
 
-def _of_node(node: Node) -> Iterator[Feature]:
+def _of_node(node: Node) -> Iterator[NarrowFeature]:
     op, first = node.op, node.args[0]
     if op in _E_FOLDS:
-        yield Feature(TAIL, graph.scaled(_E_FOLDS[op], first))
+        yield NarrowFeature(TAIL, graph.scaled(_E_FOLDS[op], first))
     elif op == "power" or (op == "pow" and node.args[1].op == "const"):
         yield from _of_power(first, node.value if op == "power" else node.args[1].value)
     elif op == "pow":
-        yield Feature(POLE, first)
+        yield NarrowFeature(POLE, first)
         if node.args[1].varies:
-            yield Feature(TAIL, product(node.args[1], call("log", first)))
+            yield NarrowFeature(TAIL, product(node.args[1], call("log", first)))
         else:
-            yield Feature(PEAK, first, 2.0 * _HIGH_POWER)
+            yield NarrowFeature(PEAK, first, 2.0 * _HIGH_POWER)
     elif op in ("log", "cbrt"):
-        yield Feature(DIP, first)
+        yield NarrowFeature(DIP, first)
     elif op == "log1p":
-        yield Feature(DIP, graph.total([ONE, first]))
+        yield NarrowFeature(DIP, graph.total([ONE, first]))
     elif op in ("atan", "asinh"):
-        yield Feature(DIP, graph.total([ONE, _square(first)]))
+        yield NarrowFeature(DIP, graph.total([ONE, _square(first)]))
     elif op in ("asin", "acos", "atanh", "acosh"):
-        yield Feature(DIP, graph.difference(ONE, _square(first)))
+        yield NarrowFeature(DIP, graph.difference(ONE, _square(first)))
     elif op == "atan2":
-        yield Feature(DIP, graph.total(map(_square, node.args)))
+        yield NarrowFeature(DIP, graph.total(map(_square, node.args)))
     elif op == "gammainc":
-        yield from (Feature(TAIL, node.args[1]), Feature(DIP, node.args[1]))
+        yield from (NarrowFeature(TAIL, node.args[1]), NarrowFeature(DIP, node.args[1]))
 
 
 def _follows_a_dip(node: Node, dips: set[Node]) -> bool:
@@ -82,9 +82,9 @@ def _follows_a_dip(node: Node, dips: set[Node]) -> bool:
     return False
 
 
-def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[Feature]:
+def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[NarrowFeature]:
     """`borders` are watched for their signs, so what they are made of must be resolved too."""
-    found: dict[Feature, None] = {}
+    found: dict[NarrowFeature, None] = {}
     dips: set[Node] = set()
     for node in graph.ordered([*formulas, *borders]):
         for feature in _of_node(node) if node.args else ():
@@ -97,8 +97,8 @@ def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[Feature]
     # A fast wave alone cannot hide from an error estimate, but it could hide a feature.
     for node in graph.ordered([*borders, *(feature.node for feature in found)]):
         if node.op in ("sin", "cos", "tan") and node.varies:
-            found[Feature(TURN, node.args[0])] = None
-    return [x for x in found if x.kind != DIP or Feature(POLE, x.node) not in found]
+            found[NarrowFeature(TURN, node.args[0])] = None
+    return [x for x in found if x.kind != DIP or NarrowFeature(POLE, x.node) not in found]
 
 
 def margins(condition: Node) -> list[Node]:

@@ -1,22 +1,27 @@
 """A planetary system, from the keys `bodies`, `G`, `elements` and `potential` of [model]."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.formula import definitions, elements, graph
+from gpumap.formula import definitions, graph
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import ZERO, Node, total
 from gpumap.formula.parser import Names, parse
-from gpumap.formula.planets import Planets
+from gpumap.formula.system import System
 from gpumap.formula.tokens import tokenize
-from gpumap.inputs import values
-from gpumap.inputs.names import checked_name
+from gpumap.models.kind import ModelKind, Motion
+from gpumap.planets import elements
+from gpumap.planets.events import UsualEvents
+from gpumap.planets.jacobi import Planets
+from gpumap.planets.system import PlanetarySystem, Terms
+from gpumap.settings import values
+from gpumap.settings.names import checked_name
 
-KEYS = ("G", "elements", "potential")
 MAX_BODIES = 22
 _GHOST = Fraction(1, 10**60)
 """The share of the star's mass with which a massless body feels the potential."""
@@ -26,7 +31,7 @@ def _as_stored(value: Any) -> str | float:
     return values.text(value) if values.is_formula(value) else values.number(value)
 
 
-def read_bodies(value: Any) -> list[dict[str, Any]]:
+def _read_bodies(value: Any) -> list[dict[str, Any]]:
     """Each body's table, with its name, and with numbers and formulas as they will be stored."""
     bodies = []
     for number, item in enumerate(values.listed(value)):
@@ -49,15 +54,6 @@ def read_bodies(value: Any) -> list[dict[str, Any]]:
     return bodies
 
 
-def variables_of(bodies: list[dict[str, Any]]) -> list[str]:
-    return [
-        f"{kind}{axis}_{body['name']}"
-        for kind in ("", "v")
-        for body in bodies[1:]
-        for axis in "xyz"
-    ]
-
-
 def _free_of(words: set[str], texts: definitions.Texts) -> definitions.Texts:
     """The definitions that need none of these words."""
     words = words - {name for name, _ in texts}
@@ -76,15 +72,43 @@ def _constant(value: Any, names: Names) -> Node:
     return node
 
 
-class Bodies:
-    def __init__(
-        self,
-        bodies: list[dict[str, Any]],
-        table: Mapping[str, Any],
-        symbols: Names,
-        texts: definitions.Texts,
-    ) -> None:
+class PlanetReader(ModelKind):
+    kinds: ClassVar = {"bodies": "The star, then the other bodies from the inside out."}
+    own_keys: ClassVar = {
+        "G": "The constant of gravitation.",
+        "elements": '"jacobi" or "heliocentric".',
+        "potential": "An extra potential energy, of positions and time.",
+    }
+
+    def __init__(self, table: Mapping[str, Any], kind: str) -> None:
+        with located("model.bodies"):
+            self._table, self._bodies = table, _read_bodies(table[kind])
+        planets = [body["name"] for body in self._bodies[1:]]
+        self.variables = tuple(
+            f"{v}{x}_{name}" for v in ("", "v") for name in planets for x in "xyz"
+        )
+
+    @classmethod
+    def misplaced(cls, key: str, kind: str) -> str:
+        return f"model.{key} belongs to a model of bodies"
+
+    def read(self, symbols: Names, texts: definitions.Texts) -> Motion:
         self._symbols, self._texts = symbols, texts
+        self._read_elements()
+        with located("model.potential"):
+            self._potential_text = values.text(self._table.get("potential", ""))
+        document: dict[str, Any] = {"bodies": self._bodies}
+        document |= {x: _as_stored(self._table[x]) for x in self.own_keys if x in self._table}
+        events = None if "events" in self._table else UsualEvents(self.planets).conditions()
+        return Motion(self._terms.flat, self.meanings, document, events or {})
+
+    def finished(self, system: System) -> System:
+        shared = {x.name: getattr(system, x.name) for x in fields(system)}
+        return PlanetarySystem(**shared, planets=self.planets, terms=self._terms)
+
+    def _read_elements(self) -> None:
+        bodies, table, symbols, texts = self._bodies, self._table, self._symbols, self._texts
+        # An element may use a definition, unless that needs the bodies themselves.
         words = {
             "distance",
             "G",
@@ -108,17 +132,14 @@ class Bodies:
         if formulas[0]["m"] == ZERO:
             raise InputError("model.bodies: the star needs a mass")
         own_names = tuple(body["name"] for body in bodies)
-        self.orbits = elements.Orbits(own_names, tuple(formulas), gravity, kind == "heliocentric")
+        self.orbits = elements.InitialElements(
+            own_names, tuple(formulas), gravity, kind == "heliocentric"
+        )
         self.planets = Planets(self.orbits)
         self._markers = {x: graph.symbol("body", i) for i, x in enumerate(own_names)}
         self._by_node = {
             names.get(x, marker): i for i, (x, marker) in enumerate(self._markers.items())
         }
-        with located("model.potential"):
-            self._potential_text = values.text(table.get("potential", ""))
-        self.document: dict[str, Any] = {"bodies": bodies}
-        for key in (key for key in KEYS if key in table):
-            self.document[key] = _as_stored(table[key])
 
     def _distance(self, *ends: Node) -> Node:
         if not all(end in self._by_node for end in ends) or ends[0] == ends[1]:
@@ -160,9 +181,8 @@ class Bodies:
         slopes = gradient(self._potential(self._meanings([star, *masses])), masses)
         return graph.substitute([total(slopes)], dict(zip(masses, others)))[0]
 
-    @property
-    def formulas(self) -> list[Node]:
-        """As `System.formulas` has them."""
+    @cached_property
+    def _terms(self) -> Terms:
         planets, potential = self.planets, self._potential(self.meanings)
         for name, mass, position in zip(self.orbits.names, planets.masses, planets.positions):
             if mass == ZERO and set(gradient(potential, position)) != {ZERO}:
@@ -175,11 +195,11 @@ class Bodies:
         inertias = [x if x.op == "const" and x.value else total([x, ghost]) for x in planets.masses]
         felt = self._potential(self._meanings(inertias)) if self._potential_text else ZERO
         pushes = planets.pushes(felt, inertias)
-        return [
+        return Terms(
             planets.energy(potential),
-            *planets.kicks(pushes),
+            planets.kicks(pushes),
             potential,
-            *pushes,
-            *planets.mu[1:],
+            pushes,
+            planets.mu[1:],
             *planets.test_particle_energy(self._potential_per_mass()),
-        ]
+        )

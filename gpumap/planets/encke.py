@@ -6,14 +6,14 @@ perturbation, and so is the error of its polynomial. This is Encke's method.
 """
 
 from gpumap.kernels.dense_output import DenseOutput, Hermite, Step, field_within
-from gpumap.kernels.integrators.kepler import ROW, Arc, each, solve
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.planets.kepler import ROW, Arc, each, solve
 from gpumap.trace.control import Whole, everywhere, loop, subroutine
 from gpumap.trace.lanes import Lanes, dot, lanes, narrow, sqrt
 from gpumap.trace.memory import Slots, shared
 
 
-def _kepler_field(orbit: Orbit, state: Vector) -> Vector:
+def _kepler_field(orbit: TracedOrbit, state: Vector) -> Vector:
     """The derivative of a state on its Kepler orbits."""
     half, pulls = orbit.size // 2, []
     for body, mu in enumerate(orbit.record.mu.read()):
@@ -32,7 +32,7 @@ def _plus(left: Vector, right: Vector) -> Vector:
     return [a.rounded + b for a, b in zip(left, right)]
 
 
-def dense_output(orbit: Orbit, step: Step, rounds: tuple[int, ...]) -> DenseOutput:
+def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> DenseOutput:
     half, delay, drifted = orbit.size // 2, shared(1), shared(orbit.size)
 
     def drift_each_body() -> None:

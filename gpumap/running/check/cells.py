@@ -37,18 +37,18 @@ def rows_of(arrays: Fields, chosen: np.ndarray) -> Fields:
 def _with_other_method(run: Run) -> Run:
     settings = run.settings
     changes: dict[str, Any] = {"precision": None}
-    if not run.system.is_map:
-        tolerance = min(settings.tolerance, 1e-10) if settings.step else settings.tolerance
+    if method := settings.method:
+        tolerance = settings.tolerance
+        if method.accuracy_setting(settings).key != "tolerance":  # It had no say in the run.
+            tolerance = min(tolerance, 1e-10)
         changes |= {
-            "integrator": "bulirsch-stoer" if settings.integrator == "dopri8" else "dopri8",
+            "integrator": method.checked_by,
             "tolerance": max(min(tolerance / 100, 1e-10), min(tolerance / 2, 1e-14), 1e-16),
-            "step": None,
-            "scheme": None,
         }
     return run.with_settings(**changes)
 
 
-class Sample:
+class CheckedCells:
     def __init__(self, store: Store, wanted: int) -> None:
         self.store, grid, every = store, store.run.grid, store.run.settings.record_every
         stride = -(-len(store.job.history_times) // _RECORDED_TIMES)

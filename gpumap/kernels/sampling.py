@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from gpumap.kernels import outputs, verdict
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.indicators.base import Sample
-from gpumap.kernels.orbit import Orbit, Vector
+from gpumap.kernels.indicators.base import Sample, indicators_of
+from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.status import Status
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.lanes import Lanes, floor, where, worst
@@ -20,12 +20,12 @@ AT_SATURATION, WITH_VERDICT, WAITING, LEFT = range(4)
 on any orbit, so such an orbit waits until it is plainly chaotic."""
 
 
-def energy_of(orbit: Orbit, frame: Frame, time: Lanes) -> Lanes:
+def energy_of(orbit: TracedOrbit, frame: Frame, time: Lanes) -> Lanes:
     assert orbit.equations.energy is not None
     return orbit.evaluate([orbit.equations.energy], frame.state.read(), time, frame)[0]
 
 
-def track_energy(orbit: Orbit, energy: Lanes, due: Flag) -> None:
+def track_energy(orbit: TracedOrbit, energy: Lanes, due: Flag) -> None:
     drift = abs(energy.rounded - orbit.record.energy.get())
     orbit.record.energy_drift.set(worst(orbit.record.energy_drift.get(), drift), due)
 
@@ -33,7 +33,7 @@ def track_energy(orbit: Orbit, energy: Lanes, due: Flag) -> None:
 def _work_out_values(sample: Sample, wanted: Flag) -> Flag:
     """Store the values that are not frozen. Returns whether all have saturated."""
     record, design, all_saturated = sample.record, sample.design, wanted
-    for number, indicator in enumerate(design.indicators):
+    for number, indicator in enumerate(indicators_of(design)):
         values, live = indicator.values(sample), wanted
         if indicator.saturation:
             live &= record.saturated_at[number].is_nan
@@ -45,7 +45,7 @@ def _work_out_values(sample: Sample, wanted: Flag) -> Flag:
     return all_saturated
 
 
-def _leave(orbit: Orbit, all_saturated: Flag, time: Lanes) -> None:
+def _leave(orbit: TracedOrbit, all_saturated: Flag, time: Lanes) -> None:
     record, design = orbit.record, orbit.design
     leaves = all_saturated
     if record.growth.size:
@@ -58,7 +58,7 @@ def _leave(orbit: Orbit, all_saturated: Flag, time: Lanes) -> None:
         record.left_at.set(time, leaves)
 
 
-def _write_history(orbit: Orbit, number: Lanes, due: Flag) -> None:
+def _write_history(orbit: TracedOrbit, number: Lanes, due: Flag) -> None:
     design = orbit.design
     recorded = [*orbit.record.values.read(), *orbit.record.seen.read()][: design.history_width]
     first_row = (number - 1.0) * design.history_width + design.layout["history"].start
@@ -66,8 +66,8 @@ def _write_history(orbit: Orbit, number: Lanes, due: Flag) -> None:
         scatter(first_row + place, orbit.tile_column.get(), value, due)
 
 
-def observe(
-    orbit: Orbit,
+def take_sample(
+    orbit: TracedOrbit,
     frames: Sequence[Frame],
     time: Lanes,
     due: Flag,
@@ -86,11 +86,11 @@ def observe(
     count = record.sample.get() + intervals
     sample = Sample(orbit, frames, flow, time, due, count)
     outputs.update(orbit, frames[0], time, due)
-    for indicator in design.indicators:
+    for indicator in indicators_of(design):
         indicator.update(sample)
     on_grid = due & time.equals((count * orbit.control("dt")).rounded)
     ending = wanted = due & (time >= record.stop.get())
-    for number, indicator in enumerate(design.indicators):
+    for number, indicator in enumerate(indicators_of(design)):
         if indicator.saturation:
             near = indicator.may_reach(sample, orbit.control(f"{indicator.name}_limit"))
             wanted |= due & near & record.saturated_at[number].is_nan

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from gpumap.formula import graph
 from gpumap.formula.calculus import gradient, rates
-from gpumap.formula.elements import Orbits
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ZERO, Node, const, difference, product, reciprocal, total
+from gpumap.planets.elements import InitialElements
 
 Vector = Sequence[Node]
 
@@ -49,7 +49,7 @@ class Pair(NamedTuple):
 class Planets:
     """Its lists of positions and velocities count from body 0, whose own are zero."""
 
-    def __init__(self, orbits: Orbits) -> None:
+    def __init__(self, orbits: InitialElements) -> None:
         masses, gravity = [body["m"] for body in orbits.bodies], orbits.gravity
         self.orbits, self.masses, self.gravity, self.count = orbits, masses, gravity, len(masses)
         self.inner = [total(masses[: i + 1]) for i in range(self.count)]
@@ -156,20 +156,10 @@ class Planets:
         binding = product(self.mu[0], total(_norm_to(r, -1) for r in self.positions[1:]))
         return product(applies, kinetic), product(applies, difference(potential_per_mass, binding))
 
-    def parts(
-        self, kicks: list[Node], energies: Sequence[Node], pushes: list[Node], is_split: bool
-    ) -> dict[str, list[Node]]:
-        """What a Wisdom-Holman step is made of; without `is_split`, what any method needs.
-
-        `energies` are the user's potential, and then those of `test_particle_energy`.
-        """
-        kinetic, potential = total([self.kinetic_energy, energies[1]]), total(energies[::2])
-        common, pairs = {"mu": self.mu[1:], "kinetic": [kinetic]}, list(self.pairs())
-        if not is_split:
-            return common
-        return common | {
-            "kicks": kicks,
-            "potential": [potential],
+    def parts(self, pushes: list[Node]) -> dict[str, list[Node]]:
+        """What a Wisdom-Holman step needs to work out its kicks, and to judge each passage."""
+        pairs = list(self.pairs())
+        return {
             "pushes": pushes,
             "push_rates": rates(pushes, len(self.state)),
             "gravities": [product(self.gravity, mass) for mass in self.masses],

@@ -1,0 +1,42 @@
+"""How a feature tells `check` when two methods' values of a dataset count as different."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumap.kernels.design import Design, Fields
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
+
+
+class CheckedRun(NamedTuple):
+    settings: CommonSettings
+    design: Design
+    start: Snapshot
+    """The model at the start of the cells that are compared."""
+    history_times: np.ndarray
+
+
+class Rule(NamedTuple):
+    """Both functions give an array with one row a cell."""
+
+    columns: Callable[[Fields], np.ndarray]
+    """The numbers to compare."""
+    apart: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """Takes two methods' numbers, and tells where they differ by too much."""
+    is_code: bool = False
+    """Whether the numbers are labels, so that their size means nothing."""
+
+    def differ(self, first: Fields, second: Fields) -> np.ndarray:
+        """For each cell. A value on one side only is a difference too."""
+        a, b = self.columns(first), self.columns(second)
+        return np.asarray((self.apart(a, b) | (np.isnan(a) != np.isnan(b))).any(axis=1))
+
+
+def as_columns(rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(len(rows), -1).astype(float)
+
+
+def columns_of(name: str) -> Callable[[Fields], np.ndarray]:
+    return lambda arrays: as_columns(arrays[name])

@@ -1,0 +1,89 @@
+"""How a feature describes its datasets and pictures, and what it sees of a finished result."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpumap.formula.system import System
+from gpumap.settings.common import CommonSettings
+
+Selection = tuple[int | slice, ...]
+
+
+class Dataset(NamedTuple):
+    """One array of the result file, and how to draw it."""
+
+    label: str
+    axes: tuple[str, ...] = ()
+    """Those that it has beyond the grid's."""
+    logarithmic: bool = False
+    may_be_negative: bool = False
+    """If many values are, it is drawn on a linear scale after all."""
+    falls_with_chaos: bool = False
+    """Its colours are then reversed, so that chaos is always bright."""
+    saturation: float | None = None
+    follows_verdict: bool = False
+    """Whether regular and chaotic cells should each get their own part of the colour scale."""
+    outlasts_exit: bool = False
+    """Whether an escaped orbit may have a value."""
+
+
+class LastAxis(NamedTuple):
+    points: np.ndarray
+    label: str = ""
+
+
+class DerivedField(NamedTuple):
+    """A field that is not stored, but worked out from a dataset's neighbouring cells."""
+
+    source: str
+    compute: Callable[[np.ndarray, list[np.ndarray]], np.ndarray]
+    """Takes the source's values on a slice of the grid, and the points along each axis."""
+    style: Dataset
+
+
+class ResultView(Protocol):
+    """A result, which may be too large to hold in memory at once."""
+
+    scales: dict[str, np.ndarray]
+    """The points along each axis."""
+    dimensions: dict[str, tuple[str, ...]]
+    """The axes of each dataset."""
+
+    @property
+    def settings(self) -> CommonSettings: ...
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def read(self, field: str, selection: Selection = ()) -> np.ndarray: ...
+
+    def blocks(self, numbers_per_cell: int = 1) -> Iterator[Selection]: ...
+
+
+class Panel(Protocol):
+    """One matplotlib Axes, with the user's choices of slice and colours."""
+
+    ax: Any
+    result: ResultView
+    at: Mapping[str, Any]
+    order: int
+    """The highest order of resonance to show."""
+    verdict: str | None
+    """The name of the result's verdict, if it has one."""
+
+    def values(self, field: str, **at: Any) -> np.ndarray:
+        """The field on the slice that is shown."""
+
+    def draw(self, field: str) -> None:
+        """Draw a dataset in the usual way."""
+
+    def scatter(self, field: str, coordinates: dict[str, np.ndarray]) -> None:
+        """Draw the cells as points at those coordinates that are finite, coloured by the field."""
+
+
+Painter = Callable[[Panel], None]

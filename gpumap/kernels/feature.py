@@ -1,0 +1,117 @@
+"""What an indicator, an integrator or the outputs declare about themselves.
+
+Shared code never tests for a feature by name. It goes through the run's features and asks each one.
+Every question has a default answer here, so a feature writes only those that concern it. The
+methods stand in the order in which a run calls them.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gpumap.formula.graph import Node
+from gpumap.formula.system import System
+from gpumap.kernels.comparison import CheckedRun, Rule
+from gpumap.kernels.datasets import Dataset, DerivedField, LastAxis, Painter, ResultView
+from gpumap.kernels.design import Design, Fields
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import Setting
+from gpumap.status import Cause
+
+Changes = dict[str, Any]
+"""New values of settings, by their keys."""
+TrialRun = Callable[[Changes], tuple[Fields, np.ndarray]]
+"""Computes a few cells with other settings. Returns their datasets and their history's times."""
+
+
+class TimeScales(NamedTuple):
+    """The typical time in which the orbits turn by a radian."""
+
+    at_start: float
+    along_orbits: float
+
+
+class Extension(NamedTuple):
+    """What a later end time means for a feature."""
+
+    restart_reason: str | None = None
+    """Set if the kept state is of no use, so that the orbits must start anew."""
+    warning: str | None = None
+
+
+class Feature:
+    settings: ClassVar[tuple[Setting[Any], ...]] = ()
+    remedies: ClassVar[Mapping[Cause, str]] = {}
+    """For each cause that it may give a cell: the rest of the warning "N cells ..."."""
+    pictures: ClassVar[Mapping[str, Painter]] = {}
+    """The pictures that it paints itself, by the names that `plot` takes."""
+    derived_fields: ClassVar[Mapping[str, DerivedField]] = {}
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        """Refuse settings that do not fit together, and fill in defaults that depend on others."""
+        return {}
+
+    def configured(self, settings: CommonSettings) -> Self:
+        """A copy that holds those of its settings which are compiled into the kernel."""
+        return self
+
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return None
+
+    def wanted_dt(
+        self, settings: CommonSettings, system: System, times: TimeScales
+    ) -> float | None:
+        """What dt = "auto" should be, if the usual choice does not suit it. The shortest wins."""
+        return None
+
+    def settled(self, settings: CommonSettings, trial_run: TrialRun) -> Changes:
+        """Its choices for the settings that the user has left open, once dt is known."""
+        return {}
+
+    def older_defaults(
+        self, settings: CommonSettings, earlier: CommonSettings, first_format: int
+    ) -> Changes:
+        """What lets this run file resume the `earlier` run, which an older release began."""
+        return {}
+
+    def extension(self, old: CommonSettings, new: CommonSettings, first_format: int) -> Extension:
+        return Extension()
+
+    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+        """Formulas for the kernel to evaluate, by role. There they are `design.extras(role)`."""
+        return {}
+
+    def controls(self, settings: CommonSettings) -> dict[str, float]:
+        """Numbers that the kernel reads as `orbit.control(name)`. A new value compiles nothing."""
+        return {}
+
+    def doubts(self, design: Design, fields: Fields) -> np.ndarray:
+        """For each orbit, the Cause for which its values are in doubt, or 0."""
+        return np.zeros(fields["time"].shape[1])
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return {}
+
+    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
+        """The axes that its datasets have beyond the grid's."""
+        return {}
+
+    def summary_lines(self, result: ResultView) -> Iterable[str]:
+        return ()
+
+    def warnings(self, result: ResultView) -> Iterable[str]:
+        """About a whole result. Those about single cells come from `remedies`."""
+        return ()
+
+    def overview(self, result: ResultView) -> list[str]:
+        """The panels that it adds to the overview, after the indicators' own values."""
+        return []
+
+    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+        """How `check` compares each of its datasets between two methods."""
+        return {}
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        """Its datasets that must not change when `check` halves dt, and what else to change."""
+        return [], {}

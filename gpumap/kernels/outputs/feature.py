@@ -1,0 +1,137 @@
+"""The outputs as a feature of a run: their setting, datasets, warnings and comparison."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpumap.errors import InputError, located
+from gpumap.formula.angles import as_observed
+from gpumap.formula.graph import Node
+from gpumap.formula.parser import parse
+from gpumap.formula.system import System
+from gpumap.kernels import outputs
+from gpumap.kernels.comparison import CheckedRun, Rule, columns_of
+from gpumap.kernels.datasets import Dataset, ResultView
+from gpumap.kernels.design import Design, Fields
+from gpumap.kernels.feature import Changes, Feature
+from gpumap.kernels.recipes import KINDS, Over, Recipe
+from gpumap.settings import values
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import FORMULA, Reading, Setting, ValueType
+from gpumap.settings.names import checked_name
+from gpumap.status import Cause
+
+_MAX_OUTPUTS = 200
+_OVER = ("orbit", "samples")
+_LEEWAY, _STATE_ERROR = 0.02, 1e-5
+"""Two methods' outputs may differ by the first share, plus what the second share of the state's
+size makes of them. An output that is zero in theory shows only each method's own error."""
+
+
+def _read_output(value: Any, reading: Reading) -> dict[str, str]:
+    """The way to take it, with its formula, and then `over` unless that is left to the default."""
+    table = values.table(value, (*KINDS, "over"))
+    over = table.pop("over", "orbit" if reading.found["dt"] == "auto" else None)
+    if len(table) != 1:
+        raise InputError('give one way to take it, as in { max = "sqrt(x^2 + y^2)" }')
+    output = {kind: reading.observed(text) for kind, text in table.items()}
+    with located("over"):
+        return output | ({} if over is None else {"over": values.choice(over, _OVER)})
+
+
+def _read_outputs(value: Any, reading: Reading) -> dict[str, dict[str, str]]:
+    table, found = values.table(value), {}
+    if len(table) > _MAX_OUTPUTS:
+        raise InputError(f"the limit is {_MAX_OUTPUTS} outputs")
+    for name, item in table.items():
+        with located(name[:64]):
+            found[checked_name(name)] = _read_output(item, reading)
+    return found
+
+
+_SCHEMA_OF_ONE = {
+    "type": "object",
+    "properties": dict.fromkeys(KINDS, FORMULA.schema) | {"over": {"enum": list(_OVER)}},
+    "additionalProperties": False,
+}
+OUTPUTS = Setting[dict[str, dict[str, str]]](
+    "outputs",
+    ValueType(_read_outputs, {"type": "object", "additionalProperties": _SCHEMA_OF_ONE}),
+    "One dataset each, from a formula: see [outputs](#outputs).",
+    {},
+)
+
+
+def _over(output: dict[str, str], system: System, first_format: int) -> Over:
+    if system.is_map:
+        return Over.SAMPLES  # They are its whole orbit.
+    if "over" in output:
+        return Over(output["over"])
+    # The kept states of earlier formats have no true extremes to go on from.
+    return Over.CHECKED_SAMPLES if first_format > 2 else Over.SAMPLES
+
+
+def recipes_of(
+    settings: CommonSettings, system: System, nodes: list[Node], first_format: int
+) -> tuple[Recipe, ...]:
+    """`nodes` are the formulas of the role "output"."""
+    return tuple(
+        Recipe.of(next(iter(output)), _over(output, system, first_format), node)
+        for output, node in zip(settings[OUTPUTS].values(), nodes)
+    )
+
+
+class Outputs(Feature):
+    settings = (OUTPUTS,)
+    remedies: ClassVar = {
+        Cause.MISSED_EXTREME: (
+            'have an output whose samples plainly miss its true min or max; add over = "orbit" to '
+            'it, or over = "samples" if you mean those'
+        ),
+        Cause.UNRESOLVED_OUTPUT: (
+            "have an output that swings too often within one step to be followed; set run.max_step"
+        ),
+    }
+
+    def older_defaults(
+        self, settings: CommonSettings, earlier: CommonSettings, first_format: int
+    ) -> Changes:
+        """Before format 3, all outputs were over the samples."""
+        if first_format > 2 or not settings.dt_is_auto:
+            return {}
+        plain = {
+            name: {key: text for key, text in output.items() if key != "over"}
+            for name, output in settings[OUTPUTS].items()
+        }
+        return {OUTPUTS.key: plain}
+
+    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+        texts = (next(iter(output.values())) for output in settings[OUTPUTS].values())
+        return {"output": [as_observed(system, parse(text, system.names)) for text in texts]}
+
+    def doubts(self, design: Design, fields: Fields) -> np.ndarray:
+        return outputs.missed_extremes(design, fields) * Cause.MISSED_EXTREME
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return {name: Dataset(name, outlasts_exit=True) for name in settings[OUTPUTS]}
+
+    def overview(self, result: ResultView) -> list[str]:
+        return list(result.settings[OUTPUTS])
+
+    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+        settings, found = run.settings, {}
+        floors = outputs.sensitivity(run.design, run.start, settings.span, _STATE_ERROR)
+        for name, recipe, floor in zip(settings[OUTPUTS], run.design.outputs, floors):
+            floor = floor[:, None] * (settings.duration if recipe.kind == "integral" else 1)
+
+            def apart(a: np.ndarray, b: np.ndarray, floor: np.ndarray = floor) -> np.ndarray:
+                typical = abs(b) + np.median(abs(b[np.isfinite(b)]).tolist() or 0)
+                return np.asarray(abs(a - b) > _LEEWAY * typical + floor)
+
+            found[name] = Rule(columns_of(name), apart)
+        return found
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        """Outputs become true ones, unless the user has said by name what they are over."""
+        true = {x: y | {"over": "orbit"} for x, y in settings[OUTPUTS].items() if "over" not in y}
+        return list(true), {OUTPUTS.key: true}

@@ -1,0 +1,176 @@
+"""A planetary system, with its answers to what shared code asks of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gpumap.formula import graph
+from gpumap.formula.graph import ZERO, Node
+from gpumap.formula.system import System
+from gpumap.planets.events import UsualEvents
+from gpumap.planets.jacobi import Planets
+
+
+class Terms(NamedTuple):
+    """The formulas that define the motion. Vectors have three components for each planet."""
+
+    energy: Node
+    kicks: list[Node]
+    """The accelerations beyond each planet's Kepler motion."""
+    potential: Node
+    """The user's."""
+    pushes: list[Node]
+    """That potential's share of the kicks."""
+    mu: list[Node]
+    test_particle_kinetic: Node
+    test_particle_potential: Node
+    """See `Planets.test_particle_energy`."""
+
+    @property
+    def flat(self) -> tuple[Node, ...]:
+        return tuple(x for term in self for x in (term if isinstance(term, list) else [term]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanetarySystem(System):
+    planets: Planets = field(compare=False)
+    terms: Terms = field(compare=False)
+    is_split: bool = True
+    """Whether the bodies move by Kepler drifts and kicks, which need no Jacobian."""
+
+    gives_states: ClassVar[bool] = True
+    all_forbidden: ClassVar[str] = (
+        "model.bodies: the elements are impossible in every cell; an orbit needs a > 0 with "
+        "0 <= e < 1, or a < 0 with e > 1, and no mass may be negative"
+    )
+    default_scales: ClassVar[str | None] = "auto"
+    own_integrator: ClassVar[str | None] = "wisdom-holman"
+    may_have_angles: ClassVar[bool] = False
+    operation_allowance: ClassVar[int] = 10
+    is_typeset: ClassVar[bool] = False
+    leading_curves: ClassVar[str] = "e"
+
+    @property
+    def _names(self) -> dict[int, str]:
+        """The planets' names by their numbers. The star is body 0."""
+        return dict(enumerate(self.planets.orbits.names[1:], 1))
+
+    @property
+    def is_perturbed(self) -> bool:
+        return set(self.terms.kicks) != {ZERO}
+
+    @cached_property
+    def energy(self) -> Node:
+        return self.terms.energy
+
+    @property
+    def checked_energy(self) -> Node:
+        terms = self.terms
+        return graph.total(
+            [terms.energy, terms.test_particle_kinetic, terms.test_particle_potential]
+        )
+
+    @cached_property
+    def right_sides(self) -> list[Node]:
+        return self.planets.field(self.terms.kicks)
+
+    def initial_states(self, parameters: np.ndarray) -> np.ndarray:
+        return self.planets.orbits.states(parameters)
+
+    @property
+    def default_indicators(self) -> list[str]:
+        return ["megno"]
+
+    @property
+    def counted_events(self) -> tuple[Node, ...]:
+        return ()  # A distance between two of many bodies is a long formula by itself.
+
+    @property
+    def own_signals(self) -> list[list[str]]:
+        return [[f"xo_{name}", f"yo_{name}"] for name in self._names.values()]
+
+    @property
+    def signal_names(self) -> dict[str, Node]:
+        """Each planet's position in the plane of its initial orbit."""
+        return {
+            f"{axis}_{name}": node
+            for body, name in self._names.items()
+            for axis, node in zip(("xo", "yo"), self.planets.in_initial_plane(body))
+        }
+
+    def for_integrator(self, name: str) -> Self:
+        return replace(self, is_split=name == self.own_integrator)
+
+    @property
+    def needs_jacobian(self) -> bool:
+        return not self.is_split
+
+    @property
+    def kernel_parts(self) -> dict[str, list[Node]]:
+        planets, terms = self.planets, self.terms
+        kinetic = graph.total([planets.kinetic_energy, terms.test_particle_kinetic])
+        parts = {"mu": terms.mu, "kinetic": [kinetic]}
+        if not self.is_split:
+            return parts
+        potential = graph.total([terms.potential, terms.test_particle_potential])
+        parts |= {"kicks": terms.kicks, "potential": [potential], **planets.parts(terms.pushes)}
+        has_only_usual_events = self.events and not self.has_own_events
+        return parts | (UsualEvents(planets).limits() if has_only_usual_events else {})
+
+    @property
+    def watched_by_integrator(self) -> set[Node]:
+        return self.planets.squared_distances if self.is_split else set()
+
+    @property
+    def close_approaches(self) -> list[Node]:
+        """A Kepler drift may pass a whole pericentre."""
+        return self.planets.squared_radii if self.is_split else []
+
+    @property
+    def has_telling_energy(self) -> bool:
+        return False  # The energy does not depend on a massless body.
+
+    @property
+    def can_be_chaotic(self) -> bool:
+        return self.is_perturbed
+
+    @np.errstate(all="ignore")
+    def warnings(self, parameters: np.ndarray) -> list[str]:
+        if not (angles := self.planets.orbits.like_degrees(parameters)):
+            return []
+        return [
+            f"{', '.join(angles[:4])} may be meant as degrees, but angles are radians; write "
+            'them as "30*pi/180"'
+        ]
+
+    def faults_of_format(self, first_format: int, events: Mapping[int, int]) -> list[str]:
+        if first_format == 2 and any(events.get(i) for i in range(self.usual_events)):
+            return ["took binaries, moons, comets and flybys for encounters or ejections"]
+        return []
+
+    def energy_caveat(self, parameters: np.ndarray, first_format: int) -> str | None:
+        masses = self.planets.orbits.masses(parameters)[1:]
+        # Without any massive planet, format 3 has the energy of the massless ones.
+        is_blind = (masses == 0).any(axis=0) & ((masses > 0).any(axis=0) | (first_format < 3))
+        return "which massless bodies have no part in" if is_blind.any() else None
+
+    @property
+    def orbit_curves(self) -> dict[str, dict[str, Node]]:
+        """The osculating elements."""
+        elements = {name: self.planets.elements(body) for body, name in self._names.items()}
+        return {
+            key: {f"{key}_{name}": own[key] for name, own in elements.items()}
+            for key in ("a", "e", "inc")
+        }
+
+    @property
+    def plane_paths(self) -> Sequence[tuple[int, int]]:
+        return [(first, first + 1) for first in range(0, self.size // 2, 3)]
+
+
+def planetary(system: System) -> PlanetarySystem:
+    assert isinstance(system, PlanetarySystem)
+    return system

@@ -1,0 +1,177 @@
+"""Wisdom and Holman's symplectic map, in Jacobi coordinates. See Astron. J. 102, 1528 (1991).
+
+H = A + eps B, where A is each planet's Kepler motion and B is the rest. A step of length h is
+
+    exp(c1 h A) exp(d1 h eps B) exp(c2 h A) ... exp(d1 h eps B) exp(c1 h A).
+
+The coefficients are those of SABA (Laskar and Robutel, Celest. Mech. Dyn. Astron. 80, 39, 2001) and
+of ABA(10,6,4) (Blanes et al., Appl. Numer. Math. 68, 58, 2013).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.system import System
+from gpumap.kernels.dense_output import DenseOutput, Step
+from gpumap.kernels.design import Controls, Design, Fields, Widths
+from gpumap.kernels.feature import Changes
+from gpumap.kernels.frame import Frame
+from gpumap.kernels.integrators.base import FALLBACK
+from gpumap.kernels.integrators.fixed_step import STEP, FixedStep
+from gpumap.kernels.integrators.stepper import Stepper
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.snapshot import Snapshot
+from gpumap.planets import encke, gravity
+from gpumap.planets.schemes import (
+    SCHEMES,
+    WIDEST_FALL,
+    fall_angle,
+    is_unfit,
+    natural_angle,
+    passage_angle,
+    widest_angle,
+)
+from gpumap.planets.snapshot import PlanetarySnapshot
+from gpumap.planets.stepper import PlanetStepper
+from gpumap.planets.system import PlanetarySystem, planetary
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import Carry, Setting, one_of
+from gpumap.trace.lanes import Lanes
+
+SCHEME = Setting[str | None](
+    "scheme",
+    one_of(SCHEMES),
+    f"The [splitting](planets.md#the-integrator) of `wisdom-holman`: {', '.join(SCHEMES)}.",
+    shown_default="the cheapest",
+    flag="NAME",
+    carry=Carry.SETTLED,
+)
+_STAGES_IN_DOPRI8_STEP = (0, 10, 17, 30, 42)
+"""What a step of DOPRI8 costs in drifts with their kicks, by the number of planets. It was measured
+with one vector on eight lanes, and hardly grows beyond four planets."""
+_DOPRI8_RADIANS = 0.17
+"""Its step on a round orbit at a tolerance of 1e-12."""
+_STEPS_WORTH_COMPILING = 1e5
+"""With more planets DOPRI8 compiles for a minute, which an orbit that ends soon is not worth."""
+
+
+def _planetary(start: Snapshot) -> PlanetarySnapshot:
+    assert isinstance(start, PlanetarySnapshot)
+    return start
+
+
+def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> str:
+    """With a given step, the one with the fewest stages that is accurate at that step."""
+    given, rate = settings[STEP], start.pericentre_rate
+    tolerance = max(settings.tolerance, 1e-8) if given else settings.tolerance
+    longest = min(given or settings.span, settings.max_step or settings.span)
+
+    def cost(scheme: str) -> tuple[float, float]:
+        angle = natural_angle(scheme, start.perturbation, tolerance)
+        steps, stages = np.median(np.ceil(longest * rate / angle)), len(SCHEMES[scheme]["drift"])
+        return (steps, stages) if given else (steps * stages, 0)
+
+    return str(min(SCHEMES, key=cost))
+
+
+@dataclass(frozen=True)
+class WisdomHolman(FixedStep):
+    name = "wisdom-holman"
+    settings = (STEP, SCHEME, FALLBACK)
+    selftest_run = "two-planets", {"axes": {"axis": [8, 10, 8], "ecc": [0, 0.2, 4]}}
+    narrow_fields = ("widest_angle", "was_calm", *gravity.FIELDS)
+    error_order = 3
+    least_refinement = 0.5
+    scheme: str = "saba1"
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        """With a given step no cell is ever redone, so none is handed over."""
+        unused = {FALLBACK.key: None} if settings[STEP] else {}
+        return super().completed(settings, system) | unused
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, scheme=settings[SCHEME] or "saba1")
+
+    def check(self, system: System, settings: CommonSettings) -> None:
+        if not isinstance(system, PlanetarySystem):
+            raise InputError("run.integrator: wisdom-holman needs model.bodies; use auto")
+        if settings[STEP] is None and not system.conserves_energy:
+            raise InputError("run.step: a potential that changes in time needs a step, or dopri8")
+
+    def chosen(self, settings: CommonSettings, start: Snapshot, is_auto: bool) -> Changes:
+        """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
+        system, start = planetary(start.system), _planetary(start)
+        is_open = is_auto and system.is_perturbed
+        if is_open and (is_unfit(start).mean() > 0.5 or not system.conserves_energy):
+            return {"integrator": "dopri8"}
+        usual = _cheapest_scheme(settings, start) if system.is_perturbed else "saba1"
+        return {
+            "integrator": self.name,
+            SCHEME.key: settings[SCHEME] or usual,
+            FALLBACK.key: "dopri8" if is_open else settings[FALLBACK],
+        }
+
+    def description(self, settings: CommonSettings) -> str:
+        return f"{self.name} ({self.scheme})"
+
+    def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
+        return PlanetStepper(orbit, frame, self.scheme)
+
+    def dense_output(self, orbit: TracedOrbit, step: Step) -> DenseOutput:
+        return encke.dense_output(orbit, step, self.bootstrap_rounds)
+
+    def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> Lanes:
+        """A drift is exact, so a step may hold any number of orbits."""
+        return orbit.record.mean_motion.get() * length
+
+    def natural_step(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
+        system, start = planetary(design.system), _planetary(start)
+        if not (system.is_perturbed or system.has_own_events):
+            return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
+        return np.asarray(
+            natural_angle(self.scheme, start.perturbation, controls["tolerance"])
+            / start.pericentre_rate
+        )
+
+    def is_outmatched(
+        self, design: Design, start: Snapshot, step: np.ndarray, reached: Any, controls: Controls
+    ) -> np.ndarray:
+        if not planetary(design.system).is_perturbed:
+            return np.zeros(start.count, bool)
+        start = _planetary(start)
+        planets, most = design.size // 6, len(_STAGES_IN_DOPRI8_STEP) - 1
+        radians = _DOPRI8_RADIANS * (max(controls["tolerance"] / 100, 1e-13) / 1e-12) ** (1 / 8)
+        longest = min(controls["span"], controls["max_step"])
+        their_step = np.minimum(radians / start.mean_motions.max(axis=0), longest)
+        their_cost = _STAGES_IN_DOPRI8_STEP[min(planets, most)] / their_step
+        is_dearer = len(SCHEMES[self.scheme]["drift"]) / step > their_cost
+        is_worth_it = (planets <= most) | (reached / step > _STEPS_WORTH_COMPILING)
+        return np.asarray(is_unfit(start) | (is_dearer & is_worth_it))
+
+    def fields(self, design: Design) -> Widths:
+        angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
+        own = {"was_calm": 1, "mean_motion": bool(design.followed_outputs)}
+        return super().fields(design) | angles | own | gravity.fields(design.system)
+
+    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
+        super().start(design, fields, start, controls)
+        start = _planetary(start)
+        fields["widest_angle"][:] = [[widest_angle(self.scheme)], [WIDEST_FALL]]
+        fields["mean_motion"][:] = start.mean_motions.max(axis=0)
+        if not controls["fixed_step"]:
+            angle = passage_angle(self.scheme, start.perturbation, controls["tolerance"])
+            fall = fall_angle(self.scheme, controls["tolerance"])
+            fields["widest_angle"][:] = angle, np.minimum(angle, fall)
+        if not planetary(design.system).is_perturbed:
+            fields["widest_angle"][:] = np.inf
+        gravity.start_fields(design.system, start, fields)
+
+    def rounding_terms(self, orbit: TracedOrbit, flow: Vector) -> Vector:
+        (kinetic,) = orbit.evaluate(orbit.equations.parts["kinetic"], orbit.record.state.read())
+        return [
+            4.0 * len(SCHEMES[self.scheme]["drift"]) ** 0.5 * x
+            for x in (orbit.record.energy.get(), kinetic)
+        ]

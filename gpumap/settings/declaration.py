@@ -1,0 +1,148 @@
+"""The declaration of one key of a run file's [run] table.
+
+A feature declares each of its settings once, as a `Setting`. The run-file reader, the command line,
+the manual's table and the JSON Schema are all made from those declarations.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from gpumap.errors import InputError, located
+from gpumap.formula import angles
+from gpumap.formula.calculus import Budget
+from gpumap.formula.parser import Names, parse
+from gpumap.formula.system import System
+from gpumap.settings import values
+
+T = TypeVar("T")
+Schema = dict[str, Any]
+
+
+@dataclass
+class Reading:
+    """What a check may consult while a [run] table is read."""
+
+    system: System
+    budget: Budget
+    """Counts the operations in all of the run's formulas together."""
+    found: dict[str, Any] = field(default_factory=dict)
+    """The values of the settings that were declared earlier, by their keys."""
+
+    def observed(self, value: Any, names: Names | None = None) -> str:
+        """Check a formula that the kernel will evaluate along the orbit, and return its text."""
+        node = parse(text := values.text(value), names or self.system.names)
+        angles.as_observed(self.system, self.budget.spend(node))
+        return text
+
+
+class ValueType(NamedTuple):
+    """What a setting takes, said once for gpumap and once for editors."""
+
+    check: Callable[[Any, Reading], Any]
+    """Returns the value in its standard form, or raises an InputError."""
+    schema: Schema
+
+
+NUMBER_SCHEMA: Schema = {"type": ["number", "string"]}
+"""Any number may be written as a formula, such as "2*pi"."""
+NUMBER = ValueType(lambda value, _: values.number(value), NUMBER_SCHEMA)
+POSITIVE = ValueType(
+    lambda value, _: values.positive(value), NUMBER_SCHEMA | {"exclusiveMinimum": 0}
+)
+TRUTH = ValueType(lambda value, _: values.truth(value), {"type": "boolean"})
+FORMULA = ValueType(lambda value, reading: reading.observed(value), NUMBER_SCHEMA)
+
+
+def positive_up_to(most: float) -> ValueType:
+    def check(value: Any, _: Reading) -> float:
+        if (number := values.positive(value)) > most:
+            raise InputError(f"must be at most {most:g}, not {number:g}")
+        return number
+
+    return ValueType(check, POSITIVE.schema | {"maximum": most})
+
+
+def count_up_to(most: int) -> ValueType:
+    schema = {"type": ["integer", "string"], "minimum": 1, "maximum": most}
+    return ValueType(lambda value, _: values.count(value, most), schema)
+
+
+def one_of(choices: Collection[str]) -> ValueType:
+    return ValueType(lambda value, _: values.choice(value, choices), {"enum": list(choices)})
+
+
+def list_of(item: ValueType) -> ValueType:
+    return ValueType(
+        lambda value, reading: [item.check(x, reading) for x in values.listed(value)],
+        {"type": "array", "items": item.schema},
+    )
+
+
+class Carry(Enum):
+    """What becomes of a setting when a run is resumed or extended."""
+
+    FIXED = "fixed"
+    """It must stay as it was."""
+    SETTLED = "settled"
+    """The user may leave it to gpumap. The choice made at the first start then stays."""
+    FOLLOWS_LENGTH = "follows length"
+    """As SETTLED, but gpumap's choice depends on t_max, so an extension chooses anew."""
+    FREE = "free"
+    """It changes no result, so the user may change it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setting(Generic[T]):
+    """One key of [run]. `settings[SETTING]` gives its value in a run.
+
+    A setting that is an attribute of a class of settings reads as a plain attribute too.
+    """
+
+    key: str
+    type: ValueType
+    help: str
+    """One or two sentences of Markdown for the manual. A flag's help is the first of them."""
+    default: Any = None
+    """As a user would write it, or a function of the `Reading` that returns such a value."""
+    shown_default: str | None = None
+    """How the manual describes a default that is not one plain value."""
+    flag: str | None = None
+    """The placeholder of its command-line flag, or "" for a switch. None gives it no flag."""
+    carry: Carry = Carry.FIXED
+    open_value: str | None = None
+    """The value that leaves the choice to gpumap, where `carry` allows that."""
+    automatic_choices: tuple[str, ...] | None = None
+    """The values that gpumap may choose, if there are others that only a user would."""
+    dropped_by: tuple[str, ...] = ()
+    """A flag or keyword for one of these keys also removes this one from the run file."""
+    always_stored: bool = False
+    """The first release wrote its keys out in every result. Later ones stand only where set."""
+    stored_form: Callable[[Any], Any] = lambda value: value
+    """Turns the value back into what a run file would hold."""
+
+    @property
+    def may_change(self) -> bool:
+        return self.carry is Carry.FREE
+
+    @property
+    def is_settled_later(self) -> bool:
+        return self.carry in (Carry.SETTLED, Carry.FOLLOWS_LENGTH)
+
+    def read(self, table: Mapping[str, Any], reading: Reading) -> T | None:
+        value = table.get(self.key)
+        if value is None:
+            value = self.default(reading) if callable(self.default) else self.default
+        with located(f"run.{self.key}"):
+            return None if value is None else self.type.check(value, reading)
+
+    def stored(self, value: T) -> Any:
+        """What the resolved run file holds for this value, or None if it leaves the key out."""
+        written = self.stored_form(value)
+        is_implied = written == self.default and not self.always_stored
+        return None if is_implied or written == {} else written
+
+    def __get__(self, settings: Any, owner: Any = None) -> T:
+        found: T = self if settings is None else settings[self]  # type: ignore[assignment]
+        return found
