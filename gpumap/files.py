@@ -63,7 +63,8 @@ def is_same_file(path: Path, other: Path | str | None) -> bool:
 
 
 def kind_of(path: Path) -> str | None:
-    """None for what is absent, empty or no ordinary file."""
+    """Tell the kind of a file by its first bytes. It is None for what is absent, empty or no
+    ordinary file."""
     if not os.path.isfile(path):
         return None
     try:
@@ -76,7 +77,8 @@ def kind_of(path: Path) -> str | None:
 
 
 def write_arrays(stream: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
-    """As .npz. numpy.savez takes the names as keywords, some of which are its own."""
+    """Write an .npz file. numpy.savez would take the names as keywords, and some of those are
+    its own."""
     with zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -114,7 +116,8 @@ def write_atomically(
 
 
 def _sync_folder(folder: Path) -> None:
-    with contextlib.suppress(OSError):  # Not every system can.
+    # Not every system can flush a folder.
+    with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)

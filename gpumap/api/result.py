@@ -74,7 +74,7 @@ class Result:
         return np.asarray(classifier.verdicts(name) == 1)
 
     def chaotic_share(self, indicator: str | None = None, thresholds: Thresholds = None) -> float:
-        """From 0 to 1, among the orbits that have indicators."""
+        """Return the chaotic share, from 0 to 1, among the orbits that have indicators."""
         classifier, name = self._judge(indicator, thresholds)
         return float(classifier.share(name)[0])
 

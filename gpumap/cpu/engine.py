@@ -17,6 +17,7 @@ from gpumap.status import Status
 from gpumap.trace.operations import REAL
 
 _CALL_SECONDS = 0.1
+"""A kernel call lasts about this long, so that Ctrl-C and the progress bar answer promptly."""
 _MAX_TILE_BYTES = 16 * 2**20
 _MAX_TILE_ORBITS = 16384
 _TILES_PER_THREAD = 32
@@ -68,7 +69,8 @@ class CpuEngine:
         self._other: CpuEngine | None = None
 
     def tile_size(self, cells: int) -> int:
-        """Many tiles a thread even out the load; many orbits a lane keep the lanes full."""
+        """Choose the orbits in a tile. Many tiles for each thread even out the load, and many
+        orbits for each lane keep the lanes full."""
         width = self.kernel.width
         share = -(-cells // self.workers)
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))

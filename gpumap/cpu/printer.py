@@ -206,7 +206,7 @@ class LlvmPrinter:
                 chosen = self._new(f"select {self._typed(*args)}")
                 if args[2].name != "load":
                     return chosen
-                # Or LLVM makes a masked store of it, on which the next load has to wait.
+                # Without this LLVM would make a masked store, on which the next load has to wait.
                 return self._intrinsic("arithmetic.fence", operation.kind, [chosen])
             case "not":
                 ones = self._filled("i1 true") if operation.kind == FLAG else "true"
@@ -257,7 +257,8 @@ class LlvmPrinter:
         return self._new(f"call {vector} @{name}({tile}, {self._typed(*args)})")
 
     def _wide_flag(self, operation: Operation, masks: dict[Operation, str]) -> str:
-        """Logic on whole lanes of bits. LLVM would pack and unpack flags at each use."""
+        """Do logic on flags that fill whole lanes. Left to itself, LLVM would pack and unpack
+        them at each use."""
         name, every = operation.name, f"<{self.width} x i64>"
         if name in ("and", "or", "not"):
             operands = [*(masks[x] for x in operation.args), self._filled("i64 -1")][:2]

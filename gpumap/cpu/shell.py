@@ -12,7 +12,10 @@ from gpumap.trace.tracer import current
 
 
 def registers_per_value(design: Design) -> int:
-    """A tiny system waits on latency, not arithmetic, so twice the lanes cost little more."""
+    """Return how many SIMD registers one value spans.
+
+    A tiny system waits on latency and not on arithmetic, so twice the lanes cost it little more.
+    """
     is_tiny = design.size * (1 + design.vectors) <= 8
     return 2 if is_tiny and not (design.integrator.adaptive or design.buffers) else 1
 
@@ -22,7 +25,10 @@ def _argument(name: str) -> Index:
 
 
 class _Traffic:
-    """The workspace starts with a record in each lane, and then a row of the lanes' numbers."""
+    """Moves records between the tile and the lanes.
+
+    The workspace starts with a record in each lane. A row with the lanes' own numbers follows.
+    """
 
     def __init__(self, design: Design) -> None:
         self.parts = [
@@ -74,7 +80,8 @@ class _Traffic:
 
 
 def advance(design: Design) -> None:
-    """Idle lanes keep a record too, so that they compute on sane numbers."""
+    """Trace the whole kernel. Idle lanes keep a record too, so that they compute on harmless
+    numbers."""
     traffic, budget = _Traffic(design), Counter(_argument("budget"))
     orbit = traffic.orbit
     orbit.record.status.set(float(Status.COMPLETED))

@@ -12,6 +12,8 @@ from gpumap.numerics.engine import Pace
 LAUNCH_SECONDS = 0.1
 """A display driver kills a launch after about 2 s. The margin covers steps that get dearer."""
 _COMPACT_BELOW = 7 / 8
+"""When fewer than this share of the orbits still run, they are packed together, so that no warp
+idles."""
 
 
 class CudaBatch:

@@ -38,7 +38,8 @@ def installed_builds() -> list[str]:
 
 
 def remedy() -> str:
-    """Never the advice to install a CuPy over another: the two would share one folder."""
+    """Say what to install. It never advises one CuPy over another, as the two would share one
+    folder."""
     builds = installed_builds()
     if len(builds) > 1:
         return f"{' and '.join(builds)} overwrite each other: uninstall all, then install one"
@@ -70,7 +71,8 @@ def import_cupy() -> Any:
 @contextmanager
 def using(cupy: Any, number: int) -> Iterator[None]:
     with cupy.cuda.Device(number) as device:
-        # Entering skips setDevice if the number matches, which leaves a new thread no context.
+        # CuPy skips setDevice if the number matches already, which would leave a new thread without
+        # a context.
         device.use()
         yield
 

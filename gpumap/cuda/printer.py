@@ -99,7 +99,7 @@ class CudaPrinter:
         self.section = ""
 
     def _name(self, label: str) -> str:
-        """A number ends every name, so none is a word of C++."""
+        """Make a unique name. A number ends every one, so that none is a word of C++."""
         self.taken[label] += 1
         return f"{label}_{self.taken[label]}"
 
@@ -254,7 +254,8 @@ class CudaPrinter:
         lines.append(f"template <class Visit>\nINLINE void each_single(Visit visit) {{\n{visits}}}")
         for table in self.program.tables():
             values = ", ".join(_literal(x, table.kind)[0] for x in table.values)
-            space = "__constant__" if len(table.values) <= 256 else "__device__"  # It has 64 kB.
+            # A device has only 64 kB of constant memory.
+            space = "__constant__" if len(table.values) <= 256 else "__device__"
             lines.append(
                 f"{space} const {_TYPES[table.kind]} {self.names[table]}[] = {{{values}}};"
             )

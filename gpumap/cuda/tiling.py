@@ -11,9 +11,11 @@ from gpumap.cuda.source import BLOCK_SIZE
 _SHARE_OF_DEVICE_MEMORY = 0.7
 _SHARE_OF_HOST_MEMORY = 0.5
 _HOST_COPIES = 6
-"""Two tiles a device are in flight, each as task, working copy and transfer."""
+"""The host holds this many copies of a tile. Two tiles are under way for each device, each as a
+task, a working copy and a transfer."""
 _WAVES = 16
-"""So many times the resident threads keep a device full while orbits end one by one."""
+"""A tile holds this many times the threads that run at once. That keeps the device full while
+orbits end one by one."""
 
 
 class Room(NamedTuple):
@@ -29,7 +31,8 @@ class Room(NamedTuple):
 
 
 def free_host_bytes() -> int:
-    """Within the limit of a container or a batch job, which psutil does not see."""
+    """Return the free memory, within the limit of a container or a batch job, which psutil does
+    not see."""
     limits = [psutil.virtual_memory().available]
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():

@@ -9,7 +9,8 @@ Work = Callable[[threading.Event], Iterator[Any]]
 
 
 class _Cancel(threading.Event):
-    """Also set once the program ends, so that no work holds its exit up."""
+    """A request to stop. It also counts as set once the program ends, so that no work holds the
+    exit up."""
 
     def is_set(self) -> bool:
         return super().is_set() or not threading.main_thread().is_alive()

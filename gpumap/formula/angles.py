@@ -11,6 +11,7 @@ from gpumap.formula.graph import Node
 from gpumap.formula.system import System
 
 _PROBES = 48
+"""So many scattered states are tried, to tell whether a formula is periodic."""
 
 
 def not_periodic(system: System, nodes: Sequence[Node]) -> tuple[int, ...]:
@@ -47,7 +48,8 @@ def wrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
 
 
 def unwrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
-    """In terms of symbols of the role "turns", one for each angle in the order of `periods`."""
+    """Return each angle's continuous value. It uses symbols of the role "turns", one for each
+    angle in the order of `periods`."""
     return {
         system.state[index]: graph.total(
             [system.state[index], graph.product(graph.symbol("turns", place), period)]

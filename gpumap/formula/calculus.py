@@ -14,6 +14,7 @@ from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, ZERO, Node, product, scaled, total
 
 MAX_OPERATIONS = 30_000
+"""Beyond this size a kernel would compile for many minutes."""
 _OPERANDS = tuple(graph.symbol("operand", i) for i in range(3))
 
 
@@ -50,7 +51,8 @@ def _rule(op: str, arity: int) -> list[Node]:
             lowered = Node("pow", (u, graph.difference(v, ONE)))
             return [product(v, lowered), product(Node("pow", (u, v)), Node("log", (u,)))]
         case "abs":
-            # One-sided at 0, so that a fold such as the tent map keeps its slope.
+            # The slope at 0 is that of one side, so that a fold such as the tent map keeps its
+            # slope.
             return [graph.combine([(1, ONE), (-2, Node("less", (u, ZERO)))])]
         case "min":
             return [graph.difference(ONE, above), above]
@@ -104,7 +106,7 @@ def partials(node: Node) -> list[Node]:
 
 
 def _sweep(root: Node, variables: Sequence[Node]) -> list[Node]:
-    """The operations that depend on the variables, results first."""
+    """Return the operations that depend on the variables, each before its operands."""
     wanted = {variable.value for variable in variables}
     nodes = graph.ordered([root], lambda node: not node.symbols & wanted)
     return [node for node in reversed(nodes) if node.args and node.symbols & wanted]
@@ -125,7 +127,8 @@ def gradient(root: Node, variables: Sequence[Node]) -> list[Node]:
 
 
 def _factored(node: Node) -> Node:
-    """With a factor that all its terms share in front, as the 2 in the rate of a squared norm."""
+    """Pull out a factor that all terms of a sum share, such as the 2 in the rate of a squared
+    norm."""
     if node.op != "sum" or node.value[0] or len(sizes := set(map(abs, node.value[1]))) > 1:
         return node
     (size,) = sizes

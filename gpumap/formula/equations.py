@@ -42,7 +42,7 @@ class Equations:
     field: list[Node]
     """The time derivative of the state, or its image under a map."""
     entries: list[Node]
-    """The Jacobian's distinct elements that are no plain numbers."""
+    """The Jacobian's distinct elements, without those that are plain numbers."""
     jacobian: list[list[Term]]
     energy: Node | None
     events: list[Node]
@@ -57,7 +57,7 @@ class Equations:
     followed_rates: dict[Node, Node]
     """The rate of change of all that the followed formulas watch."""
     sided_energy: Node | None
-    """H or L on the current sides, if it might jump."""
+    """H or L on the present side of each jump. It is set only if the energy itself might jump."""
     fastest_border: float
     """The highest `degree` of a switch's argument or a margin."""
     is_polynomial: bool
@@ -85,7 +85,7 @@ class Equations:
 
     @cached_property
     def keeps_volume(self) -> bool:
-        """For a map: whether its determinant is 1 or -1, whatever its functions' values are."""
+        """Whether a map's determinant is 1 or -1, whatever its functions' values are."""
         size, random = len(self.field), np.random.default_rng(0)
         atoms = [x for x in graph.ordered(self.entries) if x.op not in ("sum", "mul", "const")]
         trial = graph.substitute(
@@ -120,7 +120,8 @@ def _jacobian(system: System) -> list[list[Node]]:
 
 
 def _counted_angles(system: System, roots: Sequence[Node]) -> list[int]:
-    """The angles under a floor or a mod. A side counts their turns, so they must not be wrapped."""
+    """Return the angles that stand under a floor or a mod. Those functions count turns, so the
+    angles must not be wrapped."""
     stairs = [node for node in graph.ordered(roots) if node.op in ("floor", "mod")]
     return [i for i, _ in system.periods if any(("state", i) in x.symbols for x in stairs)]
 
@@ -128,11 +129,12 @@ def _counted_angles(system: System, roots: Sequence[Node]) -> list[int]:
 def _lowered(
     groups: list[list[Node]], limit: int, uncounted: list[Node]
 ) -> tuple[dict[Node, Node], list[Node]]:
-    """What kernels evaluate for each node, and the constants that this needs."""
+    """Return what kernels evaluate for each node, and the constants that this needs."""
     counted = [node for group in groups for node in group]
     given = [*counted, *uncounted]
     nodes, constants = hoist_constants(given)
-    nodes = expand_powers(nodes)  # Last, as rebuilding a graph merges products into powers.
+    # This comes last, because rebuilding a graph merges products into powers again.
+    nodes = expand_powers(nodes)
     if sum(len(node.args) for node in graph.ordered(nodes[: len(counted)])) > 2 * limit:
         raise InputError(f"the derivatives need more than {limit} operations")
     return dict(zip(given, nodes)), constants
@@ -148,7 +150,8 @@ def _is_polynomial(nodes: Sequence[Node]) -> bool:
 
 
 def _term(column: int, node: Node, entries: dict[Node, int]) -> Term:
-    """An entry keeps its factor, but for the sign: one multiplication then serves all vectors."""
+    """Make one term of the Jacobian. Its entry keeps the factor but not the sign, so that one
+    multiplication serves all vectors."""
     factor, bare = graph.split_scale(node)
     if bare == graph.ONE:
         return Term(column, factor, None)

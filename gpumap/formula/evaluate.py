@@ -11,7 +11,7 @@ import numpy as np
 from gpumap.formula.graph import Node, ordered
 
 Inputs = Mapping[str, Any]
-"""For each role, what gives a symbol's value by its index."""
+"""Each role of a symbol, such as "state", has a container that gives its values by index."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,8 @@ _NUMPY = Algebra(
 
 
 def evaluate_arrays(roots: Sequence[Node], inputs: Inputs, count: int) -> np.ndarray:
-    """One row a root and one column an orbit. Invalid operations quietly give NaN."""
+    """Evaluate in NumPy, with one row a root and one column an orbit. Invalid operations quietly
+    give NaN."""
     rows = np.empty((len(roots), count))
     with np.errstate(all="ignore"):
         for row, value in zip(rows, evaluate(roots, inputs, _NUMPY), strict=True):

@@ -18,7 +18,7 @@ SMOOTH_FUNCTIONS = (
     "gammainc",  # of a, x and lgamma(a)
 )  # fmt: skip
 LOGIC = ("less", "both", "either")
-"""Their values are 0 and 1."""
+"""The values of these operations are 0 and 1."""
 CORNER_FUNCTIONS = ("abs", "min", "max", "mod", "floor", "less")
 _MAX_EXACT_BITS = 4096
 _MAX_EXPANDED_POWER = 64
@@ -133,7 +133,7 @@ def _base_and_exponent(node: Node) -> tuple[Node, Fraction]:
 
 
 def plain_product(left: Node, right: Node) -> Node:
-    """A "mul" node as it stands, with its operands in one fixed order."""
+    """Make a "mul" node without simplifying it. Its operands get one fixed order."""
     return Node("mul", sorted((left, right), key=lambda node: node.key))
 
 

@@ -1,4 +1,7 @@
-"""The Euler-Lagrange equations of an L that is at most quadratic in the velocities."""
+"""The Euler-Lagrange equations of an L that is at most quadratic in the velocities.
+
+(d2L/dv2) v' = dL/dq - (d2L/dv dq) v - d2L/dv dt
+"""
 
 from collections.abc import Sequence
 

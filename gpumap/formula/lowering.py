@@ -28,7 +28,9 @@ def _expanded_power(base: Node, exponent: Fraction) -> Node:
         return _repeated_product(factor, abs(whole))
     is_sqrt = rest == Fraction(1, 2)
     result = Node("sqrt", (base,)) if is_sqrt else Node("pow", (base, graph.const(rest)))
-    for _ in range(abs(whole)):  # One factor at a time: the links are the derivatives' powers.
+    # The power is built one factor at a time, because the steps on the way are the powers that its
+    # derivatives need.
+    for _ in range(abs(whole)):
         result = plain_product(result, factor)
     return result
 
@@ -38,7 +40,7 @@ def _is_modest(exponent: Fraction) -> bool:
 
 
 def expand_powers(roots: Sequence[Node]) -> list[Node]:
-    """The same values with no "power" node left."""
+    """Rewrite the formulas so that no "power" node is left."""
     new: dict[Node, Node] = {}
     for node in graph.ordered(roots):
         args = [new[arg] for arg in node.args]

@@ -83,7 +83,10 @@ def _follows_a_dip(node: Node, dips: set[Node]) -> bool:
 
 
 def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[NarrowFeature]:
-    """`borders` are watched for their signs, so what they are made of must be resolved too."""
+    """Find the narrow features of the formulas and of the borders.
+
+    A border is watched for its sign, so what it is made of must be resolved too.
+    """
     found: dict[NarrowFeature, None] = {}
     dips: set[Node] = set()
     for node in graph.ordered([*formulas, *borders]):
@@ -124,9 +127,10 @@ def kinks(margin: Node) -> list[Node]:
 
 
 def gate(margin: Node) -> Node | None:
-    """A smooth quantity that must be negative too, as the first of conditions joined by `and` is.
+    """Return a smooth quantity that must be negative for the margin to be, or None.
 
-    While it stays positive, the others and the corners between them need no look.
+    The first of several conditions joined by `and` is one. While it stays positive, the others and
+    the corners between them need no look.
     """
     first = margin
     while first.op == "max":

@@ -126,7 +126,8 @@ class _Parser:
         return operands
 
     def alternatives(self, first: Node | None = None) -> Node:
-        """`first` is the sum that has been read already."""
+        """Read conditions that are joined by `or`. `first` is the sum that has been read
+        already."""
         operands = [self.requirements(first)]
         while self.take("or", "|"):
             operands.append(self.requirements())

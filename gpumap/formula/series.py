@@ -1,7 +1,9 @@
 """Taylor recurrences on the expression graph, for SIMD lanes and for big floats alike.
 
-A product follows Leibniz's rule. Any function u = F(a) follows u' = F'(a) a', where F'(a) is
-one more node of the graph, so one rule serves every smooth function.
+    (a b)_k = sum over j of a_j b_(k-j),    k u_k = sum over j of j a_j F'(a)_(k-j)
+
+The first is Leibniz's rule for a product. The second is u' = F'(a) a' for any function u = F(a),
+where F'(a) is one more node of the graph. See Jorba and Zou, Exp. Math. 14, 99 (2005).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -62,7 +64,9 @@ class Series:
         elif node.op == "recip":
             terms = [Convolution(node.args[0], node, weighted=False)]
         elif node.op == "exprel" and node.args[1].value > self.order + 2:
-            self._factors[node] = []  # Each derivative brings the next; this one is out of reach.
+            # Each derivative would bring in the next one, but no order of the series reaches this
+            # one.
+            self._factors[node] = []
         elif node.op not in ("symbol", "sum", "mul"):
             chain = zip(node.args, _slopes(node), strict=False)
             parts = [(arg, *graph.split_scale(slope)) for arg, slope in chain if arg.varies]

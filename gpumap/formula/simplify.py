@@ -63,7 +63,8 @@ def _blend(chosen: Node, first: Node, second: Node) -> Node:
 
 
 def _guarded(branch: Node, chosen: Node) -> Node:
-    """The branch, finite where it is not chosen, and a little beyond its own border."""
+    """Return the branch in a form that is finite where it is not chosen, and a little beyond its
+    border."""
     borders = {
         graph.split_scale(graph.difference(*ends))[1]
         for node in graph.ordered([chosen])

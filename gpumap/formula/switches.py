@@ -22,7 +22,8 @@ class Switch(NamedTuple):
 
 
 def _under_roots(roots: Sequence[Node]) -> set[Node]:
-    """Past its corner, the smooth form of such a node could leave a function's domain."""
+    """Find the corners that stand under a root or a logarithm. Past the corner, their smooth
+    form could leave that function's domain."""
     limited = (
         node
         for node in graph.ordered(roots)
@@ -68,13 +69,14 @@ class Switchboard:
         return graph.total([product(difference(ONE, second), args[0]), product(second, args[1])])
 
     def _angle(self, y: Node, x: Node) -> Node:
-        """atan2, with its cut turned into the half plane that the orbit is not in."""
+        """Return atan2, with its cut turned into the half plane that the orbit is not in."""
         sign = graph.combine([(1, ONE), (-2, self._less(y, ZERO))])
         quarter = graph.scaled(Fraction(1, 2), graph.PI)
         return product(sign, difference(quarter, call("atan2", x, product(sign, y))))
 
     def freeze(self, roots: Sequence[Node], corners: bool = True) -> list[Node]:
-        """Without `corners`, abs, min and max stay as they are."""
+        """Replace each jump in the formulas by a side. Without `corners`, abs, min and max stay
+        as they are."""
         kept, cuts = _under_roots(roots), _cuts_that_matter(roots)
         new: dict[Node, Node] = {}
         for node in graph.ordered(roots):

@@ -146,7 +146,7 @@ class System:
 
     @property
     def counted_events(self) -> tuple[Node, ...]:
-        """Those that count towards the run's limit on operations."""
+        """The events that count towards the run's limit on operations."""
         return self.events
 
     @property
@@ -193,7 +193,8 @@ class System:
 
     @property
     def can_be_chaotic(self) -> bool | None:
-        """None leaves it to the verdict to tell from the equations."""
+        """Whether the model can be chaotic at all. None leaves it to the verdict to tell from
+        the equations."""
         return None
 
     # About results.
@@ -236,7 +237,8 @@ def symbols_of(variables: tuple[str, ...], parameters: Mapping[str, float]) -> d
 
 
 class Cells(NamedTuple):
-    """One column an orbit. A forbidden cell has NaN for its solved momentum."""
+    """The initial states and parameters of some cells, with one column each. A forbidden cell
+    has NaN for its solved momentum."""
 
     states: np.ndarray
     parameters: np.ndarray

@@ -76,7 +76,7 @@ def turns(part: Any) -> bool:
 
 
 def _times(part: Any) -> list[float]:
-    """Before, while and after each of its layers grows or fades."""
+    """Return times before, while and after each layer of the component grows or fades."""
     times = [0.0, 0.7, -13.0, 41.0]
     for layer in map(vars, _layers(part)):
         if (begin := layer.get("_tform")) is not None:

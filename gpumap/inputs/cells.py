@@ -18,7 +18,7 @@ from gpumap.inputs.energy import solve_momentum
 from gpumap.inputs.tables.request import ID
 
 IN_THE_RESULT = "in the result"
-"""Stands for the states of a long table that has no file."""
+"""This text stands in the stored run for the states of a long table that has no file."""
 MAX_WRITTEN_NUMBERS = 100_000
 _PROBED_CELLS = 2**21
 
@@ -31,7 +31,7 @@ class _Grid:
     solve: str | None = None
     direction: int = 1
     time: float = 0.0
-    """Of the initial states."""
+    """The model's time at the initial states."""
     warnings: tuple[str, ...] = ()
     """Where the reading of the input is in doubt."""
 
@@ -110,7 +110,7 @@ class Lattice(_Grid):
 @dataclass(frozen=True, kw_only=True)
 class StateList(_Grid):
     columns: dict[str, np.ndarray]
-    """By the run's names, and under ID the orbits' ids."""
+    """The table's columns, by the run's names for them. The orbits' ids stand under ID."""
     id_name: str | None = None
     file: Path | None = None
     origins: dict[str, str | int] = field(default_factory=dict)
@@ -216,7 +216,7 @@ def cell_count(grid: Grid) -> int:
 
 
 def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
-    """Up to `wanted` cells that are not forbidden, spread over the grid."""
+    """Return up to `wanted` cells that are not forbidden, spread over the grid."""
     count = cell_count(grid)
     # A stride near the golden section, prime to the count, visits every cell once, evenly.
     stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)

@@ -33,7 +33,7 @@ KEYS = {
     "id": "A column to carry into the result.",
     "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
 }
-"""Each with its help, for the JSON Schema."""
+"""The keys of [grid], each with its help for the JSON Schema."""
 
 
 def _read_solve(table: dict[str, Any], system: System, axes: Collection[str]) -> dict[str, Any]:

@@ -29,7 +29,7 @@ KEYS = {
     "events": "Named conditions that end an orbit.",
     "escape": "One more such condition, which counts last.",
 }
-"""Each with its help, for the JSON Schema."""
+"""The keys of [model], each with its help for the JSON Schema."""
 _MAX_EVENTS = 100
 _FREE_AS_TITLES = ("milky-way",)
 """Built-in models that the first release lacked."""

@@ -29,7 +29,8 @@ class Rule(NamedTuple):
     """Whether the numbers are labels, so that their size means nothing."""
 
     def differ(self, first: Fields, second: Fields) -> np.ndarray:
-        """For each cell. A value on one side only is a difference too."""
+        """Tell for each cell whether the two differ. A value on one side only is a difference
+        too."""
         a, b = self.columns(first), self.columns(second)
         return np.asarray((self.apart(a, b) | (np.isnan(a) != np.isnan(b))).any(axis=1))
 

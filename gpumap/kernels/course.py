@@ -12,7 +12,12 @@ from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 
 _TANGENT_REACH = 0.6
+"""Each end's tangent is followed for this share of the step. Together they cover it, with some
+overlap."""
 _TAIL_END, _MOST_E_FOLDS, _MOST_RADIANS, _DEEPEST_DIP = 40.0, 8.0, 2.0, 0.25
+"""An exponent beyond the first is flat to double precision. In one step an exponent may change
+by the second, a phase by the third, and a divisor may fall to the last share of its values at
+the ends. tests/test_sight.py holds the pulses and hills that these must catch."""
 
 
 class Course(NamedTuple):
@@ -63,7 +68,8 @@ class Course(NamedTuple):
 
     @property
     def root(self) -> Lanes:
-        """As a share of the step, by cubic interpolation of the inverse function."""
+        """Estimate the share of the step at which it is zero, by cubic interpolation of the
+        inverse function."""
         fall = self.start - self.end
         linear = self.start / fall
         early, late = (

@@ -16,12 +16,13 @@ class Dataset(NamedTuple):
 
     label: str
     axes: tuple[str, ...] = ()
-    """Those that it has beyond the grid's."""
+    """The axes that it has beyond the grid's."""
     logarithmic: bool = False
     may_be_negative: bool = False
     """If many values are, it is drawn on a linear scale after all."""
     falls_with_chaos: bool = False
-    """Its colours are then reversed, so that chaos is always bright."""
+    """Whether small values mean chaos. Its colours are then reversed, so that chaos is always
+    bright."""
     saturation: float | None = None
     follows_verdict: bool = False
     """Whether regular and chaotic cells should each get their own part of the colour scale."""

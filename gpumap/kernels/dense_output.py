@@ -28,9 +28,9 @@ class Step(NamedTuple):
     start: Slots
     end: Slots
     time: Lanes
-    """At its start, as kernels count it."""
+    """The time at its start, as kernels count it."""
     length: Lanes
-    """Never negative."""
+    """Its length in time, which is positive also in a backward run."""
 
 
 def horner(

@@ -1,9 +1,9 @@
-"""All that is compiled into a kernel, and the layout of the orbit record that it advances.
+"""The design of a kernel: all that is compiled into it, and the layout of the records it advances.
 
-A tile is one float64 array with a row for each slot of the record and a column for each orbit.
-The record holds all that is needed to go on, so resume, extend and clusters only move records.
+A record holds all that one orbit needs to go on. A tile is one float64 array with a row for each
+slot of the record and a column for each orbit. Resume, extend and clusters only move records.
 
-Kernels count time from the start of the indicators, and always upwards: a transient lies below 0.
+Kernels count time from the start of the indicators, and always upwards. A transient lies below 0.
 """
 
 from __future__ import annotations
@@ -84,11 +84,11 @@ class Design:
     early_exit: bool = True
     verdict: bool = False
     precision: str = REAL
-    """Of the state and the vectors."""
+    """The precision of the state and of the vectors."""
     fallback: IntegratorLayout | None = None
     """The method that takes over the orbits which the integrator cannot serve."""
     host: Design | None = None
-    """For the kernel of the motion alone: the design whose records it advances."""
+    """In the design of the motion alone, this is the full design whose records it advances."""
 
     @cached_property
     def coasting(self) -> Design:
@@ -129,7 +129,8 @@ class Design:
 
     @property
     def looks_ahead(self) -> bool:
-        """Whether a step could pass something that its error does not show."""
+        """Whether a step could pass an event, a jump or a narrow feature, and so needs event
+        detection."""
         equations = self.equations
         return bool(equations.switches or equations.margins or equations.features)
 
@@ -228,7 +229,7 @@ class Design:
 
     @cached_property
     def rows_by_precision(self) -> list[tuple[range, str]]:
-        """The copied rows, in runs of one precision."""
+        """The rows that lanes copy, in unbroken runs of one precision."""
         layout, kinds = (self.host or self).layout, [REAL] * self.copied_rows
         for rows in (layout[name] for name in self.narrow_fields if name in layout):
             kinds[rows] = [self.precision] * len(kinds[rows])
@@ -237,6 +238,7 @@ class Design:
 
     @property
     def history_width(self) -> int:
+        """How many slots each recorded time takes."""
         last = self.layout["seen" if self.trajectory else "values"]
         return (last.stop - self.layout["values"].start) * self.history
 

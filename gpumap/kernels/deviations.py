@@ -15,7 +15,7 @@ from gpumap.kernels.design import Controls, Design
 
 
 def scales_of(design: Design, controls: Controls) -> np.ndarray:
-    """One row a component."""
+    """Return the run's `scales`, with one row a component."""
     return np.array([[controls[f"scale{i}"]] for i in range(design.size)])
 
 
@@ -24,7 +24,7 @@ def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    """Each column at unit length; NaN where it is zero."""
+    """Return each column at unit length, or NaN where it is zero."""
     scaled = vectors / abs(vectors).max(axis=0)
     return np.asarray(scaled / np.sqrt(dot(scaled, scaled)))
 
@@ -51,7 +51,7 @@ def generic_basis(size: int) -> np.ndarray:
 
 
 def fixed_basis(choice: str | list[list[float]], scales: np.ndarray) -> np.ndarray:
-    """In units of the scales."""
+    """Return the basis that the user chose, in units of the scales."""
     size = len(scales)
     if isinstance(choice, str):
         return np.eye(size) if choice == "canonical" else generic_basis(size)
@@ -69,12 +69,13 @@ def _reflected(basis: Sequence[np.ndarray], pole: np.ndarray, gradient: np.ndarr
 
 
 def oblique_basis(gradient: np.ndarray, count: int) -> np.ndarray:
-    """`count` vectors an orbit, all at the same angle to the gradient."""
+    """Return `count` vectors for each orbit, all at the same angle to the gradient."""
     basis = generic_basis(len(gradient))[:, :, None]
     return _reflected(list(basis[:count]), unit(basis.sum(axis=0)), gradient)[1:]
 
 
 def gradient_basis(gradient: np.ndarray, count: int) -> np.ndarray:
-    """`count` vectors an orbit: the generic basis, reflected to start with the gradient."""
+    """Return `count` vectors for each orbit. They are the generic basis, reflected so that the
+    first lies along the gradient."""
     basis = generic_basis(len(gradient))[:, :, None]
     return _reflected(list(basis[1:count]), basis[0], gradient)

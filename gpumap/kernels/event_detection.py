@@ -1,8 +1,8 @@
-"""Sees what a step passes: a jump's border, an event, or a narrow feature.
+"""Event detection: finds where a step passes an event, a jump's border or a narrow feature.
 
-Each is a smooth quantity, whose `Course` bounds it within the step. A step that might hide a
-crossing is halved, and one that plainly holds a crossing is aimed just past it. The record's
-`limit` carries such a cut to the next try.
+Each shows in a smooth quantity, whose `Course` bounds it within the step. A step that might hide a
+crossing is halved. One that plainly holds a crossing is aimed just past it. The record's `limit`
+carries the shorter length to the next try.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,10 +22,12 @@ ValuesAndRates = Vector | Slots
 """Each watched quantity and then its rate, at one end of a step."""
 Courses = dict[Node, Callable[[], Course]]
 _RECOVERY = 1.5
+"""After each step that stands, the limit grows by this factor."""
 
 
 def resolution(loose: bool = False) -> float:
-    """The share of a natural step to which a crossing is located; loose where rounding says so."""
+    """Return the share of a natural step to which a crossing is located. The `loose` one holds
+    where rounding allows no better."""
     return float_format().pick((1e-11, 1e-6), (1e-5, 1e-3))[loose]
 
 
@@ -34,23 +36,26 @@ class Border(NamedTuple):
 
     course: Course
     switch: int | None
-    """Among the switches of all frames; None for an event."""
+    """Its number among the switches of all frames, or None for an event."""
     outcome: Lanes | float
     """The change of the switch's side, or the event's number."""
     has_kink: Flag
     is_near: Flag
-    """Unset where the event's gate shows that the border is out of reach."""
+    """This is false where the event's gate shows that the border is out of reach."""
 
 
 class Detection(NamedTuple):
+    """What the detector has found in one step."""
+
     share: Slots
-    """Of the step: 1 if it may stand."""
+    """The step should be tried again with this share of its length. It is 1 if the step may
+    stand."""
     event: Slots
     """The number of the event at which it ends, or -1."""
     changes: Slots
-    """Of each switch's side at its end."""
+    """By how much each switch's side changes at the step's end."""
     cut: Slots
-    """1 if a narrow feature shortened it."""
+    """This is 1 if a narrow feature has shortened the step."""
 
     @property
     def stands(self) -> Flag:
@@ -78,7 +83,8 @@ class EventDetector:
         return [x.rounded for x in found]
 
     def _courses(self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes) -> list[Courses]:
-        """For each frame. A course is read where it is needed, as all would not fit registers."""
+        """Return the courses of each frame. Each is read only where it is needed, as all
+        together would not fit the registers."""
         signed, places = self.orbit.signed(step), count(0, 2)
 
         def course(place: int) -> Course:
@@ -118,7 +124,8 @@ class EventDetector:
         return border.is_near & ((course.lowest < 0.0) | behind_kink)
 
     def suspects(self, before: Vector, after: Vector, step: Lanes) -> Flag:
-        """The cheap test that nearly every step passes."""
+        """Tell where the step needs a closer look. This test is cheap, and nearly every step
+        passes it."""
         courses = self._courses(before, after, step)
         borders = self._borders(courses)
         near = (x.is_near if x.is_near.known is None else self._may_reach(x) for x in borders)
@@ -129,7 +136,8 @@ class EventDetector:
         return Detection(*map(variables, ([1.0], [-1.0], [0.0] * switches, [0.0])))
 
     def shortest(self, natural: Lanes) -> Lanes:
-        """Never so short that rounding would hold the state where it is."""
+        """Return the shortest step worth trying. It is never so short that rounding would hold
+        the state where it is."""
         span = self.orbit.control("span")
         return maximum(resolution() * minimum(natural, span), 2 * float_format().epsilon * span)
 
@@ -142,7 +150,8 @@ class EventDetector:
         natural: Lanes,
         only: Flag,
     ) -> None:
-        """Fill in the sighting of suspect lanes. `natural` is the step that accuracy allows."""
+        """Take the closer look at suspect lanes, and fill in `detected`. `natural` is the step
+        that accuracy alone would allow."""
         courses = self._courses(before, after, step)
         grain = self.shortest(natural) / step
         can_shrink = grain < 1.0
@@ -158,7 +167,8 @@ class EventDetector:
         detected.cut.set(1.0, only & cut)
 
     def _judge_border(self, detected: Detection, border: Border, grain: Lanes, only: Flag) -> None:
-        """`grain` is the shortest share of the step that is worth trying."""
+        """Shorten the step for one border, or note that it ends there. `grain` is the shortest
+        share of the step that is worth trying."""
         can_shrink = grain < 1.0
         # Rounding may leave an orbit a hair beyond the border that it has just crossed.
         course = border.course.less(minimum(border.course.start, 0.0))
@@ -186,7 +196,7 @@ class EventDetector:
         return detected
 
     def set_limit(self, detected: Detection, allowed: Lanes, tried: Flag) -> None:
-        """`allowed` is how far to go if the step cannot stand."""
+        """Set the length of the next try. `allowed` is how far to go if this step cannot stand."""
         limit = self.orbit.record.limit
         # In time the limit grows to infinity.
         relaxed = where(detected.crosses, float("inf"), _RECOVERY * limit.get())

@@ -43,7 +43,7 @@ class Extension(NamedTuple):
 class Feature:
     settings: ClassVar[tuple[Setting[Any], ...]] = ()
     remedies: ClassVar[Mapping[Cause, str]] = {}
-    """For each cause that it may give a cell: the rest of the warning "N cells ..."."""
+    """The warning for each cause that it may give a cell. Each text follows the words "N cells"."""
     pictures: ClassVar[Mapping[str, Painter]] = {}
     """The pictures that it paints itself, by the names that `plot` takes."""
     derived_fields: ClassVar[Mapping[str, DerivedField]] = {}
@@ -66,7 +66,8 @@ class Feature:
         return None
 
     def settled(self, settings: CommonSettings, trial_run: TrialRun) -> Changes:
-        """Its choices for the settings that the user has left open, once dt is known."""
+        """Choose the settings that the user has left open. dt and the integrator are known by
+        now."""
         return {}
 
     def older_defaults(
@@ -87,7 +88,7 @@ class Feature:
         return {}
 
     def doubts(self, design: Design, fields: Fields) -> np.ndarray:
-        """For each orbit, the Cause for which its values are in doubt, or 0."""
+        """Return for each orbit the Cause for which its values are in doubt, or 0."""
         return np.zeros(fields["time"].shape[1])
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
@@ -113,5 +114,6 @@ class Feature:
         return {}
 
     def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
-        """Its datasets that must not change when `check` halves dt, and what else to change."""
+        """Name the datasets that must not change when `check` halves dt, and the other settings
+        to change with it."""
         return [], {}

@@ -1,4 +1,8 @@
-"""An orbit's deviation vectors, kept in range and, if needed, as an orthonormal frame."""
+"""An orbit's deviation vectors, kept within the range of floating point.
+
+Where an indicator needs volumes, they are kept as Q R: an orthonormal frame, and a triangular
+factor that the record calls `triangle`. See Benettin et al., Meccanica 15, 21 (1980).
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -16,18 +20,22 @@ _REORTHOGONALISE = 1e-4
 """Gram-Schmidt is repeated for a vector that keeps less than this share of its squared norm."""
 _MAX_PASSES = 6
 _STRETCH_RANGE = 1e-60
+"""A product of R's diagonal is moved into its logarithm before it gets this far from 1."""
 
 
 def factor_fields(vectors: int) -> Widths:
-    """With these fields the vectors are kept as an orthonormal frame and a triangle.
+    """Return the fields with which the vectors are kept as an orthonormal frame and their R factor.
 
-    The triangle's diagonal may underflow, so it is also kept as exp(log_stretch) * stretch.
+    The diagonal of R may underflow, so it is also kept as exp(log_stretch) * stretch.
     """
     return {"triangle": vectors * vectors, "log_stretch": vectors, "stretch": vectors}
 
 
 def weight_fields(vectors: int) -> Widths:
-    """With these fields the norms can be compared: `weight` is exp(2 * (log_scale - log_top))."""
+    """Return the fields with which the vectors' norms can be compared despite their own scales.
+
+    `weight` is exp(2 * (log_scale - log_top)).
+    """
     return {"weight": vectors, "log_top": 1}
 
 
@@ -71,7 +79,7 @@ class Frame:
         return loop(start, self.count if stop is None else stop, self.vectors.size <= 36)
 
     def dot(self, left: Sequence[Lanes], right: Sequence[Lanes]) -> Lanes:
-        """Of two deviations, in the run's scales."""
+        """Return the scalar product of two deviations, in the run's scales."""
         if self.metric is not None:
             left = [x * self.metric(i) for i, x in enumerate(left)]
         return dot(left, right)
@@ -84,11 +92,12 @@ class Frame:
         return self.vectors.row(j, self.size)
 
     def column(self, j: Whole) -> Slots:
-        """What has the norm of deviation vector j, but for its scale."""
+        """Return numbers with the norm of deviation vector j, without its scale: its column of
+        R, or the vector itself."""
         return self.record.triangle.row(j, self.count) if self.factored else self.vector(j)
 
     def deviation(self, j: Whole) -> list[Lanes]:
-        """Deviation vector j, but for its scale."""
+        """Return deviation vector j, without its scale."""
         if not self.factored:
             return self.vector(j).read()
         total = variables([0.0] * self.size)
@@ -124,6 +133,8 @@ class Frame:
             self._rescale(stray)
 
     def _rescale(self, stray: Flag) -> None:
+        """Bring each vector of these lanes to unit length, and add the factor to its logarithmic
+        scale."""
         top = variables([float("-inf")])
         for j in loop(0, self.count):
             column = self.column(j).read()
@@ -160,7 +171,8 @@ class Frame:
         self.record.blend_scale.set(self.record.blend_scale.get() + log(largest.get()), stray)
 
     def _factor(self, active: Flag) -> None:
-        """Modified Gram-Schmidt, whose triangle then multiplies the accumulated one."""
+        """Orthonormalise the vectors by modified Gram-Schmidt, and multiply the new R into the
+        old."""
         factors = local(self.count * self.count)
         for j in self.each():
             shares = factors.row(j, self.count)

@@ -1,7 +1,11 @@
 """What happens at the end of a step that has reached a jump or an event.
 
-At a jump the side changes, and the deviation vectors get the saltation matrix
-1 + (f+ - f-) (grad g)^T / (dg/dt), where g is the switch's argument and f the field.
+At a jump the side changes, and the deviation vectors are multiplied by the saltation matrix
+
+    1 + (f+ - f-) (grad g)^T / (dg/dt),
+
+where g is the switch's argument and f the field on either side. See di Bernardo, Budd, Champneys
+and Kowalczyk, Piecewise-smooth Dynamical Systems (2008).
 """
 
 from collections.abc import Sequence
@@ -63,7 +67,8 @@ class _Crossing:
         return self._at_state([sided])[0].rounded if sided else lanes(0.0)
 
     def _cross_one(self, firsts: list[Flag], moved: Flag) -> Flag:
-        """Returns whether the energy jumped at a border in space."""
+        """Cross the first pending border in each lane. Returns whether the energy jumped at a
+        border in space."""
         orbit, frame, field = self.orbit, self.frame, self.orbit.equations.field
         state, energy = frame.state.read(), self._energy()
         arguments, before = self._at_state(self.arguments), self._at_state(field)
@@ -98,7 +103,7 @@ class _Crossing:
         return moved & in_space & leaps
 
     def cross(self) -> Lanes:
-        """Returns the Cause for which the orbit cannot go on, if any."""
+        """Cross all pending borders. Returns the Cause for which the orbit cannot go on, or 0."""
         changes, cause = self.changes.read(), variables([0.0])
         with repeat() as leave_if:
             firsts, moved = [], everywhere(False)
@@ -117,6 +122,7 @@ class _Crossing:
 
 
 def _chatters(orbit: TracedOrbit, crossed: Flag, slack: Lanes) -> Flag:
+    """Count this crossing, and tell whether the orbit has begun to slide along a border."""
     count, last, longest_gap, quick = orbit.record.crossings.read()
     gap = where(count > 0.0, orbit.now - last, 0.0)
     quick = where(gap <= maximum(1e-4 * longest_gap, slack), quick + 1.0, 0.0)
@@ -127,6 +133,7 @@ def _chatters(orbit: TracedOrbit, crossed: Flag, slack: Lanes) -> Flag:
 
 
 def escape(orbit: TracedOrbit, event: Lanes, escaped: Flag) -> None:
+    """End these orbits at an event, after a last update of what they keep."""
     frame, now = orbit.frames[0], orbit.now
     outputs.update(orbit, frame, now, escaped)
     if lasting := [x for x in indicators_of(orbit.design) if x.outlasts_exit]:
@@ -137,7 +144,10 @@ def escape(orbit: TracedOrbit, event: Lanes, escaped: Flag) -> None:
 
 
 def settle(orbit: TracedOrbit, seen: Detection, natural: Lanes, accepted: Flag) -> None:
-    """Call it once the record holds the step's end, and before the vectors are renormalised."""
+    """Cross the borders and meet the events at which accepted steps have ended.
+
+    Call it once the record holds the step's end, and before the vectors are renormalised.
+    """
     crossed, event = accepted & seen.crosses, seen.event.get()
     escaped = accepted & (event >= 0.0)
     with when((crossed | escaped).any(), rare=True):

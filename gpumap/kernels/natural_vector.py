@@ -35,7 +35,8 @@ def _blended(orbit: TracedOrbit) -> Vector:
 
 
 def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
-    """With each component in its own size: the norm is exp(second) times the root of the first."""
+    """Return the squared norm, with each component in its own size, and a logarithmic scale. The
+    norm is exp(scale) times the root of the first."""
     frame, record = orbit.frames[0], orbit.record
     vector = _blended(orbit) if record.blend.size else frame.vector(0).read()
     weighted = [a * b for a, b in zip(vector, record.growth_weights.read())]

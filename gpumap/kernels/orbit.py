@@ -1,4 +1,4 @@
-"""What every stepper works on: the lanes' records, their model and the run's controls."""
+"""The orbits as a kernel sees them while it is traced: their records, model and controls."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -21,6 +21,8 @@ _UNDERFLOW_SHARE = 2.0**-51
 
 
 class TracedOrbit:
+    """Stands for one orbit in each lane. Its methods leave operations in the kernel."""
+
     def __init__(self, design: Design) -> None:
         self.design, self.equations, self.size = design, design.equations, design.size
         self.record = Record(design.layout, narrow=design.narrow_fields)
@@ -30,7 +32,7 @@ class TracedOrbit:
         self.entries = self.equations.entries if design.vectors else []
 
     def frames_of(self, record: Record) -> list[Frame]:
-        """The orbit's frame, then the shadow orbit's if there is one."""
+        """Return the orbit's frame, and then the shadow orbit's if there is one."""
         metric = (lambda i: narrow(self.control(f"metric{i}"))) if self.design.scaled else None
         prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
         return [Frame(record, self.size, prefix, metric) for prefix in prefixes]
@@ -39,7 +41,8 @@ class TracedOrbit:
         return control(self.design.controls.index(name), name)
 
     def signed(self, length: Lanes) -> Lanes:
-        """A length of time as the model's own clock counts it."""
+        """Return a length of time as the model's own clock counts it, which is negative in a
+        backward run."""
         return -length if self.design.backward else length
 
     def evaluate(
@@ -50,7 +53,11 @@ class TracedOrbit:
         frame: Frame | None = None,
         rates: Sequence[Real] = (),
     ) -> Vector:
-        """`frame` gives the sides and turns; by default the orbit's own does."""
+        """Return the formulas' values at this state and time.
+
+        `frame` says on which side of each jump the state is, and how often its angles have turned.
+        By default the orbit's own frame does.
+        """
         frame = frame or self.frames[0]
         inputs = {
             "state": state,
@@ -66,7 +73,7 @@ class TracedOrbit:
         return self.evaluate(self.equations.field, state, time, frame)
 
     def linearise(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> tuple[Vector, Vector]:
-        """The field and the Jacobian's entries."""
+        """Return the field, and the entries of its Jacobian."""
         if self.equations.is_large:
             values = self._subroutines[self.frames.index(frame)](state, time)
         else:
@@ -99,7 +106,7 @@ class TracedOrbit:
         return [lanes(self.equations.tangent(row, entries, vector)) for row in range(self.size)]
 
     def wrapped(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> Vector:
-        """The state with its angles in range. The frame counts their turns."""
+        """Return the state with its angles in range. The frame counts their turns."""
         result, periods = list(state), self.equations.periods
         lengths = self.evaluate(list(periods.values()), [])
         for place, (index, length) in enumerate(zip(periods, lengths)):
@@ -113,7 +120,7 @@ class TracedOrbit:
         frame.state.write(self.wrapped(frame, state, only), only)
 
     def event_at(self, state: Sequence[Lanes], time: Lanes) -> Lanes:
-        """The number of the first event whose condition holds, or -1."""
+        """Return the number of the first event whose condition holds, or -1."""
         number = lanes(-1.0)
         holds = self.evaluate(self.equations.events, state, time)
         for place in reversed(range(len(holds))):
@@ -145,6 +152,8 @@ class TracedOrbit:
         return ~(self.record.step.get() > _UNDERFLOW_SHARE * scale)
 
     def arrive(self, arrived: Flag, time: Lanes) -> None:
+        """Put these lanes exactly at the sample's time, so that the rounding of steps does not
+        add up."""
         self.record.anchor.set(time, arrived)
         self.record.elapsed.set(0.0, arrived)
 

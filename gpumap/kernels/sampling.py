@@ -16,8 +16,8 @@ from gpumap.trace.lanes import Lanes, floor, where, worst
 from gpumap.trace.memory import scatter
 
 AT_SATURATION, WITH_VERDICT, WAITING, LEFT = range(4)
-"""When the vectors are dropped: the values of `leaving`. In ill-matched units indicators saturate
-on any orbit, so such an orbit waits until it is plainly chaotic."""
+"""These are the values of `leaving`, which says when an orbit drops its vectors. In ill-matched
+units indicators saturate on any orbit, so such an orbit waits until it is plainly chaotic."""
 
 
 def energy_of(orbit: TracedOrbit, frame: Frame, time: Lanes) -> Lanes:
@@ -46,6 +46,8 @@ def _work_out_values(sample: Sample, wanted: Flag) -> Flag:
 
 
 def _leave(orbit: TracedOrbit, all_saturated: Flag, time: Lanes) -> None:
+    """End the orbits whose indicators have all saturated, or let them go on without their
+    vectors."""
     record, design = orbit.record, orbit.design
     leaves = all_saturated
     if record.growth.size:
@@ -74,9 +76,10 @@ def take_sample(
     flow: Vector | None = None,
     intervals: Lanes | float = 1.0,
 ) -> None:
-    """Take the sample from renormalised frames. `flow` comes with energy already tracked.
+    """Take the sample that is due, from frames that have been renormalised.
 
-    Where no indicator needs every sample, a map may pass several `intervals` at once.
+    A caller that passes the `flow` has tracked the energy already. Where no indicator needs every
+    sample, a map may pass several `intervals` at once.
     """
     record, design = orbit.record, orbit.design
     if flow is None:

@@ -25,7 +25,8 @@ from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import current
 
 _WIDEST_PIECE = 3.0
-"""In radians of a formula's fastest oscillation. Half a period holds one extreme at most."""
+"""A piece spans at most this many radians of a formula's fastest oscillation. Half a period
+holds one extreme at most."""
 _MOST_DEGREE = 16.0
 """Higher powers are watched as narrow features."""
 _MOST_E_FOLDS, _DEEPEST_DIP, _GENTLE_POWER = 2.0, 0.25, 3.0
@@ -38,9 +39,9 @@ _MOST_PIECES = 20_000.0
 class Piece(NamedTuple):
     courses: dict[Node, Course]
     width: Lanes
-    """As a share of the step."""
+    """Its length as a share of the step."""
     length: Lanes
-    """In time."""
+    """Its length in time."""
 
 
 ValuesAt = Callable[[Sequence[Node], Lanes], Vector]
@@ -53,7 +54,7 @@ class Shortening(NamedTuple):
     aim: Lanes
     """The share of the piece at which something is expected, or 1."""
     halve: Flag
-    """Set where the piece is too long to tell."""
+    """Whether the piece is too long to tell anything."""
 
     @staticmethod
     def earliest(cuts: Sequence["Shortening"]) -> "Shortening":

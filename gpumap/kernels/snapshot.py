@@ -16,9 +16,11 @@ from gpumap.formula.graph import Node
 from gpumap.formula.system import Cells, System
 
 _FLOOR = 1e-3
+"""A component that starts at zero has its error measured against this share of its coming size."""
 _ROUNDING = 8 * np.finfo(float).eps
 _POWER_ITERATIONS = 12
-"""A multiple of the lengths of the usual feedback loops."""
+"""The power iteration cycles with the length of a feedback loop. This is a multiple of the usual
+lengths."""
 
 
 class Snapshot:
@@ -83,11 +85,12 @@ class Snapshot:
         return self.evaluate(self.equations.field)
 
     def part(self, name: str) -> np.ndarray:
+        """Evaluate one of the model's `kernel_parts`."""
         return self.evaluate(self.equations.parts[name])
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        """Of the energy."""
+        """The gradient of the energy."""
         system, half = self.system, self.system.size // 2
         if system.is_hamiltonian:
             return np.concatenate([-self.field[half:], self.field[:half]])
@@ -112,7 +115,8 @@ class Snapshot:
 
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], np.ndarray | float]:
-        """By row and column. For a map it is that of the change, not of the image."""
+        """The Jacobian's elements by row and column. For a map it is that of the change, not of
+        the image."""
         entries = np.nan_to_num(self.evaluate(self.equations.entries), posinf=0.0, neginf=0.0)
         elements: dict[tuple[int, int], np.ndarray | float] = {
             (row, column): float(factor) * (1.0 if entry is None else entries[entry])
@@ -136,7 +140,10 @@ class Snapshot:
 
     @cached_property
     def rate(self) -> np.ndarray:
-        """The spectral radius of abs(Jacobian). Each component is compared with itself alone."""
+        """How fast the state changes, in radians for each unit of time.
+
+        It is the spectral radius of abs(Jacobian), which no change of units alters.
+        """
 
         def iterated(vector: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             log_growth = np.zeros(self.count)
@@ -155,7 +162,7 @@ class Snapshot:
 
     @property
     def timescale(self) -> np.ndarray:
-        """May be infinite."""
+        """The time for a radian. It may be infinite."""
         return np.asarray(1 / self.rate)
 
     def phase_rate(self, phases: list[Node]) -> np.ndarray:
@@ -165,13 +172,13 @@ class Snapshot:
 
     @property
     def wave_rate(self) -> np.ndarray:
-        """That of the fastest phase within the field."""
+        """How fast the fastest phase within the field changes."""
         waves = (x for x in graph.ordered(self.equations.field) if x.op in ("sin", "cos", "tan"))
         return self.phase_rate([x.args[0] for x in waves])
 
     @property
     def pace(self) -> np.ndarray:
-        """The rate, or that of a faster phase within the field."""
+        """The `rate`, or the `wave_rate` if that is higher."""
         return np.asarray(np.maximum(self.rate, self.wave_rate))
 
     @property
@@ -184,7 +191,7 @@ class Snapshot:
         return self.rate if self.system.is_map else np.sqrt(self.rate * self.pace)
 
     def sizes(self, span: float) -> np.ndarray:
-        """How large each component is, or soon will be. Always positive."""
+        """Return how large each component is, or soon will be. It is always positive."""
         is_map = self.system.is_map
         reach = (
             1.0 if is_map else np.where(self.rate > 0, self.timescale, span).clip(max=100 * span)

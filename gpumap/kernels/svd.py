@@ -1,4 +1,8 @@
-"""Singular values by one-sided Jacobi: pairs are rotated until all are orthogonal."""
+"""Singular values by the one-sided Jacobi method. See Hestenes, J. SIAM 6, 51 (1958).
+
+Each pair of vectors a, b is turned by the angle with tan(2 angle) = 2 a.b / (b.b - a.a), which
+makes it orthogonal. Once all pairs are, the vectors' norms are the singular values.
+"""
 
 from collections.abc import Callable
 
@@ -9,10 +13,12 @@ from gpumap.trace.lanes import Lanes, sqrt, where
 from gpumap.trace.memory import Slots, shared, variables
 
 _MAX_SWEEPS = 30
+"""The method converges quadratically, so this only ends a lane that holds NaN."""
 
 
 def squared_singular_values(frame: Frame, order: int, factor: Callable[[Whole], Lanes]) -> Slots:
-    """Of the first `order` deviation vectors, each without its scale and times its factor."""
+    """Return those of the first `order` deviation vectors. Each vector counts without its
+    logarithmic scale, and times its factor."""
     size = frame.size
     matrix = shared(order * size)
     for j in frame.each(order):

@@ -24,8 +24,10 @@ from gpumap.trace.vector_math import log
 
 CHAOTIC_ABOVE = 6.0
 _REGULAR_BELOW = 4.0
+"""Regular orbits have Y = 2, as their vectors grow in proportion to t. Between these two limits
+an orbit is undecided. `python -m benchmarks verdicts` tries them on the presets."""
 _CERTAIN_ABOVE = 16.0
-"""Up to here an early burst may be the passage of a saddle, on a separatrix."""
+"""Up to this Y, an early burst of growth may be only the passage of a saddle."""
 FEWEST_RADIANS = 60.0
 """How many of its own time scales an orbit needs before it can be called regular. At half of this,
 the direction of the first vector still turns regular cells of open Henon-Heiles into chaotic
@@ -34,6 +36,7 @@ _UPDATE_RATIO = 1.05
 """P is brought up to date whenever the time has grown by this factor."""
 _RISE = 2.0
 _LASTING_FALL = 20.0
+"""A vector that has shrunk by this many e-folds from its peak shows a stable attractor."""
 _LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
 """In e-folds; the second holds before FEWEST_RADIANS. Tuned on 400 Kozai cycles, 1,000 comets and
 160,000 invertible circle maps, of which 103 have Y > 6. They cost `henon-heiles` 2% of its chaotic
@@ -44,6 +47,7 @@ is when P last rose by _RISE."""
 
 
 def start(fields: Fields, first: Snapshot, span: float) -> None:
+    """Give each component its weight, and set the running sums."""
     sizes = first.sizes(span)
     fields["growth_weights"][:] = np.sqrt(sizes.max(axis=0)) * np.sqrt(sizes.min(axis=0)) / sizes
     fields["growth"][[_TOP, _MARK]] = -1000
@@ -52,13 +56,15 @@ def start(fields: Fields, first: Snapshot, span: float) -> None:
 
 
 def start_late(fields: Fields) -> None:
-    """For a run that format 2 began. It keeps that format's vector, and its rule."""
+    """Start the newer fields in a run that format 2 began. It keeps that format's vector and
+    rule."""
     fields["lasting"][:1] = -np.inf
     natural_vector.start(fields, None)
 
 
 def follow(orbit: TracedOrbit, moved: Flag) -> None:
-    """After each step, with renormalised vectors."""
+    """Bring P and its time integral up to date. Call it after each step, with renormalised
+    vectors."""
     growth, lasting, now = orbit.record.growth, orbit.record.lasting, orbit.now
     if not growth.size:
         return
@@ -84,7 +90,8 @@ def is_plainly_chaotic(orbit: TracedOrbit) -> Flag:
 
 
 def typical_rate(first: np.ndarray, last: np.ndarray, time: np.ndarray | float) -> np.ndarray:
-    """From the rates at both ends. A start may lie in a cusp, and an end in free flight."""
+    """Return an orbit's typical rate from those at both ends. A start may lie in a cusp, and an
+    end in free flight."""
     return np.where(last * time < 0.3, np.maximum(first, last), first.clip(last, 4 * last))
 
 

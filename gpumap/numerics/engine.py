@@ -34,11 +34,12 @@ class Engine(Protocol):
         """An engine on the same devices, for the orbits that go to another method."""
 
     def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[Batch]:
-        """To advance the orbits of this status. The records are up to date when it ends."""
+        """Take on the orbits that have this status. The records are up to date when the context
+        ends."""
 
 
 class Pace:
-    """The steps of the next kernel call, from the measured time of the last."""
+    """Chooses how many steps the next kernel call makes, from the time that the last one took."""
 
     def __init__(self, seconds: float, budget: int = 1) -> None:
         self.seconds, self.budget = seconds, budget

@@ -30,15 +30,19 @@ def _unpickle(model: dict[str, Any], *others: Any) -> "Job":
 
 @dataclass(frozen=True)
 class Job:
-    """Its times count upwards from the start of the indicators, as those of kernels do."""
+    """A model with its settings, from which the kernel's design and controls follow.
+
+    Its times count upwards from the start of the indicators, as those of kernels do.
+    """
 
     system: System
     settings: Settings
-    """With nothing left open."""
+    """Nothing in these is left open, unless the job serves only to tell the size of a run."""
     trajectory: bool = False
     axis_names: tuple[str, ...] = ()
     first_format: int = 1
-    """That of the result. Trial runs take format 1, which has no verdict to work out."""
+    """The format in which the result was begun. Trial runs take format 1, which spares them the
+    verdict."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
@@ -61,7 +65,7 @@ class Job:
 
     @property
     def designs(self) -> list[Design]:
-        """Of all the kernels that the job needs."""
+        """The designs of all the kernels that the job needs."""
         goes_on = self.design.can_saturate and not self.settings.early_exit
         return [self.design, *[self.design.coasting] * bool(self.settings.transient or goes_on)]
 
@@ -126,7 +130,8 @@ class Job:
 
     @cached_property
     def datasets(self) -> dict[str, Dataset]:
-        """Those that the features declare. `readout.last_axes` adds those that every run has."""
+        """The datasets that the features declare. `readout.last_axes` adds those that every run
+        has."""
         settings, design = self.settings, self.design
         return {x: y for own in self.features for x, y in own.datasets(settings, design).items()}
 
@@ -137,7 +142,8 @@ class Job:
 
     @property
     def stop(self) -> float:
-        """The duration, or the very sample time that it is a rounding of."""
+        """The time at which kernels stop. It is the duration, or the very sample time that the
+        duration is a rounding of."""
         return (
             self.settings.samples * self.settings.dt
             if self.settings.whole_samples
@@ -145,6 +151,7 @@ class Job:
         )
 
     def model_time(self, time: np.ndarray) -> np.ndarray:
+        """Turn the kernels' times into the model's own."""
         settings = self.settings
         own = np.where(
             time == -settings.transient,
@@ -178,7 +185,8 @@ class Job:
 
     @cached_property
     def named_controls(self) -> Controls:
-        """A limit of NaN is never reached."""
+        """The numbers that all orbits share, by name. A saturation limit of NaN is never
+        reached."""
         settings = self.settings
         controls = {
             "dt": settings.dt,

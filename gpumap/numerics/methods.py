@@ -28,7 +28,7 @@ def check_integrator(run: Run) -> None:
 
 
 def _cost_on_gpu(run: Run, integrator: str) -> float:
-    """Of one step, in instructions."""
+    """Estimate the cost of one step, in instructions."""
     counts = count(step_program(Job.of(run.with_settings(integrator=integrator)).design))
     return counts.instructions + _INSTRUCTIONS_PER_ACCESS * counts.accesses
 

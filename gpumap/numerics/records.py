@@ -24,13 +24,14 @@ def fields_of(job: Job, records: np.ndarray) -> Fields:
 
 
 def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None) -> Snapshot:
-    """`time` is as kernels count it."""
+    """Return a snapshot of the model in these cells. `time` is as kernels count it."""
     settings = job.settings
     own_time = settings.origin + settings.direction * time
     return snapshot(job.design.system, cells, own_time, settings.direction, turns)
 
 
 def mismatch(job: Job, start: Snapshot) -> np.ndarray:
+    """Return the ratio of the largest component's size to the smallest's, in the run's scales."""
     sizes = start.sizes(job.settings.span) / deviations.scales_of(job.design, job.named_controls)
     return np.asarray(sizes.max(axis=0) / sizes.min(axis=0))
 
@@ -44,7 +45,7 @@ def _natural_direction(job: Job, start: Snapshot) -> np.ndarray:
 
 
 def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
-    """In units of the scales."""
+    """Return the initial deviation vectors, in units of the scales."""
     count, choice = job.design.vectors, job.settings.deviations
     if choice == "natural":
         return deviations.gradient_basis(_natural_direction(job, start) / scales, count)
@@ -68,6 +69,8 @@ def _start_vectors(job: Job, start: Snapshot, fields: Fields) -> None:
 
 
 def _start_measuring(job: Job, start: Snapshot, fields: Fields) -> None:
+    """Start the vectors, the verdict, the outputs and the indicators. This follows any
+    transient."""
     design = job.design
     fields["stop"][:] = job.stop
     if design.vectors:
@@ -100,7 +103,8 @@ def _first_status(start: Snapshot, fields: Fields, running: Status) -> None:
 
 @np.errstate(all="ignore")
 def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.ndarray:
-    """Records at their start. Only runs of the motion alone may start at a later sample."""
+    """Return the records of these cells at their start. Only a run of the motion alone may start
+    at a later sample."""
     design, settings = job.design, job.settings
     time = time - settings.transient
     start = model_at(job, cells, time)
@@ -144,7 +148,7 @@ def handed_over(job: Job, records: np.ndarray) -> np.ndarray:
 
 
 def for_fallback(job: Job, cells: Cells, records: np.ndarray) -> np.ndarray:
-    """The same orbits, in the layout of the fallback's kernel."""
+    """Return the same orbits' records in the layout of the fallback's kernel."""
     layout = job.fallback.design.layout
     kept = {name: rows for name, rows in kept_fields(job, records).items() if name in layout}
     return continued_records(job.fallback, cells, kept, reopen=False)
@@ -195,7 +199,8 @@ def change_stages(job: Job, cells: Cells, records: np.ndarray) -> None:
 
 @np.errstate(all="ignore")
 def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.ndarray:
-    """Records from kept fields. With `reopen` they are a shorter run's, and go on to this end."""
+    """Make records from kept fields. With `reopen`, they are those of a shorter run, and go on
+    to this run's end."""
     records = new_records(job, cells)
     fields = fields_of(job, records)
     energy = {x: fields[x].copy() for x in ("energy", "energy_bound") if x in kept}
@@ -219,7 +224,7 @@ def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.
 
 
 def kept_fields(job: Job, records: np.ndarray) -> Fields:
-    """What `continued_records` cannot work out again."""
+    """Return the fields that `continued_records` cannot work out again."""
     fields = fields_of(job, records)
     return {x: rows for x, rows in fields.items() if len(rows) and x not in ("stop", "constants")}
 

@@ -32,7 +32,7 @@ def _as_typed(value: float) -> Any:
 
 
 def _exprel(x: Any, order: Any) -> Any:
-    """By a series of positive terms."""
+    """Sum the series of exprel, whose terms are all positive."""
     term, total, k = gmpy2.mpfr(1), gmpy2.mpfr(0), 0
     while k <= abs(x) or total + term != total:
         k += 1

@@ -27,11 +27,11 @@ _MAX_ITERATIONS = 60
 class Surface(NamedTuple):
     text: str
     height: Node
-    """Rises through zero at a crossing."""
+    """This quantity rises through zero at a crossing."""
     variable: int | None
     """The state component that the surface fixes, if it is that simple."""
     phases: list[Node]
-    """What the points of a path must resolve."""
+    """The points of a path must be close enough to resolve these quantities."""
 
 
 def default_surface(grid: Grid) -> tuple[str, int]:

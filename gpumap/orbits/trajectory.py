@@ -23,7 +23,7 @@ _MAX_NUMBERS = 6 * 10**6
 class Trajectory(NamedTuple):
     job: Job
     times: np.ndarray
-    """Elapsed, from the orbit's very start."""
+    """The times since the orbit's very start, before any transient."""
     states: np.ndarray
     """One column a time."""
     parameters: np.ndarray
@@ -51,7 +51,8 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
 
 
 def trajectory_of(run: Run, phases: list[Node], go_on: GoOn) -> Trajectory:
-    """Up to t_max, or as far as a million points reach. The run is settled and has one orbit."""
+    """Follow the orbit up to t_max, or as far as a million points reach. The run is settled, and
+    has one orbit."""
     run = run.with_settings(
         indicators=[], record_every=None, transient=0, outputs=None, precision=None
     )

@@ -90,7 +90,7 @@ class InitialElements:
 
     @np.errstate(all="ignore")
     def states(self, parameters: np.ndarray) -> np.ndarray:
-        """One column an orbit, as `parameters` has."""
+        """Return the Jacobi states. They have one column an orbit, as `parameters` has."""
         star, *bodies = (
             self._values(body | {"G": self.gravity}, parameters) for body in self.bodies
         )

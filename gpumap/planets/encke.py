@@ -1,16 +1,19 @@
 """The dense output of a planetary system: Kepler motion, plus an interpolated remainder.
 
+    state(t) = kepler(t) + d(t),    d' = field(kepler + d) - Kepler's field(kepler)
+
 A Wisdom-Holman step may cover a radian of an orbit or more, which no polynomial follows as closely
-as the osculating elements need. But the deviation from Kepler motion is as small as the
-perturbation, and so is the error of its polynomial. This is Encke's method.
+as the osculating elements need. But d is as small as the perturbation, and so is the error of its
+polynomial. This is Encke's method; see Battin, An Introduction to the Mathematics and Methods of
+Astrodynamics (1999).
 """
 
 from gpumap.kernels.dense_output import DenseOutput, Hermite, Step, field_within
 from gpumap.kernels.orbit import TracedOrbit, Vector
-from gpumap.planets.kepler import ROW, Arc, each, solve
-from gpumap.trace.control import Whole, everywhere, loop, subroutine
+from gpumap.planets.kepler import ROW, Arc, each, position_and_velocity, solve
+from gpumap.trace.control import everywhere, loop, subroutine
 from gpumap.trace.lanes import Lanes, dot, lanes, narrow, sqrt
-from gpumap.trace.memory import Slots, shared
+from gpumap.trace.memory import shared
 
 
 def _kepler_field(orbit: TracedOrbit, state: Vector) -> Vector:
@@ -37,7 +40,7 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
 
     def drift_each_body() -> None:
         for body in loop(0, half // 3):
-            source, target = _parts(step.start, body, half), _parts(drifted, body, half)
+            source, target = (position_and_velocity(x, body) for x in (step.start, drifted))
             r, v = (each(part.read()) for part in source)
             mu = each([orbit.record.mu[body]])
             solved = solve(r[:, None], v[:, None], mu, delay.get(), everywhere(True))
@@ -71,8 +74,3 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
         return _plus(plain, rest), _plus(_kepler_field(orbit, plain), rate)
 
     return at
-
-
-def _parts(slots: Slots, body: Whole, half: int) -> list[Slots]:
-    """A body's position and velocity."""
-    return [slots.part(start + body * 3, 3) for start in (0, half)]

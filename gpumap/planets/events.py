@@ -13,9 +13,9 @@ from gpumap.formula.graph import ONE, ZERO, Node, const, difference, less, produ
 from gpumap.planets.jacobi import Planets, dot
 
 _EJECTION_DISTANCE = 100
-"""In units of the largest initial semi-major axis."""
+"""An ejected body is this many times as far as the largest initial semi-major axis."""
 _LEAST_DEFLECTION = Fraction(1, 100)
-"""In radians. A passage that bends the pair's relative motion by less is no encounter."""
+"""A passage that bends the pair's relative motion by fewer radians is no encounter."""
 _WIDEST_SATELLITE = Fraction(2, 3)
 """A moon's apocentre, in Hill radii. The farthest moons of Jupiter and Neptune reach about this."""
 
@@ -47,23 +47,24 @@ class UsualEvents:
         return self.planets.at_start(graph.reciprocal(call("max", call("abs", inverse), least)))[0]
 
     def _radius_square(self, body: int) -> Node:
-        """Of the distance from the star."""
+        """Return the squared distance from the star."""
         position = self.planets.pair(0, body).separation
         return dot(position, position)
 
     def _mass(self, i: int, j: int) -> Node:
-        """Of a pair. It is never quite zero, so that a grid may pass through massless bodies."""
+        """Return the pair's mass. It is never quite zero, so that a grid may pass through
+        massless bodies."""
         return total([self.masses[i], self.masses[j], scaled(Fraction(1, 10**24), self.masses[0])])
 
     def _hill_square(self, i: int, j: int) -> Node:
-        """Of the mutual Hill radius, for the initial semi-major axes."""
+        """Return the square of the mutual Hill radius, for the initial semi-major axes."""
         share = _ratio(self._mass(i, j), scaled(3, self.masses[0]))
         middle = scaled(Fraction(1, 2), total([self._axis(i), self._axis(j)]))
         return _power(product(call("cbrt", share), middle), 2)
 
     def _tidal_square(self, i: int, j: int, crowding: Node = ONE) -> Node:
-        """Of the distance within which the pair's pull on each other outweighs the star's tide, at
-        their present distances from it. The harmonic mean makes the nearer body count most."""
+        """Return the square of the distance within which the pair's pull on each other outweighs
+        the star's tide, where they are now. The harmonic mean makes the nearer body count most."""
         mass = self._mass(i, j)
         share = _ratio(mass, product(crowding, total([self.masses[0], mass])))
         nearness = total(graph.reciprocal(self._radius_square(body)) for body in (i, j))
@@ -96,7 +97,7 @@ class UsualEvents:
         return graph.fold("max", tides)
 
     def _encounter_square(self, i: int, j: int) -> Node:
-        """Of the distance beyond which the pair has no encounter."""
+        """Return the square of the distance beyond which the pair has no encounter."""
         return product(difference(ONE, self._is_satellite(i, j)), self._hill_square(i, j))
 
     def _encounter(self, i: int, j: int) -> Node:

@@ -1,10 +1,12 @@
 """The bodies' pull on each other beyond their Kepler motion, in loops over their pairs.
 
-Written out, as in jacobi.py, the pairs of many planets outgrow a CPU's code cache.
+jacobi.py has the same force as formulas, which the adaptive methods differentiate. Written out like
+that, the pairs of many planets outgrow a CPU's code cache, so the kicks have these loops.
+
 Arrays have a row of three for each body. The star is body 0, and has no Jacobi row.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,14 +17,14 @@ from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.kernels.snapshot import Snapshot
 from gpumap.planets.system import planetary
 from gpumap.trace.control import Flag, Whole, loop
-from gpumap.trace.lanes import Lanes, dot, lanes, minimum, sqrt
+from gpumap.trace.lanes import Lanes, dot, lanes, minimum, plus_scaled, sqrt
 from gpumap.trace.memory import Indices, Slots, shared, variables
 
 _CONSTANTS = ("gravities", "shares", "mu", "bindings")
 """Parts of the equations, kept in the record so that loops can index them."""
 FIELDS = (*_CONSTANTS, "calm")
 _MOST_UNROLLED = 10
-"""Pairs. Up to five bodies, loops cost more than they save."""
+"""Up to this many pairs, which is five bodies, loops cost more than they save."""
 Pull = Callable[[Whole, Vector], Vector]
 """Takes a link's number and its separation. The links are the pairs, then the Jacobi vectors."""
 
@@ -55,21 +57,13 @@ def start_fields(system: System, start: Snapshot, found: Fields) -> None:
     found["calm"][:] = np.stack([factors, floors, ceilings], axis=1).reshape(-1, start.count)
 
 
-def _plus(start: Iterable[Lanes], factor: Lanes, change: Iterable[Lanes]) -> Vector:
-    if factor.known == 0:
-        return list(start)
-    return [
-        (factor * dx).rounded if x.known == 0 else x + factor * dx for x, dx in zip(start, change)
-    ]
-
-
 class Gravity:
     def __init__(self, orbit: TracedOrbit) -> None:
         self.record, self.planets = orbit.record, orbit.size // 6
         pairs = pairs_of(orbit.design.system)
         self.pairs, self.ends = len(pairs), [Indices(ends) for ends in zip(*pairs)]
         self._parts, self._squares = orbit.equations.parts, shared(self.pairs)
-        """Of the pairs' distances."""
+        """`_squares` holds each pair's squared distance, as `measure` last found it."""
 
     def _constant(self, name: str, index: Whole) -> Lanes:
         """A massless body's terms drop out where the loops are unrolled."""
@@ -88,7 +82,7 @@ class Gravity:
             found.row(k + 1, 3).write(
                 a if b.known == 0 else a + b for a, b in zip(own, centre.read())
             )
-            centre.write(_plus(centre.read(), self._constant("shares", k), own))
+            centre.write(plus_scaled(centre.read(), self._constant("shares", k), own))
         return found
 
     def _gap(self, rows: Slots, pair: Whole) -> Vector:
@@ -96,23 +90,29 @@ class Gravity:
         return [b - a for a, b in zip(first, second)]
 
     def _accelerate(self, slots: Slots, pull: Pull, length: Lanes) -> None:
-        """The kick of the state, or with the pulls' tangents that of a vector."""
+        """Kick the state. With the tangents of the pulls, this kicks a deviation vector instead."""
         record, positions = self.record, self._from_star(slots)
         sums = shared(positions.size)
         sums.fill(0.0)
         for pair in self._each(1, self.pairs):  # The first is body 1's Kepler motion.
             own, (i, j) = pull(pair, self._gap(positions, pair)), (x[pair] for x in self.ends)
             near, far = sums.row(i, 3).read(), sums.row(j, 3).read()
-            sums.row(i, 3).write(_plus(near, self._constant("gravities", j), own))
-            sums.row(j, 3).write(_plus(far, self._constant("gravities", i), [-x for x in own]))
+            sums.row(i, 3).write(plus_scaled(near, self._constant("gravities", j), own))
+            sums.row(j, 3).write(
+                plus_scaled(far, self._constant("gravities", i), [-x for x in own])
+            )
         centre = variables(sums.row(0, 3).read())
 
         def kick(k: Whole, kepler: Vector | None) -> None:
             own = [a - b for a, b in zip(sums.row(k + 1, 3).read(), centre.read())]
-            centre.write(_plus(centre.read(), self._constant("shares", k), own))
+            centre.write(plus_scaled(centre.read(), self._constant("shares", k), own))
             velocity = slots.row(k + self.planets, 3)
             velocity.write(
-                _plus(velocity.read(), length, _plus(own, record.mu[k], kepler) if kepler else own)
+                plus_scaled(
+                    velocity.read(),
+                    length,
+                    plus_scaled(own, record.mu[k], kepler) if kepler else own,
+                )
             )
 
         kick(0, None)
@@ -132,7 +132,7 @@ class Gravity:
 
         def tangent(link: Whole, change: Vector) -> Vector:
             *gap, cube, slope = links.row(link, 5).read()
-            return [(cube * x).rounded for x in _plus(change, slope * dot(gap, change), gap)]
+            return [(cube * x).rounded for x in plus_scaled(change, slope * dot(gap, change), gap)]
 
         self._accelerate(state, pull, length)
         for vector in vectors:
@@ -152,7 +152,8 @@ class Gravity:
         return total.get()
 
     def is_calm(self, state: Slots, step: Lanes) -> Flag:
-        """No pair moves by a fair share of its distance, or is near its limits."""
+        """Tell where no pair moves by a fair share of its distance in a step, or is near an
+        event."""
         velocities = self._from_star(state.row(1, 3 * self.planets))
         room, square = variables([1.0]), (step * step).rounded
         for pair in self._each(0, self.pairs):

@@ -47,7 +47,10 @@ class Pair(NamedTuple):
 
 
 class Planets:
-    """Its lists of positions and velocities count from body 0, whose own are zero."""
+    """The bodies' positions, energy, forces and elements, as formulas of the Jacobi state.
+
+    Its lists of positions and velocities count from body 0, the star, whose own are zero.
+    """
 
     def __init__(self, orbits: InitialElements) -> None:
         masses, gravity = [body["m"] for body in orbits.bodies], orbits.gravity

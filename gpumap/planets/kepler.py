@@ -1,9 +1,11 @@
 """Kepler motion in universal variables, with its exact tangent.
 
 With eta = r.v, beta = 2 mu/r - v^2 and zeta = mu - beta r, the anomaly X after a time t solves
-r X + eta G2 + zeta G3 = t, where Gk = X^k ck(beta X^2) with Stumpff's functions ck.
 
-Values are NumPy arrays of Lanes, one for each body, so that the bodies' operations interleave.
+    r X + eta G2 + zeta G3 = t,    where Gk = X^k ck(beta X^2) with Stumpff's functions ck.
+
+See Mikkola and Innanen, Celest. Mech. Dyn. Astron. 74, 59 (1999). Values are NumPy arrays of Lanes,
+one for each body, so that the bodies' operations interleave.
 """
 
 import math
@@ -13,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumap.trace.control import Counter, Flag, loop, repeat, when
+from gpumap.trace.control import Counter, Flag, Whole, loop, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, dot, lanes, minimum, sqrt, where
 from gpumap.trace.memory import Slots, shared, variables
@@ -25,9 +27,9 @@ _MAX_ITERATIONS = 200
 
 class _Series(NamedTuple):
     terms: tuple[int, int]
-    """Of c4 and c5, in double and in single precision."""
+    """How many terms of c4 and c5 it takes, in double and in single precision."""
     widest: float
-    """Up to this beta X^2 they are exact."""
+    """Up to this value of beta X^2, those terms are exact to rounding."""
 
 
 _SHORT, _LONG = _Series((4, 2), 0.025), _Series((7, 4), 0.6)
@@ -35,6 +37,11 @@ _SHORT, _LONG = _Series((4, 2), 0.025), _Series((7, 4), 0.6)
 
 def each(values: Sequence[Any]) -> np.ndarray:
     return np.fromiter(values, object)
+
+
+def position_and_velocity(state: Slots, body: Whole) -> list[Slots]:
+    """Return one body's parts of a state or of a deviation vector. The first planet is 0."""
+    return [state.part(start + body * 3, 3) for start in (0, state.size // 2)]
 
 
 def _horner(z: Any, first: int, terms: int) -> Any:
@@ -45,7 +52,7 @@ def _horner(z: Any, first: int, terms: int) -> Any:
 
 
 def _from_series(x: Any, beta: Any, c4: Any, c5: Any) -> list[Any]:
-    """G0 to G5."""
+    """Return G0 to G5, from the series of Stumpff's functions."""
     square = x * x
     fourth = square * square
     g4, g5 = fourth * c4, fourth * x * c5
@@ -71,7 +78,7 @@ def _at_any_argument(x: Lanes, beta: Lanes) -> list[Lanes]:
 
 
 def _halley(x: Any, g: Sequence[Any], r0: Any, eta: Any, zeta: Any, time: Any) -> tuple[Any, Any]:
-    """The correction of X, and the residual."""
+    """Return the correction of X by Halley's method, and the residual of Kepler's equation."""
     residual = r0 * x + eta * g[2] + zeta * g[3] - time
     radius, bend = r0 + eta * g[1] + zeta * g[2], eta * g[0] + zeta * g[1]
     return residual * radius / (0.5 * residual * bend - radius * radius), residual
@@ -80,7 +87,10 @@ def _halley(x: Any, g: Sequence[Any], r0: Any, eta: Any, zeta: Any, time: Any) -
 def _bracketed(
     r0: Lanes, eta: Lanes, beta: Lanes, mu: Lanes, time: Lanes, only: Flag
 ) -> list[Lanes]:
-    """X, its last correction, and G1 to G5, for any orbit and any time."""
+    """Solve for any orbit and any time, by a search that keeps the root in a bracket.
+
+    Returns X, its last correction, and G1 to G5.
+    """
     zeta, sign = mu - beta * r0, where(time < 0.0, -1.0, 1.0)
     is_long = (beta > 0.0) & (abs(time) * beta * sqrt(abs(beta)) > mu)
     size = abs(time) * where(is_long, beta / mu, 1.0 / r0)
@@ -122,7 +132,7 @@ class _Start(NamedTuple):
     zeta: Any
 
     def guess(self, time: np.ndarray) -> np.ndarray:
-        """The series of X in the time, to its fourth power."""
+        """Return a first X, from its series in the time up to the fourth power."""
         scaled = _rounded(time * self.inverse)
         square = _rounded(scaled * scaled)
         a = _rounded(self.eta * (self.inverse * (0.5 * scaled)))
@@ -131,7 +141,7 @@ class _Start(NamedTuple):
         return _rounded(scaled * ((1.0 + quadratic) + a * rest))
 
     def attempt(self, x: np.ndarray, time: np.ndarray, series: _Series) -> list[np.ndarray]:
-        """X, its correction, and G1 to G5."""
+        """Take one of Halley's steps. Returns X, its correction, and G1 to G5."""
         z, terms = _rounded(self.beta * (x * x)), float_format().pick(*series.terms)
         g = _from_series(x, self.beta, _horner(z, 4, terms), _horner(z, 5, terms))
         return [x, _halley(x, g, self.r0, self.eta, self.zeta, time)[0], *g[1:]]
@@ -150,9 +160,10 @@ def _falls_short(row: Slots, series: _Series) -> Flag:
 
 
 def solve(r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes, live: Flag) -> Slots:
-    """A ROW for each body. `r` and `v` have the axes (component, body).
+    """Solve Kepler's equation, and return a ROW for each body.
 
-    One of Halley's steps serves a short drift, and two serve nearly all.
+    `r` and `v` have the axes (component, body). One of Halley's steps serves a short drift, and two
+    serve nearly all.
     """
     square, times, found = _dot(r, r), each([time] * len(mu)), shared(ROW * len(mu))
     rows = [found.row(body, ROW) for body in range(len(mu))]
@@ -203,14 +214,16 @@ class Arc:
         """Gauss's f - 1 and g, and their rates but for g's 1."""
 
     def end(self, r: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
-        """The changes are added last, so that they round the state only once."""
+        """Return the position and velocity after the drift. The changes are added last, so that
+        the state is rounded only once."""
         f, g, f_dot, g_dot = self.gauss
         return [r + (r * f + v * g), v + (r * f_dot + v * g_dot)]
 
     def tangent(
         self, r: np.ndarray, v: np.ndarray, dr: np.ndarray, dv: np.ndarray
     ) -> list[np.ndarray]:
-        """`fall` is half of what beta loses, and by_fall[k] is the derivative of Gk by it."""
+        """Return a deviation after the drift. `fall` is half of what beta loses, and by_fall[k]
+        is the derivative of Gk by it."""
         (mu, r0, inverse, eta, _, zeta), x, g = self.start, self.x, self.g
         mu_start, width, end_inverse = mu * inverse, r0 + r0, self.end_inverse
         by_fall = {k: (x * g[k + 1]).rounded - k * g[k + 2] for k in (1, 2, 3)}

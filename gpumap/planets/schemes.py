@@ -16,9 +16,10 @@ _ERRORS = {
     "aba1064": (1e-7, 10, 3e-5, 4),
 }
 """The relative error is near a eps x^m + b eps^2 x^n, for a step of x radians at pericentre and a
-perturbation eps. These are (a, m, b, n)."""
+perturbation eps. These are (a, m, b, n). The powers are the schemes' orders. The factors are rough,
+and an orbit that exceeds its tolerance is redone with a shorter step."""
 WIDEST_FALL = 0.25
-"""In radians of a circular orbit of one planet about another."""
+"""No step may take more radians than this of a circular orbit of one planet about another."""
 _LEEWAY = 10.0
 """A passage may err by so many times the tolerance before its orbit is redone."""
 
@@ -29,7 +30,7 @@ def widest_angle(scheme: str) -> float:
 
 
 def is_unfit(start: PlanetarySnapshot) -> np.ndarray:
-    """Where Kepler orbits are a poor first approximation, or so eccentric that steps which
+    """Tell where Kepler orbits are a poor first approximation, or so eccentric that steps which
     resolve the pericentre are wasted everywhere else."""
     typical = np.minimum(start.rate, 2 * start.mean_motions.max(axis=0))
     return np.asarray((start.perturbation > 0.1) | (start.pericentre_rate > 300 * typical))
@@ -44,7 +45,8 @@ def passage_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray
 
 
 def natural_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
-    """`size` is `PlanetarySnapshot.perturbation`."""
+    """Return the radians at pericentre of a step that meets the tolerance. `size` is the
+    perturbation."""
     _, m, b, n = _ERRORS[scheme]
     passage = passage_angle(scheme, size, tolerance) / max(_LEEWAY ** (1 / m), 2)
     return np.asarray(np.minimum(passage, (tolerance / (b * size**2)) ** (1 / n)))

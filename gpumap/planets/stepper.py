@@ -10,7 +10,7 @@ from gpumap.kernels.frame import Frame
 from gpumap.kernels.integrators.stepper import Stepper
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.planets import gravity
-from gpumap.planets.kepler import ROW, Arc, each, solve
+from gpumap.planets.kepler import ROW, Arc, each, position_and_velocity, solve
 from gpumap.planets.schemes import SCHEMES
 from gpumap.trace.control import Counter, Flag, Whole, everywhere, loop, repeat
 from gpumap.trace.lanes import Lanes
@@ -26,24 +26,24 @@ class PlanetStepper(Stepper):
         self.drifts, self.kicks = SCHEMES[scheme]["drift"], SCHEMES[scheme]["kick"]
         self.gravity = gravity.Gravity(orbit)
 
-    def _own(self, slots: Slots, body: Whole) -> list[Slots]:
-        """A body's position and velocity."""
-        return [slots.part(start + body * 3, 3) for start in (0, self.orbit.size // 2)]
-
     def _read(self, slots: Slots, body: Whole) -> list[np.ndarray]:
-        return [each(part.read()) for part in self._own(slots, body)]
+        return [each(part.read()) for part in position_and_velocity(slots, body)]
 
     def _follow(self, body: Whole, arc: Arc) -> None:
         r, v = self._read(self.state, body)
         for vector in self.each_vector():
             dr, dv = self._read(vector, body)
-            for part, values in zip(self._own(vector, body), arc.tangent(r, v, dr, dv)):
+            for part, values in zip(position_and_velocity(vector, body), arc.tangent(r, v, dr, dv)):
                 part.write(values)
-        for part, values in zip(self._own(self.state, body), arc.end(r, v)):
+        for part, values in zip(position_and_velocity(self.state, body), arc.end(r, v)):
             part.write(values)
 
     def _drift(self, length: Lanes, live: Flag) -> None:
-        """A CPU hides latencies by solving for all bodies at once. A GPU lacks the registers."""
+        """Move each planet along its Kepler orbit.
+
+        A CPU hides latencies by solving for all of them at once. A GPU lacks the registers for
+        that.
+        """
         count, length = self.orbit.size // 6, length.rounded
         together = count if current().target.width > 1 else 1
         for first in range(0, count, together):
@@ -62,6 +62,7 @@ class PlanetStepper(Stepper):
                 self._push(vector, "push_rates", length, time)
 
     def _push(self, slots: Slots, part: str, length: Lanes, time: Lanes) -> None:
+        """Add the kick of the user's potential to the state, or its tangent to a vector."""
         orbit, half, old = self.orbit, self.orbit.size // 2, slots.read()
         changes = orbit.evaluate(
             orbit.equations.parts[part], self.state.read(), time, self.frame, [*old, 0.0]

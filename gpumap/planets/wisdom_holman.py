@@ -53,7 +53,7 @@ _STAGES_IN_DOPRI8_STEP = (0, 10, 17, 30, 42)
 """What a step of DOPRI8 costs in drifts with their kicks, by the number of planets. It was measured
 with one vector on eight lanes, and hardly grows beyond four planets."""
 _DOPRI8_RADIANS = 0.17
-"""Its step on a round orbit at a tolerance of 1e-12."""
+"""DOPRI8 takes steps of this many radians on a round orbit, at a tolerance of 1e-12."""
 _STEPS_WORTH_COMPILING = 1e5
 """With more planets DOPRI8 compiles for a minute, which an orbit that ends soon is not worth."""
 
@@ -64,7 +64,8 @@ def _planetary(start: Snapshot) -> PlanetarySnapshot:
 
 
 def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> str:
-    """With a given step, the one with the fewest stages that is accurate at that step."""
+    """Return the scheme that meets the tolerance with the fewest stages in all. With a given
+    step, that is the smallest one that is accurate at this step."""
     given, rate = settings[STEP], start.pericentre_rate
     tolerance = max(settings.tolerance, 1e-8) if given else settings.tolerance
     longest = min(given or settings.span, settings.max_step or settings.span)

@@ -41,7 +41,8 @@ def draw_colours(ax: Axes, view: Cut, rgba: np.ndarray) -> None:
         (left, right), (bottom, top) = (_edges(a, False)[[0, -1]] for a in (x, y))
         pixels = (255 * rgba).round().astype(np.uint8).swapaxes(0, 1)
         artist = ax.imshow(pixels, origin="lower", extent=(left, right, bottom, top), aspect="auto")
-    artist.set_mouseover(False)  # It would show the colour's numbers.
+    # matplotlib's own text would show the colour's red, green and blue.
+    artist.set_mouseover(False)
 
 
 def tell_on_hover(ax: Axes, view: Cut) -> None:

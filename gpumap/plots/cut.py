@@ -17,7 +17,8 @@ from gpumap.status import Status
 
 DISAGREEMENT = "disagreement"
 _MAX_POINTS = {1: 200_000, 2: 1500}
-"""For each axis: more than a figure can show, few enough to need little memory."""
+"""The most points along each axis of a line and of an image. They are more than a figure can
+show, and few enough to need little memory."""
 
 
 @dataclass
@@ -120,7 +121,7 @@ def derived_fields(store: Store) -> dict[str, DerivedField]:
 
 
 def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:
-    """The same cells as points, at these coordinates."""
+    """Return the same cells as points, at these coordinates."""
     flat = {x: getattr(view, x).ravel() for x in ("values", "status", "elapsed")}
     verdicts = None if view.verdicts is None else view.verdicts.ravel()
     axes = {name: points.ravel() for name, points in coordinates.items()}

@@ -144,7 +144,7 @@ def _shares_of(classifier: Classifier, fields: list[str], at: Any) -> list[dict[
 def fill_axes(
     given: Any, classifier: Classifier, fields: list[str], at: Any, **look: Any
 ) -> Figure:
-    """Without fields, the overview's first ones."""
+    """Draw the fields on the user's own Axes. Without fields, draw the overview's first ones."""
     axes = np.ravel(np.array(given, object)).tolist()
     if not axes or not all(isinstance(ax, Axes) for ax in axes):
         raise InputError(f"ax: expected matplotlib Axes, not {quoted(given)}")
@@ -180,7 +180,7 @@ def _lay_out(figure: Figure, rows: int, columns: int) -> GridSpec:
 def fill_figure(
     figure: Figure, classifier: Classifier, fields: list[str], at: Mapping[str, Any], **look: Any
 ) -> None:
-    """Without fields, the overview."""
+    """Draw one panel for each field. Without fields, draw the overview."""
     store = classifier.store
     fields = fields[:_MAX_PANELS] or overview_fields(classifier)
     columns = min(len(fields), 2)

@@ -18,7 +18,7 @@ from gpumap.results.reader import Store
 from gpumap.status import Cause, Status, Verdict
 
 COARSEST_DT = 12
-"""In time scales, which is about two periods."""
+"""A dt of more time scales than this, which is about two periods, is warned of."""
 REMEDIES = {
     **{cause: text for kind in FEATURES for cause, text in kind.remedies.items()},
     Cause.UNDEFINED_START: (
@@ -75,7 +75,7 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
 
 
 def early_warnings(run: Run, time_scale: float) -> list[str]:
-    """Those that need no orbit to be computed."""
+    """Return the warnings that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
     own = run.system.warnings(allowed_cells(run.grid, 1024).parameters)
     return [*run.warnings, *coarse, *wrapped_conditions(run), *own]

@@ -14,7 +14,7 @@ from gpumap.status import Verdict
 
 
 class Classifier:
-    """Its verdicts are 1 for chaotic, 0 for regular, and NaN where there is no judgement."""
+    """Judges cells: 1 for chaotic, 0 for regular, and NaN where there is no judgement."""
 
     def __init__(self, store: Store, thresholds: Mapping[str, Any] | str | None = None) -> None:
         self.store, self.settings = store, store.run.settings
@@ -80,7 +80,7 @@ class Classifier:
         )
 
     def contradictions(self) -> list[str]:
-        """Of the thresholds that the user has set or asked for."""
+        """Return a warning for each threshold of the user's that contradicts the verdict."""
         return list(filter(None, map(self.contradiction, self.reported)))
 
     def share(self, name: str, history: bool = False) -> np.ndarray:

@@ -15,7 +15,8 @@ _HEAP = b"GCOL\x01\0\0\0"
 
 
 class _Cursor(io.RawIOBase):
-    """It has its own position, where a file's is shared with every process forked from this one."""
+    """A reader with its own position. That of a file is shared with every process forked from
+    this one."""
 
     def __init__(self, contents: "Contents") -> None:
         self._contents, self._position = contents, 0

@@ -85,7 +85,8 @@ class Journal:
                 self.folder.rmdir()
 
     def clear(self) -> None:
-        """The manifest goes first: without it, whatever a kill leaves behind counts for nothing."""
+        """Remove the journal. The manifest goes first, because without it, whatever a kill
+        leaves behind is ignored."""
         self._manifest.unlink(missing_ok=True)
         self._states.unlink(missing_ok=True)
         self._table.unlink(missing_ok=True)
@@ -107,7 +108,7 @@ class Journal:
             stream.write(json.dumps(facts | {"checksum": _checksum(facts)}).encode())
 
     def _rows(self) -> Rows:
-        """Format 1 kept a long table as states.npy."""
+        """Return a long table's rows. Format 1 kept them as states.npy."""
         return read_arrays(self._table) if self._table.exists() else np.load(self._states)
 
     def go_on(self, backend: str, device: str) -> None:

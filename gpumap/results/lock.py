@@ -15,7 +15,8 @@ from gpumap.errors import notify
 
 HEARTBEAT_SECONDS = 5.0
 _MISSED_BEATS = 14
-"""Longer than the minute for which NFS may cache a file."""
+"""A holder counts as gone after so many beats, which is longer than the minute for which NFS may
+cache a file."""
 
 
 class Busy(Exception):

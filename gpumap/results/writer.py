@@ -32,7 +32,7 @@ _YIELDING = ("verdict", "cause", "event", "integrator")
 _CHUNK_NUMBERS = 2**15
 _JOINED_BYTES = 2**22
 Tile = tuple[int, Fields, float]
-"""Its first cell, its arrays, and the compute time up to it."""
+"""A tile's first cell, its arrays, and the compute time up to it."""
 
 
 def last_scales(job: Job) -> dict[str, np.ndarray]:
@@ -66,7 +66,7 @@ def carried_columns(run: Run) -> Fields:
 
 
 def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
-    """As the CF conventions name them."""
+    """Return the attributes that name a dataset's codes, as the CF conventions have them."""
     return {
         "flag_values": np.array(list(meanings), np.int8),
         "flag_meanings": " ".join(meanings.values()),
@@ -152,7 +152,7 @@ def _joined(tiles: Iterator[Tile]) -> Iterator[Tile]:
 
 
 def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
-    """Returns whether every cell is finished."""
+    """Write the result file, and return whether every cell is finished."""
     return write_shielded(stream, lambda target: _write(journal, target, with_state))
 
 

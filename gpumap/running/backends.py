@@ -45,7 +45,7 @@ def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Fiel
 
 
 def compute_on_all_cores(job: Job, cells: Cells) -> Fields:
-    """As `compute_directly`, for a few hundred orbits on the CPU."""
+    """Compute a few hundred orbits on all cores of the CPU, with no journal."""
     with announcing_compiles():
         workers = make_engine(job).workers
     count, stop = cells.states.shape[1], threading.Event()

@@ -39,7 +39,7 @@ class _Description(NamedTuple):
 
 
 def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _Description:
-    """GPUs share the cells by workers, and CPUs by threads."""
+    """Describe a worker. GPUs share the cells among the workers, and CPUs among their threads."""
     engine, _ = _worker_engine(job)
     if engine.name == "cuda":
         slots, share = engine.workers, -(-cells // len(threads))
@@ -93,7 +93,7 @@ class ClusterPool:
             raise RunError(f"the cluster was lost ({first_line(error)})") from None
 
     def _submit(self, address: str, *call: Any) -> Any:
-        """The address is a wish: another worker takes the call over if that one dies."""
+        """Send a call to this worker if possible. Another takes it over if that one dies."""
         if address not in self.executors:
             wish = {"workers": [address], "allow_other_workers": True} if address else {}
             self.executors[address] = self.client.get_executor(pure=False, retries=1, **wish)

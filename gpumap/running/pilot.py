@@ -23,7 +23,9 @@ from gpumap.status import Status
 
 _ORBITS = 64
 _TIME_SCALES = 37
+"""A trial run lasts this many time scales, which is about six periods."""
 _MOST_STEPS = 4000
+"""It ends after this many steps, should the guess of the time scale be far too long."""
 _FASTEST_FOR_UNIT_DT, _SLOWEST_FOR_UNIT_DT = 1 / 3, 300
 """The time scales for which dt stays 1. At the first, there are two samples in a period."""
 _MOST_UNIT_SAMPLES = 1e5
@@ -38,7 +40,10 @@ _MOTION_ALONE: Changes = {
 
 
 class Pilot:
-    """It avoids depending on t_max, so that `extend` equals a longer run."""
+    """Follows a few orbits for a short time.
+
+    What it finds avoids depending on t_max, so that `extend` gives the same as a longer run.
+    """
 
     def __init__(self, run: Run) -> None:
         self.run, self.settings = run, run.settings
@@ -87,7 +92,8 @@ class Pilot:
 
     @cached_property
     def _along_orbits(self) -> float:
-        """Orbits that start in a cusp, or at rest, spend most of their time elsewhere."""
+        """The time scale where the orbits have got to. Orbits that start in a cusp, or at rest,
+        spend most of their time elsewhere."""
         estimate = self._at_start
         for _ in range(3):
             earlier = estimate
@@ -100,7 +106,8 @@ class Pilot:
 
     @np.errstate(all="ignore")
     def time_scale(self) -> float:
-        """The orbits' typical time for a radian. Only a doubtful `dt` is worth a trial run."""
+        """Return the orbits' typical time for a radian. A trial run is made only if the start
+        puts `dt` in doubt."""
         settings = self.settings
         if self._first.knows_scales:
             return float(1 / np.median(self._first.typical_pace))

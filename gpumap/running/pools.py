@@ -29,7 +29,7 @@ class Pool(Protocol):
         """Compile the job. Returns the description of the devices."""
 
     def workers(self) -> list[Worker]:
-        """Those that are ready now; at least one."""
+        """Return how many workers are ready now, and at least one."""
 
     def submit(self, task: Task, worker: Worker, report: Report) -> Future[Outcome]: ...
 

@@ -196,7 +196,8 @@ class CommonSettings:
         return value
 
     def replaced(self, **changes: Any) -> Self:
-        """With other values, which are not checked. `Run.with_settings` checks them."""
+        """Return a copy with other values, which are not checked. `Run.with_settings` checks
+        them."""
         return replace(self, by_key={**self.by_key, **changes})
 
     @property
@@ -205,7 +206,7 @@ class CommonSettings:
 
     @property
     def dt(self) -> float:
-        """Until a trial run has settled "auto", this is a stand-in."""
+        """The time between samples. Until a trial run has settled "auto", it is a stand-in."""
         return (self.record_every or 1.0) if self.dt_is_auto else float(self.asked_dt)
 
     @property

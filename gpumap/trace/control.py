@@ -14,7 +14,7 @@ from gpumap.trace.tracer import current
 
 
 class Flag:
-    """A truth value: one for each lane, or after `any` one for all."""
+    """A truth value in the kernel. There is one for each lane, or after `any` one for all lanes."""
 
     __slots__ = ("traced",)
 
@@ -82,7 +82,7 @@ class Index:
         return self._apply("index_mul", other, 1)
 
     def __floordiv__(self, other: int) -> Index:
-        """For numbers that are not negative."""
+        """Divide. This is right only for numbers that are not negative."""
         return self._apply("index_div", other, 1)
 
     __radd__, __rmul__ = __add__, __mul__

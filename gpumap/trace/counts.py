@@ -17,13 +17,14 @@ _DEAR = {"div": 9, "sqrt": 9, "library": 60}
 
 class Counts(NamedTuple):
     instructions: int
-    """In floating point."""
+    """How many floating-point instructions there are."""
     accesses: int
     """Loads and stores of arrays that cannot stay in registers."""
 
 
 def count(program: Program) -> Counts:
-    """One pass. Rare branches are left out; other branches and open loops count once."""
+    """Count one pass through the program. Rare branches are left out, and other branches and
+    open loops count once."""
     in_memory = {
         array
         for array, accesses in program.arrays().items()

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 class Format(NamedTuple):
     size: int
-    """In bits."""
+    """The number of bits."""
     mantissa: int
     bias: int
     exp_limit: float
@@ -43,5 +43,5 @@ FORMATS = {REAL: Format(64, 52, 1023, 700.0, 1e300), SINGLE: Format(32, 23, 127,
 
 
 def float_format() -> Format:
-    """That of the kernel, or within a `function` that of its arguments."""
+    """Return the kernel's format, or within a `function` that of its arguments."""
     return FORMATS[current().precision]

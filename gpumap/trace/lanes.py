@@ -86,7 +86,7 @@ class Lanes:
 
     @property
     def rounded(self) -> Lanes:
-        """The same value, safe from fusing."""
+        """The same value, but rounded here, so that a later sum cannot fuse its product."""
         return Lanes(self.traced)
 
     @property
@@ -135,7 +135,7 @@ def converted(value: Real, kind: str) -> Operation:
 
 
 def narrow(value: Lanes) -> Lanes:
-    """In the precision of the state."""
+    """Return the value in the precision of the state."""
     usual = current().precision
     return value if value.traced.kind == usual else Lanes(converted(value, usual))
 
@@ -194,17 +194,17 @@ def where(condition: Flag, if_set: Real, otherwise: Real) -> Lanes:
 
 
 def maximum(first: Real, second: Real) -> Lanes:
-    """The larger value; `second` if either is NaN."""
+    """Return the larger value, or `second` if either is NaN."""
     return where(lanes(first) > second, first, second)
 
 
 def minimum(first: Real, second: Real) -> Lanes:
-    """The smaller value; `second` if either is NaN."""
+    """Return the smaller value, or `second` if either is NaN."""
     return where(lanes(first) < second, first, second)
 
 
 def worst(first: Lanes, second: Lanes) -> Lanes:
-    """The larger value; NaN if either is."""
+    """Return the larger value, or NaN if either is NaN."""
     return where(first.is_nan, first, maximum(first, second))
 
 
@@ -222,6 +222,14 @@ def ceil(value: Real) -> Lanes:
 
 def dot(left: Iterable[Real], right: Iterable[Real]) -> Lanes:
     return reduce(Lanes.__add__, (lanes(a) * b for a, b in zip(left, right, strict=True)))
+
+
+def plus_scaled(start: Iterable[Lanes], factor: Lanes, change: Iterable[Lanes]) -> list[Lanes]:
+    """Return start + factor * change. Terms that are known to be zero leave no operation."""
+    if factor.known == 0:
+        return list(start)
+    pairs = zip(start, change)
+    return [(factor * dx).rounded if x.known == 0 else x + factor * dx for x, dx in pairs]
 
 
 def all_finite(values: Iterable[Lanes]) -> Flag:

@@ -87,7 +87,7 @@ def first_index(numbers: Lanes, chosen: Flag) -> Index:
 
 
 def by_index(numbers: Lanes, only: Flag) -> Iterator[tuple[Index, Flag]]:
-    """`for` over the whole numbers in the chosen lanes, each with the lanes that hold it."""
+    """Loop over the whole numbers in the chosen lanes. Each comes with the lanes that hold it."""
     waiting = variables([where(only, 1.0, 0.0)])
     with repeat() as leave_if:
         chosen = waiting.get() > 0.0
@@ -156,7 +156,7 @@ def _place(row: Real, column: Lanes, only: Flag) -> tuple[Operation, ...]:
 
 
 def gather(row: Real, column: Lanes, only: Flag) -> Lanes:
-    """Each chosen lane's own place in the tile; 0 for the others."""
+    """Read each chosen lane's own place in the tile. The other lanes get 0."""
     return Lanes(current().emit("gather", REAL, *_place(row, column, only)))
 
 

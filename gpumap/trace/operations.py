@@ -39,7 +39,7 @@ PURE = (
     "control",  # detail: the place and the name of a number that all orbits share
     "lookup",  # detail: a Constants
     "library",  # detail: the name of a function of the C library
-    "call",  # detail: a Function without effects
+    "call",  # detail: a Subroutine without effects
     "result",  # detail: which of the call's results
 )
 READS = (
@@ -53,7 +53,7 @@ EFFECTS = (
     "repeat",  # with a body
     "leave_if",  # (truth): leaves the innermost repeat
     "loop",  # (start, stop), with a body in which the operation itself is the counter
-    "run",  # detail: a Function that works on shared arrays
+    "run",  # detail: a Subroutine that works on shared arrays
 )
 
 

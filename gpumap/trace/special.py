@@ -41,7 +41,7 @@ from gpumap.trace.vector_math import (
 )
 
 _PI_LOW = 1.2246467991473532e-16
-"""What math.pi lacks."""
+"""This is pi less math.pi."""
 _ERFC_PIVOT = 3.75
 
 
@@ -146,7 +146,8 @@ def cbrt(x: Lanes) -> Lanes:
 
 @cache
 def _erfc_coefficients() -> list[float]:
-    """Of (1 + 2x) exp(x^2) erfc(x), in powers of (x - pivot)/(x + pivot)."""
+    """Return the coefficients of (1 + 2x) exp(x^2) erfc(x), in powers of (x - pivot)/(x +
+    pivot)."""
     import mpmath
 
     def scaled(t: Any) -> Any:
@@ -265,7 +266,8 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
 
 
 def _narrowed(body: Callable[..., Lanes]) -> Callable[..., Lanes]:
-    """Time is a double, but its sine need not be."""
+    """Wrap a function so that it returns the state's precision. Time is a double, but its sine
+    need not be."""
     return lambda *arguments: narrow(body(*arguments))
 
 

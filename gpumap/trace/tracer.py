@@ -76,7 +76,7 @@ class Trace:
         known[index] = value
 
     def forget(self) -> None:
-        """Later loads read memory again, which frees the registers of earlier ones."""
+        """Make later loads read memory again, which frees the registers that hold earlier ones."""
         self._contents = {}
 
     @contextmanager

@@ -44,7 +44,7 @@ def _pieces(value: Fraction, bits: int, count: int) -> list[float]:
 
 
 def _halves(value: Fraction) -> list[float]:
-    """The first stays exact when multiplied by any exponent."""
+    """Split the value in two. The first part stays exact when it is multiplied by any exponent."""
     return _pieces(value, float_format().pick(40, 15), 2)
 
 
@@ -76,7 +76,7 @@ def _is_normal(x: Lanes) -> Flag:
 
 
 def _small_expm1(small: Lanes) -> Lanes:
-    """For abs(small) < 0.35."""
+    """Return exp(small) - 1, for abs(small) < 0.35."""
     terms = [1 / math.factorial(n) for n in range(2, float_format().pick(14, 8))]
     return small + small * small * polynomial(small, terms)
 
@@ -91,7 +91,8 @@ def _scaled_exp(small: Lanes, shifted: Lanes) -> Lanes:
 
 
 def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
-    """x less the nearest multiple k of ln(2), and k + the rounder."""
+    """Return x less the nearest multiple k of ln(2). Also return k plus the format's `rounder`,
+    which holds k in its low bits."""
     shifted = x * (1 / math.log(2)) + float_format().rounder
     for piece in _halves(_LN2):
         x = x.rounded - (shifted - float_format().rounder) * piece
@@ -113,9 +114,8 @@ def expm1(x: Lanes) -> Lanes:
 
 @function
 def exp(x: Lanes) -> Lanes:
-    vanishes = x < float_format().pick(
-        -746, -86
-    )  # The tails of pulses are common, so they do without the library.
+    # The tails of pulses are common, so underflow is handled here and not by the slow C library.
+    vanishes = x < float_format().pick(-746, -86)
     value = where(vanishes, 0.0, _exp_of_sum(x, None))
     return patched(
         value, (abs(x) < float_format().exp_limit) | vanishes, lambda: by_c_library("exp", x)
@@ -220,7 +220,8 @@ def _largest_reduced() -> float:
 
 
 def _reduced_sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Those of x less the nearest multiple of pi/2, and that multiple + the rounder."""
+    """Return the sine and cosine of x less the nearest multiple of pi/2, and that multiple plus
+    the format's `rounder`."""
     quadrant = x * (2 / math.pi) + float_format().rounder
     r = x
     for piece in _pieces(_HALF_PI, float_format().pick(33, 11), 3):
@@ -290,7 +291,8 @@ def _mod(x: Lanes, divisor: Lanes) -> Lanes:
 
 
 def _upper_bits(x: Lanes) -> tuple[Lanes, float, int]:
-    """As a number; the same for 1; and how many bits were left off."""
+    """Return the upper bits of a float as a number, the same for 1.0, and how many bits were
+    left off."""
     own = FORMATS[widest([x])]
     dropped, whole = own.pick(32, 10), 2.0**own.mantissa
     upper = on_bits(x, ("lshr", dropped), ("or", own.bits(whole))) - whole

@@ -94,7 +94,8 @@ def lines_of(text: str) -> Iterator[Line]:
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    """None stands for any run of white space, and " " for exactly one space."""
+    """Split a record into cells. A separator of None stands for any run of white space, and " "
+    for exactly one space."""
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     text = line if separator else re.sub(r"[^\S\n]", " ", line.strip())
@@ -114,7 +115,7 @@ def bare(cell: str) -> str:
 
 
 def trimmed(cells: list[str], least: int = 0) -> list[str]:
-    """Without the empty cells at the end, beyond the first `least`."""
+    """Drop the empty cells at the end, but keep the first `least`."""
     while len(cells) > least and not cells[-1]:
         cells = cells[:-1]
     return cells

@@ -21,7 +21,7 @@ _PROSE = re.compile(
 class Layout(NamedTuple):
     places: dict[str, int]
     names: list[str] | None
-    """Without a header, None."""
+    """The header's names, or None if the table has no header."""
     width: int
     separator: str | None
     warnings: tuple[str, ...] = ()
@@ -142,7 +142,8 @@ def _without_header(preamble: list[Line], first: Line, request: Request) -> Layo
 
 
 def _has_pandas_index(header: Line, first: Line, names: list[str], request: Request) -> bool:
-    """With single spaces between the cells, the index's empty name is the header's first space."""
+    """Tell whether pandas wrote its index as the first column. With single spaces between the
+    cells, the index's empty name shows only as a space before the header."""
     cells = split(first.without_comment, " ")
     if not re.fullmatch(r"( \S+)+", header.text) or len(cells) != len(names) + 1 or not cells[0]:
         return False

@@ -11,7 +11,7 @@ from gpumap.settings import values
 
 
 def column_names(table: Any) -> list[Any] | None:
-    """None for rows of plain numbers."""
+    """Return the names of the table's columns, or None for rows of plain numbers."""
     if isinstance(table, Mapping):
         return list(table)
     if isinstance(table, np.ndarray):

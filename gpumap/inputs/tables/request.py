@@ -16,9 +16,9 @@ ID = "/id"
 
 class Table(NamedTuple):
     columns: dict[str, np.ndarray]
-    """By the run's names."""
+    """The columns that were found, by the run's names for them."""
     origins: dict[str, str | int]
-    """Each one's name in the table, or its number from 1."""
+    """Each column's name in the file, or its number from 1."""
     warnings: tuple[str, ...] = ()
 
 
@@ -30,7 +30,7 @@ def _without_unit(cell: str) -> str:
 class Request:
     required: Sequence[str]
     optional: Sequence[str] = ()
-    """Taken only if a column has that very name: `E` is seldom the parameter `e`."""
+    """These are taken only if a column has that very name, as `E` is seldom the parameter `e`."""
     renamed: dict[str, str | int] = field(default_factory=dict)
 
     @property
@@ -101,7 +101,7 @@ class Request:
         return all(isinstance(self.renamed.get(name), int) for name in self.required)
 
     def by_position(self, width: int) -> dict[str, int]:
-        """For a table without names."""
+        """Return each name's column in a table that has no header."""
         if self.is_by_number and (found := self.match([""] * width)):
             return found
         if self.renamed or width != len(self.required):
@@ -111,7 +111,8 @@ class Request:
 
 
 def as_ids(cells: Sequence[str] | np.ndarray) -> np.ndarray:
-    """Whole numbers if all are, to the last digit; otherwise text."""
+    """Return the ids as whole numbers if all of them are, to the last digit, and otherwise as
+    text."""
     texts = [str(cell) for cell in cells]
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", x) and abs(int(x)) < 2**63 for x in texts):
         return np.array(list(map(int, texts)), np.int64)

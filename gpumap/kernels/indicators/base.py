@@ -61,7 +61,7 @@ class StrideSampler(ABC):
     """Takes an indicator's samples while a map makes a stride of many iterations in registers."""
 
     served: Flag
-    """Those of the lanes that want to stride for which it can."""
+    """The lanes that may stride. They are some or all of those that wanted to."""
 
     @abstractmethod
     def __init__(self, orbit: TracedOrbit, wanted: Flag) -> None: ...
@@ -102,7 +102,7 @@ class Indicator(Feature):
     relative_leeway: ClassVar[float] = 0.0
     """By how much two honest methods may differ on a regular orbit. See `differ`."""
     is_rate: ClassVar[bool] = False
-    """Whether it is a logarithm over the time."""
+    """Whether it is a logarithm divided by the time. Its leeway then applies to the logarithm."""
     needs_fine_samples: ClassVar[bool] = True
     """Whether it should tend to a limit as dt falls, so that `check` also tries a shorter one."""
     extends: ClassVar[bool] = True
@@ -115,9 +115,9 @@ class Indicator(Feature):
     threshold: str | None = None
     """The paper's border between order and chaos, as a formula of t."""
     decays: bool = False
-    """Chaos drives it towards zero. Kernels then hold its natural logarithm."""
+    """Whether chaos drives it towards zero. Kernels then hold its natural logarithm."""
     logarithmic: bool = False
-    """Best drawn on a logarithmic scale."""
+    """Whether it is best drawn on a logarithmic scale."""
     axis: str | None = None
     """The name of its own last axis, if it is more than one number."""
 
@@ -135,7 +135,8 @@ class Indicator(Feature):
         return 1
 
     def fields(self, design: Design) -> Widths:
-        """Its fields of the record. They start as zeros; indicators may share one."""
+        """Return its fields of the record, with their widths. They start as zeros, and two
+        indicators may share one."""
         return {}
 
     def buffers(self, design: Design) -> Widths:
@@ -143,7 +144,7 @@ class Indicator(Feature):
         return {}
 
     def tile_fields(self, design: Design) -> Widths:
-        """Large fields, which stay in the tile."""
+        """Return its large fields. Lanes do not copy them, but reach them in the tile."""
         return {}
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
@@ -153,11 +154,11 @@ class Indicator(Feature):
         """Update its running sums. This happens at every sample, so keep it cheap."""
 
     def values(self, sample: Sample) -> list[Lanes]:
-        """Its values, after `update`. Few samples ask for them."""
+        """Return its values, after `update`. Few samples ask for them, so they may be costly."""
         raise NotImplementedError
 
     def exit(self, sample: Sample) -> None:
-        """An event has ended the orbit here, between two samples."""
+        """Take a last update, where an event has ended the orbit between two samples."""
 
     def value_at_exit(self, fields: Fields) -> np.ndarray | None:
         """What an escaped orbit keeps, if the indicator means anything for it."""
@@ -171,7 +172,8 @@ class Indicator(Feature):
         return value <= limit if self.decays else value >= limit
 
     def may_reach(self, sample: Sample, limit: Lanes) -> Flag:
-        """A cheap test, set wherever `reaches` could be."""
+        """Tell, by a cheap test, where the value might have reached its limit. It may say yes
+        too often."""
         return self.reaches(self.values(sample)[0], limit)
 
     @property
@@ -201,7 +203,8 @@ class Indicator(Feature):
     def read_out(
         self, design: Design, fields: Fields, controls: Controls, lost: np.ndarray
     ) -> Fields:
-        """Its datasets that do not come from `values`. `lost` marks the orbits that ended badly."""
+        """Return the datasets that do not come from `values`. `lost` marks the orbits that did
+        not complete or saturate."""
         return {}
 
     def for_comparison(self, values: np.ndarray) -> np.ndarray:
@@ -218,7 +221,8 @@ class Indicator(Feature):
         name, duration = self.name, run.settings.duration
 
         def saturation_times(arrays: Fields) -> np.ndarray:
-            """Never is as late as can be, so that one just before the end is no difference."""
+            """An orbit that never saturated counts as doing so at the end. One that did just
+            before the end then makes no difference."""
             times, has_value = arrays[f"{name}_t_sat"], ~np.isnan(arrays[name])
             return as_columns(np.where(np.isnan(times) & has_value, duration, times))
 

@@ -1,4 +1,9 @@
-"""The digits on which the weighted Birkhoff averages of the run's two halves agree."""
+"""The digits on which the weighted Birkhoff averages of the run's two halves agree.
+
+    dig = -log10 |first average - second average|,    with the weight exp(-1/(s (1 - s)))
+
+Here s runs from 0 to 1 over each half. See Sander and Meiss, Physica D 411, 132569 (2020).
+"""
 
 from dataclasses import replace
 from typing import ClassVar

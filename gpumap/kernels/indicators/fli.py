@@ -1,4 +1,7 @@
-"""The fast Lyapunov indicator: log10 of the largest norm that any vector has had."""
+"""The fast Lyapunov indicator: log10 of the largest norm that any vector has had.
+
+See Froeschle, Lega and Gonczi, Celest. Mech. Dyn. Astron. 67, 41 (1997).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The finite-time Lyapunov exponent: ln(largest singular value of the transition matrix) / t."""
+"""The finite-time Lyapunov exponent: ln(largest singular value of the transition matrix) / t.
+
+See Haller, Physica D 149, 248 (2001).
+"""
 
 from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.frame import weight_fields

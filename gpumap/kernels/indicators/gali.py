@@ -1,4 +1,8 @@
-"""The generalised alignment index: the volume of the first k unit vectors."""
+"""The generalised alignment index, GALI_k = |u1 ^ ... ^ uk|: the volume of k unit vectors.
+
+See Skokos, Bountis and Antonopoulos, Physica D 231, 30 (2007). The volume is the product of the
+diagonal of the vectors' QR factor R, each over its vector's norm.
+"""
 
 from __future__ import annotations
 
@@ -35,6 +39,7 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 def log_volume(
     frame: Frame, order: int, conserved: bool, logarithm: Callable[[Lanes], Lanes]
 ) -> Lanes:
+    """Return ln(GALI). A `conserved` volume is 1, so that only the vectors' norms count."""
     total, squares = variables([0.0]), variables([1.0])
     for j in frame.each(order):
         stretch = (

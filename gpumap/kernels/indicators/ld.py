@@ -1,4 +1,7 @@
-"""The Lagrangian descriptor: the integral of the sum of |dx_i/dt|^p, or for a map of |change|^p."""
+"""The Lagrangian descriptor: the integral of the sum of |dx_i/dt|^p, or for a map of |change|^p.
+
+See Lopesino et al., Int. J. Bifurcation Chaos 27, 1730001 (2017).
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""The Lyapunov indicator, ln|w1| / t: the largest exponent, at a finite time."""
+"""The Lyapunov indicator, LI = ln|w1(t)| / t: the largest exponent, at a finite time.
+
+See Benettin, Galgani and Strelcyn, Phys. Rev. A 14, 2338 (1976).
+"""
 
 from __future__ import annotations
 

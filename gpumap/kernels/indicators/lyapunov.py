@@ -1,4 +1,7 @@
-"""The finite-time Lyapunov spectrum, from the diagonal of the vectors' QR factorisation."""
+"""The finite-time Lyapunov spectrum, ln(R_jj) / t, where the deviation vectors are Q R.
+
+See Benettin, Galgani, Giorgilli and Strelcyn, Meccanica 15, 9 (1980).
+"""
 
 from __future__ import annotations
 

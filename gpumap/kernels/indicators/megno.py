@@ -1,6 +1,7 @@
 """MEGNO: the time average of Y = 2L - (2/t) * the integral of L, where L = ln|w1|.
 
-It is a quadrature over the samples, not two more equations: those shorten a Taylor method's steps.
+See Cincotta and Simo, Astron. Astrophys. Suppl. 147, 205 (2000). Here it is a quadrature over the
+samples. Two more differential equations would shorten a Taylor method's steps.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The orthogonal FLI: the FLI of the vectors' parts that are orthogonal to the flow."""
+"""The orthogonal FLI: the FLI of w - (w.f) f / (f.f), each vector's part across the flow f.
+
+See Fouchard, Lega, Froeschle and Froeschle, Celest. Mech. Dyn. Astron. 83, 205 (2002).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The relative Lyapunov indicator: the mean difference between the LI and a shadow orbit's."""
+"""The relative Lyapunov indicator: the mean over time of |LI of a nearby shadow orbit - LI|.
+
+See Sandor, Erdi, Szell and Funk, Celest. Mech. Dyn. Astron. 90, 127 (2004).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The smaller alignment index, min(|u1 + u2|, |u1 - u2|).
+"""The smaller alignment index, min(|u1 + u2|, |u1 - u2|). See Skokos, J. Phys. A 34, 10029 (2001).
 
 It is computed as sin(a) * sqrt(2 / (1 + |cos(a)|)) of the angle a, which cannot cancel.
 """

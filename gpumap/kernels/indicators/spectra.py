@@ -1,4 +1,9 @@
-"""The spectra of stretching numbers (`ssn`), and the distance between two of them (`sd`)."""
+"""The spectrum S(s) of stretching numbers (`ssn`), and the distance D between two (`sd`).
+
+    s = ln(|w(t + dt)| / |w(t)|) / dt,    D^2 = sum over the bins of (S1 - S2)^2 ds
+
+See Voglis, Contopoulos and Efthymiopoulos, Celest. Mech. Dyn. Astron. 73, 211 (1999).
+"""
 
 from __future__ import annotations
 
@@ -56,7 +61,8 @@ RANGE = Setting[list[float] | None](
 
 
 def _lowest_and_width(settings: CommonSettings) -> tuple[float, float]:
-    """Of the bins. Until the range is settled, any range gives the size of the result."""
+    """Return where the bins begin, and their width. Until the range is settled, any range will
+    do."""
     low, high = settings[RANGE] or (0.0, 1.0)
     return low, (high - low) / settings[BINS]
 

@@ -1,4 +1,9 @@
-"""Step control for the methods that estimate their error."""
+"""Step control for the methods that estimate their error.
+
+    next step = step * SAFETY * (tolerance / error)^(1/order)
+
+See Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I (1993).
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -26,6 +31,7 @@ from gpumap.trace.vector_math import rough_root
 SAFETY = 0.9
 MAX_GROWTH = 4.0
 _MAX_SHRINKAGE = 0.2
+"""These three are within the textbook's usual ranges, and are not tuned to any model."""
 
 
 class Adaptive(Integrator):
@@ -40,7 +46,7 @@ class Adaptive(Integrator):
     }
     narrow_fields: ClassVar[tuple[str, ...]] = ("amplitude",)
     first_step: ClassVar[float] = 0.05
-    """As a share of the time scale."""
+    """The first step is this share of the orbit's time scale."""
 
     def single_precision_problem(self, settings: CommonSettings) -> str | None:
         return f"{self.name} gains only at tolerances beyond float32; use dopri8"
@@ -56,7 +62,7 @@ class Adaptive(Integrator):
 
 
 class Trial(NamedTuple):
-    """Where a method leaves its step, and the squared relative error."""
+    """A method leaves its attempt at a step here. `error` is the squared relative error."""
 
     state: Slots
     vectors: Slots
@@ -143,7 +149,7 @@ def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
     for frame, trial in zip(orbit.frames, trials):
         method.attempt(orbit, frame, step, trial)
 
-    # The shadow orbit shares the steps, and has a say only by being finite.
+    # The shadow orbit takes the same steps. Its error rejects a step only if it is not finite.
     tolerance = rounding.tolerance_of(orbit, step)
     error = trials[0].error.get() / (tolerance * tolerance)
     for trial in trials[1:]:

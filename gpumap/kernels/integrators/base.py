@@ -50,9 +50,10 @@ class Integrator(Feature):
     selftest_run: ClassVar[tuple[str, dict[str, Any]] | None] = None
     """A preset and a small grid for `gpumap selftest`, if it cannot integrate Henon-Heiles."""
     narrow_fields: ClassVar[tuple[str, ...]] = ()
-    """Those of its `fields` that have the precision of the state."""
+    """These of its `fields` are float32 in single precision."""
     bootstrap_rounds: ClassVar[tuple[int, ...]] = (2,)
-    """The inner nodes of each round that raises the order of its dense output."""
+    """Each number is a round that raises the order of its dense output, with that many inner
+    nodes. See dense_output.py."""
 
     def check(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""
@@ -70,11 +71,11 @@ class Integrator(Feature):
         return found
 
     def description(self, settings: CommonSettings) -> str:
-        """As the summary names it."""
+        """Return its name as the summary shows it."""
         return self.name
 
     def fields(self, design: Design) -> Widths:
-        """Its fields of the record, which start as zeros."""
+        """Return its own fields of the record, with their widths. They start as zeros."""
         return {}
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
@@ -89,13 +90,13 @@ class Integrator(Feature):
         return interpolate(orbit, step, self.bootstrap_rounds)
 
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> Real:
-        """The most that the state's fastest oscillation turns in a step of this length."""
+        """Return the most that the state's fastest oscillation turns in a step of this length."""
         return 1.0
 
     def is_outmatched(
         self, design: Design, start: Snapshot, step: np.ndarray, reached: Any, controls: Controls
     ) -> np.ndarray:
-        """Where the design's fallback would serve better than this step.
+        """Tell for which orbits the design's fallback would serve better than this step.
 
         `reached` is how far each orbit had come when it asked to be redone, or 0 at its start.
         """
@@ -112,6 +113,6 @@ def integrator_of(design: Design) -> Integrator:
 
 
 def step_program(design: Design, named: bool = False) -> Program:
-    """One step of one orbit, as a GPU's thread takes it."""
+    """Trace one step of one orbit, as a GPU's thread takes it."""
     target = THREAD._replace(precision=design.precision)
     return trace(lambda: integrator_of(design).step(TracedOrbit(design)), target, named)

@@ -1,4 +1,11 @@
-"""Gragg's midpoint rule, extrapolated to zero step. The order is fixed, so lanes stay in step."""
+"""Gragg's midpoint rule, extrapolated to zero step. See Bulirsch and Stoer, Numer. Math. 8, 1
+(1966).
+
+    z_1 = z_0 + (h/n) f(z_0),    z_(m+1) = z_(m-1) + 2 (h/n) f(z_m)
+
+The error of z_n is a series in (h/n)^2, so a weighted sum over several n cancels its first terms.
+The order is fixed for a run, so that all lanes do the same work.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +30,8 @@ def _weights_at_zero(substeps: list[int]) -> list[Fraction]:
 
 
 def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
-    """Substeps of each midpoint rule, and their weights in the result and in its error."""
+    """Return the substeps n of each midpoint rule, and its weights in the result and in the
+    error."""
     substeps = [2 * (column + 1) for column in range(columns)]
     weights = _weights_at_zero(substeps)
     lower = [Fraction(0), *_weights_at_zero(substeps[1:])]
@@ -49,7 +57,8 @@ class BulirschStoer(Embedded):
         return 1.5
 
     def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
-        """Arrays hold the state, then each vector, as changes from the start: that rounds less."""
+        """The arrays hold the state and then each vector. They hold changes from the step's
+        start, which round less than the values would."""
         size, now = orbit.size, orbit.now
         substeps, weights, error_weights = map(ConstantArray, _extrapolation(self.order))
         first, slope, older, newer, total, error = (

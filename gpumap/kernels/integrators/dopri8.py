@@ -1,4 +1,9 @@
-"""Prince and Dormand's Runge-Kutta pair of orders 8 and 7, with 13 stages."""
+"""Prince and Dormand's Runge-Kutta pair RK8(7)13M. See J. Comput. Appl. Math. 7, 67 (1981).
+
+    k_i = f(t + c_i h, y + h sum_j a_ij k_j),    y(t + h) = y + h sum_i b_i k_i
+
+The 13 stages give a result of order 8. Its difference from one of order 7 estimates the error.
+"""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -11,7 +16,7 @@ from gpumap.kernels.integrators.base import COEFFICIENTS
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.trace.control import loop
-from gpumap.trace.lanes import Lanes, narrow
+from gpumap.trace.lanes import Lanes, narrow, plus_scaled
 from gpumap.trace.memory import Slots, shared
 from gpumap.trace.operations import SINGLE
 
@@ -24,7 +29,8 @@ DOPRI8_ERROR = [
 
 
 def _squared(weights: list[Fraction]) -> list[Fraction]:
-    """The weights times the matrix A."""
+    """Return the weights times the matrix A, which is what eliminating the momenta leaves of
+    them."""
     rows = list(zip(weights, DOPRI8_A))
     return [sum((w * row[j] for w, row in rows[j + 1 :]), Fraction(0)) for j in range(len(weights))]
 
@@ -41,42 +47,44 @@ def _combination(weights: list[Fraction], stages: list[Vector]) -> Vector:
     return [weighted_sum(list(zip(weights, column))) for column in zip(*stages)]
 
 
-def _add(start: Vector, factor: Lanes, change: Vector) -> Vector:
-    return [x + factor * dx for x, dx in zip(start, change)]
-
-
 def _runge_kutta(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
-    """The mean slope over the step, and the step's error."""
+    """Return the mean slope over the step, and the step's error."""
     slopes = [slope(0, start)]
     for stage, weights in enumerate(DOPRI8_A[1:], 1):
-        slopes.append(slope(stage, _add(start, step, _combination(weights, slopes))))
+        slopes.append(slope(stage, plus_scaled(start, step, _combination(weights, slopes))))
     error = [step * x for x in _combination(DOPRI8_ERROR, slopes)]
     return _combination(DOPRI8_B, slopes), error
 
 
 def _nystrom(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
-    """The same step for q' = p, p' = F(q, t), in two thirds of the operations."""
+    """Take the same step for q' = p, p' = F(q, t), in two thirds of the operations."""
     half, square = len(start) // 2, (step * step).rounded
     q, p = start[:half], start[half:]
     forces = [slope(0, start)[half:]]
 
     def position(node: Fraction, weights: list[Fraction]) -> Vector:
-        coasted = _add(q, float(node) * step, p)
-        return _add(coasted, square, _combination(weights, forces)) if any(weights) else coasted
+        coasted = plus_scaled(q, float(node) * step, p)
+        return (
+            plus_scaled(coasted, square, _combination(weights, forces)) if any(weights) else coasted
+        )
 
     for stage, weights in enumerate(NYSTROM_A[1:], 1):
         forces.append(slope(stage, position(DOPRI8_C[stage], weights) + p)[half:])
-    velocity = _add(p, step, _combination(NYSTROM_B, forces))
+    velocity = plus_scaled(p, step, _combination(NYSTROM_B, forces))
     error = [square * x for x in _combination(NYSTROM_ERROR, forces)]
     error += [step * x for x in _combination(DOPRI8_ERROR, forces)]
     return velocity + _combination(DOPRI8_B, forces), error
 
 
 def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slots) -> Vector:
-    """In single precision what rounding drops is carried on: short steps would lose much."""
+    """Return the state at the step's end.
+
+    In single precision, what rounding drops is added to the next step. Without that, many short
+    steps would lose most of their digits.
+    """
     if not carry.size:
-        return _add(start, step, slope)
-    changes = _add(carry.read(), step, slope)
+        return plus_scaled(start, step, slope)
+    changes = plus_scaled(carry.read(), step, slope)
     end = [x + change for x, change in zip(start, changes)]
     new_carry.write(change - (new - old) for change, new, old in zip(changes, end, start))
     return end
@@ -101,7 +109,8 @@ class Dopri8(Embedded):
         return super().fields(design) | {"carry": design.size * (design.precision == SINGLE)}
 
     def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
-        """The orbit goes first and leaves each stage's Jacobian; the vectors follow one by one."""
+        """Step the orbit first, and keep each stage's Jacobian. The vectors then follow one by
+        one."""
         now, count = orbit.now, len(orbit.entries)
         method = _nystrom if orbit.equations.is_newtonian else _runge_kutta
         jacobians = shared(len(DOPRI8_A) * count)
@@ -121,9 +130,10 @@ class Dopri8(Embedded):
         mean, error = method(start, length, field)
         end = _end(start, length, mean, orbit.record.carry, trial.carry)
         trial.set_state(end, error)
-        half = orbit.size // 2 * orbit.equations.is_newtonian  # Stages then have no velocities.
+        # In Nystrom's form the stages hold no velocities.
+        half = orbit.size // 2 * orbit.equations.is_newtonian
         trial.slopes.write([*slopes[0], *end[half : 2 * half], *slopes[-1][half:]])
         for j in loop(0, frame.count):
             start = frame.vector(j).read()
             mean, error = method(start, length, tangent)
-            trial.set_vector(frame, j, _add(start, length, mean), error)
+            trial.set_vector(frame, j, plus_scaled(start, length, mean), error)

@@ -18,12 +18,14 @@ from gpumap.trace.special import LANES
 from gpumap.trace.tracer import current
 
 ACCUMULATORS = 12
-"""Sums that one loop carries: enough to hide latency, few enough to stay in registers."""
+"""One loop carries this many sums. That is enough to hide the latency of an addition, and few
+enough to stay in registers."""
 Item = TypeVar("Item")
 
 
 def most_sums() -> int:
-    """How many a loop over several vectors can carry in registers, beside their operands."""
+    """Return how many sums a loop over several vectors can hold in registers, beside their
+    operands."""
     return min(current().target.registers * 9 // 16, 18)
 
 
@@ -89,7 +91,8 @@ class Expansion:
         return left * self.coefficient(convolution.right, k - j)
 
     def _convolve(self, k: Whole) -> dict[Convolution, Lanes]:
-        """Terms j and k - j go together: they share loads, and are equal in a square."""
+        """Work out this order's convolutions. Terms j and k - j are taken together, because they
+        read the same coefficients, and are equal in a square."""
         sums: dict[Convolution, Lanes] = {}
         for batch in batches(self.convolutions, ACCUMULATORS):
             lower, upper = (variables([0.0] * len(batch)) for _ in range(2))

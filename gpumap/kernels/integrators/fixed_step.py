@@ -1,4 +1,8 @@
-"""What the methods with a fixed step share: runs of steps in registers, and the energy's bound."""
+"""What the methods with a fixed step share.
+
+They take runs of several steps in registers. Unless the user gives the step, the energy error is
+held to the tolerance: an orbit that exceeds it starts again with a shorter step.
+"""
 
 from functools import partial
 from typing import Any, ClassVar
@@ -43,6 +47,7 @@ MAX_REFINEMENT = 4096
 
 
 def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
+    """Return the longest step up to this one that fits a whole number of times into the span."""
     return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
 
 
@@ -126,13 +131,13 @@ class FixedStep(Integrator):
     error_order: ClassVar[int]
     """The energy error grows as this power of the step."""
     least_refinement: ClassVar[float] = 0.85
-    """The most of its step that an orbit keeps when it is redone."""
+    """An orbit that starts again keeps at most this share of its step."""
 
     def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
         raise NotImplementedError
 
     def natural_step(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
-        """A first guess of the step that keeps the energy within the tolerance."""
+        """Return a first guess of the step that keeps the energy within the tolerance."""
         raise NotImplementedError
 
     def completed(self, settings: CommonSettings, system: System) -> Changes:
@@ -153,7 +158,8 @@ class FixedStep(Integrator):
         return {"fixed_step": settings[STEP] or 0.0}
 
     def rounding_terms(self, orbit: TracedOrbit, flow: Vector) -> Vector:
-        """How far the energy moves when the state moves by its own size."""
+        """Return how far the energy moves when each component moves by its own size. Rounding
+        errs by epsilon times that."""
         half, state = orbit.size // 2, orbit.record.state.read()
         return [
             orbit.record.energy.get(),

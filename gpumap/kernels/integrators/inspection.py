@@ -1,4 +1,4 @@
-"""Finds the fixed steps that were too coarse, or may have passed something."""
+"""Finds the fixed steps that were too coarse, or that may have passed an event or a jump."""
 
 from gpumap.kernels.event_detection import EventDetector, ValuesAndRates
 from gpumap.kernels.integrators.stepper import Stepper
@@ -10,7 +10,7 @@ from gpumap.trace.tracer import current
 
 
 class StepInspector:
-    """Holds each step of a run against what it may have passed."""
+    """Looks at each step in a run of steps, and marks the lanes that need a closer look."""
 
     def __init__(self, orbit: TracedOrbit, steppers: list[Stepper], time: Slots) -> None:
         self.detector, self.steppers, self.time = EventDetector(orbit), steppers, time
@@ -23,24 +23,27 @@ class StepInspector:
         return self.detector.values_and_rates(states, slopes, self.time.get())
 
     def _mark(self, closed: Lanes | None) -> Vector:
-        """What is kept of the point between two steps."""
+        """Return what is kept of the point between two steps. `closed` is the step that ends
+        there."""
         return self.values_and_rates(closed)
 
     @property
     def before(self) -> Vector:
-        """The glimpse at the start of each lane's last step."""
+        """The watched quantities and their rates at the start of each lane's last step."""
         return self._start.read()
 
     def both_ends(self) -> tuple[ValuesAndRates, ValuesAndRates]:
-        """The glimpses at the start and at the end of each lane's last step."""
+        """Return the watched quantities and their rates at both ends of each lane's last step."""
         return self.before, self.values_and_rates(None)
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
-        """Returns the mark of the step's end."""
+        """Look at the step just taken, and return the mark of its end."""
         self.coarse.set(1.0, moving & self.steppers[0].is_too_coarse(step))
         after = self.values_and_rates(step)
         doubt = moving & self.detector.suspects(self.before, after, step)
-        with when(doubt.any(), rare=True):  # As a branch, so that the next step need not wait.
+        # This is a branch, so that the processor can begin the next step without waiting for the
+        # test.
+        with when(doubt.any(), rare=True):
             self.suspect.set(1.0, doubt)
         return after
 
@@ -49,7 +52,8 @@ class StepInspector:
 
 
 class SparingInspector(StepInspector):
-    """Keeps the state itself, and looks only at the steps that are not calm."""
+    """Looks only at the steps that the stepper cannot prove calm. It keeps the state between two
+    steps, and works the watched quantities out only when it needs them."""
 
     def _mark(self, closed: Lanes | None) -> Vector:
         return self.steppers[0].state.read()
@@ -65,7 +69,7 @@ class SparingInspector(StepInspector):
         )
 
     def both_ends(self) -> tuple[ValuesAndRates, ValuesAndRates]:
-        """In a loop and through memory, as they are rarely needed and would not fit registers."""
+        """They are rarely needed and would not fit the registers, so they go through memory."""
         size, width = self._start.size, 2 * len(self.detector.equations.rates)
         states, found = shared(2 * size), shared(2 * width)
         states.write([*self._start.read(), *self._mark(None)])
@@ -79,7 +83,8 @@ class SparingInspector(StepInspector):
         wary = moving & ~(is_calm & (was_calm.get() > 0.0))
         was_calm.set(where(is_calm, 1.0, 0.0), moving)
         with when(wary.any(), rare=True):
-            current().forget()  # Or the usual path would spill its values for this one.
+            # Without this, the usual path would keep values in registers for this rare one.
+            current().forget()
             super().inspect(step, wary)
             was_calm.set(0.0, self.suspect.get() > 0.0)  # Such a step may be undone.
         return self._mark(step)

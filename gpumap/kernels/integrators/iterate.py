@@ -1,4 +1,7 @@
-"""Iterations of a map and of its tangent map."""
+"""Iterates a map, x' = f(x), and its tangent map, w' = Df(x) w.
+
+Where no indicator needs every iterate, many iterations run at once in registers. That is a stride.
+"""
 
 from gpumap.kernels import jumps, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
@@ -16,7 +19,7 @@ from gpumap.trace.memory import Slots, local, variables
 
 
 def _stride_length() -> int:
-    """The iterations that stay in registers, where nothing needs the samples between."""
+    """Return the number of iterations in a stride."""
     return float_format().pick(64, 32)
 
 
@@ -53,7 +56,11 @@ def _is_safe(frame: Frame, vectors: Slots) -> Flag:
 
 
 def _stride(orbit: TracedOrbit, wanted: Flag) -> Flag:
-    """Try a whole stride. It stands where nothing happened that needs a closer look."""
+    """Try a whole stride, and return the lanes where it stands.
+
+    It does not stand where an event or an overflow happened on the way. Those lanes repeat it one
+    iteration at a time.
+    """
     frame, record = orbit.frames[0], orbit.record
     state, vectors = local(orbit.size), local(frame.vectors.size)
     state.copy(frame.state)
@@ -78,7 +85,7 @@ def _stride(orbit: TracedOrbit, wanted: Flag) -> Flag:
 
 
 def _iterate_once(orbit: TracedOrbit, single: Flag) -> Flag:
-    """Returns whether the states are finite."""
+    """Make one iteration in these lanes, and return whether their states are still finite."""
     finite = everywhere(True)
     for frame in orbit.frames:
         finite &= all_finite(iterate(orbit, frame, frame.state, frame.vectors, orbit.now, single))
@@ -86,7 +93,10 @@ def _iterate_once(orbit: TracedOrbit, single: Flag) -> Flag:
 
 
 def _advance_by_strides(orbit: TracedOrbit) -> tuple[Lanes, Flag]:
-    """Lanes that can stride wait until all can. Returns the iterations made, and where."""
+    """Make a stride if all lanes can, and otherwise one iteration in those that cannot.
+
+    Returns how many iterations each lane has made, and which lanes have moved.
+    """
     record, now, running = orbit.record, orbit.now, orbit.running
     end = now + _stride_length()
     can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record.single_until.get())
@@ -126,7 +136,8 @@ class Iteration(Integrator):
         if _can_stride(orbit.design):
             count, moved = _advance_by_strides(orbit)
             finite = all_finite(record.state.read())
-            # As in a stride, so that the bits do not depend on where a run has paused.
+            # Single iterations are rescaled only where a stride would be. The bits then do not
+            # depend on where a run has paused.
             watched = moved & (_is_aligned(now + count) | (now < _stride_length()))
             tended = watched | (moved & ~_is_safe(orbit.frames[0], record.vectors))
         else:

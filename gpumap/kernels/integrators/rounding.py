@@ -22,7 +22,8 @@ take as many steps on a driven oscillator from t = 2.46e6 as from 0."""
 _MEMORY = 0.7
 """The share of the noise that lasts to the next step. A wave's noise passes zero with its slope."""
 _NUDGE = 16.0
-"""In units of the last digit. A nudge of one might be lost in the field's own rounding."""
+"""The state is nudged by this many units of its last digit. A nudge of one might be lost in the
+field's own rounding."""
 _DOUBTFUL_NOISE, _BLIND_NOISE = 1e-6, 1e-3
 _MOST_SINGLE_NOISE = 1e-4
 """In float32 every close approach is noisy, and many short steps average the noise out. Allowing
@@ -37,7 +38,7 @@ def tolerance_of(orbit: TracedOrbit, step: Lanes) -> Lanes:
 
 
 def _nudged(orbit: TracedOrbit, state: Vector, time: Lanes) -> tuple[Vector, Lanes]:
-    """The nudges are unequal, or they would cancel in the distance between two nearby bodies."""
+    """The nudges are unequal, or they would cancel in the distance between two nearby points."""
     share, clock = _NUDGE * float_format().epsilon, abs(orbit.control("origin")) + abs(time)
     beside = [x + x * (share * math.cos(i + 0.5)) for i, x in enumerate(state)]
     return beside, time + clock * (_NUDGE * FORMATS[REAL].epsilon)

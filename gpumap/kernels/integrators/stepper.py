@@ -1,4 +1,4 @@
-"""What a method with a fixed step moves, and the stages that it must define."""
+"""The stages that a fixed-step method must define, and the working state on which they act."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,13 +14,14 @@ from gpumap.trace.tracer import current
 
 
 class Stepper(ABC):
-    """A frame's state and vectors, held in registers as far as they fit.
+    """A frame's state and vectors during a run of steps, held in registers as far as they fit.
 
-    A method's last stage and the next step's first are of one kind, and are taken as one.
+    A step is an outer stage, the middle stages, and the outer stage again. One step's last stage
+    and the next step's first are of one kind, so `join` takes them as one.
     """
 
     spare_registers: ClassVar[int] = 4
-    """What a stage needs beside the state and the vectors."""
+    """A stage needs about this many registers beside the state and the vectors."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame) -> None:
         self.orbit, self.frame = orbit, frame
@@ -44,32 +45,36 @@ class Stepper(ABC):
         )
 
     def undo(self, only: Flag) -> None:
+        """Take these lanes back to where the run of steps began."""
         self.state.copy(self.frame.state, only)
         self._moving.copy(self._old, only)
 
     def put_back(self) -> None:
+        """Store the state and the vectors in the record."""
         self.orbit.put_state(self.frame, self.state.read())
         if self.fits:
             self.frame.vectors.copy(self._moving)
 
     @abstractmethod
     def join(self, steps: Lanes, time: Lanes) -> None:
-        """The outer stage, for the signed sum of the steps that end and begin at this time."""
+        """Take the outer stage. `steps` is the signed sum of the two steps that meet at this
+        time."""
 
     @abstractmethod
     def middle(self, step: Lanes, time: Lanes) -> None:
-        """The stages between two outer ones. `step` is not signed."""
+        """Take the stages between two outer ones. `step` is positive, also in a backward run."""
 
     @abstractmethod
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
-        """The state and its derivative as if a signed step had been closed."""
+        """Return the state and its derivative as they would be after the outer stage that ends
+        this signed step. Nothing changes. Without a step, they are returned as they stand."""
 
     def energy(self) -> Lanes:
-        """After `put_back`."""
+        """Return the energy. Call it after `put_back`."""
         return energy_of(self.orbit, self.frame, self.orbit.now)
 
     def is_too_coarse(self, step: Lanes) -> Flag:
-        """After a step: whether it was too long in a way that the energy may not show."""
+        """Tell whether the step just taken was too long, in a way that the energy may not show."""
         return everywhere(False)
 
     @property
@@ -77,5 +82,5 @@ class Stepper(ABC):
         return False
 
     def is_calm(self, step: Lanes) -> Flag:
-        """After a step: a cheap proof that it was not too coarse, and passed nothing."""
+        """Tell, by a cheap test, where the step just taken was surely fine and passed no event."""
         raise NotImplementedError

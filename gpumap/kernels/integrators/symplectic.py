@@ -1,4 +1,11 @@
-"""Blanes and Moan's splitting of order 6 for H = T(p) + V(q, t), with its exact tangent map."""
+"""Blanes and Moan's splitting of order 6. See J. Comput. Appl. Math. 142, 313 (2002).
+
+For H = T(p) + V(q, t), a step of length h alternates 12 kicks with 11 drifts:
+
+    p -= b_i h dV/dq,    q += a_i h dT/dp
+
+The deviation vectors follow the exact tangent of each.
+"""
 
 from fractions import Fraction
 from itertools import accumulate
@@ -25,11 +32,12 @@ from gpumap.trace.memory import ConstantArray
 KICKS: list[float] = COEFFICIENTS["srkn11b"]["kick"]
 DRIFTS: list[float] = COEFFICIENTS["srkn11b"]["drift"]
 Shear = tuple[range, dict[int | None, Lanes]]
-"""The rows that move, and the Jacobian's entries times the length."""
+"""A kick or a drift, as the vectors see it: the rows that move, and the Jacobian's entries times
+the stage's length."""
 
 
 def _affine(node: Node) -> tuple[Fraction, Node, Fraction]:
-    """The node as slope * core + offset."""
+    """Write the node as slope * core + offset, and return those three."""
     slope, offset = Fraction(1), Fraction(0)
     while node.op == "sum" and len(node.args) == 1:
         shift, (factor,) = node.value
@@ -39,7 +47,8 @@ def _affine(node: Node) -> tuple[Fraction, Node, Fraction]:
 
 class _Splitting(Stepper):
     waiting: tuple[Shear, ...] = ()
-    """A step's last drift, which the vectors take together with the next kick."""
+    """The vectors have yet to take these stages. They take a step's last drift together with the
+    next kick."""
 
     def shear(self, rows: range, length: Lanes, time: Lanes) -> Shear:
         """Move the coordinates (a drift) or the momenta (a kick). The vectors follow later."""
@@ -66,7 +75,8 @@ class _Splitting(Stepper):
             vector = slots.read()
             for rows, entries in shears:
                 for row in rows:
-                    # The vector goes first: a sign on it folds into the fused product.
+                    # With the vector as the first factor, a minus sign folds into the fused
+                    # product.
                     terms = [
                         (factor, vector[column] * entries[entry])
                         for column, factor, entry in jacobian[row]
@@ -87,7 +97,7 @@ class _Splitting(Stepper):
             ConstantArray(KICKS),
             ConstantArray(accumulate(DRIFTS)),
         )
-        # Vectors in memory take two stages at a visit.
+        # Vectors that do not fit the registers take two stages each time that they are loaded.
         together = 1 if self.fits or self.orbit.equations.is_large else 2
         for visit in loop(0, (len(DRIFTS) - 1) // together):
             shears = []

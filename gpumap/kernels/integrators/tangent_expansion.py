@@ -14,7 +14,10 @@ Cell = tuple[int, int, int]
 
 
 class TangentExpansion:
-    """A Newtonian system keeps the series of the coordinates alone: the momenta are its slope."""
+    """The series of the deviation vectors along one step.
+
+    Where q' = p, only the series of the coordinates is kept, as that of the momenta is its slope.
+    """
 
     def __init__(self, base: Expansion) -> None:
         self.base, self.frame, self.orbit = base, base.frame, base.orbit

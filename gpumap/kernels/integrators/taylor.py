@@ -1,4 +1,10 @@
-"""Jorba and Zou's Taylor method. Steps ignore the samples, which come from the polynomial."""
+"""Taylor's method, by automatic differentiation. See Jorba and Zou, Exp. Math. 14, 99 (2005).
+
+    y(t + h) = sum over k <= p of y_k h^k,    y_(k+1) = f(y)_k / (k + 1)
+
+The step h is the one at which the last two terms meet the tolerance. Steps ignore the samples,
+which are read off the polynomial.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,13 +32,15 @@ from gpumap.trace.memory import Record, Slots, local, variables
 from gpumap.trace.vector_math import exp, log
 
 _MAX_SAMPLES_PER_STEP = 64
-"""Keeps the work of one step bounded, however short dt is."""
+"""This limit keeps the work of one step bounded, however short dt is."""
 _MOST_NOISE = 0.1
-"""Near a singularity rounding excuses a defect up to this, but no leap across it."""
+"""Near a singularity, rounding may explain why the field leaves its series. It excuses no more
+than this, or a step could leap across the singularity."""
 _FRAME_SCALES = (
     "log_scale", "weight", "log_top", "triangle", "log_stretch", "stretch", "sides", "turns",
     "shadow_log_scale", "shadow_sides", "shadow_turns",
 )  # fmt: skip
+"""These fields of a frame are copied when a sample is taken within a step."""
 
 
 def taylor_order(log_tolerance: float) -> int:
@@ -109,7 +117,10 @@ def _strays(orbit: TracedOrbit, end: Vector, slope: Vector, length: Lanes) -> Fl
 def _cut_step(
     orbit: TracedOrbit, bases: list[Expansion], fraction: Slots, valid: Flag
 ) -> tuple[list[Slots], Detection]:
-    """Shorten the step on its polynomial until it hides nothing. Returns each frame's end."""
+    """Shorten the step on its polynomial until it passes no event, jump or narrow feature unseen.
+
+    Returns the state of each frame at the step's end, and what the step ends on.
+    """
     detector, unit = EventDetector(orbit), orbit.record.step.get()
     natural, seen = (fraction.get() * unit).rounded, detector.nothing_detected()
     starts, ends = [x.frame.state.read() for x in bases], [local(orbit.size) for _ in bases]
@@ -169,7 +180,8 @@ class Taylor(Adaptive):
         return 1.5
 
     def step(self, orbit: TracedOrbit) -> None:
-        """An orbit that ends keeps the start of its last step, for an extended run to retake."""
+        """An orbit that ends keeps the start of its last step in its record. An extended run
+        then takes the very same step again, and so has the same bits as a straight run."""
         record, running = orbit.record, orbit.running
         unit = record.step.get()
         expansions = [

@@ -24,7 +24,7 @@ class OutputSeeker(Seeker):
         self.is_adaptive = design.integrator.adaptive
         self.is_rough: list[Flag] = []
         self.moves: list[Flag] = []
-        """For each formula, in the present step."""
+        """Whether each formula changes at all in the present step."""
 
     def survey(self, whole: Piece) -> None:
         """A conserved quantity has no rate. It is read at the ends of the steps only, as the dense

@@ -110,7 +110,7 @@ class CheckedCells:
 
     @cached_property
     def repeated(self) -> Fields:
-        """By the run's own method."""
+        """The cells as the run's own method gives them now."""
         return compute_on_all_cores(Job.of(self.run), self.cells)
 
     @cached_property

@@ -13,7 +13,8 @@ from gpumap.numerics.records import model_at
 from gpumap.status import Status
 
 _STATE_TOLERANCE = 0.02
-"""As a share of each component's size. It is twenty times the distance of a twin that follows."""
+"""Two states count as equal within this share of each component's size. It is twenty times the
+distance of a twin that follows its orbit."""
 
 
 class Rules:
@@ -67,7 +68,7 @@ class Rules:
         return np.asarray(abs(first - second) > 1e-9 * self.sizes)
 
     def _gaps(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Between states, as a share of each component's size."""
+        """Return the gaps between two states, as a share of each component's size."""
         gaps, sizes = abs(first - second), np.maximum(self.sizes, abs(second))
         for index, period in self.start.equations.periods.items():
             length = sizes[:, index] = self.start.evaluate([period])[0]
@@ -75,7 +76,7 @@ class Rules:
         return np.asarray(gaps / sizes)
 
     def distances(self, first: Fields, second: Fields) -> np.ndarray:
-        """Between the orbits' ends, in the state and in time."""
+        """Return how far apart the orbits end, in the state or in time."""
         late = abs(self._elapsed(first) / self._elapsed(second) - 1)[:, 0]
         gaps = self._gaps(first["final_state"], second["final_state"])
         return np.asarray(np.fmax(gaps.max(axis=1), late))

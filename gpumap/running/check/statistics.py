@@ -20,7 +20,7 @@ _OUTLYING_RANGES, _GROSS = 3.0, 0.3
 
 
 def _is_beyond_chance(scores: np.ndarray, tests: int) -> bool:
-    """For scores whose signs are random."""
+    """Tell whether the sum is too large for scores whose signs are random."""
     spread = math.sqrt((scores**2).sum())
     return bool(abs(scores.sum()) > math.sqrt(2 * math.log(2 * tests / _FALSE_ALARMS)) * spread)
 

@@ -31,7 +31,8 @@ _LEAST_WINDOW, _MAX_WINDOW, _WINDOW_OF_FORMAT_2 = 8, 2**16, 4096
 _FEWEST_CYCLES = 2.5
 """Below this the line merges with the window's mean: a tune of one cycle reads 25% too high."""
 _SAME_LINE = 0.01
-"""In cycles a window. Two signals that show one line agree far better than this."""
+"""Two signals show one line if they agree within this many cycles a window. Where they do, they
+agree far better."""
 
 SIGNALS = Setting[list[list[str]] | None](
     "signals",

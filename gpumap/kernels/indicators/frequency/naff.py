@@ -1,4 +1,8 @@
-"""Where a Hann-windowed Fourier amplitude peaks: a fast transform, then Newton's method."""
+"""Finds a signal's strongest frequency, as in Laskar's NAFF. See Icarus 88, 266 (1990).
+
+It is the angle at which |sum over k of hann[k] signal[k] exp(-i k angle)| is largest. A fast
+Fourier transform finds it roughly, and Newton's method refines it.
+"""
 
 import cmath
 import math
@@ -12,8 +16,9 @@ from gpumap.trace.memory import ConstantArray, Slots, by_index, shared, variable
 from gpumap.trace.vector_math import sin_cos
 
 _MAX_NEWTON_STEPS = 12
+"""The transform's guess is within a bin, so this only ends a lane that does not converge."""
 _BLOCK = 32
-"""Samples that share one table of turns."""
+"""This many samples share one table of sines and cosines."""
 
 
 class Complex(NamedTuple):
@@ -68,7 +73,7 @@ class _Signal:
             2 / count * math.sin(math.pi * (k + 0.5) / count) ** 2 for k in range(count)
         )
         self.factor = lanes(1.0)
-        """Of the imaginary part."""
+        """The balance multiplies the imaginary part by this."""
         self.mean = self._average(self._raw)
         if balance is not None:
             self._balance(balance)
@@ -77,7 +82,8 @@ class _Signal:
         def add(sums: Slots, k: Whole) -> None:
             sums.write(x + self._weights[k] * y for x, y in zip(sums.read(), term(k)))
 
-        sums = variables([0.0] * 4)  # Of even and of odd samples, which need not wait for another.
+        # Even and odd samples have their own sums, so that neither waits for the other.
+        sums = variables([0.0] * 4)
         for pair in loop(0, self.count // 2):
             for odd in range(2):
                 add(sums.row(odd, 2), 2 * pair + odd)
@@ -109,16 +115,18 @@ class _Signal:
 
 
 class _Spectrum:
-    """A transform in place and depth first, so that most of it stays within the nearest cache."""
+    """The signal's fast Fourier transform. It works in place and depth first, so that most of it
+    stays within the nearest cache."""
 
     def __init__(self, signal: _Signal) -> None:
         size = self.size = max(2 ** (signal.count - 1).bit_length(), 8)
         roots = [cmath.exp(-2j * math.pi * k / size) for k in range(3 * size // 4 + 1)]
         self._roots = ConstantArray(part for root in roots for part in (root.real, root.imag))
         self._work, self.powers = shared(2 * size), shared(size + 2)
-        """With the last bin again before the first, and the first after the last."""
+        """The powers repeat the last bin before the first and the first after the last, so that
+        every bin has two neighbours."""
         self.variances = variables([0.0, 0.0])
-        """Of the real and the imaginary part."""
+        """The variances of the real and of the imaginary part."""
         quarter, zero = size // 4, Complex(lanes(0.0), lanes(0.0))
         whole, rest = divmod(signal.count, quarter)
         for start, stop, present in ((0, rest, whole + 1), (rest, quarter, whole)):
@@ -154,9 +162,10 @@ class _Spectrum:
             self._descend(block, length, own_bin)
 
     def highest_bin(self) -> tuple[Lanes, Lanes]:
-        """With its fraction; and the power at the opposite frequency, as a share of its own.
+        """Return the place of the highest bin, with a fraction, and the power at the opposite
+        frequency as a share of its own.
 
-        Three bins together hold a line's power wherever it lies.
+        Three bins together hold a line's power, wherever it lies between them.
         """
         best = variables([0.0, 0.0, 0.0])
         for place in loop(0, self.size):
@@ -232,7 +241,7 @@ class SpectralLine(NamedTuple):
     mirrored: Lanes
     """The power at the opposite frequency, as a share. It is 1 for a real signal."""
     variances: list[Lanes]
-    """Of the real and the imaginary part, after the balance."""
+    """The variances of the real and of the imaginary part, after the balance."""
     factor: Lanes
     """What the balance multiplied the imaginary part by."""
 

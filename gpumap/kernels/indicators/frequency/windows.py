@@ -107,6 +107,7 @@ class StrideWindow(StrideSampler):
 
 
 def collect(sample: Sample, balance: Sequence[float]) -> None:
+    """Store this sample if it lies in a window, and analyse the window if it is then full."""
     orbit, design, record, frame = sample.orbit, sample.design, sample.record, sample.frame
     place, is_first, is_wanted = _place(orbit, sample.count - 1.0)
     due = sample.due & is_wanted
