@@ -27,7 +27,7 @@ from tests.support import ROOT, one_degree, shrunk
 RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8"}
 _TARGETS = {
     "0.1.0": (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)),
-    "0.2.0": (("henon-heiles", 20, 1),),
+    "0.2.0": (("henon-heiles", 20, 1), ("standard-map", 70, 1)),
 }
 """Presets, each with its points along an axis and its least speed against that release."""
 _RUN = """import gpumap, json, sys
