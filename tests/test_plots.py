@@ -140,3 +140,12 @@ def test_explorer():
     explorer.close()
     with pytest.raises(gpumap.InputError, match="two axes"):
         gpumap.explore(run(HENON_HEILES, [[0, 0, 0.1, 0]], t_max=1))
+
+
+def test_escaped_cells_show_their_descriptor_and_its_gradient():
+    model = {"flow": ["x", "-y"], "variables": ["x", "y"], "escape": "x^2 > 4"}
+    grid = {"axes": {"x": [-1, 1, 5], "y": [-1, 1, 5]}}
+    result = gpumap.run({"model": model, "grid": grid}, t_max=3, indicators=["ld"], progress=False)
+    assert (result["status"] == 3).sum() == 20
+    for field in ("ld", "ld_gradient"):
+        assert not result.plot(field, path="a.png").legends

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.inputs.cells import Lattice
-from gpumap.kernels.datasets import DerivedField
+from gpumap.kernels.datasets import Dataset, DerivedField
 from gpumap.numerics.readout import flag_meanings
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
@@ -109,7 +109,7 @@ def _coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
 def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
     if field in ("t_end", "initial_state") or kind == "cause":
         return [Status.ESCAPED, Status.FAILED] if kind is None else [Status.FAILED]
-    lasting = [name for name, dataset in store.job.datasets.items() if dataset.outlasts_exit]
+    lasting = [name for name, dataset in styles(store).items() if dataset.outlasts_exit]
     is_kept = field in ("final_state", *lasting) or kind == "event"
     return list(Status) if kind == "status" else [Status.ESCAPED] * is_kept
 
@@ -118,6 +118,11 @@ def derived_fields(store: Store) -> dict[str, DerivedField]:
     """A table's rows have no neighbours, so only a grid has these."""
     features = store.job.features if isinstance(store.run.grid, Lattice) else []
     return {name: field for x in features for name, field in x.derived_fields.items()}
+
+
+def styles(store: Store) -> dict[str, Dataset]:
+    """How the features want their stored and their derived fields drawn."""
+    return {name: x.style for name, x in derived_fields(store).items()} | store.job.datasets
 
 
 def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:

@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap, Normalize, to_rgba
 from gpumap.errors import InputError, quoted, suggestion
 from gpumap.kernels.datasets import Dataset
 from gpumap.plots import canvas, colours
-from gpumap.plots.cut import DISAGREEMENT, Cut, derived_fields
+from gpumap.plots.cut import DISAGREEMENT, Cut, styles
 from gpumap.results.classify import Classifier
 from gpumap.status import Status
 
@@ -22,10 +22,8 @@ _PLAIN_LABELS = {"energy_error": "energy error", "t_end": "survival time"}
 
 
 def style_of(classifier: Classifier, field: str) -> Dataset:
-    store = classifier.store
-    known = {name: x.style for name, x in derived_fields(store).items()} | store.job.datasets
     label = _PLAIN_LABELS.get(field, field.replace("_", " "))
-    return known.get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
+    return styles(classifier.store).get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
 
 
 def _scale_label(style: Dataset) -> str:

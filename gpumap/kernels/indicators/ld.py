@@ -22,6 +22,7 @@ from gpumap.trace.lanes import Lanes, lanes, sqrt
 from gpumap.trace.vector_math import power
 
 POWER = Setting[float]("ld_power", positive_up_to(16), "The exponent in `ld`.", 0.5, flag="P")
+_GRADIENT = Dataset("gradient of LD", logarithmic=True, outlasts_exit=True)
 _SAMPLES_PER_RADIAN, _FEWEST_SAMPLES = 20, 200
 """The integrand has a cusp wherever a component turns round, so trapezoids need a fine dt."""
 
@@ -43,9 +44,7 @@ def _raised(size: Lanes, exponent: float) -> Lanes:
 class Descriptor(Indicator):
     settings = (POWER,)
     style: ClassVar = {"follows_verdict": False}
-    derived_fields: ClassVar = {
-        "ld_gradient": DerivedField("ld", _steepness, Dataset("gradient of LD", logarithmic=True))
-    }
+    derived_fields: ClassVar = {"ld_gradient": DerivedField("ld", _steepness, _GRADIENT)}
     exponent: float = 0.5
 
     @classmethod
