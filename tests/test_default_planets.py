@@ -158,8 +158,10 @@ def test_kozai_cycle_goes_to_dopri8_and_is_not_chaotic():
         assert result["verdict"] != Verdict.CHAOTIC and result["megno"] == pytest.approx(1.9, 0.1)
 
 
-def test_cells_that_are_handed_over_extend_pause_and_keep_their_bits_on_cuda(stand_in, monkeypatch):
-    stand_in()
+@pytest.mark.parametrize(
+    "backend", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)], indirect=True
+)
+def test_cells_that_are_handed_over_extend_pause_and_keep_their_bits(backend, monkeypatch):
     model = {"bodies": [STAR, {"name": "b", "m": 1e-4, "a": 1}, {"name": "c", "a": 9, "e": "e"}]}
     model["parameters"] = {"e": 0}
     grid = {"axes": {"e": {"values": [0.1, 0.9995, 0.2, 0.3]}}}
@@ -169,7 +171,7 @@ def test_cells_that_are_handed_over_extend_pause_and_keep_their_bits_on_cuda(sta
     sim = simulation([STAR, {"m": 1e-4, "a": 1}, {"a": 9, "e": 0.9995}])
     sim.integrate(82)
     np.testing.assert_allclose(straight["final_state"][1], jacobi_state(sim), atol=1e-5)
-    assert_identical(gpumap.run(straight, backend="cuda", progress=False), straight)
+    assert_identical(gpumap.run(straight, backend=backend, progress=False), straight)
     monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
     run(model, grid, t_max=42, output="a.h5", keep_state=True, **settings)
     assert_identical(gpumap.extend("a.h5", 82, progress=False), straight)
