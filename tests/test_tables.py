@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import gpumap
@@ -151,6 +151,7 @@ CELLS = st.text(" ab1#!%'\",;|\t\n–é\u212b", min_size=1, max_size=8).map(
 
 
 @settings(max_examples=400)
+@example([("\nz", " #z")], ["x", "p", "note", "id"], ",", csv.QUOTE_MINIMAL)
 @given(
     st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=4),
     st.permutations(["id", "x", "p", "note"]),
@@ -159,6 +160,9 @@ CELLS = st.text(" ab1#!%'\",;|\t\n–é\u212b", min_size=1, max_size=8).map(
 )
 def test_what_the_csv_module_writes_comes_back(cells, names, separator, quoting):
     """But for a row that looks commented out, which is warned of, and spaces around a cell."""
+    # A row that starts like a comment cannot go on over several lines; the manual says so.
+    starts = [{"id": a, "note": b}.get(names[0], "x").lstrip(' \t"') for a, b in cells]
+    assume(not any(x[0] in "#!%" and "\n" in a + b for x, (a, b) in zip(starts, cells)))
     stream = io.StringIO()
     writer = csv.DictWriter(stream, names, delimiter=separator, quoting=quoting)
     writer.writeheader()

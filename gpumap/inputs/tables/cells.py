@@ -49,7 +49,9 @@ class Line(NamedTuple):
     @property
     def may_go_on(self) -> bool:
         """Whether a quote in it may open a cell that ends on a later line."""
-        own = self.text if '"' in self.without_comment else ""
+        # If a quoted cell follows, a # before it belongs to a cell and starts no comment.
+        has_quote = '"' in self.without_comment or any(f'{x}"' in self.text for x in ",;\t|")
+        own = self.text if has_quote else ""
         return '"' in _WHOLE_QUOTED_CELL.sub("", own) and not re.match(
             rf"\s*[{COMMENT}](\s|#|$)", self.text
         )
