@@ -31,12 +31,12 @@ class _Parser(argparse.ArgumentParser):
 def _add_setting(parser: Any, setting: "Setting[Any]") -> None:
     from gpumap.inputs.schema import plain_text
 
-    first_sentence = re.split(r"\.(?: |$)", plain_text(setting.help))[0]
+    first_sentence = re.split(r"\.(?: |$)", plain_text(setting.help))[0].replace('"', "")
     form: dict[str, Any] = (
         {"metavar": setting.flag} if setting.flag else {"action": argparse.BooleanOptionalAction}
     )
-    text = first_sentence[0].lower() + first_sentence[1:].replace('"', "").replace("%", "%%")
-    parser.add_argument(f"--{setting.key.replace('_', '-')}", help=text.lstrip('"'), **form)
+    text = first_sentence[0].lower() + first_sentence[1:].replace("%", "%%")
+    parser.add_argument(f"--{setting.key.replace('_', '-')}", help=text, **form)
 
 
 def flagged_settings() -> "list[Setting[Any]]":

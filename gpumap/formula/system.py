@@ -4,7 +4,7 @@
 its own answers to the questions at the end of the class.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -202,15 +202,15 @@ class System:
     is_typeset: ClassVar[bool] = True
     """Whether a notebook shows its formulas, and a picture's title its state."""
 
-    def warnings(self, parameters: np.ndarray) -> list[str]:
-        """About the model in some cells, which are the columns of `parameters`."""
+    def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:
+        """About the model in some cells. `parameters` makes them, one a column, which is slow."""
         return []
 
     def faults_of_format(self, first_format: int, events: Mapping[int, int]) -> list[str]:
         """What the release that began a run did wrong, given how many orbits each event ended."""
         return []
 
-    def energy_caveat(self, parameters: np.ndarray, first_format: int) -> str | None:
+    def energy_caveat(self, parameters: Callable[[], np.ndarray], first_format: int) -> str | None:
         """What the energy error does not cover, as the end of a sentence about it."""
         return None
 

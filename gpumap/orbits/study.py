@@ -1,6 +1,7 @@
 """Everything about one orbit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Study:
     section_times: np.ndarray
     section: np.ndarray
 
-    @property
+    @cached_property
     def elements(self) -> Fields:
         """The model's own `orbit_curves`, along the path."""
         system = self.job.system

@@ -1,6 +1,6 @@
 """A planetary system, with its answers to what shared code asks of a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -138,8 +138,8 @@ class PlanetarySystem(System):
         return self.is_perturbed
 
     @np.errstate(all="ignore")
-    def warnings(self, parameters: np.ndarray) -> list[str]:
-        if not (angles := self.planets.orbits.like_degrees(parameters)):
+    def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:
+        if not (angles := self.planets.orbits.like_degrees(parameters())):
             return []
         return [
             f"{', '.join(angles[:4])} may be meant as degrees, but angles are radians; write "
@@ -151,8 +151,8 @@ class PlanetarySystem(System):
             return ["took binaries, moons, comets and flybys for encounters or ejections"]
         return []
 
-    def energy_caveat(self, parameters: np.ndarray, first_format: int) -> str | None:
-        masses = self.planets.orbits.masses(parameters)[1:]
+    def energy_caveat(self, parameters: Callable[[], np.ndarray], first_format: int) -> str | None:
+        masses = self.planets.orbits.masses(parameters())[1:]
         # Without any massive planet, format 3 has the energy of the massless ones.
         is_blind = (masses == 0).any(axis=0) & ((masses > 0).any(axis=0) | (first_format < 3))
         return "which massless bodies have no part in" if is_blind.any() else None

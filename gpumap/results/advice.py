@@ -77,7 +77,7 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
 def early_warnings(run: Run, time_scale: float) -> list[str]:
     """Return the warnings that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
-    own = run.system.warnings(allowed_cells(run.grid, 1024).parameters)
+    own = run.system.warnings(lambda: allowed_cells(run.grid, 1024).parameters)
     return [*run.warnings, *coarse, *wrapped_conditions(run), *own]
 
 
