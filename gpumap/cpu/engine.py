@@ -21,6 +21,8 @@ _CALL_SECONDS = 0.1
 _MAX_TILE_BYTES = 16 * 2**20
 _MAX_TILE_ORBITS = 16384
 _TILES_PER_THREAD = 32
+"""These three are round numbers, and not tuned to a model. The first two bound a thread's memory,
+and the last keeps the wait for the slowest thread near 3% of a run."""
 
 
 def usable_cores() -> int:

@@ -13,7 +13,7 @@ LAUNCH_SECONDS = 0.1
 """A display driver kills a launch after about 2 s. The margin covers steps that get dearer."""
 _COMPACT_BELOW = 7 / 8
 """When fewer than this share of the orbits still run, they are packed together, so that no warp
-idles."""
+idles. The share is a guess: it has not been tuned on a GPU."""
 
 
 class CudaBatch:

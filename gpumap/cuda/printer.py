@@ -35,8 +35,11 @@ _CALLS = {"fma": "fma", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil":
 _BIT_OPERATORS = {"add": "+", "and": "&", "or": "|", "shl": "<<", "lshr": ">>"}
 _CONTEXT = "Column record, Scratch scratch, const double* __restrict__ controls"
 _LONGEST_OPERAND = 60
+"""A longer expression gets a name of its own, which keeps the source readable."""
 _MOST_VARIABLES = 128
+"""This many doubles fill a thread's 255 registers, so a larger array stays in memory."""
 _MOST_INLINED_CALLS = 48
+"""A function that is called more often is not inlined, which bounds the time to compile."""
 Expression = tuple[str, int]
 """C++ text, and how loosely it binds."""
 

@@ -11,6 +11,7 @@ from gpumap.status import Status
 from gpumap.trace.operations import Program
 
 BLOCK_SIZE = 128
+"""A block of this many threads may use all 255 registers a thread. It is not tuned on a GPU."""
 OPTIONS = ("--std=c++17", "--fmad=false")
 
 

@@ -10,12 +10,13 @@ from gpumap.cuda.source import BLOCK_SIZE
 
 _SHARE_OF_DEVICE_MEMORY = 0.7
 _SHARE_OF_HOST_MEMORY = 0.5
+"""These shares of the free memory leave room for other programs. They are not tuned."""
 _HOST_COPIES = 6
 """The host holds this many copies of a tile. Two tiles are under way for each device, each as a
 task, a working copy and a transfer."""
 _WAVES = 16
 """A tile holds this many times the threads that run at once. That keeps the device full while
-orbits end one by one."""
+orbits end one by one. The number has not been tuned on a GPU."""
 
 
 class Room(NamedTuple):

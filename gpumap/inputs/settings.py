@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,10 +16,9 @@ from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.outputs.feature import OUTPUTS, Outputs
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings, check_together
-from gpumap.settings.declaration import NUMBER_SCHEMA, Carry, Reading, Setting, ValueType, one_of
+from gpumap.settings.declaration import NUMBERS_BY_NAME, Carry, Reading, Setting, ValueType, one_of
 
 INTEGRATORS = ("auto", *(name for name, x in catalogue.INTEGRATORS.items() if not x.is_for_maps))
-_NUMBERS_BY_NAME = {"type": "object", "additionalProperties": NUMBER_SCHEMA}
 
 
 def _indicators(value: Any, reading: Reading) -> tuple[Indicator, ...]:
@@ -73,7 +72,7 @@ class Settings(CommonSettings):
     )
     saturation = Setting[dict[str, float]](
         "saturation",
-        ValueType(_saturation, {"anyOf": [{"type": "boolean"}, _NUMBERS_BY_NAME]}),
+        ValueType(_saturation, {"anyOf": [{"type": "boolean"}, NUMBERS_BY_NAME]}),
         "Whether indicators are frozen at their limits. A table such as `{ megno = 50 }` gives "
         "other limits.",
         True,
@@ -84,7 +83,7 @@ class Settings(CommonSettings):
         "thresholds",
         ValueType(
             lambda x, reading: read_thresholds(x, reading.system.size, reading.found["indicators"]),
-            {"anyOf": [{"const": "paper"}, _NUMBERS_BY_NAME]},
+            {"anyOf": [{"const": "paper"}, NUMBERS_BY_NAME]},
         ),
         '`"paper"`, or borders of chaos such as `{ megno = 2.5, li = "2*log(t)/t" }`. The summary '
         "then gives those indicators' chaotic shares.",
@@ -119,10 +118,20 @@ class Settings(CommonSettings):
         kind = catalogue.INTEGRATORS.get(self.integrator)
         return kind().configured(self) if kind else None
 
+    def by_method(self, name: str, **changes: Any) -> Self:
+        """Return a copy with this integrator, and without the settings of any other."""
+        unset = dict.fromkeys(keys_of_other_integrators(name))
+        return self.replaced(integrator=name, **unset | changes)
+
+    @property
+    def measurements(self) -> list[Feature]:
+        """The features that say what to work out along the orbits."""
+        return [*self.indicators, Outputs()]
+
     @property
     def features(self) -> list[Feature]:
         """All that the run uses. Shared code asks each of them, and names none."""
-        return [*filter(None, [self.method]), *self.indicators, Outputs()]
+        return [*filter(None, [self.method]), *self.measurements]
 
     @property
     def in_use(self) -> list[Setting[Any]]:

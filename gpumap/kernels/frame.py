@@ -19,6 +19,7 @@ TINY = 1e-300
 _REORTHOGONALISE = 1e-4
 """Gram-Schmidt is repeated for a vector that keeps less than this share of its squared norm."""
 _MAX_PASSES = 6
+"""Two passes nearly always suffice. This limit only ends a vector that has no digits left."""
 _STRETCH_RANGE = 1e-60
 """A product of R's diagonal is moved into its logarithm before it gets this far from 1."""
 

@@ -35,8 +35,10 @@ ones."""
 _UPDATE_RATIO = 1.05
 """P is brought up to date whenever the time has grown by this factor."""
 _RISE = 2.0
+"""P has risen anew when it has gained this many e-folds."""
 _LASTING_FALL = 20.0
-"""A vector that has shrunk by this many e-folds from its peak shows a stable attractor."""
+"""A vector that has shrunk by this many e-folds from its peak shows a stable attractor. It is a
+cautious round number, and not tuned."""
 _LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
 """In e-folds; the second holds before FEWEST_RADIANS. Tuned on 400 Kozai cycles, 1,000 comets and
 160,000 invertible circle maps, of which 103 have Y > 6. They cost `henon-heiles` 2% of its chaotic

@@ -12,13 +12,13 @@ from gpumap.formula.graph import Node
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import Settings, keys_of_other_integrators
+from gpumap.inputs.settings import Settings
 from gpumap.kernels.datasets import Dataset, LastAxis
 from gpumap.kernels.design import Controls, Design
 from gpumap.kernels.feature import Feature
 from gpumap.kernels.integrators.base import FALLBACK, Integrator
 from gpumap.kernels.integrators.iterate import Iteration
-from gpumap.kernels.outputs.feature import Outputs, recipes_of
+from gpumap.kernels.outputs.feature import recipes_of
 from gpumap.kernels.recipes import Over
 from gpumap.settings.common import SINGLE_TOLERANCE
 from gpumap.trace.operations import REAL, SINGLE
@@ -78,9 +78,8 @@ class Job:
         settings = self.settings
         least = SINGLE_TOLERANCE if settings.precision == "single" else 1e-13
         tolerance = max(settings.tolerance / 100, least)
-        changes = dict.fromkeys(keys_of_other_integrators(method := str(settings[FALLBACK])))
         return replace(
-            self, settings=settings.replaced(integrator=method, tolerance=tolerance, **changes)
+            self, settings=settings.by_method(str(settings[FALLBACK]), tolerance=tolerance)
         )
 
     @cached_property
@@ -93,7 +92,7 @@ class Job:
 
     @cached_property
     def features(self) -> list[Feature]:
-        return [self.integrator, *self.settings.indicators, Outputs()]
+        return [self.integrator, *self.settings.measurements]
 
     @cached_property
     def _feature_controls(self) -> dict[str, float]:

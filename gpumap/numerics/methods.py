@@ -14,9 +14,8 @@ from gpumap.numerics.job import Job
 from gpumap.numerics.single import check_precision
 from gpumap.trace.counts import count
 
-# Where Taylor's method and DOPRI8 break even on the built-in models, on a CPU.
-_LOOSEST_TAYLOR_TOLERANCE = 1e-10
-_MOST_TAYLOR_PRODUCTS = 25
+_LOOSEST_TAYLOR_TOLERANCE, _MOST_TAYLOR_PRODUCTS = 1e-10, 25
+"""Taylor's method and DOPRI8 break even at about these, on the built-in models on a CPU."""
 _INSTRUCTIONS_PER_ACCESS = 8
 """An A100 issues about this many FP64 instructions while its L2 cache delivers one number."""
 

@@ -30,10 +30,15 @@ def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None)
     return snapshot(job.design.system, cells, own_time, settings.direction, turns)
 
 
-def mismatch(job: Job, start: Snapshot) -> np.ndarray:
-    """Return the ratio of the largest component's size to the smallest's, in the run's scales."""
-    sizes = start.sizes(job.settings.span) / deviations.scales_of(job.design, job.named_controls)
+def mismatch(sizes: np.ndarray) -> np.ndarray:
+    """Return for each orbit the ratio of its largest component's size to its smallest's."""
     return np.asarray(sizes.max(axis=0) / sizes.min(axis=0))
+
+
+def scaled_mismatch(job: Job, start: Snapshot) -> np.ndarray:
+    """Return the `mismatch` that is left in the run's scales."""
+    scales = deviations.scales_of(job.design, job.named_controls)
+    return mismatch(start.sizes(job.settings.span) / scales)
 
 
 def _natural_direction(job: Job, start: Snapshot) -> np.ndarray:
@@ -63,7 +68,7 @@ def _start_vectors(job: Job, start: Snapshot, fields: Fields) -> None:
         direction = deviations.unit(_natural_direction(job, start) / scales)
         shares = np.array([deviations.dot(vector, direction) for vector in vectors])
         # The terms of the sum cancel by as many digits as the components differ in size.
-        cancels = mismatch(job, start) > (1e8 if job.settings.precision == "double" else 1e3)
+        cancels = scaled_mismatch(job, start) > (1e8 if job.settings.precision == "double" else 1e3)
         shares = np.where(cancels, np.eye(len(shares), 1), shares)
     natural_vector.start(fields, shares)
 
@@ -81,7 +86,7 @@ def _start_measuring(job: Job, start: Snapshot, fields: Fields) -> None:
             x.saturation == job.settings.saturation.get(x.name) for x in job.settings.indicators
         ):
             fields["leaving"][:] = np.where(
-                mismatch(job, start) > ILL_MATCHED, WITH_VERDICT, AT_SATURATION
+                scaled_mismatch(job, start) > ILL_MATCHED, WITH_VERDICT, AT_SATURATION
             )
     outputs.start(design, fields, start, job.settings.span)
     for indicator in job.settings.indicators:

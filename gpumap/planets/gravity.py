@@ -1,7 +1,8 @@
 """The bodies' pull on each other beyond their Kepler motion, in loops over their pairs.
 
-jacobi.py has the same force as formulas, which the adaptive methods differentiate. Written out like
-that, the pairs of many planets outgrow a CPU's code cache, so the kicks have these loops.
+jacobi.py has the same force as formulas, which the adaptive methods differentiate. Kicks made from
+those formulas take as long for three bodies, but 6 to 10% longer for five and ten, so the kicks
+have these loops. A test holds the two forms to each other.
 
 Arrays have a row of three for each body. The star is body 0, and has no Jacobi row.
 """

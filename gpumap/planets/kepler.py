@@ -23,6 +23,7 @@ from gpumap.trace.tracer import current
 from gpumap.trace.vector_math import exp, polynomial, sin_cos
 
 _MAX_ITERATIONS = 200
+"""A few iterations are usual. This limit only ends a lane that does not converge."""
 
 
 class _Series(NamedTuple):

@@ -12,7 +12,7 @@ from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.kernels import verdict
 from gpumap.kernels.snapshot import Snapshot, snapshot
-from gpumap.numerics.records import ILL_MATCHED, mismatch
+from gpumap.numerics.records import ILL_MATCHED, scaled_mismatch
 from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
 from gpumap.results.reader import Store
 from gpumap.status import Cause, Status, Verdict
@@ -119,7 +119,7 @@ class Advisor:
         if not self.census.examples[Verdict.REGULAR] or self.settings.scales:
             return
         first, _, _ = self._ends(Verdict.REGULAR)
-        if np.median(mismatch(self.store.job, first)) > ILL_MATCHED:
+        if np.median(scaled_mismatch(self.store.job, first)) > ILL_MATCHED:
             yield (
                 "the variables differ in size by many powers of ten, which distorts the "
                 'indicators (but not the verdict); set scales = "auto"'

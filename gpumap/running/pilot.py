@@ -9,19 +9,19 @@ from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import keys_of_other_integrators
 from gpumap.kernels.design import Fields
 from gpumap.kernels.feature import Changes, TimeScales
 from gpumap.kernels.integrators.fixed_step import STEP
 from gpumap.kernels.snapshot import Snapshot, snapshot
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import read_out
-from gpumap.numerics.records import ILL_MATCHED, fields_of, new_records
+from gpumap.numerics.records import ILL_MATCHED, fields_of, mismatch, new_records
 from gpumap.running.tiles import integrate
 from gpumap.settings.common import round_below, whole_multiple
 from gpumap.status import Status
 
 _ORBITS = 64
+"""A trial run follows this many orbits. Only medians are taken of them, so few suffice."""
 _TIME_SCALES = 37
 """A trial run lasts this many time scales, which is about six periods."""
 _MOST_STEPS = 4000
@@ -29,6 +29,7 @@ _MOST_STEPS = 4000
 _FASTEST_FOR_UNIT_DT, _SLOWEST_FOR_UNIT_DT = 1 / 3, 300
 """The time scales for which dt stays 1. At the first, there are two samples in a period."""
 _MOST_UNIT_SAMPLES = 1e5
+"""Slower orbits keep dt = 1 too, in a run that is no longer than this."""
 _MOTION_ALONE: Changes = {
     **dict.fromkeys(("record_every", "scales", "threads")),
     "indicators": (),
@@ -62,10 +63,8 @@ class Pilot:
         changes = _MOTION_ALONE | {
             "t_max": settings.t_start + settings.direction * duration,
             "dt": 1.0 if is_map else duration,
-            "integrator": "auto" if is_map else "dopri8",
-            **dict.fromkeys(keys_of_other_integrators("dopri8")),
         }
-        job = Job(self.run.system, settings.replaced(**changes))
+        job = Job(self.run.system, settings.by_method("auto" if is_map else "dopri8", **changes))
         records = new_records(job, self.cells)
         # Each stops at another time, as a short list holds the same orbits several times.
         stops = duration * np.linspace(0.5, 1, _ORBITS)
@@ -145,8 +144,7 @@ class Pilot:
         """Whether a run with vectors has components that differ in size by many powers of ten."""
         if self.settings.scales or not any(x.vectors for x in self.settings.indicators):
             return False
-        sizes = self._first.sizes(self.settings.span)
-        return bool(np.median(sizes.max(axis=0) / sizes.min(axis=0)) > ILL_MATCHED)
+        return bool(np.median(mismatch(self._first.sizes(self.settings.span))) > ILL_MATCHED)
 
     def _sizes_reached(self, first: Snapshot) -> np.ndarray:
         horizon = 50.0 if self.run.system.is_map else self._horizon(self._along_orbits)

@@ -13,6 +13,7 @@ from gpumap.settings import values
 from gpumap.settings.declaration import (
     NUMBER,
     NUMBER_SCHEMA,
+    NUMBERS_BY_NAME,
     POSITIVE,
     TRUTH,
     Carry,
@@ -124,15 +125,7 @@ class CommonSettings:
     )
     scales = Setting[dict[str, float] | str | None](
         "scales",
-        ValueType(
-            _scales,
-            {
-                "anyOf": [
-                    {"const": "auto"},
-                    {"type": "object", "additionalProperties": NUMBER_SCHEMA},
-                ]
-            },
-        ),
+        ValueType(_scales, {"anyOf": [{"const": "auto"}, NUMBERS_BY_NAME]}),
         'The size in which each variable\'s deviation is measured, or `"auto"`. With '
         "`{ px = 200 }`, norms and angles are taken of px / 200.",
         lambda reading: reading.system.default_scales,

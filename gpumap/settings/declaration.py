@@ -47,6 +47,7 @@ class ValueType(NamedTuple):
 
 NUMBER_SCHEMA: Schema = {"type": ["number", "string"]}
 """Any number may be written as a formula, such as "2*pi"."""
+NUMBERS_BY_NAME: Schema = {"type": "object", "additionalProperties": NUMBER_SCHEMA}
 NUMBER = ValueType(lambda value, _: values.number(value), NUMBER_SCHEMA)
 POSITIVE = ValueType(
     lambda value, _: values.positive(value), NUMBER_SCHEMA | {"exclusiveMinimum": 0}

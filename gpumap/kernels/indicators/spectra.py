@@ -35,6 +35,7 @@ from gpumap.trace.lanes import Lanes, floor, maximum, minimum, sqrt
 from gpumap.trace.memory import gather, scatter
 
 _TRIAL_SAMPLES = 500
+"""A trial run of this many samples finds the range of the stretching numbers."""
 
 
 def _range(value: Any, _: Reading) -> list[float]:

@@ -25,6 +25,7 @@ _NUDGE = 16.0
 """The state is nudged by this many units of its last digit. A nudge of one might be lost in the
 field's own rounding."""
 _DOUBTFUL_NOISE, _BLIND_NOISE = 1e-6, 1e-3
+"""A step with only six digits left puts its orbit in doubt, and one with three fails it."""
 _MOST_SINGLE_NOISE = 1e-4
 """In float32 every close approach is noisy, and many short steps average the noise out. Allowing
 more made orbits of the `three-body` preset fail that double precision follows to their end."""

@@ -14,6 +14,7 @@ from gpumap.status import Status
 _ITERATIONS = 8
 """So few that chaos leaves digits for a finite difference."""
 _NUDGE, _MOST_DIFFERING = 1e-7, 0.02
+"""The finite difference is this share of the state, and this share of the cells may differ."""
 
 
 def _iterated(sample: CheckedCells, states: np.ndarray) -> np.ndarray:

@@ -11,7 +11,10 @@ from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outlie
 from gpumap.status import Cause, Status, Verdict
 
 _MOST_DIFFERING, _MOST_OVERTURNED, _MOST_IN_DOUBT = 0.02, 0.05, 0.05
+"""A result fails if a larger share of the cells differs, has the opposite verdict, or is in doubt.
+Every preset passes these, and the planted errors of tests/test_check.py do not."""
 _MORE_TWINS = 6
+"""A cell that differs is excused if one of this many further twins differs too."""
 _ENSEMBLE = 16
 """The twins of each sensitive orbit, where those orbits are few."""
 _MOST_FINER_CELLS = 64
