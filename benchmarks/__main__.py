@@ -9,6 +9,7 @@ PARTS = (
     "peers",
     "speed",
     "outputs",
+    "sections",
     "planets",
     "galaxy",
     "frequencies",

@@ -1,4 +1,4 @@
-"""All indicators, integrators and kinds of model. To add one, add a line here."""
+"""All indicators, integrators, recorders and kinds of model. To add one, add a line here."""
 
 from pkgutil import resolve_name
 
@@ -7,6 +7,7 @@ from gpumap.kernels.feature import Feature
 from gpumap.kernels.indicators.base import Indicator
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.outputs.feature import Outputs
+from gpumap.kernels.recorder import Recorder
 from gpumap.models.kind import ModelKind
 
 _CLASSES = [
@@ -33,6 +34,8 @@ _CLASSES = [
         "kernels.integrators.symplectic:Symplectic",
         "kernels.integrators.iterate:Iteration",
         "planets.wisdom_holman:WisdomHolman",
+        "kernels.section.feature:Section",
+        "kernels.resets.feature:Resets",
         "models.formulas:Formulas",
         "planets.reader:PlanetReader",
     )
@@ -44,7 +47,8 @@ INTEGRATORS: dict[str, type[Integrator]] = {
 MODEL_KINDS: dict[str, type[ModelKind]] = {
     key: x for x in _CLASSES if issubclass(x, ModelKind) for key in x.kinds
 }
-FEATURES: list[type[Feature]] = [Outputs, *INTEGRATORS.values(), *INDICATORS]
+RECORDERS: list[type[Recorder]] = [x for x in _CLASSES if issubclass(x, Recorder)]
+FEATURES: list[type[Feature]] = [Outputs, *RECORDERS, *INTEGRATORS.values(), *INDICATORS]
 
 
 def indicators_of_size(size: int) -> dict[str, Indicator]:

@@ -20,7 +20,7 @@ STORED_STATUSES = [code for code in Status if code >= Status.UNFINISHED]
 
 
 class Cause(IntEnum):
-    """Why an orbit failed, or, from VANISHED_VECTOR on, why its values are in doubt."""
+    """Why an orbit failed, or why its values are in doubt."""
 
     NONE = 0
     UNDEFINED_START = 1
@@ -38,6 +38,11 @@ class Cause(IntEnum):
     MISSED_EXTREME = 13
     UNRESOLVED_OUTPUT = 14
     ROUNDING = 15
+    PILED_UP = 16
+
+
+DOUBTS = [Cause(code) for code in range(Cause.VANISHED_VECTOR, Cause.ROUNDING + 1)]
+"""With these causes the orbit has gone on."""
 
 
 class Verdict(IntEnum):

@@ -76,3 +76,9 @@ def test_the_limit_on_operations_counts_the_whole_run(table, monkeypatch):
     with pytest.raises(gpumap.InputError, match="operations in all"):
         run(model, [[1]], t_max=1, **settings)
     assert len(calls) < 30
+
+
+def test_taylor_reaches_an_event_just_below_the_top_of_a_flight():
+    """The search for the crossing must not creep there in millions of steps."""
+    model = one_degree("p^2/2 + q", escape="q < 0")
+    assert steps(model, [1e-14, 0], t_max=9, integrator="taylor") <= 20

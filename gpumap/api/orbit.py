@@ -10,12 +10,15 @@ import numpy as np
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.files import Destination
+from gpumap.formula.parser import parse
+from gpumap.inputs.runfile import Run
+from gpumap.kernels.section.setting import as_table
 from gpumap.numerics.readout import flag_meanings
-from gpumap.orbits.section import default_surface, read_surface
-from gpumap.orbits.start import single_orbit, with_curves
+from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
 from gpumap.results.advice import REMEDIES
 from gpumap.settings import values
+from gpumap.settings.surfaces import sides_of
 from gpumap.status import Cause, Status
 
 if TYPE_CHECKING:
@@ -70,8 +73,10 @@ class Orbit:
             x for own in job.settings.indicators for x in own.orbit_lines(arrays)
         )
         lines.append(f"section points: {len(self.section)}")
-        if self._study.surface and not len(self.section):
-            lines.append(f"warning: no crossing of {self._study.surface.text} in that direction")
+        if (period := int(arrays[job.own_name("period")])) > 0:
+            lines.append(f"period: {period}")
+        if not len(self.section):
+            lines.append(f"warning: no crossing of the surface ({self._study.surface})")
         if codes.get("cause"):
             lines.append(f"warning: orbits like this {REMEDIES[Cause(codes['cause'])]}")
         for name, value in zip(job.system.variables, self.precise_state or ()):
@@ -103,12 +108,26 @@ class Orbit:
         return picture.getvalue()
 
 
+def _asked_section(section: Any, direction: Any, run: Run) -> dict[str, Any]:
+    with located("section"):
+        table = (section is not None and as_table(section)) or usual_section(run)
+        if values.is_formula(section) and "at" in table:
+            # In this short form "0 = x" means the same as "x = 0".
+            left, right = sides_of(values.text(table["at"]))
+            table |= {} if parse(left, run.system.names).varies else {"at": f"{right} = {left}"}
+    return (
+        table
+        if direction is None or (run.system.is_map and "at" not in table)
+        else table | {"direction": direction}
+    )
+
+
 def orbit(
     source: Source,
     state: Any = None,
     *,
     at: Mapping[str, float] | None = None,
-    section: str | None = None,
+    section: str | Mapping[str, Any] | None = None,
     direction: int | None = None,
     bits: int | None = None,
     **settings: Any,
@@ -117,24 +136,16 @@ def orbit(
 
     `source` and the other keywords are as for `run`. The orbit starts from `state`, or at the
     point `at` of the source's grid. `section` is a surface such as "x = 0", crossed upwards
-    unless `direction` is -1. With `bits`, the final state is also computed to that precision.
+    unless `direction` is -1 or 0, or a table as in a run file. With `bits`, the final state is also
+    computed to that precision.
     """
     with located("at"):
         at = values.table({} if at is None else at)
-    with located("section"):
-        section = None if section is None else values.text(section)
     if state is not None and at:
         raise InputError("give either a state or a point of the grid, not both")
     run = resolve(source, None if state is None else {"states": [state]}, settings)
-    usual, usual_direction = default_surface(run.grid)
-    run = single_orbit(run, at)
-    surface = None
-    if run.system.is_map and section is not None:
-        raise InputError("section: a map is its own section; remove this")
-    if not run.system.is_map:
-        direction = direction if direction is not None else 1 if section else usual_direction
-        surface = read_surface(section or usual, direction, run.system)
-    run, precise = with_curves(run, settings), None
+    surface = _asked_section(section, direction, run)
+    run, precise = with_curves(single_orbit(run, at), surface, settings), None
     if bits is not None:
         from gpumap.orbits.precise import MAX_BITS, precise_state
 
@@ -143,4 +154,4 @@ def orbit(
                 raise InputError("must be at least 53, the precision of a double")
         start = list(run.grid.cells(np.arange(1)).states[:, 0])
         precise = precise_state(run.system, start, run.settings.t_start, run.settings.t_max, bits)
-    return Orbit(study(run, surface), precise)
+    return Orbit(study(run), precise)

@@ -97,10 +97,10 @@ def orbit(arguments: Namespace) -> None:
         if picture and picture.absolute() == Path(arguments.data).absolute():
             raise InputError("--data and -o name the same file")
     found = gpumap.orbit(
-        document_from(arguments),
+        # As a flag of the run file, the section would change the default indicators too.
+        document_from(Namespace(**vars(arguments) | {"section": None})),
         re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
         at=pairs("--at", arguments.at),
-        section=arguments.section,
         direction=arguments.direction,
         bits=arguments.bits,
         **given_settings(arguments),

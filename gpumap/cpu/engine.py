@@ -78,6 +78,8 @@ class CpuEngine:
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
         # The memory for buffers is touched only when orbits pause.
         room = _MAX_TILE_BYTES * (4 if self.job.design.buffers else 1)
+        # Large records may take more room, so that no lane stays empty.
+        room = max(room, min(8 * self.job.rows * width, 16 * room))
         fitting = min(room // (8 * self.job.rows), _MAX_TILE_ORBITS)
         return max(min(-(-wanted // width) * width, fitting), 1)
 

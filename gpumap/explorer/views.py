@@ -9,8 +9,7 @@ from pathlib import Path
 from gpumap.errors import InputError
 from gpumap.inputs.cells import Lattice
 from gpumap.inputs.runfile import Run
-from gpumap.orbits.section import default_surface, read_surface
-from gpumap.orbits.start import single_orbit, with_curves
+from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
 from gpumap.results.reader import Store
 from gpumap.running import session
@@ -60,5 +59,6 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
 
 
 def compute_orbit(run: Run, at: Mapping[str, float], cancel: threading.Event) -> Iterator[Study]:
-    surface = None if run.system.is_map else read_surface(*default_surface(run.grid), run.system)
-    yield study(with_curves(single_orbit(run, at), {}), surface, lambda: not cancel.is_set())
+    yield study(
+        with_curves(single_orbit(run, at), usual_section(run), {}), lambda: not cancel.is_set()
+    )

@@ -19,7 +19,7 @@ from gpumap.files import writing
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.study import Study
 from gpumap.plots import orbit as orbit_plots
-from gpumap.plots.figures import draw_on_axes, overview_fields
+from gpumap.plots.figures import draw_on_axes, map_fields
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 
@@ -46,11 +46,7 @@ class Explorer:
         self._zooms, self._orbits = Background(), Background()
         self._orbit: Study | None = None
         self._point: Point | None = None
-        fields = [
-            x
-            for x in overview_fields(Classifier(store))
-            if x not in ("ssn", "share", "footprint", "ratios")
-        ]
+        fields = map_fields(Classifier(store)) or ["t_end"]
         fields = [*fields[:12], *["disagreement"] * (len(Classifier(store).thresholds) > 1)]
         self._field = fields[0]
         self._build([*fields, "status"])

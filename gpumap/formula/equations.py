@@ -11,6 +11,7 @@ import numpy as np
 from gpumap.errors import InputError, located
 from gpumap.formula import angles, graph, narrow_features
 from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
+from gpumap.formula.crossings import ResetEquations, SectionEquations
 from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
 from gpumap.formula.followed import Followed, follow
 from gpumap.formula.graph import Node
@@ -67,6 +68,8 @@ class Equations:
     """The expressions of parameters that the symbols of the role "constant" stand for."""
     parts: dict[str, list[Node]]
     """See `System.kernel_parts`."""
+    resets: list[ResetEquations]
+    section: SectionEquations | None
 
     def tangent(self, row: int, entries: Any, vector: Sequence[Any]) -> Any:
         """One component of Jacobian times vector, for any kind of number."""
@@ -187,6 +190,8 @@ def _derive(system: System) -> Equations:
             for margin in board.freeze(narrow_features.margins(event), corners=False):
                 kinks = tuple(narrow_features.kinks(margin))
                 margins.append(Margin(margin, number, kinks, narrow_features.gate(margin)))
+    resets = [ResetEquations.of(system, reset, board) for reset in system.resets]
+    section = system.section and SectionEquations.of(system, system.section)
     borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
     if not system.is_map:
         # The usual events are as smooth as the motion, wherever their gates are open.
@@ -200,6 +205,7 @@ def _derive(system: System) -> Equations:
     approaches = system.close_approaches
     followed = [follow(node, approaches) for node in angles.with_turns(system, system.followed)]
     scanned = [node for x in followed for node in x.watched]
+    scanned += section.height.watched if section and section.height else []
     scanned_rates = rates(scanned, size)
     lowered, constants = _lowered(
         [
@@ -212,6 +218,7 @@ def _derive(system: System) -> Equations:
             sided,
             list(periods.values()),
             *parts.values(),
+            *(x.nodes for x in (*resets, section) if x),
         ],
         MAX_OPERATIONS * system.operation_allowance,
         [*scanned, *scanned_rates],  # They grow with the outputs, which are counted.
@@ -250,6 +257,8 @@ def _derive(system: System) -> Equations:
         periods={index: lowered[period] for index, period in periods.items()},
         constants=constants,
         parts={name: [lowered[node] for node in nodes] for name, nodes in parts.items()},
+        resets=[x.rewritten(lowered.__getitem__) for x in resets],
+        section=section and section.rewritten(lowered.__getitem__),
     )
 
 

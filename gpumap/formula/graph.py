@@ -48,6 +48,10 @@ class Node:
     def __hash__(self) -> int:
         return self.key
 
+    def __repr__(self) -> str:
+        """The same in every process, so that it can be part of a kernel's key in the cache."""
+        return f"Node({self.key:x})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Node) and self.key == other.key
 

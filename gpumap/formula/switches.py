@@ -58,6 +58,10 @@ class Switchboard:
             Switch(argument, counts), graph.symbol("side", len(self._sides))
         )
 
+    def number_of(self, argument: Node, counts: bool) -> int:
+        """Add a switch that no formula need use, so that steps end on its border."""
+        return int(self._side(argument, counts).value[1])
+
     def _less(self, left: Node, right: Node) -> Node:
         scale, bare = graph.split_scale(difference(right, left))
         return self._side(graph.scaled(1 if scale > 0 else -1, bare)) if scale else ZERO

@@ -15,6 +15,7 @@ from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
+from gpumap.formula.surfaces import Reset, Surface, Trigger
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class System:
     """The formulas that the kernel follows within its steps, after angles.as_observed."""
     usual_events: int = 0
     """How many of the first events come with the kind of model, and not from the user."""
+    resets: tuple[Reset, ...] = ()
+    reset_names: tuple[str, ...] = field(compare=False, default=())
+    section: Surface | None = None
+    """The surface whose crossings the kernel keeps."""
 
     @property
     def has_own_events(self) -> bool:
@@ -73,6 +78,17 @@ class System:
     @property
     def formulas_use_time(self) -> bool:
         return any(node.uses("time") for node in self.formulas)
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the formulas or the resets do."""
+        nodes = (
+            x
+            for surface, state in self.resets
+            for x in (surface.formula, surface.condition, *state)
+        )
+        has_clock = any(surface.trigger is Trigger.CLOCK for surface, _ in self.resets)
+        return self.formulas_use_time or has_clock or any(node.uses("time") for node in nodes)
 
     @property
     def conserves_energy(self) -> bool:

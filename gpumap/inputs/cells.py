@@ -45,6 +45,11 @@ class _Grid:
         """The parameters that the grid sets."""
         return [name for name in self.system.parameters if name in (*self.given, *self.fixed)]
 
+    @property
+    def carried_names(self) -> tuple[str, ...]:
+        """The columns of a table that become datasets of the result."""
+        return ()
+
     def in_order(self, ranks: np.ndarray) -> np.ndarray:
         """The indices of the cells that have these ranks."""
         return ranks
@@ -125,6 +130,10 @@ class StateList(_Grid):
     @property
     def given(self) -> Collection[str]:
         return [name for name in self.columns if name != ID]
+
+    @property
+    def carried_names(self) -> tuple[str, ...]:
+        return (*(x for x in self.swept if x in self.columns), *filter(None, [self.id_name]))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -234,3 +243,17 @@ def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
 
 def allowed_cells(grid: Grid, wanted: int) -> Cells:
     return grid.cells(spread_indices(grid, wanted))
+
+
+def parameter_axes(grid: Grid) -> list[str]:
+    """Return the axes, or a table's columns, along which the model or the energy changes."""
+    if isinstance(grid, StateList):
+        return [x for x in (*grid.swept, "energy") if x in grid.columns and np.ptp(grid.columns[x])]
+    found = []
+    for place, (name, axis) in enumerate(grid.ranges.items()):
+        line = [np.full(3, length // 2) for length in grid.shape]
+        line[place] = np.array([0, axis.count // 3, axis.count - 1])
+        parameters = grid.cells(np.ravel_multi_index(line, grid.shape)).parameters
+        is_energy = name == "energy" and grid.solve and axis.count > 1
+        found += [name] * bool(is_energy or (np.ptp(parameters, axis=1) > 0).any())
+    return found

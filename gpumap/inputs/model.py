@@ -15,6 +15,7 @@ from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH
 from gpumap.inputs import library
 from gpumap.models.formulas import LIST_KEYS
+from gpumap.models.resets import with_resets
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
 
@@ -28,6 +29,7 @@ KEYS = {
     "periods": "The period of each angle.",
     "events": "Named conditions that end an orbit.",
     "escape": "One more such condition, which counts last.",
+    "resets": "Named sudden changes of the state, each with its surface and its formulas `set`.",
 }
 """The keys of [model], each with its help for the JSON Schema."""
 _MAX_EVENTS = 100
@@ -154,4 +156,4 @@ def read_system(source: Any) -> System:
         tuple(events),
         usual_events=len(events) - len(own),
     )
-    return reader.finished(system)
+    return with_resets(reader.finished(system), table.get("resets", {}))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from gpumap.files import as_path
 from gpumap.formula.system import System
 from gpumap.inputs import grid, library, model, settings
 from gpumap.inputs.cells import Grid
+from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import parse_toml, read_toml
 from gpumap.settings import values
@@ -66,10 +68,14 @@ class Run:
         run = make_run(self.system, self.grid, table | changes)
         return replace(run, first_format=self.first_format, warnings=self.warnings)
 
+    def without_recorders(self, **changes: Any) -> "Run":
+        """The run without its outputs and without what its recorders keep, such as a section."""
+        return self.with_settings(**settings.NO_RECORDERS | changes)
+
 
 def make_run(system: System, cells: Grid, table: Any) -> Run:
     with values.knowing(system, cells.swept):
-        checked = settings.read_settings(table, system)
+        checked = settings.read_settings(table, system, partial(grid_surface, cells))
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
     return Run(system, cells, checked, warnings=cells.warnings)
 

@@ -1,5 +1,6 @@
 """A run file's [run] table: the common settings, the choice of features, and their own settings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -14,6 +15,7 @@ from gpumap.kernels.feature import Feature
 from gpumap.kernels.indicators.base import Indicator
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.outputs.feature import OUTPUTS, Outputs
+from gpumap.kernels.recorder import Recorder
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings, check_together
 from gpumap.settings.declaration import NUMBERS_BY_NAME, Carry, Reading, Setting, ValueType, one_of
@@ -28,6 +30,11 @@ def _indicators(value: Any, reading: Reading) -> tuple[Indicator, ...]:
         return ()
     system = reading.system
     return tuple(catalogue.find_indicator(name, system.size, system.is_map) for name in names)
+
+
+def _default_indicators(reading: Reading) -> list[str]:
+    wishes = (kind.default_indicators(reading.table) for kind in catalogue.FEATURES)
+    return next(filter(None, wishes), reading.system.default_indicators)
 
 
 def _saturation(value: Any, reading: Reading) -> dict[str, float]:
@@ -65,8 +72,8 @@ class Settings(CommonSettings):
         ValueType(_indicators, {"type": ["array", "string"], "items": {"type": "string"}}),
         "The [indicators](indicators.md), such as `li,megno,gali4`, or `none` for the motion "
         "alone. A run file takes a list too.",
-        lambda reading: reading.system.default_indicators,
-        shown_default="`ofli` (`fli` for maps), `megno`, `gali<n>`",
+        _default_indicators,
+        shown_default="`ofli` (`fli` for maps), `megno`, `gali<n>`; `li` with a section",
         flag="NAME",
         stored_form=lambda chosen: [x.name for x in chosen],
     )
@@ -123,10 +130,14 @@ class Settings(CommonSettings):
         unset = dict.fromkeys(keys_of_other_integrators(name))
         return self.replaced(integrator=name, **unset | changes)
 
+    @cached_property
+    def recorders(self) -> tuple[Recorder, ...]:
+        return tuple(x().configured(self) for x in catalogue.RECORDERS if x.is_used(self))
+
     @property
     def measurements(self) -> list[Feature]:
         """The features that say what to work out along the orbits."""
-        return [*self.indicators, Outputs()]
+        return [*self.indicators, Outputs(), *self.recorders]
 
     @property
     def features(self) -> list[Feature]:
@@ -155,6 +166,9 @@ DECLARED: dict[str, Setting[Any]] = {
     x.key: x for x in (*_SHARED, *(x for kind in catalogue.FEATURES for x in kind.settings))
 }
 """Every setting, in the order in which they are read."""
+NO_RECORDERS: dict[str, Any] = {
+    x.key: None for x in (OUTPUTS, *(x for kind in catalogue.RECORDERS for x in kind.settings))
+}
 
 
 def owners_of(key: str) -> list[str]:
@@ -166,16 +180,18 @@ def keys_of_other_integrators(name: str) -> list[str]:
     return [key for key in DECLARED if (owners := owners_of(key)) and name not in owners]
 
 
-def read_settings(source: Any, system: System) -> Settings:
+def read_settings(
+    source: Any, system: System, grid_surface: Callable[[], dict[str, Any] | None]
+) -> Settings:
     with located("run"):
         table = {
             x: value for x, value in values.table(source, DECLARED).items() if value is not None
         }
     if "t_max" not in table:
         raise InputError("run.t_max: missing; give the time to integrate to, as in t_max = 1e4")
-    reading = Reading(system, Budget(*system.counted_events))
+    reading = Reading(system, Budget(*system.counted_events), table, grid_surface)
     for key, setting in DECLARED.items():
-        reading.found[key] = setting.read(table, reading)
+        reading.found[key] = setting.read(reading)
     settings = Settings(reading.found, frozenset(table))
     # A key of the model's own integrator asks for that integrator.
     if settings.integrator == "auto" and any(system.own_integrator in owners_of(x) for x in table):

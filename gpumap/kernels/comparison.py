@@ -16,6 +16,8 @@ class CheckedRun(NamedTuple):
     start: Snapshot
     """The model at the start of the cells that are compared."""
     history_times: np.ndarray
+    own_name: Callable[[str], str]
+    """Gives the name that a dataset which yields its name has in the result."""
 
 
 class Rule(NamedTuple):
@@ -41,3 +43,8 @@ def as_columns(rows: np.ndarray) -> np.ndarray:
 
 def columns_of(name: str) -> Callable[[Fields], np.ndarray]:
     return lambda arrays: as_columns(arrays[name])
+
+
+def counts_differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Something may happen just before the end by one method, and just after it by the other."""
+    return np.asarray(abs(first - second) > 1 + 0.02 * second)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gpumap.formula.narrow_features import PEAK, POLE, TAIL, TURN, NarrowFeature
 from gpumap.trace.control import Flag
-from gpumap.trace.lanes import Lanes, maximum, minimum, where
+from gpumap.trace.lanes import Lanes, maximum, minimum, sqrt, where
 
 _TANGENT_REACH = 0.6
 """Each end's tangent is followed for this share of the step. Together they cover it, with some
@@ -69,13 +69,20 @@ class Course(NamedTuple):
     @property
     def root(self) -> Lanes:
         """Estimate the share of the step at which it is zero, by cubic interpolation of the
-        inverse function."""
+        inverse function.
+
+        After a flat start that would fall short again and again, as it does near the top of a
+        ball's flight. The parabola with the start's slope serves there.
+        """
         fall = self.start - self.end
         linear = self.start / fall
         early, late = (
             minimum(fall / abs(x), 3.0) - 1.0 for x in (self.start_slope, self.end_slope)
         )
-        return linear + linear * (1.0 - linear) * (early * (1.0 - linear) - late * linear)
+        cubic = linear + linear * (1.0 - linear) * (early * (1.0 - linear) - late * linear)
+        slope = abs(self.start_slope / fall)
+        parabola = 2.0 * linear / (slope + sqrt(slope * slope + 4.0 * (1.0 - slope) * linear))
+        return where((slope < 0.2) & (linear > 0.0), parabola, cubic)
 
 
 def hides(

@@ -11,6 +11,15 @@ from gpumap.settings.common import CommonSettings
 Selection = tuple[int | slice, ...]
 
 
+class Category(NamedTuple):
+    """Cells that share a colour and an entry in the legend."""
+
+    label: str
+    cells: np.ndarray
+    colour: str | int
+    """A colour, or a place in the list of distinct colours."""
+
+
 class Dataset(NamedTuple):
     """One array of the result file, and how to draw it."""
 
@@ -28,11 +37,19 @@ class Dataset(NamedTuple):
     """Whether regular and chaotic cells should each get their own part of the colour scale."""
     outlasts_exit: bool = False
     """Whether an escaped orbit may have a value."""
+    yields_name: bool = False
+    """Whether it gets a trailing _ where the user has given its name to something else."""
+    categories: Callable[[np.ndarray], list[Category]] | None = None
+    """Sorts the values for a legend, if they are labels and not amounts."""
+    cloud_components: tuple[int, ...] = ()
+    """Set if it holds many states for each cell, which are all drawn as points. The components to
+    show come first."""
 
 
 class LastAxis(NamedTuple):
     points: np.ndarray
     label: str = ""
+    yields_name: bool = False
 
 
 class DerivedField(NamedTuple):
@@ -60,6 +77,13 @@ class ResultView(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def parameter_axes(self) -> list[str]:
+        """The axes along which the model changes, and not only the initial state."""
+
+    def own_name(self, dataset: str) -> str:
+        """What the result calls a dataset that yields its name."""
 
     def read(self, field: str, selection: Selection = ()) -> np.ndarray: ...
 

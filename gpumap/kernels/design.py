@@ -28,7 +28,7 @@ Fields = dict[str, np.ndarray]
 Widths = dict[str, int]
 Controls = Mapping[str, float]
 """The run-time numbers that all orbits share."""
-_CONTROLS = ("dt", "span", "tolerance", "record_every", "origin", "max_step")
+_CONTROLS = ("dt", "span", "tolerance", "record_every", "origin", "max_step", "transient")
 
 
 class IndicatorLayout(Protocol):
@@ -64,6 +64,12 @@ class IntegratorLayout(Protocol):
     def fields(self, design: Design) -> Widths: ...
 
 
+class RecorderLayout(Protocol):
+    """What the record's layout depends on in a recorder. See recorder.py."""
+
+    def fields(self, design: Design) -> Widths: ...
+
+
 @dataclass(frozen=True)
 class Design:
     """Two runs with equal designs share one compiled kernel."""
@@ -72,6 +78,7 @@ class Design:
     integrator: IntegratorLayout
     indicators: tuple[IndicatorLayout, ...] = ()
     outputs: tuple[Recipe, ...] = ()
+    recorders: tuple[RecorderLayout, ...] = ()
     extra_roles: tuple[str, ...] = ()
     """What each of the system's `extras` is for."""
     feature_controls: tuple[str, ...] = ()
@@ -114,7 +121,11 @@ class Design:
     @property
     def followed_outputs(self) -> list[int]:
         """The numbers of the outputs that the system's `followed` formulas belong to."""
-        return [place for place, x in enumerate(self.outputs) if x.over is not Over.SAMPLES]
+        return [place for place, x in enumerate(self.outputs) if x.is_followed]
+
+    @property
+    def section_outputs(self) -> list[int]:
+        return [place for place, x in enumerate(self.outputs) if x.over is Over.SECTION]
 
     def wants(self, *names: str) -> bool:
         return any(indicator.name in names for indicator in self.indicators)
@@ -129,10 +140,12 @@ class Design:
 
     @property
     def looks_ahead(self) -> bool:
-        """Whether a step could pass an event, a jump or a narrow feature, and so needs event
-        detection."""
+        """Whether a step could pass an event, a jump, a reset or a narrow feature, and so needs
+        event detection."""
         equations = self.equations
-        return bool(equations.switches or equations.margins or equations.features)
+        return bool(
+            equations.switches or equations.margins or equations.features or equations.resets
+        )
 
     @cached_property
     def controls(self) -> tuple[str, ...]:
@@ -146,7 +159,7 @@ class Design:
     @cached_property
     def value_slots(self) -> dict[str, slice]:
         """Where each indicator is in the record's `values`."""
-        return _consecutive({x.name: x.width(self) for x in self.indicators})
+        return consecutive({x.name: x.width(self) for x in self.indicators})
 
     def _widths(self) -> Widths:
         n, k, energy = self.size, self.vectors, self.system.conserves_energy
@@ -183,6 +196,7 @@ class Design:
             **self.integrator.fields(self),
             **({"handed_over": 1, **self.fallback.fields(self)} if self.fallback else {}),
             **{name: width for x in self.indicators for name, width in x.fields(self).items()},
+            **{name: width for x in self.recorders for name, width in x.fields(self).items()},
             "outputs": len(self.outputs),  # see outputs/sampled.py
             "last_outputs": len(self.outputs),
             "followed": len(self.followed_outputs),  # see outputs/base.py
@@ -195,7 +209,7 @@ class Design:
             **self.buffers,
             # Kernels reach what follows in the tile itself.
             **{name: width for x in self.indicators for name, width in x.tile_fields(self).items()},
-            "history": 0,  # history_width rows for each recorded time
+            "history": 0,  # history_width rows for each recorded time; recorders' rows follow
         }
 
     @cached_property
@@ -203,7 +217,7 @@ class Design:
         """The rows of each field. Kept states store fields by these names."""
         if self.host:
             return {x: self.host.layout[x] for x, width in self._widths().items() if width}
-        return _consecutive(self._widths())
+        return consecutive(self._widths())
 
     @property
     def copied_rows(self) -> int:
@@ -243,8 +257,8 @@ class Design:
         return (last.stop - self.layout["values"].start) * self.history
 
 
-def _consecutive(widths: Widths) -> dict[str, slice]:
-    slots, start = {}, 0
+def consecutive(widths: Widths, start: int = 0) -> dict[str, slice]:
+    slots = {}
     for name, width in widths.items():
         slots[name] = slice(start, start + width)
         start += width

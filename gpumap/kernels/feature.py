@@ -48,6 +48,11 @@ class Feature:
     """The pictures that it paints itself, by the names that `plot` takes."""
     derived_fields: ClassVar[Mapping[str, DerivedField]] = {}
 
+    @classmethod
+    def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
+        """The indicators for a [run] table that names none, if it asks for this feature."""
+        return None
+
     def completed(self, settings: CommonSettings, system: System) -> Changes:
         """Refuse settings that do not fit together, and fill in defaults that depend on others."""
         return {}
@@ -57,6 +62,10 @@ class Feature:
         return self
 
     def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return None
+
+    def size_setting(self, settings: CommonSettings) -> str | None:
+        """What to change, if its datasets may be why a run is too large."""
         return None
 
     def wanted_dt(
@@ -104,6 +113,10 @@ class Feature:
     def warnings(self, result: ResultView) -> Iterable[str]:
         """About a whole result. Those about single cells come from `remedies`."""
         return ()
+
+    def leading_panels(self, result: ResultView) -> list[str]:
+        """The panels with which the overview begins, as they are what the run was made for."""
+        return []
 
     def overview(self, result: ResultView) -> list[str]:
         """The panels that it adds to the overview, after the indicators' own values."""

@@ -1,4 +1,4 @@
-"""What happens at the end of a step that has reached a jump or an event.
+"""What happens at the end of a step that has reached a jump, a reset or an event.
 
 At a jump the side changes, and the deviation vectors are multiplied by the saltation matrix
 
@@ -12,28 +12,20 @@ from collections.abc import Sequence
 from functools import reduce
 
 from gpumap.formula.graph import Node
-from gpumap.formula.switches import Switch
-from gpumap.kernels import outputs
+from gpumap.kernels import outputs, resets
 from gpumap.kernels.event_detection import Detection, resolution
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.indicators.base import Sample, indicators_of
 from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.sides import chosen, level_ahead, natural_side
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, everywhere, loop, repeat, when
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, dot, floor, lanes, maximum, minimum, where
+from gpumap.trace.lanes import Lanes, dot, lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
 _MOST_CHATTER = 1000
 """So many crossings in a row, each far sooner than the orbit's usual ones, count as sliding."""
-
-
-def _chosen(flags: Sequence[Flag], values: Sequence[Lanes]) -> Lanes:
-    return reduce(lambda rest, pair: where(pair[0], pair[1], rest), zip(flags, values), lanes(0.0))
-
-
-def _natural_side(switch: Switch, argument: Lanes) -> Lanes:
-    return floor(argument) if switch.counts else where(argument > 0.0, 1.0, 0.0)
 
 
 class _Crossing:
@@ -59,7 +51,7 @@ class _Crossing:
             if switch.argument.uses("side"):
                 (after,) = self._at_state([switch.argument])
                 leap = abs(after - before[place]) > 1e-6 * (abs(after) + abs(before[place]))
-                self.frame.sides.put(place, _natural_side(switch, after), moved & leap)
+                self.frame.sides.put(place, natural_side(switch, after), moved & leap)
                 self.changes.put(place, 0.0, moved & leap)
 
     def _energy(self) -> Lanes:
@@ -72,13 +64,12 @@ class _Crossing:
         orbit, frame, field = self.orbit, self.frame, self.orbit.equations.field
         state, energy = frame.state.read(), self._energy()
         arguments, before = self._at_state(self.arguments), self._at_state(field)
-        speed = _chosen(firsts, self._rates(before, 1.0))
+        speed = chosen(firsts, self._rates(before, 1.0))
         inverse = where(speed.equals(0.0), 0.0, 1.0 / speed)
         excesses = []
         for place, switch in enumerate(self.switches):
             side, change = frame.sides[place], self.changes[place]
-            level = side + maximum(change, 0.0) if switch.counts else 0.0
-            excesses.append(arguments[place] - level)
+            excesses.append(arguments[place] - level_ahead(switch, side, change))
             frame.sides.put(place, side + change, firsts[place])
             self.changes.put(place, 0.0, firsts[place])
         self._follow_inner_jumps(arguments, moved)
@@ -88,7 +79,7 @@ class _Crossing:
         half = orbit.size // 2
         sizes = [abs(x) + self.slack * (f / resolution(loose=True)) for x, f in zip(state, forces)]
         energy_size = dot(sizes, forces[half:] + forces[:half])
-        in_space = _chosen(firsts, [lanes(float(x.uses("state"))) for x in self.arguments]) > 0.0
+        in_space = chosen(firsts, [lanes(float(x.uses("state"))) for x in self.arguments]) > 0.0
         leaps = abs(self._energy() - energy) > 1e-5 * energy_size + float_format().pick(
             1e-12, 1e-6
         ) * abs(energy)
@@ -96,9 +87,9 @@ class _Crossing:
         saltates = moved & (abs(orbit.now) > self.slack)
         for j in loop(0, frame.count):
             vector = frame.vector(j).read()
-            share = _chosen(firsts, self._rates(vector, 0.0)) * inverse
+            share = chosen(firsts, self._rates(vector, 0.0)) * inverse
             frame.vector(j).write((w + share * df for w, df in zip(vector, jump)), saltates)
-        overshoot = maximum(minimum(_chosen(firsts, excesses) * inverse, self.slack), -self.slack)
+        overshoot = maximum(minimum(chosen(firsts, excesses) * inverse, self.slack), -self.slack)
         frame.state.write((x + overshoot * df for x, df in zip(state, jump)), moved)
         return moved & in_space & leaps
 
@@ -150,17 +141,22 @@ def settle(orbit: TracedOrbit, seen: Detection, natural: Lanes, accepted: Flag) 
     """
     crossed, event = accepted & seen.crosses, seen.event.get()
     escaped = accepted & (event >= 0.0)
-    with when((crossed | escaped).any(), rare=True):
+    ticks = resets.struck_clocks(orbit, accepted)
+    has_leapt = reduce(Flag.__or__, ticks, crossed)
+    with when((has_leapt | escaped).any(), rare=True):
+        has_leapt &= ~escaped
+        resets.carry_out(orbit, seen, natural, ticks, has_leapt)
+        cause = lanes(0.0)
         if count := len(orbit.equations.switches):
             slack = (resolution(loose=True) * minimum(natural, orbit.control("span"))).rounded
-            crossed &= ~escaped
+            crossed = has_leapt & seen.crosses
             seen_changes = variables([where(crossed, x, 0.0) for x in seen.changes.read()])
             cause = where(_chatters(orbit, crossed, slack), float(Cause.SLIDING), 0.0)
             for number, frame in enumerate(orbit.frames):
                 own = _Crossing(orbit, frame, seen_changes.row(number, count), slack).cross()
                 cause = maximum(cause, own)
-            # A jump may land within an event.
-            event = where(crossed, orbit.event_at(orbit.record.state.read(), orbit.now), event)
+        if count or ticks:  # A jump or a reset may land within an event.
+            event = where(has_leapt, orbit.event_at(orbit.record.state.read(), orbit.now), event)
             escaped = accepted & (event >= 0.0)
-            orbit.end(crossed & ~escaped & (cause > 0.0), Status.FAILED, cause)
+            orbit.end(has_leapt & ~escaped & (cause > 0.0), Status.FAILED, cause)
         escape(orbit, event, escaped)

@@ -16,6 +16,7 @@ KINDS = ("initial", "final", *EXTREMES, *SUMS)
 class Over(Enum):
     SAMPLES = "samples"
     ORBIT = "orbit"
+    SECTION = "section"
     CHECKED_SAMPLES = "checked samples"
     """The samples' extreme is the result, and the orbit's shows whether they have missed it."""
 
@@ -30,9 +31,15 @@ class Recipe(NamedTuple):
     def of(cls, kind: str, over: Over, node: Node) -> "Recipe":
         """The first and the last value are the same over the samples and over the orbit."""
         followed = {Over.ORBIT: (*EXTREMES, *SUMS), Over.CHECKED_SAMPLES: EXTREMES}
+        if over is Over.SECTION:
+            return cls(kind, over)
         if kind not in followed.get(over, ()):
             return cls(kind)
         return cls(kind, over, kind in EXTREMES and smooth_square(node) is not None)
+
+    @property
+    def is_followed(self) -> bool:
+        return self.over in (Over.ORBIT, Over.CHECKED_SAMPLES)
 
     def followed(self, node: Node) -> Node:
         """What the kernel follows. It looks for maxima only, so a minimum changes its sign."""

@@ -27,6 +27,8 @@ def energy_of(orbit: TracedOrbit, frame: Frame, time: Lanes) -> Lanes:
 
 def track_energy(orbit: TracedOrbit, energy: Lanes, due: Flag) -> None:
     drift = abs(energy.rounded - orbit.record.energy.get())
+    if orbit.record.energy_weight.size:  # Resets have changed the energy's size.
+        drift = (drift * orbit.record.energy_weight.get()).rounded
     orbit.record.energy_drift.set(worst(orbit.record.energy_drift.get(), drift), due)
 
 

@@ -32,7 +32,7 @@ _MOST_DEGREE = 16.0
 _MOST_E_FOLDS, _DEEPEST_DIP, _GENTLE_POWER = 2.0, 0.25, 3.0
 """Within these limits a piece resolves a narrow peak, so that a cubic tells its height. They were
 tuned with `_NARROW_MARGIN` of outputs/extremes.py."""
-_MOST_PIECES = 20_000.0
+MOST_PIECES = 20_000.0
 """Bounds the work of one step. A corner takes about 10 pieces, and a cusp about 100."""
 
 
@@ -42,10 +42,16 @@ class Piece(NamedTuple):
     """Its length as a share of the step."""
     length: Lanes
     """Its length in time."""
+    motion_at: Callable[[Lanes], tuple[Vector, Vector, Lanes]]
+    """Gives the state, its derivative and the time at a share of the piece."""
+
+    def values_at(self, orbit: TracedOrbit, nodes: Sequence[Node], share: Lanes) -> Vector:
+        state, _, time = self.motion_at(share)
+        return orbit.evaluate(nodes, state, time)
 
 
-ValuesAt = Callable[[Sequence[Node], Lanes], Vector]
-"""Evaluates formulas at a share of the piece."""
+def _not_yet(share: Lanes) -> tuple[Vector, Vector, Lanes]:
+    raise NotImplementedError("a step has no dense output until a seeker has asked for a scan")
 
 
 class Shortening(NamedTuple):
@@ -87,7 +93,7 @@ class Seeker(ABC):
         """A cheap look at the ends of a whole step, which may be too long to be one piece."""
 
     @abstractmethod
-    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Shortening:
+    def cut(self, piece: Piece, only: Flag) -> Shortening:
         """Look at a piece in which the formulas are smooth and have no narrow feature."""
 
     @abstractmethod
@@ -137,6 +143,10 @@ class Scanner:
         self._time = local(1, REAL)
         self._before = [local(2 * len(nodes)) for nodes in self._nodes]
 
+    @property
+    def is_active(self) -> bool:
+        return bool(self.seekers)
+
     def _values_and_rates(
         self, nodes: list[Node], state: Vector, slope: Vector, time: Lanes
     ) -> Vector:
@@ -152,7 +162,7 @@ class Scanner:
         return dict(zip(nodes, Course.between(left, right, narrow(self.orbit.signed(length)))))
 
     def begin(self, state: Vector, slope: Vector, only: Flag) -> None:
-        if not self.seekers:
+        if not self.is_active:
             return
         self._start.write(state)
         self._time.set(self.orbit.now)
@@ -171,39 +181,50 @@ class Scanner:
         radians: Real,
         only: Flag,
         dense_output: Callable[[Step], DenseOutput],
+        held_back: Flag | None = None,
     ) -> None:
         """Scan the step that leads to this state. It must not have been wrapped yet.
 
-        `radians` is the most that the state's fastest oscillation turns in the step.
+        `radians` is the most that the state's fastest oscillation turns in the step. The lanes that
+        are `held_back` stay at the step's start, so that a later call can scan it.
         """
-        if not self.seekers:
+        if not self.is_active:
             return
-        orbit, step = self.orbit, Step(self._start, self._end, self._time.get(), length)
-        only &= (orbit.record.stop.get() > 0.0) & (length > 0.0)  # A transient stops at 0.
-        end_time = step.time + length
-        slope = orbit.field(orbit.frames[0], state, end_time)
+        step = Step(self._start, self._end, self._time.get(), length)
+        goes_on = None if held_back is None else ~held_back
+        only &= (self.orbit.record.stop.get() > 0.0) & (length > 0.0)  # A transient stops at 0.
         self._end.write(state)
+        afters = self._look(
+            step, radians, only if goes_on is None else only & goes_on, dense_output
+        )
+        self._start.write(state, goes_on)
+        self._time.set(step.time + length, goes_on)
+        for before, after in zip(self._before, afters):
+            before.write(after, goes_on)
+
+    def _look(
+        self, step: Step, radians: Real, only: Flag, dense_output: Callable[[Step], DenseOutput]
+    ) -> list[Vector]:
+        """Returns the values and rates of each seeker's formulas at the step's end."""
+        orbit, state, end_time = self.orbit, step.end.read(), step.time + step.length
+        slope = orbit.field(orbit.frames[0], state, end_time)
         afters, widths, needs = [], [], []
         for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
             afters.append(self._values_and_rates(nodes, state, slope, end_time))
-            courses = self._courses(nodes, before.read(), afters[-1], length)
+            courses = self._courses(nodes, before.read(), afters[-1], step.length)
             degree = min(max(1.0, *(x.degree for x in seeker.formulas)), _MOST_DEGREE)
             widths.append(_WIDEST_PIECE / degree / radians)
             is_long = widths[-1] < 1.0
             is_long = is_long if isinstance(is_long, Flag) else everywhere(is_long)
-            needs.append(
-                only & seeker.needs_scan(Piece(courses, lanes(1.0), length), is_long, only)
-            )
+            whole = Piece(courses, lanes(1.0), step.length, _not_yet)
+            needs.append(only & seeker.needs_scan(whole, is_long, only))
         with when(reduce(Flag.__or__, needs).any(), rare=True):
             current().forget()  # Or every step would hold values in registers for this rare path.
             dense = dense_output(step)
             for number, need in enumerate(needs):
                 with when(need.any()):
                     self._walk(number, step, dense, afters[number], widths[number], need)
-        self._start.write(state)
-        self._time.set(end_time)
-        for before, after in zip(self._before, afters):
-            before.write(after)
+        return afters
 
     def _walk(
         self, number: int, step: Step, dense: DenseOutput, after: Vector, widest: Real, only: Flag
@@ -212,7 +233,7 @@ class Scanner:
         grain = float_format().pick(2.0**-26, 2.0**-14)  # The shortest piece, as a share.
         left, right = variables(self._before[number].read()), local(len(after))
         place: Slots = local(4, REAL)
-        place.write([where(only, 0.0, 1.0), minimum(widest, 1.0), widest, _MOST_PIECES])
+        place.write([where(only, 0.0, 1.0), minimum(widest, 1.0), widest, MOST_PIECES])
         with repeat() as leave_if:
             start, end, reach, budget = place.read()
             going, width = start < 1.0, end - start
@@ -221,15 +242,15 @@ class Scanner:
                 moment = step.time + end * step.length
                 right.write(self._values_and_rates(nodes, *dense(end), moment), is_inner)
 
-            def values_at(wanted: Sequence[Node], share: Lanes) -> Vector:
+            def motion_at(share: Lanes) -> tuple[Vector, Vector, Lanes]:
                 within = start + share * width
-                return orbit.evaluate(wanted, dense(within)[0], step.time + within * step.length)
+                return *dense(within), step.time + within * step.length
 
             length = (width * step.length).rounded
             courses = self._courses(nodes, left.read(), right.read(), length)
-            piece = Piece(courses, width, length)
+            piece = Piece(courses, width, length, motion_at)
             rough = roughness(seeker.formulas, courses)
-            own = seeker.cut(piece, values_at, going & ~rough.is_wanted)
+            own = seeker.cut(piece, going & ~rough.is_wanted)
             halve = rough.halve | (own.halve & ~rough.is_wanted)
             aim = where(rough.is_wanted, rough.aim, own.aim)
             stands = going & ~((halve | (aim < 1.0)) & (width > 1.5 * grain) & (budget > 0.0))

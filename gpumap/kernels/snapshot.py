@@ -213,6 +213,30 @@ class Snapshot:
         peers = np.where(peers > 0, peers, 1.0)
         return np.asarray(np.where(sizes > 1e-60 * peers, sizes, peers))
 
+    def size_of_terms(self, node: Node, sizes: np.ndarray) -> np.ndarray:
+        """Return how far a followed formula moves when each component moves by its size.
+
+        The time counts too, by as much as its rounding asks for. The start often lies where a
+        derivative vanishes, so they are also taken a little aside.
+        """
+        rate, total = self.equations.followed_rates[node], np.zeros(self.count)
+        aside = self.state + 1e-2 * np.cos(np.arange(1, len(sizes) + 1))[:, None] * sizes
+        for unit, size in zip(np.eye(len(sizes) + 1), [*sizes, abs(self.time)]):
+            slopes = (
+                self.evaluate([rate], rate=list(unit), state=x)[0] for x in (self.state, aside)
+            )
+            total += np.maximum(*(np.nan_to_num(abs(x), posinf=0.0) for x in slopes)) * size
+        return total
+
+    def gaps(self, first: np.ndarray, second: np.ndarray, span: float) -> np.ndarray:
+        """Return the gaps between two states of each orbit, as shares of the components' sizes.
+        These three arrays have one row an orbit."""
+        gaps, sizes = abs(first - second), np.maximum(self.sizes(span).T, abs(second))
+        for index, period in self.equations.periods.items():
+            length = sizes[:, index] = self.evaluate([period])[0]
+            gaps[:, index] = np.minimum(gaps[:, index], abs(length - gaps[:, index]))
+        return np.asarray(gaps / sizes)
+
     def amplitude(self, span: float) -> np.ndarray:
         """A first scale for each component's error. Kernels raise it as the component grows."""
         return np.asarray(np.maximum(abs(self.state), _FLOOR * self.sizes(span)))

@@ -98,13 +98,16 @@ def typical_rate(first: np.ndarray, last: np.ndarray, time: np.ndarray | float) 
 
 
 def _cannot_be_chaotic(design: Design) -> bool:
-    """A linear system may be unstable, but no more. Nor can an autonomous flow in a plane."""
+    """A linear system may be unstable, but no more. Nor can an autonomous flow in a plane. With
+    resets both can."""
     system, equations = design.system, design.equations
     folds = [*equations.entries, *(switch.argument for switch in equations.switches)]
     has_jumps = any(
         x.op in ("mod", "floor") for x in graph.ordered(equations.field) if x.uses("state")
     )
     is_linear = not (system.periods or has_jumps or any(node.uses("state") for node in folds))
+    if system.resets:
+        return False
     if system.can_be_chaotic is not None:
         return not system.can_be_chaotic
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
@@ -118,9 +121,8 @@ def read_out(design: Design, fields: Fields, last: Snapshot, at_rest: np.ndarray
     y = 2 * (top * growth[_UPDATED] - growth[_AREA]) / np.maximum(time, growth[_UPDATED])
     rate = typical_rate(growth[_FIRST_RATE], last.mixing_rate, time)
     radians = np.where(rate > 0, rate * time, np.inf)  # Without feedback there is no chaos.
-    if len(fields["crossings"]):
-        crossings = fields["crossings"][0]
-        radians = np.where(crossings > 0, np.maximum(rate * time, np.pi * crossings), radians)
+    leaps = fields["crossings"][:1].sum(axis=0) + fields["reset_counts"].sum(axis=0)
+    radians = np.where(leaps > 0, np.maximum(rate * time, np.pi * leaps), radians)
     is_quiet = growth[_MARKED] < time / 2
     regular, chaotic = y < _REGULAR_BELOW, y > np.where(is_quiet, _CERTAIN_ABOVE, CHAOTIC_ABOVE)
     log_norm = natural_vector.last_log_norm(design, fields)

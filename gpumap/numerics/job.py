@@ -14,14 +14,16 @@ from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.kernels.datasets import Dataset, LastAxis
-from gpumap.kernels.design import Controls, Design
+from gpumap.kernels.design import Controls, Design, Widths, consecutive
 from gpumap.kernels.feature import Feature
 from gpumap.kernels.integrators.base import FALLBACK, Integrator
 from gpumap.kernels.integrators.iterate import Iteration
 from gpumap.kernels.outputs.feature import recipes_of
-from gpumap.kernels.recipes import Over
 from gpumap.settings.common import SINGLE_TOLERANCE
 from gpumap.trace.operations import REAL, SINGLE
+
+_NAMES_OF_FORMAT_2 = ("verdict", "cause", "event", "integrator")
+"""Stored results have these under their own names, whatever a table's columns are called."""
 
 
 def _unpickle(model: dict[str, Any], *others: Any) -> "Job":
@@ -43,13 +45,28 @@ class Job:
     first_format: int = 1
     """The format in which the result was begun. Trial runs take format 1, which spares them the
     verdict."""
+    column_names: tuple[str, ...] = ()
+    """The columns of a table that the result carries."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
-        return cls(run.system, run.settings, False, run.grid.axis_names, run.first_format)
+        return cls(
+            run.system,
+            run.settings,
+            False,
+            run.grid.axis_names,
+            run.first_format,
+            run.grid.carried_names,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        others = self.settings, self.trajectory, self.axis_names, self.first_format
+        others = (
+            self.settings,
+            self.trajectory,
+            self.axis_names,
+            self.first_format,
+            self.column_names,
+        )
         return _unpickle, (self.system.document, *others)
 
     @property
@@ -59,7 +76,9 @@ class Job:
 
     def own_name(self, dataset: str) -> str:
         """The name of one of gpumap's newer datasets, which yields to the user's names."""
-        while dataset != "status" and dataset in (*self.axis_names, *self.settings.outputs):
+        taken = (*self.axis_names, *self.settings.outputs)
+        taken += self.column_names * (dataset not in _NAMES_OF_FORMAT_2)
+        while dataset != "status" and dataset in taken:
             dataset += "_"
         return dataset
 
@@ -106,17 +125,20 @@ class Job:
             by_role |= feature.formulas(settings, system)
         recipes = recipes_of(settings, system, by_role["output"], self.first_format)
         pairs = zip(recipes, by_role["output"])
+        for recorder in settings.recorders:
+            system = recorder.compiled(settings, system)
         return Design(
             replace(
                 system.for_integrator(self.integrator.name),
                 extras=tuple(node for nodes in by_role.values() for node in nodes),
-                followed=tuple(x.followed(node) for x, node in pairs if x.over != Over.SAMPLES),
+                followed=tuple(x.followed(node) for x, node in pairs if x.is_followed),
             ),
             self.integrator,
             settings.indicators,
             outputs=recipes,
+            recorders=settings.recorders,
             extra_roles=tuple(role for role, nodes in by_role.items() for _ in nodes),
-            feature_controls=tuple(self._feature_controls),
+            feature_controls=(*self._feature_controls, *(f"{x}_row" for x in self._tile_widths)),
             history=settings.record_every is not None,
             trajectory=self.trajectory,
             backward=settings.direction < 0,
@@ -132,10 +154,22 @@ class Job:
         """The datasets that the features declare. `readout.last_axes` adds those that every run
         has."""
         settings, design = self.settings, self.design
-        return {x: y for own in self.features for x, y in own.datasets(settings, design).items()}
+        axes = {name: self.name_in_result(name, axis) for name, axis in self._declared_axes.items()}
+        return {
+            self.name_in_result(name, x): x._replace(axes=tuple(axes.get(y, y) for y in x.axes))
+            for own in self.features
+            for name, x in own.datasets(settings, design).items()
+        }
+
+    def name_in_result(self, name: str, declared: Dataset | LastAxis) -> str:
+        return self.own_name(name) if declared.yields_name else name
 
     @cached_property
     def feature_axes(self) -> dict[str, LastAxis]:
+        return {self.name_in_result(name, axis): axis for name, axis in self._declared_axes.items()}
+
+    @cached_property
+    def _declared_axes(self) -> dict[str, LastAxis]:
         settings, system = self.settings, self.system
         return {x: y for own in self.features for x, y in own.last_axes(settings, system).items()}
 
@@ -177,10 +211,26 @@ class Job:
             self.recorded_times[self.recorded_times < self.stop], self.settings.duration
         )
 
+    @cached_property
+    def _tile_widths(self) -> Widths:
+        settings = self.settings
+        return {
+            x: y
+            for own in settings.recorders
+            for x, y in own.tile_rows(settings, self.system).items()
+        }
+
+    @cached_property
+    def layout(self) -> dict[str, slice]:
+        """The rows of each field: those of the design, and those whose size no kernel depends
+        on."""
+        design = self.design
+        widths = {"history": design.history_width * len(self.recorded_times), **self._tile_widths}
+        return design.layout | consecutive(widths, design.layout["history"].start)
+
     @property
     def rows(self) -> int:
-        design = self.design
-        return design.layout["history"].start + design.history_width * len(self.recorded_times)
+        return max(rows.stop for rows in self.layout.values())
 
     @cached_property
     def named_controls(self) -> Controls:
@@ -194,7 +244,10 @@ class Job:
             "origin": settings.origin,
             "max_step": settings.max_step or math.inf,
             "record_every": self.samples_per_record,
+            "transient": settings.transient,
+            "duration": settings.duration,
             **self._feature_controls,
+            **{f"{name}_row": self.layout[name].start for name in self._tile_widths},
         }
         scales = settings.scales if isinstance(settings.scales, dict) else {}
         for i, scale in enumerate(scales.get(name, 1.0) for name in self.system.variables):

@@ -8,6 +8,7 @@ from gpumap.formula.system import Cells
 from gpumap.kernels import outputs, verdict
 from gpumap.kernels.design import Fields
 from gpumap.kernels.indicators.base import Indicator
+from gpumap.kernels.recorder import Ended
 from gpumap.kernels.sampling import LEFT
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, model_at
@@ -125,8 +126,11 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Fields:
         if indicator.width(job.design):
             arrays |= _indicator_arrays(job, fields, indicator, lost)
         arrays |= indicator.read_out(job.design, fields, job.named_controls, lost)
+    start = model_at(job, cells, -job.settings.transient)
+    for recorder in job.settings.recorders:
+        found = recorder.read_out(Ended(job.settings, job.design, fields, start, lost))
+        arrays |= {job.own_name(name): rows for name, rows in found.items()}
     if job.system.conserves_energy:
-        start = model_at(job, cells, -job.settings.transient)
         error = fields["energy_drift"][0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)
     return {name: np.array(rows, order="C") for name, rows in arrays.items()}

@@ -19,8 +19,7 @@ ILL_MATCHED = 1e4
 
 def fields_of(job: Job, records: np.ndarray) -> Fields:
     """Views of the records by field name, each with one column an orbit."""
-    views = {name: records[rows] for name, rows in job.design.layout.items()}
-    return views | {"history": records[job.design.layout["history"].start :]}
+    return {name: records[rows] for name, rows in job.layout.items()}
 
 
 def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None) -> Snapshot:
@@ -91,14 +90,19 @@ def _start_measuring(job: Job, start: Snapshot, fields: Fields) -> None:
     outputs.start(design, fields, start, job.settings.span)
     for indicator in job.settings.indicators:
         indicator.start(design, fields, start, job.named_controls)
+    for recorder in job.settings.recorders:
+        recorder.start(design, fields, start, job.named_controls)
 
 
-def _first_status(start: Snapshot, fields: Fields, running: Status) -> None:
+def _first_status(job: Job, start: Snapshot, fields: Fields) -> None:
+    running = Status.COASTING if job.settings.transient else Status.UNFINISHED
     equations, status, ending = start.equations, fields["status"][0], fields["ending"][0]
     usable = np.isfinite(start.field).all(axis=0)
     usable &= (start.evaluate(list(equations.periods.values())) > 0).all(axis=0)
     if equations.energy is not None:
         usable &= np.isfinite(start.energy)
+    for recorder in job.settings.recorders:
+        usable &= np.logical_not(recorder.unusable(job.design, start, job.named_controls))
     status[:] = np.where(usable, running, Status.FAILED)
     ending[~usable] = Cause.UNDEFINED_START
     for number, holds in reversed(list(enumerate(start.evaluate(equations.events) > 0))):
@@ -107,15 +111,14 @@ def _first_status(start: Snapshot, fields: Fields, running: Status) -> None:
 
 
 @np.errstate(all="ignore")
-def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.ndarray:
-    """Return the records of these cells at their start. Only a run of the motion alone may start
-    at a later sample."""
+def new_records(job: Job, cells: Cells) -> np.ndarray:
+    """Return the records of these cells at their start."""
     design, settings = job.design, job.settings
-    time = time - settings.transient
+    time = 0.0 - settings.transient
     start = model_at(job, cells, time)
     records = np.zeros((job.rows, start.count))
     fields = fields_of(job, records)
-    _first_status(start, fields, Status.COASTING if settings.transient else Status.UNFINISHED)
+    _first_status(job, start, fields)
     fields["time"][:] = fields["anchor"][:] = time
     fields["sample"][:] = np.floor(time / settings.dt + 1e-6)
     fields["state"][:] = fields["seen"][:] = start.state
@@ -125,6 +128,8 @@ def new_records(job: Job, cells: Cells, time: float | np.ndarray = 0.0) -> np.nd
     if job.system.conserves_energy:
         fields["energy"][:] = start.energy
     job.integrator.start(design, fields, start, job.named_controls)
+    for recorder in settings.recorders:
+        recorder.start_motion(design, fields, start)
     if not settings.transient:
         _start_measuring(job, start, fields)
     if design.fallback:
@@ -154,7 +159,7 @@ def handed_over(job: Job, records: np.ndarray) -> np.ndarray:
 
 def for_fallback(job: Job, cells: Cells, records: np.ndarray) -> np.ndarray:
     """Return the same orbits' records in the layout of the fallback's kernel."""
-    layout = job.fallback.design.layout
+    layout = job.fallback.layout
     kept = {name: rows for name, rows in kept_fields(job, records).items() if name in layout}
     return continued_records(job.fallback, cells, kept, reopen=False)
 
@@ -216,14 +221,17 @@ def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.
     if "growth" in kept and "lasting" not in kept:
         verdict.start_late(fields)
     status, time = fields["status"][0], fields["time"][0]
-    fields["stop"][:] = np.where(time < 0, 0, job.stop)
+    stop = np.min(
+        fields.get("own_stop", [[np.inf]]), axis=0, initial=job.stop
+    )  # Set by stop_after.
+    fields["stop"][:] = np.where(time < 0, 0, stop)
     if len(fields["sides"]) and kept and "sides" not in kept:  # Format 1 had none.
         there = Cells(fields["state"], cells.parameters)
         fields["sides"][:] = model_at(job, there, fields["anchor"][0] + fields["elapsed"][0]).sides
         fields.get("shadow_sides", fields["sides"])[:] = fields["sides"]
     if reopen:
         has_left = (fields["leaving"] == LEFT).any(axis=0)
-        ended_early = (status == Status.COMPLETED) & (time < job.stop)
+        ended_early = (status == Status.COMPLETED) & (time < fields["stop"][0])
         status[ended_early] = np.where(has_left, Status.COASTING, Status.UNFINISHED)[ended_early]
     return records
 

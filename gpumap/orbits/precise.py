@@ -131,6 +131,8 @@ def precise_state(
     """The state at t_max, with each step's error near 2^-bits. Angles are not wrapped."""
     if system.is_map:
         raise InputError("bits: a map has no Taylor series; this needs a flow or a Hamiltonian")
+    if system.resets:
+        raise InputError("bits: this needs smooth motion, and the model has resets")
     if system.seams:
         raise InputError(
             "bits: this needs smooth formulas, and these jump where an angle is wrapped"

@@ -9,7 +9,9 @@ import numpy as np
 from gpumap.errors import InputError, located, notify
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import Lattice, StateList
+from gpumap.inputs.grid_surface import held_surface
 from gpumap.inputs.runfile import Run
+from gpumap.kernels.section.setting import SECTION
 from gpumap.results.advice import early_warnings
 from gpumap.running import backends, session, settling
 from gpumap.settings import values
@@ -49,13 +51,25 @@ def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     )
 
 
-def with_curves(run: Run, given: Mapping[str, Any]) -> Run:
+def usual_section(run: Run) -> dict[str, Any]:
+    """The run's own section with all its crossings, or else the surface that the grid lies in."""
+    if section := run.settings[SECTION]:
+        return {key: value for key, value in section.items() if key != "keep"}
+    if run.system.is_map:
+        return {"every": 1}
+    if run.system.resets:
+        return {"reset": run.system.reset_names[0]}
+    return held_surface(run.grid) or {"at": f"{run.system.variables[0]} = 0.0"}
+
+
+def with_curves(run: Run, section: Any, given: Mapping[str, Any]) -> Run:
     """The settled run that records whole curves. `given` are the settings that the user chose."""
     settings, size = run.settings, run.system.size
     extras = ["li", "ssn", *["lyapunov"] * (size <= _MAX_SPECTRUM_SIZE)]
     samples_per_point = np.ceil(settings.duration / settings.dt / _MAX_CURVE_POINTS)
     run = run.with_settings(
         indicators=[*settings.names, *extras] if settings.names else [],
+        section=section,
         saturation=given.get("saturation", False),
         record_every=given.get("record_every") or samples_per_point * settings.dt,
     )

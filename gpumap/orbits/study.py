@@ -10,11 +10,14 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs.runfile import Run
 from gpumap.kernels.datasets import LastAxis
 from gpumap.kernels.design import Fields
+from gpumap.kernels.section.setting import SECTION, describe
 from gpumap.numerics.job import Job
-from gpumap.orbits.section import Surface, crossings
 from gpumap.orbits.trajectory import trajectory_of
 from gpumap.running.backends import compute_directly
 from gpumap.running.tiles import GoOn
+
+_FIRST_KEEP = 2**15
+_MOST_SECTION_NUMBERS = 10**8
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,6 @@ class Study:
     """The orbit's entry in each dataset that a result would have."""
     path_times: np.ndarray
     path: np.ndarray
-    surface: Surface | None
     section_times: np.ndarray
     section: np.ndarray
 
@@ -37,6 +39,11 @@ class Study:
         inputs = {"state": self.path.T, "parameter": np.array(list(system.parameters.values()))}
         return dict(zip(nodes, evaluate_arrays(list(nodes.values()), inputs, len(self.path))))
 
+    @property
+    def surface(self) -> str:
+        section = self.job.settings[SECTION]
+        return describe(section or {}, self.job.system)
+
     def last_axis(self, dataset: str) -> LastAxis:
         return self.job.feature_axes[self.job.datasets[dataset].axes[-1]]
 
@@ -46,22 +53,43 @@ class Study:
         return {name.removesuffix("_history"): self.arrays[name] for name in histories}
 
 
-def study(run: Run, surface: Surface | None, go_on: GoOn = lambda: True) -> Study:
-    """`run` comes from start.with_curves. A map has no surface: its section is its iterates."""
-    job = Job.of(run)
-    arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
-    path, settings = trajectory_of(run, surface.phases if surface else [], go_on), run.settings
-    end = path.job.settings.t_max
-    if settings.direction * (arrays["t_end"][0] - end) > 0:
-        notify(f"the trajectory and its section end at t = {end:g}, for size")
-    times, points = crossings(path, surface) if surface else (path.times[1:], path.states.T[1:])
-    shown, counted = path.times >= settings.transient, times > settings.transient
+def _with_all_crossings(run: Run, go_on: GoOn) -> tuple[Job, Fields]:
+    """Compute the orbit, and again with more room if it has more crossings than were kept."""
+    section = run.settings[SECTION] or {}
+    most = section.get("keep", _MOST_SECTION_NUMBERS // (run.system.size + 1))
+    keep = min(int(run.settings.duration) if run.system.is_map else _FIRST_KEEP, most)
+    while True:
+        job = Job.of(run.with_settings(section=section | {"keep": keep}))
+        arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
+        count = int(arrays[job.own_name("crossings")][0])
+        if min(count, most) <= keep:
+            if count > keep and "keep" not in section:
+                notify(f"the section holds the last {keep:,} of {count:,} crossings, for size")
+            return job, arrays
+        keep = min(count, most)
+
+
+def study(run: Run, go_on: GoOn = lambda: True) -> Study:
+    """`run` comes from start.with_curves."""
+    job, arrays = _with_all_crossings(run, go_on)
+    entries, settings = {name: rows[0] for name, rows in arrays.items()}, run.settings
+    for name in map(job.own_name, ("section_time", "section")):
+        entries[name] = entries[name][: entries[job.own_name("crossings")]]
+    t_end = float(entries["t_end"])
+    if "stop_after" in (settings[SECTION] or {}) and t_end != settings.t_start:
+        run = run.with_settings(t_max=t_end, transient=0)
+    path = trajectory_of(run, go_on)
+    if settings.direction * (t_end - (end := path.job.settings.t_max)) > 0:
+        notify(f"the path ends at t = {end:g}, for size")
+    shown = path.times >= settings.transient
     if not shown.any():  # The orbit ended within its transient.
         shown[:] = True
-    if surface and not counted.any():
+    crossings = (entries[job.own_name(name)] for name in ("section_time", "section"))
+    found = Study(
+        job, entries, path.job.model_time(path.times[shown]), path.states.T[shown], *crossings
+    )
+    if not len(found.section):
         notify(
-            f"the orbit never crosses {surface.text} in that direction, so the section has no point"
+            f"the orbit never crosses the surface ({found.surface}), so the section has no point"
         )
-    entries = {name: rows[0] for name, rows in arrays.items()}
-    path_times, times = map(path.job.model_time, (path.times[shown], times[counted]))
-    return Study(job, entries, path_times, path.states.T[shown], surface, times, points[counted])
+    return found

@@ -1,13 +1,11 @@
-"""The states along one orbit, closely enough spaced to draw it and to bracket its crossings."""
+"""The states along one orbit, closely enough spaced to draw it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpumap.formula.graph import Node
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
-from gpumap.numerics import methods
 from gpumap.numerics.job import Job
 from gpumap.numerics.records import fields_of, model_at, new_records
 from gpumap.running.backends import make_engine
@@ -26,10 +24,6 @@ class Trajectory(NamedTuple):
     """The times since the orbit's very start, before any transient."""
     states: np.ndarray
     """One column a time."""
-    parameters: np.ndarray
-
-    def cells(self, points: np.ndarray) -> Cells:
-        return Cells(self.states.take(points, axis=1), self.parameters.repeat(len(points), axis=1))
 
 
 def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
@@ -47,29 +41,20 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
     states = [cells.states, fields["history"].reshape(-1, run.system.size)[before].T]
     if fields["status"][0, 0] != Status.FAILED and end > 0:
         times, states = [*times, [end]], [*states, fields["seen"]]
-    return Trajectory(job, np.concatenate(times), np.concatenate(states, axis=1), cells.parameters)
+    return Trajectory(job, np.concatenate(times), np.concatenate(states, axis=1))
 
 
-def trajectory_of(run: Run, phases: list[Node], go_on: GoOn) -> Trajectory:
+def trajectory_of(run: Run, go_on: GoOn) -> Trajectory:
     """Follow the orbit up to t_max, or as far as a million points reach. The run is settled, and
     has one orbit."""
-    run = run.with_settings(
-        indicators=[], record_every=None, transient=0, outputs=None, precision=None
-    )
+    run = run.without_recorders(indicators=[], record_every=None, transient=0, precision=None)
     points = min(MAX_HISTORY - 1, _MAX_NUMBERS // run.system.size)
     if run.system.is_map:
         return _follow(run, 1, points, go_on)
-    if not Job.of(run).design.integrator.adaptive:
-        # Locating a crossing restarts from a point of the orbit, which needs an adaptive method.
-        run = run.with_settings(integrator="auto")
-        on_cpu = run.settings.backend == "cpu"
-        run = run.with_settings(integrator=methods.choose_integrator(run, on_cpu))
     span = run.settings.span
     pilot = _follow(run, span, _PILOT_POINTS, go_on)
     with np.errstate(all="ignore"):
-        everywhere = pilot.cells(np.arange(len(pilot.times)))
-        model = model_at(pilot.job, everywhere, pilot.times)
-        timescale = min(
-            np.quantile((1 / model.pace).clip(max=span), 0.25), 4 / model.phase_rate(phases).max()
-        )
+        parameters = run.grid.cells(np.zeros(len(pilot.times), int)).parameters
+        model = model_at(pilot.job, Cells(pilot.states, parameters), pilot.times)
+        timescale = np.quantile((1 / model.pace).clip(max=span), 0.25)
     return _follow(run, span / np.ceil(_POINTS_PER_TIMESCALE * span / timescale), points, go_on)

@@ -84,6 +84,7 @@ class WisdomHolman(FixedStep):
     settings = (STEP, SCHEME, FALLBACK)
     selftest_run = "two-planets", {"axes": {"axis": [8, 10, 8], "ecc": [0, 0.2, 4]}}
     narrow_fields = ("widest_angle", "was_calm", *gravity.FIELDS)
+    section_rounds = (2, 4)
     error_order = 3
     least_refinement = 0.5
     scheme: str = "saba1"
@@ -99,6 +100,8 @@ class WisdomHolman(FixedStep):
     def check(self, system: System, settings: CommonSettings) -> None:
         if not isinstance(system, PlanetarySystem):
             raise InputError("run.integrator: wisdom-holman needs model.bodies; use auto")
+        if system.resets:
+            raise InputError("run.integrator: wisdom-holman cannot stop at resets; use dopri8")
         if settings[STEP] is None and not system.conserves_energy:
             raise InputError("run.step: a potential that changes in time needs a step, or dopri8")
 
@@ -106,7 +109,8 @@ class WisdomHolman(FixedStep):
         """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
         system, start = planetary(start.system), _planetary(start)
         is_open = is_auto and system.is_perturbed
-        if is_open and (is_unfit(start).mean() > 0.5 or not system.conserves_energy):
+        is_poor = is_open and (is_unfit(start).mean() > 0.5 or not system.conserves_energy)
+        if is_poor or system.resets:
             return {"integrator": "dopri8"}
         usual = _cheapest_scheme(settings, start) if system.is_perturbed else "saba1"
         return {
@@ -122,7 +126,9 @@ class WisdomHolman(FixedStep):
         return PlanetStepper(orbit, frame, self.scheme)
 
     def dense_output(self, orbit: TracedOrbit, step: Step) -> DenseOutput:
-        return encke.dense_output(orbit, step, self.bootstrap_rounds)
+        """Without a perturbation the remainder is rounding, which bootstrapping would amplify."""
+        is_perturbed = planetary(orbit.design.system).is_perturbed
+        return encke.dense_output(orbit, step, self.rounds_for(orbit) if is_perturbed else ())
 
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> Lanes:
         """A drift is exact, so a step may hold any number of orbits."""
@@ -154,7 +160,7 @@ class WisdomHolman(FixedStep):
 
     def fields(self, design: Design) -> Widths:
         angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
-        own = {"was_calm": 1, "mean_motion": bool(design.followed_outputs)}
+        own = {"was_calm": 1, "mean_motion": bool(design.equations.followed_rates)}
         return super().fields(design) | angles | own | gravity.fields(design.system)
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:

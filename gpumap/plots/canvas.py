@@ -1,6 +1,6 @@
 """Puts coloured cells on an Axes, and tells what lies under the pointer."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +9,7 @@ from gpumap.plots.cut import Cut
 from gpumap.status import Status
 
 
-def _edges(points: np.ndarray, is_log: bool) -> np.ndarray:
+def edges_of(points: np.ndarray, is_log: bool) -> np.ndarray:
     own = np.log(abs(points)) if is_log else points
     edges = np.concatenate(
         [[1.5 * own[0] - own[1] / 2], (own[:-1] + own[1:]) / 2, [1.5 * own[-1] - own[-2] / 2]]
@@ -17,13 +17,19 @@ def _edges(points: np.ndarray, is_log: bool) -> np.ndarray:
     return np.copysign(np.exp(edges), points[0]) if is_log else edges
 
 
+def set_scale(ax: Axes, which: Literal["x", "y"], points: np.ndarray, is_log: bool) -> None:
+    if is_log:
+        options: dict[str, Any] = {} if points[0] > 0 else {"linthresh": abs(points).min() / 9}
+        (ax.set_xscale if which == "x" else ax.set_yscale)(
+            "symlog" if options else "log", **options
+        )
+    else:
+        ax.locator_params(which, nbins=5)
+
+
 def set_scales(ax: Axes, view: Cut) -> None:
-    for (name, points), set_scale in zip(view.axes.items(), (ax.set_xscale, ax.set_yscale)):
-        if name in view.log_axes:
-            options: dict[str, Any] = {} if points[0] > 0 else {"linthresh": abs(points).min() / 9}
-            set_scale("symlog" if options else "log", **options)
-        else:
-            ax.locator_params("x" if set_scale == ax.set_xscale else "y", nbins=5)
+    for number, (name, points) in enumerate(view.axes.items()):
+        set_scale(ax, "y" if number else "x", points, name in view.log_axes)
 
 
 def draw_colours(ax: Axes, view: Cut, rgba: np.ndarray) -> None:
@@ -35,10 +41,10 @@ def draw_colours(ax: Axes, view: Cut, rgba: np.ndarray) -> None:
         artist = ax.scatter(x, y, size, rgba, linewidths=outline, edgecolors="0.3", rasterized=True)
     elif view.log_axes or not all(np.allclose(np.diff(a), a[1] - a[0], 1e-6, 0) for a in (x, y)):
         across, up = np.argsort(x), np.argsort(y)
-        edges = (_edges(np.sort(a), name in view.log_axes) for name, a in view.axes.items())
+        edges = (edges_of(np.sort(a), name in view.log_axes) for name, a in view.axes.items())
         artist = ax.pcolormesh(*edges, rgba[across][:, up].swapaxes(0, 1), rasterized=True)
     else:
-        (left, right), (bottom, top) = (_edges(a, False)[[0, -1]] for a in (x, y))
+        (left, right), (bottom, top) = (edges_of(a, False)[[0, -1]] for a in (x, y))
         pixels = (255 * rgba).round().astype(np.uint8).swapaxes(0, 1)
         artist = ax.imshow(pixels, origin="lower", extent=(left, right, bottom, top), aspect="auto")
     # matplotlib's own text would show the colour's red, green and blue.

@@ -24,6 +24,7 @@ BY_MEANING = {
 }
 _CODE_COLOURS = (
     "#ff6b57", "#4aa8ff", "#ffd23f", "#b07cff", "#3fd6c0", "#ff8fd0", "#c98b4b", "#b5e04a",
+    "#2a5fc4", "#b3264f", "#0f7f73", "#ffe9d0",
 )  # fmt: skip
 _MIN_GROUP_SHARE = 0.02
 

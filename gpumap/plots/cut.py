@@ -61,7 +61,7 @@ def _drawable(store: Store) -> list[str]:
     ]
 
 
-def _default_index(store: Store, axis: str) -> int:
+def default_index(store: Store, axis: str) -> int:
     """The last time, the first of several numbered or named things, and otherwise the middle."""
     points = store.scales[axis]
     if axis not in store.run.grid.axis_names and points.dtype.kind != "f":
@@ -74,7 +74,7 @@ def _list_axes(store: Store, cells: Selection) -> dict[str, np.ndarray]:
     columns = dict(zip(store.run.system.variables, store.read("initial_state", cells).T))
     spreads = {name: np.ptp(np.nan_to_num(column)) for name, column in columns.items()}
     for name in store.run.grid.swept:
-        columns[name] = _coordinate(store, name, cells)
+        columns[name] = coordinate(store, name, cells)
         spreads[name] = np.inf if np.ptp(columns[name]) else 0
     varying = [x for x in sorted(spreads, key=lambda x: -spreads[x])[:2] if spreads[x] > 0]
     return {x: columns[x] for x in columns if x in varying} or {
@@ -82,13 +82,13 @@ def _list_axes(store: Store, cells: Selection) -> dict[str, np.ndarray]:
     }
 
 
-def _coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
+def coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
     """A field, `field[place on its last axis]`, an axis, a parameter or an initial value."""
     grid, system, text = store.run.grid, store.run.system, checks.text(text)
     name, _, place = text.removesuffix("]").partition("[")
     if name in _drawable(store):
         picks = [
-            nearest_index(store, axis, place) if place and not i else _default_index(store, axis)
+            nearest_index(store, axis, place) if place and not i else default_index(store, axis)
             for i, axis in enumerate(store.dimensions[name][len(cells) :])
         ]
         return store.read(name, (*cells, *picks))
@@ -168,7 +168,7 @@ def cut(
         elif axis in at:
             picks[axis] = nearest_index(store, axis, at[axis])
         else:
-            picks[axis] = _default_index(store, axis)
+            picks[axis] = default_index(store, axis)
     cells = tuple(picks[axis] for axis in grid_axes)
     points = {axis: store.scales[axis][pick] for axis, pick in picks.items()}
     if field == DISAGREEMENT:
@@ -201,4 +201,4 @@ def cut(
         return view
     if len(set(map(str, against))) < len(against):
         raise InputError("x and y must differ")
-    return scattered(view, {checks.text(x): _coordinate(store, x, cells) for x in against})
+    return scattered(view, {checks.text(x): coordinate(store, x, cells) for x in against})

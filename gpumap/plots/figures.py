@@ -16,15 +16,25 @@ from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, as_path, writing
 from gpumap.inputs.cells import cell_count
 from gpumap.kernels.datasets import ResultView
+from gpumap.plots.cloud import draw_cloud
 from gpumap.plots.cut import cut, scattered, subset
 from gpumap.plots.portrait import Legend, draw_field
 from gpumap.results.classify import Classifier
+from gpumap.results.reader import Store
 from gpumap.settings import values
 from gpumap.status import Status
 
 FORMATS = ("png", "pdf", "svg")
 MAX_RESONANCE_ORDER = 30
 _MAX_PANELS = 24
+_NARROW_LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "handlelength": 1,
+    "handletextpad": 0.4,
+    "labelspacing": 0.2,
+    "borderaxespad": 0.1,
+}
 _PAINTERS = {name: paint for kind in FEATURES for name, paint in kind.pictures.items()}
 
 
@@ -67,6 +77,18 @@ class _Panel:
         self.legend |= draw_field(self.ax, self.classifier, view, **self.look)
 
 
+def is_cloud(store: Store, field: str) -> bool:
+    return field in store.job.datasets and bool(store.job.datasets[field].cloud_components)
+
+
+def map_fields(classifier: Classifier) -> list[str]:
+    """The panels of the overview that show the cells over the grid's own axes."""
+    store = classifier.store
+    curves = [x.name for x in store.settings.indicators if x.is_distribution]
+    others = ("share", *curves, *_PAINTERS)
+    return [x for x in overview_fields(classifier) if x not in others and not is_cloud(store, x)]
+
+
 def draw(
     ax: Axes,
     classifier: Classifier,
@@ -83,6 +105,8 @@ def draw(
         _draw_share(ax, classifier)
     elif field in _PAINTERS and not is_users:
         _PAINTERS[field](panel)
+    elif is_cloud(store, field) and "component" not in at:
+        return draw_cloud(ax, classifier, field, at, against, look.get("limits"))
     else:
         panel.draw(field)
     return panel.legend
@@ -90,7 +114,8 @@ def draw(
 
 def overview_fields(classifier: Classifier) -> list[str]:
     store, settings = classifier.store, classifier.settings
-    fields = list(filter(None, [classifier.own]))
+    fields = [x for feature in store.job.features for x in feature.leading_panels(store)]
+    fields += filter(None, [classifier.own])
     escapes = sum(int((store.read("status", x) == Status.ESCAPED).sum()) for x in store.blocks())
     if store.own("event") and escapes > 0.02 * cell_count(store.run.grid):
         fields += [str(store.own("event"))] * (len(store.run.system.events) > 1) + ["t_end"]
@@ -189,7 +214,13 @@ def fill_figure(
     special: Legend = {}
     for number, (name, own) in enumerate(zip(fields, _shares_of(classifier, fields, at))):
         ax = figure.add_subplot(panels[number])
-        special |= draw(ax, classifier, name, own, bar_outside=True, **look)
+        legend = draw(ax, classifier, name, own, bar_outside=True, **look)
+        dataset = store.job.datasets.get(name)
+        if legend and dataset and (dataset.cloud_components or dataset.categories):
+            # These colours hold in this panel alone, and it has no colour bar in their way.
+            _add_legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1), **_NARROW_LEGEND)
+        else:
+            special |= legend
     title = f"{store.run.system.title}, t = {classifier.settings.t_max:g}"
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
     if special:

@@ -39,24 +39,13 @@ def draw_path(ax: Axes, orbit: Study) -> None:
     _label(ax, *names, f"orbit, to t = {times[-1]:.4g}")
 
 
-def _section_components(orbit: Study) -> list[int]:
-    """A conjugate pair if one is free, else the first components that the surface leaves free."""
-    system, fixed = orbit.job.system, orbit.surface.variable if orbit.surface else None
-    half = system.size // 2
-    if system.is_hamiltonian and half > 1:
-        coordinate = next(i for i in range(half) if fixed not in (i, i + half))
-        return [coordinate, coordinate + half]
-    return [i for i in range(system.size) if i != fixed][:2] or [0]
-
-
 def draw_section(ax: Axes, orbit: Study) -> None:
-    components = _section_components(orbit)
+    components = orbit.job.datasets[orbit.job.own_name("section")].cloud_components[:2]
     columns = [orbit.section_times, *(orbit.section[:, i] for i in components)][-2:]
     names = ["t", *(orbit.job.system.variables[i] for i in components)][-2:]
     size = 5 if len(orbit.section) < 50 else 1.5
     ax.plot(*columns, ".", markersize=size, color=_INK, rasterized=True)
-    title = f"section {orbit.surface.text}" if orbit.surface else "iterates"
-    _label(ax, names[0], names[1], f"{title}: {len(orbit.section):,} points")
+    _label(ax, names[0], names[1], f"{orbit.surface}: {len(orbit.section):,} points")
 
 
 def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:

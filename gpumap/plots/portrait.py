@@ -53,6 +53,12 @@ def _special_cells(view: Cut, style: Dataset) -> dict[str, tuple[Any, np.ndarray
             colour = colours.BY_MEANING.get(meaning) or colours.of_code(code - 1)
             chosen = (view.values == code) & (has_run | np.isin(view.status, view.shown_despite))
             named[meaning.replace("_", " ")] = (colour, chosen)
+    if style.categories:
+        for label, chosen, tint in style.categories(view.values):
+            named[label] = (
+                tint if isinstance(tint, str) else colours.of_code(tint),
+                chosen & has_run,
+            )
     return {name: pair for name, pair in named.items() if pair[1].any()}
 
 
@@ -78,6 +84,20 @@ def _colour_map(name: Any, style: Dataset) -> Colormap:
 
 def _draw_line(ax: Axes, view: Cut, values: np.ndarray, special: dict[str, Any]) -> None:
     (x,) = view.axes.values()
+    if (
+        view.meanings
+        and len(x) > 1
+        and (np.diff(x) != 0).all()
+        and np.ptp(np.sign(np.diff(x))) == 0
+    ):
+        bands = np.ones((1, len(x), 4))
+        for colour, cells in special.values():
+            bands[0, cells] = to_rgba(colour)
+        edges = canvas.edges_of(x, bool(view.log_axes))
+        ax.pcolormesh(edges, [0, 1], bands, rasterized=True).set_mouseover(False)
+        ax.set_yticks([])
+        return
+    ax.update_datalim(np.c_[x, x][np.isfinite(x)], updatey=False)  # Also the cells without a value.
     ax.plot(x, values, ".", markersize=7 if len(x) < 100 else 2, color="#3b0f70", rasterized=True)
     for name, (colour, cells) in special.items():
         ax.scatter(
@@ -113,6 +133,8 @@ def draw_field(
     field, style = view.field, style_of(classifier, view.field)
     if style.may_be_negative and (view.values <= 0).mean() > 0.1:
         style = style._replace(logarithmic=False)
+    if len(view.axes) == 1:  # A line has room for the numbers themselves.
+        style = style._replace(categories=None)
     special, hidden = _special_cells(view, style), np.zeros(view.values.shape, bool)
     for _, cells in special.values():
         hidden |= cells
@@ -121,7 +143,7 @@ def draw_field(
     ax.set_xlabel(names[0], parse_math=False)
     canvas.set_scales(ax, view)
     canvas.tell_on_hover(ax, view)
-    has_bar = not view.meanings and field != DISAGREEMENT
+    has_bar = not (view.meanings or style.categories) and field != DISAGREEMENT
     title = [] if has_bar else [field + ", darker where later" * (view.kind == "event")]
     title += [f"{x} = {v if isinstance(v, str) else format(v, 'g')}" for x, v in view.held.items()]
     if title:

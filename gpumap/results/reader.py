@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from gpumap.errors import InputError, notify, quoted, suggestion
 from gpumap.formula.system import System
+from gpumap.inputs.cells import parameter_axes
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.kernels.datasets import Selection
@@ -130,6 +132,13 @@ class Store:
         """The run without the settings that followed from its length, as a longer one needs it."""
         automatic = self.attrs.get("automatic", "").splitlines()
         return self.run.with_settings(**dict.fromkeys(automatic)) if automatic else self.run
+
+    @cached_property
+    def parameter_axes(self) -> list[str]:
+        return parameter_axes(self.run.grid)
+
+    def own_name(self, dataset: str) -> str:
+        return self.job.own_name(dataset)
 
     def own(self, dataset: str) -> str | None:
         """What this result calls its verdict, cause or event, if it has that dataset."""

@@ -76,9 +76,9 @@ def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
 def check_axis_names(run: Run) -> None:
     job = Job.of(run)
     plain = Job.of(run.with_settings(outputs=None))
-    taken = {*last_axes(plain), *last_scales(job), STATE_GROUP} - set(
-        map(plain.own_name, _YIELDING)
-    )
+    yielding = [x for x, dataset in plain.datasets.items() if dataset.yields_name]
+    yielding += map(plain.own_name, _YIELDING)
+    taken = {*last_axes(plain), *last_scales(job), STATE_GROUP} - set(yielding)
     for name in taken.intersection(run.grid.axis_names):
         raise InputError(f"grid.axes: the result file has its own '{name}'; rename the variable")
     for name in {*taken, *run.grid.axis_names, "share", "disagreement"}.intersection(

@@ -9,6 +9,7 @@ from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.kernels.design import Fields
 from gpumap.kernels.feature import Changes, TimeScales
 from gpumap.kernels.integrators.fixed_step import STEP
@@ -33,6 +34,7 @@ _MOST_UNIT_SAMPLES = 1e5
 _MOTION_ALONE: Changes = {
     **dict.fromkeys(("record_every", "scales", "threads")),
     "indicators": (),
+    **NO_RECORDERS,
     "outputs": {},
     "transient": 0.0,
     "precision": "double",
@@ -57,8 +59,7 @@ class Pilot:
     def _first(self) -> Snapshot:
         return self._start(self.cells, self.settings.t_start)
 
-    def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
-        """The model where the orbits have got to, and the size that each component has had."""
+    def _advanced(self, duration: float) -> Fields:
         settings, is_map = self.settings, self.run.system.is_map
         changes = _MOTION_ALONE | {
             "t_max": settings.t_start + settings.direction * duration,
@@ -71,7 +72,11 @@ class Pilot:
         fields_of(job, records)["stop"][:] = np.ceil(stops) if is_map else stops
         with CpuEngine(job).load(records, Status.UNFINISHED) as batch:
             batch.advance(_MOST_STEPS * _ORBITS // batch.kernel.width)
-        fields = fields_of(job, records)
+        return fields_of(job, records)
+
+    def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
+        """The model where the orbits have got to, and the size that each component has had."""
+        settings, fields = self.settings, self._advanced(duration)
         moved = fields["status"][0] <= Status.COMPLETED
         states = np.where(moved, fields["state"], self.cells.states)
         time = settings.t_start + settings.direction * np.where(
@@ -103,10 +108,26 @@ class Pilot:
                 break
         return min(estimate, 300 * self._at_start)
 
+    def _between_resets(self, smooth: float) -> float:
+        """Return the typical time from one reset to the next. It is all that a billiard has."""
+        duration = self._horizon(smooth)
+        for _ in range(4):  # With too long a guess, steps are too coarse to be stopped in time.
+            fields = self._advanced(duration)
+            waits = (fields["anchor"] + fields["elapsed"])[0] / fields["reset_counts"].sum(axis=0)
+            wait = float(np.median(np.where(waits > 0, waits, np.inf)))
+            if not wait < 1e-6 * duration:
+                break
+            duration *= 1e-5
+        return wait
+
     @np.errstate(all="ignore")
     def time_scale(self) -> float:
-        """Return the orbits' typical time for a radian. A trial run is made only if the start
-        puts `dt` in doubt."""
+        """Return the orbits' typical time for a radian."""
+        smooth = self._smooth_time_scale()
+        return min(smooth, self._between_resets(smooth)) if self.run.system.resets else smooth
+
+    def _smooth_time_scale(self) -> float:
+        """A trial run is made only if the start puts `dt` in doubt."""
         settings = self.settings
         if self._first.knows_scales:
             return float(1 / np.median(self._first.typical_pace))
@@ -171,7 +192,7 @@ def _median_time_scale(start: Snapshot) -> float:
 
 def trial_run(run: Run, changes: Changes) -> tuple[Fields, np.ndarray]:
     """A few cells' datasets with other settings, and the times of their history."""
-    job = Job.of(run.with_settings(backend="cpu", outputs=None, **changes))
+    job = Job.of(run.without_recorders(backend="cpu", **changes))
     cells = allowed_cells(run.grid, _ORBITS)
     records = new_records(job, cells)
     integrate(CpuEngine(job), job, cells, records)

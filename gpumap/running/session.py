@@ -54,10 +54,18 @@ def check(run: Run) -> None:
     """Refuse whatever can be refused before any computing."""
     equations_of(run.system)
     methods.check_integrator(run)
+    if (size := 8 * Job.of(run).rows) > MAX_RECORD_BYTES:
+        raise InputError(
+            f"one orbit needs {_in_units(size)} of memory, and the limit is 256 MB{_size_hint(run)}"
+        )
     check_axis_names(run)
     allowed_cells(run.grid, 1)
-    if 8 * Job.of(run).rows > MAX_RECORD_BYTES:
-        raise InputError("run.record_every: one orbit's history exceeds 256 MB; raise it")
+
+
+def _size_hint(run: Run) -> str:
+    hints = [x.size_setting(run.settings) for x in run.settings.features]
+    hints += ["raise run.record_every"] * bool(run.settings.record_every)
+    return "; " + ", or ".join(filter(None, hints)) if any(hints) else ""
 
 
 def _changed_keys(old: Run, new: Run) -> list[str]:
@@ -125,10 +133,9 @@ def _check_space(run: Run, folder: Path, keep_state: bool) -> None:
     """At the end the journal and the result stand side by side."""
     size, stored = result_bytes(run, keep_state), sum(x.stat().st_size for x in folder.iterdir())
     if 2 * size - min(stored, size) > (free := shutil.disk_usage(folder).free):
-        hint = "; raise run.record_every" * bool(run.settings.record_every)
         raise InputError(
             f"the result needs {_in_units(size)}, and twice that while it is written, but "
-            f"{folder.parent.absolute()} has {_in_units(free)} free{hint}"
+            f"{folder.parent.absolute()} has {_in_units(free)} free{_size_hint(run)}"
         )
 
 

@@ -27,6 +27,10 @@ class Reading:
     system: System
     budget: Budget
     """Counts the operations in all of the run's formulas together."""
+    table: Mapping[str, Any]
+    """The whole table, as the user gave it."""
+    grid_surface: Callable[[], dict[str, Any] | None]
+    """Gives the keys of the surface that the grid lies in, if there is one."""
     found: dict[str, Any] = field(default_factory=dict)
     """The values of the settings that were declared earlier, by their keys."""
 
@@ -131,8 +135,8 @@ class Setting(Generic[T]):
     def is_settled_later(self) -> bool:
         return self.carry in (Carry.SETTLED, Carry.FOLLOWS_LENGTH)
 
-    def read(self, table: Mapping[str, Any], reading: Reading) -> T | None:
-        value = table.get(self.key)
+    def read(self, reading: Reading) -> T | None:
+        value = reading.table.get(self.key)
         if value is None:
             value = self.default(reading) if callable(self.default) else self.default
         with located(f"run.{self.key}"):

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import graph
-from gpumap.formula.evaluate import evaluate_constant
+from gpumap.formula.evaluate import evaluate_arrays, evaluate_constant
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
@@ -46,6 +46,14 @@ def formula(value: Any, of_time: bool = False) -> Node:
     if node.symbols - ({graph.TIME.value} if of_time else set()):
         raise InputError(f"{quoted(value)} must be the same for all cells and times")
     return node
+
+
+def steady_number(node: Node, system: System) -> float | None:
+    """Return the value of a formula of parameters, or None if it may differ from cell to cell."""
+    (node,) = graph.substitute([node], _KNOWN.get()[1])
+    trials = np.random.default_rng(0).uniform(0.5, 2, (len(system.parameters), 3))
+    (found,) = evaluate_arrays([node], {"parameter": trials}, 3)
+    return float(found[0]) if np.ptp(found) <= 1e-14 * abs(found[0]) else None
 
 
 def is_formula(value: Any) -> bool:
@@ -103,10 +111,14 @@ def in_units(quantity: Any, unit: Any) -> float:
         raise InputError(f"expected a value in {unit}, not {quoted(quantity)}") from None
 
 
+def is_truth(value: Any) -> bool:
+    return isinstance(_plain(value), bool)
+
+
 def truth(value: Any) -> bool:
-    if not isinstance(value := _plain(value), bool):
-        raise InputError(f"expected true or false, not {quoted(value)}")
-    return value
+    if not is_truth(value):
+        raise InputError(f"expected true or false, not {quoted(_plain(value))}")
+    return bool(value)
 
 
 def positive(value: Any) -> float:

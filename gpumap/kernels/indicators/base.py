@@ -177,6 +177,11 @@ class Indicator(Feature):
         return self.reaches(self.values(sample)[0], limit)
 
     @property
+    def needs_whole_run(self) -> bool:
+        """Whether it must know from the start when the orbit will end."""
+        return not self.extends or self.stride_sampler is not None
+
+    @property
     def needs_every_sample(self) -> bool:
         return bool(self.saturation) or type(self).update is not Indicator.update
 

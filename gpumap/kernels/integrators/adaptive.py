@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpumap.kernels import jumps, outputs, verdict
+from gpumap.kernels import jumps, outputs, resets, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import Frame
@@ -138,7 +138,7 @@ def _look(
 
 
 def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
-    record, running, target = orbit.record, orbit.running, orbit.next_sample
+    record, running, (target, is_sample) = orbit.record, orbit.running, resets.next_landing(orbit)
     remaining, natural = orbit.time_until(target), record.step.get()
     pieces = maximum(ceil(remaining / natural), 1.0)
     step, is_last = remaining / pieces, pieces.equals(1.0)
@@ -164,11 +164,13 @@ def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
         accepted &= seen.stands
     record.step.set(minimum(proposal, orbit.control("max_step")), running)
 
-    state, scanner = trials[0].state.read(), outputs.scanner(orbit)
-    scanner.begin(record.state.read(), trials[0].slopes.row(0, orbit.size).read(), running)
-    radians = method.radians_in_step(orbit, step)
-    scanner.follow(state, step, radians, accepted, partial(method.dense_output, orbit))
-    scanner.commit(accepted)
+    state, stop = trials[0].state.read(), record.stop.get()
+    for scanner in (section.scanner(orbit), outputs.scanner(orbit)):
+        scanner.begin(record.state.read(), trials[0].slopes.row(0, orbit.size).read(), running)
+        radians = method.radians_in_step(orbit, step)
+        scanner.follow(state, step, radians, accepted, partial(method.dense_output, orbit))
+        accepted &= ~section.has_stopped(orbit, stop)
+        scanner.commit(accepted)
     for frame, trial in zip(orbit.frames, trials):
         orbit.put_state(frame, trial.state.read(), accepted)
         frame.vectors.copy(trial.vectors, accepted)
@@ -184,6 +186,6 @@ def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
     verdict.follow(orbit, accepted)
     rounding.measure(orbit, step, running, running & (error > 1.0))
     fail_on_underflow(orbit, running & ~arrived, ~error.is_nan)
-    arrived &= orbit.running
+    arrived &= is_sample & orbit.running
     with when(arrived.any()):
         take_sample(orbit, orbit.frames, target, arrived)

@@ -54,6 +54,8 @@ class Integrator(Feature):
     bootstrap_rounds: ClassVar[tuple[int, ...]] = (2,)
     """Each number is a round that raises the order of its dense output, with that many inner
     nodes. See dense_output.py."""
+    section_rounds: ClassVar[tuple[int, ...]] = (2, 4, 4)
+    """The same for a run with a section, whose points should be as accurate as the steps."""
 
     def check(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""
@@ -86,8 +88,11 @@ class Integrator(Feature):
         """Do a bounded amount of work on each running orbit, and take the samples on the way."""
         raise NotImplementedError
 
+    def rounds_for(self, orbit: TracedOrbit) -> tuple[int, ...]:
+        return self.section_rounds if orbit.equations.section else self.bootstrap_rounds
+
     def dense_output(self, orbit: TracedOrbit, step: Step) -> DenseOutput:
-        return interpolate(orbit, step, self.bootstrap_rounds)
+        return interpolate(orbit, step, self.rounds_for(orbit))
 
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> Real:
         """Return the most that the state's fastest oscillation turns in a step of this length."""

@@ -42,6 +42,7 @@ def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
 class BulirschStoer(Embedded):
     name = "bulirsch-stoer"
     bootstrap_rounds = (2, 4, 4, 6)
+    section_rounds = (2, 4, 4, 6, 6, 8, 8)
     order: int = 0
     """The number of columns in the table of extrapolation."""
 

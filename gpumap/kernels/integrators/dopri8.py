@@ -94,6 +94,7 @@ class Dopri8(Embedded):
     name = "dopri8"
     checked_by = "bulirsch-stoer"
     bootstrap_rounds = (2, 4)
+    section_rounds = (2, 4, 4, 6)
     narrow_fields = (*Embedded.narrow_fields, "carry")
 
     @property

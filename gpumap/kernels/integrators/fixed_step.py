@@ -11,7 +11,7 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import System
-from gpumap.kernels import jumps, outputs, verdict
+from gpumap.kernels import jumps, outputs, resets, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.event_detection import Detection
 from gpumap.kernels.feature import Changes
@@ -74,8 +74,10 @@ def _take_steps(
         orbit, steppers, time
     )
     detector, record, planned = inspector.detector, orbit.record, narrow(planned)
-    scanner, method = outputs.scanner(orbit), integrator_of(orbit.design)
-    if scanner.seekers:
+    crossings, method, stop = section.scanner(orbit), integrator_of(orbit.design), record.stop.get()
+    scanners = [x for x in (crossings, outputs.scanner(orbit)) if x.is_active]
+    dense_output = partial(method.dense_output, orbit)
+    for scanner in scanners:
         scanner.begin(*steppers[0].peek(None, time.get()), step > 0.0)
     for stepper in steppers:
         stepper.join(orbit.signed(length.get()), time.get())
@@ -87,10 +89,13 @@ def _take_steps(
         moving = own > 0.0
         taken.set(taken.get() + 1.0, moving)
         mark = inspector.inspect(own, moving)
-        if scanner.seekers:
+        for scanner in scanners:
             reached, _ = steppers[0].peek(orbit.signed(own), time.get())
+            # The section waits to hear whether a suspect step stands.
+            waits = scanner is crossings and orbit.design.looks_ahead
+            held_back = inspector.suspect.get() > 0.0 if waits else None
             radians = method.radians_in_step(orbit, own)
-            scanner.follow(reached, own, radians, moving, partial(method.dense_output, orbit))
+            scanner.follow(reached, own, radians, moving, dense_output, held_back)
         moving &= (taken.get() < planned) & inspector.suspect.get().equals(0.0)
         length.set(where(moving, own, 0.0))
         for stepper in steppers:
@@ -103,6 +108,10 @@ def _take_steps(
         with when(doubt.any(), rare=True):
             before, after = inspector.both_ends()
             detector.judge(detected, before, after, step, record.step.get(), doubt)
+            if crossings.is_active:
+                reached, own = steppers[0].state.read(), narrow(step)
+                radians = method.radians_in_step(orbit, own)
+                crossings.follow(reached, own, radians, doubt & detected.stands, dense_output)
             for stepper in steppers:
                 stepper.undo(~detected.stands)
             taken.set(0.0, ~detected.stands)
@@ -111,7 +120,13 @@ def _take_steps(
         detector.set_limit(
             detected, where(earlier > 0.0, earlier + 0.5, detected.share.get()) * step, step > 0.0
         )
-    scanner.commit(taken.get() > 0.0)
+    if (has_stopped := section.has_stopped(orbit, stop)).known is None:
+        with when(has_stopped.any(), rare=True):
+            for stepper in steppers:
+                stepper.undo(has_stopped)
+            taken.set(0.0, has_stopped)
+    for scanner in scanners:
+        scanner.commit(taken.get() > 0.0)
     return taken.get(), detected, detected.stands & (inspector.coarse.get() > 0.0)
 
 
@@ -186,7 +201,8 @@ class FixedStep(Integrator):
         return np.asarray(hopeful)
 
     def step(self, orbit: TracedOrbit) -> None:
-        record, running, target = orbit.record, orbit.running, orbit.next_sample
+        record, running = orbit.record, orbit.running
+        target, is_sample = resets.next_landing(orbit)
         remaining = orbit.time_until(target)
         pieces = maximum(ceil(remaining / record.step.get() - 1e-3), 1.0)
         whole = remaining / pieces
@@ -231,8 +247,7 @@ class FixedStep(Integrator):
                 orbit.end(
                     broken & record.energy_bound.get().is_finite, Status.REDO, Cause.ENERGY_ERROR
                 )
-        due = arrived & orbit.running
+        due = arrived & is_sample & orbit.running
+        may_leap = orbit.equations.switches or orbit.equations.resets
         with when(due.any()):
-            take_sample(
-                orbit, orbit.frames, target, due, None if orbit.equations.switches else flow
-            )
+            take_sample(orbit, orbit.frames, target, due, None if may_leap else flow)

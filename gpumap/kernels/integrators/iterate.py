@@ -3,7 +3,7 @@
 Where no indicator needs every iterate, many iterations run at once in registers. That is a stride.
 """
 
-from gpumap.kernels import jumps, verdict
+from gpumap.kernels import jumps, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.indicators.base import StrideSampler, indicators_of
@@ -40,7 +40,9 @@ def _samplers(design: Design) -> list[type[StrideSampler]]:
 
 def _can_stride(design: Design) -> bool:
     each = design.outputs or any(x.needs_every_sample for x in indicators_of(design))
-    is_plain = design.vectors <= 1 and "triangle" not in design.layout
+    # With a section, only the transient can stride.
+    is_plain = not design.equations.section or design.host is not None
+    is_plain &= design.vectors <= 1 and "triangle" not in design.layout
     is_plain &= all(x.fits(design, _stride_length()) for x in _samplers(design))
     return is_plain and not each and not design.equations.counts_turns
 
@@ -102,6 +104,8 @@ def _advance_by_strides(orbit: TracedOrbit) -> tuple[Lanes, Flag]:
     can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record.single_until.get())
     if orbit.design.vectors:
         can &= ~now.equals(0.0)  # The verdict watches the first iterations one by one.
+    if orbit.equations.section:
+        can &= record.stop.get() <= 0.0
     for kind in _samplers(orbit.design):
         can &= kind.allows(orbit, _stride_length())
     if orbit.design.history:
@@ -156,5 +160,6 @@ class Iteration(Integrator):
             orbit.end(failed, Status.FAILED, cause)
             jumps.escape(orbit, event, escaped)
         due = moved & ~failed & ~escaped
+        section.after_iteration(orbit, before, due)
         verdict.follow(orbit, due & watched)
         take_sample(orbit, orbit.frames, target, due, intervals=count)

@@ -15,7 +15,7 @@ from gpumap.errors import InputError
 from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
-from gpumap.kernels import jumps, outputs, verdict
+from gpumap.kernels import jumps, outputs, resets, section, verdict
 from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import TINY
 from gpumap.kernels.integrators import rounding
@@ -25,6 +25,7 @@ from gpumap.kernels.integrators.expansion import Expansion
 from gpumap.kernels.integrators.tangent_expansion import TangentExpansion
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.kernels.sampling import take_sample
+from gpumap.kernels.scan import Scanner
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Flag, everywhere, repeat, when
 from gpumap.trace.lanes import Lanes, all_finite, dot, maximum, minimum, where, worst
@@ -83,7 +84,7 @@ def _observe_within(
     with repeat() as leave_if:
         target = orbit.next_sample
         delay = orbit.time_until(target)
-        due = valid & orbit.running & (delay <= step)
+        due = valid & orbit.running & (delay <= step) & resets.comes_before_tick(orbit, target)
         leave_if(~due.any())
         fraction = where(due, orbit.signed(delay) * expansions[0].inverse_unit, 0.0)
         for name in _FRAME_SCALES:
@@ -115,14 +116,16 @@ def _strays(orbit: TracedOrbit, end: Vector, slope: Vector, length: Lanes) -> Fl
 
 
 def _cut_step(
-    orbit: TracedOrbit, bases: list[Expansion], fraction: Slots, valid: Flag
+    orbit: TracedOrbit, bases: list[Expansion], fraction: Slots, natural: Lanes, valid: Flag
 ) -> tuple[list[Slots], Detection]:
     """Shorten the step on its polynomial until it passes no event, jump or narrow feature unseen.
 
     Returns the state of each frame at the step's end, and what the step ends on.
     """
     detector, unit = EventDetector(orbit), orbit.record.step.get()
-    natural, seen = (fraction.get() * unit).rounded, detector.nothing_detected()
+    seen = detector.nothing_detected()
+    if (tick := resets.next_tick(orbit)) is not None:
+        fraction.set(minimum(orbit.time_until(tick) / unit, fraction.get()))
     starts, ends = [x.frame.state.read() for x in bases], [local(orbit.size) for _ in bases]
     before = detector.values_and_rates(starts, [x.first_slope for x in bases], orbit.now)
     with repeat() as leave_if:
@@ -141,14 +144,21 @@ def _cut_step(
     return ends, seen
 
 
-def _scan(orbit: TracedOrbit, base: Expansion, end: Vector, length: Lanes, valid: Flag) -> None:
-    """Follow the outputs to the end of the step, or to the sample at which the orbit has ended."""
-    scanner = outputs.scanner(orbit)
-    if not scanner.seekers:
+def _scan(
+    scanner: Scanner,
+    base: Expansion,
+    end: Vector,
+    length: Lanes,
+    valid: Flag,
+    last_time: Lanes,
+    ends_within: Flag,
+) -> None:
+    """Scan to the end of the step, or where the orbit `ends_within` it, to its `last_time`."""
+    if not scanner.is_active:
         return
-    has_ended, reached = valid & ~orbit.running, variables([*end, length])
+    orbit, has_ended, reached = scanner.orbit, valid & ends_within, variables([*end, length])
     with when(has_ended.any(), rare=True):
-        rest = orbit.time_until(orbit.record.time.get())
+        rest = orbit.time_until(last_time)
         reached.write([*base.state_after(orbit.signed(rest) / base.unit)[0], rest], has_ended)
     *state, covered = reached.read()
     fraction = orbit.signed(covered) / base.unit
@@ -157,7 +167,6 @@ def _scan(orbit: TracedOrbit, base: Expansion, end: Vector, length: Lanes, valid
     scanner.follow(
         state, covered, radians, valid, lambda _: lambda x: base.state_after(x * fraction)
     )
-    scanner.commit(valid & orbit.running)
 
 
 @dataclass(frozen=True)
@@ -189,14 +198,19 @@ class Taylor(Adaptive):
         ]
         fraction = variables([_step_fraction(orbit, expansions[0])])
         natural, finite = (fraction.get() * unit).rounded, running & (fraction.get() > 0.0)
-        ends, seen = _cut_step(orbit, [x.base for x in expansions], fraction, finite)
+        ends, seen = _cut_step(orbit, [x.base for x in expansions], fraction, natural, finite)
         length = (fraction.get() * unit).rounded
         finite &= all_finite(x for end in ends for x in end.read())
+        # The section comes before the samples, as one of its crossings may be the orbit's end.
+        scanners = section.scanner(orbit), outputs.scanner(orbit)
+        base, reached, stop = expansions[0].base, ends[0].read(), record.stop.get()
+        _scan(scanners[0], base, reached, length, finite, stop, orbit.time_until(stop) < length)
         _observe_within(orbit, expansions, length, finite)
-
-        _scan(orbit, expansions[0].base, ends[0].read(), length, finite)
         running = orbit.running
+        _scan(scanners[1], base, reached, length, finite, record.time.get(), ~running)
         accepted = running & finite
+        for scanner in scanners:
+            scanner.commit(accepted)
         for frame, expansion, end in zip(orbit.frames, expansions, ends):
             orbit.put_state(frame, end.read(), accepted)
             expansion.write(fraction.get(), frame.vectors, accepted)

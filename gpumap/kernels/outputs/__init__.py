@@ -1,20 +1,23 @@
 """Outputs: the first, last, extreme, mean or integrated value of a formula.
 
-Each is taken over the samples (`sampled.py`), or over the continuous motion by a scan of every step
-(`extremes.py` and `integrals.py`).
+Each is taken over the samples (`sampled.py`), over the crossings of the section
+(`at_crossings.py`), or over the continuous motion by a scan of every step (`extremes.py` and
+`integrals.py`).
 """
 
 import numpy as np
 
 from gpumap.kernels.design import Design, Fields
-from gpumap.kernels.orbit import TracedOrbit
-from gpumap.kernels.outputs import extremes, integrals, sampled
+from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.outputs import at_crossings, extremes, integrals, sampled
 from gpumap.kernels.outputs.sampled import update
 from gpumap.kernels.recipes import SUMS, Over
 from gpumap.kernels.scan import Scanner
 from gpumap.kernels.snapshot import Snapshot
+from gpumap.trace.control import Flag
+from gpumap.trace.lanes import Lanes
 
-__all__ = ["missed_extremes", "read_out", "scanner", "sensitivity", "start", "update"]
+__all__ = ["missed_extremes", "note_state", "read_out", "scanner", "sensitivity", "start", "update"]
 
 _ROUNDING_NUDGE = {"real": 1e-12, "single": 1e-6}
 """The share of its size by which a component of the state is uncertain within a step."""
@@ -23,6 +26,11 @@ _ROUNDING_NUDGE = {"real": 1e-12, "single": 1e-6}
 def scanner(orbit: TracedOrbit) -> Scanner:
     seekers = extremes.Extremes(orbit), integrals.Integrals(orbit)
     return Scanner(orbit, [seeker for seeker in seekers if seeker.formulas])
+
+
+def note_state(orbit: TracedOrbit, state: Vector, time: Lanes, only: Flag) -> None:
+    """Let the true extremes see a state that no step leads to, such as that after a reset."""
+    extremes.Extremes(orbit).note_state(state, time, only)
 
 
 def sensitivity(design: Design, first: Snapshot, span: float, share: float) -> np.ndarray:
@@ -74,9 +82,11 @@ def missed_extremes(design: Design, fields: Fields) -> np.ndarray:
 def read_out(design: Design, fields: Fields) -> list[np.ndarray]:
     """An orbit that ended within its transient has none."""
     time, true, rows = fields["time"][0], _true_values(design, fields), []
+    if design.section_outputs:
+        true |= at_crossings.read_out(design, fields["section_outputs"], fields["section_count"][0])
     for place, recipe in enumerate(design.outputs):
-        row = true[place] if recipe.over is Over.ORBIT else fields["outputs"][place]
-        if recipe.kind == "mean":
+        row = true[place] if recipe.over in (Over.ORBIT, Over.SECTION) else fields["outputs"][place]
+        if recipe.kind == "mean" and recipe.over is not Over.SECTION:
             row = np.where(time > 0, row / time, fields["last_outputs"][place])
         rows.append(np.where(time < 0, np.nan, row))
     return rows

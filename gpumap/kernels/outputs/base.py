@@ -16,7 +16,7 @@ class OutputSeeker(Seeker):
     kinds: ClassVar[tuple[str, ...]]
 
     def __init__(self, orbit: TracedOrbit) -> None:
-        design, self.record = orbit.design, orbit.record
+        design, self.orbit, self.record = orbit.design, orbit, orbit.record
         recipes = [design.outputs[place] for place in design.followed_outputs]
         self.places = [i for i, recipe in enumerate(recipes) if recipe.kind in self.kinds]
         self.recipes = [recipes[i] for i in self.places]

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from functools import reduce
 
 from gpumap.kernels.course import Course
+from gpumap.kernels.orbit import Vector
 from gpumap.kernels.outputs.base import OutputSeeker
 from gpumap.kernels.recipes import EXTREMES, Over
-from gpumap.kernels.scan import Piece, Shortening, ValuesAt
+from gpumap.kernels.scan import Piece, Shortening
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, narrow, sqrt, where, worst
@@ -50,6 +51,12 @@ class Extremes(OutputSeeker):
             best = worst(self.record.followed[place], piece.courses[formula.node].end)
             self.record.followed.put(place, best, own)
 
+    def note_state(self, state: Vector, time: Lanes, only: Flag) -> None:
+        values = self.orbit.evaluate([formula.node for formula in self.formulas], state, time)
+        for place, value in zip(self.places, values):
+            self.record.followed.put(place, worst(self.record.followed[place], value), only)
+        self.commit(only)
+
     def _to_beat(self, number: int) -> Lanes:
         place, recipe = self.places[number], self.recipes[number]
         best, noise = narrow(self.record.followed[place]), narrow(self.record.followed_noise[place])
@@ -82,7 +89,7 @@ class Extremes(OutputSeeker):
         is_unclear = reduce(Flag.__or__, self.is_rough, is_long & reduce(Flag.__or__, self.moves))
         return is_unclear | (aim.get() < 1.0)
 
-    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Shortening:
+    def cut(self, piece: Piece, only: Flag) -> Shortening:
         self._note(piece, [only & moves for moves in self.moves])
         return Shortening(self._aim(piece), everywhere(False))
 

@@ -15,6 +15,7 @@ from gpumap.kernels.datasets import Dataset, ResultView
 from gpumap.kernels.design import Design, Fields
 from gpumap.kernels.feature import Changes, Feature
 from gpumap.kernels.recipes import KINDS, Over, Recipe
+from gpumap.kernels.section.setting import SECTION
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import FORMULA, Reading, Setting, ValueType
@@ -22,7 +23,7 @@ from gpumap.settings.names import checked_name
 from gpumap.status import Cause
 
 _MAX_OUTPUTS = 200
-_OVER = ("orbit", "samples")
+_OVER = ("orbit", "samples", "section")
 _LEEWAY, _STATE_ERROR = 0.02, 1e-5
 """Two methods' outputs may differ by the first share, plus what the second share of the state's
 size makes of them. An output that is zero in theory shows only each method's own error."""
@@ -63,7 +64,7 @@ OUTPUTS = Setting[dict[str, dict[str, str]]](
 
 
 def _over(output: dict[str, str], system: System, first_format: int) -> Over:
-    if system.is_map:
+    if system.is_map and output.get("over") != "section":
         return Over.SAMPLES  # They are its whole orbit.
     if "over" in output:
         return Over(output["over"])
@@ -89,9 +90,16 @@ class Outputs(Feature):
             'it, or over = "samples" if you mean those'
         ),
         Cause.UNRESOLVED_OUTPUT: (
-            "have an output that swings too often within one step to be followed; set run.max_step"
+            "have an output or a section that swings too often within one step to be followed; "
+            "set run.max_step"
         ),
     }
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        for name, output in settings[OUTPUTS].items():
+            if output.get("over") == "section" and not settings[SECTION]:
+                raise InputError(f'run.outputs: {name}: over = "section" needs run.section')
+        return {}
 
     def older_defaults(
         self, settings: CommonSettings, earlier: CommonSettings, first_format: int

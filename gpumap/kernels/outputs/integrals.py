@@ -14,7 +14,7 @@ from functools import reduce
 from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.outputs.base import OutputSeeker
 from gpumap.kernels.recipes import SUMS
-from gpumap.kernels.scan import Piece, Shortening, ValuesAt
+from gpumap.kernels.scan import Piece, Shortening
 from gpumap.trace.control import Flag, everywhere, loop, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, lanes, maximum, where
@@ -50,13 +50,13 @@ class Integrals(OutputSeeker):
         has_digits = float_format().pick(self.is_adaptive, False)
         return (_CUSP_TOLERANCE if has_roots else _SMOOTH_TOLERANCE) if has_digits else 1e-4
 
-    def cut(self, piece: Piece, values_at: ValuesAt, only: Flag) -> Shortening:
+    def cut(self, piece: Piece, only: Flag) -> Shortening:
         count, nodes = len(self.formulas), [formula.node for formula in self.formulas]
         inner, shares, is_coarse = shared(3 * count), ConstantArray(_INNER_NODES), local(1)
         is_coarse.set(0.0)
         with when(only.any()):
             for k in loop(0, 3):
-                inner.row(k, count).write(values_at(nodes, shares[k]))
+                inner.row(k, count).write(piece.values_at(self.orbit, nodes, shares[k]))
             for number, formula in enumerate(self.formulas):
                 start, first, end, last = piece.courses[formula.node]
                 early, middle, late = (inner[k * count + number] for k in range(3))

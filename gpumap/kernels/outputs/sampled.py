@@ -15,7 +15,7 @@ def start(design: Design, fields: Fields, first: Snapshot) -> None:
         row[:] = 0 if recipe.kind in SUMS else value
 
 
-def _extreme(is_maximum: bool, old: Lanes, value: Lanes) -> Lanes:
+def extreme(is_maximum: bool, old: Lanes, value: Lanes) -> Lanes:
     return worst(old, value) if is_maximum else -worst(-old, -value)
 
 
@@ -23,16 +23,16 @@ def update(orbit: TracedOrbit, frame: Frame, time: Lanes, due: Flag) -> None:
     record, design = orbit.record, orbit.design
     values = orbit.evaluate(design.extras("output"), frame.state.read(), time, frame)
     for place, ((kind, over, _), value) in enumerate(zip(design.outputs, values)):
-        if kind == "initial" or over is Over.ORBIT:
+        if kind == "initial" or over in (Over.ORBIT, Over.SECTION):
             continue
         old, last, value = record.outputs[place], record.last_outputs[place], value.rounded
         if over is Over.CHECKED_SAMPLES:  # The opposite extreme gives the formula's range.
-            record.last_outputs.put(place, _extreme(kind == "min", last, value), due)
+            record.last_outputs.put(place, extreme(kind == "min", last, value), due)
         if kind in SUMS and design.system.is_map:
             value = old + value
         elif kind in SUMS:
             record.last_outputs.put(place, value, due)
             value = old + 0.5 * (time - record.time.get()) * (last + value)
         elif kind in EXTREMES:
-            value = _extreme(kind == "max", old, value)
+            value = extreme(kind == "max", old, value)
         record.outputs.put(place, value, due)

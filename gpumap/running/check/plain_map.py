@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.running.check.cells import CheckedCells, Finding
 from gpumap.status import Status
 
@@ -32,7 +33,7 @@ def by_plain_iteration(sample: CheckedCells) -> Iterator[Finding]:
         return
     start, sizes = sample.cells.states, sample.rules.sizes
     direction = np.cos(np.arange(1.0, len(start) + 1))
-    unset = dict.fromkeys(("transient", "record_every", "outputs", "scales"))
+    unset = dict.fromkeys(("transient", "record_every", "scales")) | NO_RECORDERS
     ours = sample.compute(
         sample.other,
         np.arange(sample.count),

@@ -35,7 +35,7 @@ class Rules:
             "initial_state": Rule(columns_of("initial_state"), self._have_moved),
             "final_state": Rule(self._ends, lambda a, b: self._gaps(a, b) > _STATE_TOLERANCE),
         }
-        run = CheckedRun(job.settings, job.design, self.start, job.history_times)
+        run = CheckedRun(job.settings, job.design, self.start, job.history_times, job.own_name)
         for feature in job.features:
             self.by_name |= feature.rules(run)
 
@@ -68,12 +68,7 @@ class Rules:
         return np.asarray(abs(first - second) > 1e-9 * self.sizes)
 
     def _gaps(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return the gaps between two states, as a share of each component's size."""
-        gaps, sizes = abs(first - second), np.maximum(self.sizes, abs(second))
-        for index, period in self.start.equations.periods.items():
-            length = sizes[:, index] = self.start.evaluate([period])[0]
-            gaps[:, index] = np.minimum(gaps[:, index], abs(length - gaps[:, index]))
-        return np.asarray(gaps / sizes)
+        return self.start.gaps(first, second, self.settings.span)
 
     def distances(self, first: Fields, second: Fields) -> np.ndarray:
         """Return how far apart the orbits end, in the state or in time."""

@@ -8,7 +8,7 @@ import numpy as np
 from gpumap.kernels.design import Fields
 from gpumap.running.check.cells import CheckedCells, Finding, rows_of
 from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
-from gpumap.status import Cause, Status, Verdict
+from gpumap.status import DOUBTS, Cause, Status, Verdict
 
 _MOST_DIFFERING, _MOST_OVERTURNED, _MOST_IN_DOUBT = 0.02, 0.05, 0.05
 """A result fails if a larger share of the cells differs, has the opposite verdict, or is in doubt.
@@ -158,8 +158,8 @@ def of_energy(sample: CheckedCells) -> Iterator[Finding]:
 def of_doubts(sample: CheckedCells) -> Iterator[Finding]:
     """A fault of the analysis, such as too short a window, comes out alike by every method."""
     causes = sample.repeated.get(sample.store.own("cause") or "", np.zeros(0))
-    for cause in Cause:
-        is_doubt = cause > Cause.VANISHED_VECTOR and cause not in _DOUBTS_ABOUT_THE_METHOD
+    for cause in DOUBTS:
+        is_doubt = cause != Cause.VANISHED_VECTOR and cause not in _DOUBTS_ABOUT_THE_METHOD
         if is_doubt and (count := int((causes == cause).sum())):
             text = f"{count:,} cells are in doubt, by the cause {cause.name.lower()}"
             fails = count > _MOST_IN_DOUBT * sample.count

@@ -1,0 +1,32 @@
+"""The surface that a grid lies in, which is the section that `section = true` asks for."""
+
+from typing import Any
+
+import numpy as np
+
+from gpumap.inputs.cells import Grid, StateList
+from gpumap.settings.surfaces import forcing_period
+
+
+def _held_variables(grid: Grid) -> dict[str, float]:
+    """The variables that have one value in all cells."""
+    held = {name: value for name, value in grid.fixed.items() if isinstance(value, float)}
+    if isinstance(grid, StateList) and grid.shape[0] > 1:
+        columns = ((name, grid.columns[name]) for name in grid.given)
+        held |= {name: float(column[0]) for name, column in columns if np.ptp(column) == 0}
+    return {name: held[name] for name in grid.system.variables if name in held}
+
+
+def held_surface(grid: Grid) -> dict[str, Any] | None:
+    """Return the surface on which a variable has the value that it has in all cells."""
+    variables, held = grid.system.variables, _held_variables(grid)
+    if grid.solve and (own := variables[variables.index(grid.solve) - len(variables) // 2]) in held:
+        return {"at": f"{own} = {held[own]!r}", "direction": grid.direction}
+    return next(({"at": f"{name} = {value!r}"} for name, value in held.items()), None)
+
+
+def grid_surface(grid: Grid) -> dict[str, Any] | None:
+    """All cells of a forced model start at one phase of the forcing, so its surface is a strobe."""
+    if grid.system.is_map:
+        return {"every": 1}
+    return {"strobe": True} if forcing_period(grid.system) else held_surface(grid)

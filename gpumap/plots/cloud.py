@@ -1,0 +1,204 @@
+"""Draws all the points of many orbits: a Poincare section, or over a parameter a bifurcation
+diagram."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+
+from gpumap.errors import InputError, located
+from gpumap.inputs.cells import Lattice
+from gpumap.plots import canvas
+from gpumap.plots.cut import coordinate, default_index, nearest_index
+from gpumap.plots.portrait import Legend
+from gpumap.results.classify import Classifier
+from gpumap.results.reader import Selection, Store
+from gpumap.settings import values as checks
+from gpumap.status import Verdict
+
+_MOST_NUMBERS = 3 * 10**7
+"""More cells than hold so many numbers are thinned out evenly."""
+_MOST_DOTS = 30_000
+"""More points than this are drawn as a density."""
+_INKS = {
+    Verdict.CHAOTIC: ("chaotic", "#d95f02"),
+    Verdict.UNDECIDED: ("undecided", "#1b9e77"),
+    Verdict.NONE: ("no verdict", "#6f7580"),
+    Verdict.REGULAR: ("regular", "#1b1f6b"),
+}
+"""These colours show on white. Later ones are drawn over earlier ones."""
+_PIXELS_PER_INCH = 150
+
+
+class _Points(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    verdicts: np.ndarray
+
+
+def _shown_cells(
+    store: Store, field: str, at: Mapping[str, Any], names: list[str]
+) -> dict[str, int | slice]:
+    """Take all initial conditions, but only one value of each parameter that is not drawn."""
+    grid, picks = store.run.grid, dict[str, int | slice]()
+    for axis in grid.axis_names:
+        if axis in at:
+            picks[axis] = nearest_index(store, axis, at[axis])
+        elif axis in store.parameter_axes and axis not in names:
+            picks[axis] = default_index(store, axis)
+    strides = {axis: 1 for axis in grid.axis_names if axis not in picks}
+    if not strides:
+        return picks
+
+    def length(axis: str) -> int:
+        return -(-len(store.scales[axis]) // strides.get(axis, 1))
+
+    per_cell = math.prod(map(length, store.dimensions[field][len(grid.shape) :]))
+    while math.prod(map(length, strides)) > max(_MOST_NUMBERS // per_cell, 1):
+        strides[max(strides, key=length)] += 1
+    return {x: picks[x] if x in picks else slice(None, None, strides[x]) for x in grid.axis_names}
+
+
+def _usual_names(store: Store, field: str, at: Mapping[str, Any]) -> list[str]:
+    variables = [store.system.variables[i] for i in store.job.datasets[field].cloud_components]
+    if swept := [axis for axis in store.parameter_axes if axis not in at]:
+        return [swept[0], variables[0]]
+    own = [axis for axis in store.run.grid.axis_names if axis in variables]
+    return own if len(own) == 2 else ["t", *variables[:2]][-2:]
+
+
+def _points(classifier: Classifier, field: str, cells: Selection, names: list[str]) -> _Points:
+    store = classifier.store
+    states = store.read(field, cells)
+
+    def column(name: str) -> np.ndarray:
+        if name in store.system.variables:
+            return states[..., store.system.variables.index(name)]
+        if name in ("t", times := store.own_name(f"{field.rstrip('_')}_time")):
+            return store.read(times, cells)
+        return np.broadcast_to(coordinate(store, name, cells)[..., None], states.shape[:-1])
+
+    x, y = map(column, names)
+    own = classifier.own
+    verdicts = (
+        store.read(own, cells) if own else np.full(states.shape[:-2], Verdict.REGULAR, np.int8)
+    )
+    known = np.isfinite(x) & np.isfinite(y)
+    return _Points(x[known], y[known], np.broadcast_to(verdicts[..., None], known.shape)[known])
+
+
+def _even_edges(points: np.ndarray, count: int) -> np.ndarray:
+    low, high = points.min(), points.max()
+    margin = 0.02 * (high - low) or 0.05 * abs(high) or 1.0
+    return np.linspace(low - margin, high + margin, count + 1)
+
+
+def _column_edges(points: np.ndarray, is_log: bool, most: int) -> np.ndarray:
+    """Each column of pixels holds equally many cells, or the picture would have stripes."""
+    edges = canvas.edges_of(np.unique(points), is_log)
+    stride = -(-(len(edges) - 1) // most)
+    return np.asarray(np.append(edges[:-1:stride], edges[-1]))
+
+
+def _draw_density(ax: Axes, points: _Points, edges: list[np.ndarray], by_column: bool) -> None:
+    shape = [len(x) - 1 for x in edges]
+    places = [
+        (np.searchsorted(e, x, "right") - 1).clip(0, len(e) - 2) for e, x in zip(edges, points)
+    ]
+    pixels = np.ravel_multi_index(places, shape)
+    picture, per_column = np.ones((*shape, 3)), np.bincount(places[0], minlength=shape[0]).clip(1)
+    for verdict, (_, ink) in _INKS.items():
+        counts = np.bincount(
+            pixels[points.verdicts == verdict], minlength=math.prod(shape)
+        ).reshape(shape)
+        if not counts.any():
+            continue
+        density = counts / per_column[:, None] if by_column else counts
+        # The usual pixel is half covered, and a single point still shows.
+        usual = np.median(density[counts > 0])
+        if (
+            by_column
+        ):  # A cycle puts all of a column's points into a few pixels, which get full ink.
+            usual = min(usual, 4 / shape[1])
+        cover = np.where(counts > 0, 0.2 + 0.8 * density / (density + 0.8 * usual), 0)[..., None]
+        picture += cover * (np.array(to_rgb(ink)) - picture)
+    if all(np.allclose(np.diff(x)[:-1], x[1] - x[0], 1e-6, 0) for x in edges):
+        # The last column may hold fewer cells, but is as wide as the others.
+        right = edges[0][0] + shape[0] * (edges[0][1] - edges[0][0])
+        extent = (edges[0][0], right, edges[1][0], edges[1][-1])
+        ax.imshow(
+            picture.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto"
+        ).set_mouseover(False)
+    else:
+        ax.pcolormesh(*edges, picture.swapaxes(0, 1), rasterized=True).set_mouseover(False)
+
+
+def _draw_dots(ax: Axes, points: _Points) -> None:
+    size = float(np.clip(90 / math.sqrt(len(points.x)), 0.9, 5))
+    for verdict, (_, ink) in _INKS.items():
+        own = points.verdicts == verdict
+        ax.plot(
+            points.x[own],
+            points.y[own],
+            "o",
+            color=ink,
+            markersize=size,
+            markeredgewidth=0,
+            rasterized=True,
+        )
+
+
+def draw_cloud(
+    ax: Axes,
+    classifier: Classifier,
+    field: str,
+    at: Mapping[str, Any],
+    against: Sequence[Any],
+    limits: tuple[float, float] | None,
+) -> Legend:
+    """`limits` are those of the vertical axis."""
+    store, grid = classifier.store, classifier.store.run.grid
+    with located("at"):
+        at = checks.table(at, grid.axis_names)
+    names = _usual_names(store, field, at)
+    names[: len(against)] = map(checks.text, against)
+    if len(against) == 1 and names[0] == names[1]:
+        names[1] = next((x for x in store.system.variables if x != names[0]), "t")
+    if names[0] == names[1]:
+        raise InputError("x and y must differ")
+    picks = _shown_cells(store, field, at, names)
+    points = _points(classifier, field, tuple(picks.values()), names)
+    if limits:
+        points = _Points(*(x[(points.y >= limits[0]) & (points.y <= limits[1])] for x in points))
+        ax.set_ylim(limits)
+    held = [
+        f"{x} = {store.scales[x][pick]:g}" for x, pick in picks.items() if isinstance(pick, int)
+    ]
+    ax.set_title(
+        ", ".join([store.job.datasets[field].label, *held]), fontsize="medium", parse_math=False
+    )
+    ax.set_xlabel(names[0], parse_math=False)
+    ax.set_ylabel(names[1], parse_math=False)
+    if not len(points.x):
+        ax.text(0.5, 0.5, "no crossings", ha="center", va="center", transform=ax.transAxes)
+        return {}
+    is_axis = (
+        isinstance(grid, Lattice) and names[0] in store.parameter_axes and np.ptp(points.x) > 0
+    )
+    is_log = is_axis and isinstance(grid, Lattice) and grid.ranges[names[0]].is_log
+    canvas.set_scale(ax, "x", points.x, bool(is_log))
+    if len(points.x) <= _MOST_DOTS:
+        _draw_dots(ax, points)
+    else:
+        columns, rows = (int(_PIXELS_PER_INCH * x / ax.figure.dpi) + 1 for x in ax.bbox.size)
+        across = (
+            _column_edges(points.x, bool(is_log), columns)
+            if is_axis
+            else _even_edges(points.x, columns)
+        )
+        _draw_density(ax, points, [across, _even_edges(points.y, rows)], by_column=bool(is_axis))
+    present = np.unique(points.verdicts) if classifier.own else ()
+    return dict(_INKS[x] for x in sorted(_INKS, key=lambda x: x % 4) if x in present)
