@@ -35,6 +35,7 @@ _CLASSES = [
         "kernels.integrators.iterate:Iteration",
         "planets.wisdom_holman:WisdomHolman",
         "kernels.section.feature:Section",
+        "kernels.attractors.feature:Attractors",
         "kernels.resets.feature:Resets",
         "models.formulas:Formulas",
         "planets.reader:PlanetReader",

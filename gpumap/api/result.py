@@ -11,7 +11,9 @@ import numpy as np
 
 from gpumap.errors import InputError, located
 from gpumap.files import Destination, writing
+from gpumap.kernels.attractors.table import attractors_of
 from gpumap.numerics.readout import flag_meanings
+from gpumap.results import basins
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.summary import summarise
@@ -94,6 +96,40 @@ class Result:
         """True where some indicators say chaotic and others regular."""
         votes = Classifier(self._store, thresholds).disagreement()
         return np.asarray((votes > 0) & (votes < 1))
+
+    def attractors(self) -> dict[str, np.ndarray]:
+        """The table of a run with `attractors=True`. Row i is the attractor with the label i.
+
+        Its columns are `share`, `kind`, `period`, `li` and `state`. Where the grid sets parameters,
+        each is a column too, and `branch` follows an attractor from one value to the next.
+        """
+        return attractors_of(self._store)
+
+    def _fates(self, field: str | None, at: Mapping[str, Any] | None) -> np.ndarray:
+        store = self._store
+        with located("at"):
+            at = values.table({} if at is None else at, store.run.grid.axis_names)
+        return basins.fates_of(store, field, {x: store.nearest_index(x, at[x]) for x in at})
+
+    def basin_entropy(
+        self, box: int = 5, field: str | None = None, *, at: Mapping[str, Any] | None = None
+    ) -> tuple[float, float]:
+        """Return (Sb, Sbb): the mean entropy of all boxes of `box` cells a side, and of the mixed
+        ones.
+
+        `field` is "attractor" or "event", by default the first that the result has. `at` picks
+        values on the axes to leave out.
+        """
+        with located("box"):
+            box = values.count(box, 10**7)
+        return basins.basin_entropy(self._fates(field, at), box)
+
+    def uncertainty_exponent(
+        self, field: str | None = None, *, at: Mapping[str, Any] | None = None
+    ) -> float:
+        """Return alpha, which is 1 for smooth borders between the basins and less for fractal
+        ones."""
+        return basins.uncertainty_exponent(self._fates(field, at))
 
     def plot(
         self,

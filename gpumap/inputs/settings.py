@@ -73,7 +73,8 @@ class Settings(CommonSettings):
         "The [indicators](indicators.md), such as `li,megno,gali4`, or `none` for the motion "
         "alone. A run file takes a list too.",
         _default_indicators,
-        shown_default="`ofli` (`fli` for maps), `megno`, `gali<n>`; `li` with a section",
+        shown_default="`ofli` (`fli` for maps), `megno`, `gali<n>`; `li` with a section or "
+        "attractors",
         flag="NAME",
         stored_form=lambda chosen: [x.name for x in chosen],
     )
@@ -133,6 +134,10 @@ class Settings(CommonSettings):
     @cached_property
     def recorders(self) -> tuple[Recorder, ...]:
         return tuple(x().configured(self) for x in catalogue.RECORDERS if x.is_used(self))
+
+    @property
+    def stops_at_saturation(self) -> bool:
+        return self.early_exit and not any(x.outlasts_saturation for x in self.recorders)
 
     @property
     def measurements(self) -> list[Feature]:

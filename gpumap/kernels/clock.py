@@ -24,11 +24,10 @@ def leeway(orbit: TracedOrbit, time: Lanes) -> Lanes:
     return (_ROUNDING * clock).rounded
 
 
-def ticks_in_transient(interval: np.ndarray, controls: Controls) -> np.ndarray:
-    transient = controls["transient"]
-    return np.asarray(
-        np.floor((transient + _ROUNDING * (abs(controls["origin"]) + transient)) / interval)
-    )
+def ticks_until(time: np.ndarray, interval: np.ndarray, controls: Controls) -> np.ndarray:
+    """Count the ticks up to this time, as kernels count it, and at it."""
+    rounding = _ROUNDING * (abs(controls["origin"]) + controls["transient"] + abs(time))
+    return np.asarray(np.floor((time + controls["transient"] + rounding) / interval))
 
 
 def is_no_interval(interval: np.ndarray, controls: Controls) -> np.ndarray:

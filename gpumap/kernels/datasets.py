@@ -39,8 +39,14 @@ class Dataset(NamedTuple):
     """Whether an escaped orbit may have a value."""
     yields_name: bool = False
     """Whether it gets a trailing _ where the user has given its name to something else."""
-    categories: Callable[[np.ndarray], list[Category]] | None = None
+    categories: "Callable[[ResultView, np.ndarray], list[Category]] | None" = None
     """Sorts the values for a legend, if they are labels and not amounts."""
+    marks: "Callable[[ResultView, np.ndarray], Iterator[tuple[np.ndarray, int]]] | None" = None
+    """Gives states to mark on a map of these values, each lot with its category's colour."""
+    needs_all_cells: bool = False
+    """Whether its values come from comparing the cells, after the last tile."""
+    first_format: int = 1
+    """A result that was begun in an earlier format lacks it."""
     cloud_components: tuple[int, ...] = ()
     """Set if it holds many states for each cell, which are all drawn as points. The components to
     show come first."""
@@ -82,6 +88,13 @@ class ResultView(Protocol):
     def parameter_axes(self) -> list[str]:
         """The axes along which the model changes, and not only the initial state."""
 
+    @property
+    def swept(self) -> list[str]:
+        """The parameters that the grid sets."""
+
+    def table(self, name: str) -> dict[str, np.ndarray]:
+        """A table that was made from all cells. It is empty if the result has none of this name."""
+
     def own_name(self, dataset: str) -> str:
         """What the result calls a dataset that yields its name."""
 
@@ -103,6 +116,17 @@ class Panel(Protocol):
 
     def values(self, field: str, **at: Any) -> np.ndarray:
         """The field on the slice that is shown."""
+
+    def along(self, field: str, axis: str) -> np.ndarray:
+        """The field with one row for each point of this axis, and all its cells in that row."""
+
+    def is_log(self, axis: str) -> bool: ...
+
+    def colour(self, colour: str | int) -> str:
+        """The colour of a `Category`."""
+
+    def legend_beside(self) -> None:
+        """Add a legend of the labelled curves."""
 
     def draw(self, field: str) -> None:
         """Draw a dataset in the usual way."""

@@ -74,7 +74,7 @@ class Feature:
         """What dt = "auto" should be, if the usual choice does not suit it. The shortest wins."""
         return None
 
-    def settled(self, settings: CommonSettings, trial_run: TrialRun) -> Changes:
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
         """Choose the settings that the user has left open. dt and the integrator are known by
         now."""
         return {}
@@ -92,7 +92,7 @@ class Feature:
         """Formulas for the kernel to evaluate, by role. There they are `design.extras(role)`."""
         return {}
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
         """Numbers that the kernel reads as `orbit.control(name)`. A new value compiles nothing."""
         return {}
 

@@ -10,6 +10,7 @@ from gpumap.kernels import outputs, verdict
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.indicators.base import Sample, indicators_of
 from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.recorder import recorders_of
 from gpumap.status import Status
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.lanes import Lanes, floor, where, worst
@@ -93,6 +94,8 @@ def take_sample(
     outputs.update(orbit, frames[0], time, due)
     for indicator in indicators_of(design):
         indicator.update(sample)
+    for recorder in recorders_of(design):
+        recorder.at_sample(orbit, frames[0].state.read(), flow, time, due)
     on_grid = due & time.equals((count * orbit.control("dt")).rounded)
     ending = wanted = due & (time >= record.stop.get())
     for number, indicator in enumerate(indicators_of(design)):

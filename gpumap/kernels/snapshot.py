@@ -127,6 +127,17 @@ class Snapshot:
             elements[i, i] = elements.get((i, i), 0.0) - 1
         return elements
 
+    @property
+    def shrinking(self) -> np.ndarray:
+        """By how many e-folds a volume shrinks in one iteration, or in one time scale."""
+        size = self.system.size
+        matrix = np.zeros((self.count, size, size))
+        for (row, column), value in self.jacobian.items():
+            matrix[:, row, column] = value
+        if self.system.is_map:
+            return np.asarray(-np.linalg.slogdet(matrix + np.eye(size))[1])
+        return np.nan_to_num(-np.trace(matrix, axis1=1, axis2=2) * self.timescale)
+
     @cached_property
     def _couplings(self) -> list[tuple[int, int, np.ndarray | float]]:
         return [(row, column, np.abs(value)) for (row, column), value in self.jacobian.items()]

@@ -113,7 +113,9 @@ def _cannot_be_chaotic(design: Design) -> bool:
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
 
 
-def read_out(design: Design, fields: Fields, last: Snapshot, at_rest: np.ndarray) -> np.ndarray:
+def read_out(
+    design: Design, fields: Fields, last: Snapshot, is_known_regular: np.ndarray
+) -> np.ndarray:
     system, growth, time = design.system, fields["growth"], fields["time"][0]
     if len(fields["left_at"]):
         time = np.where(fields["left_at"][0] > 0, fields["left_at"][0], time)
@@ -141,4 +143,4 @@ def read_out(design: Design, fields: Fields, last: Snapshot, at_rest: np.ndarray
         regular |= (growth[_MARKED] < time / 4) & (radians >= FEWEST_RADIANS) & (y < CHAOTIC_ABOVE)
     has_vanished = np.isneginf(fields["log_scale"][0])
     choices = [Verdict.REGULAR, Verdict.UNDECIDED, Verdict.REGULAR, Verdict.CHAOTIC]
-    return np.select([at_rest, has_vanished, regular, chaotic], choices, Verdict.UNDECIDED)
+    return np.select([is_known_regular, has_vanished, regular, chaotic], choices, Verdict.UNDECIDED)

@@ -1,6 +1,7 @@
 """What a worker needs to advance any tile of a run. It is small, and travels by pickle."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -47,6 +48,8 @@ class Job:
     verdict."""
     column_names: tuple[str, ...] = ()
     """The columns of a table that the result carries."""
+    overrides: tuple[tuple[str, float], ...] = ()
+    """Other values for some controls and for the widths of some tile rows, by their names."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
@@ -85,7 +88,7 @@ class Job:
     @property
     def designs(self) -> list[Design]:
         """The designs of all the kernels that the job needs."""
-        goes_on = self.design.can_saturate and not self.settings.early_exit
+        goes_on = self.design.can_saturate and not self.settings.stops_at_saturation
         return [self.design, *[self.design.coasting] * bool(self.settings.transient or goes_on)]
 
     @cached_property
@@ -115,7 +118,11 @@ class Job:
 
     @cached_property
     def _feature_controls(self) -> dict[str, float]:
-        return {x: y for own in self.features for x, y in own.controls(self.settings).items()}
+        return {
+            x: y
+            for own in self.features
+            for x, y in own.controls(self.settings, self.system).items()
+        }
 
     @cached_property
     def design(self) -> Design:
@@ -143,7 +150,7 @@ class Job:
             trajectory=self.trajectory,
             backward=settings.direction < 0,
             scaled=bool(settings.scales),
-            early_exit=settings.early_exit,
+            early_exit=settings.stops_at_saturation,
             verdict=self.has_verdict,
             fallback=catalogue.INTEGRATORS[fallback]() if fallback else None,
             precision=SINGLE if settings.precision == "single" else REAL,
@@ -159,6 +166,7 @@ class Job:
             self.name_in_result(name, x): x._replace(axes=tuple(axes.get(y, y) for y in x.axes))
             for own in self.features
             for name, x in own.datasets(settings, design).items()
+            if x.first_format <= self.first_format
         }
 
     def name_in_result(self, name: str, declared: Dataset | LastAxis) -> str:
@@ -211,11 +219,15 @@ class Job:
             self.recorded_times[self.recorded_times < self.stop], self.settings.duration
         )
 
+    def overriding(self, numbers: Mapping[str, float]) -> "Job":
+        """Return a job for this process alone, with the same kernel and other numbers."""
+        return replace(self, overrides=(*self.overrides, *numbers.items()))
+
     @cached_property
     def _tile_widths(self) -> Widths:
-        settings = self.settings
+        settings, overrides = self.settings, dict(self.overrides)
         return {
-            x: y
+            x: int(overrides.get(x, y))
             for own in settings.recorders
             for x, y in own.tile_rows(settings, self.system).items()
         }
@@ -255,7 +267,7 @@ class Job:
         for indicator in settings.indicators:
             limit = settings.saturation.get(indicator.name, math.nan)
             controls[f"{indicator.name}_limit"] = math.log(limit) if indicator.decays else limit
-        return controls
+        return controls | dict(self.overrides)
 
     @cached_property
     def controls(self) -> np.ndarray:

@@ -95,7 +95,10 @@ def _verdicts(job: Job, cells: Cells, fields: Fields) -> np.ndarray:
     )
     still = (last.field == last.state * job.system.is_map).all(axis=0)
     has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(fields["log_scale"][0])
-    return verdict.read_out(job.design, fields, last, at_rest=still & has_stayed)
+    is_known = still & has_stayed
+    for recorder in job.settings.recorders:
+        is_known |= recorder.is_regular(fields)
+    return verdict.read_out(job.design, fields, last, is_known)
 
 
 def _codes(job: Job, cells: Cells, fields: Fields, status: np.ndarray, lost: np.ndarray) -> Fields:
@@ -125,7 +128,10 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Fields:
     for indicator in job.settings.indicators:
         if indicator.width(job.design):
             arrays |= _indicator_arrays(job, fields, indicator, lost)
-        arrays |= indicator.read_out(job.design, fields, job.named_controls, lost)
+        found = indicator.read_out(job.design, fields, job.named_controls, lost)
+        declared = indicator.datasets(job.settings, job.design)
+        named = {job.name_in_result(name, declared[name]): rows for name, rows in found.items()}
+        arrays |= {name: rows for name, rows in named.items() if name in job.datasets}
     start = model_at(job, cells, -job.settings.transient)
     for recorder in job.settings.recorders:
         found = recorder.read_out(Ended(job.settings, job.design, fields, start, lost))

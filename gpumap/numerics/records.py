@@ -111,10 +111,11 @@ def _first_status(job: Job, start: Snapshot, fields: Fields) -> None:
 
 
 @np.errstate(all="ignore")
-def new_records(job: Job, cells: Cells) -> np.ndarray:
-    """Return the records of these cells at their start."""
+def new_records(job: Job, cells: Cells, later: float | np.ndarray = 0.0) -> np.ndarray:
+    """Return the records of these cells at their start, or with their states taken as those of so
+    much `later` a time."""
     design, settings = job.design, job.settings
-    time = 0.0 - settings.transient
+    time = later - settings.transient
     start = model_at(job, cells, time)
     records = np.zeros((job.rows, start.count))
     fields = fields_of(job, records)
@@ -129,7 +130,7 @@ def new_records(job: Job, cells: Cells) -> np.ndarray:
         fields["energy"][:] = start.energy
     job.integrator.start(design, fields, start, job.named_controls)
     for recorder in settings.recorders:
-        recorder.start_motion(design, fields, start)
+        recorder.start_motion(design, fields, start, job.named_controls)
     if not settings.transient:
         _start_measuring(job, start, fields)
     if design.fallback:

@@ -11,6 +11,7 @@ from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import Lattice, StateList
 from gpumap.inputs.grid_surface import held_surface
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.kernels.section.setting import SECTION
 from gpumap.results.advice import early_warnings
 from gpumap.running import backends, session, settling
@@ -69,7 +70,7 @@ def with_curves(run: Run, section: Any, given: Mapping[str, Any]) -> Run:
     samples_per_point = np.ceil(settings.duration / settings.dt / _MAX_CURVE_POINTS)
     run = run.with_settings(
         indicators=[*settings.names, *extras] if settings.names else [],
-        section=section,
+        **NO_RECORDERS | {"outputs": settings.outputs, "section": section},
         saturation=given.get("saturation", False),
         record_every=given.get("record_every") or samples_per_point * settings.dt,
     )

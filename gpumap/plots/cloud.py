@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgb
 from gpumap.errors import InputError, located
 from gpumap.inputs.cells import Lattice
 from gpumap.plots import canvas
-from gpumap.plots.cut import coordinate, default_index, nearest_index
+from gpumap.plots.cut import coordinate, default_index
 from gpumap.plots.portrait import Legend
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
@@ -46,7 +46,7 @@ def _shown_cells(
     grid, picks = store.run.grid, dict[str, int | slice]()
     for axis in grid.axis_names:
         if axis in at:
-            picks[axis] = nearest_index(store, axis, at[axis])
+            picks[axis] = store.nearest_index(axis, at[axis])
         elif axis in store.parameter_axes and axis not in names:
             picks[axis] = default_index(store, axis)
     strides = {axis: 1 for axis in grid.axis_names if axis not in picks}

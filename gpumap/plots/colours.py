@@ -33,6 +33,10 @@ def of_code(code: int) -> str:
     return _CODE_COLOURS[code % len(_CODE_COLOURS)]
 
 
+def of_category(colour: str | int) -> str:
+    return colour if isinstance(colour, str) else of_code(colour)
+
+
 def _rounded(knots: np.ndarray) -> np.ndarray:
     """Each knot with just the digits that set it apart from its neighbours."""
     gaps = np.diff(knots)

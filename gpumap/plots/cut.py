@@ -41,20 +41,6 @@ class Cut:
     """The statuses without indicators whose cells have a value of this field all the same."""
 
 
-def nearest_index(store: Store, axis: str, value: Any) -> int:
-    scale = store.scales[axis]
-    with located(f"at: {axis}"):
-        if axis == "component":
-            if not isinstance(value, str) or value not in list(scale):
-                raise InputError(f"no variable {quoted(value)}; {suggestion(value, scale)}")
-            return list(scale).index(value)
-        number = checks.number(value)
-        margin = np.ptp(scale) / len(scale) + 1e-9 * abs(number)
-        if not scale.min() - margin <= number <= scale.max() + margin:
-            raise InputError(f"{number:g} is outside {scale.min():g} to {scale.max():g}")
-    return int(np.argmin(abs(scale - number)))
-
-
 def _drawable(store: Store) -> list[str]:
     return [
         x for x in store.dimensions if x not in store.carried or store.carried[x].dtype.kind != "U"
@@ -88,7 +74,7 @@ def coordinate(store: Store, text: Any, cells: Selection) -> np.ndarray:
     name, _, place = text.removesuffix("]").partition("[")
     if name in _drawable(store):
         picks = [
-            nearest_index(store, axis, place) if place and not i else default_index(store, axis)
+            store.nearest_index(axis, place) if place and not i else default_index(store, axis)
             for i, axis in enumerate(store.dimensions[name][len(cells) :])
         ]
         return store.read(name, (*cells, *picks))
@@ -166,7 +152,7 @@ def cut(
         if axis in shown:
             picks[axis] = slice(None, None, -(-len(store.scales[axis]) // _MAX_POINTS[len(shown)]))
         elif axis in at:
-            picks[axis] = nearest_index(store, axis, at[axis])
+            picks[axis] = store.nearest_index(axis, at[axis])
         else:
             picks[axis] = default_index(store, axis)
     cells = tuple(picks[axis] for axis in grid_axes)

@@ -14,8 +14,9 @@ from matplotlib.patches import Patch
 from gpumap.catalogue import FEATURES
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, as_path, writing
-from gpumap.inputs.cells import cell_count
+from gpumap.inputs.cells import Lattice, cell_count
 from gpumap.kernels.datasets import ResultView
+from gpumap.plots import colours
 from gpumap.plots.cloud import draw_cloud
 from gpumap.plots.cut import cut, scattered, subset
 from gpumap.plots.portrait import Legend, draw_field
@@ -66,6 +67,34 @@ class _Panel:
 
     def values(self, field: str, **at: Any) -> np.ndarray:
         return cut(self.classifier, field, {**self.at, **at}).values
+
+    def along(self, field: str, axis: str) -> np.ndarray:
+        store = self.classifier.store
+        names = store.run.grid.axis_names
+        with located("at"):
+            at = values.table(self.at, [x for x in names if x != axis])
+        cells = tuple(
+            slice(i := store.nearest_index(x, at[x]), i + 1) if x in at else slice(None)
+            for x in names
+        )
+        return np.moveaxis(store.read(field, cells), names.index(axis), 0).reshape(
+            len(store.scales[axis]), -1
+        )
+
+    def is_log(self, axis: str) -> bool:
+        grid = self.classifier.store.run.grid
+        return (
+            isinstance(grid, Lattice) and grid.ranges[axis].is_log and grid.ranges[axis].first > 0
+        )
+
+    def colour(self, colour: str | int) -> str:
+        return colours.of_category(colour)
+
+    def legend_beside(self) -> None:
+        if self.ax.lines:
+            is_outside = self.look.get("bar_outside")
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_outside else {}
+            self.ax.legend(**place, **_NARROW_LEGEND)
 
     def draw(self, field: str) -> None:
         view = cut(self.classifier, field, self.at, self.against)
@@ -128,7 +157,7 @@ def overview_fields(classifier: Classifier) -> list[str]:
     fields += dict.fromkeys(x for feature in store.job.features for x in feature.overview(store))
     if classifier.reported and store.job.design.history:
         fields.append("share")
-    return fields[:_MAX_PANELS] or [
+    return list(dict.fromkeys(fields))[:_MAX_PANELS] or [
         "final_state",
         *{"energy_error"} & set(store.dimensions),
         "t_end",

@@ -12,7 +12,9 @@ from gpumap.errors import InputError, quoted, suggestion
 from gpumap.kernels.datasets import Dataset
 from gpumap.plots import canvas, colours
 from gpumap.plots.cut import DISAGREEMENT, Cut, styles
+from gpumap.plots.overlay import mark_states
 from gpumap.results.classify import Classifier
+from gpumap.results.reader import Store
 from gpumap.status import Status
 
 Legend = dict[str, Any]
@@ -30,7 +32,7 @@ def _scale_label(style: Dataset) -> str:
     return f"log₁₀ {style.label}" if style.logarithmic else style.label
 
 
-def _special_cells(view: Cut, style: Dataset) -> dict[str, tuple[Any, np.ndarray]]:
+def _special_cells(store: Store, view: Cut, style: Dataset) -> dict[str, tuple[Any, np.ndarray]]:
     """The cells that take a colour of their own, by legend entry."""
     lost = [code for code in _LOST if code not in view.shown_despite]
     cells = {code.name.lower(): view.status == code for code in lost}
@@ -54,9 +56,9 @@ def _special_cells(view: Cut, style: Dataset) -> dict[str, tuple[Any, np.ndarray
             chosen = (view.values == code) & (has_run | np.isin(view.status, view.shown_despite))
             named[meaning.replace("_", " ")] = (colour, chosen)
     if style.categories:
-        for label, chosen, tint in style.categories(view.values):
+        for label, chosen, tint in style.categories(store, view.values):
             named[label] = (
-                tint if isinstance(tint, str) else colours.of_code(tint),
+                colours.of_category(tint),
                 chosen & has_run,
             )
     return {name: pair for name, pair in named.items() if pair[1].any()}
@@ -135,7 +137,10 @@ def draw_field(
         style = style._replace(logarithmic=False)
     if len(view.axes) == 1:  # A line has room for the numbers themselves.
         style = style._replace(categories=None)
-    special, hidden = _special_cells(view, style), np.zeros(view.values.shape, bool)
+    special, hidden = (
+        _special_cells(classifier.store, view, style),
+        np.zeros(view.values.shape, bool),
+    )
     for _, cells in special.values():
         hidden |= cells
     values, names = _scaled(view, style, hidden), list(view.axes)
@@ -166,6 +171,13 @@ def draw_field(
         _shade_by_time(view, rgba)
     canvas.draw_colours(ax, view, rgba)
     ax.set_ylabel(names[1], parse_math=False)
+    for states, tint in style.marks(classifier.store, view.values) if style.marks else ():
+        look = {"color": colours.of_code(tint), "markeredgecolor": "black", "markeredgewidth": 0.9}
+        few = len(states) < 40
+        own: dict[str, Any] = (
+            look | {"markersize": 6} if few else {"color": "black", "markersize": 1}
+        )
+        mark_states(ax, classifier.store, states, marker="o", **own)
     if has_bar:
         place: dict[str, Any] = (
             {"cax": ax.inset_axes((1.03, 0, 0.04, 1))} if bar_outside else {"ax": ax}

@@ -146,18 +146,12 @@ class Advisor:
         if (
             system.is_mechanical
             or self.settings.transient
+            or any(x.needs_all_cells for x in self.store.job.datasets.values())  # They are tested.
             or not self.census.examples[Verdict.CHAOTIC]
         ):
             return
         _, last, _ = self._ends(Verdict.CHAOTIC)
-        jacobian = np.zeros((last.count, system.size, system.size))
-        for (row, column), value in last.jacobian.items():
-            jacobian[:, row, column] = value
-        if system.is_map:
-            shrinking = -np.linalg.slogdet(jacobian + np.eye(system.size))[1]
-        else:
-            shrinking = -np.trace(jacobian, axis1=1, axis2=2) * last.timescale
-        if np.median(shrinking) > 1e-6:
+        if np.median(last.shrinking) > 1e-6:
             yield "the system is dissipative, so the chaos may be a transient; see run.transient"
 
     def _ends_at_start(self) -> Iterator[str]:

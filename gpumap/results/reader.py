@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from gpumap.errors import InputError, notify, quoted, suggestion
+from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.formula.system import System
 from gpumap.inputs.cells import parameter_axes
 from gpumap.inputs.runfile import Run
@@ -29,11 +29,13 @@ from gpumap.results.writer import (
     KEPT_PREFIX,
     STATE_GROUP,
     TABLE_GROUP,
+    TABLE_SUFFIX,
     carried_columns,
     last_scales,
     text_checksum,
     write_result,
 )
+from gpumap.settings import values
 from gpumap.version import FORMAT_VERSION
 
 _BLOCK_NUMBERS = 2**20
@@ -44,6 +46,7 @@ class Store:
 
     def __init__(self, contents: Contents, name: str, path: Path | None = None) -> None:
         self.name, self.path, self._contents = name, path, contents
+        self._tables: dict[str, Fields] = {}
         with self._refusing_damage():
             contents.check_heaps()
         with self._file() as file:
@@ -136,6 +139,32 @@ class Store:
     @cached_property
     def parameter_axes(self) -> list[str]:
         return parameter_axes(self.run.grid)
+
+    @property
+    def swept(self) -> list[str]:
+        return self.run.grid.swept
+
+    def table(self, name: str) -> Fields:
+        if name not in self._tables:
+            with self._file() as file:
+                columns = file.get(name + TABLE_SUFFIX, {}).items()
+                self._tables[name] = {
+                    x.removeprefix(KEPT_PREFIX): y[()] for x, y in columns if y.ndim == 2
+                }
+        return self._tables[name]
+
+    def nearest_index(self, axis: str, value: Any) -> int:
+        scale = self.scales[axis]
+        with located(f"at: {axis}"):
+            if axis == "component":
+                if not isinstance(value, str) or value not in list(scale):
+                    raise InputError(f"no variable {quoted(value)}; {suggestion(value, scale)}")
+                return list(scale).index(value)
+            number = values.number(value)
+            margin = np.ptp(scale) / len(scale) + 1e-9 * abs(number)
+            if not scale.min() - margin <= number <= scale.max() + margin:
+                raise InputError(f"{number:g} is outside {scale.min():g} to {scale.max():g}")
+        return int(np.argmin(abs(scale - number)))
 
     def own_name(self, dataset: str) -> str:
         return self.job.own_name(dataset)

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
@@ -13,6 +13,7 @@ from gpumap.inputs.cells import StateList, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.tables.request import ID
 from gpumap.kernels.design import Fields
+from gpumap.kernels.recorder import UNSTORED
 from gpumap.numerics.job import Job
 from gpumap.numerics.readout import flag_meanings, last_axes, read_out
 from gpumap.numerics.records import continued_records
@@ -24,6 +25,8 @@ from gpumap.version import FORMAT_VERSION, __version__
 STATE_GROUP, TABLE_GROUP = "state", "table"
 KEPT_PREFIX = "kept "
 """Keeps the record's fields apart from the axes, which xarray hands down to every group."""
+TABLE_SUFFIX = " table"
+"""No dataset has a space in its name, so none can collide with the group of a conclusion."""
 _TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator", "precision")
 _OPTIONAL_TEXTS = ("warnings", "automatic")
 """Each is a list among the journal's facts, and one item a line in the result."""
@@ -33,6 +36,15 @@ _CHUNK_NUMBERS = 2**15
 _JOINED_BYTES = 2**22
 Tile = tuple[int, Fields, float]
 """A tile's first cell, its arrays, and the compute time up to it."""
+
+
+class Conclusion(NamedTuple):
+    """What was made from all cells at once."""
+
+    datasets: Fields
+    """These replace the tiles' own."""
+    tables: dict[str, Fields]
+    """Each column has one row an entry, and two axes."""
 
 
 def last_scales(job: Job) -> dict[str, np.ndarray]:
@@ -118,9 +130,9 @@ def _put(dataset: Any, shape: tuple[int, ...], start: int, rows: np.ndarray) -> 
         dataset[box] = block.reshape(*extent, *block.shape[1:])
 
 
-def _tiles(journal: Journal, run: Run, job: Job) -> Iterator[Tile]:
+def journal_tiles(journal: Journal, run: Run) -> Iterator[Tile]:
     """Every cell's arrays. Cells that are not done yet come out as unfinished."""
-    cover = Cover(journal.tiles(), cell_count(run.grid))
+    job, cover = Job.of(run), Cover(journal.tiles(), cell_count(run.grid))
     while tile := cover.take(max(2**20 // job.rows, 1)):
         span, kind = tile
         loaded = journal.load(kind, span) if kind else None
@@ -151,9 +163,13 @@ def _joined(tiles: Iterator[Tile]) -> Iterator[Tile]:
     yield _as_one(waiting)
 
 
-def write_result(journal: Journal, stream: BinaryIO, with_state: bool) -> bool:
+def write_result(
+    journal: Journal, stream: BinaryIO, with_state: bool, conclusion: Conclusion | None = None
+) -> bool:
     """Write the result file, and return whether every cell is finished."""
-    return write_shielded(stream, lambda target: _write(journal, target, with_state))
+    return write_shielded(
+        stream, lambda target: _write(journal, target, with_state, conclusion or Conclusion({}, {}))
+    )
 
 
 def _create(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -163,6 +179,8 @@ def _create(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def _store(group: Any, name: str, values: np.ndarray) -> Any:
+    if not values.size:
+        return group.create_dataset(name, data=values)
     if values.dtype.kind in "OU":
         return group.create_dataset(name, data=values.astype(object), dtype=h5py.string_dtype())
     dataset = _create(group, name, values.shape, values.dtype)
@@ -182,10 +200,10 @@ def _write_table(file: Any, run: Run) -> None:
         dataset.dims[0].attach_scale(file["orbit"])
 
 
-def _name_dimensions(group: Any) -> None:
-    """netCDF readers need a scale on every axis of the kept state."""
+def _name_dimensions(group: Any, kinds: tuple[str, str]) -> None:
+    """netCDF readers need a scale on every axis of a group's datasets."""
     for dataset in list(group.values()):
-        for dimension, kind, length in zip(dataset.dims, ("cells", "slots"), dataset.shape):
+        for dimension, kind, length in zip(dataset.dims, kinds, dataset.shape):
             if (name := f"{length} {kind}") not in group:
                 group.create_dataset(name, (length,), "f4").make_scale(
                     f"{_BARE_DIMENSION}{length:10}"
@@ -211,7 +229,9 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
         file.attrs["time_scale"] = facts["time_scale"]
 
 
-def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
+def _write(
+    journal: Journal, target: ShieldedFile, with_state: bool, conclusion: Conclusion
+) -> bool:
     run, facts = journal.read()
     job = Job.of(run)
     extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
@@ -222,13 +242,15 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
             _store(file, name, values).make_scale(name)
         _write_table(file, run)
         datasets = {}
-        for start, arrays, seconds in _joined(_tiles(journal, run, job)):
+        for start, arrays, seconds in _joined(journal_tiles(journal, run)):
             target.check()
             finished &= not (arrays["status"] == Status.UNFINISHED).any()
             compute_seconds = max(compute_seconds, seconds)
             for name, rows in arrays.items():
-                if name not in extra_axes and not with_state:
+                if name.startswith(UNSTORED) or not (name in extra_axes or with_state):
                     continue
+                if name in conclusion.datasets:
+                    rows = conclusion.datasets[name][start : start + len(rows)]
                 shape = run.grid.shape if name in extra_axes else (cell_count(run.grid),)
                 if name not in datasets:
                     stored_name = name.replace("/", f"/{KEPT_PREFIX}")
@@ -241,7 +263,12 @@ def _write(journal: Journal, target: ShieldedFile, with_state: bool) -> bool:
                 dimension.attach_scale(file[axis])
         for name, meanings in flag_meanings(job).items():
             datasets[job.own_name(name)].attrs.update(flag_attributes(meanings))
-        _name_dimensions(file.get(STATE_GROUP, {}))
+        _name_dimensions(file.get(STATE_GROUP, {}), ("cells", "slots"))
+        for name, columns in conclusion.tables.items():
+            group = file.create_group(name + TABLE_SUFFIX, track_order=True)
+            for key, column in columns.items():
+                _store(group, KEPT_PREFIX + key, column)
+            _name_dimensions(group, ("entries", "numbers"))
         file.attrs["compute_seconds"] = compute_seconds
     return finished
 

@@ -23,6 +23,7 @@ from gpumap.results.reader import Store, open_file
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
 from gpumap.running import backends, settling
 from gpumap.running.cluster import ClusterPool
+from gpumap.running.conclusions import conclude
 from gpumap.running.pools import LocalPool, Pool
 from gpumap.running.progress import announcing_compiles
 from gpumap.running.scheduler import Scheduler
@@ -175,8 +176,9 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         if resumed and options.progress:
             notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
         scheduler.compute(options.progress, options.cancel)
+    conclusion = conclude(run, journal, lambda: not (options.cancel and options.cancel.is_set()))
     with write_atomically(journal.output, journal.folder, journal.durable) as stream:
-        if not write_result(journal, stream, options.keep_state):
+        if not write_result(journal, stream, options.keep_state, conclusion):
             raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
     store = open_file(journal.output)
     if options.finish:

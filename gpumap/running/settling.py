@@ -63,6 +63,6 @@ def settle(run: Run, backend: str, announce: bool = False) -> Settled:
     run, time_scale = settle_times(run, announce)
     run = methods.with_method(run, on_cpu=backend == "cpu").with_settings(backend=backend)
     for feature in run.settings.features:
-        if changes := feature.settled(run.settings, partial(trial_run, run)):
+        if changes := feature.settled(run.settings, run.system, partial(trial_run, run)):
             run = run.with_settings(**changes)
     return Settled(run, time_scale)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpumap.formula.system import System
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.indicators.base import Indicator, Sample, Times
 from gpumap.kernels.snapshot import Snapshot
@@ -34,7 +35,7 @@ class Rli(Indicator):
     def single_precision_problem(self, settings: CommonSettings) -> str | None:
         return "the two orbits of rli are closer than float32 resolves"
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
         return {"rli_offset": settings[OFFSET]}
 
     def fields(self, design: Design) -> Widths:

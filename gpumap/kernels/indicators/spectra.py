@@ -117,7 +117,7 @@ class _Stretching(Indicator):
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, bins=settings[BINS])
 
-    def settled(self, settings: CommonSettings, trial_run: TrialRun) -> Changes:
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
         """A round, symmetric range with half as much again as a short run needs."""
         if settings[RANGE]:
             return {}
@@ -133,7 +133,7 @@ class _Stretching(Indicator):
         limit = next(x for x in rounded if x >= reach)
         return {RANGE.key: [-limit, limit]}
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
         low, width = _lowest_and_width(settings)
         return {"ssn_low": low, "ssn_density": 1 / width}
 

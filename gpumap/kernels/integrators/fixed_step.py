@@ -169,7 +169,7 @@ class FixedStep(Integrator):
     def accuracy_setting(self, settings: CommonSettings) -> Setting[Any]:
         return STEP if settings[STEP] else super().accuracy_setting(settings)
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
         return {"fixed_step": settings[STEP] or 0.0}
 
     def rounding_terms(self, orbit: TracedOrbit, flow: Vector) -> Vector:

@@ -62,8 +62,13 @@ class Resets(Recorder):
             clock.is_no_interval(start.evaluate(_intervals(design)), controls).any(axis=0)
         )
 
-    def start_motion(self, design: Design, fields: Fields, start: Snapshot) -> None:
+    def start_motion(
+        self, design: Design, fields: Fields, start: Snapshot, controls: Controls
+    ) -> None:
         fields["reset_intervals"][:] = start.evaluate(_intervals(design))
+        fields["reset_ticks"][:] = clock.ticks_until(
+            fields["time"], fields["reset_intervals"], controls
+        )
         fields["reset_waits"][:1] = fields["time"]
         if len(fields["first_energy"]):
             fields["first_energy"][:] = np.where(start.energy_is_zero, 1, abs(start.energy))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,26 +10,18 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
-from gpumap.kernels import clock
 from gpumap.kernels.comparison import CheckedRun, Rule, as_columns, columns_of, counts_differ
 from gpumap.kernels.datasets import Category, Dataset, LastAxis, ResultView
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.feature import Changes
 from gpumap.kernels.recorder import Ended, Recorder
 from gpumap.kernels.section import period
-from gpumap.kernels.section.keeper import (
-    RING,
-    SETTLED,
-    progress_fields,
-    section_of,
-    with_settled_copies,
-)
-from gpumap.kernels.section.seeker import ROUNDING_UNITS
+from gpumap.kernels.section.keeper import section_of
+from gpumap.kernels.section.ring import CrossingRing, latest_crossings
 from gpumap.kernels.section.setting import SECTION, USUAL_KEEP, as_table, describe, surface_of
 from gpumap.kernels.snapshot import Snapshot
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
-from gpumap.trace.formats import FORMATS
 
 _MOST_NAMED_PERIODS = 12
 _LEEWAY = 0.02
@@ -42,10 +34,6 @@ def _table(settings: CommonSettings) -> dict[str, Any]:
 
 def _keep(settings: CommonSettings) -> int:
     return int(_table(settings).get("keep", USUAL_KEEP))
-
-
-def _ring_length(settings: CommonSettings) -> int:
-    return max(_keep(settings), period.FEWEST_POINTS)
 
 
 def shown_components(design: Design) -> tuple[int, ...]:
@@ -66,7 +54,7 @@ def shown_components(design: Design) -> tuple[int, ...]:
     return tuple(free or [0])
 
 
-def _period_categories(periods: np.ndarray) -> list[Category]:
+def _period_categories(result: ResultView, periods: np.ndarray) -> list[Category]:
     """Each short period has a colour of its own, which is the same in every picture."""
     most = _MOST_NAMED_PERIODS
     return [
@@ -74,16 +62,6 @@ def _period_categories(periods: np.ndarray) -> list[Category]:
         Category(f"over {most}", periods > most, "#7a7f87"),
         Category("no period", periods == 0, "#14162e"),
     ]
-
-
-def _latest(fields: Fields, size: int, wanted: int) -> np.ndarray:
-    """Return the last `wanted` crossings as (orbit, crossing, time and state). Where there are
-    fewer, NaN comes first."""
-    ring = fields[RING].reshape(-1, size + 1, fields[RING].shape[1])
-    numbers = fields["section_count"].T.astype(np.int64) + np.arange(-wanted, 0)
-    points = ring[numbers % len(ring), :, np.arange(ring.shape[2])[:, None]]
-    points[numbers < 0] = np.nan
-    return np.asarray(points)
 
 
 def _periods(orbits: Ended, latest: np.ndarray) -> np.ndarray:
@@ -120,7 +98,9 @@ def _spread_points(rows: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Section(Recorder):
     settings = (SECTION,)
+    outlasts_saturation = True
     stops: bool = False
+    ring: CrossingRing = field(default_factory=lambda: CrossingRing(USUAL_KEEP))
 
     @classmethod
     def is_used(cls, settings: CommonSettings) -> bool:
@@ -135,71 +115,45 @@ class Section(Recorder):
         return ["li"] if is_asked else None
 
     def completed(self, settings: CommonSettings, system: System) -> Changes:
-        """A chaotic orbit has as much to show in a section as any other, so none stops early."""
         for indicator in settings.by_key["indicators"] if "stop_after" in _table(settings) else ():
             if indicator.needs_whole_run:
                 raise InputError(
                     f"run.section: {indicator.name} needs the whole run; remove stop_after"
                 )
-        return {"early_exit": False}
+        return {}
 
     def configured(self, settings: CommonSettings) -> Self:
-        return replace(self, stops="stop_after" in _table(settings))
+        stop_after = _table(settings).get("stop_after", np.inf)
+        ring = CrossingRing(max(_keep(settings), period.FEWEST_POINTS), stop_after)
+        return replace(self, stops=stop_after < np.inf, ring=ring)
 
     def compiled(self, settings: CommonSettings, system: System) -> System:
         with values.knowing(system):
             return replace(system, section=surface_of(_table(settings), system))
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
-        """An adaptive method wobbles about a stable point by some 10 times its tolerance. The lower
-        limit of `faint_share` lets all tight tolerances count alike."""
-        return {
-            "section_ring_length": _ring_length(settings),
-            "stop_after": _table(settings).get("stop_after", np.inf),
-            "faint_share": min(max(30 * settings.tolerance, 1e-10), 2e-6),
-        }
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+        return self.ring.controls(settings)
 
     def fields(self, design: Design) -> Widths:
-        """`section_scale` is the size of the terms of the surface's formula."""
-        section = section_of(design)
-        return with_settled_copies(progress_fields(design)) | {
-            "section_scale": bool(section.height),
-            "section_interval": section.surface.trigger is Trigger.CLOCK,
-            "own_stop": self.stops,
-        }
+        return self.ring.fields(design) | ({"own_stop": 1} if self.stops else {})
 
     def tile_rows(self, settings: CommonSettings, system: System) -> Widths:
-        return {RING: _ring_length(settings) * (system.size + 1)}
+        return self.ring.tile_rows(system)
 
     def size_setting(self, settings: CommonSettings) -> str | None:
         return "lower keep in run.section"
 
     def unusable(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray | bool:
-        surface = section_of(design).surface
-        if surface.trigger is not Trigger.CLOCK:
-            return False
-        (interval,) = start.evaluate([surface.formula])
-        return np.asarray(
-            clock.is_no_interval(interval, controls) | (design.system.is_map & (interval % 1 > 0))
-        )
+        return self.ring.unusable(design, start, controls)
 
-    def start_motion(self, design: Design, fields: Fields, start: Snapshot) -> None:
-        fields["own_stop"][:] = np.inf
+    def start_motion(
+        self, design: Design, fields: Fields, start: Snapshot, controls: Controls
+    ) -> None:
+        if self.stops:
+            fields["own_stop"][:] = np.inf
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
-        surface, height = section_of(design)
-        side = fields["section_side"]
-        if surface.trigger is Trigger.CLOCK:
-            fields["section_interval"][:] = start.evaluate([surface.formula])
-            side[:] = clock.ticks_in_transient(fields["section_interval"], controls)
-        elif height:
-            sizes = np.fmax(start.sizes(controls["span"]), fields.get("amplitude", 0))
-            scale = fields["section_scale"][:] = start.size_of_terms(height.node, sizes)
-            (value,) = start.evaluate([height.node])
-            value -= np.round(value) * (surface.trigger is Trigger.WHOLE_NUMBER)
-            rounding = ROUNDING_UNITS * FORMATS[design.precision].epsilon * scale
-            side[:] = np.sign(value) * (abs(value) > rounding)
-        fields[SETTLED + "section_side"][:] = side
+        self.ring.start(design, fields, start, controls)
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         kept = Dataset("section", ("point",), outlasts_exit=True, yields_name=True)
@@ -221,7 +175,7 @@ class Section(Recorder):
     def read_out(self, orbits: Ended) -> Fields:
         settings, keep = orbits.settings, _keep(orbits.settings)
         counts = orbits.fields["section_count"][0].astype(np.int64)
-        latest = _latest(orbits.fields, orbits.design.size, _ring_length(settings))
+        latest = latest_crossings(orbits.fields, orbits.design.size, self.ring.length)
         # The NaN that stand for missing crossings move from the front to the back.
         places = (np.arange(keep) + (keep - counts.clip(max=keep))[:, None]) % keep
         kept = latest[np.arange(len(counts))[:, None], places + (latest.shape[1] - keep)]

@@ -9,13 +9,14 @@ from gpumap.kernels.clock import leeway
 from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.kernels.outputs import at_crossings
+from gpumap.kernels.recorder import recorders_of
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, floor, maximum, minimum
 from gpumap.trace.memory import scatter
 from gpumap.trace.vector_math import mod
 
 RING = "section_ring"
-SETTLED = "settled_"
+COMMITTED = "committed_"
 """The fields with this prefix hold the progress as of the record's `state`. It lags behind after
 steps that were undone, and where an orbit ends within a step that an extended run takes again."""
 
@@ -23,11 +24,10 @@ steps that were undone, and where an orbit ends within a step that an extended r
 def progress_fields(design: Design) -> Widths:
     """`section_side` says on which side of the surface the orbit is: 1, -1, or 0 while it is still
     on it. For a clock it counts the ticks that have passed."""
-    return {"section_count": 1, "section_side": 1, "section_outputs": len(design.section_outputs)}
-
-
-def with_settled_copies(widths: Widths) -> Widths:
-    return widths | {SETTLED + name: width for name, width in widths.items()}
+    own = {"section_count": 1, "section_side": 1, "section_outputs": len(design.section_outputs)}
+    return own | {
+        x: y for one in recorders_of(design) for x, y in one.progress_fields(design).items()
+    }
 
 
 def section_of(design: Design) -> SectionEquations:
@@ -40,17 +40,17 @@ class Keeper:
         self.orbit, self.record = orbit, orbit.record
         self.surface = section_of(orbit.design).surface
         self._pairs = [
-            (getattr(self.record, name), getattr(self.record, SETTLED + name))
+            (getattr(self.record, name), getattr(self.record, COMMITTED + name))
             for name in progress_fields(orbit.design)
         ]
 
     def begin(self, only: Flag) -> None:
-        for present, settled in self._pairs:
-            present.copy(settled, only)
+        for present, committed in self._pairs:
+            present.copy(committed, only)
 
     def commit(self, only: Flag) -> None:
-        for present, settled in self._pairs:
-            settled.copy(present, only)
+        for present, committed in self._pairs:
+            committed.copy(present, only)
 
     def _store(self, state: Vector, time: Lanes, only: Flag) -> None:
         orbit, count, point = self.orbit, self.record.section_count.get(), list(state)
@@ -84,3 +84,5 @@ class Keeper:
         record.section_count.set(count + 1.0, only)
         if record.own_stop.size:
             self._stop_at(time, only & (count + 1.0 >= orbit.control("stop_after")))
+        for recorder in recorders_of(orbit.design):
+            recorder.at_crossing(orbit, state, time, only)

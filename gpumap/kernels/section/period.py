@@ -42,7 +42,10 @@ def _holds(points: np.ndarray, period: int, wraps: np.ndarray, noise: float) -> 
     if turns := min(gaps.shape[1] - count, 4 * max(count, _FEWEST_GAPS)) // period:
         early = gaps[:, -count - turns * period : -turns * period].max(axis=1)
         way = late / (1 - (late / early) ** (1 / turns))
-        converges = (late < 0.5 * early) & (late < _WIDEST_GAP) & (way < _LONGEST_WAY)
+        # A chaotic orbit may land close to an unstable cycle, but then its gaps grow.
+        before = gaps[:, -count - period : -period].max(axis=1)
+        converges = (late <= before) & (before < 10 * _WIDEST_GAP)
+        converges &= (late < 0.5 * early) & (late < _WIDEST_GAP) & (way < _LONGEST_WAY)
         uncertainty = np.where(
             converges, np.minimum(np.maximum(way, noise), uncertainty), uncertainty
         )

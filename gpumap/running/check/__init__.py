@@ -7,6 +7,7 @@ import numpy as np
 from gpumap.results.reader import Store
 from gpumap.running.check import trials
 from gpumap.running.check.cells import CheckedCells
+from gpumap.running.check.labels import by_grouping_again
 from gpumap.running.check.plain_map import by_plain_iteration
 
 _TRIALS = (
@@ -18,6 +19,7 @@ _TRIALS = (
     trials.of_energy,
     trials.of_doubts,
     by_plain_iteration,
+    by_grouping_again,
 )
 
 
@@ -41,7 +43,7 @@ def check_result(store: Store, wanted: int) -> Check:
     findings = [finding for trial in _TRIALS for finding in trial(sample)]
     remedies = dict.fromkeys(x.remedy for x in findings if x.remedy)
     blank = [name for name, rows in sample.stored.items() if np.isnan(rows).all()]
-    compared = [name for name in sample.stored if name not in blank]
+    compared = [name for name in (*sample.stored, *sample.labels) if name not in blank]
     verdict = "the result stands" + " in the datasets that were compared" * bool(blank)
     lines = [
         f"{sample.count:,} cells computed again, {sample.other_method}",

@@ -59,6 +59,9 @@ class CheckedCells:
         indices = spread_indices(grid, wanted)
         self.count, self.cells = len(indices), grid.cells(indices)
         self.stored = self._read(indices, stride)
+        grouped = [name for name, x in store.job.datasets.items() if x.needs_all_cells]
+        self.labels = {name: self.stored.pop(name) for name in grouped}
+        """The datasets that no single cell can give again."""
         if (self.stored["status"] == Status.UNFINISHED).any():
             raise InputError(f"{store.name} is unfinished; finish its run first")
         self.rules = self.rules_for(np.arange(self.count))

@@ -37,7 +37,7 @@ class Rules:
         }
         run = CheckedRun(job.settings, job.design, self.start, job.history_times, job.own_name)
         for feature in job.features:
-            self.by_name |= feature.rules(run)
+            self.by_name |= {x: y for x, y in feature.rules(run).items() if x in job.datasets}
 
     def fates(self, arrays: Fields) -> np.ndarray:
         """An orbit that saturated did as well as one that completed."""

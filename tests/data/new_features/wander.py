@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gpumap.formula.system import System
 from gpumap.kernels.datasets import ResultView
 from gpumap.kernels.design import Design, Widths
 from gpumap.kernels.indicators.base import Indicator, Sample
@@ -20,7 +21,7 @@ class Wander(Indicator):
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("wander", "mean wander", 0)]
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
         return {"wander_power": settings[POWER]}
 
     def fields(self, design: Design) -> Widths:

@@ -122,7 +122,7 @@ class _Windowed(Indicator):
             return None
         return round_below(min(usual, max(at_start, usual / 5), settings.duration / 64))
 
-    def settled(self, settings: CommonSettings, trial_run: TrialRun) -> Changes:
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
         return {WINDOW.key: _window_length(settings)}
 
     def older_defaults(
@@ -151,7 +151,7 @@ class _Windowed(Indicator):
         nodes = [as_observed(system, parse(text, names)) for text in texts]
         return {"signal": nodes, "signal rate": [] if system.is_map else rates(nodes, system.size)}
 
-    def controls(self, settings: CommonSettings) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
         return {"samples": settings.samples}
 
     def width(self, design: Design) -> int:

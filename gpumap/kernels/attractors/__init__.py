@@ -1,0 +1,1 @@
+"""What the lanes do to find attractors. `running/attractors/` groups the cells afterwards."""

@@ -1,0 +1,286 @@
+"""Follows a few orbits far beyond the run's end, to find what they settle on and to test it.
+
+A candidate is an attractor if orbits that start beside it come back, and if none ever leaves it. A
+chaotic transient fails the second test, and how often its orbits leave tells its lifetime.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpumap.cpu.engine import CpuEngine
+from gpumap.formula.system import Cells
+from gpumap.inputs.runfile import Run
+from gpumap.kernels.attractors.feature import settling_gap
+from gpumap.kernels.attractors.settling import Settled
+from gpumap.kernels.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
+from gpumap.kernels.section.keeper import RING
+from gpumap.kernels.section.period import periods_of
+from gpumap.kernels.section.ring import latest_crossings
+from gpumap.numerics.job import Job
+from gpumap.numerics.records import fields_of, new_records
+from gpumap.running.attractors.space import Space
+from gpumap.running.tiles import GoOn, integrate
+from gpumap.status import Status
+
+NEAR, _FAR = 1e-4, 3e-3
+"""Probes start a third of the first, or the second, from a point or a cycle. Cells within the first
+belong to it, or within a third of the second if the far probes all come back."""
+SAME_SPREAD = 4.0
+"""Two orbits fill one set if their points are usually within this many times the set's spacing."""
+_ALL_CROSSINGS = 10**6
+"""Chaotic candidates are held to at least this many crossings in all, which takes about a
+second."""
+_MOST_NUMBERS = 2**22
+
+
+class Start(NamedTuple):
+    space: Space
+    state: np.ndarray
+    time: float
+    """The time since the run's very start."""
+    length: float
+
+
+class End(NamedTuple):
+    state: np.ndarray
+    time: float
+    length: float
+    """For how long it was followed."""
+    is_lost: bool
+    settled: int
+    growth: float
+    """The logarithm of the factor by which its deviation vector has grown."""
+    points: np.ndarray
+    """Its latest crossings."""
+    crossings: int
+
+
+class Attractor(NamedTuple):
+    kind: int
+    period: int
+    li: float
+    states: np.ndarray
+    tree: KDTree
+    reach: float
+    """Cells within this distance of its points belong to it."""
+    spacing: float
+    """The usual distance of another of its orbits from its points."""
+
+
+class Refuted(NamedTuple):
+    """A candidate that is no attractor."""
+
+    saddle: Attractor | None = None
+    """Set for a point or a cycle that does not attract, and for a chaotic set that leaks."""
+    is_unfilled: bool = False
+    """Whether it may be a torus that a longer probe would fill."""
+    lifetime: float = 0.0
+    time_to_settle: float = 0.0
+
+
+class Prober:
+    def __init__(self, run: Run, sets: int, cells: int, go_on: GoOn) -> None:
+        """Many sets of parameters share the work that one would get alone."""
+        settings, self.system, self.go_on = run.settings, run.system, go_on
+        self.t_start, self.direction = settings.t_start, settings.direction
+        self.duration = abs(settings.t_max - settings.t_start)
+        changes = {"indicators": ["li"], "transient": 0, "record_every": None, "outputs": None}
+        is_fixed = settings.method and not settings.method.adaptive  # It could ask for a new start.
+        changes |= {"integrator": "dopri8"} if is_fixed else {}
+        self.job = Job.of(run.with_settings(backend="cpu", **changes))
+        self.engine = CpuEngine(self.job)
+        self.noise = settling_gap(settings, run.system)[1]
+        self.lanes = 16 if sets <= 8 else 8 if cells > 16 * sets else 3
+        """How many seeds or probes one set follows at once."""
+        self.patience = 4.0 if cells > 16 * sets or sets <= 200 else 1.0
+        """A probe lasts at least this many times the run."""
+        self.crossings = int(np.clip(_ALL_CROSSINGS / (max(sets, 1) * self.lanes), 256, 16384))
+
+    def _follow_some(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
+        size = self.system.size
+        # A longer ring is only another control, so the kernel is that of the run itself.
+        job = self.job.overriding(
+            {RING: keep * (size + 1), "section_ring_length": keep, "settled_orbits_stop": stops}
+        )
+        cells = Cells(
+            *(
+                np.array(x).reshape(len(starts), -1).T
+                for x in zip(*((x.state, x.space.parameters) for x in starts))
+            )
+        )
+        times, lengths = np.array([x[2:] for x in starts]).T
+        records = new_records(job, cells, times)
+        fields = fields_of(job, records)
+        fields["stop"][:] = np.ceil((times + lengths) / job.settings.dt) * job.settings.dt
+        sizes = np.array([x.space.sizes for x in starts]).T
+        fields["lowest_state"][:], fields["highest_state"][:] = (
+            cells.states - sizes / 2,
+            cells.states + sizes / 2,
+        )
+        integrate(CpuEngine(job), job, cells, records, self.go_on)
+        if not self.go_on():
+            raise KeyboardInterrupt
+        points, counts = (
+            latest_crossings(fields, size, keep)[..., 1:],
+            fields["section_count"][0].astype(int),
+        )
+        ends = fields["time"][0]
+        columns = (
+            fields["seen"].T,
+            ends,
+            ends - times,
+            fields["status"][0] != Status.COMPLETED,
+            fields["settled"][0],
+            fields["values"][0] * ends,
+            [own[keep - min(count, keep) :] for own, count in zip(points, counts)],
+            counts,
+        )
+        return [End(*row) for row in zip(*columns)]
+
+    def follow(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
+        """With `stops`, an orbit ends as soon as it has settled."""
+        workers = self.engine.workers
+        most = max(
+            min(_MOST_NUMBERS // (keep * (self.system.size + 1)), -(-len(starts) // workers)), 8
+        )
+        shares = [starts[first : first + most] for first in range(0, len(starts), most)]
+        with ThreadPoolExecutor(workers) as pool:
+            return [
+                x
+                for part in pool.map(lambda x: self._follow_some(x, keep, stops), shares)
+                for x in part
+            ]
+
+    def length_for(self, end: End, crossings: int) -> float:
+        """Return how long a probe from this end should be, to have so many crossings."""
+        wanted = crossings * end.length / end.crossings if end.crossings > 2 else 0.0
+        return max(self.patience * self.duration, wanted)
+
+    def probes_of(self, space: Space, end: End) -> list[Start]:
+        """The first probe goes on from the end itself. The others start near it and far in
+        turns."""
+        random = np.random.default_rng(0)
+        directions = random.normal(size=(self.lanes, len(end.state)))
+        directions[3::4], directions[4::4] = (
+            -directions[1::4][: len(directions[3::4])],
+            -directions[2::4][: len(directions[4::4])],
+        )
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        distances = np.where(np.arange(self.lanes) % 2, self.near / 3, max(_FAR, 3 * self.near))
+        distances[0] = 0
+        length = self.length_for(end, 256 if end.settled else self.crossings)
+        states = end.state + distances[:, None] * directions * space.sizes
+        return [Start(space, state, end.time, length) for state in states]
+
+    @property
+    def near(self) -> float:
+        return max(NEAR, 30 * self.noise)
+
+    def _period(self, space: Space, end: End) -> int:
+        wraps = np.where(np.isin(np.arange(len(end.state)), space.angles), 1.0, np.inf)
+        points = (end.points / space.sizes)[None]
+        return int(periods_of(points, np.array([len(end.points)]), wraps[None], self.noise)[0])
+
+    def distance(self, space: Space, attractor: Attractor, end: End) -> float:
+        """Return the usual distance of an orbit's last crossings from the attractor."""
+        is_point = attractor.kind == POINT and not attractor.period
+        if end.is_lost or not (is_point or len(end.points)):
+            return math.inf
+        last = end.points[-(64 if attractor.kind >= TORUS and not end.settled else 1) :]
+        return float(
+            np.median(space.distances(attractor.tree, end.state[None] if is_point else last))
+        )
+
+    def _cycle(self, space: Space, ends: list[End], period: int) -> Attractor | Refuted:
+        first = ends[0]
+        states = first.points[-period:] if period else first.state[None]
+        kind = POINT if not period or (period == 1 and self.system.is_map) else CYCLE
+        found = Attractor(
+            kind, period, first.growth / first.length, states, space.tree(states), self.near, 0.0
+        )
+        distances = np.array([self.distance(space, found, end) for end in ends])
+        near, far = distances[1::2], distances[2::2]
+        if not np.median(near) < self.near / 12 + self.noise:
+            return Refuted(saddle=found)
+        return found._replace(reach=max(_FAR / 3, self.near)) if (far < self.near).all() else found
+
+    def _torus(self, space: Space, ends: list[End]) -> Attractor | Refuted:
+        """Its early points must lie among the late ones. Those of a slow spiral do not."""
+        first = ends[0]
+        early, late = np.array_split(first.points, 2)
+        tree = space.tree(late)
+        gaps, own = space.distances(tree, early), tree.query(tree.data, 2)[0][:, 1]
+        spreads = [space.place(x).var(axis=0).sum() for x in (early, late)]
+        spacing = float(max(np.median(gaps), np.median(own)))
+        is_steady = abs(spreads[0] - spreads[1]) < max(0.01, 30 / len(late)) * spreads[1]
+        if not (np.median(gaps) <= 8 * np.median(own) and is_steady and spreads[1] > self.near**2):
+            rate = -first.growth / first.length
+            time = min(14 / rate, 1e3 * first.length) if rate > 0 else 4 * first.length
+            return Refuted(is_unfilled=first.growth > -5, time_to_settle=time)
+        found = Attractor(
+            TORUS,
+            0,
+            first.growth / first.length,
+            late,
+            tree,
+            max(3 * gaps.max(), self.near),
+            spacing,
+        )
+        near = [self.distance(space, found, end) for end in ends[1::2]]
+        return found if np.median(near) <= found.reach else Refuted()
+
+    def _chaotic(self, space: Space, ends: list[End]) -> Attractor | Refuted:
+        """The far probes may have started outside its basin, so only the near ones count."""
+        stayers = [
+            x
+            for x in (ends[0], *ends[1::2])
+            if not x.is_lost and not x.settled and len(x.points) > 15
+        ]
+        count, lifetime = 1 + len(ends[1::2]), sum(x.length for x in (ends[0], *ends[1::2]))
+        if not stayers:
+            return Refuted(lifetime=lifetime / count)
+        states = np.concatenate([x.points[len(x.points) // 2 :] for x in stayers])
+        tree = space.tree(states)
+        # Each orbit's early points are strangers to the tree, as a cell's will be.
+        gaps = space.distances(
+            tree,
+            np.concatenate([x.points[len(x.points) // 4 : len(x.points) // 2] for x in stayers]),
+        )
+        li = sum(x.growth for x in stayers) / sum(x.length for x in stayers)
+        reach, spacing = max(2 * gaps.max(), self.near), float(np.median(gaps))
+        found, leavers = (
+            Attractor(CHAOTIC, 0, li, states, tree, reach, spacing),
+            count - len(stayers),
+        )
+        early, late = np.array_split(stayers[0].points, 2)
+        own = space.tree(late)
+        for one in stayers[1:]:  # Some may have left for another chaotic attractor.
+            usual, its = (
+                np.quantile(space.distances(own, x), 0.25)
+                for x in (early, one.points[len(one.points) // 2 :])
+            )
+            leavers += int(its > 2 * SAME_SPREAD * usual + self.noise)
+        return Refuted(saddle=found, lifetime=lifetime / leavers) if leavers else found
+
+    def has_arrived(self, space: Space, end: End) -> bool:
+        """Tell whether an orbit has ended on a point or a cycle."""
+        return not end.is_lost and (end.settled == Settled.AT_REST or self._period(space, end) > 0)
+
+    def verdict(self, space: Space, ends: list[End]) -> Attractor | Refuted:
+        """Tell what the probes of one candidate have shown."""
+        first = ends[0]
+        if first.is_lost:
+            return Refuted(lifetime=first.length)
+        if first.settled == Settled.AT_REST:
+            return self._cycle(space, ends, 0)
+        if period := self._period(space, first):
+            return self._cycle(space, ends, period)
+        if len(first.points) < 16:
+            return Refuted(time_to_settle=4 * first.length)
+        # On a torus the vector grows at most in proportion to the time.
+        is_chaotic = first.growth > 2 * math.log(first.crossings) + 5
+        return self._chaotic(space, ends) if is_chaotic else self._torus(space, ends)
