@@ -10,6 +10,7 @@ PARTS = (
     "speed",
     "outputs",
     "sections",
+    "attractors",
     "planets",
     "galaxy",
     "frequencies",

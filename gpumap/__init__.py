@@ -16,19 +16,22 @@ if TYPE_CHECKING:
     from gpumap.api.explore import explore
     from gpumap.api.model import Model
     from gpumap.api.orbit import Orbit, orbit
-    from gpumap.api.portraits import extend, load, run
+    from gpumap.api.periodic import PeriodicOrbits
+    from gpumap.api.portraits import extend, load, periodic_orbits, run
     from gpumap.api.result import Result
 
 __all__ = [
     "InputError",
     "Model",
     "Orbit",
+    "PeriodicOrbits",
     "Result",
     "__version__",
     "explore",
     "extend",
     "load",
     "orbit",
+    "periodic_orbits",
     "run",
 ]
 
@@ -39,7 +42,8 @@ _MODULES = {
     "Orbit": "orbit",
     "orbit": "orbit",
     "explore": "explore",
-    **dict.fromkeys(("run", "extend", "load"), "portraits"),
+    **dict.fromkeys(("run", "extend", "load", "periodic_orbits"), "portraits"),
+    "PeriodicOrbits": "periodic",
 }
 
 

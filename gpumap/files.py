@@ -85,7 +85,7 @@ def write_arrays(stream: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path | BinaryIO) -> dict[str, np.ndarray]:
     """Each member is read to its end, so that its checksum is tested."""
     with zipfile.ZipFile(path) as archive:
         members = ((name, io.BytesIO(archive.read(name))) for name in archive.namelist())

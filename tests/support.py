@@ -20,15 +20,28 @@ ADAPTIVE = ["dopri8", "bulirsch-stoer", "taylor"]
 INTEGRATORS = [*ADAPTIVE, "symplectic"]
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def on_each_backend(integrators):
-    """Parametrizes `backend` and `integrator`."""
-    pairs = [(b, i) for b in ("cpu", "cuda") for i in integrators]
+    """Parametrizes `backend` and `integrator`.
+
+    The host build of a CUDA kernel compiles slowly, so only the first integrator has one outside
+    the slow tests. test_same_bits.py holds every integrator's CUDA path to the CPU's bits.
+    """
+    first, *others = integrators
+    pairs = [
+        *(("cpu", x) for x in integrators),
+        ("cuda", first),
+        *(slow("cuda", x) for x in others),
+    ]
     return pytest.mark.parametrize(("backend", "integrator"), pairs, indirect=["backend"])
 
 
-def seeds(quick, slow):
+def seeds(quick, all_of_them):
     """The first few run always, and the rest with `-m slow`."""
-    return [*range(quick), *(pytest.param(x, marks=pytest.mark.slow) for x in range(quick, slow))]
+    return [*range(quick), *map(slow, range(quick, all_of_them))]
 
 
 def one_degree(hamiltonian, **keys):

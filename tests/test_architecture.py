@@ -20,7 +20,7 @@ LAYERS = [
     "numerics galaxies",
     "cpu cuda results",
     "running",
-    "orbits",
+    "orbits periodic",
     "plots",
     "explorer",
     "api",

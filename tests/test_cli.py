@@ -42,8 +42,24 @@ def test_info_lists_what_there_is(capsys):
 
 @pytest.mark.parametrize("preset", library.preset_names())
 def test_presets_run(preset):
-    t_max = "40" if preset == "accelerator" else "20"  # A window needs three cycles.
-    flags = ["--shape", "6x5", "--t-max", t_max, "--transient", "0", "--backend", "cpu"]
+    # A window needs three cycles, and an orbit needs time to settle or to spike.
+    longer = {
+        "accelerator": 40,
+        "duffing-basins": 1000,
+        "magnetic-pendulum": 400,
+        "hindmarsh-rose": 200,
+    }
+    t_max, axes = str(longer.get(preset, 20)), len(shrunk(preset, 1)["grid"]["axes"])
+    flags = [
+        "--shape",
+        "6x5" if axes > 1 else "6",
+        "--t-max",
+        t_max,
+        "--transient",
+        "0",
+        "--backend",
+        "cpu",
+    ]
     assert main(["run", preset, *flags, "--no-plot"]) == 0
     result = gpumap.load(f"{preset}.h5")
     assert (result["status"] == 0).any() and not (result["status"] == 4).any()

@@ -15,9 +15,10 @@ from nbclient import NotebookClient
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.inputs import axes, grid, library, model, settings
-from tests.support import ROOT
+from tests.support import ROOT, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"), key=lambda x: int(x.name.split("-")[0]))
 BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -31,7 +32,10 @@ def run_command(line, capsys):
         Path(target).write_text(capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+# test_cli.py runs every preset for a short time. The gallery runs them to their ends.
+@pytest.mark.parametrize(
+    "page", [slow(x) if x.stem == "gallery" else x for x in PAGES], ids=lambda page: page.name
+)
 def test_examples_run_and_links_lead_somewhere(page, monkeypatch, capsys):
     spaced = axes._spaced
     monkeypatch.setattr(
@@ -69,7 +73,7 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (ROOT / ".ci/run").read_text()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.name)
+@pytest.mark.parametrize("path", [NOTEBOOKS[0], *map(slow, NOTEBOOKS[1:])], ids=lambda x: x.name)
 def test_notebooks(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

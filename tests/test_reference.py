@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpumap.cli.selftest import reference_errors, reference_orbits
-from tests.support import DATA, HENON_HEILES, INTEGRATORS, on_each_backend, run, section
+from tests.support import DATA, HENON_HEILES, INTEGRATORS, on_each_backend, run, section, slow
 
 FLOWS = [case for case in reference_orbits() if "map" not in case["model"]]
 MAPS = [case for case in reference_orbits() if "map" in case["model"]]
@@ -61,10 +61,10 @@ def assert_regular_cells_match(result, pick=lambda array: array):
 @pytest.mark.parametrize(
     ("backend", "settings"),
     [
-        ("cpu", {"integrator": "dopri8", "tolerance": 1e-11}),
+        slow("cpu", {"integrator": "dopri8", "tolerance": 1e-11}),
         ("cpu", {"integrator": "symplectic", "step": 0.5}),
-        ("cuda", {"integrator": "symplectic", "step": 0.5}),
-        pytest.param("cuda", {"integrator": "dopri8"}, marks=pytest.mark.slow),
+        slow("cuda", {"integrator": "symplectic", "step": 0.5}),
+        slow("cuda", {"integrator": "dopri8"}),
     ],
     indirect=["backend"],
 )

@@ -2,15 +2,16 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from gpumap.api.periodic import PeriodicOrbits, load_orbits, read_periods
 from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, RunError, notify, quoted
-from gpumap.files import as_path, read_stream
+from gpumap.files import as_path, kind_of, read_stream
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census
 from gpumap.results.classify import Classifier
@@ -121,8 +122,34 @@ def extend(
         return _keeping_work(lambda: session.extend(file, changes, options), file, file != scratch)
 
 
-def load(path: FilePath | BinaryIO) -> Result:
-    """Open a result file, or what an unfinished run with that output has stored so far."""
+def periodic_orbits(
+    source: Source,
+    periods: int | Sequence[int] | str,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> PeriodicOrbits:
+    """Find the periodic orbits to which Newton's method leads from the cells of the grid.
+
+    `periods` counts a map's iterations, or the crossings of a flow's `section`. A conserved energy
+    is held at each seed's value. `source` and the other keywords are as for `run`, but `t_max` may
+    be left out: it only bounds the time from one crossing to the next.
+    """
+    from gpumap.periodic.search import find_orbits
+
+    wanted, checked = read_periods(periods), resolve(source, grid, settings, needs_end=False)
+    return PeriodicOrbits(find_orbits(checked, wanted, _flag(progress)))
+
+
+def load(path: FilePath | BinaryIO) -> Any:
+    """Open a result file, or what an unfinished run with that output has stored so far, as a
+    `Result`. A file of periodic orbits opens as `PeriodicOrbits`."""
     if not hasattr(path, "read"):
-        return Result(open_store(as_path(path)))
-    return Result(Store(Contents(read_stream(path)), str(getattr(path, "name", "the file"))))
+        if kind_of(file := as_path(path)) == "archive":
+            return load_orbits(file.read_bytes(), str(file))
+        return Result(open_store(file))
+    data, name = read_stream(path), str(getattr(path, "name", "the file"))
+    return (
+        load_orbits(data, name) if data.startswith(b"PK") else Result(Store(Contents(data), name))
+    )

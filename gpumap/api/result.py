@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpumap.errors import InputError, located
+from gpumap.api.periodic import PeriodicOrbits
+from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, writing
 from gpumap.kernels.attractors.table import attractors_of
 from gpumap.numerics.readout import flag_meanings
@@ -145,13 +146,16 @@ class Result:
         thresholds: Thresholds = None,
         dpi: float = 150,
         order: int = 6,
+        orbits: PeriodicOrbits | None = None,
+        manifolds: bool = False,
     ) -> "Figure":
         """Draw a field, "disagreement" or "share", or a list of them; with none, the overview.
 
         `ax` is an Axes to draw on, or one for each field, and `path` a PNG, PDF or SVG file to
         write. `at` picks values on the axes that are not shown. `x` and `y` name other fields or
         variables to scatter the cells over. `limits` gives a linear scale, in the bar's units.
-        "footprint" and "ratios" draw the frequencies, with resonances up to `order`.
+        "footprint" and "ratios" draw the frequencies, with resonances up to `order`. `orbits` marks
+        the points of periodic orbits, and with `manifolds` also draws those of their saddles.
         """
         from gpumap.plots import figures
 
@@ -176,11 +180,22 @@ class Result:
                 if x is not None
             ]
         at = {} if at is None else at
+        if not isinstance(orbits, PeriodicOrbits | None):
+            raise InputError(f"orbits: expected what periodic_orbits returns, not {quoted(orbits)}")
+        with located("manifolds"):
+            if values.truth(manifolds) and orbits is None:
+                raise InputError("give the orbits too, from periodic_orbits")
+        if orbits is not None:
+            from gpumap.plots.periodic import Overlay
+
+            look["overlay"] = Overlay(orbits._found, manifolds)
         if ax is None:
             figure = figures.new_figure(for_screen=path is None)
             figures.fill_figure(figure, classifier, fields, at, **look)
         else:
             figure = figures.fill_axes(ax, classifier, fields, at, **look)
+        if orbits is not None and not look["overlay"].was_drawn:
+            raise InputError("orbits: no panel has variables or parameters along both its axes")
         if target:
             target.save(figure)
         return figure

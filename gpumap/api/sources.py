@@ -19,9 +19,15 @@ from gpumap.results.reader import open_file
 from gpumap.settings import values
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
+_USUAL_LENGTH = 1000
 
 
-def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Run:
+def resolve(
+    source: Source,
+    grid: Mapping[str, Any] | None,
+    settings: Mapping[str, Any],
+    needs_end: bool = True,
+) -> Run:
     """`grid` replaces the source's [grid] table, and `settings` go over its [run] table."""
     is_path = isinstance(source, str | os.PathLike) and source not in library.preset_names()
     if is_path and kind_of(as_path(source)) == "result":
@@ -54,4 +60,8 @@ def resolve(source: Source, grid: Mapping[str, Any] | None, settings: Mapping[st
         cells = (
             run.grid if isinstance(source, Result) else read_grid(document["grid"], system, folder)
         )
-    return make_run(system, cells, override_settings(table, settings)).with_warnings(*warnings)
+    table = override_settings(table, settings)
+    if not needs_end and table.get("t_max") is None:
+        with located("run.t_start"), values.knowing(system, cells.swept):
+            table["t_max"] = values.number(table.get("t_start") or 0) + _USUAL_LENGTH
+    return make_run(system, cells, table).with_warnings(*warnings)

@@ -14,7 +14,7 @@ from gpumap.version import __version__
 if TYPE_CHECKING:
     from gpumap.settings.declaration import Setting
 
-_COMMANDS_WITH_FEATURES = ("run", "extend", "plot", "orbit", "kernel")
+_COMMANDS_WITH_FEATURES = ("run", "extend", "plot", "orbit", "periodic", "kernel")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,6 +117,8 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     plot.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="a linear colour scale")
     plot.add_argument("--cmap", metavar="NAME", help="a matplotlib colour map")
     plot.add_argument("--dpi", default=150, help="dots per inch (default: 150)")
+    plot.add_argument("--orbits", metavar="FILE.npz", help="mark these periodic orbits")
+    plot.add_argument("--manifolds", action="store_true", help="and draw their saddles' manifolds")
     _add_thresholds(plot)
 
     orbit = command("orbit", "one orbit: indicator curves, spectrum and Poincare section")
@@ -128,6 +130,12 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     orbit.add_argument("-o", "--output", metavar="FIG.png", help="default: NAME-orbit.png")
     orbit.add_argument("--data", metavar="FILE.npz", help="also save the curves and points")
     orbit.add_argument("--no-plot", action="store_true", help="skip the figure")
+
+    periodic = command("periodic", "find periodic orbits, with the grid's cells as seeds")
+    _add_source(periodic, settings)
+    periodic.add_argument("--periods", metavar="1-8", required=True, help="iterations or crossings")
+    periodic.add_argument("-o", "--output", metavar="FILE.npz", help="default: NAME-orbits.npz")
+    periodic.add_argument("-q", "--quiet", action="store_true", help="no progress or notices")
 
     check = command("check", "compute a sample of a result's cells again, by another method")
     check.add_argument("result", metavar="OUT.h5")

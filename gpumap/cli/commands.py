@@ -68,8 +68,19 @@ def _picture_path(given: str | None, usual: Path) -> Path:
     return path
 
 
+def _result(path: str) -> "gpumap.Result":
+    if not isinstance(result := gpumap.load(path), gpumap.Result):
+        raise InputError(f"{path} holds periodic orbits, and is no result; see plot --orbits")
+    return result
+
+
 def plot(arguments: Namespace) -> None:
-    result = gpumap.load(arguments.result)
+    result = _result(arguments.result)
+    orbits = gpumap.load(arguments.orbits) if arguments.orbits else None
+    if isinstance(orbits, gpumap.Result):
+        raise InputError(
+            f"--orbits: {arguments.orbits} is a result; make them with gpumap periodic"
+        )
     ending = f"-{arguments.field}.png" if str(arguments.field or "").isidentifier() else ".png"
     path = _picture_path(arguments.output, with_ending(Path(arguments.result), ending))
     result.plot(
@@ -83,6 +94,8 @@ def plot(arguments: Namespace) -> None:
         order=arguments.order,
         x=arguments.x,
         y=arguments.y,
+        orbits=orbits,
+        manifolds=arguments.manifolds,
     )
     notify(f"wrote {path}")
 
@@ -115,14 +128,25 @@ def orbit(arguments: Namespace) -> None:
         notify(f"wrote {picture}")
 
 
+def periodic(arguments: Namespace) -> None:
+    output = Path(arguments.output or with_ending(Path(arguments.source), "-orbits.npz").name)
+    check_writable(output, "archive")
+    document, progress = document_from(arguments), not arguments.quiet
+    found = gpumap.periodic_orbits(document, arguments.periods, progress=progress)
+    found.save(output)
+    print(found.summary())
+    if progress:
+        notify(f"wrote {output}")
+
+
 def check(arguments: Namespace) -> int:
-    outcome = gpumap.load(arguments.result).check(arguments.cells)
+    outcome = _result(arguments.result).check(arguments.cells)
     print(outcome)
     return 0 if outcome else 1
 
 
 def explore(arguments: Namespace) -> None:
-    result = gpumap.load(arguments.result)
+    result = _result(arguments.result)
     from matplotlib import pyplot
 
     if pyplot.get_backend().lower() in ("agg", "pdf", "svg", "ps", "cairo", "pgf", "template"):
@@ -147,8 +171,11 @@ def new(arguments: Namespace) -> None:
 def info(arguments: Namespace) -> None:
     if arguments.result:
         result = gpumap.load(arguments.result)
-        result._store.check_data()
-        print(result.summary(given_thresholds(arguments)))
+        if isinstance(result, gpumap.Result):
+            result._store.check_data()
+            print(result.summary(given_thresholds(arguments)))
+        else:
+            print(result.summary())
         print("fields: " + ", ".join(result.fields))
     else:
         from gpumap.cli.inventory import inventory

@@ -36,7 +36,9 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments = parse_arguments(words)
         from gpumap.cli import commands
 
-        with lenient_streams(only_prints=arguments.command not in ("run", "extend", "orbit")):
+        with lenient_streams(
+            only_prints=arguments.command not in ("run", "extend", "orbit", "periodic")
+        ):
             status: int = getattr(commands, arguments.command)(arguments) or 0
         return status
     except InputError as error:

@@ -11,6 +11,8 @@ from gpumap.inputs.cells import Lattice
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
+from gpumap.periodic.nearest import nearest_orbit
+from gpumap.periodic.search import Found
 from gpumap.results.reader import Store
 from gpumap.running import session
 
@@ -56,6 +58,12 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
     for each in (*coarse, run):
         with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
             yield session.execute(each, Path(folder, "view.h5"), options)
+
+
+def compute_periodic_orbit(
+    run: Run, at: dict[str, float], cancel: threading.Event
+) -> Iterator[Found]:
+    yield nearest_orbit(run, at, lambda: not cancel.is_set())
 
 
 def compute_orbit(run: Run, at: Mapping[str, float], cancel: threading.Event) -> Iterator[Study]:

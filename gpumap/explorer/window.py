@@ -18,12 +18,16 @@ from gpumap.explorer.gestures import Gestures, Point
 from gpumap.files import writing
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.study import Study
+from gpumap.periodic.search import Found
 from gpumap.plots import orbit as orbit_plots
 from gpumap.plots.figures import draw_on_axes, map_fields
+from gpumap.plots.periodic import Overlay
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 
-_HINT = "Click a cell to see its orbit. Drag a box to recompute it."
+_HINT = "Click a cell for its orbit, and press n for the nearest periodic one. Drag a box to zoom."
+_PERIODIC_KEY = "n"
+"""matplotlib has its own use for p."""
 
 
 @dataclass
@@ -43,9 +47,12 @@ class Explorer:
     def __init__(self, store: Store) -> None:
         self._axes = views.shown_axes(store.run)
         self._views = [View(views.on_this_machine(store.run), store)]
-        self._zooms, self._orbits = Background(), Background()
+        self._zooms, self._orbits, self._searches = Background(), Background(), Background()
         self._orbit: Study | None = None
         self._point: Point | None = None
+        self._at: dict[str, float] = {}
+        """The clicked cell's value on each axis."""
+        self._periodic: Found | None = None
         fields = map_fields(Classifier(store)) or ["t_end"]
         fields = [*fields[:12], *["disagreement"] * (len(Classifier(store).thresholds) > 1)]
         self._field = fields[0]
@@ -77,6 +84,7 @@ class Explorer:
             self._buttons.append(Button(figure.add_axes((0.02, bottom, 0.1, 0.045)), label))
             self._buttons[-1].on_clicked(lambda _, action=action: action())  # type: ignore[misc]
         self._gestures = Gestures(self._portrait, self._pick, self._zoom)
+        figure.canvas.mpl_connect("key_press_event", self._press)
 
     @property
     def _store(self) -> Store:
@@ -89,7 +97,10 @@ class Explorer:
     def _draw_portrait(self) -> None:
         ax = self._portrait
         ax.clear()
-        draw_on_axes(ax, Classifier(self._store), self._field, {}, bar_outside=True)
+        overlay = self._periodic and Overlay(self._periodic)
+        draw_on_axes(
+            ax, Classifier(self._store), self._field, {}, bar_outside=True, overlay=overlay
+        )
         if self._point is not None:
             marker = {"color": "#00e5ff", "markersize": 12, "markeredgewidth": 2}
             ax.plot(*self._point, "+", scalex=False, scaley=False, **marker)  # type: ignore[arg-type]
@@ -120,10 +131,28 @@ class Explorer:
         for name, value in zip(self._axes, point):
             points = run.grid.axes[name]
             at[name] = float(points[np.argmin(abs(points - value))])
-        self._point = (at[self._axes[0]], at[self._axes[1]])
+        self._point, self._at, self._periodic = (at[self._axes[0]], at[self._axes[1]]), at, None
+        self._searches.cancel()
         self._orbits.start(partial(views.compute_orbit, views.on_this_machine(run), at))
         self._draw_portrait()
         self._say("Following the orbit ...")
+
+    def _press(self, event: Any) -> None:
+        if event.key != _PERIODIC_KEY:
+            return
+        if not self._at:
+            self._say("Click a cell first.")
+            return
+        run = views.on_this_machine(self._store.run)
+        self._searches.start(partial(views.compute_periodic_orbit, run, self._at))
+        self._say("Seeking the nearest periodic orbit ...")
+
+    def _show_periodic(self, found: Found) -> None:
+        self._periodic, first = found, {name: rows[0] for name, rows in found.arrays.items()}
+        self._draw_portrait()
+        kind = "stable" if first["stable"] else f"multiplier {abs(first['multipliers'][0]):.4g}"
+        state = ", ".join(f"{x:.8g}" for x in first["state"][:6])
+        self._say(f"Period {first['period']}, time {first['time']:.8g}, {kind}, through ({state})")
 
     def _zoom(self, start: Point, end: Point) -> None:
         box = {name: (min(a, b), max(a, b)) for name, a, b in zip(self._axes, start, end)}
@@ -136,13 +165,17 @@ class Explorer:
         self._say("Recomputing the box, coarse picture first ...")
 
     def _collect(self) -> None:
-        for found in itertools.chain(self._zooms.collect(), self._orbits.collect()):
+        for found in itertools.chain(
+            self._zooms.collect(), self._orbits.collect(), self._searches.collect()
+        ):
             if isinstance(found, Store):
                 view = self._views[-1]
                 view.store = found
                 self._draw_portrait()
                 shape = " x ".join(map(str, found.run.grid.shape))
                 self._say(f"{shape}. {_HINT}" if view.is_complete else f"{shape}, refining ...")
+            elif isinstance(found, Found):
+                self._show_periodic(found)
             elif isinstance(found, Study):
                 self._orbit = found
                 self._draw_orbit()
@@ -179,6 +212,7 @@ class Explorer:
         self._timer.stop()
         self._zooms.cancel()
         self._orbits.cancel()
+        self._searches.cancel()
 
     def close(self) -> None:
         """Stop all computing, and close the figure."""

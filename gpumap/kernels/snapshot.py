@@ -128,12 +128,17 @@ class Snapshot:
         return elements
 
     @property
-    def shrinking(self) -> np.ndarray:
-        """By how many e-folds a volume shrinks in one iteration, or in one time scale."""
-        size = self.system.size
-        matrix = np.zeros((self.count, size, size))
+    def jacobian_matrix(self) -> np.ndarray:
+        """The `jacobian`, with the axes (orbit, row, column)."""
+        matrix = np.zeros((self.count, self.system.size, self.system.size))
         for (row, column), value in self.jacobian.items():
             matrix[:, row, column] = value
+        return matrix
+
+    @property
+    def shrinking(self) -> np.ndarray:
+        """By how many e-folds a volume shrinks in one iteration, or in one time scale."""
+        matrix, size = self.jacobian_matrix, self.system.size
         if self.system.is_map:
             return np.asarray(-np.linalg.slogdet(matrix + np.eye(size))[1])
         return np.nan_to_num(-np.trace(matrix, axis1=1, axis2=2) * self.timescale)

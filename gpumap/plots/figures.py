@@ -1,6 +1,6 @@
 """Whole figures of a result: one field, the overview, and saving them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -125,6 +125,7 @@ def draw(
     at: Mapping[str, Any],
     against: Sequence[Any] = (),
     order: int = 6,
+    overlay: Callable[[Axes, Store, Mapping[str, Any]], Legend] | None = None,
     **look: Any,
 ) -> Legend:
     """Any field, a feature's own picture, or "share"."""
@@ -135,10 +136,10 @@ def draw(
     elif field in _PAINTERS and not is_users:
         _PAINTERS[field](panel)
     elif is_cloud(store, field) and "component" not in at:
-        return draw_cloud(ax, classifier, field, at, against, look.get("limits"))
+        panel.legend = draw_cloud(ax, classifier, field, at, against, look.get("limits"))
     else:
         panel.draw(field)
-    return panel.legend
+    return panel.legend | (overlay(ax, store, at) if overlay else {})
 
 
 def overview_fields(classifier: Classifier) -> list[str]:

@@ -19,7 +19,7 @@ from gpumap.trace.formats import FORMATS
 def latest_crossings(fields: Fields, size: int, wanted: int) -> np.ndarray:
     """Return the last `wanted` crossings as (orbit, crossing, time and state). Where there are
     fewer, NaN comes first."""
-    ring = fields[RING].reshape(-1, size + 1, fields[RING].shape[1])
+    ring = fields[RING].reshape(len(fields[RING]) // (size + 1), size + 1, fields[RING].shape[1])
     numbers = fields["section_count"].T.astype(np.int64) + np.arange(-wanted, 0)
     points = ring[numbers % len(ring), :, np.arange(ring.shape[2])[:, None]]
     points[numbers < 0] = np.nan

@@ -57,7 +57,10 @@ class Search:
         """Marks the cells that are not yet known to be on a point or a cycle."""
         self.was_seed = np.zeros(len(cells), bool)
         self.on_saddles, self.idle_rounds, self.keeps_volume = 0, 0, False
-        self.lifetime, self.time_to_settle = 0.0, 0.0
+        self.lifetime, self.time_to_settle, self.seed_time = 0.0, 0.0, 0.0
+        self.arrivals: list[float] = []
+        """The times at which seeds have settled or escaped."""
+        self.growths: list[float] = []
 
     @property
     def wandering(self) -> int:
@@ -130,11 +133,10 @@ class Search:
         """Return where the seeds have ended on something new, with those that have settled
         first."""
         self.idle_rounds += 1
-        arrivals = [x for x in ends if x.settled or x.is_lost]
-        self.time_to_settle = max([self.time_to_settle, *(1.5 * x.time for x in arrivals)])
-        # The transient is chaotic if the vectors have grown by far more than a saddle explains.
-        if arrivals and np.median([x.growth for x in ends]) > 5:
-            self.lifetime = max(self.lifetime, sum(x.length for x in ends) / len(arrivals))
+        arrivals = [x.time for x in ends if x.settled or x.is_lost]
+        self.seed_time += sum(x.length for x in ends)
+        self.arrivals += arrivals
+        self.growths += [x.growth for x in ends]
         return sorted((x for x in ends if not x.is_lost), key=lambda x: not x.settled)
 
     def next_candidate(self, waiting: list[End]) -> End | None:
@@ -160,6 +162,12 @@ class Search:
             del waiting[1:]  # The others are most likely in the same transient.
 
     def finish(self) -> None:
+        # The seeds tell the times best, as they stop when they arrive. Their transient is chaotic
+        # if the vectors have grown by far more than the passage of a saddle explains.
+        if len(self.arrivals) >= 3 and (self.lifetime or len(self.arrivals) == len(self.growths)):
+            is_chaotic = self.lifetime or np.median(self.growths) > 5
+            self.lifetime = self.seed_time / len(self.arrivals) * bool(is_chaotic)
+            self.time_to_settle = 1.5 * max(self.arrivals)
         self.time_to_settle = max(self.time_to_settle, 5 * self.lifetime)
         # A chaotic orbit may have stopped beside one of its attractor's unstable cycles.
         settled = self.ends.settled[self.cells]
