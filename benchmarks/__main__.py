@@ -12,6 +12,7 @@ PARTS = (
     "sections",
     "attractors",
     "planets",
+    "forces",
     "galaxy",
     "frequencies",
     "indicators",

@@ -61,7 +61,8 @@ def _against_pybasin(python: str) -> Iterator[list[str]]:
     labels = gpumap.run(source, **_SETTINGS)["attractor"]
     ours = np.median([seconds_of(lambda: gpumap.run(source, **_SETTINGS)) for _ in range(3)])
     print(
-        f"\nWrong labels among {len(truth):,} cells: gpumap {_wrong_share(labels, truth):.2%} in {ours:.2f} s, "
+        f"\nWrong labels among {len(truth):,} cells: "
+        f"gpumap {_wrong_share(labels, truth):.2%} in {ours:.2f} s, "
         f"pyBasin {_wrong_share(theirs['labels'], truth):.2%} in {theirs['seconds'][0]:.1f} s."
     )
     yield against("against pyBasin", theirs["seconds"][0] / ours, 10)

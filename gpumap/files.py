@@ -73,7 +73,21 @@ def kind_of(path: Path) -> str | None:
     except OSError:
         return None
     kinds = (kind for kind, pattern in _SIGNATURES.items() if re.match(pattern, head))
-    return next(kinds, "file" if head else None)
+    kind = next(kinds, "file" if head else None)
+    return "result" if kind == "file" and _has_format_version(path, head) else kind
+
+
+def _has_format_version(path: Path, head: bytes) -> bool:
+    """HDF5 may put a result's attributes behind its first data."""
+    if not head.startswith(b"\x89HDF"):
+        return False
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return "format_version" in file.attrs
+    except (OSError, KeyError, RuntimeError):
+        return False
 
 
 def write_arrays(stream: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:

@@ -11,6 +11,7 @@ import pytest
 
 import gpumap
 from gpumap.inputs import library
+from gpumap.inputs.model import read_system
 from gpumap.settings import values
 
 ROOT = Path(__file__).parent.parent
@@ -66,7 +67,8 @@ def shrunk(preset, points, share_of_time=1.0):
     document = tomllib.loads(library.preset_text(preset))
     for axis in document["grid"]["axes"].values():
         axis[2] = points
-    document["run"]["t_max"] = round(values.number(document["run"]["t_max"]) * share_of_time)
+    with values.knowing(read_system(document["model"]), ()):
+        document["run"]["t_max"] = round(values.number(document["run"]["t_max"]) * share_of_time)
     if "transient" in document["run"]:
         document["run"]["transient"] = round(document["run"]["transient"] * share_of_time)
     return document

@@ -11,6 +11,7 @@ import pytest
 import gpumap
 from gpumap.cli.main import main
 from gpumap.inputs import library
+from tests.support import shrunk
 
 
 def test_new_run_info_plot(capsys):

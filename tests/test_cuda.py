@@ -298,6 +298,7 @@ def test_selftest_compares_the_back_ends(stand_in, monkeypatch, capsys):
     assert main(["selftest"]) == 1
 
 
+@pytest.mark.slow
 def test_under_address_and_undefined_behaviour_sanitizers():
     runtime = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
     sanitized = {"STAND_IN_SANITIZE": "1", "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}

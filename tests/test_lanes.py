@@ -172,10 +172,11 @@ def test_bits_of_a_model_with_functions_do_not_depend_on_tiles(monkeypatch):
     assert_identical(whole, run({"name": "standard-map"}, grid, t_max=300))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
 @pytest.mark.parametrize(
     ("cpu", "features", "width"),
-    [pytest.param("haswell", "+avx,+avx2,+fma", 4, marks=pytest.mark.slow), ("generic", "", 2)],
+    [("haswell", "+avx,+avx2,+fma", 4), ("generic", "", 2)],
 )
 def test_narrower_lanes(cpu, features, width):
     environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}

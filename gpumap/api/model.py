@@ -63,7 +63,7 @@ class Model:
         system = self._system
         if not system.is_mechanical:
             raise InputError(f"a {system.kind} has no energy")
-        with located("state"):
+        with located("state"), values.converting(system.units):
             components = list(values.matrix([state], system.size)[0])
         parameters = list(np.array(list(system.parameters.values())))
         inputs = {

@@ -18,6 +18,7 @@ from gpumap.results import basins
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.summary import summarise
+from gpumap.results.units import unit_labels
 from gpumap.results.writer import flag_attributes
 from gpumap.settings import values
 
@@ -76,9 +77,28 @@ class Result:
         classifier, name = self._judge(indicator, thresholds)
         return np.asarray(classifier.verdicts(name) == 1)
 
-    def chaotic_share(self, indicator: str | None = None, thresholds: Thresholds = None) -> float:
-        """Return the chaotic share, from 0 to 1, among the orbits that have indicators."""
+    def chaotic_share(
+        self,
+        indicator: str | None = None,
+        thresholds: Thresholds = None,
+        *,
+        over: str | Sequence[str] | None = None,
+    ) -> Any:
+        """Return the chaotic share, from 0 to 1, among the orbits that have indicators.
+
+        With `over`, it is an array: the share along that axis, or those axes, for each place on the
+        others. Over "draw" that is each row's chance of chaos, and NaN for a row without an orbit.
+        """
         classifier, name = self._judge(indicator, thresholds)
+        if over is not None:
+            axes = self._store.run.grid.axis_names
+            with located("over"):
+                chosen = values.table(
+                    dict.fromkeys([over] if isinstance(over, str) else values.listed(over)), axes
+                )
+            verdicts, places = classifier.verdicts(name), tuple(map(axes.index, chosen))
+            judged = np.isfinite(verdicts).sum(axis=places)
+            return np.nansum(verdicts, axis=places) / np.where(judged > 0, judged, np.nan)
         return float(classifier.share(name)[0])
 
     def check(self, cells: int = 200) -> "Check":
@@ -218,6 +238,9 @@ class Result:
         dataset = xarray.Dataset(fields, self.axes, self.attrs)
         for name, meanings in flag_meanings(self._store.job).items():
             dataset[self._store.own(name)].attrs.update(flag_attributes(meanings))
+        for name, label in unit_labels(self._store.job).items():
+            if name in dataset.variables:
+                dataset[name].attrs["units"] = label
         return dataset
 
     def __repr__(self) -> str:

@@ -104,6 +104,8 @@ class Equations:
     def is_newtonian(self) -> bool:
         """Whether q' = p and p' = F(q, t). Methods then need to carry only half the stages."""
         half = len(self.field) // 2
+        if "tangent" in self.parts:  # The empty Jacobian tells nothing.
+            return False
         velocities = [graph.symbol("state", half + i) for i in range(len(self.field) - half)]
         columns = (term.column for row in self.jacobian[half:] for term in row)
         return self.field[:half] == velocities and all(column < half for column in columns)

@@ -16,6 +16,9 @@ from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
 from gpumap.formula.surfaces import Reset, Surface, Trigger
+from gpumap.formula.units import LENGTH, NO_UNITS, SPEED, Dimension, Units
+
+GALAXY_VARIABLES = ("x", "y", "z", "vx", "vy", "vz")
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class System:
     """How many of the first events come with the kind of model, and not from the user."""
     resets: tuple[Reset, ...] = ()
     reset_names: tuple[str, ...] = field(compare=False, default=())
+    units: Units = field(compare=False, default=NO_UNITS)
     section: Surface | None = None
     """The surface whose crossings the kernel keeps."""
 
@@ -136,7 +140,21 @@ class System:
     @property
     def names(self) -> dict[str, Node | Function]:
         """All that a formula of the run may use."""
-        return {**self.symbols, **self.definitions}
+        return {**self.yielding_names, **self.symbols, **self.definitions}
+
+    @property
+    def yielding_names(self) -> dict[str, Node]:
+        """Names that any of the user's own hides, also that of an axis or of a table's column."""
+        return self.units.constants
+
+    @property
+    def is_galaxy(self) -> bool:
+        """Whether it can take stars from the sky."""
+        return self.variables == GALAXY_VARIABLES and self.units.label(SPEED) is not None
+
+    @property
+    def mirrors_x(self) -> bool:
+        return bool(self.document.get("mirror_x"))
 
     # What a kind of model answers for itself. First, about reading a run.
 
@@ -151,7 +169,7 @@ class System:
     """A method made for this kind of model. It has the first say where the user names none."""
     may_have_angles: ClassVar[bool] = True
 
-    def initial_states(self, parameters: np.ndarray) -> np.ndarray | float:
+    def initial_states(self, parameters: np.ndarray, time: float) -> np.ndarray | float:
         return 0.0
 
     @property
@@ -189,7 +207,8 @@ class System:
 
     @property
     def kernel_parts(self) -> dict[str, list[Node]]:
-        """Formulas that its own integrator and snapshot evaluate, by name."""
+        """Formulas that its own integrator and snapshot evaluate, by name. Those named "tangent"
+        give the field's change along a vector, and take the place of the Jacobian."""
         return {}
 
     @property
@@ -214,6 +233,15 @@ class System:
         return None
 
     # About results.
+
+    @property
+    def dimensions(self) -> dict[str, Dimension]:
+        """Those of its names whose dimension is known."""
+        return dict(zip(self.variables, [LENGTH] * 3 + [SPEED] * 3)) if self.is_galaxy else {}
+
+    @property
+    def parameters_in_degrees(self) -> list[str]:
+        return []
 
     is_typeset: ClassVar[bool] = True
     """Whether a notebook shows its formulas, and a picture's title its state."""

@@ -136,4 +136,7 @@ def model_table(potential: Any, pattern_speed: Any) -> dict[str, Any]:
             formulas.append(_formula(builder, part))
     gaps = checked_gaps(builder.table(formulas, 0.0), list(map(_reference, parts)))
     shifted = [text + f" + {written(gap)}" * bool(gap) for text, gap in zip(formulas, gaps)]
-    return builder.table(shifted, spin[2] or speed)
+    table = builder.table(shifted, spin[2] or speed)
+    if potential.units["length"].is_equivalent("kpc"):  # gala also has systems without dimensions.
+        table["units"] = {key: potential.units[key] for key in ("length", "time", "mass")}
+    return table

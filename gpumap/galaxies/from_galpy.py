@@ -253,4 +253,6 @@ def model_table(potential: Any, pattern_speed: Any) -> tuple[dict[str, Any], lis
             formulas.append(total([(frame.speed**2, _sum(builder, part, at))]))
     table = builder.table(formulas, frame.turning)
     checked_gaps(table, [reference(part, frame) for part in parts])
+    if (frame.length, frame.speed) != (1, 1):
+        table |= {"units": {"length": "kpc", "velocity": "km/s", "mass": "Msun"}, "mirror_x": True}
     return table, _departures(parts, frame)

@@ -80,7 +80,7 @@ def _listed(value: Any) -> Axis:
 
 def _from_array(array: Any) -> Axis:
     points = [values.number(item) for item in values.listed(array)]
-    if len(points) != 3:
+    if len(points) != 3 or hasattr(array, "unit"):
         return _listed(points)
     is_even = math.isclose(points[1] - points[0], points[2] - points[1], rel_tol=1e-9)
     if not (points[2].is_integer() and points[2] >= 1):

@@ -14,7 +14,9 @@ from gpumap.errors import InputError
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.derived import Derivation, Fixed
+from gpumap.inputs.draws import drawn
 from gpumap.inputs.energy import solve_momentum
+from gpumap.inputs.stars import SkyFrame
 from gpumap.inputs.tables.request import ID
 
 IN_THE_RESULT = "in the result"
@@ -121,6 +123,9 @@ class StateList(_Grid):
     origins: dict[str, str | int] = field(default_factory=dict)
     """Where the file has each column."""
     remarks: tuple[str, ...] = ()
+    draws: int | None = None
+    seed: int = 0
+    sun: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, system: System, states: np.ndarray) -> "StateList":
@@ -128,8 +133,23 @@ class StateList(_Grid):
         return cls(system=system, columns=dict(zip(system.variables, states.T)))
 
     @property
-    def given(self) -> Collection[str]:
+    def number_columns(self) -> list[str]:
         return [name for name in self.columns if name != ID]
+
+    @property
+    def is_sky(self) -> bool:
+        """Whether the table has Gaia's columns, and not the variables."""
+        has_variables = not self.columns.keys().isdisjoint(self.system.variables)
+        return (
+            self.system.is_galaxy
+            and self.columns.keys() >= {"ra", "pmdec"}
+            and not has_variables
+            and self.fixed.keys().isdisjoint(self.system.variables)
+        )
+
+    @property
+    def given(self) -> Collection[str]:
+        return [*self.number_columns, *self.system.variables * self.is_sky]
 
     @property
     def carried_names(self) -> tuple[str, ...]:
@@ -137,31 +157,36 @@ class StateList(_Grid):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (max(map(len, self.columns.values()), default=1),)
+        return (max(map(len, self.columns.values()), default=1), *filter(None, [self.draws]))
 
     @property
     def axis_names(self) -> tuple[str, ...]:
-        return ("orbit",)
+        return ("orbit", "draw") if self.draws else ("orbit",)
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
-        return {"orbit": np.arange(self.shape[0])}
+        return dict(zip(self.axis_names, map(np.arange, self.shape)))
 
     def cells(self, indices: np.ndarray) -> Cells:
-        return self._completed(
-            {x: self.columns[x][indices].astype(float) for x in self.given}, len(indices)
-        )
+        rows, draws = np.divmod(indices, self.draws or 1)
+        given = {x: self.columns[x][rows].astype(float) for x in self.number_columns}
+        if self.draws:
+            given = drawn(given, rows, draws, self.seed, self.is_sky)
+        if self.is_sky:
+            given |= dict(zip(self.system.variables, SkyFrame(self.system, self.sun).states(given)))
+        return self._completed(given, len(indices))
 
     @cached_property
     def _sorted_rows(self) -> np.ndarray:
-        keys = [self.columns[name] for name in sorted(self.given)]
+        keys = [self.columns[name] for name in sorted(self.number_columns)]
         order = np.argsort(keys[0]) if keys else np.arange(1)
         has_ties = bool(keys) and not np.diff(keys[0][order].astype(float)).all()
         return np.lexsort(keys[::-1]) if has_ties else order
 
     def in_order(self, ranks: np.ndarray) -> np.ndarray:
         """Rows are ranked by their values, so that a sample is the same however they are listed."""
-        return np.asarray(self._sorted_rows[ranks])
+        rows, draws = np.divmod(ranks, self.draws or 1)
+        return np.asarray(self._sorted_rows[rows] * (self.draws or 1) + draws)
 
     @property
     def is_plain(self) -> bool:
@@ -176,7 +201,7 @@ class StateList(_Grid):
     def digest(self) -> str:
         digest = hashlib.sha256()
         for start in range(0, self.shape[0], 2**16):
-            block = [self.columns[name][start : start + 2**16] for name in self.given]
+            block = [self.columns[name][start : start + 2**16] for name in self.number_columns]
             digest.update(np.ascontiguousarray(np.stack(block, axis=1), "<f8").data)
         digest.update("\n".join(map(str, self.columns.get(ID, ()))).encode())
         return digest.hexdigest()
@@ -186,6 +211,11 @@ class StateList(_Grid):
         """What the ids are called where they are stored beside the other columns."""
         is_free = self.id_name not in self.columns and str(self.id_name).isidentifier()
         return str(self.id_name) if is_free else "orbit id"
+
+    @property
+    def _rules(self) -> dict[str, Any]:
+        own = {"draws": self.draws, "seed": self.seed, "sun": self.sun}
+        return super()._rules | {key: value for key, value in own.items() if value}
 
     @property
     def stored_columns(self) -> dict[str, np.ndarray]:
@@ -208,7 +238,7 @@ class StateList(_Grid):
         )
         document |= {
             "sha256": self.digest,
-            "columns": {x: self.origins.get(x, x) for x in self.given},
+            "columns": {x: self.origins.get(x, x) for x in self.number_columns},
         }
         return (
             document

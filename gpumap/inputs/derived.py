@@ -39,11 +39,15 @@ def words_of(fixed: Mapping[str, float | str]) -> set[str]:
 
 
 def free_words(fixed: Mapping[str, float | str], system: System) -> list[str]:
-    """The names in the formulas that neither the model nor the parser knows."""
+    """The names in the formulas that neither the model nor the parser knows, or that would
+    yield."""
     found: dict[str, None] = {}
     for tokens in (tokenize(x) for x in fixed.values() if isinstance(x, str)):
         for token, following in pairwise(tokens):
-            is_known = token.text in (*system.names, "pi", "π", "and", "or") or "." in token.text
+            is_known = (
+                token.text in (*system.symbols, *system.definitions, "pi", "π", "and", "or")
+                or "." in token.text
+            )
             if token.kind == "name" and not is_known and following.text not in ("(", "["):
                 found[token.text] = None
     return list(found)
@@ -108,7 +112,7 @@ class Derivation:
         cells = Cells(np.empty((system.size, count)), np.empty((len(system.parameters), count)))
         for row, name in zip(cells.parameters, system.parameters):
             row[:] = known[name]
-        cells.states[:] = system.initial_states(cells.parameters)
+        cells.states[:] = system.initial_states(cells.parameters, known["t"])
         for row, name in zip(cells.states, system.variables):
             row[:] = known.get(name, row)
         cells.states[:, ~np.isfinite(cells.parameters).all(axis=0)] = np.nan

@@ -1,7 +1,8 @@
 """Initial conditions, from a run file's [grid] table."""
 
 import numbers
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,14 @@ import numpy as np
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import as_path
 from gpumap.formula.system import System
-from gpumap.inputs.axes import read_axis
+from gpumap.inputs import stars
+from gpumap.inputs.axes import MAX_POINTS, read_axis
 from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
 from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
+from gpumap.inputs.draws import ERROR, uncertainty_columns
+from gpumap.inputs.tables.conversion import in_model_units
 from gpumap.inputs.tables.files import read_table
-from gpumap.inputs.tables.objects import column_names, from_matrix, from_object, unit_warning
+from gpumap.inputs.tables.objects import column_names, from_matrix, from_object
 from gpumap.inputs.tables.request import ID, Request, Table
 from gpumap.settings import values
 
@@ -31,6 +35,9 @@ KEYS = {
     "file": "In place of axes: a table with one row an orbit.",
     "columns": "Which column of the table gives what.",
     "id": "A column to carry into the result.",
+    "draws": "Repeats each row so many times, with normal errors from its _error columns.",
+    "seed": "The seed of those errors.",
+    "sun": "The Sun's galcen_distance, z_sun, galcen_v_sun and azimuth, for stars from the sky.",
     "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
 }
 """The keys of [grid], each with its help for the JSON Schema."""
@@ -119,12 +126,17 @@ def _column(value: Any) -> str | int:
     return values.text(value)
 
 
-def _request(table: dict[str, Any], rules: dict[str, Any]) -> Request:
+def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = ()) -> Request:
+    """With `sky`, those columns stand in place of the variables."""
     system, fixed = rules["system"], rules["fixed"]
     own = [x for x in free_words(_formulas(rules), system) if x not in fixed and x != "energy"]
+    yielding = [name for name in own if name in system.yielding_names]
+    own = [name for name in own if name not in yielding] + list(sky)
     own += ["energy"] * bool(rules["solve"] and rules["energy"] is None)
     with located("grid.columns"):
-        names = [*system.variables, *system.parameters, *own]
+        names = [*system.variables, *system.parameters, *own, *yielding]
+        errors = uncertainty_columns(names) if "draws" in table else []
+        names += errors
         renamed = {
             x: _column(value) for x, value in values.table(table.get("columns", {}), names).items()
         }
@@ -135,16 +147,21 @@ def _request(table: dict[str, Any], rules: dict[str, Any]) -> Request:
     is_bare = "states" in table and column_names(table["states"]) is None and not renamed
     if system.gives_states and not is_bare:  # The model gives what the table lacks.
         supplied = list(system.variables)
-    required = [x for x in (*system.variables, *own) if x not in supplied]
+    required = [x for x in (*system.variables * (not sky), *own) if x not in supplied]
     required += [x for x, column in renamed.items() if x not in required and column != ""]
     # A stored run names all that it took.
     optional = (
         []
         if "sha256" in table
-        else [*system.parameters, *(x for x in supplied if x != rules["solve"])]
+        else [*system.parameters, *yielding, *errors, *(x for x in supplied if x != rules["solve"])]
     )
     optional = [name for name in optional if name not in renamed]
-    return Request(required, optional, {x: column for x, column in renamed.items() if column != ""})
+    return Request(
+        required,
+        optional,
+        {x: column for x, column in renamed.items() if column != ""},
+        (*sky, *errors),
+    )
 
 
 def _read_states(states: Any, request: Request) -> Table:
@@ -153,29 +170,84 @@ def _read_states(states: Any, request: Request) -> Table:
     if column_names(states) is not None:
         return from_object(states, request)
     matrix = values.matrix(states, None if request.renamed else len(request.required))
-    unit = str(getattr(states, "unit", None) or "")
-    warnings = unit_warning([f"all in {unit}"] * bool(unit))
-    return from_matrix(matrix, request)._replace(warnings=tuple(warnings))
+    found = from_matrix(matrix, request)
+    unit = getattr(states, "unit", None)
+    return found if unit is None else found._replace(units=dict.fromkeys(found.columns, unit))
+
+
+def _with_sky_or_variables(read: Callable[[Sequence[str]], Table], system: System) -> Table:
+    """A galaxy's table may have Gaia's columns in place of the variables."""
+    try:
+        return read(())
+    except InputError as error:
+        problem = error
+    for length in ("distance", "parallax") * system.is_galaxy:
+        try:
+            return read(("ra", "dec", length, "pmra", "pmdec", "radial_velocity"))
+        except InputError as error:
+            is_plain = re.search("no column '(ra|distance)'|without names|unknown key", str(error))
+            problem = problem if is_plain else error
+    raise problem
+
+
+def read_draws(table: dict[str, Any], system: System) -> dict[str, Any]:
+    """Read the keys that say how a table's rows become cells."""
+    found: dict[str, Any] = {"sun": stars.read_sun(table.get("sun", {}), system)}
+    with located("grid.draws"):
+        found["draws"] = values.count(table["draws"], MAX_POINTS) if "draws" in table else None
+    with located("grid.seed"):
+        if not (seed := values.number(table.get("seed", 0))).is_integer() or not 0 <= seed <= 2**53:
+            raise InputError(f"expected a whole number from 0, not {seed:g}")
+    return found | {"seed": int(seed)}
+
+
+def _row_warnings(grid: StateList) -> list[str]:
+    if not grid.is_sky:
+        return []
+    rows = {name: grid.columns[name] for name in stars.SKY_UNITS if name in grid.columns}
+    reasons = {f"without {name}": np.isnan(column) for name, column in rows.items()}
+    reasons |= {
+        f"with a {x} that is not positive": rows[x] <= 0
+        for x in ("parallax", "distance")
+        if x in rows
+    }
+    counts = ", ".join(f"{cells.sum():,} {why}" for why, cells in reasons.items() if cells.any())
+    lost = np.any(list(reasons.values()), axis=0).sum()
+    return [f"{lost:,} of {len(rows['ra']):,} rows are forbidden cells: {counts}"] * bool(lost)
 
 
 def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     has_energy = "solve" in table and "energy" not in table
     rules = read_rules(table, system, ["energy"] * has_energy)
-    request, path = _request(table, rules), None
-    if "states" in table:
+    with values.knowing(system):
+        draws, path = read_draws(table, system), None
+    if stars.library_of(table.get("states")):
         with located("grid.states"):
-            found = _read_states(table["states"], request)
-    else:
+            columns = stars.as_columns(table["states"], stars.SkyFrame(system, draws["sun"]))
+        table = table | {"states": columns}
+    if "file" in table:
         with located("grid.file"):
             path = (folder / as_path(table["file"])).absolute()
-        with located(f"grid.file: {table['file']}"):
-            found = read_table(path, request)
+
+    def read(sky: Sequence[str]) -> Table:
+        request = _request(table, rules, sky)
+        with located(f"grid.file: {table['file']}" if path else "grid.states"):
+            found = read_table(path, request) if path else _read_states(table["states"], request)
+        return in_model_units(found, system, bool(sky))
+
+    found = _with_sky_or_variables(read, system)
     if not found.columns.keys() - {ID}:
         raise InputError("grid: no column of the table names a variable or a parameter")
     id_name = str(found.origins[ID]) if ID in found.origins else None
     grid = StateList(
-        columns=found.columns, id_name=id_name, file=path, origins=found.origins, **rules
+        columns=found.columns, id_name=id_name, file=path, origins=found.origins, **rules, **draws
     )
+    if grid.draws and not any(name + ERROR in grid.columns for name in grid.columns):
+        raise InputError(
+            f"grid.draws: no column holds errors, such as {grid.number_columns[0]}{ERROR}"
+        )
+    if (count := cell_count(grid)) > MAX_CELLS:
+        raise InputError(f"grid.draws: {count:,} cells are more than the limit of {MAX_CELLS:,}")
     if "sha256" in table and values.text(table["sha256"]) != grid.digest:
         raise InputError(
             f"grid.file: {path or 'the table'} has changed since grid.sha256 was taken; "
@@ -187,21 +259,32 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     )
     is_told = path is not None or column_names(table["states"]) is not None
     remarks = (f"{grid.shape[0]:,} rows, with {taken}",) * is_told
-    warnings = tuple(f"the table: {text}" for text in found.warnings)
+    warnings = tuple(f"the table: {text}" for text in (*found.warnings, *_row_warnings(grid)))
     return _checked(replace(grid, remarks=remarks, warnings=warnings), "the table")
 
 
 def read_grid(source: Any, system: System, folder: Path) -> Grid:
     """`folder` is where a relative `file` is looked for. From Python a table may be the grid."""
     with located("grid"):
-        is_table = not isinstance(source, Mapping) and hasattr(source, "__array__")
-        table = {"states": source} if is_table else values.table(source, KEYS)
+        table = {"states": source} if is_table(source) else values.table(source, KEYS)
+    with values.converting(system.units):
+        return _read_kind(table, system, folder)
+
+
+def is_table(source: Any) -> bool:
+    has_rows = not isinstance(source, Mapping) and hasattr(source, "__array__")
+    return has_rows or stars.library_of(source) is not None
+
+
+def _read_kind(table: dict[str, Any], system: System, folder: Path) -> Grid:
     kinds = [key for key in ("states", "file", "axes") if key in table]
     if len(kinds) > 1:
         raise InputError(f"grid.{kinds[0]} gives the cells; remove grid.{kinds[1]}")
     if kinds and kinds != ["axes"]:
         return _read_list(table, system, folder)
-    if strays := [key for key in ("columns", "id", "sha256") if key in table]:
+    if strays := [
+        key for key in ("columns", "id", "sha256", "draws", "seed", "sun") if key in table
+    ]:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
     if system.gives_states and not kinds:
         return _checked(StateList(columns={}, **read_rules(table, system, [])), "axes")

@@ -13,9 +13,11 @@ from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_condition
 from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH
+from gpumap.formula.units import Units
 from gpumap.inputs import library
 from gpumap.models.formulas import LIST_KEYS
 from gpumap.models.resets import with_resets
+from gpumap.models.units import read_units
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
 
@@ -29,6 +31,8 @@ KEYS = {
     "periods": "The period of each angle.",
     "events": "Named conditions that end an orbit.",
     "escape": "One more such condition, which counts last.",
+    "units": "The units of length, of time or velocity, of mass, and of the angles in bodies.",
+    "mirror_x": "Whether stars from the sky have x mirrored, so that the disc turns positively.",
     "resets": "Named sudden changes of the state, each with its surface and its formulas `set`.",
 }
 """The keys of [model], each with its help for the JSON Schema."""
@@ -100,17 +104,23 @@ def read_system(source: Any) -> System:
     with located("model"):
         table = values.table(source, KEYS)
     table = _with_built_in(table)
+    units = read_units(table.get("units", {}))
+    with values.converting(units):
+        return _read_table(table, units)
+
+
+def _read_table(table: dict[str, Any], units: Units) -> System:
     kinds = [kind for kind in MODEL_KINDS if kind in table]
     if len(kinds) != 1:
         raise InputError(f"model: give a built-in name, or exactly one of {', '.join(MODEL_KINDS)}")
     kind = kinds[0]
-    reader = MODEL_KINDS[kind](table, kind)
+    reader = MODEL_KINDS[kind](table, kind, units)
     for other in _READERS:
         for key in (x for x in other.own_keys if x in table and x not in reader.own_keys):
             raise InputError(other.misplaced(key, kind))
     variables = reader.variables
     with located("model.parameters"):
-        given = values.number_table(table.get("parameters", {}))
+        given = values.constants_table(table.get("parameters", {}), units)
         parameters = {checked_name(name): value for name, value in given.items()}
         if len(parameters) > MAX_PARAMETERS:
             raise InputError(f"the limit is {MAX_PARAMETERS} parameters")
@@ -122,8 +132,12 @@ def read_system(source: Any) -> System:
     declared = Counter([*variables, *parameters, *(name for name, _ in heads)])
     if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
-    formulas, meanings, written, usual = reader.read(symbols, dict(zip(heads, defined.values())))
-    names = symbols | meanings
+    constants = {name: x for name, x in units.constants.items() if name not in declared}
+    texts = dict(zip(heads, defined.values()))
+    formulas, meanings, written, usual = reader.read(symbols, constants, texts)
+    names = {**constants, **reader.yielding_names, **symbols, **meanings}
+    with located("model.mirror_x"):
+        mirrors_x = values.truth(table.get("mirror_x", False))
     period_texts, event_texts = _texts(table, "periods", reader.angles), _texts(table, "events")
     with located("model.escape"):
         escape = values.text(table.get("escape", ""))
@@ -137,6 +151,8 @@ def read_system(source: Any) -> System:
         "periods": period_texts,
         "events": event_texts,
         "escape": escape,
+        "units": units.texts,
+        "mirror_x": mirrors_x,
     }
     document = {
         **({"name": table["name"]} if "name" in table else {}),
@@ -155,5 +171,6 @@ def read_system(source: Any) -> System:
         tuple(events.values()),
         tuple(events),
         usual_events=len(events) - len(own),
+        units=units,
     )
     return with_resets(reader.finished(system), table.get("resets", {}))

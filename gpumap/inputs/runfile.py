@@ -89,7 +89,7 @@ def _tables(document: Mapping[str, Any]) -> Document:
     result = {}
     for name, table in ({name: {} for name in _TABLES} | values.table(document, _TABLES)).items():
         with located(name):
-            is_table = name == "grid" and hasattr(table, "__array__")
+            is_table = name == "grid" and grid.is_table(table)
             result[name] = {"states": table} if is_table else values.table(table)
     return result
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpumap.formula.system import System
+from gpumap.formula.units import Dimension
 from gpumap.settings.common import CommonSettings
 
 Selection = tuple[int | slice, ...]
@@ -37,6 +38,8 @@ class Dataset(NamedTuple):
     """Whether regular and chaotic cells should each get their own part of the colour scale."""
     outlasts_exit: bool = False
     """Whether an escaped orbit may have a value."""
+    dimension: Dimension | None = None
+    """Set where its unit follows from the model's."""
     yields_name: bool = False
     """Whether it gets a trailing _ where the user has given its name to something else."""
     categories: "Callable[[ResultView, np.ndarray], list[Category]] | None" = None

@@ -19,7 +19,7 @@ import numpy as np
 from gpumap.formula.equations import Equations, equations_of
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
-from gpumap.kernels.recipes import Over, Recipe
+from gpumap.kernels.recipes import LIBRATION, SECTORS, Over, Recipe
 from gpumap.status import Status
 from gpumap.trace.operations import REAL
 
@@ -127,6 +127,11 @@ class Design:
     def section_outputs(self) -> list[int]:
         return [place for place, x in enumerate(self.outputs) if x.over is Over.SECTION]
 
+    @property
+    def sectored_outputs(self) -> list[int]:
+        """The librations that are taken over separate values."""
+        return [i for i, x in enumerate(self.outputs) if x.kind == LIBRATION and not x.is_followed]
+
     def wants(self, *names: str) -> bool:
         return any(indicator.name in names for indicator in self.indicators)
 
@@ -202,6 +207,8 @@ class Design:
             "followed": len(self.followed_outputs),  # see outputs/base.py
             "followed_at_state": len(self.followed_outputs),
             "followed_noise": len(self.followed_outputs),
+            "librations": 6 * sum(x.kind == LIBRATION and x.is_followed for x in self.outputs),
+            "sectors": 2 * SECTORS * len(self.sectored_outputs),  # see outputs/libration.py
             "saturated_at": len(self.indicators),
             "values": sum(x.width(self) for x in self.indicators),  # as of the end, or of freezing
             "seen": n,  # the state at the end

@@ -5,24 +5,27 @@ crossing is halved. One that plainly holds a crossing is aimed just past it. The
 carries the shorter length to the next try.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import count
-from typing import NamedTuple
+from itertools import count, groupby
+from typing import Any, NamedTuple, TypeVar
 
 from gpumap.formula.graph import Node
 from gpumap.kernels.course import Course, hides
 from gpumap.kernels.orbit import TracedOrbit, Vector
-from gpumap.trace.control import Flag, everywhere, when
+from gpumap.trace.control import Flag, Whole, everywhere, loop, when
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, maximum, minimum, where
-from gpumap.trace.memory import Slots, variables
+from gpumap.trace.lanes import Lanes, lanes, maximum, minimum, where
+from gpumap.trace.memory import Indices, Slots, backup, variables
 
 ValuesAndRates = Vector | Slots
 """Each watched quantity and then its rate, at one end of a step."""
-Courses = dict[Node, Callable[[], Course]]
+Courses = dict[Node, "partial[Course]"]
+_Watched = TypeVar("_Watched")
 _RECOVERY = 1.5
 """After each step that stands, the limit grows by this factor."""
+_MOST_WRITTEN_OUT = 12
+"""More margins than these, as six bodies have, are handled in loops, which compile faster."""
 
 
 def resolution(loose: bool = False) -> float:
@@ -70,6 +73,7 @@ class EventDetector:
     def __init__(self, orbit: TracedOrbit) -> None:
         self.orbit, self.equations = orbit, orbit.equations
         arguments = [switch.argument for switch in self.equations.switches]
+        self.has_many_margins = len(self.equations.margins) > _MOST_WRITTEN_OUT
         self.watched = [list(self.equations.rates), *[arguments] * (len(orbit.frames) - 1)]
 
     def values_and_rates(
@@ -82,16 +86,70 @@ class EventDetector:
             found += self.orbit.evaluate(pairs, state, time, frame, [*slope, 1.0])
         return [x.rounded for x in found]
 
+    def at_both_ends(
+        self, states: Sequence[Sequence[Vector]], slopes: Sequence[Sequence[Vector]], times: Vector
+    ) -> tuple[ValuesAndRates, ValuesAndRates]:
+        """Return `values_and_rates` at the start of a step and at its end."""
+        if not self.has_many_margins:
+            before, after = map(self.values_and_rates, states, slopes, times)
+            return before, after
+        size = 2 * sum(map(len, self.watched))
+        both = backup(2 * size)
+        for end in loop(0, 2):
+            pick = partial(where, lanes(end).equals(0.0))
+            state, slope = ([list(map(pick, *x)) for x in zip(*ends)] for ends in (states, slopes))
+            both.row(end, size).write(self.values_and_rates(state, slope, pick(*times)))
+        return both.row(0, size), both.row(1, size)
+
     def _courses(self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes) -> list[Courses]:
         """Return the courses of each frame. Each is read only where it is needed, as all
         together would not fit the registers."""
         signed, places = self.orbit.signed(step), count(0, 2)
 
-        def course(place: int) -> Course:
-            early, late = ([x[place], x[place + 1]] for x in (before, after))
+        ends: list[Any] = [before, after]
+        for i, values in enumerate(ends):
+            if self.has_many_margins and not isinstance(values, Slots):
+                ends[i] = backup(len(values))
+                ends[i].write(values)
+
+        def course(place: Whole) -> Course:
+            early, late = ([x[place], x[place + 1]] for x in ends)
             return Course.between(early, late, signed)[0]
 
         return [{x: partial(course, next(places)) for x in nodes} for nodes in self.watched]
+
+    def _each(
+        self,
+        items: Iterable[_Watched],
+        parts: Callable[[_Watched], tuple[Hashable, list[Node]]],
+        courses: Courses,
+    ) -> Iterator[tuple[_Watched, Courses]]:
+        """Yield each margin or feature with its courses. `parts` gives its kind and its nodes.
+
+        Where there are many, neighbours of one kind make one loop, whose first item stands for all.
+        """
+        if not self.has_many_margins:
+            yield from ((item, courses) for item in items)
+            return
+
+        def shape(item: _Watched) -> Hashable:
+            kind, nodes = parts(item)
+            return kind, tuple(map(nodes.index, nodes))
+
+        for alike in (list(group) for _, group in groupby(items, shape)):
+            nodes = [parts(item)[1] for item in alike]
+            places = [Indices(courses[x].args[0] for x in column) for column in zip(*nodes)]
+            for row in loop(0, len(alike)):
+                own = {x: partial(courses[x].func, at[row]) for x, at in zip(nodes[0], places)}
+                yield alike[0], own
+
+    def _any(self, flags: Iterable[Flag], first: Flag) -> Flag:
+        if not self.has_many_margins:
+            return reduce(Flag.__or__, flags, first)
+        found = variables([where(first, 1.0, 0.0)])  # Only a variable outlives a loop.
+        for flag in flags:
+            found.set(1.0, flag)
+        return found.get() > 0.0
 
     def _borders(self, courses: list[Courses]) -> Iterator[Border]:
         never, switches = everywhere(False), self.equations.switches
@@ -105,16 +163,21 @@ class EventDetector:
                     yield Border(course.less(side + 1.0).times(-1.0), index, 1.0, *plain)
                 else:
                     yield Border(course.times(2.0 * side - 1.0), index, 1.0 - 2.0 * side, *plain)
-        for margin in reversed(self.equations.margins):  # Of two events at once, the first wins.
-            kinks = (courses[0][kink]() for kink in margin.kinks)
+        # Of two events at once, the first wins.
+        for margin, own in self._each(
+            reversed(self.equations.margins),
+            lambda x: ((x.event, not x.gate), [x.node, x.gate or x.node, *x.kinks]),
+            courses[0],
+        ):
+            kinks = (own[kink]() for kink in margin.kinks)
             passed = ((x.lowest < 0.0) & (x.highest > 0.0) for x in kinks)
             has_kink = reduce(Flag.__or__, passed, never)
-            is_near = courses[0][margin.gate]().lowest < 0.0 if margin.gate else everywhere(True)
-            yield Border(courses[0][margin.node](), None, float(margin.event), has_kink, is_near)
+            is_near = own[margin.gate]().lowest < 0.0 if margin.gate else everywhere(True)
+            yield Border(own[margin.node](), None, float(margin.event), has_kink, is_near)
 
     def _hidden_feature(self, courses: Courses) -> Flag:
-        hidden = (hides(x, courses[x.node]()) for x in self.equations.features)
-        return reduce(Flag.__or__, hidden, everywhere(False))
+        each = self._each(self.equations.features, lambda x: ((x.kind, x.power), [x.node]), courses)
+        return self._any((hides(x, own[x.node]()) for x, own in each), everywhere(False))
 
     @staticmethod
     def _may_reach(border: Border) -> Flag:
@@ -123,13 +186,13 @@ class EventDetector:
         behind_kink = border.has_kink & (minimum(course.start, course.end) < reach)
         return border.is_near & ((course.lowest < 0.0) | behind_kink)
 
-    def suspects(self, before: Vector, after: Vector, step: Lanes) -> Flag:
+    def suspects(self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes) -> Flag:
         """Tell where the step needs a closer look. This test is cheap, and nearly every step
         passes it."""
         courses = self._courses(before, after, step)
         borders = self._borders(courses)
         near = (x.is_near if x.is_near.known is None else self._may_reach(x) for x in borders)
-        return reduce(Flag.__or__, near, self._hidden_feature(courses[0]))
+        return self._any(near, self._hidden_feature(courses[0]))
 
     def nothing_detected(self) -> Detection:
         switches = len(self.equations.switches) * len(self.orbit.frames)
@@ -188,7 +251,7 @@ class EventDetector:
             detected.changes.put(border.switch, border.outcome, hit)
 
     def look(
-        self, before: Vector, after: Vector, step: Lanes, natural: Lanes, only: Flag
+        self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes, natural: Lanes, only: Flag
     ) -> Detection:
         detected, suspect = self.nothing_detected(), only & self.suspects(before, after, step)
         with when(suspect.any(), rare=True):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from gpumap.formula.evaluate import evaluate
-from gpumap.formula.graph import Node
+from gpumap.formula.graph import TIME, Node
 from gpumap.kernels.design import Design
 from gpumap.kernels.frame import Frame
 from gpumap.status import Cause, Status
@@ -29,7 +29,10 @@ class TracedOrbit:
         self.frames = self.frames_of(self.record)
         self.tile_column = shared(1, REAL)
         """Each lane's column in the tile; -1 for an idle lane. A GPU's thread knows its own."""
-        self.entries = self.equations.entries if design.vectors else []
+        self.has_jacobian = "tangent" not in self.equations.parts
+        entries = self.equations.entries if self.has_jacobian else [*design.system.state, TIME]
+        self.entries = entries if design.vectors else []
+        """What `tangent` needs to know of a point: its Jacobian's entries, or else the point."""
 
     def frames_of(self, record: Record) -> list[Frame]:
         """Return the orbit's frame, and then the shadow orbit's if there is one."""
@@ -103,7 +106,29 @@ class TracedOrbit:
         return list(map(of_frame, self.frames)) if has_own_sides else [of_frame(self.frames[0])] * 2
 
     def tangent(self, entries: Slots | Sequence[Lanes], vector: Sequence[Lanes]) -> Vector:
+        if not self.has_jacobian:
+            return self._tangent_subroutine([*(entries[i] for i in range(self.size + 1)), *vector])
         return [lanes(self.equations.tangent(row, entries, vector)) for row in range(self.size)]
+
+    @cached_property
+    def _tangent_subroutine(self) -> Callable[[Vector], Vector]:
+        given, found = shared(2 * self.size + 1), shared(self.size)
+
+        def tangent() -> None:
+            *state, time = given.part(0, self.size + 1).read()
+            vector = given.part(self.size + 1, self.size).read()
+            elapsed = self.signed(time - self.control("origin"))
+            found.write(
+                self.evaluate(self.equations.parts["tangent"], state, elapsed, None, [*vector, 0.0])
+            )
+
+        def through_subroutine(numbers: Vector) -> Vector:
+            given.write(numbers)
+            run()
+            return found.read()
+
+        run = subroutine("tangent", tangent)
+        return through_subroutine
 
     def wrapped(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> Vector:
         """Return the state with its angles in range. The frame counts their turns."""

@@ -10,7 +10,10 @@ from gpumap.formula.followed import smooth_square
 from gpumap.formula.graph import Node
 
 EXTREMES, SUMS = ("min", "max"), ("mean", "integral")
-KINDS = ("initial", "final", *EXTREMES, *SUMS)
+LIBRATION = "libration"
+KINDS = ("initial", "final", *EXTREMES, *SUMS, LIBRATION)
+SECTORS = 16
+"""See outputs/libration.py."""
 
 
 class Over(Enum):
@@ -30,7 +33,7 @@ class Recipe(NamedTuple):
     @classmethod
     def of(cls, kind: str, over: Over, node: Node) -> "Recipe":
         """The first and the last value are the same over the samples and over the orbit."""
-        followed = {Over.ORBIT: (*EXTREMES, *SUMS), Over.CHECKED_SAMPLES: EXTREMES}
+        followed = {Over.ORBIT: (*EXTREMES, *SUMS, LIBRATION), Over.CHECKED_SAMPLES: EXTREMES}
         if over is Over.SECTION:
             return cls(kind, over)
         if kind not in followed.get(over, ()):

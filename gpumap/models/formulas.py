@@ -11,6 +11,7 @@ from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
 from gpumap.formula.tokens import MAX_LENGTH
+from gpumap.formula.units import Units
 from gpumap.models.kind import ModelKind, Motion
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
@@ -72,7 +73,7 @@ class Formulas(ModelKind):
     }
     own_keys = LIST_KEYS
 
-    def __init__(self, table: Mapping[str, Any], kind: str) -> None:
+    def __init__(self, table: Mapping[str, Any], kind: str, units: Units) -> None:
         self._table, self._kind, self._lists = table, kind, _variable_lists(table, kind)
         self.variables = self.angles = tuple(x for names in self._lists.values() for x in names)
 
@@ -80,7 +81,8 @@ class Formulas(ModelKind):
     def misplaced(cls, key: str, kind: str) -> str:
         return f"model.{key}: {kind} have their own variables; remove this key"
 
-    def read(self, symbols: Names, texts: definitions.Texts) -> Motion:
+    def read(self, symbols: Names, constants: Names, texts: definitions.Texts) -> Motion:
+        symbols = {**constants, **symbols}
         with located("model.define"):
             meanings = definitions.define(texts, symbols)
         kind, is_one = self._kind, len(self._lists) > 1

@@ -13,6 +13,7 @@ from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names
 from gpumap.formula.system import System
+from gpumap.formula.units import Units
 
 
 class Motion(NamedTuple):
@@ -36,8 +37,11 @@ class ModelKind(ABC):
     angles: tuple[str, ...] = ()
     """The variables that may be given a period."""
 
+    yielding_names: Mapping[str, Node] = {}
+    """Further names that `read` has found. See `System.yielding_names`."""
+
     @abstractmethod
-    def __init__(self, table: Mapping[str, Any], kind: str) -> None:
+    def __init__(self, table: Mapping[str, Any], kind: str, units: Units) -> None:
         """Find the `variables`."""
 
     @classmethod
@@ -46,8 +50,9 @@ class ModelKind(ABC):
         """The error for one of its own keys in a model of another kind."""
 
     @abstractmethod
-    def read(self, symbols: Names, texts: Texts) -> Motion:
-        """`symbols` are the variables, the parameters and t. `texts` are the user's definitions."""
+    def read(self, symbols: Names, constants: Names, texts: Texts) -> Motion:
+        """`symbols` are the variables, the parameters and t, and `constants` those of the units.
+        `texts` are the user's definitions."""
 
     @abstractmethod
     def finished(self, system: System) -> System:

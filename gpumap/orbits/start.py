@@ -23,16 +23,17 @@ _MAX_SPECTRUM_SIZE = 12
 
 def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, float]]:
     grid = run.grid
-    with located("at"):
+    with located("at"), values.knowing(run.system, grid.swept):
         place = values.number_table(at, grid.axis_names)
         if isinstance(grid, Lattice):
             middles = {name: axis.middle for name, axis in grid.ranges.items()}
             grid = replace(grid, ranges={x: Axis(v, v, 1) for x, v in (middles | place).items()})
             place = {}
-        index = place.get("orbit", 0)
-        if index not in range(grid.shape[0]):
-            raise InputError(f"orbit must be a whole number from 0 to {grid.shape[0] - 1}")
-        cells = grid.cells(np.array([int(index)]))
+        picks = [place.get(name, 0) for name in grid.axis_names]
+        for name, pick, length in zip(grid.axis_names, picks, grid.shape):
+            if pick not in range(length):
+                raise InputError(f"{name} must be a whole number from 0 to {length - 1}")
+        cells = grid.cells(np.array([np.ravel_multi_index(tuple(map(int, picks)), grid.shape)]))
         if not np.isfinite(cells.states).all():
             raise InputError(
                 "this point is forbidden: no state there has that energy or those values"

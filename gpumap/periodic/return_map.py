@@ -129,7 +129,8 @@ class ReturnMap:
             (model.jacobian_matrix + np.eye(self.system.size)) * self.sizes / self.sizes[:, None]
         )
         images = model.field.T
-        has_escaped = (self.at(images, parameters).evaluate(model.equations.events) > 0).any(axis=0)
+        holds = self.at(images, parameters).evaluate(model.equations.events) > 0
+        has_escaped = np.asarray(holds.any(axis=0))
         return Legs(
             np.where(has_escaped[:, None], np.nan, images), np.ones(len(states)), derivatives
         )
@@ -137,6 +138,7 @@ class ReturnMap:
     def preimages(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Invert the map by Newton's method. Where it folds, this gives one of the preimages."""
         found = states.copy()
+        is_open: np.ndarray
         for _ in range(30):
             model = self.at(found, parameters)
             gaps = self.gaps(model.field.T, states, parameters)
@@ -147,7 +149,7 @@ class ReturnMap:
                 * self.sizes
                 / self.sizes[:, None]
             )
-            found[is_open] -= (np.linalg.pinv(matrices[is_open]) @ gaps[is_open, :, None])[
+            found[is_open] -= (np.linalg.pinv(matrices[is_open]) @ gaps[is_open][..., None])[
                 ..., 0
             ] * self.sizes
         return np.where(is_open[:, None], np.nan, found)

@@ -4,6 +4,7 @@ Each is several conditions at once, all written as squared lengths so that no un
 first is a plain distance that seldom holds, and most steps look at nothing else.
 """
 
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import cache
 
@@ -16,6 +17,10 @@ _EJECTION_DISTANCE = 100
 """An ejected body is this many times as far as the largest initial semi-major axis."""
 _LEAST_DEFLECTION = Fraction(1, 100)
 """A passage that bends the pair's relative motion by fewer radians is no encounter."""
+_DEEPEST_PLUNGE = Fraction(1, 1000)
+"""This share of a body's first pericentre distance about its `primary` is a collision, with that
+body or with the star. From 5 au it is the Sun's radius. Much nearer, the error of a step could bind
+the two so tightly that the run crawls."""
 _WIDEST_SATELLITE = Fraction(2, 3)
 """A moon's apocentre, in Hill radii. The farthest moons of Jupiter and Neptune reach about this."""
 
@@ -41,7 +46,10 @@ class UsualEvents:
             setattr(self, name, cache(getattr(self, name)))
 
     def _axis(self, body: int) -> Node:
-        """The size of the initial semi-major axis, which for a parabola is merely very large."""
+        """The size of the initial semi-major axis, which for a parabola is merely very large. A
+        moon has that of its planet."""
+        if primary := self.planets.orbits.primaries[body]:
+            return self._axis(primary)
         inverse, r = graph.reciprocal(self.planets.elements(body)["a"]), self._radius_square(body)
         least = scaled(Fraction(1, 10**6), _power(r, -1, 2))
         return self.planets.at_start(graph.reciprocal(call("max", call("abs", inverse), least)))[0]
@@ -75,6 +83,8 @@ class UsualEvents:
         radius, as a planet and its moon or the stars of a distant binary do, and otherwise 0."""
         _, _, d, w = self.planets.pair(i, j)
         mu = product(self.planets.gravity, self._mass(i, j))
+        if self.planets.orbits.primaries[j] == i:  # The user has said whose satellite it is.
+            return self.planets.at_start(less(ZERO, _inverse_axis(d, w, mu)))[0]
         hill_square = call("min", self._hill_square(i, j), self._tidal_square(i, j))
         limit = scaled(_WIDEST_SATELLITE**2, hill_square)
         # The apocentre is within a distance if the pair lacks the energy to get there.
@@ -116,11 +126,27 @@ class UsualEvents:
             ],
         )
 
+    def _plunge_square(self, i: int, j: int) -> Node:
+        primaries = self.planets.orbits.primaries
+        if primaries[j] is None or i not in (0, primaries[j]):
+            return ZERO
+        (pericentre,) = self.planets.at_start(self.planets.further_names(j)["q"])
+        return _power(scaled(_DEEPEST_PLUNGE, pericentre), 2)
+
+    def _plunges(self) -> Iterator[Node]:
+        for pair in self.planets.attracting:
+            if (square := self._plunge_square(*pair)) != ZERO:
+                separation = self.planets.pair(*pair).separation
+                yield less(dot(separation, separation), square)
+
     def _binding(self, body: int) -> Node:
         planets = self.planets
         return _inverse_axis(planets.positions[body], planets.velocities[body], planets.mu[body])
 
     def _starts_bound(self, body: int) -> Node:
+        """A moon is as bound as its planet, however fast it circles that."""
+        if primary := self.planets.orbits.primaries[body]:
+            return product(self._is_satellite(primary, body), self._starts_bound(primary))
         return self.planets.at_start(less(ZERO, self._binding(body)))[0]
 
     @property
@@ -148,6 +174,7 @@ class UsualEvents:
 
     def conditions(self) -> dict[str, Node]:
         close, far = [self._encounter(*pair) for pair in self.mutual], self._ejection_square
+        close += self._plunges()
         return {
             "encounter": graph.fold("either", close or [less(ZERO, ZERO)]),
             "ejection": graph.fold("either", [self._ejection(body, far) for body in self.bodies]),
@@ -160,7 +187,10 @@ class UsualEvents:
         """
         pairs, far = self.planets.attracting, self._ejection_square
         return {
-            "encounter_squares": [self._encounter_square(i, j) if i else ZERO for i, j in pairs],
+            "encounter_squares": [
+                total([self._encounter_square(i, j) if i else ZERO, self._plunge_square(i, j)])
+                for i, j in pairs
+            ],
             "ejection_squares": [
                 ZERO if i else product(far, self._starts_bound(j)) for i, j in pairs
             ],

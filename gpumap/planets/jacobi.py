@@ -10,7 +10,8 @@ from gpumap.formula import graph
 from gpumap.formula.calculus import gradient, rates
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ZERO, Node, const, difference, product, reciprocal, total
-from gpumap.planets.elements import InitialElements
+from gpumap.planets.elements import CARTESIAN, InitialElements
+from gpumap.planets.osculating import angles_and_times
 
 Vector = Sequence[Node]
 
@@ -138,8 +139,15 @@ class Planets:
 
     def at_start(self, *nodes: Node) -> list[Node]:
         """The values that these formulas have in the orbit's initial state."""
-        initial = {x: graph.symbol("initial", i) for i, x in enumerate(self.state)}
-        return graph.substitute(nodes, initial)
+        known = self._at_start  # It is kept, as all the pairs share most of their formulas.
+        for node in graph.ordered(nodes, known.__contains__):
+            if node not in known:
+                known[node] = graph.rebuild(node, [known[x] for x in node.args])
+        return [known[node] for node in nodes]
+
+    @cached_property
+    def _at_start(self) -> dict[Node, Node]:
+        return {x: graph.symbol("initial", i) for i, x in enumerate(self.state)}
 
     def in_initial_plane(self, body: int) -> tuple[Node, Node]:
         """The position in the plane of the initial orbit: along the first radius, and ahead."""
@@ -188,11 +196,22 @@ class Planets:
         pulls = [x for body in range(1, self.count) for x in self.kepler_pull(body)]
         return [*self.state[len(kicks) :], *_sum(pulls, kicks)]
 
+    def relative_motion(self, body: int) -> tuple[list[Node], list[Node], Node]:
+        """Return the position, the velocity and mu to which the body's elements refer."""
+        primary = self.orbits.primaries[body]
+        if primary is None and not self.orbits.heliocentric:
+            return self.positions[body], self.velocities[body], self.mu[body]
+        _, _, r, v = self.pair(primary or 0, body)
+        return r, v, product(self.gravity, total([self.masses[primary or 0], self.masses[body]]))
+
+    def further_names(self, body: int) -> dict[str, Node]:
+        """Return the other osculating elements, and the state about the first body."""
+        state = [x for half in self.heliocentric for x in half[body]]
+        about_star = {f"h{key}": node for key, node in zip(CARTESIAN, state)}
+        return angles_and_times(*self.relative_motion(body)) | about_star
+
     def elements(self, body: int) -> dict[str, Node]:
-        r, v, mu = self.positions[body], self.velocities[body], self.mu[body]
-        if self.orbits.heliocentric:
-            r, v = (x[body] for x in self.heliocentric)
-            mu = product(self.gravity, total([self.masses[0], self.masses[body]]))
+        r, v, mu = self.relative_motion(body)
         inverse, speed = _norm_to(r, -1), product(dot(v, v), reciprocal(mu))
         towards = _less(
             _times(difference(speed, inverse), r), _times(product(dot(r, v), reciprocal(mu)), v)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpumap.formula import graph
 from gpumap.kernels.snapshot import Snapshot, snapshot
-from gpumap.planets.system import PlanetarySystem
+from gpumap.planets.system import PlanetarySystem, planetary
 
 
 class PlanetarySnapshot(Snapshot):
@@ -72,12 +72,24 @@ class PlanetarySnapshot(Snapshot):
 
     @cached_property
     def rate(self) -> np.ndarray:
-        return np.asarray(self._orbital_rates.max(axis=0))
+        return np.asarray(np.fmax(self._orbital_rates.max(axis=0), self._satellite_rate))
+
+    @cached_property
+    def _satellite_rate(self) -> np.ndarray:
+        """The highest mean motion of a body about a primary other than the star."""
+        planets = planetary(self.system).planets
+        moons = [body for body, primary in enumerate(planets.orbits.primaries) if primary]
+        periods = self.evaluate([planets.further_names(body)["P"] for body in moons])
+        return np.asarray(np.nan_to_num(2 * np.pi / periods).max(axis=0, initial=0))
 
     @property
     def typical_pace(self) -> np.ndarray:
         """A comet that starts at its pericentre is soon much slower."""
-        return np.asarray(np.minimum(self.pace, 3 * self.mean_motions.max(axis=0) + self.wave_rate))
+        return np.asarray(
+            np.minimum(
+                self.pace, 3 * self.mean_motions.max(axis=0) + self._satellite_rate + self.wave_rate
+            )
+        )
 
     @property
     def mixing_rate(self) -> np.ndarray:

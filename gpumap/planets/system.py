@@ -8,10 +8,15 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from gpumap.formula import graph
+from gpumap.formula.calculus import rates
 from gpumap.formula.graph import ZERO, Node
 from gpumap.formula.system import System
+from gpumap.formula.units import Dimension
 from gpumap.planets.events import UsualEvents
 from gpumap.planets.jacobi import Planets
+
+_MOST_WITH_JACOBIAN = 3
+"""Up to this many planets the written-out Jacobian compiles in seconds."""
 
 
 class Terms(NamedTuple):
@@ -28,6 +33,8 @@ class Terms(NamedTuple):
     test_particle_kinetic: Node
     test_particle_potential: Node
     """See `Planets.test_particle_energy`."""
+    accelerations: list[Node]
+    """The user's, which need no potential."""
 
     @property
     def flat(self) -> tuple[Node, ...]:
@@ -38,13 +45,18 @@ class Terms(NamedTuple):
 class PlanetarySystem(System):
     planets: Planets = field(compare=False)
     terms: Terms = field(compare=False)
+    further_names: dict[str, Node] = field(compare=False)
+    known_dimensions: dict[str, Dimension] = field(compare=False)
+    degrees: list[str] = field(compare=False)
     is_split: bool = True
     """Whether the bodies move by Kepler drifts and kicks, which need no Jacobian."""
+    has_series: bool = False
+    """Whether the integrator expands the Jacobian in a series, and so needs it whole."""
 
     gives_states: ClassVar[bool] = True
     all_forbidden: ClassVar[str] = (
         "model.bodies: the elements are impossible in every cell; an orbit needs a > 0 with "
-        "0 <= e < 1, or a < 0 with e > 1, and no mass may be negative"
+        "0 <= e < 1, a < 0 with e > 1, or q > 0, and no mass may be negative"
     )
     default_scales: ClassVar[str | None] = "auto"
     own_integrator: ClassVar[str | None] = "wisdom-holman"
@@ -60,7 +72,31 @@ class PlanetarySystem(System):
 
     @property
     def is_perturbed(self) -> bool:
-        return set(self.terms.kicks) != {ZERO}
+        return set(self.terms.kicks) != {ZERO} or self.has_accelerations
+
+    @property
+    def has_accelerations(self) -> bool:
+        return set(self.terms.accelerations) != {ZERO}
+
+    @property
+    def has_satellites(self) -> bool:
+        return any(self.planets.orbits.primaries)
+
+    @property
+    def conserves_energy(self) -> bool:
+        return super().conserves_energy and not self.has_accelerations
+
+    @property
+    def yielding_names(self) -> dict[str, Node]:
+        return super().yielding_names | self.further_names
+
+    @property
+    def dimensions(self) -> dict[str, Dimension]:
+        return self.known_dimensions
+
+    @property
+    def parameters_in_degrees(self) -> list[str]:
+        return self.degrees
 
     @cached_property
     def energy(self) -> Node:
@@ -75,10 +111,12 @@ class PlanetarySystem(System):
 
     @cached_property
     def right_sides(self) -> list[Node]:
-        return self.planets.field(self.terms.kicks)
+        terms = self.terms
+        pairs = zip(terms.kicks, terms.accelerations)
+        return self.planets.field([x if own == ZERO else graph.total([x, own]) for x, own in pairs])
 
-    def initial_states(self, parameters: np.ndarray) -> np.ndarray:
-        return self.planets.orbits.states(parameters)
+    def initial_states(self, parameters: np.ndarray, time: float) -> np.ndarray:
+        return self.planets.orbits.states(parameters, time)
 
     @property
     def default_indicators(self) -> list[str]:
@@ -102,17 +140,31 @@ class PlanetarySystem(System):
         }
 
     def for_integrator(self, name: str) -> Self:
-        return replace(self, is_split=name == self.own_integrator)
+        return replace(self, is_split=name == self.own_integrator, has_series=name == "taylor")
 
     @property
     def needs_jacobian(self) -> bool:
-        return not self.is_split
+        return not (self.is_split or self.has_tangent_formulas)
+
+    @property
+    def has_tangent_formulas(self) -> bool:
+        """In Jacobi coordinates every pull depends on nearly every position."""
+        is_plain = not any(
+            x.op in graph.CORNER_FUNCTIONS and x.varies for x in graph.ordered(self.right_sides)
+        )
+        return (
+            self.size > 6 * _MOST_WITH_JACOBIAN
+            and is_plain
+            and not (self.is_split or self.has_series)
+        )
 
     @property
     def kernel_parts(self) -> dict[str, list[Node]]:
         planets, terms = self.planets, self.terms
         kinetic = graph.total([planets.kinetic_energy, terms.test_particle_kinetic])
         parts = {"mu": terms.mu, "kinetic": [kinetic]}
+        if self.has_tangent_formulas:
+            parts["tangent"] = rates(self.right_sides, self.size)
         if not self.is_split:
             return parts
         potential = graph.total([terms.potential, terms.test_particle_potential])
@@ -143,7 +195,7 @@ class PlanetarySystem(System):
             return []
         return [
             f"{', '.join(angles[:4])} may be meant as degrees, but angles are radians; write "
-            'them as "30*pi/180"'
+            'them as "30*deg", or set units = { angle = "deg" }'
         ]
 
     def faults_of_format(self, first_format: int, events: Mapping[int, int]) -> list[str]:

@@ -100,6 +100,8 @@ class WisdomHolman(FixedStep):
     def check(self, system: System, settings: CommonSettings) -> None:
         if not isinstance(system, PlanetarySystem):
             raise InputError("run.integrator: wisdom-holman needs model.bodies; use auto")
+        if system.has_accelerations:
+            raise InputError("run.integrator: wisdom-holman has no acceleration; use dopri8")
         if system.resets:
             raise InputError("run.integrator: wisdom-holman cannot stop at resets; use dopri8")
         if settings[STEP] is None and not system.conserves_energy:
@@ -110,7 +112,13 @@ class WisdomHolman(FixedStep):
         system, start = planetary(start.system), _planetary(start)
         is_open = is_auto and system.is_perturbed
         is_poor = is_open and (is_unfit(start).mean() > 0.5 or not system.conserves_energy)
-        if is_poor or system.resets:
+        # Its Kepler orbits are about the star, which a moon's is not.
+        if (
+            is_poor
+            or system.resets
+            or system.has_accelerations
+            or (is_auto and system.has_satellites)
+        ):
             return {"integrator": "dopri8"}
         usual = _cheapest_scheme(settings, start) if system.is_perturbed else "saba1"
         return {

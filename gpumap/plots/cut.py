@@ -57,14 +57,16 @@ def default_index(store: Store, axis: str) -> int:
 
 def _list_axes(store: Store, cells: Selection) -> dict[str, np.ndarray]:
     """A list of states is drawn over the components and parameters that vary most."""
-    columns = dict(zip(store.run.system.variables, store.read("initial_state", cells).T))
+    columns = dict(
+        zip(store.run.system.variables, np.moveaxis(store.read("initial_state", cells), -1, 0))
+    )
     spreads = {name: np.ptp(np.nan_to_num(column)) for name, column in columns.items()}
     for name in store.run.grid.swept:
         columns[name] = coordinate(store, name, cells)
         spreads[name] = np.inf if np.ptp(columns[name]) else 0
     varying = [x for x in sorted(spreads, key=lambda x: -spreads[x])[:2] if spreads[x] > 0]
     return {x: columns[x] for x in columns if x in varying} or {
-        "orbit": store.scales["orbit"][cells]
+        "orbit": coordinate(store, "orbit", cells)
     }
 
 
@@ -184,7 +186,7 @@ def cut(
         _shown_despite(store, field, kind),
     )
     if not against:
-        return view
+        return view if isinstance(grid, Lattice) else scattered(view, view.axes)
     if len(set(map(str, against))) < len(against):
         raise InputError("x and y must differ")
     return scattered(view, {checks.text(x): coordinate(store, x, cells) for x in against})

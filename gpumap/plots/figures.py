@@ -22,6 +22,7 @@ from gpumap.plots.cut import cut, scattered, subset
 from gpumap.plots.portrait import Legend, draw_field
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
+from gpumap.results.units import unit_labels
 from gpumap.settings import values
 from gpumap.status import Status
 
@@ -139,7 +140,15 @@ def draw(
         panel.legend = draw_cloud(ax, classifier, field, at, against, look.get("limits"))
     else:
         panel.draw(field)
-    return panel.legend | (overlay(ax, store, at) if overlay else {})
+    legend, units = (
+        panel.legend | (overlay(ax, store, at) if overlay else {}),
+        unit_labels(store.job),
+    )
+    # This comes last, as what is drawn over a panel goes by the plain names of its axes.
+    for label in (ax.xaxis.label, ax.yaxis.label):
+        if unit := units.get(label.get_text()):
+            label.set_text(f"{label.get_text()} [{unit}]")
+    return legend
 
 
 def overview_fields(classifier: Classifier) -> list[str]:
@@ -252,6 +261,7 @@ def fill_figure(
         else:
             special |= legend
     title = f"{store.run.system.title}, t = {classifier.settings.t_max:g}"
+    title += f" {unit}" if (unit := unit_labels(store.job).get("t_end")) else ""
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
     if special:
         _add_legend(figure, special, loc="lower center", ncols=7, frameon=False)

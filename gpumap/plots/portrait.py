@@ -15,6 +15,7 @@ from gpumap.plots.cut import DISAGREEMENT, Cut, styles
 from gpumap.plots.overlay import mark_states
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
+from gpumap.results.units import unit_labels
 from gpumap.status import Status
 
 Legend = dict[str, Any]
@@ -25,7 +26,9 @@ _PLAIN_LABELS = {"energy_error": "energy error", "t_end": "survival time"}
 
 def style_of(classifier: Classifier, field: str) -> Dataset:
     label = _PLAIN_LABELS.get(field, field.replace("_", " "))
-    return styles(classifier.store).get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
+    style = styles(classifier.store).get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
+    unit = unit_labels(classifier.store.job).get(field)
+    return style._replace(label=f"{style.label} [{unit}]") if unit else style
 
 
 def _scale_label(style: Dataset) -> str:

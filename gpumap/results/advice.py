@@ -8,6 +8,7 @@ import numpy as np
 from gpumap.catalogue import FEATURES
 from gpumap.formula.angles import read_wrapped
 from gpumap.formula.system import Cells
+from gpumap.inputs.bar import contrary_bar
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.kernels import verdict
@@ -78,7 +79,13 @@ def early_warnings(run: Run, time_scale: float) -> list[str]:
     """Return the warnings that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
     own = run.system.warnings(lambda: allowed_cells(run.grid, 1024).parameters)
-    return [*run.warnings, *coarse, *wrapped_conditions(run), *own]
+    return [
+        *run.warnings,
+        *coarse,
+        *wrapped_conditions(run),
+        *own,
+        *contrary_bar(run.grid, run.settings.t_max),
+    ]
 
 
 @dataclass

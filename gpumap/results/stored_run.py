@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gpumap.inputs.cells import StateList
-from gpumap.inputs.grid import read_rules
+from gpumap.inputs.grid import read_draws, read_rules
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, read_run
 from gpumap.inputs.tables.request import ID
@@ -42,6 +42,7 @@ def stored_run(text: str, rows: Callable[[], Rows], first_format: int) -> Run:
         file=Path(table["file"]) if "file" in table else None,
         origins=origins,
         **read_rules(table, system, columns),
+        **read_draws(table, system),
     )
     if grid.digest != table["sha256"]:
         raise ValueError("the stored table is not the run's")

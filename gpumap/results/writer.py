@@ -19,6 +19,7 @@ from gpumap.numerics.readout import flag_meanings, last_axes, read_out
 from gpumap.numerics.records import continued_records
 from gpumap.results.journal import Cover, Journal
 from gpumap.results.shield import ShieldedFile, write_shielded
+from gpumap.results.units import unit_labels
 from gpumap.status import Status
 from gpumap.version import FORMAT_VERSION, __version__
 
@@ -73,8 +74,9 @@ def carried_columns(run: Run) -> Fields:
     if grid.id_name:
         columns = {"id": grid.columns[ID]} | columns | {grid.id_key: grid.columns[ID]}
         columns.pop("orbit id", None)
-    taken = {*last_axes(job), *last_scales(job), "orbit", STATE_GROUP, TABLE_GROUP}
-    return {name: column for name, column in columns.items() if name not in taken}
+    taken = {*last_axes(job), *last_scales(job), *grid.axis_names, STATE_GROUP, TABLE_GROUP}
+    # Each draw carries the values of its row.
+    return {x: np.broadcast_to(y, grid.shape[::-1]).T for x, y in columns.items() if x not in taken}
 
 
 def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
@@ -197,7 +199,8 @@ def _write_table(file: Any, run: Run) -> None:
                 _store(group, name, np.char.encode(column) if column.dtype.kind == "U" else column)
             )
     for dataset in stored:
-        dataset.dims[0].attach_scale(file["orbit"])
+        for dimension, axis in zip(dataset.dims, run.grid.axis_names):
+            dimension.attach_scale(file[axis])
 
 
 def _name_dimensions(group: Any, kinds: tuple[str, str]) -> None:
@@ -263,6 +266,9 @@ def _write(
                 dimension.attach_scale(file[axis])
         for name, meanings in flag_meanings(job).items():
             datasets[job.own_name(name)].attrs.update(flag_attributes(meanings))
+        for name, label in unit_labels(job).items():
+            if name in file:
+                file[name].attrs["units"] = label
         _name_dimensions(file.get(STATE_GROUP, {}), ("cells", "slots"))
         for name, columns in conclusion.tables.items():
             group = file.create_group(name + TABLE_SUFFIX, track_order=True)

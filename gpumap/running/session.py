@@ -53,9 +53,13 @@ class Options:
 
 def check(run: Run) -> None:
     """Refuse whatever can be refused before any computing."""
-    equations_of(run.system)
-    methods.check_integrator(run)
-    if (size := 8 * Job.of(run).rows) > MAX_RECORD_BYTES:
+    try:
+        methods.check_integrator(run)
+        size = 8 * Job.of(run).rows
+    except InputError:
+        equations_of(run.system)  # A fault of the model itself is the one to report.
+        raise
+    if size > MAX_RECORD_BYTES:
         raise InputError(
             f"one orbit needs {_in_units(size)} of memory, and the limit is 256 MB{_size_hint(run)}"
         )
@@ -86,6 +90,10 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
     # What gpumap would settle for a feature that neither run uses has no bearing on them.
     in_use = {*old.settings.in_use, *new.settings.in_use}
     idle = [f"run.{x.key}" for x in DECLARED.values() if x.is_settled_later and x not in in_use]
+    # A built-in model has gained its units since some runs began, and they change no number.
+    idle += [
+        x for x in ("model.units", "model.mirror_x") if x not in before and old.system == new.system
+    ]
     keys = [key for key in before | after if key not in (*_FREE_TO_CHANGE, *idle)]
     # The order of axes and of parameters matters, and == ignores it.
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]

@@ -10,15 +10,29 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays, evaluate_constant
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
 from gpumap.formula.tokens import normal_name
+from gpumap.formula.units import NO_UNITS, Units, unit_of
 
 _KNOWN: ContextVar[tuple[Names, dict[Node, Node]]] = ContextVar("known", default=({}, {}))
+
+
+_UNITS: ContextVar[Units] = ContextVar("units", default=NO_UNITS)
+
+
+@contextmanager
+def converting(units: Units) -> Iterator[None]:
+    """Lets numbers be quantities, which are converted to these units."""
+    token = _UNITS.set(units)
+    try:
+        yield
+    finally:
+        _UNITS.reset(token)
 
 
 @contextmanager
@@ -32,7 +46,8 @@ def knowing(system: System | None, swept: Collection[str] = ()) -> Iterator[None
         numbers = {system.symbols[x]: graph.const(value) for x, value in steady.items()}
     token = _KNOWN.set((names, numbers))
     try:
-        yield
+        with converting(_UNITS.get() if system is None else system.units):
+            yield
     finally:
         _KNOWN.reset(token)
 
@@ -62,13 +77,24 @@ def is_formula(value: Any) -> bool:
     )
 
 
+def _converted(quantity: Any) -> Any:
+    """Return an astropy Quantity's number in the model's units. An angle becomes radians."""
+    try:
+        factor = _UNITS.get().value_of(unit_of(quantity.unit))
+    except InputError:
+        factor = None
+    if factor is None:
+        notify(f"warning: the unit of {quantity} is dropped, as model.units does not cover it")
+    return np.asarray(quantity).item() * (factor or 1)
+
+
 def _plain(value: Any) -> Any:
     """NumPy's scalars as Python's."""
     is_scalar = isinstance(value, np.generic | np.ndarray) and value.ndim == 0
     if is_scalar and np.ma.is_masked(value):
         raise InputError("a value is masked; drop that row")
     if is_scalar and hasattr(value, "unit"):
-        raise InputError(f"expected a plain number, not {quoted(value)}")
+        return _converted(value)
     return value.item() if is_scalar else value
 
 
@@ -112,12 +138,14 @@ def in_units(quantity: Any, unit: Any) -> float:
 
 
 def is_truth(value: Any) -> bool:
-    return isinstance(_plain(value), bool)
+    return isinstance(value, bool) or (
+        getattr(value, "dtype", None) == np.bool_ and not np.ndim(value)
+    )
 
 
 def truth(value: Any) -> bool:
-    if not is_truth(value):
-        raise InputError(f"expected true or false, not {quoted(_plain(value))}")
+    if not is_truth(value) or np.ma.is_masked(value):
+        raise InputError(f"expected true or false, not {quoted(value)}")
     return bool(value)
 
 
@@ -165,6 +193,15 @@ def table(value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
         if keys is not None and key not in keys:
             raise InputError(f"unknown key {quoted(key)}; {suggestion(key, keys)}")
     return result
+
+
+def constants_table(value: Any, units: Units) -> dict[str, float]:
+    """Read named numbers whose formulas may use the constants of these units."""
+    token = _KNOWN.set((units.constants, {}))
+    try:
+        return number_table(value)
+    finally:
+        _KNOWN.reset(token)
 
 
 def number_table(value: Any, keys: Collection[str] | None = None) -> dict[str, float]:

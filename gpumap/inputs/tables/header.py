@@ -1,12 +1,12 @@
 """Finds a text table's header, and refuses what only looks like one."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gpumap.errors import InputError, quoted
 from gpumap.inputs.tables.cells import COMMENT, Line, bare, is_number, separator_of, split, trimmed
-from gpumap.inputs.tables.request import ID, Request
+from gpumap.inputs.tables.request import ID, Request, unit_in
 
 _RULE = re.compile(r"[-=_+|,;:\s]*")
 _UNIT = re.compile(r"(\[.*\]|\(.*\)|(1/|10[*^+-]+\d+ ?)?[^\W\d][\w/^*. ()+-]{0,24}|[%°]|-*)")
@@ -25,6 +25,8 @@ class Layout(NamedTuple):
     width: int
     separator: str | None
     warnings: tuple[str, ...] = ()
+    units: Sequence[str] = ()
+    """The cells of a row of units below the header."""
 
 
 def header_cells(line: Line) -> tuple[list[str], str | None]:
@@ -184,20 +186,38 @@ def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
     return layout
 
 
+def _with_units(layout: Layout, line: Line | None) -> Layout:
+    if line is None:
+        return layout
+    cells = (
+        re.findall(r"\[[^]]*\]|\([^)]*\)|\S+", line.text)
+        if layout.separator is None
+        else split(line.text, layout.separator)
+    )
+    cells = [unit_in(x) if x.strip()[:1] in "[(" else bare(x).strip("-") and bare(x) for x in cells]
+    if layout.separator is None and len(cells) != layout.width:
+        doubt = "may hold units, which are NOT converted, as it has not one for each column"
+        return layout._replace(warnings=(*layout.warnings, f"line {line.number} {doubt}"))
+    return layout._replace(units=cells + [""] * layout.width)
+
+
 def read_head(lines: Iterator[Line], request: Request) -> tuple[Layout, list[Line]]:
     """The layout, and the lines that have been read and may be rows."""
     preamble: list[Line] = []
     headers: list[Line] = []
     since_header: list[Line] = []
     places: dict[str, int] = {}
+    units: Line | None = None
     for line in lines:
         if found := places_in(line, request):
             headers.append(line)
-            places, since_header = found, []
+            places, since_header, units = found, [], None
         elif line.is_comment or _RULE.fullmatch(line.text):
             (since_header if headers else preamble).extend([line] * line.is_comment)
         elif headers and not _is_units(line, headers[-1], places):
-            return _with_header(headers, line, request), [*since_header, line]
+            return _with_units(_with_header(headers, line, request), units), [*since_header, line]
+        elif headers:
+            units = line
         elif not headers and _is_mostly_numbers(line, request):
             return _without_header(preamble, line, request), [line]
         elif not headers:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted
-from gpumap.inputs.tables.request import ID, Request, Table, as_ids
+from gpumap.inputs.tables.request import ID, Request, Table, as_ids, unit_in
 from gpumap.settings import values
 
 
@@ -53,6 +53,25 @@ def _numbers(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def _with_gaps(column: Any) -> np.ndarray:
+    mask = column.isna() if hasattr(column, "isna") else getattr(column, "mask", False)
+    items = (
+        np.asarray(getattr(column, "unmasked", column))
+        if hasattr(column, "__array__")
+        else _from_list(values.listed(column))
+    )
+    if items.ndim != 1 or not len(items):
+        raise InputError("expected one value for each orbit")
+    is_gap = np.broadcast_to(np.asarray(mask), items.shape).copy()
+    if items.dtype.kind == "f":
+        is_gap |= ~np.isfinite(items)
+    elif items.dtype.kind == "O":
+        is_gap |= [x is None or (isinstance(x, float) and np.isnan(x)) for x in items]
+    items = items.copy()
+    items[is_gap] = 0
+    return np.where(is_gap, np.nan, _numbers(items).astype(float))
+
+
 def _ids(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind == "f":
         if not ((array % 1 == 0) & (abs(array) < 2**53)).all():
@@ -74,10 +93,10 @@ def from_matrix(matrix: np.ndarray, request: Request) -> Table:
         )
     with located(f"with its shape {matrix.shape}"):
         places = request.by_position(matrix.shape[1])
-    unit, matrix = str(getattr(matrix, "unit", None) or ""), np.asarray(matrix)
+    unit, matrix = getattr(matrix, "unit", None), np.asarray(matrix)
     columns = {x: (_ids if x == ID else _numbers)(matrix[:, i]) for x, i in places.items()}
-    warnings = tuple(unit_warning([f"all in {unit}"] * bool(unit)))
-    return Table(columns, {name: place + 1 for name, place in places.items()}, warnings)
+    units = {} if unit is None else dict.fromkeys(columns, unit)
+    return Table(columns, {name: place + 1 for name, place in places.items()}, (), units)
 
 
 def from_object(table: Any, request: Request) -> Table:
@@ -87,23 +106,21 @@ def from_object(table: Any, request: Request) -> Table:
     names = [values.text(key) if values.is_formula(key) else str(key) for key in keys]
     if (places := request.match(names)) is None:
         raise InputError(f"has no column {quoted(request.missing(names)[0])}; {request.hint}")
-    columns, units, warnings = {}, [], request.near_misses(names, places)
+    columns, units, warnings = {}, {}, request.near_misses(names, places)
     for name, place in places.items():
         column = table[keys[place]]
         try:
-            columns[name] = (_ids if name == ID else _numbers)(_unmasked(column))
+            if name in request.may_have_gaps:
+                columns[name] = _with_gaps(column)
+            else:
+                columns[name] = (_ids if name == ID else _numbers)(_unmasked(column))
         except InputError as error:
             if name in request.required or not isinstance(table, np.ndarray):
                 raise InputError(f"column {quoted(names[place])}: {error}") from None
             warnings.append(request.ignoring(name, error))
-        if unit := str(getattr(column, "unit", None) or ""):
-            units.append(f"{names[place]} in {unit}")
+        unit = getattr(column, "unit", None)
+        units[name] = unit_in(names[place]) if unit is None else unit
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError("the columns differ in length")
     origins: dict[str, str | int] = {name: names[places[name]] for name in columns}
-    return Table(columns, origins, (*unit_warning(units), *warnings))
-
-
-def unit_warning(units: list[str]) -> list[str]:
-    hint = "the numbers are taken as they stand, and must be in the model's units"
-    return [f"units are NOT converted ({', '.join(units)}); {hint}"] * bool(units)
+    return Table(columns, origins, tuple(warnings), units)

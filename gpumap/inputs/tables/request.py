@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,21 @@ class Table(NamedTuple):
     origins: dict[str, str | int]
     """Each column's name in the file, or its number from 1."""
     warnings: tuple[str, ...] = ()
+    units: Mapping[str, Any] = {}
+    """The unit that a column names, as text or as an astropy unit."""
+
+
+_BRACKETS = re.compile(r"\[([^\[\]]*)\]$|[\[(]([^\[(]*)[\])]$")
 
 
 def _without_unit(cell: str) -> str:
-    return normal_name(re.sub(r"[\[(][^\[(]*[\])]$", "", cell).strip())
+    return normal_name(_BRACKETS.sub("", cell).strip())
+
+
+def unit_in(cell: str) -> str:
+    """Return what stands in brackets at the end of a header's cell."""
+    match = _BRACKETS.search(cell.strip())
+    return (match[1] or match[2] or "") if match else ""
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,8 @@ class Request:
     optional: Sequence[str] = ()
     """These are taken only if a column has that very name, as `E` is seldom the parameter `e`."""
     renamed: dict[str, str | int] = field(default_factory=dict)
+    may_have_gaps: Sequence[str] = ()
+    """In these columns a missing number is NaN, and no error."""
 
     @property
     def hint(self) -> str:

@@ -9,13 +9,14 @@ from collections import defaultdict
 import numpy as np
 
 from gpumap.errors import InputError, quoted
-from gpumap.inputs.tables.cells import Line, is_number, lines_of, split, trimmed, value_of
+from gpumap.inputs.tables.cells import Line, bare, is_number, lines_of, split, trimmed, value_of
 from gpumap.inputs.tables.header import Layout, places_in, read_head
-from gpumap.inputs.tables.request import ID, Request, Table, as_ids
+from gpumap.inputs.tables.request import ID, Request, Table, as_ids, unit_in
 from gpumap.inputs.tables.totals import LABEL, last_rows
 from gpumap.inputs.text import readings
 
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_GAP = re.compile(r"|-+|n/?a|nan|null|none", re.IGNORECASE)
 _RULE = re.compile(r"[-=_+|\s]+")
 _COMMENTED_OUT = "are commented out, and left out"
 _SHORT = "have fewer cells than the header; the last ones count as empty"
@@ -116,7 +117,8 @@ class _Rows:
         for name, place in self.numeric.items():
             cell = cells[place]
             try:
-                self.numbers[name].append(value_of(cell))
+                is_gap = name in self.request.may_have_gaps and _GAP.fullmatch(bare(cell))
+                self.numbers[name].append(np.nan if is_gap else value_of(cell))
             except InputError as error:
                 self._ignore(name, line.error(error))
             if "," in cell or "." in cell:
@@ -182,7 +184,11 @@ class _Rows:
             for oddity, lines in self.oddities.items()
         ]
         warnings += self.request.near_misses(names or [], places)
-        return Table(columns, origins, (*self.warnings, *warnings))
+        row = self.layout.units
+        units = {
+            x: unit_in(names[i]) or (row[i] if row else "") for x, i in places.items() if names
+        }
+        return Table(columns, origins, (*self.warnings, *warnings), units)
 
 
 def parse_table(data: bytes, request: Request) -> Table:

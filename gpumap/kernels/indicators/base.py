@@ -10,6 +10,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from gpumap.formula.units import RATE, TIME
 from gpumap.kernels.comparison import CheckedRun, Rule, as_columns, columns_of
 from gpumap.kernels.datasets import Dataset
 from gpumap.kernels.design import Controls, Design, Fields, Widths
@@ -193,12 +194,15 @@ class Indicator(Feature):
             falls_with_chaos=self.decays,
             saturation=settings.by_key["saturation"].get(self.name),
             follows_verdict=True,
+            dimension=RATE if self.is_rate else None,
             outlasts_exit=self.outlasts_exit,
         )._replace(**cast(Any, self.style))
         found = {self.name: own}
         if self.saturation:
             label = f"{self.label} saturation time"
-            found[f"{self.name}_t_sat"] = Dataset(label, logarithmic=True, falls_with_chaos=True)
+            found[f"{self.name}_t_sat"] = Dataset(
+                label, logarithmic=True, falls_with_chaos=True, dimension=TIME
+            )
         if design.history and self.width(design):
             found[f"{self.name}_history"] = own._replace(
                 axes=(*own.axes, "time"), follows_verdict=False, outlasts_exit=False

@@ -129,10 +129,9 @@ def _look(
     orbit = detector.orbit
     starts, ends = [x.state.read() for x in orbit.frames], [x.state.read() for x in trials]
     early, late = ([x.slopes.row(i, orbit.size).read() for x in trials] for i in range(2))
-    before = detector.values_and_rates(starts, early, orbit.now)
-    seen = detector.look(
-        before, detector.values_and_rates(ends, late, orbit.now + step), step, natural, only
-    )
+    times = [orbit.now, orbit.now + step]
+    before, after = detector.at_both_ends((starts, ends), (early, late), times)
+    seen = detector.look(before, after, step, natural, only)
     detector.set_limit(seen, seen.share.get() * step, only)
     return seen
 

@@ -15,9 +15,9 @@ from gpumap.kernels.integrators.adaptive import Embedded, Trial
 from gpumap.kernels.integrators.base import COEFFICIENTS
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
-from gpumap.trace.control import loop
-from gpumap.trace.lanes import Lanes, narrow, plus_scaled
-from gpumap.trace.memory import Slots, shared
+from gpumap.trace.control import Whole, loop
+from gpumap.trace.lanes import Lanes, lanes, narrow, plus_scaled
+from gpumap.trace.memory import ConstantArray, Slots, shared, variables
 from gpumap.trace.operations import SINGLE
 
 DOPRI8_A = [[Fraction(entry) for entry in row] for row in COEFFICIENTS["dopri8"]["a"]]
@@ -40,6 +40,8 @@ NYSTROM_A = [_squared(row) for row in DOPRI8_A]
 NYSTROM_B = _squared(DOPRI8_B)
 NYSTROM_ERROR = _squared(DOPRI8_ERROR)
 
+_BLOCK = 6
+"""A loop carries the sums of one body's worth of components."""
 Slope = Callable[[int, Vector], Vector]
 
 
@@ -74,6 +76,36 @@ def _nystrom(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
     error = [square * x for x in _combination(NYSTROM_ERROR, forces)]
     error += [step * x for x in _combination(DOPRI8_ERROR, forces)]
     return velocity + _combination(DOPRI8_B, forces), error
+
+
+def _in_loops(
+    start: Vector, step: Lanes, slope: Callable[[Whole, Vector], Vector]
+) -> tuple[Vector, Vector]:
+    """Take the step of `_runge_kutta` in loops over the stages and the components. Written out, the
+    sums of a large state would take minutes to compile."""
+    size, count = len(start), len(DOPRI8_A)
+    rows = [*DOPRI8_A, DOPRI8_B, DOPRI8_ERROR]
+    weights = ConstantArray(x for row in rows for x in (*row, *[0] * (count - len(row))))
+    slopes, first, point, sums = shared(count * size), shared(size), shared(size), shared(2 * size)
+    first.write(start)
+
+    def combine(row: Whole, stages: Whole, into: Slots) -> None:
+        for block in loop(0, size // _BLOCK):
+            total = variables([0.0] * _BLOCK)
+            for stage in loop(0, stages):
+                own, weight = (
+                    slopes.row(stage, size).row(block, _BLOCK),
+                    weights[row * count + stage],
+                )
+                total.write(plus_scaled(total.read(), weight, own.read()))
+            into.row(block, _BLOCK).write(total.read())
+
+    for stage in loop(0, count):
+        combine(stage, stage, point)
+        slopes.row(stage, size).write(slope(stage, plus_scaled(first.read(), step, point.read())))
+    for row in loop(0, 2):
+        combine(row + count, count, sums.row(row, size))
+    return sums.row(0, size).read(), [step * x for x in sums.row(1, size).read()]
 
 
 def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slots) -> Vector:
@@ -113,18 +145,26 @@ class Dopri8(Embedded):
         """Step the orbit first, and keep each stage's Jacobian. The vectors then follow one by
         one."""
         now, count = orbit.now, len(orbit.entries)
-        method = _nystrom if orbit.equations.is_newtonian else _runge_kutta
-        jacobians = shared(len(DOPRI8_A) * count)
+        method: Callable[..., tuple[Vector, Vector]] = (
+            _nystrom if orbit.equations.is_newtonian else _runge_kutta
+        )
+        method = method if orbit.has_jacobian else _in_loops
+        jacobians, ends = shared(len(DOPRI8_A) * count), trial.slopes
+        nodes = ConstantArray(DOPRI8_C)
 
-        slopes = []
-
-        def field(stage: int, state: Vector) -> Vector:
-            slope, entries = orbit.linearise(frame, state, now + float(DOPRI8_C[stage]) * step)
+        def field(stage: Whole, state: Vector) -> Vector:
+            node = float(DOPRI8_C[stage]) if isinstance(stage, int) else nodes[stage]
+            slope, entries = orbit.linearise(frame, state, now + node * step)
             jacobians.row(stage, count).write(entries)
-            slopes.append([x.rounded for x in slope])
-            return slopes[-1]
+            slope = [x.rounded for x in slope]
+            if not isinstance(stage, int):
+                ends.row(0, orbit.size).write(slope, lanes(stage).equals(0.0))
+                ends.row(1, orbit.size).write(slope)
+            elif stage in (0, len(DOPRI8_A) - 1):
+                ends.row(min(stage, 1), orbit.size).write(slope)
+            return slope
 
-        def tangent(stage: int, vector: Vector) -> Vector:
+        def tangent(stage: Whole, vector: Vector) -> Vector:
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
         start, length = frame.state.read(), narrow(orbit.signed(step))
@@ -133,7 +173,7 @@ class Dopri8(Embedded):
         trial.set_state(end, error)
         # In Nystrom's form the stages hold no velocities.
         half = orbit.size // 2 * orbit.equations.is_newtonian
-        trial.slopes.write([*slopes[0], *end[half : 2 * half], *slopes[-1][half:]])
+        ends.row(1, orbit.size).write(end[half : 2 * half])
         for j in loop(0, frame.count):
             start = frame.vector(j).read()
             mean, error = method(start, length, tangent)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpumap.kernels.design import Design, Fields
 from gpumap.kernels.orbit import TracedOrbit, Vector
-from gpumap.kernels.outputs import at_crossings, extremes, integrals, sampled
+from gpumap.kernels.outputs import at_crossings, extremes, integrals, libration, sampled
 from gpumap.kernels.outputs.sampled import update
 from gpumap.kernels.recipes import SUMS, Over
 from gpumap.kernels.scan import Scanner
@@ -24,7 +24,7 @@ _ROUNDING_NUDGE = {"real": 1e-12, "single": 1e-6}
 
 
 def scanner(orbit: TracedOrbit) -> Scanner:
-    seekers = extremes.Extremes(orbit), integrals.Integrals(orbit)
+    seekers = extremes.Extremes(orbit), integrals.Integrals(orbit), libration.Librations(orbit)
     return Scanner(orbit, [seeker for seeker in seekers if seeker.formulas])
 
 
@@ -51,6 +51,7 @@ def sensitivity(design: Design, first: Snapshot, span: float, share: float) -> n
 
 def start(design: Design, fields: Fields, first: Snapshot, span: float) -> None:
     sampled.start(design, fields, first)
+    libration.start(design, fields, fields["last_outputs"])
     if design.followed_outputs:
         is_sum = [[design.outputs[place].kind in SUMS] for place in design.followed_outputs]
         values = first.evaluate([x.node for x in design.equations.followed])
@@ -84,8 +85,10 @@ def read_out(design: Design, fields: Fields) -> list[np.ndarray]:
     time, true, rows = fields["time"][0], _true_values(design, fields), []
     if design.section_outputs:
         true |= at_crossings.read_out(design, fields["section_outputs"], fields["section_count"][0])
+    true |= libration.read_out(design, fields)
     for place, recipe in enumerate(design.outputs):
-        row = true[place] if recipe.over in (Over.ORBIT, Over.SECTION) else fields["outputs"][place]
+        is_sampled = place not in true or recipe.over is Over.CHECKED_SAMPLES
+        row = fields["outputs"][place] if is_sampled else true[place]
         if recipe.kind == "mean" and recipe.over is not Over.SECTION:
             row = np.where(time > 0, row / time, fields["last_outputs"][place])
         rows.append(np.where(time < 0, np.nan, row))

@@ -4,8 +4,9 @@ import numpy as np
 
 from gpumap.kernels.design import Design
 from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.kernels.outputs.libration import note_value
 from gpumap.kernels.outputs.sampled import extreme
-from gpumap.kernels.recipes import EXTREMES, SUMS
+from gpumap.kernels.recipes import EXTREMES, LIBRATION, SUMS
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, where
 from gpumap.trace.memory import Slots
@@ -20,7 +21,9 @@ def update(
         zip(design.section_outputs, orbit.evaluate(nodes, state, time))
     ):
         kind, old, new = design.outputs[place].kind, slots[slot], value.rounded
-        if kind in SUMS:
+        if kind == LIBRATION:
+            note_value(orbit, place, new, only)
+        elif kind in SUMS:
             new = old + new
         elif kind in EXTREMES:
             new = extreme(kind == "max", old, new)

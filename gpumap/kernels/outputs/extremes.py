@@ -28,7 +28,7 @@ _NARROW_MARGIN = 3.0
 a Gaussian, of sech^2, and of 1/(1 + x^2)^p up to p = 6."""
 
 
-def _peak(course: Course, margin: float) -> tuple[Lanes, Lanes]:
+def peak_of(course: Course, margin: float = _CORNER_MARGIN) -> tuple[Lanes, Lanes]:
     """The share u at which the cubic has its local maximum, and the most that the formula can be
     near there. Without such a maximum, u is NaN or lies outside the piece."""
     start, first, end, last = course
@@ -71,7 +71,7 @@ class Extremes(OutputSeeker):
         for number, (formula, moves) in enumerate(zip(self.formulas, self.moves)):
             margin = _CORNER_MARGIN if formula.has_roots else _SMOOTH_MARGIN
             margin = _NARROW_MARGIN if formula.features else margin
-            u, highest = _peak(piece.courses[formula.node], margin)
+            u, highest = peak_of(piece.courses[formula.node], margin)
             may_beat = moves & (u > 0.0) & (u < 1.0) & (highest > self._to_beat(number))
             aims.append(where(may_beat, u, 1.0))
         return reduce(minimum, aims)

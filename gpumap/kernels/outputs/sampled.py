@@ -3,7 +3,8 @@
 from gpumap.kernels.design import Design, Fields
 from gpumap.kernels.frame import Frame
 from gpumap.kernels.orbit import TracedOrbit
-from gpumap.kernels.recipes import EXTREMES, SUMS, Over
+from gpumap.kernels.outputs.libration import note_value
+from gpumap.kernels.recipes import EXTREMES, LIBRATION, SUMS, Over
 from gpumap.kernels.snapshot import Snapshot
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, worst
@@ -25,6 +26,8 @@ def update(orbit: TracedOrbit, frame: Frame, time: Lanes, due: Flag) -> None:
     for place, ((kind, over, _), value) in enumerate(zip(design.outputs, values)):
         if kind == "initial" or over in (Over.ORBIT, Over.SECTION):
             continue
+        if kind == LIBRATION:
+            note_value(orbit, place, value.rounded, due & (time > 0.0))
         old, last, value = record.outputs[place], record.last_outputs[place], value.rounded
         if over is Over.CHECKED_SAMPLES:  # The opposite extreme gives the formula's range.
             record.last_outputs.put(place, extreme(kind == "min", last, value), due)

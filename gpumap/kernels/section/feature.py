@@ -10,6 +10,7 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
+from gpumap.formula.units import TIME
 from gpumap.kernels.comparison import CheckedRun, Rule, as_columns, columns_of, counts_differ
 from gpumap.kernels.datasets import Category, Dataset, LastAxis, ResultView
 from gpumap.kernels.design import Controls, Design, Fields, Widths
@@ -164,7 +165,7 @@ class Section(Recorder):
                 axes=("point", "component"),
                 cloud_components=points,
             ),
-            "section_time": kept._replace(label="time of the crossing"),
+            "section_time": kept._replace(label="time of the crossing", dimension=TIME),
             "crossings": kept._replace(label="crossings", axes=()),
             "period": Dataset("period", categories=_period_categories, yields_name=True),
         }

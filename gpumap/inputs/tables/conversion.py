@@ -1,0 +1,50 @@
+"""Brings a table's columns into the units that the run needs."""
+
+from typing import Any
+
+from gpumap.errors import InputError
+from gpumap.formula.system import System
+from gpumap.formula.units import NUMBER, Unit, read_unit, unit_of
+from gpumap.inputs.draws import ERROR
+from gpumap.inputs.stars import ERROR_UNITS, SKY_UNITS
+from gpumap.inputs.tables.request import ID, Table
+
+
+def _factor(name: str, unit: Unit, system: System, is_sky: bool) -> float | None:
+    """Return what the numbers must be multiplied by, or None if that cannot be told."""
+    stem = name.removesuffix(ERROR)
+    if is_sky and stem in SKY_UNITS:
+        wanted = read_unit((SKY_UNITS if stem == name else ERROR_UNITS)[stem])
+        return unit.size / wanted.size if unit.dimension == wanted.dimension else None
+    if system.dimensions.get(stem, unit.dimension) != unit.dimension:
+        return None
+    if stem in system.parameters_in_degrees:
+        return unit.size / read_unit("deg").size if unit.dimension == NUMBER else None
+    # A model without units may hold an angle in degrees, and multiply it by pi/180 itself.
+    return system.units.value_of(unit) if system.units.texts or unit == (1, NUMBER) else None
+
+
+def _is_remark(label: Any) -> bool:
+    """A header such as x(0) or v(initial) has brackets too."""
+    return isinstance(label, str) and (
+        not any(map(str.isalpha, label)) or label in ("t", "initial")
+    )
+
+
+def in_model_units(table: Table, system: System, is_sky: bool) -> Table:
+    columns, dropped = dict(table.columns), []
+    for name, label in table.units.items():
+        if name == ID or name not in columns or _is_remark(label) or not str(label):
+            continue
+        try:
+            factor = _factor(name, unit_of(label), system, is_sky)
+        except InputError:
+            factor = None
+        if factor is None:
+            dropped.append(f"{name} in {label}")
+        elif factor != 1:
+            columns[name] = columns[name] * factor
+    hint = "the numbers are taken as they stand, and must be in the model's units"
+    hint += "; give model.units to have them converted" * (not system.units.texts)
+    warnings = [f"units are NOT converted ({', '.join(dropped[:8])}); {hint}"] * bool(dropped)
+    return table._replace(columns=columns, warnings=(*warnings, *table.warnings))
