@@ -28,7 +28,8 @@ BODIES: list[dict[str, Any]] = [
     {"name": "b", "m": 1e-4, "a": 1, "e": 0.05},
     {"name": "c", "m": 1e-4, "a": 1.7, "e": 0.05, "inc": 0.02, "M": 2},
 ]
-SYSTEMS, T_MAX, TOLERANCES = 64, 4000, (1e-12, 1e-13, 1e-14, 1e-15)
+SYSTEMS, T_MAX, TOLERANCES = 64, 4000, (1e-12, 1e-14)
+EPSILONS = np.logspace(-9, -1, 17)
 _FIRST_RUN = """
 import sys, time, gpumap
 gpumap.run("standard-map", grid={"states": [[1, 1]]}, t_max=2, progress=False)
@@ -51,26 +52,38 @@ def _source(strength: float) -> dict[str, Any]:
     return {"model": model, "grid": grid, "run": {"t_max": T_MAX, "saturation": False}}
 
 
-def _ias15() -> tuple[float, float, np.ndarray]:
-    """Return the seconds, the relative energy error and the final state."""
+def _ias15(epsilon: float) -> tuple[float, np.ndarray]:
+    """Return the seconds for all systems, from one of them, and its final state."""
     sim = simulation(BODIES)
+    sim.integrator.epsilon = epsilon
     sim.init_megno(seed=1)
-    energy = sim.energy()
-    seconds = seconds_of(partial(sim.integrate, T_MAX))
-    return seconds, abs(sim.energy() / energy - 1), jacobi_state(sim)
+    return SYSTEMS * seconds_of(partial(sim.integrate, T_MAX)), jacobi_state(sim)
 
 
 def _against_ias15() -> Iterator[list[str]]:
-    """REBOUND has no MEGNO under a force, so both errors are those with the force turned off."""
-    _, their_error, their_state = _ias15()
+    """REBOUND has no MEGNO under a force, so both errors are those with the force turned off.
+
+    They are distances from where IAS15 ends at its default. It is then loosened as far as it stays
+    as accurate as gpumap.
+    """
+    truth = _ias15(EPSILONS[0])[1]
+    errors = {x: abs(_ias15(x)[1] - truth).max() for x in EPSILONS}
     for tolerance in TOLERANCES:
         free = on_one_core(_source(0), tolerance=tolerance)
-        gap = abs(free["final_state"][0] - their_state).max()
-        ours = partial(kernel_seconds, _source(1), tolerance=tolerance)
-        times = in_turns({"ours": ours, "theirs": lambda: SYSTEMS * _ias15()[0]})
-        what = f"{free.attrs['integrator']} at {tolerance:g}, whose end lies {gap:.0e} from IAS15's"
-        what += f" (its energy error is {their_error:.0e})"
-        yield against(what, times["theirs"] / times["ours"], 5)
+        error = abs(free["final_state"][0] - truth).max()
+        loosest = max(x for x in EPSILONS if errors[x] <= error)
+        times = in_turns(
+            {
+                "ours": partial(kernel_seconds, _source(1), tolerance=tolerance),
+                "default": lambda: _ias15(EPSILONS[0])[0],
+                "matched": lambda loosest=loosest: _ias15(loosest)[0],  # type: ignore[misc]
+            },
+            5,
+        )
+        what = f"{free.attrs['integrator']} at {tolerance:g}, with an error of {error:.0e}, against"
+        yield against(f"{what} IAS15's default", times["default"] / times["ours"], 5)
+        what += f" epsilon = {loosest:.0e}, with {errors[loosest]:.0e}"
+        yield against(what, times["matched"] / times["ours"], 5)
 
 
 def _first_run(count: int) -> float:

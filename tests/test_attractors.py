@@ -126,13 +126,11 @@ def test_a_chaotic_transient_is_not_settled_and_the_summary_says_how_long():
     """Below r = 24.06 every orbit ends at one of two points, after a long time."""
     grid = {"axes": {"x": [-15, 15, 10], "y": [-15, 15, 10]}, "fixed": {"z": 20}}
     model = LORENZ | {"parameters": {"r": 22.5}}
-    short = find(model, grid, t_max=30, output="a.h5", keep_state=True)
+    short = find(model, grid, t_max=100, output="a.h5", keep_state=True)
     assert set(short.attractors()["kind"]) <= {"point"} and (short["attractor"] == -2).mean() > 0.5
-    (advice,) = re.findall(
-        r"chaotic transient that lasts about .*; try t_max = (.*)", short.summary()
-    )
+    (advice,) = re.findall(r"cells are not settled.*; try t_max = (.*)", short.summary())
     longer = gpumap.extend("a.h5", float(advice), progress=False)
-    assert (longer["attractor"] >= 0).mean() > 0.9 and float(advice) < 2e4
+    assert (longer["attractor"] >= 0).mean() > 0.9 and float(advice) < 3e3
     corner = math.sqrt(8 / 3 * 21.5)
     assert abs(longer.attractors()["state"]) == pytest.approx(
         np.array([[corner, corner, 21.5]] * 2)
@@ -206,3 +204,15 @@ def test_kaplan_yorke():
     result = run(LORENZ, grid, transient=100, t_max=2000, indicators=["lyapunov"])
     assert result["kaplan_yorke"] == pytest.approx([0, 2.062, 1], abs=2e-3)
     assert "Lyapunov exponents, the median of each: " in result.summary()
+
+
+def test_the_lifetime_of_a_leaking_set_is_that_of_plain_iteration():
+    """The Henon attractor meets the border of its basin at a = 1.427."""
+    model = {"map": ["1 - 1.428*x^2 + y", "0.3*x"], "variables": ["x", "y"], "escape": "abs(x) > 9"}
+    result = find(model, {"axes": {"x": [-0.5, 0.5, 20], "y": [-0.1, 0.1, 20]}}, t_max=100)
+    (x, y), survived = np.random.default_rng(0).uniform(-0.1, 0.1, (2, 2000)), 0
+    while len(x):
+        x, y, survived = 1 - 1.428 * x**2 + y, 0.3 * x, survived + len(x)
+        x, y = x[abs(x) < 9], y[abs(x) < 9]
+    (lifetime,) = re.findall(r"chaotic transient that lasts about (.*);", result.summary())
+    assert 0.5 < float(lifetime) / (survived / 2000) < 2 and (result["attractor"] < 0).all()

@@ -288,3 +288,16 @@ def test_many_bodies_need_no_jacobian(backend):
     theirs = run(model, {}, t_max=60, indicators=["li"])
     assert ours["li"] == pytest.approx(theirs["li"], abs=1e-9)
     assert ours["final_state"] == pytest.approx(theirs["final_state"], abs=1e-8)
+
+
+def test_recipes_have_the_secular_effects_of_theory():
+    def final(name, formula):
+        outputs = {"it": {"final": formula}}
+        source = recipes()[name]
+        source["model"]["bodies"][1] |= {"e": 0.2 * (name == "relativity")}
+        settings = {"t_max": "200*pi", "outputs": outputs, "indicators": [], "progress": False}
+        return gpumap.run(source, **settings)["it"][0]
+
+    time = 200 * math.pi
+    assert final("migration", "log(a_b)") == pytest.approx(-2 * time / 1e4, rel=1e-3)
+    assert final("relativity", "pomega_b") == pytest.approx(600 * math.pi / 9600, rel=0.02)

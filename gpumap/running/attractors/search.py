@@ -168,6 +168,10 @@ class Search:
             is_chaotic = self.lifetime or np.median(self.growths) > 5
             self.lifetime = self.seed_time / len(self.arrivals) * bool(is_chaotic)
             self.time_to_settle = 1.5 * max(self.arrivals)
+        elif len(self.arrivals) >= max(3, len(self.growths) / 2):
+            # A probe does not stop when it arrives, so its time may be far more than is needed.
+            enough = max(1.5 * max(self.arrivals), 5 * self.seed_time / len(self.arrivals))
+            self.time_to_settle = min(self.time_to_settle or enough, enough)
         self.time_to_settle = max(self.time_to_settle, 5 * self.lifetime)
         # A chaotic orbit may have stopped beside one of its attractor's unstable cycles.
         settled = self.ends.settled[self.cells]
