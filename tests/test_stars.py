@@ -177,3 +177,9 @@ def test_a_bar_that_turns_the_wrong_way_is_warned_of():
     for speed in (1.4, -1.4):
         bar = SoftenedNeedleBarPotential(amp=0.1, a=0.5, c=0.125, omegab=speed)
         assert bool(warnings(gpumap.Model.from_galpy(MWPotential2014 + bar), disc)) == (speed < 0)
+
+
+def test_error_columns_are_found_in_any_letter_case():
+    grid = {"states": {"X": [1.0], "P": [0.0], "X_ERROR": [0.1]}, "draws": 400}
+    result = run({"name": "standard-map"}, grid, t_max=1, indicators=[])
+    assert result["initial_state"][0].std(axis=0) == pytest.approx([0.1, 0], abs=0.015)

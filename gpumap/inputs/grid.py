@@ -161,6 +161,7 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
         optional,
         {x: column for x, column in renamed.items() if column != ""},
         (*sky, *errors),
+        in_any_case=errors,
     )
 
 

@@ -45,6 +45,8 @@ class Request:
     renamed: dict[str, str | int] = field(default_factory=dict)
     may_have_gaps: Sequence[str] = ()
     """In these columns a missing number is NaN, and no error."""
+    in_any_case: Sequence[str] = ()
+    """These optional names are found in any letter case, as the required ones are."""
 
     @property
     def hint(self) -> str:
@@ -59,7 +61,7 @@ class Request:
         spellings = [list(map(normal_name, cells)), list(map(_without_unit, cells))]
         targets = [normal_name(wanted)] * 2
         others = [x.casefold() for x in (*self.required, *self.optional) if x != name]
-        if name in self.required and wanted.casefold() not in others:
+        if name in (*self.required, *self.in_any_case) and wanted.casefold() not in others:
             spellings.append([cell.casefold() for cell in spellings[1]])
             targets.append(targets[0].casefold())
         for pool, target in zip(spellings, targets):
