@@ -301,3 +301,10 @@ def test_recipes_have_the_secular_effects_of_theory():
     time = 200 * math.pi
     assert final("migration", "log(a_b)") == pytest.approx(-2 * time / 1e4, rel=1e-3)
     assert final("relativity", "pomega_b") == pytest.approx(600 * math.pi / 9600, rel=0.02)
+
+
+def test_a_planet_of_the_first_star_is_ejected_though_its_jacobi_orbit_was_never_bound():
+    model = tomllib.loads(library.preset_text("binary"))["model"]
+    grid = {"axes": {"a": [0.275, 0.285, 3]}, "fixed": {"e": 0.65}}
+    result = run(model, grid, t_max=1885, indicators=[], tolerance=1e-9)
+    assert (result["status"] == Status.ESCAPED).all() and "3 ejection" in result.summary()

@@ -144,9 +144,10 @@ class UsualEvents:
         return _inverse_axis(planets.positions[body], planets.velocities[body], planets.mu[body])
 
     def _starts_bound(self, body: int) -> Node:
-        """A moon is as bound as its planet, however fast it circles that."""
-        if primary := self.planets.orbits.primaries[body]:
-            return product(self._is_satellite(primary, body), self._starts_bound(primary))
+        """A body is as bound as its `primary`, however fast it circles that."""
+        if (primary := self.planets.orbits.primaries[body]) is not None:
+            own = self._is_satellite(primary, body)
+            return product(own, self._starts_bound(primary)) if primary else own
         return self.planets.at_start(less(ZERO, self._binding(body)))[0]
 
     @property
