@@ -121,6 +121,9 @@ class Prober:
             cells.states - sizes / 2,
             cells.states + sizes / 2,
         )
+        if "amplitude" in fields:
+            # A variable that has decayed to rounding noise must not scale its own error.
+            fields["amplitude"][:] = np.maximum(fields["amplitude"], sizes / 2)
         integrate(CpuEngine(job), job, cells, records, self.go_on)
         if not self.go_on():
             raise KeyboardInterrupt
