@@ -30,7 +30,8 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word)[:100].lower(), by_lower_case, n=1)
     begun = [choice for choice in by_lower_case if choice.startswith(str(word).lower())]
-    if close := close or (begun if len(begun) == 1 else []):
+    has_one_stem = all(x.startswith(min(begun, key=len)) for x in begun)
+    if close := close or (sorted(begun, key=len) if has_one_stem else []):
         return f"did you mean '{by_lower_case[close[0]]}'?"
     names = list(by_lower_case.values())
     if not names:

@@ -106,12 +106,14 @@ def test_public_interface():
             "InputError",
             "Model",
             "Orbit",
+            "PeriodicOrbits",
             "Result",
             "__version__",
             "explore",
             "extend",
             "load",
             "orbit",
+            "periodic_orbits",
             "run",
         ]
     )

@@ -13,6 +13,7 @@ import pytest
 import gpumap
 from gpumap.cli.main import main
 from gpumap.results.journal import Journal
+from gpumap.running.interrupts import interrupts_deferred
 from tests.conftest import has_gpu
 from tests.support import (
     ADAPTIVE,
@@ -233,3 +234,13 @@ def test_extend_refusals():
         with pytest.raises(gpumap.InputError, match=message):
             gpumap.extend(path, t_max)
     assert sorted(os.listdir()) == ["kept.h5", "plain.h5"]
+
+
+def test_an_interrupt_waits_for_the_end_of_a_guarded_block():
+    reached = []
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), interrupts_deferred():
+        signal.raise_signal(signal.SIGINT)
+        reached.append("the end")
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert reached == ["the end"]

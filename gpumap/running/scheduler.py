@@ -16,6 +16,7 @@ from gpumap.kernels.design import Fields
 from gpumap.numerics import records
 from gpumap.numerics.job import Job
 from gpumap.results.journal import Cover, Journal, Span
+from gpumap.running.interrupts import interrupts_deferred
 from gpumap.running.pools import Pool, Worker
 from gpumap.running.progress import Progress
 from gpumap.running.tiles import Outcome, Task
@@ -77,7 +78,8 @@ class Scheduler:
         flying: dict[Future[Outcome], tuple[Task, Worker]] = {}
 
         def submit(task: Task, worker: Worker) -> None:
-            flying[self.pool.submit(task, worker, progress.report)] = task, worker
+            with interrupts_deferred():
+                flying[self.pool.submit(task, worker, progress.report)] = task, worker
 
         try:
             while True:
@@ -91,7 +93,9 @@ class Scheduler:
                         load[worker] += 1
                 if not flying:
                     return
-                for future in wait(flying, 0.2, FIRST_COMPLETED).done:
+                with interrupts_deferred():
+                    done = wait(flying, 0.2, FIRST_COMPLETED).done
+                for future in done:
                     outcome = self.pool.collect(future)
                     self._store(outcome, progress)
                     task, worker = flying.pop(future)
