@@ -41,9 +41,13 @@ def stand_in(monkeypatch):
     return install
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.slow)])
 def backend(request):
-    """Each back end. CUDA runs on a real GPU where there is one, else on the host."""
+    """Each back end. CUDA runs on a real GPU where there is one, else on the host.
+
+    The host's build is slow, so CI leaves most of the CUDA path to test_same_bits.py and
+    test_cuda.py.
+    """
     if request.param == "cuda" and not has_gpu():
         request.getfixturevalue("stand_in")()
     return request.param

@@ -41,9 +41,6 @@ def test_result_opens_and_extends(number, name, backend):
         )
 
 
-@pytest.mark.parametrize(
-    "backend", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)], indirect=True
-)
 @pytest.mark.parametrize(("number", "finished", "t_max"), [(1, 16, 5e5), (2, 8, 1e6)])
 def test_interrupted_run_resumes(number, finished, t_max, backend, capsys):
     copy_of(number)
