@@ -201,3 +201,10 @@ def test_maps_and_exact_drifts_have_no_resets():
         run(model, {}, t_max=7, integrator="wisdom-holman")
     result = run(model, {}, t_max=7, outputs={"e": {"final": "e_b"}}, indicators=[])
     assert result["e"][0] == pytest.approx(0.21, abs=1e-9)
+
+
+def test_a_ball_that_chatters_on_a_moving_table_comes_to_rest_by_each_method():
+    bounce = {"at": "y = 0.45*sin(t)", "direction": -1, "set": {"v": "0.81*cos(t) - 0.8*v"}}
+    model = {"variables": ["y", "v"], "flow": ["v", "-1"], "resets": {"bounce": bounce}}
+    ends = [run(model, [[6, 0]], t_max=60, integrator=x)["t_end"][0] for x in ("taylor", "dopri8")]
+    assert ends[0] == pytest.approx(ends[1], abs=1e-4) and 26 < ends[0] < 27

@@ -13,7 +13,15 @@ from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, sect
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")
 
-SLOW_TO_COMPILE = ("asteroids", "triaxial", "milky-way", "magnetic-pendulum", "hindmarsh-rose")
+SLOW_TO_COMPILE = (
+    "asteroids",
+    "triaxial",
+    "milky-way",
+    "magnetic-pendulum",
+    "hindmarsh-rose",
+    "binary",
+    "libration",
+)
 
 
 def cases():

@@ -146,7 +146,7 @@ def test_parameters_formulas_and_ids_from_columns(long, ids, monkeypatch, capsys
     grid = {"file": "t.csv", "id": "name", "columns": {"p": "mom"}, "fixed": {"x": "deg*pi/180"}}
     source = {"model": {"name": "standard-map"}, "grid": grid}
     result = gpumap.run(source, t_max=1, output="out.h5", keep_state=True, backend=backend)
-    assert "p from 'mom', deg from 'deg', id from 'name', K from 'K'" in capsys.readouterr().err
+    assert "p from 'mom', id from 'name', K from 'K', deg from 'deg'" in capsys.readouterr().err
     assert result["final_state"][:, 1] == pytest.approx([0.5, 1, 0.5])
     Path("again.toml").write_text(result.attrs["run"], encoding="utf-8")
     straight = gpumap.run("again.toml", t_max=3, progress=False)

@@ -240,7 +240,9 @@ class EventDetector:
         landed = crossed & (~can_shrink | (plain & (-course.end <= grain * fall)))
         loose = grain * (resolution(loose=True) / resolution())
         stuck = course.end.equals(course.start) & (fall > 0.0) & (course.end <= loose * fall)
-        hit = only & (landed | stuck)
+        # The rounding of the time can hide a slow crossing from every one of the shortest steps.
+        slipped = ~can_shrink & (border.course.start < 0.0) & (course.start_slope < 0.0)
+        hit = only & (landed | stuck | (slipped & (fall > 0.0)))
         doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))
         aim = minimum(course.root + 0.5 * grain, 1.0 - 0.25 * grain)
         own = where(hit, 1.0, where(crossed & plain, aim, where(doubt | crossed, 0.5, 1.0)))
