@@ -228,8 +228,12 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -
 
 
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    new = dict(replacements)
-    for node in ordered(roots, replacements.__contains__):
+    return substitute_remembering(roots, dict(replacements))
+
+
+def substitute_remembering(roots: Sequence[Node], new: dict[Node, Node]) -> list[Node]:
+    """Every node that is rebuilt is added to `new`, so that a later call can reuse it."""
+    for node in ordered(roots, new.__contains__):
         if node not in new:
             new[node] = rebuild(node, [new[arg] for arg in node.args])
     return [new[root] for root in roots]

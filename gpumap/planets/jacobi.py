@@ -139,14 +139,11 @@ class Planets:
 
     def at_start(self, *nodes: Node) -> list[Node]:
         """The values that these formulas have in the orbit's initial state."""
-        known = self._at_start  # It is kept, as all the pairs share most of their formulas.
-        for node in graph.ordered(nodes, known.__contains__):
-            if node not in known:
-                known[node] = graph.rebuild(node, [known[x] for x in node.args])
-        return [known[node] for node in nodes]
+        return graph.substitute_remembering(nodes, self._at_start)
 
     @cached_property
     def _at_start(self) -> dict[Node, Node]:
+        """This is kept and grows, as all the pairs share most of their formulas."""
         return {x: graph.symbol("initial", i) for i, x in enumerate(self.state)}
 
     def in_initial_plane(self, body: int) -> tuple[Node, Node]:
