@@ -37,6 +37,7 @@ _CLASSES = [
         "kernels.section.feature:Section",
         "kernels.attractors.feature:Attractors",
         "kernels.resets.feature:Resets",
+        "kernels.land:Land",
         "models.formulas:Formulas",
         "planets.reader:PlanetReader",
     )

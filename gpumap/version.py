@@ -1,3 +1,3 @@
 __version__ = "0.2.0"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """The version of result files, and of the folders of unfinished runs."""

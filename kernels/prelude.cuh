@@ -14,6 +14,11 @@ INLINE double from_bits(unsigned long long bits) { return __longlong_as_double(b
 INLINE unsigned bits_of(float x) { return __float_as_uint(x); }
 INLINE float from_bits(unsigned bits) { return __uint_as_float(bits); }
 
+// The bits of a control are the address of a field's table, which the host has put on the device.
+INLINE const double* in_table(double address, double offset) {
+    return reinterpret_cast<const double*>(bits_of(address)) + static_cast<long long>(offset);
+}
+
 template <class Real, int Count>
 struct Several {
     Real value[Count];

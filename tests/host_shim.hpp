@@ -22,6 +22,7 @@ To same_bits(From value) {
     return result;
 }
 
+#define __ldg(address) (*(address))
 #define __double_as_longlong same_bits<long long, double>
 #define __longlong_as_double same_bits<double, long long>
 #define __float_as_uint same_bits<unsigned, float>

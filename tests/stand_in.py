@@ -50,26 +50,27 @@ def _need_context():
 
 class DeviceArray:
     def __init__(self, data, device, base=None):
-        self.data, self.device, self.base = data, device, base
+        self.values, self.device, self.base = data, device, base
+        self.data = SimpleNamespace(ptr=data.ctypes.data)
 
     def __getitem__(self, part):
         assert isinstance(part, slice), "other indexing would compile a CuPy kernel"
-        return DeviceArray(self.data[part], self.device, self)
+        return DeviceArray(self.values[part], self.device, self)
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
     def get(self):
-        return self.data.copy()
+        return self.values.copy()
 
 
 def _as_argument(value, kind, size):
     """The bytes that CuPy would pass, once they are known to be what the kernel expects."""
     if isinstance(value, DeviceArray):
         assert value.device == current_device(), "the array is on another device"
-        assert value.data.flags.c_contiguous, "a launch ignores strides"
-        assert value.data.dtype == {"F": np.float64, "I": np.int64}.get(kind), "wrong array type"
-        packed = np.array(value.data.ctypes.data, np.uint64)
+        assert value.values.flags.c_contiguous, "a launch ignores strides"
+        assert value.values.dtype == {"F": np.float64, "I": np.int64}.get(kind), "wrong array type"
+        packed = np.array(value.values.ctypes.data, np.uint64)
     elif isinstance(value, np.generic | int | float):
         packed = np.array(value)  # As in CuPy, int becomes int64 and float becomes float64.
         assert packed.dtype.kind == kind, f"{value!r} where the kernel takes '{kind}'"

@@ -12,7 +12,7 @@ LAYERS = [
     "version errors status files",
     "formula",
     "settings",
-    "trace models",
+    "trace models fields",
     "kernels",
     "planets",
     "catalogue",

@@ -24,7 +24,7 @@ class Model:
 
     def __init__(self, name: str | None = None, **keys: Any) -> None:
         self._system = read_system(keys if name is None else {"name": name, **keys})
-        self._warnings: tuple[str, ...] = ()
+        self._warnings = self._system.reading_warnings
 
     @classmethod
     def from_galpy(cls, potential: Any, pattern_speed: Any = 0) -> "Model":
@@ -81,7 +81,11 @@ class Model:
         from gpumap.formula.symbolic import latex
 
         system = self._system
-        if not system.is_typeset or len(graph.ordered(system.formulas)) > _MOST_TYPESET:
+        if (
+            system.fields
+            or not system.is_typeset
+            or len(graph.ordered(system.formulas)) > _MOST_TYPESET
+        ):
             return None
         names = (system.variables, tuple(system.parameters))
         symbols = dict(zip(system.symbols, latex(list(system.symbols.values()), *names)))

@@ -65,6 +65,7 @@ def _key(design: Design) -> str:
         [(index, node.key) for index, node in system.periods],
         [node.key for node in (*system.events, *system.extras, *system.followed)],
         (len(system.events), system.seams, system.tilts, system.resets, system.section),
+        system.lengths,
     )
     rest = [getattr(design, x.name) for x in fields(design) if x.name not in ("system", "host")]
     rest.append(design.host and _key(design.host))

@@ -1,6 +1,7 @@
 """Prints a program as LLVM instructions on vectors, with one orbit in each lane."""
 
 import struct
+from collections.abc import Iterable
 from typing import Any
 
 from gpumap.cpu.machine_code import ENTRY_POINT
@@ -110,6 +111,8 @@ class LlvmPrinter:
         self.tables = {table: f"@table{i}" for i, table in enumerate(program.tables())}
         self.helpers = {"cttz": f"declare i{width} @llvm.cttz.i{width}(i{width}, i1)"}
         self.names: dict[Operation | Array, str] = {}
+        self.pieces: dict[Operation, list[str]] = {}
+        """The values of the operations that take several: see `_addresses` and `_pairs`."""
         self.lines: list[str] = []
         self.exits: list[str] = []
         self.loops = 0
@@ -169,6 +172,39 @@ class LlvmPrinter:
         self._helper(f"each_{name}", parameters, body, "noinline")
         every = f"{self.types[FLAG]} {self._filled('i1 true')}"
         return self._new(f"call {self.vector} @each_{name}({self._typed(*args)}, {every})")
+
+    def _addresses(self, offsets: Operation, control: int) -> list[str]:
+        """Return each lane's address in a table."""
+        slot = self._new(f"getelementptr double, double* %controls, i64 {control}")
+        slot = self._new(f"bitcast double* {slot} to double**")
+        table, every = self._new(f"load double*, double** {slot}"), f"<{self.width} x i64>"
+        whole = self._new(f"fptosi {self._typed(offsets)} to {every}")
+        lanes = (self._new(f"extractelement {every} {whole}, i32 {i}") for i in range(self.width))
+        return [self._new(f"getelementptr double, double* {table}, i64 {x}") for x in lanes]
+
+    def _shuffle(self, size: int, first: str, second: str, picks: Iterable[int]) -> str:
+        mask, given = [f"i32 {i}" for i in picks], f"<{size} x double>"
+        operands = f"{given} {first}, {given} {second}, <{len(mask)} x i32> <{', '.join(mask)}>"
+        return self._new(f"shufflevector {operands}")
+
+    def _pairs(self, place: Operation, offset: int) -> list[str]:
+        """Return the even lanes' pairs side by side, and the odd lanes'. One shuffle then gives
+        either half, which makes this much faster than the processor's gather."""
+        found, size = [], 2
+        for address in self.pieces[place]:
+            address = self._new(f"getelementptr double, double* {address}, i64 {offset}")
+            address = self._new(f"bitcast double* {address} to <2 x double>*")
+            found.append(self._new(f"load <2 x double>, <2 x double>* {address}, align 8"))
+        found = found[::2] + found[1::2]
+        while len(found) > 2:
+            found = [self._shuffle(size, *x, range(2 * size)) for x in zip(found[::2], found[1::2])]
+            size *= 2
+        return found
+
+    def _half(self, pair: Operation, which: int) -> str:
+        picks = (i // 2 * 2 + which + i % 2 * self.width for i in range(self.width))
+        even, odd = self.pieces[pair]
+        return self._shuffle(self.width, even, odd, picks)
 
     def _as_bits(self, operation: Operation, steps: Any) -> tuple[str, str]:
         """The type and the value."""
@@ -243,6 +279,8 @@ class LlvmPrinter:
                 place = self._new(f"getelementptr {table}, i64 0, {self._typed(*args)}")
                 value = self._new(f"load {one}, {one}* {place}")
                 return value if detail.kind == INDEX else self._broadcast(value, detail.kind)
+            case "half":
+                return self._half(args[0], detail)
             case "library":
                 return self._library(detail, args)
             case "call":
@@ -314,6 +352,10 @@ class LlvmPrinter:
                 case "run":
                     arguments = _ARGUMENTS.replace(" noalias", "")
                     self.lines.append(f"call void @own_{operation.detail.name}({arguments})")
+                case "place":
+                    self.pieces[operation] = self._addresses(args[0], operation.detail)
+                case "pair":
+                    self.pieces[operation] = self._pairs(args[0], operation.detail)
                 case _ if operation.kind == FLAG and self.masks is not None:
                     self.names[operation] = self._wide_flag(operation, self.masks)
                 case _:

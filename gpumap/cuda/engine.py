@@ -4,6 +4,7 @@ import queue
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gpumap.cuda.batch import CudaBatch
 from gpumap.cuda.devices import Device, import_cupy, using
 from gpumap.cuda.source import OPTIONS, cuda_source
 from gpumap.cuda.tiling import Room, room_on
-from gpumap.errors import RunError, first_line
+from gpumap.errors import InputError, RunError, first_line
 from gpumap.numerics.engine import Batch
 from gpumap.numerics.job import Job
 from gpumap.status import Status
@@ -41,12 +42,27 @@ class CudaEngine:
         self.room: Room = min(rooms, key=lambda room: room.tile_size)
         self._other: CudaEngine | None = None
         self._lock = threading.Lock()
+        self._tables: dict[tuple[int, str], Any] = {}
+        """The fields' tables by device and key. Each goes to a device once."""
+
+    def _controls_on(self, number: int) -> np.ndarray:
+        for key, numbers in self.job.tables.items():
+            if (number, key) not in self._tables:
+                try:
+                    self._tables[number, key] = self.cupy.asarray(numbers)
+                except self.cupy.cuda.memory.OutOfMemoryError:
+                    raise InputError(
+                        f"GPU {number} has no room for {numbers.nbytes / 1e9:,.1f} GB of a field; "
+                        'cut the data down, or use backend = "cpu"'
+                    ) from None
+        return self.job.controls_with(self._tables[number, x].data.ptr for x in self.job.tables)
 
     def for_job(self, job: Job) -> "CudaEngine":
         with self._lock:
             if self._other is None or self._other.job != job:
                 self._other = CudaEngine(job, self.devices)
                 self._other.idle = self.idle  # Both take turns on the devices.
+                self._other._tables = self._tables
             return self._other
 
     @contextmanager
@@ -78,7 +94,7 @@ class CudaEngine:
         try:
             with self._using(number):
                 module, source = self.modules[running], self.sources[running]
-                batch = CudaBatch(self.cupy, module, source, self.job.controls, records)
+                batch = CudaBatch(self.cupy, module, source, self._controls_on(number), records)
                 yield batch
                 batch.download()
                 self.cupy.get_default_memory_pool().free_all_blocks()

@@ -12,6 +12,8 @@ from gpumap.trace.operations import (
     EFFECTS,
     FLAG,
     INDEX,
+    PAIR,
+    PLACE,
     REAL,
     SINGLE,
     TRUTH,
@@ -23,6 +25,7 @@ from gpumap.trace.operations import (
 )
 
 _TYPES = {REAL: "double", SINGLE: "float", FLAG: "bool", TRUTH: "bool", INDEX: "int"}
+_TYPES |= {PLACE: "double*", PAIR: "double*"}
 _ATOM, _UNARY, _PRODUCT, _SUM, _COMPARISON, _LOGIC, _CHOICE = range(7)
 _OPERATORS = {
     "add": ("+", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT),
@@ -161,6 +164,12 @@ class CudaPrinter:
                 return f"controls[control::{detail[1]}_]", _ATOM
             case "lookup":
                 return f"{self.names[detail]}[{self._operand(args[0])}]", _ATOM
+            case "place":
+                return f"in_table(controls[{detail}], {self._operand(args[0])})", _ATOM
+            case "pair":
+                return f"{self._operand(args[0], _SUM)} + {detail}", _SUM
+            case "half":
+                return f"__ldg({self._operand(args[0], _SUM)} + {detail})", _ATOM
             case "library":
                 return self._call(f"library_{detail}", args)
             case "call":

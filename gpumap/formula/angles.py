@@ -14,6 +14,22 @@ _PROBES = 48
 """So many scattered states are tried, to tell whether a formula is periodic."""
 
 
+def _with_waves_for_splines(roots: Sequence[Node]) -> list[Node]:
+    """Replace each spline by a formula with the same periods. The scattered states may lie outside
+    its data, and a result must open without that data."""
+    new: dict[Node, Node] = {}
+    for node in graph.ordered(roots):
+        new[node] = graph.rebuild(node, [new[arg] for arg in node.args])
+        if node.op == "spline":
+            waves = [graph.const(2.0 * len(node.args))]
+            for axis, x in zip(node.value.spline.axes, new[node].args):
+                turn = 2 * np.pi if axis.is_periodic else 1.0
+                phase = graph.product(graph.const(turn / (axis.last - axis.first)), x)
+                waves.append(Node("sin", [phase]))
+            new[node] = graph.total(waves)
+    return [new[root] for root in roots]
+
+
 def not_periodic(system: System, nodes: Sequence[Node]) -> tuple[int, ...]:
     """The angles whose turn changes some node's value, tried at scattered states."""
     used = {index for node in nodes for role, index in node.symbols if role == "state"}
@@ -32,6 +48,7 @@ def not_periodic(system: System, nodes: Sequence[Node]) -> tuple[int, ...]:
     lengths = {index: length for (index, _), length in zip(system.periods, periods)}
     for index, length in lengths.items():
         inputs["state"][index] = length * random.uniform(0, 1, _PROBES)
+    nodes = _with_waves_for_splines(nodes)
     plain, found = evaluate_arrays(nodes, inputs, _PROBES), []
     for index, _ in angles:
         state = [x + lengths[i] if i == index else x for i, x in enumerate(inputs["state"])]

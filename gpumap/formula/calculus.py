@@ -9,13 +9,13 @@ from fractions import Fraction
 from functools import cache
 
 from gpumap.errors import InputError
-from gpumap.formula import graph
+from gpumap.formula import graph, spline_calls
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, ZERO, Node, product, scaled, total
 
 MAX_OPERATIONS = 30_000
 """Beyond this size a kernel would compile for many minutes."""
-_OPERANDS = tuple(graph.symbol("operand", i) for i in range(3))
+_OPERANDS = tuple(graph.symbol("operand", i) for i in range(4))
 
 
 class Budget:
@@ -42,7 +42,7 @@ class Budget:
 @cache
 def _rule(op: str, arity: int) -> list[Node]:
     """The partial derivatives of an operation, in terms of _OPERANDS."""
-    u, v, w = _OPERANDS
+    u, v, w, _ = _OPERANDS
     below, above = Node("less", (u, v)), Node("less", (v, u))
     match op:
         case "mul":
@@ -93,6 +93,8 @@ def _templates(node: Node) -> list[Node]:
         return [graph.const(coefficient) for coefficient in node.value[1]]
     if node.op == "power":
         return [scaled(node.value, graph.power(_OPERANDS[0], graph.const(node.value - 1)))]
+    if node.op == "spline":
+        return spline_calls.partials_of(Node(node.op, _OPERANDS[: len(node.args)], node.value))
     return _rule(node.op, len(node.args))
 
 

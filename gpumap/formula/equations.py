@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumap.errors import InputError, located
-from gpumap.formula import angles, graph, narrow_features
+from gpumap.formula import angles, graph, narrow_features, spline_calls
 from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
 from gpumap.formula.crossings import ResetEquations, SectionEquations
 from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
@@ -17,6 +17,7 @@ from gpumap.formula.followed import Followed, follow
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers, hoist_constants
 from gpumap.formula.narrow_features import NarrowFeature
+from gpumap.formula.spline import Table
 from gpumap.formula.switches import Switch, Switchboard
 from gpumap.formula.system import System
 
@@ -70,6 +71,14 @@ class Equations:
     """See `System.kernel_parts`."""
     resets: list[ResetEquations]
     section: SectionEquations | None
+    lengths: list[Node]
+    """See `System.lengths`."""
+    tables: list[Table]
+    """What the splines among all these formulas look up."""
+    cell_sizes: dict[int, float]
+    """For each variable that is the argument of a field, the width of a cell."""
+    vector_slack: float
+    """How many times the tolerance the vectors may err."""
 
     def tangent(self, row: int, entries: Any, vector: Sequence[Any]) -> Any:
         """One component of Jacobian times vector, for any kind of number."""
@@ -84,6 +93,8 @@ class Equations:
     def is_large(self) -> bool:
         """Whether a copy of the model in every stage would outgrow the instruction cache."""
         nodes = [node for node in graph.ordered([*self.field, *self.entries]) if node.args]
+        if spline_calls.calls_in(nodes):
+            return True
         return sum(len(x.args) - 1 if x.op in ("sum", "mul") else 30 for x in nodes) > 80
 
     @cached_property
@@ -219,6 +230,7 @@ def _derive(system: System) -> Equations:
             changes,
             sided,
             list(periods.values()),
+            list(system.lengths),
             *parts.values(),
             *(x.nodes for x in (*resets, section) if x),
         ],
@@ -261,13 +273,21 @@ def _derive(system: System) -> Equations:
         parts={name: [lowered[node] for node in nodes] for name, nodes in parts.items()},
         resets=[x.rewritten(lowered.__getitem__) for x in resets],
         section=section and section.rewritten(lowered.__getitem__),
+        lengths=[lowered[node] for node in system.lengths],
+        tables=spline_calls.tables_in(list(lowered.values())),
+        cell_sizes=spline_calls.cell_sizes(system.formulas),
+        vector_slack=spline_calls.tolerances_for(motion[:size], system.is_mechanical).vector_slack,
     )
 
 
 @lru_cache(maxsize=64)
-def equations_of(system: System) -> Equations:
+def _derived_once(system: System) -> Equations:
     with located(f"model.{system.kind}"):
         return _derive(system)
+
+
+def equations_of(system: System) -> Equations:
+    return _derived_once(system.without_data)
 
 
 def is_separable(system: System) -> bool:

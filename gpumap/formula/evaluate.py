@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.formula.graph import Node, ordered
+from gpumap.formula.spline import ArrayReader, TableReader
 
 Inputs = Mapping[str, Any]
 """Each role of a symbol, such as "state", has a container that gives its values by index."""
@@ -58,15 +59,35 @@ def apply(node: Node, args: Sequence[Any], algebra: Algebra) -> Any:
     return algebra.functions[node.op](*args)
 
 
+def _spline_values(
+    calls: Sequence[Node], args: Sequence[Any], read: TableReader
+) -> dict[Node, Any]:
+    """The calls are derivatives of one spline at one point, which share most of their work."""
+    spline = calls[0].value.spline
+    found = spline.at(args, list(dict.fromkeys(x.value.orders for x in calls)), read)
+    values = {node: found[node.value.orders] for node in calls}
+    if guarded := [node for node in calls if node.value.is_guarded]:
+        blank = spline.blank_outside(args, read)
+        values |= {node: values[node] + blank for node in guarded}
+    return {node: read.narrowed(value) for node, value in values.items()}
+
+
 def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[Any]:
-    """The roots' values. `inputs` gives the values of the symbols by role."""
+    """The roots' values. `inputs` gives the values of the symbols by role, and for other numbers
+    than NumPy's a `TableReader` as "tables"."""
     values: dict[Node, Any] = {}
-    for node in ordered(roots):
+    nodes = ordered(roots)
+    for node in nodes:
         if node.op == "symbol":
             role, index = node.value
             values[node] = inputs[role][index]
-        else:
+        elif node.op != "spline":
             values[node] = apply(node, [values[arg] for arg in node.args], algebra)
+        elif node not in values:
+            calls = [x for x in nodes if x.op == "spline" and x.args == node.args]
+            calls = [x for x in calls if x.value.spline == node.value.spline]
+            read = inputs.get("tables", ArrayReader())
+            values |= _spline_values(calls, [values[arg] for arg in node.args], read)
     return [values[root] for root in roots]
 
 

@@ -30,7 +30,8 @@ class Node:
     """An immutable operation. Nodes of equal structure are equal, in every process.
 
     `value` is the Fraction of a "const", the (role, index) of a "symbol", the exponent of a
-    "power", and the (offset, coefficients) of a "sum". Symbols carry no user's text.
+    "power", the (offset, coefficients) of a "sum", and the `Derivative` of a "spline". Symbols
+    carry no user's text.
     """
 
     __slots__ = ("args", "key", "op", "symbols", "value")

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from gpumap.formula import graph
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, Node, product
+from gpumap.formula.spline_calls import progress_along
 
-TAIL, TURN, DIP, POLE, PEAK = "tail", "turn", "dip", "pole", "peak"
+TAIL, TURN, DIP, POLE, PEAK, STRIDE = "tail", "turn", "dip", "pole", "peak", "stride"
 _E_FOLDS = {"tanh": 2, "erf": 4, "erfc": 4} | dict.fromkeys(
     ("exp", "expm1", "exprel", "sinh", "cosh", "sech", "logistic"), 1
 )
@@ -25,7 +26,8 @@ _HIGH_POWER = 8
 class NarrowFeature(NamedTuple):
     kind: str
     """TAIL: an exponent. TURN: a phase. DIP: what must not come near zero unseen; a POLE must not
-    pass it either. PEAK: the base of a high power."""
+    pass it either. PEAK: the base of a high power. STRIDE: what a step through a field's cells may
+    change by 1."""
     node: Node
     power: float = 0.0
 
@@ -67,6 +69,14 @@ def _of_node(node: Node) -> Iterator[NarrowFeature]:
         yield NarrowFeature(DIP, graph.total(map(_square, node.args)))
     elif op == "gammainc":
         yield from (NarrowFeature(TAIL, node.args[1]), NarrowFeature(DIP, node.args[1]))
+    elif op == "spline":
+        for stride in node.value.spline.strides:
+            yield NarrowFeature(STRIDE, progress_along(node, stride))
+
+
+def _is_boundless(node: Node) -> bool:
+    """Such a table is smooth in the variables, however its own arguments are stretched."""
+    return node.op == "spline" and node.value.spline.is_boundless
 
 
 def _follows_a_dip(node: Node, dips: set[Node]) -> bool:
@@ -90,7 +100,7 @@ def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[NarrowFe
     """
     found: dict[NarrowFeature, None] = {}
     dips: set[Node] = set()
-    for node in graph.ordered([*formulas, *borders]):
+    for node in graph.ordered([*formulas, *borders], _is_boundless):
         for feature in _of_node(node) if node.args else ():
             is_dip = feature.kind in (DIP, POLE)
             if is_dip:

@@ -76,7 +76,10 @@ def _guarded(branch: Node, chosen: Node) -> Node:
         args = [new[arg] for arg in node.args]
         is_whole = node.op == "power" and node.value.denominator == 1
         is_total = node.op in (*_TOTAL_OPERATIONS, *graph.LOGIC, "floor", "unwrapped")
-        if args and node.symbols and not is_total and not (is_whole and node.value > 0):
+        if node.op == "spline":  # Where it is not chosen, its orbit has not left the data.
+            middles = (const((axis.first + axis.last) / 2) for axis in node.value.spline.axes)
+            args = [_blend(chosen, x, middle) for x, middle in zip(args, middles)]
+        elif args and node.symbols and not is_total and not (is_whole and node.value > 0):
             place = int(node.op in ("gammainc", "mod"))
             is_root = node.op in ("power", "pow") and not is_whole
             if is_root and graph.split_scale(args[0])[1] in borders:

@@ -6,12 +6,13 @@ from gpumap.formula import graph
 from gpumap.formula.graph import Node
 
 _UNKNOWN, _NOT_NEGATIVE, _POSITIVE = range(3)
+_IN_WORDS = {"less": "a comparison", "spline": "a field"}
 
 
 def corners(roots: Sequence[Node]) -> list[str]:
     """The functions with a corner or a jump that act on the state or on time."""
     used = {node.op for node in graph.ordered(roots) if node.varies}
-    return [x.replace("less", "a comparison") for x in graph.CORNER_FUNCTIONS if x in used]
+    return [_IN_WORDS.get(x, x) for x in (*graph.CORNER_FUNCTIONS, "spline") if x in used]
 
 
 def _sign(node: Node, operands: list[int]) -> int:

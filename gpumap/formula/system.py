@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gpumap.formula import graph, lagrange
+from gpumap.formula import graph, lagrange, spline_calls
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
@@ -52,6 +52,12 @@ class System:
     units: Units = field(compare=False, default=NO_UNITS)
     section: Surface | None = None
     """The surface whose crossings the kernel keeps."""
+    lengths: tuple[Node, ...] = ()
+    """On a sphere, how long a unit of each variable is. Deviations and speeds are measured so."""
+    fields: Mapping[str, Any] = field(compare=False, default_factory=dict)
+    """The fields from data, each with the `function` that formulas call. They keep their data."""
+    reading_warnings: tuple[str, ...] = field(compare=False, default=())
+    """About how the model was read, which its text may no longer show."""
 
     @property
     def has_own_events(self) -> bool:
@@ -140,7 +146,20 @@ class System:
     @property
     def names(self) -> dict[str, Node | Function]:
         """All that a formula of the run may use."""
-        return {**self.yielding_names, **self.symbols, **self.definitions}
+        fields = {name: x.function for name, x in self.fields.items()}
+        return {**self.yielding_names, **self.symbols, **fields, **self.definitions}
+
+    @property
+    def without_data(self) -> Self:
+        """An equal system that may stay in a cache without keeping the fields' data alive."""
+        document = {key: value for key, value in self.document.items() if key != "fields"}
+        return replace(self, fields={}, document=document) if self.fields else self
+
+    @property
+    def usual_tolerance(self) -> float:
+        if not self.fields:
+            return spline_calls.TIGHTEST_TOLERANCE
+        return spline_calls.tolerances_for(self.right_sides, self.is_mechanical).state
 
     @property
     def yielding_names(self) -> dict[str, Node]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpumap.catalogue import MODEL_KINDS
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.fields.declaration import read_fields, with_fields
 from gpumap.formula import definitions
 from gpumap.formula.calculus import Budget
 from gpumap.formula.evaluate import evaluate_constant
@@ -17,6 +18,7 @@ from gpumap.formula.units import Units
 from gpumap.inputs import library
 from gpumap.models.formulas import LIST_KEYS
 from gpumap.models.resets import with_resets
+from gpumap.models.sphere import on_sphere
 from gpumap.models.units import read_units
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
@@ -28,6 +30,8 @@ KEYS = {
     **{key: text for x in _READERS for key, text in (*x.kinds.items(), *x.own_keys.items())},
     "parameters": "Named numbers.",
     "define": "Named formulas, conditions and functions, in any order.",
+    "fields": "Named functions from data: splines through an array of a netCDF or npz file.",
+    "sphere": "The radius of the sphere on which a flow in longitude and latitude moves.",
     "periods": "The period of each angle.",
     "events": "Named conditions that end an orbit.",
     "escape": "One more such condition, which counts last.",
@@ -129,10 +133,14 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         if sum(map(len, defined.values())) > MAX_LENGTH:
             raise InputError(f"the limit is {MAX_LENGTH} characters")
         heads = [definitions.head_of(key, checked_name) for key in defined]
-    declared = Counter([*variables, *parameters, *(name for name, _ in heads)])
+    fields = read_fields(table.get("fields", {}), units)
+    declared = Counter([*variables, *parameters, *fields.fields, *(name for name, _ in heads)])
     if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
-    constants = {name: x for name, x in units.constants.items() if name not in declared}
+    constants: Names = {
+        **{name: x for name, x in units.constants.items() if name not in declared},
+        **{name: x.function for name, x in fields.fields.items()},
+    }
     texts = dict(zip(heads, defined.values()))
     formulas, meanings, written, usual = reader.read(symbols, constants, texts)
     names = {**constants, **reader.yielding_names, **symbols, **meanings}
@@ -172,5 +180,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         tuple(events),
         usual_events=len(events) - len(own),
         units=units,
+        fields=fields.fields,
     )
-    return with_resets(reader.finished(system), table.get("resets", {}))
+    system = reader.finished(on_sphere(system, table.get("sphere")))
+    return with_fields(with_resets(system, table.get("resets", {})), fields)

@@ -10,6 +10,7 @@ from typing import Any
 import tomli_w
 
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.fields.declaration import with_files_in
 from gpumap.files import as_path
 from gpumap.formula.system import System
 from gpumap.inputs import grid, library, model, settings
@@ -77,7 +78,7 @@ def make_run(system: System, cells: Grid, table: Any) -> Run:
     with values.knowing(system, cells.swept):
         checked = settings.read_settings(table, system, partial(grid_surface, cells))
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
-    return Run(system, cells, checked, warnings=cells.warnings)
+    return Run(system, cells, checked, warnings=(*system.reading_warnings, *cells.warnings))
 
 
 def _tables(document: Mapping[str, Any]) -> Document:
@@ -107,7 +108,11 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
         hint = suggestion(name, library.preset_names())
         raise InputError(f"{quoted(name)} is neither a file nor a preset; {hint}")
     with located(name):
-        return _tables(read_toml(read_bytes(Path(name), MAX_RUN_FILE_BYTES))), Path(name).parent
+        tables, folder = (
+            _tables(read_toml(read_bytes(Path(name), MAX_RUN_FILE_BYTES))),
+            Path(name).parent,
+        )
+    return tables | {"model": with_files_in(tables["model"], folder)}, folder
 
 
 def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ rates and the change widens that bound for a quantity that is neither.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpumap.formula.narrow_features import PEAK, POLE, TAIL, TURN, NarrowFeature
+from gpumap.formula.narrow_features import PEAK, POLE, STRIDE, TAIL, TURN, NarrowFeature
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, maximum, minimum, sqrt, where
 
@@ -100,6 +100,8 @@ def hides(
         return span > most_e_folds
     if feature.kind == TURN:
         return maximum(abs(course.start_slope), abs(course.end_slope)) > _MOST_RADIANS
+    if feature.kind == STRIDE:
+        return maximum(abs(course.start_slope), abs(course.end_slope)) > 1.0
     if feature.kind == PEAK:
         ends = maximum(abs(course.start), abs(course.end))
         return maximum(course.highest, -course.lowest) > (1 + 4 / feature.power) * ends

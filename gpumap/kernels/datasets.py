@@ -50,6 +50,8 @@ class Dataset(NamedTuple):
     """Whether its values come from comparing the cells, after the last tile."""
     first_format: int = 1
     """A result that was begun in an earlier format lacks it."""
+    covers_as: str = ""
+    """Set for a mask: every map shows its cells under this name, in place of their values."""
     cloud_components: tuple[int, ...] = ()
     """Set if it holds many states for each cell, which are all drawn as points. The components to
     show come first."""

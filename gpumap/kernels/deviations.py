@@ -12,11 +12,16 @@ from typing import Any
 import numpy as np
 
 from gpumap.kernels.design import Controls, Design
+from gpumap.kernels.snapshot import Snapshot
 
 
-def scales_of(design: Design, controls: Controls) -> np.ndarray:
-    """Return the run's `scales`, with one row a component."""
-    return np.array([[controls[f"scale{i}"]] for i in range(design.size)])
+def given_scales(design: Design, controls: Controls) -> np.ndarray:
+    return np.array([controls[f"scale{i}"] for i in range(design.size)])
+
+
+def scales_of(design: Design, controls: Controls, start: Snapshot) -> np.ndarray:
+    """Return the size in which each component's deviation is measured, with one row a component."""
+    return np.asarray(given_scales(design, controls)[:, None] / start.lengths)
 
 
 def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:

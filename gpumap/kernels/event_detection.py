@@ -11,6 +11,7 @@ from itertools import count, groupby
 from typing import Any, NamedTuple, TypeVar
 
 from gpumap.formula.graph import Node
+from gpumap.formula.narrow_features import STRIDE
 from gpumap.kernels.course import Course, hides
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag, Whole, everywhere, loop, when
@@ -24,6 +25,8 @@ Courses = dict[Node, "partial[Course]"]
 _Watched = TypeVar("_Watched")
 _RECOVERY = 1.5
 """After each step that stands, the limit grows by this factor."""
+_SHARE_OF_STRIDE = 0.8
+"""This leaves room for an orbit to speed up within its next step."""
 _MOST_WRITTEN_OUT = 12
 """More margins than these, as six bodies have, are handled in loops, which compile faster."""
 
@@ -266,3 +269,10 @@ class EventDetector:
         # In time the limit grows to infinity.
         relaxed = where(detected.crosses, float("inf"), _RECOVERY * limit.get())
         limit.set(where(detected.stands, relaxed, allowed), tried)
+
+    def keep_strides(self, after: ValuesAndRates, tried: Flag) -> None:
+        """Keep the next try within the fields' strides, which spares steps that would not stand."""
+        limit, places = self.orbit.record.limit, {x: 2 * i for i, x in enumerate(self.watched[0])}
+        for feature in (x for x in self.equations.features if x.kind == STRIDE):
+            longest = _SHARE_OF_STRIDE / abs(after[places[feature.node] + 1])
+            limit.set(minimum(longest, limit.get()), tried)

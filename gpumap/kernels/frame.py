@@ -59,7 +59,7 @@ class Frame:
     """
 
     def __init__(
-        self, record: Record, size: int, prefix: str, metric: Callable[[int], Lanes] | None
+        self, record: Record, size: int, prefix: str, metric: Callable[[Slots], list[Lanes]] | None
     ) -> None:
         self.record, self.size, self.metric = record, size, metric
         self.state: Slots = getattr(record, prefix + "state")
@@ -82,7 +82,7 @@ class Frame:
     def dot(self, left: Sequence[Lanes], right: Sequence[Lanes]) -> Lanes:
         """Return the scalar product of two deviations, in the run's scales."""
         if self.metric is not None:
-            left = [x * self.metric(i) for i, x in enumerate(left)]
+            left = [x * weight for x, weight in zip(left, self.metric(self.state))]
         return dot(left, right)
 
     def _square_of_column(self, j: Whole) -> Lanes:

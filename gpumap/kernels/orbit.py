@@ -13,6 +13,7 @@ from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narr
 from gpumap.trace.memory import Record, Slots, control, shared
 from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
+from gpumap.trace.tables import LanesReader
 from gpumap.trace.vector_math import mod
 
 Vector = list[Lanes]
@@ -36,9 +37,16 @@ class TracedOrbit:
 
     def frames_of(self, record: Record) -> list[Frame]:
         """Return the orbit's frame, and then the shadow orbit's if there is one."""
-        metric = (lambda i: narrow(self.control(f"metric{i}"))) if self.design.scaled else None
         prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
-        return [Frame(record, self.size, prefix, metric) for prefix in prefixes]
+        is_plain = not (self.design.scaled or self.equations.lengths)
+        return [Frame(record, self.size, x, None if is_plain else self._metric) for x in prefixes]
+
+    def _metric(self, state: Slots) -> Vector:
+        """The weight of each component in a scalar product of deviations at this state."""
+        weights = [(x * x).rounded for x in self.lengths(state.read())] or [lanes(1.0)] * self.size
+        if not self.design.scaled:
+            return weights
+        return [(x * narrow(self.control(f"metric{i}"))).rounded for i, x in enumerate(weights)]
 
     def control(self, name: str) -> Lanes:
         return control(self.design.controls.index(name), name)
@@ -69,8 +77,19 @@ class TracedOrbit:
             "side": frame.sides,
             "turns": frame.turns,
             "rate": list(map(lanes, rates)),
+            "tables": self._table_reader,
         }
         return list(map(narrow, evaluate(nodes, inputs, LANES)))
+
+    @cached_property
+    def _table_reader(self) -> LanesReader:
+        """The tables' addresses follow the other controls."""
+        first = len(self.design.controls)
+        return LanesReader({x: first + i for i, x in enumerate(self.equations.tables)})
+
+    def lengths(self, state: Sequence[Lanes]) -> Vector:
+        """How long a unit of each variable is. See `System.lengths`."""
+        return self.evaluate(self.equations.lengths, state)
 
     def field(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> Vector:
         return self.evaluate(self.equations.field, state, time, frame)

@@ -17,6 +17,8 @@ from gpumap.formula.system import Cells, System
 
 _FLOOR = 1e-3
 """A component that starts at zero has its error measured against this share of its coming size."""
+_FEWEST_CELLS = 10
+"""The argument of a field has its error measured against at least this many cells."""
 _ROUNDING = 8 * np.finfo(float).eps
 _POWER_ITERATIONS = 12
 """The power iteration cycles with the length of a feedback loop. This is a multiple of the usual
@@ -83,6 +85,11 @@ class Snapshot:
     @cached_property
     def field(self) -> np.ndarray:
         return self.evaluate(self.equations.field)
+
+    @cached_property
+    def lengths(self) -> np.ndarray | float:
+        """How long a unit of each variable is. See `System.lengths`."""
+        return self.evaluate(self.equations.lengths) if self.equations.lengths else 1.0
 
     def part(self, name: str) -> np.ndarray:
         """Evaluate one of the model's `kernel_parts`."""
@@ -218,6 +225,8 @@ class Snapshot:
                 later = self.evaluate(self.equations.field, self.direction * share * span)
                 change += np.nan_to_num(abs(later), posinf=0)
         sizes = np.maximum(abs(self.state), np.nan_to_num(reach * change, posinf=0))
+        for index, cell in self.equations.cell_sizes.items():
+            sizes[index] = np.maximum(sizes[index], cell)
         for index, period in self.equations.periods.items():
             sizes[index] = self.evaluate([period])[0] / (2 * np.pi)
         for _ in range(min(self.system.size, 4)):
@@ -255,7 +264,10 @@ class Snapshot:
 
     def amplitude(self, span: float) -> np.ndarray:
         """A first scale for each component's error. Kernels raise it as the component grows."""
-        return np.asarray(np.maximum(abs(self.state), _FLOOR * self.sizes(span)))
+        amplitude = np.maximum(abs(self.state), _FLOOR * self.sizes(span))
+        for index, cell in self.equations.cell_sizes.items():  # Where its zero lies means nothing.
+            amplitude[index] = np.maximum(amplitude[index], _FEWEST_CELLS * cell)
+        return np.asarray(amplitude)
 
 
 @singledispatch

@@ -1,7 +1,7 @@
 """What a worker needs to advance any tile of a run. It is small, and travels by pickle."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -270,5 +270,16 @@ class Job:
         return controls | dict(self.overrides)
 
     @cached_property
+    def tables(self) -> dict[str, np.ndarray]:
+        """The numbers that the kernel's splines look up, by their keys."""
+        return {table.key: table.numbers() for table in self.design.equations.tables}
+
+    def controls_with(self, addresses: Iterable[int]) -> np.ndarray:
+        """The controls for a back end that has the `tables` at these addresses."""
+        numbers = np.array([self.named_controls[name] for name in self.design.controls], float)
+        return np.append(numbers, np.array(list(addresses), np.uint64).view(float))
+
+    @cached_property
     def controls(self) -> np.ndarray:
-        return np.array([self.named_controls[name] for name in self.design.controls], float)
+        """The controls for this process's own memory."""
+        return self.controls_with(table.ctypes.data for table in self.tables.values())

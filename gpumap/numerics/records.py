@@ -36,7 +36,7 @@ def mismatch(sizes: np.ndarray) -> np.ndarray:
 
 def scaled_mismatch(job: Job, start: Snapshot) -> np.ndarray:
     """Return the `mismatch` that is left in the run's scales."""
-    scales = deviations.scales_of(job.design, job.named_controls)
+    scales = deviations.scales_of(job.design, job.named_controls, start)
     return mismatch(start.sizes(job.settings.span) / scales)
 
 
@@ -56,11 +56,12 @@ def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
     if choice == "oblique" or (choice == "auto" and job.system.has_telling_energy):
         basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
         return basis(start.gradient * scales, count)
-    return deviations.fixed_basis(choice, scales[:, 0])[:count, :, None]
+    given = deviations.given_scales(job.design, job.named_controls)
+    return deviations.fixed_basis(choice, given)[:count, :, None]
 
 
 def _start_vectors(job: Job, start: Snapshot, fields: Fields) -> None:
-    scales = deviations.scales_of(job.design, job.named_controls)
+    scales = deviations.scales_of(job.design, job.named_controls, start)
     vectors, shares = _first_vectors(job, start, scales), None
     start_frame(fields, vectors * scales)
     if len(fields["blend"]) and job.settings.deviations != "natural":

@@ -13,6 +13,7 @@ SPECIAL_COLOURS = {
     "escaped": "#56c5e8",
     "failed": "#2fb344",
     "unfinished": "#e6dcc3",
+    "land": "#a3ab8e",
 }
 _DARK, _RED, _BRIGHT = "#1b1f4b", "#e8384f", "#f7e8a4"
 AGREEMENT_COLOURS = {"all regular": _DARK, "indicators disagree": _RED, "all chaotic": _BRIGHT}

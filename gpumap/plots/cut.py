@@ -39,6 +39,8 @@ class Cut:
     meanings: dict[int, str]
     shown_despite: list[Status]
     """The statuses without indicators whose cells have a value of this field all the same."""
+    covered: dict[str, np.ndarray]
+    """Cells that show something else than their values, such as land, by its name."""
 
 
 def _drawable(store: Store) -> list[str]:
@@ -118,16 +120,16 @@ def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:
     flat = {x: getattr(view, x).ravel() for x in ("values", "status", "elapsed")}
     verdicts = None if view.verdicts is None else view.verdicts.ravel()
     axes = {name: points.ravel() for name, points in coordinates.items()}
-    return replace(view, **flat, verdicts=verdicts, axes=axes, log_axes=[])
+    covered = {name: cells.ravel() for name, cells in view.covered.items()}
+    return replace(view, **flat, verdicts=verdicts, axes=axes, log_axes=[], covered=covered)
 
 
 def subset(view: Cut, chosen: np.ndarray) -> Cut:
     """Some of a scatter's points."""
     kept = {x: getattr(view, x)[chosen] for x in ("values", "status", "elapsed")}
     verdicts = None if view.verdicts is None else view.verdicts[chosen]
-    return replace(
-        view, **kept, verdicts=verdicts, axes={x: at[chosen] for x, at in view.axes.items()}
-    )
+    axes, covered = ({x: y[chosen] for x, y in own.items()} for own in (view.axes, view.covered))
+    return replace(view, **kept, verdicts=verdicts, axes=axes, covered=covered)
 
 
 def cut(
@@ -184,6 +186,11 @@ def cut(
         kind,
         flag_meanings(store.job)[kind] if kind else {},
         _shown_despite(store, field, kind),
+        {
+            x.covers_as: store.read(name, cells) > 0
+            for name, x in styles(store).items()
+            if x.covers_as
+        },
     )
     if not against:
         return view if isinstance(grid, Lattice) else scattered(view, view.axes)

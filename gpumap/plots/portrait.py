@@ -64,6 +64,9 @@ def _special_cells(store: Store, view: Cut, style: Dataset) -> dict[str, tuple[A
                 colours.of_category(tint),
                 chosen & has_run,
             )
+    for name, covered in view.covered.items():
+        named = {x: (colour, chosen & ~covered) for x, (colour, chosen) in named.items()}
+        named[name] = (colours.BY_MEANING[name], covered)
     return {name: pair for name, pair in named.items() if pair[1].any()}
 
 

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.fields.storage import stored_arrays
 from gpumap.files import TEMPORARY_SUFFIX, read_arrays, target_of, write_arrays, write_atomically
 from gpumap.inputs.cells import StateList
 from gpumap.inputs.runfile import Run
@@ -51,6 +52,7 @@ class Journal:
         self._manifest = self.folder / "manifest.json"
         self._states = self.folder / "states.npy"
         self._table = self.folder / "table.npz"
+        self._fields = self.folder / "fields.npz"
         self._lock = self.folder / "lock"
 
     @property
@@ -90,6 +92,7 @@ class Journal:
         self._manifest.unlink(missing_ok=True)
         self._states.unlink(missing_ok=True)
         self._table.unlink(missing_ok=True)
+        self._fields.unlink(missing_ok=True)
         for path in self.folder.iterdir():
             if _TILE.fullmatch(path.name):
                 path.unlink()
@@ -99,6 +102,9 @@ class Journal:
         if isinstance(run.grid, StateList) and run.grid.is_long:
             with write_atomically(self._table) as stream:
                 write_arrays(stream, run.grid.stored_columns)
+        if run.system.fields:
+            with write_atomically(self._fields, durable=self.durable) as stream:
+                write_arrays(stream, stored_arrays(run.system))
         self._write_facts(
             {"format": FORMAT_VERSION, "first_format": run.first_format, "run": run.text, **facts}
         )
@@ -126,7 +132,9 @@ class Journal:
             if is_sealed and facts["checksum"] != _checksum(facts):
                 raise ValueError
             if facts["format"] <= FORMAT_VERSION:
-                return stored_run(facts["run"], self._rows, facts.get("first_format", 1)), facts
+                fields = read_arrays(self._fields) if self._fields.exists() else {}
+                first_format = facts.get("first_format", 1)
+                return stored_run(facts["run"], self._rows, fields, first_format), facts
         except MemoryError:
             raise
         except Exception:  # Damage can raise nearly anything.

@@ -26,6 +26,7 @@ from gpumap.results.contents import MAX_BYTES_IN_MEMORY, Contents
 from gpumap.results.journal import SUFFIX, Journal, Span
 from gpumap.results.stored_run import Rows, stored_run
 from gpumap.results.writer import (
+    FIELDS_GROUP,
     KEPT_PREFIX,
     STATE_GROUP,
     TABLE_GROUP,
@@ -64,7 +65,14 @@ class Store:
             if version > 1 and self.attrs.pop("checksum") != text_checksum(self.attrs):
                 raise ValueError("its attributes have changed")
             first_format = self.attrs.get("first_format", 1)
-            self.run = stored_run(self.attrs["run"], lambda: _table_rows(file), first_format)
+            fields = {
+                name.removeprefix(KEPT_PREFIX): array[()]
+                for name, array in file.get(FIELDS_GROUP, {}).items()
+                if name.startswith(KEPT_PREFIX)
+            }
+            self.run = stored_run(
+                self.attrs["run"], lambda: _table_rows(file), fields, first_format
+            )
             self.run = replace(
                 self.run, warnings=tuple(self.attrs.get("warnings", "").splitlines())
             )

@@ -1,15 +1,16 @@
 """The run that a result file or a journal describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from gpumap.fields.storage import restored
 from gpumap.inputs.cells import StateList
 from gpumap.inputs.grid import read_draws, read_rules
 from gpumap.inputs.model import read_system
-from gpumap.inputs.runfile import Run, make_run, read_run
+from gpumap.inputs.runfile import Document, Run, make_run, read_run
 from gpumap.inputs.tables.request import ID
 from gpumap.inputs.toml import parse_toml
 
@@ -17,9 +18,15 @@ Rows = np.ndarray | dict[str, np.ndarray]
 """A long table's states, or if it has more than those, its columns."""
 
 
-def stored_run(text: str, rows: Callable[[], Rows], first_format: int) -> Run:
-    """A long table's file may be gone, so its rows are stored too."""
-    document = parse_toml(text)
+def stored_run(
+    text: str, rows: Callable[[], Rows], fields: Mapping[str, np.ndarray], first_format: int
+) -> Run:
+    """The files of a long table and of the fields may be gone, so their numbers are stored too."""
+    with restored(fields):
+        return _run_of(parse_toml(text), rows, first_format)
+
+
+def _run_of(document: Document, rows: Callable[[], Rows], first_format: int) -> Run:
     table = document["grid"]
     if "sha256" not in table:
         run = read_run(document)

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.fields.storage import stored_arrays
 from gpumap.inputs.cells import StateList, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.tables.request import ID
@@ -23,7 +24,7 @@ from gpumap.results.units import unit_labels
 from gpumap.status import Status
 from gpumap.version import FORMAT_VERSION, __version__
 
-STATE_GROUP, TABLE_GROUP = "state", "table"
+STATE_GROUP, TABLE_GROUP, FIELDS_GROUP = "state", "table", "model fields"
 KEPT_PREFIX = "kept "
 """Keeps the record's fields apart from the axes, which xarray hands down to every group."""
 TABLE_SUFFIX = " table"
@@ -203,7 +204,7 @@ def _write_table(file: Any, run: Run) -> None:
             dimension.attach_scale(file[axis])
 
 
-def _name_dimensions(group: Any, kinds: tuple[str, str]) -> None:
+def _name_dimensions(group: Any, kinds: tuple[str, ...]) -> None:
     """netCDF readers need a scale on every axis of a group's datasets."""
     for dataset in list(group.values()):
         for dimension, kind, length in zip(dataset.dims, kinds, dataset.shape):
@@ -275,6 +276,11 @@ def _write(
             for key, column in columns.items():
                 _store(group, KEPT_PREFIX + key, column)
             _name_dimensions(group, ("entries", "numbers"))
+        if run.system.fields:
+            group = file.create_group(FIELDS_GROUP, track_order=True)
+            for key, array in stored_arrays(run.system).items():
+                _store(group, KEPT_PREFIX + key, array)
+            _name_dimensions(group, ("first", "second", "third", "fourth"))
         file.attrs["compute_seconds"] = compute_seconds
     return finished
 
@@ -285,4 +291,5 @@ def result_bytes(run: Run, with_state: bool) -> int:
     codes = len(flag_meanings(job))
     numbers = sum(math.prod(lengths[x] for x in axes) for axes in last_axes(job).values()) - codes
     kept = job.rows - sum(job.design.buffers.values())
-    return cell_count(run.grid) * (8 * (numbers + kept * with_state) + codes)
+    data = sum(x.nbytes for x in stored_arrays(run.system).values())
+    return cell_count(run.grid) * (8 * (numbers + kept * with_state) + codes) + data

@@ -1,4 +1,5 @@
-"""The pool of a Dask cluster. Tasks carry all that they need, so any worker may die."""
+"""The pool of a Dask cluster. Tasks carry all that they need but the fields' data, which every
+worker gets once. So any worker may die."""
 
 import pickle
 import threading
@@ -77,6 +78,7 @@ class ClusterPool:
         self.descriptions: dict[str, Future[_Description]] = {}
         self.ready: list[Worker] = []
         self.counted = -_CENSUS_SECONDS
+        self.plugin: Any = None
 
     @contextmanager
     def _contact(self) -> Iterator[None]:
@@ -127,6 +129,11 @@ class ClusterPool:
     def start(self, job: Job, cells: int) -> str:
         self.job, self.cells = job, cells
         with self._contact():
+            if job.system.fields:
+                from gpumap.running.field_plugin import FieldData
+
+                self.plugin = FieldData(job.system)
+                self.client.register_plugin(self.plugin)
             while not self.ready:
                 self._census(self._threads())
                 wait(self.descriptions.values(), _CENSUS_SECONDS, FIRST_COMPLETED)
@@ -161,5 +168,7 @@ class ClusterPool:
             with suppress(RunError), self._contact():
                 for executor in self.executors.values():
                     executor.shutdown(wait=False)
+                if self.plugin:
+                    self.client.unregister_worker_plugin(self.plugin.name)
         if self.owns_client:
             self.client.close()

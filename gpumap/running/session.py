@@ -80,6 +80,8 @@ def _changed_keys(old: Run, new: Run) -> list[str]:
             for table, keys in run.document.items()
             for key, value in keys.items()
         }
+        # A field's file may have moved.
+        | {"model.fields": {name: x.spline for name, x in run.system.fields.items()}}
         # Format 1 wrote every threshold out.
         | {
             "run.thresholds": {x.name: x.threshold for x in run.settings.indicators}
@@ -199,6 +201,9 @@ def execute(run: Run, output: Path, options: Options) -> Store:
     check(run)
     check_writable(output)
     journal = Journal(output, durable=not options.is_temporary)
+    for name, entry in run.system.document.get("fields", {}).items():
+        if is_same_file(output, entry.get("file")):
+            raise InputError(f"cannot write {output}: it holds the data of the field {name}")
     if isinstance(run.grid, StateList):
         if is_same_file(output, run.grid.file) and kind_of(output) != "result":
             raise InputError(f"cannot write {output}: it is the run's own table")

@@ -66,6 +66,11 @@ def _tolerance(value: Any, _: Reading) -> float:
     return tolerance
 
 
+def _usual_tolerance(reading: Reading) -> float:
+    is_double = reading.found["precision"] == "double"
+    return reading.system.usual_tolerance if is_double else SINGLE_TOLERANCE
+
+
 def whole_multiple(length: float, unit: float, size: float = 0.0) -> int | None:
     """length / unit, if that is a whole number but for the rounding of numbers of this size."""
     ratio = length / unit
@@ -159,8 +164,8 @@ class CommonSettings:
         ValueType(_tolerance, NUMBER_SCHEMA | {"minimum": 1e-16, "maximum": 1e-2}),
         "The [error](integrators.md#what-tolerance-means) of a step, or with a fixed-step method "
         "of the energy. It is from 1e-16 to 1e-2.",
-        lambda reading: 1e-12 if reading.found["precision"] == "double" else SINGLE_TOLERANCE,
-        shown_default="1e-12; 1e-6 in single precision",
+        _usual_tolerance,
+        shown_default="1e-12; looser with [fields](fields.md#accuracy); 1e-6 in single precision",
         flag="TOL",
     )
     max_step = Setting[float | None](

@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 REAL, SINGLE, FLAG, INDEX, TRUTH = "real", "single", "flag", "index", "truth"
+PLACE, PAIR = "place", "pair"
+"""Each orbit's address in a large table, and two neighbouring numbers from there."""
 
 ARITHMETIC = ("add", "mul", "div", "fma", "sqrt", "floor", "ceil", "less", "less_equal", "equal")
 """What a floating-point unit executes. Each rounds as IEEE 754 says, on every target."""
@@ -38,6 +40,9 @@ PURE = (
     "argument",  # detail: its place in a function's arguments
     "control",  # detail: the place and the name of a number that all orbits share
     "lookup",  # detail: a Constants
+    "place",  # (real): so many numbers into a table; detail: the control that holds its address
+    "pair",  # (place); detail: how many numbers further on
+    "half",  # (pair); detail: 0 or 1
     "library",  # detail: the name of a function of the C library
     "call",  # detail: a Subroutine without effects
     "result",  # detail: which of the call's results

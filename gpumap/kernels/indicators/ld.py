@@ -63,12 +63,14 @@ class Descriptor(Indicator):
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         changes = start.field - start.state * design.system.is_map
-        fields["ld_sums"][1] = sum(abs(changes) ** self.exponent)
+        fields["ld_sums"][1] = sum(abs(changes * start.lengths) ** self.exponent)
 
     def update(self, sample: Sample) -> None:
         design, changes = sample.design, list(sample.flow)
         if design.system.is_map:  # The image is not wrapped yet.
             changes = [image.rounded - x for image, x in zip(changes, sample.frame.state.read())]
+        if lengths := sample.orbit.lengths(sample.frame.state.read()):
+            changes = [change * length for change, length in zip(changes, lengths)]
         first, *others = (_raised(abs(change), self.exponent) for change in changes)
         integrand, (total, last) = sum(others, first).rounded, sample.record.ld_sums.read()
         gain = last if design.system.is_map else 0.5 * sample.interval * (last + integrand)

@@ -30,7 +30,7 @@ class Ofli(Fli):
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         super().start(design, fields, start, controls)
-        scales = deviations.scales_of(design, controls)
+        scales = deviations.scales_of(design, controls, start)
         along = np.nan_to_num(deviations.unit(start.field / scales))
         vectors = fields["vectors"].reshape(design.vectors, design.size, -1) / scales
         squares = [1 - deviations.dot(vector, along) ** 2 for vector in vectors]

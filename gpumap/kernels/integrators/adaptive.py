@@ -72,6 +72,7 @@ class Trial(NamedTuple):
     """The state's derivative at both ends of the step; a rough one will do at the far end."""
     carry: Slots
     """What rounding has dropped from the state, if the method keeps that."""
+    vector_slack: float
 
     def set_state(self, state: Sequence[Lanes], error: Sequence[Lanes]) -> None:
         self.state.write(state)
@@ -83,7 +84,7 @@ class Trial(NamedTuple):
         self.vectors.row(j, frame.size).write(vector)
         square = frame.dot(vector, vector)
         relative = frame.dot(error, error) / maximum(float_format().tiny, square) + 0.0 * square
-        self.error.set(worst(self.error.get(), relative))
+        self.error.set(worst(self.error.get(), relative * self.vector_slack**-2))
 
 
 def fail_on_underflow(orbit: TracedOrbit, tried: Flag, finite: Flag) -> None:
@@ -120,6 +121,7 @@ def _new_trial(orbit: TracedOrbit, frame: Frame) -> Trial:
         amplitude,
         local(2 * size),
         local(orbit.record.carry.size),
+        orbit.equations.vector_slack,
     )
 
 
@@ -133,6 +135,7 @@ def _look(
     before, after = detector.at_both_ends((starts, ends), (early, late), times)
     seen = detector.look(before, after, step, natural, only)
     detector.set_limit(seen, seen.share.get() * step, only)
+    detector.keep_strides(after, only)
     return seen
 
 

@@ -12,6 +12,7 @@ from functools import reduce
 from typing import Self
 
 from gpumap.errors import InputError
+from gpumap.formula import spline_calls
 from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
@@ -179,6 +180,8 @@ class Taylor(Adaptive):
         return replace(self, order=taylor_order(math.log(settings.tolerance)))
 
     def check(self, system: System, settings: CommonSettings) -> None:
+        if spline_calls.calls_in(equations_of(system).field):
+            raise InputError("run.integrator: taylor cannot pass the knots of a field; use dopri8")
         if found := corners(equations_of(system).field):
             raise InputError(
                 f"run.integrator: taylor needs smooth formulas, and {found[0]} has a corner "

@@ -1,0 +1,1 @@
+"""Fields from data: functions that formulas may call, which are splines through a table."""

@@ -1,0 +1,43 @@
+"""Finds the period of an axis that wraps. Data may repeat its first point at the end, or not."""
+
+import math
+
+import numpy as np
+
+from gpumap.errors import InputError
+
+_FULL_TURNS = (360.0, 2 * math.pi)
+_ROUGHEST_SEAM = 10.0
+"""A seam is warned of if the data bends there by this many times as much as anywhere else."""
+
+
+def _bend(rows: np.ndarray, order: int) -> float:
+    return float(np.nanmax(abs(np.diff(rows, order, axis=0)), initial=0.0))
+
+
+def _bend_at_seam(values: np.ndarray, repeats: bool, order: int) -> float:
+    own = values[:-1] if repeats else values
+    return _bend(own[np.arange(-order, order) % len(own)].astype(float), order)
+
+
+def find_period(values: np.ndarray, points: np.ndarray, is_longitude: bool) -> float:
+    """`values` have the periodic axis first."""
+    span, widths = float(np.ptp(points)), np.diff(points)
+    closed = span + float(widths[0] + widths[-1]) / 2
+    for turn in _FULL_TURNS:
+        if min(abs(span - turn), abs(closed - turn)) < 0.01 * widths.min():
+            return turn
+    if is_longitude:
+        if closed < 360 - 2 * widths.max():
+            raise InputError(f"the longitudes cover only {span:g} degrees, so they do not wrap")
+        return 360.0
+    size = float(np.nanmax(abs(values)))
+    are_alike = np.allclose(values[0], values[-1], 0, 1e-6 * size, equal_nan=True)
+    # Data that is symmetric about the seam has equal ends too, though they are different points.
+    is_smoother = _bend_at_seam(values, True, 4) <= _bend_at_seam(values, False, 4)
+    return span if are_alike and is_smoother else closed
+
+
+def has_rough_seam(values: np.ndarray, repeats: bool) -> bool:
+    floor = 1e-9 * float(np.nanmax(abs(values)))
+    return _bend_at_seam(values, repeats, 2) > _ROUGHEST_SEAM * _bend(values, 2) + floor
