@@ -14,6 +14,7 @@ PARTS = (
     "planets",
     "forces",
     "galaxy",
+    "fields",
     "frequencies",
     "indicators",
     "precision",

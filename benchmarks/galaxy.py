@@ -1,67 +1,68 @@
-"""A Lyapunov exponent in the Milky Way against galpy's, on one core."""
+"""A Lyapunov exponent in the Milky Way against galpy's, on one core: from a formula, and from
+the tables of a basis expansion."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from galpy.orbit import Orbit
-from galpy.potential import MWPotential2014
+from galpy.potential import MWPotential2014, mwpotentials
 
 import gpumap
 from benchmarks.report import RATIO_HEADER, against, in_turns, on_one_core, print_table, seconds_of
 
-T_MAX, ORBITS, PEER_ORBITS = 300.0, 256, 4
-"""In galpy's natural units, where a turn at the Sun takes 2 pi."""
+ORBITS, PEER_ORBITS = 256, 4
 SPEEDS = np.linspace(0.5, 1.1, ORBITS)
+"""In galpy's natural units, where a turn at the Sun takes 2 pi."""
 
 
-def _orbit(speed: float) -> Orbit:
-    return Orbit([1.0, 0.1, speed, 0.05, 0.2, 0.0])
+def _orbits() -> list[Orbit]:
+    return [Orbit([1.0, 0.1, x, 0.05, 0.2, 0.0]) for x in SPEEDS[:: ORBITS // PEER_ORBITS]]
 
 
-def _galpy_seconds() -> float:
-    times = np.linspace(0, T_MAX, 301)
-    orbits = [_orbit(speed) for speed in SPEEDS[:: ORBITS // PEER_ORBITS]]
-    return (
-        seconds_of(
-            lambda: [x.lyapunov(times, pot=MWPotential2014, method="dop853_c") for x in orbits]
-        )
-        / PEER_ORBITS
-    )
+def _galpy_seconds(potential: Any, times: np.ndarray) -> float:
+    orbits = _orbits()
+    return seconds_of(
+        lambda: [x.lyapunov(times, pot=potential, method="dop853_c") for x in orbits]
+    ) / len(orbits)
 
 
-def _galpy_error() -> float:
-    errors, times = [], np.linspace(0, T_MAX, 301)
-    for orbit in map(_orbit, SPEEDS[:: ORBITS // PEER_ORBITS]):
-        orbit.integrate_dxdv(
-            np.full(6, 6**-0.5),
-            times,
-            MWPotential2014,
-            method="dop853_c",
-            rectIn=True,
-            rectOut=True,
-        )
-        energies = orbit.E(times, pot=MWPotential2014)
-        errors.append(np.ptp(energies))
-    return max(errors) * 220**2
+def _galpy_error(potential: Any, times: np.ndarray) -> float:
+    errors = []
+    for orbit in _orbits():
+        keys = {"method": "dop853_c", "rectIn": True, "rectOut": True}
+        orbit.integrate_dxdv(np.full(6, 6**-0.5), times, potential, **keys)
+        errors.append(np.ptp(orbit.E(times, pot=potential, use_physical=False)))
+    return max(errors)
 
 
-def main() -> None:
-    grid = {"axes": {"vy": 220 * SPEEDS}, "fixed": {"x": 8, "y": 0, "z": 0.4, "vx": 22, "vz": 44}}
-    source = {"model": {"name": "milky-way"}, "grid": grid}
-    ours = partial(on_one_core, source, t_max=T_MAX * 8 / 220, indicators=["li"], scales="auto")
-    allowed, model = _galpy_error(), gpumap.Model("milky-way")
+def _row(name: str, model: gpumap.Model, potential: Any, t_max: float) -> list[str]:
+    (ro, vo), times = (potential[0]._ro, potential[0]._vo), np.arange(t_max + 1)
+    fixed = {"x": ro, "y": 0, "z": 0.05 * ro, "vx": 0.1 * vo, "vz": 0.2 * vo}
+    source = {"model": model, "grid": {"axes": {"vy": vo * SPEEDS}, "fixed": fixed}}
+    ours = partial(on_one_core, source, t_max=t_max * ro / vo, indicators=["li"], scales="auto")
+    allowed = _galpy_error(potential, times) * vo**2
     for tolerance in 10.0 ** np.arange(-8, -15, -0.5):
         result = ours(tolerance=tolerance)
         errors = result["energy_error"] * np.abs(list(map(model.energy, result["initial_state"])))
         if errors.max() <= allowed:
             break
-    times = in_turns(
+    seconds = in_turns(
         {
             "ours": lambda: ours(tolerance=tolerance).attrs["compute_seconds"] / ORBITS,
-            "galpy": _galpy_seconds,
+            "galpy": lambda: _galpy_seconds(potential, times),
         },
         5,
     )
     both = f"{errors.max():.0e} and {allowed:.0e} km²/s²"
-    what = f"`li` against galpy's `lyapunov` (energy errors {both})"
-    print_table("The Milky Way", RATIO_HEADER, [against(what, times["galpy"] / times["ours"], 30)])
+    what = f"`li` in {name} against galpy's `lyapunov` (energy errors {both})"
+    return against(what, seconds["galpy"] / seconds["ours"], 30)
+
+
+def main() -> None:
+    expansion = mwpotentials.McMillan17
+    models = [
+        ("MWPotential2014", gpumap.Model("milky-way"), MWPotential2014, 300.0),
+        ("McMillan17", gpumap.Model.from_galpy(expansion), expansion, 30.0),
+    ]
+    print_table("The Milky Way", RATIO_HEADER, (_row(*x) for x in models))

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A run file, formula, table, flag or result file that gpumap cannot use."""
 
 
+class MissingDataError(InputError):
+    """A result's model needs a large file that is not at hand."""
+
+
 class RunError(OSError):
     """A device or a cluster failed under a run, whose stored work still stands."""
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+import platformdirs
 
 from gpumap.errors import InputError, quoted
 
@@ -26,6 +27,11 @@ _SIGNATURES = {
     "run file": rb"\A(?!\x89)(?s:.*)(?m:^)\[(model|grid|run)\b",
 }
 """How the kinds of file that gpumap writes begin."""
+
+
+def cache_folder() -> Path:
+    """Where compiled kernels and tabulated potentials are kept."""
+    return Path(os.environ.get("GPUMAP_CACHE") or platformdirs.user_cache_dir("gpumap"))
 
 
 def with_ending(result: Path, ending: str) -> Path:

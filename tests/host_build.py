@@ -10,7 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from gpumap.cpu.cache import cache_folder
+from gpumap.files import cache_folder
 
 SHIM = Path(__file__).with_name("host_shim.hpp")
 # The C library has a function named `advance` too; -Bsymbolic binds calls to ours.

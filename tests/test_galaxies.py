@@ -104,13 +104,8 @@ def test_components_that_cannot_be_expressed_are_refused_by_name():
         def _Rforce(self, *arguments, **keys):
             return 1.001 * super()._Rforce(*arguments, **keys)
 
-    for part in (
-        galpy.DoubleExponentialDiskPotential(),
-        galpy.TwoPowerSphericalPotential(),
-        Heavier(),
-    ):
-        with pytest.raises(InputError, match=type(part).__name__):
-            Model.from_galpy([HALO, part])
+    with pytest.raises(InputError, match="Heavier"):
+        Model.from_galpy([HALO, Heavier()])
     with pytest.raises(InputError, match="galpy's"):
         Model.from_galpy("MWPotential2014")
 

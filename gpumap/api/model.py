@@ -27,15 +27,7 @@ class Model:
         self._warnings = self._system.reading_warnings
 
     @classmethod
-    def from_galpy(cls, potential: Any, pattern_speed: Any = 0) -> "Model":
-        """A galpy potential, or a list of them, in the frame that turns at `pattern_speed`.
-
-        The variables are x, y, z and the inertial vx, vy, vz: in kpc and km/s if galpy has
-        physical units turned on for the whole potential, else in its natural units.
-        """
-        from gpumap.galaxies.from_galpy import model_table
-
-        table, warnings = model_table(potential, pattern_speed)
+    def _of_library(cls, table: dict[str, Any], warnings: list[str]) -> "Model":
         model = cls(**table)
         model._warnings = tuple(warnings)
         for warning in warnings:
@@ -43,11 +35,32 @@ class Model:
         return model
 
     @classmethod
-    def from_gala(cls, potential: Any, pattern_speed: Any = 0) -> "Model":
+    def from_galpy(
+        cls, potential: Any, pattern_speed: Any = 0, *, tabulate: bool = False, radii: Any = None
+    ) -> "Model":
+        """A galpy potential, or a list of them, in the frame that turns at `pattern_speed`.
+
+        The variables are x, y, z and the inertial vx, vy, vz: in kpc and km/s if galpy has
+        physical units turned on for the whole potential, else in its natural units.
+        """
+        from gpumap.galaxies.builder import Tabulating
+        from gpumap.galaxies.from_galpy import model_table
+
+        return cls._of_library(
+            *model_table(potential, pattern_speed, Tabulating.of(tabulate, radii))
+        )
+
+    @classmethod
+    def from_gala(
+        cls, potential: Any, pattern_speed: Any = 0, *, tabulate: bool = False, radii: Any = None
+    ) -> "Model":
         """As `from_galpy`, for a potential or Hamiltonian of gala's, in its own unit system."""
+        from gpumap.galaxies.builder import Tabulating
         from gpumap.galaxies.from_gala import model_table
 
-        return cls(**model_table(potential, pattern_speed))
+        return cls._of_library(
+            *model_table(potential, pattern_speed, Tabulating.of(tabulate, radii))
+        )
 
     @property
     def variables(self) -> tuple[str, ...]:

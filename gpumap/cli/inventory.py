@@ -1,10 +1,10 @@
 """What `gpumap info` lists."""
 
 from gpumap.catalogue import indicators_of_size
-from gpumap.cpu.cache import cache_folder
 from gpumap.cpu.compiler import native_target
 from gpumap.cpu.engine import processor_name, usable_cores
 from gpumap.cuda.devices import survey
+from gpumap.files import cache_folder
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from gpumap.inputs.settings import INTEGRATORS

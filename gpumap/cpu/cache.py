@@ -10,12 +10,11 @@ from functools import cache
 from pathlib import Path
 
 import llvmlite
-import platformdirs
 from llvmlite import binding
 
 from gpumap.catalogue import FEATURES
 from gpumap.cpu.machine_code import Kernel, MachineCode
-from gpumap.files import write_atomically
+from gpumap.files import cache_folder, write_atomically
 from gpumap.kernels.design import Design
 
 _NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
@@ -23,10 +22,6 @@ _FEATURE_FOLDERS = sorted({x.__module__.split(".")[1] for x in FEATURES})
 _HEADER = struct.Struct("<qq")
 _loaded: dict[str, Kernel] = {}
 _lock = threading.Lock()
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("GPUMAP_CACHE") or platformdirs.user_cache_dir("gpumap"))
 
 
 def _host_features() -> str:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumap.errors import InputError
+from gpumap.errors import InputError, MissingDataError
 from gpumap.fields import fitting, gaps, reading
 from gpumap.fields.data import Data, digest_of, living
 from gpumap.fields.periods import has_rough_seam
@@ -43,7 +43,9 @@ def values_of(data: Data) -> np.ndarray:
         except InputError as error:
             problem = str(error)
     if data.held is None:
-        raise InputError(f"the data of a field was too large to keep in the result, and {problem}")
+        raise MissingDataError(
+            f"the data of a field was too large to keep in the result, and {problem}"
+        )
     return data.held
 
 

@@ -76,3 +76,15 @@ def cell_rows(points: np.ndarray, order: int, is_periodic: bool) -> np.ndarray:
     powers = np.stack([combs(points[:-1], n) / math.factorial(n) for n in range(count)], axis=-1)
     own = powers[cells[:, None], (cells[:, None] + np.arange(count)) % count]
     return np.column_stack([points[:-1], 0 * cells, own.reshape(len(cells), -1)]).ravel()
+
+
+def slopes_at(
+    values: np.ndarray, points: Sequence[np.ndarray], order: int, places: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The gradient of the spline through a table without periodic axes, at these places."""
+    from scipy.interpolate import NdBSpline
+
+    found = coefficients(values, points, order, [False] * len(points))
+    knots = tuple(_knots(own, order, False) for own in points)
+    spline = NdBSpline(knots, found.reshape([len(own) + order - 1 for own in points]), order)
+    return [spline(np.column_stack(places), nu=unit) for unit in np.eye(len(points), dtype=int)]

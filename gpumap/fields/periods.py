@@ -32,12 +32,16 @@ def find_period(values: np.ndarray, points: np.ndarray, is_longitude: bool) -> f
             raise InputError(f"the longitudes cover only {span:g} degrees, so they do not wrap")
         return 360.0
     size = float(np.nanmax(abs(values)))
-    are_alike = np.allclose(values[0], values[-1], 0, 1e-6 * size, equal_nan=True)
-    # Data that is symmetric about the seam has equal ends too, though they are different points.
-    is_smoother = _bend_at_seam(values, True, 4) <= _bend_at_seam(values, False, 4)
-    return span if are_alike and is_smoother else closed
+    ends, next_to_ends = (
+        np.allclose(values[i], values[-1 - i], 0, 1e-6 * size, equal_nan=True) for i in (0, 1)
+    )
+    if ends and next_to_ends:
+        # Data that is symmetric about the seam has equal ends even if they are different points.
+        ends = _bend_at_seam(values, True, 4) <= _bend_at_seam(values, False, 4)
+    return span if ends else closed
 
 
-def has_rough_seam(values: np.ndarray, repeats: bool) -> bool:
+def has_rough_seam(values: np.ndarray) -> bool:
+    """`values` cover one period, without a repeated end."""
     floor = 1e-9 * float(np.nanmax(abs(values)))
-    return _bend_at_seam(values, repeats, 2) > _ROUGHEST_SEAM * _bend(values, 2) + floor
+    return _bend_at_seam(values, False, 2) > _ROUGHEST_SEAM * _bend(values, 2) + floor

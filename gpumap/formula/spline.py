@@ -189,9 +189,7 @@ class Spline:
     is_boundless: bool = False
     """Set for a table that is smooth and that no orbit can leave, so that nothing need watch it."""
 
-    def at(
-        self, arguments: Sequence[Any], wanted: Collection[Orders], read: TableReader
-    ) -> Sums:
+    def at(self, arguments: Sequence[Any], wanted: Collection[Orders], read: TableReader) -> Sums:
         """Return the wanted derivatives at one point, which share their loads and partial sums.
 
         It computes in float64 in any run, since a derivative is a difference of close numbers.

@@ -10,14 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumap.errors import InputError, first_line
+from gpumap.errors import InputError, first_line, located, notify, quoted
 from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.parser import parse
 from gpumap.formula.tokens import tokenize
+from gpumap.galaxies.sampling import Component
+from gpumap.galaxies.tabulation import ORDER, Tabulated, tabulate
 from gpumap.inputs.model import read_system
+from gpumap.settings import values
 
 _FORCE_TOLERANCE = 1e-7
+_WORST_SILENT_ERROR = 1e-3
+"""A table's force error is a notice up to this, and beyond it a warning that results keep."""
+
+
+class NoFormula(Exception):
+    """With these parameters the component must be tabulated."""
 
 
 @cache
@@ -51,7 +60,7 @@ def cutoff(r: str, alpha: float, radius: float) -> str:
     if s > 0:
         return call("cutoff", r, radius, s, math.gamma(s) / math.gamma(s + 0.5))
     if s == 0:
-        raise ValueError("alpha = 2 needs the exponential integral")
+        raise NoFormula  # It needs the exponential integral.
     norm = math.gamma(s + 0.5)
     return call("steep_cutoff", r, radius, s, math.gamma(s + 1) / norm, norm)
 
@@ -75,9 +84,78 @@ class Place(NamedTuple):
         return call("radius", *self.xyz)
 
 
+class Tabulating(NamedTuple):
+    """What the user has asked about tables."""
+
+    always: bool = False
+    radii: tuple[float, float] | None = None
+    """In the model's unit of length."""
+
+    @classmethod
+    def of(cls, always: Any, radii: Any) -> "Tabulating":
+        with located("tabulate"):
+            always = values.truth(always)
+        if radii is None:
+            return cls(always)
+        with located("radii"):
+            ends = list(map(values.positive, values.listed(radii)))
+            if len(ends) != 2 or not 10 * ends[0] <= ends[1] <= 1e12 * ends[0]:
+                raise InputError(
+                    f"expected two radii, a factor of 10 to 1e12 apart, not {quoted(radii)}"
+                )
+        return cls(always, (ends[0], ends[1]))
+
+
 class Builder:
-    def __init__(self) -> None:
+    def __init__(self, tabulating: Tabulating, length: float = 1.0, unit: str = "") -> None:
+        """`length` is the library's unit of length in the model's, which is named `unit`."""
+        self.tabulating, self.length, self.unit = tabulating, length, unit
         self.definitions: dict[str, str] = {}
+        self.fields: dict[str, Any] = {}
+        self.tables: list[Tabulated] = []
+        self.warnings: list[str] = []
+
+    def _field(self, stem: str, values: np.ndarray, axes: list[np.ndarray]) -> str:
+        name = f"{stem}{len(self.tables)}"
+        self.fields[name] = {"values": values, "axes": axes, "order": ORDER, "boundless": True}
+        return name
+
+    def _report(self, name: str, table: Tabulated) -> None:
+        errors, (inner, outer) = table.arrays["errors"], (x * self.length for x in table.radii)
+        text = (
+            f"{name} is a table of {' x '.join(str(len(x)) for x in table.axes)} points. From "
+            f"r = {inner:.2g} to {outer:.3g}{f' {self.unit}'.rstrip()}, its worst force error at "
+            f"{len(errors)} places is {errors.max():.0e}, and the median {np.median(errors):.0e}"
+        )
+        if errors.max() > _WORST_SILENT_ERROR:
+            self.warnings.append(text)
+        else:
+            notify(text)
+
+    def tabulated(self, component: Component, at: Place) -> str:
+        """The formula of a component's table, and of its far field beyond the table."""
+        radii = self.tabulating.radii
+        table = tabulate(component, radii and (radii[0] / self.length, radii[1] / self.length))
+        self.tables.append(table)
+        self._report(component.name, table)
+        squares = [f"{written(x)}^2" for x in at.xyz]
+        beyond = self.name(
+            "beyond", f"max(1, ({' + '.join(squares)})/{written(table.radii[1] ** 2)})"
+        )
+        arguments = []
+        for variables, is_signed, core in table.coordinates:
+            square = " + ".join(squares[i] for i in variables)
+            arguments.append(
+                f"2*asinh({at.xyz[variables[0]]}/({written(core)}*sqrt({beyond})))"
+                if is_signed
+                else f"log1p(({square})/({written(core**2)}*{beyond}))"
+            )
+        near = call(self._field("table", table.arrays["values"], table.axes), *arguments)
+        shift, fade = (
+            call(self._field(x, table.arrays[x], [table.arrays["s"]]), f"log({beyond})")
+            for x in ("shift", "fade")
+        )
+        return f"{shift} + {fade}*{near}"
 
     def name(self, stem: str, formula: str) -> str:
         name = f"{stem}{len(self.definitions) + 1}"
@@ -117,6 +195,7 @@ class Builder:
             "coordinates": ["x", "y", "z"],
             "momenta": ["vx", "vy", "vz"],
             "define": define,
+            **({"fields": self.fields} if self.fields else {}),
         }
 
 
@@ -129,12 +208,29 @@ class Reference(NamedTuple):
     length: float
     """Points are tried from far within this length to far beyond it."""
     times: Sequence[float] = (0.0,)
+    tolerance: float = _FORCE_TOLERANCE
+    reach: tuple[float, float] = (0.03, 10.0)
+    """In units of `length`."""
+    least_agreement: float = 1.0
+    """A table has had its own test. This one finds a wrong frame, and must overlook the few places
+    where a library's quadrature fails."""
+
+    def of_tables(self, tables: Sequence[Tabulated], unit: float) -> "Reference":
+        """The reference for a component that consists of these tables, if of any."""
+        if not tables:
+            return self
+        inner, outer = (unit * x / self.length for x in tables[0].radii)
+        worst = max(float(x.arrays["errors"].max()) for x in tables)
+        reach = np.clip(self.reach, 2 * inner, outer / 3)
+        return self._replace(
+            tolerance=max(30 * worst, 1e-3), reach=(reach[0], reach[1]), least_agreement=0.9
+        )
 
     def probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Points, as columns, and their times. Each time meets every range of distances."""
         count = max(24, 8 * len(self.times))
         directions = np.random.default_rng(0).normal(size=(3, count))
-        return directions * self.length * np.geomspace(0.03, 10, count), np.resize(
+        return directions * self.length * np.geomspace(*self.reach, count), np.resize(
             self.times, count
         )
 
@@ -166,11 +262,13 @@ def checked_gaps(table: dict[str, Any], references: Sequence[Reference]) -> list
         nodes = [part, *gradient(part, system.state[:3])]
         ours = evaluate_arrays(nodes, {"state": list(points), "time": [times]}, len(times))
         sizes = np.linalg.norm(theirs[1:], axis=0)
-        allowed = _FORCE_TOLERANCE * (sizes + 1e-3 * sizes.max())
-        if not (np.linalg.norm(ours[1:] - theirs[1:], axis=0) <= allowed).all():
+        allowed = reference.tolerance * (sizes + 1e-3 * sizes.max())
+        agree = np.linalg.norm(ours[1:] - theirs[1:], axis=0) <= allowed
+        if agree.mean() < reference.least_agreement:
             raise InputError(
-                f"{reference.name} cannot be written as a formula (ours gives another force)"
+                f"{reference.name} cannot be written as a formula (ours gives another force); "
+                "try tabulate=True"
             )
         gap = float(np.median(theirs[0] - ours[0]))
-        gaps.append(gap if abs(gap) > 1e-12 * abs(theirs[0]).max() else 0.0)
+        gaps.append(gap if abs(gap) > 1e-5 * reference.tolerance * abs(theirs[0]).max() else 0.0)
     return gaps

@@ -1,7 +1,8 @@
-"""gala's potentials as formulas, each checked against gala's own gradient."""
+"""gala's potentials as formulas or tables, each checked against gala's own gradient."""
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from gpumap.errors import InputError, located, quoted
 from gpumap.galaxies.builder import (
     Builder,
+    NoFormula,
     Place,
     Reference,
+    Tabulating,
     call,
     checked_gaps,
     cutoff,
@@ -19,6 +22,7 @@ from gpumap.galaxies.builder import (
     total,
     written,
 )
+from gpumap.galaxies.sampling import Component
 from gpumap.settings import values
 
 Terms = list[tuple[float, str]]
@@ -87,31 +91,53 @@ def _terms(builder: Builder, part: Any, at: Place) -> Terms:
             x for disk in part.get_three_potentials().values() for x in _terms(builder, disk, at)
         ]
     kind = next((x.__name__ for x in type(part).__mro__ if x.__name__ in _WRITERS), None)
-    if kind is None or part.ndim != 3:
-        reason = "with gpumap's functions" if kind is None else "in three dimensions"
-        raise InputError(f"{type(part).__name__} cannot be written {reason}")
+    if kind is None:
+        raise NoFormula
     numbers = {name: getattr(value, "value", value) for name, value in part.parameters.items()}
     parameters = SimpleNamespace(**numbers, G=part.G, GM=part.G * numbers.get("m", 0))
     return _WRITERS[kind](builder, parameters, at)
 
 
+def _length(part: Any) -> float:
+    lengths = [
+        abs(x.value)
+        for x in part.parameters.values()
+        if getattr(x, "unit", None) == part.units["length"]
+    ]
+    return float(max((x for x in lengths if np.ndim(x) == 0 and 0 < x < 1e6), default=1.0))
+
+
+def _in_own_axes(part: Any, matrix: np.ndarray, origin: np.ndarray) -> Component:
+    def placed(points: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(matrix.T @ points + origin[:, None])
+
+    return Component(
+        type(part).__name__,
+        lambda points: np.array(part.energy(placed(points)).value),
+        lambda points: matrix @ part.gradient(placed(points)).value,
+        lambda point, time: float(part.energy(placed(point[:, None]), t=time).value[0]),
+        _length(part),
+        is_quick=hasattr(part, "c_instance"),
+    )
+
+
 def _formula(builder: Builder, part: Any) -> str:
+    if part.ndim != 3:
+        raise InputError(f"{type(part).__name__} cannot be written in three dimensions")
     matrix = np.eye(3) if part.R is None else np.array(part.R)[:3, :3]
     origin = np.resize(np.array(part.origin, float), 3)
-    return total(_terms(builder, part, builder.moved(Place(), matrix, -matrix @ origin)))
+    at = builder.moved(Place(), matrix, -matrix @ origin)
+    with suppress(NoFormula):
+        if not builder.tabulating.always or type(part).__name__ == "NullPotential":
+            return total(_terms(builder, part, at))
+    return builder.tabulated(_in_own_axes(part, matrix, origin), at)
 
 
 def _reference(part: Any) -> Reference:
     def evaluate(point: np.ndarray, _: float) -> list[float]:
         return [*np.ravel(part.energy(point).value), *np.ravel(part.gradient(point).value)]
 
-    lengths = [
-        abs(x.value)
-        for x in part.parameters.values()
-        if getattr(x, "unit", None) == part.units["length"]
-    ]
-    length = max((x for x in lengths if np.ndim(x) == 0 and 0 < x < 1e6), default=1.0)
-    return Reference(type(part).__name__, evaluate, length)
+    return Reference(type(part).__name__, evaluate, _length(part))
 
 
 def _speed(value: Any, potential: Any) -> float:
@@ -120,23 +146,29 @@ def _speed(value: Any, potential: Any) -> float:
     return values.number(value)
 
 
-def model_table(potential: Any, pattern_speed: Any) -> dict[str, Any]:
-    """A Hamiltonian of gala's brings the speed of its frame."""
+def model_table(
+    potential: Any, pattern_speed: Any, tabulating: Tabulating
+) -> tuple[dict[str, Any], list[str]]:
+    """The model, and the warnings about it. A Hamiltonian of gala's brings the speed of its
+    frame."""
     spin = [0.0] * 3
     if (frame := getattr(potential, "frame", None)) is not None:
         potential = potential.potential
         spin = [_speed(x, potential) for x in np.ravel(frame.parameters.get("Omega", spin))]
-    parts, builder, formulas = list(_components(potential)), Builder(), []
+    parts, formulas, references = list(_components(potential)), [], []
+    builder = Builder(tabulating, unit=str(potential.units["length"]))
     with located("pattern_speed"):
         speed = _speed(pattern_speed, potential)
     if len(spin) != 3 or any(spin[:2]) or (spin[2] and speed):
         raise InputError("the frame must turn about z, and its speed be given once")
     for part in parts:
+        earlier = len(builder.tables)
         with refusing(type(part).__name__):
             formulas.append(_formula(builder, part))
-    gaps = checked_gaps(builder.table(formulas, 0.0), list(map(_reference, parts)))
+        references.append(_reference(part).of_tables(builder.tables[earlier:], 1.0))
+    gaps = checked_gaps(builder.table(formulas, 0.0), references)
     shifted = [text + f" + {written(gap)}" * bool(gap) for text, gap in zip(formulas, gaps)]
     table = builder.table(shifted, spin[2] or speed)
     if potential.units["length"].is_equivalent("kpc"):  # gala also has systems without dimensions.
         table["units"] = {key: potential.units[key] for key in ("length", "time", "mass")}
-    return table
+    return table, builder.warnings

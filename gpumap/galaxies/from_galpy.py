@@ -1,7 +1,9 @@
-"""galpy's potentials as formulas. Its attributes are private, so every force is checked."""
+"""galpy's potentials as formulas or tables. Its attributes are private, so every force is
+checked."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,9 @@ import numpy as np
 from gpumap.errors import InputError, located, notify
 from gpumap.galaxies.builder import (
     Builder,
+    NoFormula,
     Place,
+    Tabulating,
     call,
     checked_gaps,
     cutoff,
@@ -20,8 +24,11 @@ from gpumap.galaxies.builder import (
 from gpumap.galaxies.galpy_parts import (
     UnitsAndRotation,
     components,
+    in_own_axes,
     is_lopsided,
+    is_wrapper,
     name_of,
+    own_axes,
     reference,
     turns,
     unwrapped,
@@ -127,8 +134,8 @@ def _kuzmin_kutuzov(_: Builder, pot: Any, at: Place) -> str:
 
 def _two_power(builder: Builder, pot: Any, at: Place) -> str:
     if pot._specialSelf is None:
-        raise ValueError("it needs a hypergeometric function")
-    return _writer(pot._specialSelf)(builder, pot._specialSelf, at)
+        raise NoFormula  # It needs a hypergeometric function.
+    return _written(builder, pot._specialSelf, at)
 
 
 _WRITERS: dict[str, Writer] = {
@@ -192,15 +199,30 @@ _WRITERS: dict[str, Writer] = {
 }
 
 
-def _writer(part: Any) -> Writer:
-    for kind in type(part).__mro__:
-        if kind.__name__ in _WRITERS:
-            return _WRITERS[kind.__name__]
-    raise InputError(f"{type(part).__name__} cannot be written with gpumap's functions")
+def _tabulated(builder: Builder, part: Any, at: Place) -> str:
+    """A table is made in the component's own axes, where it has its symmetries."""
+    if part.dim != 3 or not callable(part):
+        reason = "has no formula here, and is not" if callable(part) else "is not"
+        raise InputError(f"{type(part).__name__} {reason} a potential in three dimensions")
+    angle, speed, matrix = own_axes(part)
+    own = builder.moved(builder.turned(at, angle, speed), matrix, np.zeros(3))
+    return builder.tabulated(in_own_axes(part), own)
+
+
+def _written(builder: Builder, part: Any, at: Place) -> str:
+    """The formula of one component at unit amplitude, or else its table."""
+    writer = next(
+        (_WRITERS[x.__name__] for x in type(part).__mro__ if x.__name__ in _WRITERS), None
+    )
+    is_asked = builder.tabulating.always and part.dim == 3 and not is_wrapper(part)
+    if writer and not (is_asked and type(part).__name__ != "NullPotential"):
+        with suppress(NoFormula):
+            return writer(builder, part, at)
+    return _tabulated(builder, part, at)
 
 
 def _sum(builder: Builder, potential: Any, at: Place) -> str:
-    return total([(part._amp, _writer(part)(builder, part, at)) for part in components(potential)])
+    return total([(x._amp, _written(builder, x, at)) for x in components(potential) if x._amp])
 
 
 def _frame(potential: Any, pattern_speed: Any) -> UnitsAndRotation:
@@ -237,22 +259,27 @@ def _departures(parts: list[Any], frame: UnitsAndRotation) -> list[str]:
     ]
 
 
-def model_table(potential: Any, pattern_speed: Any) -> tuple[dict[str, Any], list[str]]:
+def model_table(
+    potential: Any, pattern_speed: Any, tabulating: Tabulating
+) -> tuple[dict[str, Any], list[str]]:
     """The model, and the warnings about it."""
     if not (outer := list(components(potential))):
         raise InputError("the potential has no component")
     if len({(part._ro, part._vo) for part in outer if part._roSet or part._voSet}) > 1:
         raise InputError("the components have different ro or vo")
-    parts, builder, frame = list(unwrapped(potential)), Builder(), _frame(potential, pattern_speed)
-    at, formulas = Place(speed=frame.turning * frame.time), []
+    parts, frame = list(unwrapped(potential)), _frame(potential, pattern_speed)
+    builder = Builder(tabulating, frame.length, "kpc" * ((frame.length, frame.speed) != (1, 1)))
+    at, formulas, references = Place(speed=frame.turning * frame.time), [], []
     if (frame.length, frame.speed) != (1, 1):
         at = builder.moved(at, np.eye(3) / frame.length, np.zeros(3))
         at = at._replace(t=builder.name("t", f"t*{written(frame.speed / frame.length)}"))
     for part in parts:
+        earlier = len(builder.tables)
         with refusing(name_of(part)):
             formulas.append(total([(frame.speed**2, _sum(builder, part, at))]))
+        references.append(reference(part, frame).of_tables(builder.tables[earlier:], frame.length))
     table = builder.table(formulas, frame.turning)
-    checked_gaps(table, [reference(part, frame) for part in parts])
+    checked_gaps(table, references)
     if (frame.length, frame.speed) != (1, 1):
         table |= {"units": {"length": "kpc", "velocity": "km/s", "mass": "Msun"}, "mirror_x": True}
-    return table, _departures(parts, frame)
+    return table, [*builder.warnings, *_departures(parts, frame)]

@@ -2,15 +2,22 @@
 
 import cmath
 import math
+import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumap.errors import InputError, quoted
 from gpumap.galaxies.builder import Reference
+from gpumap.galaxies.quadratures import QUADRATURES, gradient_of
+from gpumap.galaxies.sampling import AtPoints, Component, directions, fastest, one_by_one
 
 _SPEEDS = ("_omega", "_omegab", "_omegas", "_vpo")
+_PLAIN_WRAPPERS = tuple(
+    f"{x}WrapperPotential" for x in ("Rotation", "AndTilt", "DehnenSmooth", "GaussianAmplitude")
+)
 
 
 class UnitsAndRotation(NamedTuple):
@@ -41,8 +48,10 @@ def components(potential: Any) -> Iterator[Any]:
         )
 
 
-def _is_wrapper(part: Any) -> bool:
-    return "_pot" in vars(part) and "Wrapper" in type(part).__name__
+def is_wrapper(part: Any) -> bool:
+    """Whether it turns, tilts or scales what is within it. Any other wrapper is tabulated whole."""
+    kinds = (x.__name__ for x in type(part).__mro__)
+    return "_pot" in vars(part) and any(x.endswith(_PLAIN_WRAPPERS) for x in kinds)
 
 
 def unwrapped(potential: Any) -> Iterator[Any]:
@@ -51,7 +60,7 @@ def unwrapped(potential: Any) -> Iterator[Any]:
     What holds for a component then does not depend on which others share a wrapper with it.
     """
     for part in components(potential):
-        if not _is_wrapper(part):
+        if not is_wrapper(part):
             yield part
             continue
         for inner in unwrapped(part._pot):
@@ -63,7 +72,7 @@ def unwrapped(potential: Any) -> Iterator[Any]:
 
 def _layers(part: Any) -> list[Any]:
     """One of `unwrapped`, from its outermost wrapper to its component."""
-    return [part, *_layers(next(components(part._pot)))] if _is_wrapper(part) else [part]
+    return [part, *_layers(next(components(part._pot)))] if is_wrapper(part) else [part]
 
 
 def name_of(part: Any) -> str:
@@ -117,3 +126,60 @@ def is_lopsided(part: Any) -> bool:
     (x, y, _), (_, along_x, along_y, _) = natural.probes()[0], natural.table()
     torques = abs(x * along_y - y * along_x)
     return bool((torques > 1e-9 * np.hypot(x, y) * np.hypot(along_x, along_y)).any())
+
+
+def own_axes(part: Any) -> tuple[float, float, np.ndarray]:
+    """The angle and the speed of a bar, and the rotation into an ellipsoid's principal axes."""
+    own = vars(part)
+    if "_omegab" in own:
+        return float(own.get("_pa", 0.0)), float(own["_omegab"]), np.eye(3)
+    return 0.0, 0.0, np.array(np.eye(3) if own.get("_aligned", True) else own["_rot"], float)
+
+
+def in_own_axes(part: Any) -> Component:
+    """The component at unit amplitude, in natural units."""
+    from galpy.potential.interpRZPotential import eval_force_c, eval_potential_c, ext_loaded
+
+    angle, speed, matrix = own_axes(part)
+
+    def cylindrical(points: np.ndarray, time: float = 0.0) -> tuple[Any, Any, Any]:
+        x, y, z = matrix.T @ points
+        return np.hypot(x, y), z, np.arctan2(y, x) + angle + speed * time
+
+    def at_time(points: np.ndarray, time: float = 0.0) -> Any:
+        radius, z, phi = cylindrical(points, time)
+        return part(radius, z, phi=phi, t=time, use_physical=False)
+
+    def gradient(point: np.ndarray) -> np.ndarray:
+        radius, z, phi = cylindrical(point)
+        _, force, upward = _at_rest(part, cmath.rect(radius, phi), z, 0.0)
+        force *= cmath.exp(-1j * angle)
+        return np.asarray(-matrix @ [force.real, force.imag, upward])
+
+    def potential_in_c(points: np.ndarray) -> np.ndarray:
+        return np.asarray(eval_potential_c(part, np.hypot(*points[:2]), points[2].copy())[0])
+
+    def gradient_in_c(points: np.ndarray) -> np.ndarray:
+        radius, z = np.hypot(*points[:2]), points[2].copy()
+        outward, upward = (eval_force_c(part, radius, z, zforce=x)[0] for x in (False, True))
+        return -np.array([*(outward * points[:2] / radius), upward])
+
+    def quietly(way: AtPoints) -> AtPoints:
+        def at_unit_amplitude(points: np.ndarray) -> np.ndarray:
+            with warnings.catch_warnings(action="ignore"):
+                return np.asarray(way(points) / part._amp)
+
+        return at_unit_amplitude
+
+    name, plain = type(part).__name__, quietly(one_by_one(at_time))
+    if name in QUADRATURES:
+        own = partial(QUADRATURES[name], part)
+        points = directions(6) * (vars(part).get("_hr") or part.a) * np.linspace(0.5, 3, 6)
+        if np.allclose(own(points), plain(points), 1e-5, 0):
+            return Component(name, own, gradient_of(own), at_time, 1.0, is_quick=True)
+    # galpy's C functions know no angle, and would crash on a component that they lack.
+    has_c = bool(part.hasC and not part.isNonAxi and ext_loaded)
+    potential = fastest(plain, list(map(quietly, [*[potential_in_c] * has_c, at_time])), 1.0)
+    slopes = fastest(quietly(one_by_one(gradient)), [quietly(gradient_in_c)] * has_c, 1.0)
+    is_ellipsoid = "_glx" in vars(part)  # Other components take arrays too, but loop over them.
+    return Component(name, potential, slopes, at_time, 1.0, is_ellipsoid and potential is not plain)

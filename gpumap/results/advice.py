@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from gpumap.catalogue import FEATURES
+from gpumap.errors import MissingDataError
 from gpumap.formula.angles import read_wrapped
 from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
@@ -86,6 +88,13 @@ def early_warnings(run: Run, time_scale: float) -> list[str]:
         *own,
         *contrary_bar(run.grid, run.settings.t_max),
     ]
+
+
+def _if_data_is_at_hand(advice: Iterator[str]) -> list[str]:
+    try:
+        return list(advice)
+    except MissingDataError as error:
+        return [f"some advice is left out, as {error}"]
 
 
 @dataclass
@@ -199,10 +208,10 @@ class Advisor:
             *self._older_release(),
             *self._early_exit(),
             *self._energy(),
-            *self._units(),
+            *_if_data_is_at_hand(self._units()),
             *dict.fromkeys(x for feature in features for x in feature.warnings(self.store)),
         ]
 
     @np.errstate(all="ignore")
     def notes(self) -> list[str]:
-        return [*self._undecided(), *self._transient()]
+        return _if_data_is_at_hand(chain(self._undecided(), self._transient()))
