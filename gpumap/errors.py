@@ -14,6 +14,10 @@ class MissingDataError(InputError):
     """A result's model needs a large file that is not at hand."""
 
 
+class GpuCompileError(InputError):
+    """NVRTC has refused a kernel, which the CPU may still serve."""
+
+
 class RunError(OSError):
     """A device or a cluster failed under a run, whose stored work still stands."""
 

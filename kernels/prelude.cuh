@@ -24,18 +24,22 @@ struct Several {
     Real value[Count];
 };
 
-// One orbit's column of the tile. Neighbouring threads touch neighbouring addresses.
+// One orbit's record, or its arrays with run-time indices. A block's columns lie together, so that
+// neighbouring threads touch neighbouring addresses, and every row is at a constant offset.
 struct Column {
-    double* first;
-    long long stride;
-    INLINE double& operator[](int row) const { return first[row * stride]; }
-    INLINE float& single(int row) const { return reinterpret_cast<float&>((*this)[row]); }
-};
-
-// One thread's arrays with run-time indices. A block's columns lie together, so that the stride is
-// a constant.
-struct Scratch {
     double* first;
     INLINE double& operator[](int row) const { return first[row * BLOCK_SIZE]; }
     INLINE float& single(int row) const { return reinterpret_cast<float&>((*this)[row]); }
 };
+
+// Comparisons of a double with a constant that is not negative, made on its bits. They spare a
+// kernel in single precision the FP64 unit, which is 32 to 64 times as slow on a consumer GPU.
+constexpr unsigned long long INFINITY_BITS = 0x7ff0000000000000ULL;
+INLINE bool is_nan(double x) { return bits_of(x) << 1 > INFINITY_BITS << 1; }
+INLINE bool is_finite(double x) { return bits_of(x) << 1 < INFINITY_BITS << 1; }
+INLINE bool is_exactly(double x, double constant) {
+    return constant == 0 ? bits_of(x) << 1 == 0 : bits_of(x) == bits_of(constant);
+}
+INLINE bool is_above(double x, double constant) {
+    return bits_of(x) - bits_of(constant) - 1 < INFINITY_BITS - bits_of(constant);
+}

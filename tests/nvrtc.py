@@ -40,6 +40,16 @@ def compile_cubin(source, architecture=80, options=OPTIONS):
         nvrtc.destroyProgram(program)
 
 
+def compile_ptx(source, options=OPTIONS):
+    """What NVRTC's optimiser hands to the assembler, for an A100."""
+    program = nvrtc.createProgram(source, "gpumap.cu", (), ())
+    try:
+        nvrtc.compileProgram(program, [*options, *CUPY_OPTIONS, "-arch=compute_80"])
+        return nvrtc.getPTX(program).decode()
+    finally:
+        nvrtc.destroyProgram(program)
+
+
 def _run_tool(name, cubin, *flags):
     import nvidia
 

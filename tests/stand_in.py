@@ -9,6 +9,7 @@ import sys
 import threading
 import weakref
 from collections import Counter
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -29,6 +30,10 @@ class CUDARuntimeError(RuntimeError):
 
 
 class CUDADriverError(RuntimeError):
+    pass
+
+
+class CompileException(Exception):
     pass
 
 
@@ -60,8 +65,16 @@ class DeviceArray:
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
-    def get(self):
-        return self.values.copy()
+    def set(self, arr):
+        assert (arr.shape, arr.dtype) == (self.values.shape, self.values.dtype), "CuPy refuses it"
+        self.values[:] = arr
+
+    def get(self, out=None):
+        if out is None:
+            return self.values.copy()
+        assert out.flags.c_contiguous and out.shape == self.values.shape, "CuPy would copy twice"
+        np.copyto(out, self.values, casting="no")
+        return out
 
 
 def _as_argument(value, kind, size):
@@ -69,11 +82,12 @@ def _as_argument(value, kind, size):
     if isinstance(value, DeviceArray):
         assert value.device == current_device(), "the array is on another device"
         assert value.values.flags.c_contiguous, "a launch ignores strides"
-        assert value.values.dtype == {"F": np.float64, "I": np.int64}.get(kind), "wrong array type"
+        wanted = {"F": np.float64, "I": np.int64, None: value.values.dtype}.get(kind)
+        assert value.values.dtype == wanted, "wrong array type"
         packed = np.array(value.values.ctypes.data, np.uint64)
     elif isinstance(value, np.generic | int | float):
         packed = np.array(value)  # As in CuPy, int becomes int64 and float becomes float64.
-        assert packed.dtype.kind == kind, f"{value!r} where the kernel takes '{kind}'"
+        assert kind in (packed.dtype.kind, None), f"{value!r} where the kernel takes '{kind}'"
     else:
         raise TypeError(f"Unsupported type {type(value)}")
     assert packed.nbytes == size, f"{packed.nbytes} bytes for a parameter of {size}"
@@ -85,9 +99,10 @@ class Kernel:
         _need_context()
         self.cupy, self.name, self.sizes = cupy, name, sizes
         self.num_regs, self.local_size_bytes = 255, cupy.stack_bytes
-        self.launch, kinds = library[f"launch_{name}"], library[f"kinds_{name}"]
-        kinds.restype = ctypes.c_char_p
-        self.kinds = kinds().decode()
+        self.launch, self.kinds = library[f"launch_{name}"], [None] * len(sizes)
+        if kinds := getattr(library, f"kinds_{name}", None):  # PTX has no types of arrays.
+            kinds.restype = ctypes.c_char_p
+            self.kinds = kinds().decode()
 
     def __call__(self, grid, block, args):
         _need_context()
@@ -111,8 +126,15 @@ class StandIn:
     """
 
     def __init__(
-        self, devices=1, memory=2**30, advertised=None, stack_bytes=0, failing_launch=None
+        self,
+        devices=1,
+        memory=2**30,
+        advertised=None,
+        stack_bytes=0,
+        failing_launch=None,
+        build=host_build.build,
     ):
+        self.build, self.libraries = build, []
         self.stack_bytes, self.failing_launch = stack_bytes, failing_launch
         host_build.load_nvrtc()
         self.memory, self.used = memory, Counter()
@@ -148,6 +170,7 @@ class StandIn:
         )
         memory_module = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
         self.cuda = SimpleNamespace(Device=Device, runtime=runtime, memory=memory_module)
+        self.cuda.compiler = SimpleNamespace(CompileException=CompileException)
         self.cuda.driver = SimpleNamespace(CUDADriverError=CUDADriverError)
 
     def _allocate(self, data):
@@ -165,7 +188,7 @@ class StandIn:
         return self._allocate(np.array(a))
 
     def empty(self, shape, dtype):
-        return self._allocate(np.full(shape, np.nan, dtype))
+        return self._allocate(np.full(shape, np.nan if dtype == np.float64 else -(2**40), dtype))
 
     def get_default_memory_pool(self):
         return SimpleNamespace(free_all_blocks=lambda: None)
@@ -173,8 +196,18 @@ class StandIn:
     def RawModule(self, code, *, options):
         assert type(options) is tuple and code.isascii() and "#include" not in code
         assert "--fmad=false" in options, "NVRTC would fuse products that the CPU does not"
-        library, sizes = host_build.build(code, options)
+        library, sizes = self.build(code, options)
+        self.libraries.append(library)
         return SimpleNamespace(get_function=lambda name: Kernel(self, library, name, sizes[name]))
+
+
+@contextmanager
+def standing_in(cupy):
+    real, sys.modules["cupy"] = sys.modules["cupy"], cupy
+    try:
+        yield cupy
+    finally:
+        sys.modules["cupy"] = real
 
 
 if __name__ == "__main__":

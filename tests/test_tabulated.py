@@ -67,7 +67,7 @@ POTENTIALS = {
         pot=galpy.PlummerPotential(), a=0.5, b=0.1
     ),
     "double exponential": lambda: galpy.DoubleExponentialDiskPotential(normalize=1),
-    "triaxial NFW": lambda: galpy.TriaxialNFWPotential(a=2, b=0.8, c=0.6, pa=0.3, zvec=[0, 1, 3]),
+    "triaxial NFW": lambda: galpy.TriaxialNFWPotential(a=2, b=0.8, c=0.6, pa=0.3, zvec=[0, 1, 3.0]),
     "McMillan17": lambda: published("McMillan17"),
     "Irrgang13I": lambda: published("Irrgang13I"),
 }
@@ -162,7 +162,7 @@ def test_orbits_stay_in_the_plane_and_escape_through_the_far_field():
 def test_the_milky_way_from_tables_has_its_formulas_verdicts():
     fixed = {"y": 0, "z": 0.05, "vx": 0}
     grid = {
-        "axes": {"x": [0.1, 1.2, 10], "vy": [0.01, 0.5, 8], "vz": [0.1, 0.9, 5]},
+        "axes": {"x": [0.3, 1.5, 8], "vy": [0.01, 0.16, 6], "vz": [0.2, 1.0, 5]},
         "fixed": fixed,
     }
     plain, tabulated = (

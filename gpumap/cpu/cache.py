@@ -5,9 +5,11 @@ import hashlib
 import os
 import struct
 import threading
+from collections.abc import Callable
 from dataclasses import fields
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 from llvmlite import binding
@@ -50,7 +52,7 @@ def _toolchain() -> bytes:
     return digest.digest()
 
 
-def _key(design: Design) -> str:
+def _described(design: Design) -> Any:
     system = design.system
     model = (
         system.kind,
@@ -63,8 +65,7 @@ def _key(design: Design) -> str:
         system.lengths,
     )
     rest = [getattr(design, x.name) for x in fields(design) if x.name not in ("system", "host")]
-    rest.append(design.host and _key(design.host))
-    return hashlib.sha256(_toolchain() + repr((model, rest)).encode()).hexdigest()[:40]
+    return model, rest, design.host and _described(design.host)
 
 
 def _read(path: Path) -> MachineCode | None:
@@ -93,14 +94,19 @@ def _compile(design: Design) -> MachineCode:
     return compile_traced(lambda: advance(design), registers_per_value(design), design.precision)
 
 
-def kernel_for(design: Design) -> Kernel:
+def cached_kernel(description: Any, compile_it: Callable[[], MachineCode]) -> Kernel:
+    """The repr of `description` must tell this kernel from any other."""
+    key = hashlib.sha256(_toolchain() + repr(description).encode()).hexdigest()[:40]
     with _lock:
-        key = _key(design)
         if key not in _loaded:
             path = cache_folder() / f"{key}.kernel"
             code = _read(path)
             if code is None:
-                code = _compile(design)
+                code = compile_it()
                 _write(path, code)
             _loaded[key] = Kernel(code)
         return _loaded[key]
+
+
+def kernel_for(design: Design) -> Kernel:
+    return cached_kernel(_described(design), partial(_compile, design))

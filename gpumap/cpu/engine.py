@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import threading
 import time
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from gpumap.cpu.cache import kernel_for
 from gpumap.cpu.machine_code import Kernel
-from gpumap.numerics.engine import Pace
+from gpumap.numerics.engine import Pace, Restart
 from gpumap.numerics.job import Job
 from gpumap.status import Status
 from gpumap.trace.operations import REAL
@@ -48,6 +49,10 @@ class CpuBatch:
         design = job.design if running == Status.UNFINISHED else job.design.coasting
         self.workspace[design.lane_rows] = np.arange(kernel.width)
 
+    @property
+    def is_busy(self) -> bool:
+        return bool((self.records[0] == self.running).any())
+
     def advance(self, steps: int | None = None) -> None:
         unfinished = np.argmax(self.records[0] == self.running)
         for rows, kind in self.job.design.rows_by_precision:
@@ -55,7 +60,7 @@ class CpuBatch:
             slots[rows] = self.records[rows, unfinished, None]
         started = time.perf_counter()
         self.kernel(self.workspace, self.records, self.job.controls, steps or self.pace.budget)
-        if (self.records[0] == self.running).any():  # Otherwise the budget was not used up.
+        if self.is_busy:  # Otherwise the budget was not used up.
             self.pace.update(time.perf_counter() - started)
 
 
@@ -70,18 +75,25 @@ class CpuEngine:
         self.device = f"{processor_name()}, {self.kernel.width} lanes"
         self._other: CpuEngine | None = None
 
+    @property
+    def processor(self) -> int:
+        return threading.get_ident()
+
+    @property
+    def largest_tile(self) -> int:
+        # The memory for buffers is touched only when orbits pause.
+        room = _MAX_TILE_BYTES * (4 if self.job.design.buffers else 1)
+        # Large records may take more room, so that no lane stays empty.
+        room = max(room, min(8 * self.job.rows * self.kernel.width, 16 * room))
+        return max(min(room // (8 * self.job.rows), _MAX_TILE_ORBITS), 1)
+
     def tile_size(self, cells: int) -> int:
         """Choose the orbits in a tile. Many tiles for each thread even out the load, and many
         orbits for each lane keep the lanes full."""
         width = self.kernel.width
         share = -(-cells // self.workers)
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
-        # The memory for buffers is touched only when orbits pause.
-        room = _MAX_TILE_BYTES * (4 if self.job.design.buffers else 1)
-        # Large records may take more room, so that no lane stays empty.
-        room = max(room, min(8 * self.job.rows * width, 16 * room))
-        fitting = min(room // (8 * self.job.rows), _MAX_TILE_ORBITS)
-        return max(min(-(-wanted // width) * width, fitting), 1)
+        return max(min(-(-wanted // width) * width, self.largest_tile), 1)
 
     def shortfall(self, cells: int) -> str | None:
         return None
@@ -91,7 +103,9 @@ class CpuEngine:
             self._other = CpuEngine(job)
         return self._other
 
-    def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[CpuBatch]:
+    def load(
+        self, records: np.ndarray, running: Status, restart: Restart | None = None
+    ) -> AbstractContextManager[CpuBatch]:
         return nullcontext(
             CpuBatch(self.job, self.kernels[running], running, records, self.paces[running])
         )

@@ -20,7 +20,7 @@ class Kernel:
     """Calls release the global interpreter lock, so threads run them side by side."""
 
     def __init__(self, code: MachineCode) -> None:
-        self.width, self._slots = code.width, code.workspace_slots
+        self.width, self.slots = code.width, code.workspace_slots
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
@@ -31,9 +31,9 @@ class Kernel:
 
     def new_workspace(self) -> np.ndarray:
         """Zeros with one row a slot, each aligned for vector loads."""
-        padded = np.zeros((self._slots + 1) * self.width)
+        padded = np.zeros((self.slots + 1) * self.width)
         start = -padded.ctypes.data // 8 % self.width
-        return padded[start : start + self._slots * self.width].reshape(-1, self.width)
+        return padded[start : start + self.slots * self.width].reshape(-1, self.width)
 
     def __call__(
         self, workspace: np.ndarray, records: np.ndarray, controls: np.ndarray, budget: int

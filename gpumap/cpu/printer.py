@@ -173,11 +173,21 @@ class LlvmPrinter:
         every = f"{self.types[FLAG]} {self._filled('i1 true')}"
         return self._new(f"call {self.vector} @each_{name}({self._typed(*args)}, {every})")
 
-    def _addresses(self, offsets: Operation, control: int) -> list[str]:
-        """Return each lane's address in a table."""
+    def _array_in(self, control: int) -> str:
         slot = self._new(f"getelementptr double, double* %controls, i64 {control}")
         slot = self._new(f"bitcast double* {slot} to double**")
-        table, every = self._new(f"load double*, double** {slot}"), f"<{self.width} x i64>"
+        return self._new(f"load double*, double** {slot}")
+
+    def _run_at(self, first: Operation, control: int | None) -> str:
+        array = "%records" if control is None else self._array_in(control)
+        address = self._new(f"getelementptr double, double* {array}, {self._typed(first)}")
+        return (
+            f"{self.vector}* {self._new(f'bitcast double* {address} to {self.vector}*')}, align 8"
+        )
+
+    def _addresses(self, offsets: Operation, control: int) -> list[str]:
+        """Return each lane's address in a table."""
+        table, every = self._array_in(control), f"<{self.width} x i64>"
         whole = self._new(f"fptosi {self._typed(offsets)} to {every}")
         lanes = (self._new(f"extractelement {every} {whole}, i32 {i}") for i in range(self.width))
         return [self._new(f"getelementptr double, double* {table}, i64 {x}") for x in lanes]
@@ -279,6 +289,8 @@ class LlvmPrinter:
                 place = self._new(f"getelementptr {table}, i64 0, {self._typed(*args)}")
                 value = self._new(f"load {one}, {one}* {place}")
                 return value if detail.kind == INDEX else self._broadcast(value, detail.kind)
+            case "load_run":
+                return self._new(f"load {self.vector}, {self._run_at(args[0], detail)}")
             case "half":
                 return self._half(args[0], detail)
             case "library":
@@ -339,6 +351,9 @@ class LlvmPrinter:
             match operation.name:
                 case "store":
                     address = self._address(operation.detail, args[0])
+                    self.lines.append(f"store {self._typed(args[1])}, {address}")
+                case "store_run":
+                    address = self._run_at(args[0], None)
                     self.lines.append(f"store {self._typed(args[1])}, {address}")
                 case "when":
                     weights = ", !prof !2" * operation.detail

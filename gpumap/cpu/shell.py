@@ -6,7 +6,7 @@ from gpumap.kernels.orbit import TracedOrbit
 from gpumap.status import Status
 from gpumap.trace.control import Counter, Flag, Index, everywhere, loop, repeat, when
 from gpumap.trace.lanes import lanes
-from gpumap.trace.memory import Slots, gather, scatter
+from gpumap.trace.memory import Slots, first_index, gather, load_run, scatter, store_run
 from gpumap.trace.operations import INDEX, Array
 from gpumap.trace.tracer import current
 
@@ -42,7 +42,18 @@ class _Traffic:
         self.columns.set(-1.0)
 
     def _move(self, parts: list[Slots], chosen: Flag, is_back: bool) -> None:
-        with when(chosen.any()):
+        first = first_index(self.columns.get(), everywhere(True))
+        is_apart = ~(chosen & self.columns.get().equals(lanes(first) + self.numbers.get()))
+        # Short orbits start and end together. They are neighbours then, and move as whole vectors.
+        with when(~is_apart.any()):
+            for part in parts:
+                for i in loop(0, part.size):
+                    start = _argument("count") * (i + part.traced.row) + first
+                    if is_back:
+                        store_run(start, part[i])
+                    else:
+                        part[i] = load_run(start)
+        with when(chosen.any() & is_apart.any()):
             for part in parts:
                 for i in loop(0, part.size):
                     place = lanes(i + part.traced.row), self.columns.get()

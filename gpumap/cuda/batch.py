@@ -1,4 +1,8 @@
-"""A tile's records on one device: short launches, with compaction in between."""
+"""A tile's records on one device: short launches, with compaction in between.
+
+The tile goes to the device and back as it is, in one plain copy each way. There its running orbits
+are packed into a second array, on which the launches work.
+"""
 
 import time
 from typing import Any
@@ -7,7 +11,8 @@ import numpy as np
 
 from gpumap.cuda.source import BLOCK_SIZE, Source
 from gpumap.errors import InputError
-from gpumap.numerics.engine import Pace
+from gpumap.numerics.engine import Pace, Restart
+from gpumap.status import Status
 
 LAUNCH_SECONDS = 0.1
 """A display driver kills a launch after about 2 s. The margin covers steps that get dearer."""
@@ -16,81 +21,139 @@ _COMPACT_BELOW = 7 / 8
 idles. The share is a guess: it has not been tuned on a GPU."""
 
 
+def _whole_blocks(threads: int) -> int:
+    return -(-threads // BLOCK_SIZE) * BLOCK_SIZE
+
+
 class CudaBatch:
     """Use it with its device current. Device arrays are flat, as launches ignore strides."""
 
     def __init__(
-        self, cupy: Any, module: Any, source: Source, controls: np.ndarray, records: np.ndarray
+        self,
+        cupy: Any,
+        module: Any,
+        source: Source,
+        controls: np.ndarray,
+        records: np.ndarray,
+        step_row: int,
+        restart: Restart,
     ) -> None:
         self.cupy, self.source, self.records = cupy, source, records
-        self.kernels = {name: module.get_function(name) for name in ("advance", "gather")}
+        self.step_row, self.restart = step_row, restart
+        self.kernels = {name: module.get_function(name) for name in ("advance", "pack", "unpack")}
         self.controls = cupy.asarray(controls)
+        self.waiting = np.flatnonzero(records[0] == source.running)
+        """The columns of `records` that have not yet been on the device."""
         self.capacity = records.shape[1]
         """The most orbits to put on the device at once. It halves when memory runs out."""
-        self.columns = np.empty(0, np.int64)
-        """Where in `records` the orbits on the device belong."""
-        self.resident: Any = None
-        self.scratch: Any = None
+        self.columns = self.places = np.empty(0, np.int64)
+        """The column in `records` of each orbit of the device's tile, and the place in that tile of
+        each packed orbit."""
+        self.arrays: dict[str, Any] = {}
         self.pace = Pace(LAUNCH_SECONDS)
 
-    def _launch(self, name: str, threads: int, arrays: tuple[Any, ...], *numbers: int) -> None:
-        blocks = -(-threads // BLOCK_SIZE)
-        self.kernels[name]((blocks,), (BLOCK_SIZE,), (*arrays, *map(np.int64, numbers)))
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.arrays or len(self.waiting))
+
+    def _launch(self, name: str, threads: int, arrays: tuple[Any, ...], last: int) -> None:
+        numbers = map(np.int64, (threads, len(self.records), last))
+        blocks = _whole_blocks(threads) // BLOCK_SIZE
+        self.kernels[name]((blocks,), (BLOCK_SIZE,), (*arrays, *numbers))
+
+    def _move(self, name: str, places: np.ndarray) -> None:
+        """Pack or unpack the orbits at these places of the tile."""
+        chosen = self.arrays["chosen"][: len(places)]
+        chosen.set(np.ascontiguousarray(places, np.int64))
+        arrays = (self.arrays["tile"], chosen, self.arrays["packed"])
+        self._launch(name, len(places), arrays, len(self.columns))
+
+    def _pack(self, places: np.ndarray) -> None:
+        """Those with the most steps ahead come first, so that their blocks start first. Orbits of
+        about equal length keep their order, as neighbouring cells branch alike."""
+        columns = self.columns[places]
+        now, stop, step = (self.records[row, columns] for row in (1, 2, self.step_row))
+        with np.errstate(all="ignore"):
+            octaves = np.nan_to_num(np.log2((stop - now) / step)).clip(0, 100).astype(np.int8)
+        self.places = places[np.argsort(-octaves, kind="stable")]
+        self._move("pack", self.places)
+
+    def _allocate(self, tile: np.ndarray, count: int) -> dict[str, Any]:
+        threads, empty = _whole_blocks(count), self.cupy.empty
+        return {
+            "tile": self.cupy.asarray(tile.ravel()),
+            "packed": empty(len(tile) * threads, np.float64),
+            "scratch": empty(max(self.source.scratch_rows * threads, 1), np.float64),
+            "heads": empty(2 * count, np.float64),
+            "chosen": empty(count, np.int64),
+        }
 
     def _upload(self) -> None:
-        waiting = np.flatnonzero(self.records[0] == self.source.running)
-        while True:
-            columns = waiting[: self.capacity]
+        width = self.records.shape[1]
+        while not self.arrays:
+            chosen = self.waiting[: self.capacity]
+            # Picking out columns takes the host several times as long as copying them all.
+            is_whole = self.capacity == width and 4 * len(chosen) > width
+            tile = self.records if is_whole else self.records.take(chosen, axis=1)
             try:
-                self.resident = self.cupy.asarray(self.records.take(columns, axis=1).ravel())
-                threads = -(-len(columns) // BLOCK_SIZE) * BLOCK_SIZE
-                self.scratch = self.cupy.empty(
-                    max(self.source.scratch_rows * threads, 1), np.float64
-                )
+                self.arrays = self._allocate(tile, len(chosen))
             except self.cupy.cuda.memory.OutOfMemoryError:
-                self.resident = None
-                if len(columns) == 1:
+                if tile.shape[1] == 1:
                     raise InputError(
                         'the GPU has no memory for one orbit; free some, or use backend = "cpu"'
                     ) from None
-                self.capacity = len(columns) // 2
-            else:
-                self.columns, self.pace = columns, Pace(LAUNCH_SECONDS)
-                return
+                self.capacity = tile.shape[1] // 2
+        self.columns = np.arange(width) if is_whole else chosen
+        self.waiting, self.pace = self.waiting[len(chosen) :], Pace(LAUNCH_SECONDS)
+        self._pack(chosen if is_whole else np.arange(len(chosen)))
 
-    def _gather(self, chosen: np.ndarray) -> Any:
-        rows = len(self.records)
-        packed = self.cupy.empty(rows * len(chosen), np.float64)
-        arrays = (self.resident, self.cupy.asarray(chosen.astype(np.int64)), packed)
-        self._launch("gather", len(chosen), arrays, len(self.columns), len(chosen), rows)
-        return packed
+    def _restarted(self, places: np.ndarray) -> np.ndarray:
+        """Let the host start these unpacked orbits anew. Returns the places of those that go on."""
+        rows, threads, columns = len(self.records), _whole_blocks(len(places)), self.columns[places]
+        packed = self.arrays["packed"][: rows * threads]
+        self._move("pack", places)
+        blocks = packed.get().reshape(-1, rows, BLOCK_SIZE)
+        block, thread = np.divmod(np.arange(len(places)), BLOCK_SIZE)
+        self.records[:, columns] = blocks[block, :, thread].T
+        goes_on = self.restart(columns)
+        blocks[block, :, thread] = self.records[:, columns].T
+        packed.set(blocks.ravel())
+        self._move("unpack", places)
+        return places[goes_on]
 
-    def _compact(self, live: np.ndarray) -> None:
-        try:
-            finished = self._gather(np.flatnonzero(~live)).get()
-            self.resident = self._gather(np.flatnonzero(live))
-        except self.cupy.cuda.memory.OutOfMemoryError:
-            self.download()  # The next upload packs the live orbits.
-            return
-        self.records[:, self.columns[~live]] = finished.reshape(len(self.records), -1)
-        self.columns = self.columns[live]
+    def _fetch_tile(self) -> None:
+        if len(self.columns) == self.records.shape[1]:
+            self.arrays["tile"].get(out=self.records.reshape(-1))
+        else:
+            self.records[:, self.columns] = self.arrays["tile"].get().reshape(len(self.records), -1)
+        self.arrays = {}
 
     def download(self) -> None:
-        if self.resident is not None:
-            self.records[:, self.columns] = self.resident.get().reshape(len(self.records), -1)
-        self.resident = self.scratch = None
+        if self.arrays:
+            self._move("unpack", self.places)
+            self._fetch_tile()
 
     def advance(self) -> None:
-        if self.resident is None:
+        if not self.arrays:
             self._upload()
-        count, started = len(self.columns), time.perf_counter()
-        arrays = (self.resident, self.scratch, self.controls)
-        self._launch("advance", count, arrays, count, self.pace.budget)
-        head = self.resident[: 2 * count].get().reshape(2, count)  # This waits for the launch.
+        count, started = len(self.places), time.perf_counter()
+        heads = self.arrays["heads"][: 2 * count]
+        arrays = (self.arrays["packed"], self.arrays["scratch"], self.controls, heads)
+        self._launch("advance", count, arrays, self.pace.budget)
+        status, times = heads.get().reshape(2, count)  # This waits for the launch.
         self.pace.update(time.perf_counter() - started)
-        self.records[:2, self.columns] = head
-        live = head[0] == self.source.running
-        if not live.any():
-            self.download()
-        elif live.mean() < _COMPACT_BELOW:
-            self._compact(live)
+        columns = self.columns[self.places]
+        self.records[0, columns], self.records[1, columns] = status, times
+        live, rejected = (
+            self.places[status == self.source.running],
+            self.places[status == Status.REDO],
+        )
+        if len(live) >= _COMPACT_BELOW * count and not len(rejected):
+            return
+        self._move("unpack", self.places)
+        if len(rejected):  # They join the others at once, and do not wait for a round of their own.
+            live = np.sort(np.append(live, self._restarted(rejected)))
+        if len(live):
+            self._pack(live)
+        else:
+            self._fetch_tile()

@@ -25,7 +25,7 @@ class Survey(NamedTuple):
     """Why there is no usable device."""
 
 
-_surveys: WeakKeyDictionary[Any, Survey] = WeakKeyDictionary()
+_surveys: WeakKeyDictionary[Any, dict[bool, Survey]] = WeakKeyDictionary()
 
 
 def installed_builds() -> list[str]:
@@ -86,7 +86,7 @@ def _try_device(cupy: Any, number: int) -> Device:
     return Device(number, name.decode(errors="replace"))
 
 
-def survey() -> Survey:
+def survey(only_first: bool = False) -> Survey:
     # A broken driver or library may surface as nearly any exception.
     try:
         cupy = import_cupy()
@@ -95,14 +95,14 @@ def survey() -> Survey:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Survey((), "CuPy is not installed")
         return Survey((), f"CuPy finds no usable driver ({first_line(error)})")
-    if cupy in _surveys:
-        return _surveys[cupy]
+    if only_first in (known := _surveys.setdefault(cupy, {})):
+        return known[only_first]
     devices, problem = [], "no GPU is visible"
-    for number in range(count):
+    for number in range(min(count, 1) if only_first else count):
         try:
             devices.append(_try_device(cupy, number))
         except Exception as error:
             problem = f"CuPy cannot compile and load a kernel with NVRTC ({first_line(error)})"
     if not devices:
         return Survey((), problem)
-    return _surveys.setdefault(cupy, Survey(tuple(devices), None))
+    return known.setdefault(only_first, Survey(tuple(devices), None))

@@ -1,4 +1,4 @@
-"""The CUDA back end: each visible GPU advances its own tile."""
+"""The CUDA back end: each GPU advances one tile, while the host prepares and reads out others."""
 
 import queue
 import threading
@@ -11,9 +11,9 @@ import numpy as np
 from gpumap.cuda.batch import CudaBatch
 from gpumap.cuda.devices import Device, import_cupy, using
 from gpumap.cuda.source import OPTIONS, cuda_source
-from gpumap.cuda.tiling import Room, room_on
-from gpumap.errors import InputError, RunError, first_line
-from gpumap.numerics.engine import Batch
+from gpumap.cuda.tiling import TILES_AT_WORK, Room, room_on
+from gpumap.errors import GpuCompileError, InputError, RunError, first_line
+from gpumap.numerics.engine import Batch, Restart
 from gpumap.numerics.job import Job
 from gpumap.status import Status
 
@@ -23,7 +23,7 @@ class CudaEngine:
 
     def __init__(self, job: Job, devices: tuple[Device, ...]) -> None:
         self.cupy, self.job, self.devices = import_cupy(), job, devices
-        self.workers = len(devices)
+        self.workers = TILES_AT_WORK * len(devices)
         self.device = ", ".join(device.name for device in devices)
         self.sources = {design.running: cuda_source(design) for design in job.designs}
         self.modules = {
@@ -34,6 +34,8 @@ class CudaEngine:
         rooms = []
         for device in devices:
             with self._using(device.number):
+                # CuPy keeps a tile's arrays for the next. An earlier run's would count as taken.
+                self.cupy.get_default_memory_pool().free_all_blocks()
                 for running, module in self.modules.items():
                     kernel = module.get_function("advance")  # Compiles, outside the timed work.
                     sizes = job.rows, self.sources[running].scratch_rows, len(devices)
@@ -41,7 +43,7 @@ class CudaEngine:
             self.idle.put(device.number)
         self.room: Room = min(rooms, key=lambda room: room.tile_size)
         self._other: CudaEngine | None = None
-        self._lock = threading.Lock()
+        self._lock, self._thread = threading.Lock(), threading.local()
         self._tables: dict[tuple[int, str], Any] = {}
         """The fields' tables by device and key. Each goes to a device once."""
 
@@ -62,7 +64,7 @@ class CudaEngine:
             if self._other is None or self._other.job != job:
                 self._other = CudaEngine(job, self.devices)
                 self._other.idle = self.idle  # Both take turns on the devices.
-                self._other._tables = self._tables
+                self._other._tables, self._other._thread = self._tables, self._thread
             return self._other
 
     @contextmanager
@@ -73,14 +75,29 @@ class CudaEngine:
                 yield
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
             raise RunError(f"GPU {number} failed ({first_line(error)})") from None
+        except cuda.compiler.CompileException as error:
+            lines = [x for x in str(error).splitlines() if "error" in x.lower()]
+            cause = lines[0].strip()[:200] if lines else first_line(error)
+            raise GpuCompileError(
+                f'CuPy cannot compile this kernel ({cause}); use backend = "cpu"'
+            ) from None
+
+    @property
+    def processor(self) -> int:
+        return int(getattr(self._thread, "device", 0))
+
+    @property
+    def largest_tile(self) -> int:
+        return 1  # Its tiles are as large as they should be from the start.
 
     def tile_size(self, cells: int) -> int:
-        rounds = -(-cells // (self.room.tile_size * self.workers))
-        return max(-(-cells // (max(rounds, 1) * self.workers)), 1)
+        count = len(self.devices)
+        rounds = -(-cells // (self.room.tile_size * count))
+        return max(-(-cells // (max(rounds, 1) * count)), 1)
 
     def shortfall(self, cells: int) -> str | None:
         room = self.room
-        if room.tile_size >= min(room.resident, cells / self.workers):
+        if room.tile_size >= min(room.resident, cells / len(self.devices)):
             return None
         memory = "the host's" if room.on_host < room.on_device else "its"
         return (
@@ -89,14 +106,14 @@ class CudaEngine:
         )
 
     @contextmanager
-    def load(self, records: np.ndarray, running: Status) -> Iterator[Batch]:
-        number = self.idle.get()
+    def load(self, records: np.ndarray, running: Status, restart: Restart) -> Iterator[Batch]:
+        number = self._thread.device = self.idle.get()
         try:
             with self._using(number):
                 module, source = self.modules[running], self.sources[running]
-                batch = CudaBatch(self.cupy, module, source, self._controls_on(number), records)
+                controls, step_row = self._controls_on(number), self.job.layout["step"].start
+                batch = CudaBatch(self.cupy, module, source, controls, records, step_row, restart)
                 yield batch
                 batch.download()
-                self.cupy.get_default_memory_pool().free_all_blocks()
         finally:
             self.idle.put(number)

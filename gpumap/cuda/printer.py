@@ -36,7 +36,7 @@ _OPERATORS = {
 }  # fmt: skip
 _CALLS = {"fma": "fma", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
 _BIT_OPERATORS = {"add": "+", "and": "&", "or": "|", "shl": "<<", "lshr": ">>"}
-_CONTEXT = "Column record, Scratch scratch, const double* __restrict__ controls"
+_CONTEXT = "Column record, Column scratch, const double* __restrict__ controls"
 _LONGEST_OPERAND = 60
 """A longer expression gets a name of its own, which keeps the source readable."""
 _MOST_VARIABLES = 128
@@ -60,6 +60,22 @@ def _unsigned(number: int, kind: str | None) -> str:
     return f"{number % 2**32:#x}U" if kind == SINGLE else f"{number % 2**64:#x}ULL"
 
 
+def _test_on_bits(operation: Operation) -> tuple[str, tuple[Operation, ...]] | None:
+    """The function of kernels/prelude.cuh that makes this comparison without the FP64 unit."""
+    if operation.name not in ("equal", "less") or operation.args[0].kind != REAL:
+        return None
+    left, right = operation.args
+    if operation.name == "equal":
+        if left is right:
+            return "!is_nan", (left,)
+        is_number = right.name == "constant" and not math.isnan(right.detail)
+        return ("is_exactly", (left, right)) if is_number else None
+    if left.name == "constant" and left.detail >= 0 and math.copysign(1, left.detail) > 0:
+        return "is_above", (right, left)
+    is_infinity = right.name == "constant" and right.detail == math.inf
+    return ("is_finite", (left,)) if is_infinity and left.name == "abs" else None
+
+
 def _inlinable(function: Subroutine) -> set[Operation]:
     """The values with one use, in their own block and before its next effect."""
     stretches: dict[Operation, object] = {}
@@ -81,6 +97,7 @@ def _inlinable(function: Subroutine) -> set[Operation]:
 class CudaPrinter:
     def __init__(self, program: Program) -> None:
         self.program, self.arrays = program, program.arrays()
+        self.spares_doubles = any(x.kind == SINGLE for x in self.arrays)
         self.taken: Counter[str] = Counter()
         self.names: dict[Any, str] = {x: self._name(x.label or "table") for x in program.tables()}
         self.scratch: dict[Array, int] = {}
@@ -128,6 +145,8 @@ class CudaPrinter:
 
     def _expression(self, operation: Operation) -> Expression:
         name, args, detail = operation.name, operation.args, operation.detail
+        if self.spares_doubles and (test := _test_on_bits(operation)):
+            return self._call(*test)
         if name in _OPERATORS:
             sign, binding = _OPERATORS[name]
             left = self._operand(args[0], binding - (args[0].name != name and binding == _LOGIC))

@@ -11,10 +11,11 @@ from gpumap.cuda.source import BLOCK_SIZE
 _SHARE_OF_DEVICE_MEMORY = 0.7
 _SHARE_OF_HOST_MEMORY = 0.5
 """These shares of the free memory leave room for other programs. They are not tuned."""
-_HOST_COPIES = 6
-"""The host holds this many copies of a tile. Two tiles are under way for each device, each as a
-task, a working copy and a transfer."""
-_WAVES = 16
+TILES_AT_WORK = 3
+"""For each device: while one tile is on it, one can be prepared and one read out."""
+_HOST_COPIES = 2 * TILES_AT_WORK
+"""The host holds this many copies of a tile, as a paused one is also kept in its task."""
+_WAVES = 8
 """A tile holds this many times the threads that run at once. That keeps the device full while
 orbits end one by one. The number has not been tuned on a GPU."""
 
@@ -56,7 +57,7 @@ def room_on(device: Any, kernel: Any, rows: int, scratch_rows: int, devices: int
     blocks = min(facts["MaxRegistersPerMultiprocessor"] // registers, most_threads // BLOCK_SIZE)
     # The driver sets a stack aside for every thread that could be resident with any kernel.
     free = device.mem_info[0] - kernel.local_size_bytes * processors * most_threads
-    # Compaction needs room for a second copy of the records.
-    on_device = _SHARE_OF_DEVICE_MEMORY * max(free, 0) / (8 * (2 * rows + scratch_rows + 1))
+    # The records are there twice: as the tile, and packed.
+    on_device = _SHARE_OF_DEVICE_MEMORY * max(free, 0) / (8 * (2 * rows + scratch_rows + 3))
     on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * rows * _HOST_COPIES * devices)
     return Room(processors * blocks * BLOCK_SIZE, int(on_device), int(on_host))

@@ -225,6 +225,8 @@ def with_fields(system: System, declared: Declared) -> System:
             "the fields have longitudes, but speeds and distances are taken in plain degrees; set "
             "model.sphere to the radius"
         )
+    if system.is_mechanical and spline_calls.has_cubic_forces(system.right_sides):
+        warnings.append("a cubic spline gives rough forces; order = 5 is faster and more accurate")
     return replace(
         system,
         formulas=formulas,

@@ -13,7 +13,7 @@ MAX_STORED_BYTES = 32 * 2**20
 
 
 def stored_arrays(system: System) -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for number, (name, field) in enumerate(system.fields.items()):
         data: Data = field.data
         is_small = data.held is not None and data.held.nbytes <= MAX_STORED_BYTES

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpumap.formula.graph import Node, ordered
-from gpumap.formula.spline import ArrayReader, TableReader
+from gpumap.formula.rows import on_rows
+from gpumap.formula.spline import Derivative, TableReader, tables_of
 
 Inputs = Mapping[str, Any]
 """Each role of a symbol, such as "state", has a container that gives its values by index."""
@@ -59,17 +60,13 @@ def apply(node: Node, args: Sequence[Any], algebra: Algebra) -> Any:
     return algebra.functions[node.op](*args)
 
 
-def _spline_values(
-    calls: Sequence[Node], args: Sequence[Any], read: TableReader
-) -> dict[Node, Any]:
-    """The calls are derivatives of one spline at one point, which share most of their work."""
-    spline = calls[0].value.spline
-    found = spline.at(args, list(dict.fromkeys(x.value.orders for x in calls)), read)
-    values = {node: found[node.value.orders] for node in calls}
-    if guarded := [node for node in calls if node.value.is_guarded]:
-        blank = spline.blank_outside(args, read)
-        values |= {node: values[node] + blank for node in guarded}
-    return {node: read.narrowed(value) for node, value in values.items()}
+def _of_spline(read: TableReader, derivatives: Sequence[Derivative], args: list[Any]) -> list[Any]:
+    """They are derivatives of one spline at one point, which share most of their work."""
+    spline = derivatives[0].spline
+    found = spline.at(args, list(dict.fromkeys(x.orders for x in derivatives)), read)
+    blank = spline.blank_outside(args, read) if any(x.is_guarded for x in derivatives) else None
+    values = (found[x.orders] + blank if x.is_guarded else found[x.orders] for x in derivatives)
+    return list(map(read.narrowed, values))
 
 
 def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[Any]:
@@ -86,8 +83,11 @@ def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[An
         elif node not in values:
             calls = [x for x in nodes if x.op == "spline" and x.args == node.args]
             calls = [x for x in calls if x.value.spline == node.value.spline]
-            read = inputs.get("tables", ArrayReader())
-            values |= _spline_values(calls, [values[arg] for arg in node.args], read)
+            wanted, args = [x.value for x in calls], [values[arg] for arg in node.args]
+            if "tables" in inputs:
+                values.update(zip(calls, _of_spline(inputs["tables"], wanted, args)))
+            else:
+                values.update(zip(calls, on_rows(_of_spline, wanted, args, tables_of(wanted))))
     return [values[root] for root in roots]
 
 

@@ -251,3 +251,11 @@ class Derivative:
         if self.orders[axis] == self.spline.axes[axis].order:
             return None
         return replace(self, orders=tuple(n + (i == axis) for i, n in enumerate(self.orders)))
+
+
+def tables_of(derivatives: Sequence[Derivative]) -> list[Table]:
+    """All that these may look up."""
+    splines = [x.spline for x in derivatives]
+    splines += [x.spline.gaps.clearance for x in derivatives if x.is_guarded and x.spline.gaps]
+    uneven = (axis.uneven for spline in splines for axis in spline.axes if axis.uneven)
+    return sorted({*(spline.coefficients for spline in splines), *uneven})

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gpumap.formula import graph
 from gpumap.formula.graph import Node
-from gpumap.formula.spline import SHORE, Derivative, Spline, Stride, Table
+from gpumap.formula.spline import SHORE, Derivative, Spline, Stride, Table, tables_of
 
 TIGHTEST_TOLERANCE = 1e-12
 _SHARE_OF_ROUGHNESS = 0.1
@@ -16,6 +16,9 @@ have."""
 _LOOSEST = {False: (1e-7, 1e-5), True: (1e-10, 1e-7)}
 """The loosest tolerances of the state and of the vectors, by whether the model is mechanical. There
 the energy must hold, and noise in the vectors would in time look like chaos."""
+_LOOSEST_AT_CORNERS = 1e-9
+"""That of the vectors in a cubic potential, whose second derivatives have corners that the error
+estimate underrates. With 1e-7, a pendulum on 300 cells reached a MEGNO of 3 in 800 periods."""
 
 
 def spline_node(spline: Spline, arguments: Sequence[Node], is_guarded: bool = False) -> Node:
@@ -78,12 +81,7 @@ def partials_of(call: Node) -> list[Node]:
 
 
 def tables_in(roots: Sequence[Node]) -> list[Table]:
-    """All that a kernel may look up for these formulas."""
-    derivatives = [node.value for node in calls_in(roots)]
-    splines = [x.spline for x in derivatives]
-    splines += [x.spline.gaps.clearance for x in derivatives if x.is_guarded and x.spline.gaps]
-    uneven = (axis.uneven for spline in splines for axis in spline.axes if axis.uneven)
-    return sorted({*(spline.coefficients for spline in splines), *uneven})
+    return tables_of([node.value for node in calls_in(roots)])
 
 
 def cell_sizes(roots: Sequence[Node]) -> dict[int, float]:
@@ -105,6 +103,12 @@ class Tolerances(NamedTuple):
     """How many times the tolerance the vectors may err, as they depend on rougher derivatives."""
 
 
+def has_cubic_forces(right_sides: Sequence[Node]) -> bool:
+    """Whether the motion takes derivatives of a cubic spline."""
+    calls = (x.value for x in calls_in(right_sides))
+    return any(sum(x.orders) and x.spline.axes[0].order == 3 for x in calls)
+
+
 def tolerances_for(right_sides: Sequence[Node], is_mechanical: bool) -> Tolerances:
     calls = [x.value for x in calls_in(right_sides) if x.varies]
 
@@ -112,6 +116,8 @@ def tolerances_for(right_sides: Sequence[Node], is_mechanical: bool) -> Toleranc
         noise = [x.spline.roughness[min(sum(x.orders) + further, 3)] for x in calls]
         wanted = _SHARE_OF_ROUGHNESS * max(noise, default=0.0)
         loosest = _LOOSEST[is_mechanical][further]
+        if further and is_mechanical and has_cubic_forces(right_sides):
+            loosest = _LOOSEST_AT_CORNERS
         return float(f"{min(max(wanted, TIGHTEST_TOLERANCE), loosest):.0e}")
 
     return Tolerances(tolerance(0), max(tolerance(1) / tolerance(0), 1.0))

@@ -50,8 +50,9 @@ def solve_momentum(
             return _search(
                 lambda p, cells: direction * (value(p, cells) - energy[cells]), rate, len(energy)
             )
-        at_zero = np.zeros(len(energy)), np.arange(len(energy))
-        rest, b, two_a = (function(node)(*at_zero) for node in (hamiltonian, slope, curvature))
+        state = [np.float64(0) if i == index else row for i, row in enumerate(states)]
+        inputs = {"state": state, "parameter": list(parameters), "time": [np.float64(time)]}
+        rest, b, two_a = evaluate_arrays([hamiltonian, slope, curvature], inputs, len(energy))
         return _quadratic_root(two_a, b, rest, energy, direction)
 
 

@@ -6,11 +6,12 @@ tile sizes, and an orbit's result must not depend on its tile.
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 
+from gpumap.formula.rows import Arithmetic, on_rows
 from gpumap.kernels.design import Controls, Design
 from gpumap.kernels.snapshot import Snapshot
 
@@ -63,24 +64,37 @@ def fixed_basis(choice: str | list[list[float]], scales: np.ndarray) -> np.ndarr
     return _orthonormal([*(np.array(choice) / scales), *generic_basis(size)], size)
 
 
-def _reflected(basis: Sequence[np.ndarray], pole: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """The basis, reflected so that `pole` points along the gradient or against it."""
-    normal = unit(gradient)
-    normal = np.where(np.isfinite(normal).all(axis=0), normal, pole)
+def _reflect(arithmetic: Arithmetic, fixed: Any, gradient: list[Any]) -> list[Any]:
+    """The components of the unit gradient, and then of the basis, reflected so that `pole` points
+    along the gradient or against it."""
+    basis, pole = fixed
+    largest = reduce(arithmetic.maximum, map(abs, gradient))
+    scaled = [x / largest for x in gradient]
+    length = arithmetic.sqrt(dot(scaled, scaled))
+    normal = [arithmetic.where(length < math.inf, x / length, y) for x, y in zip(scaled, pole)]
     # Keeping one sign nearly everywhere avoids a seam across the portrait.
-    mirror = normal + np.where(dot(normal, pole) > -0.999, 1, -1) * pole
-    factor = 2 / dot(mirror, mirror)
-    return np.array([normal, *(vector - factor * dot(mirror, vector) * mirror for vector in basis)])
+    sign = arithmetic.where(dot(normal, pole) > -0.999, 1.0, -1.0)
+    mirror = [x + sign * y for x, y in zip(normal, pole)]
+    factor = 2.0 / dot(mirror, mirror)
+    shares = [factor * dot(mirror, vector) for vector in basis]
+    return normal + [x - share * y for v, share in zip(basis, shares) for x, y in zip(v, mirror)]
+
+
+def _reflected(basis: np.ndarray, pole: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    rows = on_rows(
+        _reflect, (basis.tolist(), pole.tolist()), list(gradient), is_small=basis.size < 900
+    )
+    return np.reshape(rows, (len(basis) + 1, *gradient.shape))
 
 
 def oblique_basis(gradient: np.ndarray, count: int) -> np.ndarray:
     """Return `count` vectors for each orbit, all at the same angle to the gradient."""
-    basis = generic_basis(len(gradient))[:, :, None]
-    return _reflected(list(basis[:count]), unit(basis.sum(axis=0)), gradient)[1:]
+    basis = generic_basis(len(gradient))
+    return _reflected(basis[:count], unit(basis.sum(axis=0)), gradient)[1:]
 
 
 def gradient_basis(gradient: np.ndarray, count: int) -> np.ndarray:
     """Return `count` vectors for each orbit. They are the generic basis, reflected so that the
     first lies along the gradient."""
-    basis = generic_basis(len(gradient))[:, :, None]
-    return _reflected(list(basis[1:count]), basis[0], gradient)
+    basis = generic_basis(len(gradient))
+    return _reflected(basis[1:count], basis[0], gradient)

@@ -3,7 +3,7 @@
 Tolerances, first steps and the verdict all use these scales, so that none depends on the units.
 """
 
-from functools import cached_property, singledispatch
+from functools import cached_property, reduce, singledispatch
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from gpumap.formula.calculus import gradient, rates
 from gpumap.formula.equations import equations_of
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
+from gpumap.formula.rows import Arithmetic, on_rows
 from gpumap.formula.system import Cells, System
 
 _FLOOR = 1e-3
@@ -23,6 +24,38 @@ _ROUNDING = 8 * np.finfo(float).eps
 _POWER_ITERATIONS = 12
 """The power iteration cycles with the length of a feedback loop. This is a multiple of the usual
 lengths."""
+_MOST_COMPILED_COUPLINGS = 150
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """NaN and infinities become 0. They are rare, and testing for them is quicker than mending."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0.0, neginf=0.0)
+
+
+def _power_iteration(arithmetic: Arithmetic, fixed: Any, rows: list[Any]) -> list[Any]:
+    """Return numbers whose product is the growth of abs(Jacobian)^_POWER_ITERATIONS.
+
+    `fixed` has the size, and each element's row, column and constant value. The `rows` are ones,
+    and then the elements that are no constants.
+    """
+    (size, pattern), varying = fixed, iter(rows[1:])
+    elements = [(i, j, next(varying) if x is None else x) for i, j, x in pattern]
+
+    def iterated(vector: list[Any], count: int) -> tuple[list[Any], list[Any]]:
+        growths = []
+        for _ in range(count):
+            sums = [0.0 * rows[0]] * size
+            for row, column, element in elements:
+                sums[row] = sums[row] + vector[column] * element
+            growths.append(reduce(arithmetic.maximum, sums))
+            vector = [x / growths[-1] for x in sums]
+        return vector, growths
+
+    early, _ = iterated([rows[0]] * size, 2 * min(size, 16))
+    late, growths = iterated(early, _POWER_ITERATIONS)
+    ratios = (arithmetic.where(x > 0.0, y / x, 0.0) for x, y in zip(early, late))
+    pairs = (x * y for x, y in zip(growths[::2], growths[1::2]))  # These need half the logarithms.
+    return [*pairs, reduce(arithmetic.maximum, ratios)]
 
 
 class Snapshot:
@@ -46,7 +79,7 @@ class Snapshot:
         self.system, self.equations = system, equations_of(system)
         self.state, self.count = cells.states, cells.states.shape[1]
         self.time, self.direction = np.zeros(self.count) + time, direction
-        self._parameters = list(cells.parameters)
+        self._parameters, self._sizes = list(cells.parameters), dict[float, np.ndarray]()
         self.constants = evaluate_arrays(
             self.equations.constants,
             {"parameter": self._parameters, "initial": self.state},
@@ -124,7 +157,7 @@ class Snapshot:
     def jacobian(self) -> dict[tuple[int, int], np.ndarray | float]:
         """The Jacobian's elements by row and column. For a map it is that of the change, not of
         the image."""
-        entries = np.nan_to_num(self.evaluate(self.equations.entries), posinf=0.0, neginf=0.0)
+        entries = _finite(self.evaluate(self.equations.entries))
         elements: dict[tuple[int, int], np.ndarray | float] = {
             (row, column): float(factor) * (1.0 if entry is None else entries[entry])
             for row, terms in enumerate(self.equations.jacobian)
@@ -167,20 +200,12 @@ class Snapshot:
 
         It is the spectral radius of abs(Jacobian), which no change of units alters.
         """
-
-        def iterated(vector: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-            log_growth = np.zeros(self.count)
-            for _ in range(count):
-                vector = self._spread(vector)
-                largest = vector.max(axis=0)
-                vector /= largest
-                log_growth += np.log(largest)
-            return vector, log_growth
-
-        early, _ = iterated(np.ones_like(self.state), 2 * min(self.system.size, 16))
-        late, log_growth = iterated(early, _POWER_ITERATIONS)
-        ratios = np.where(early > 0, late / early, 0).max(axis=0)
-        rate = np.nan_to_num(np.exp((log_growth + np.log(ratios)) / _POWER_ITERATIONS))
+        size, rows = self.system.size, [x for *_, x in self._couplings if np.ndim(x)]
+        pattern = [(i, j, None if np.ndim(x) else float(x)) for i, j, x in self._couplings]
+        is_small = len(pattern) + size <= _MOST_COMPILED_COUPLINGS
+        ones = np.ones(self.count)
+        growths = on_rows(_power_iteration, (size, pattern), [ones, *rows], is_small=is_small)
+        rate = _finite(np.exp(sum(map(np.log, growths)) / _POWER_ITERATIONS))
         return np.asarray(rate.clip(max=1) if self.system.is_map else rate)
 
     @property
@@ -197,7 +222,8 @@ class Snapshot:
     def wave_rate(self) -> np.ndarray:
         """How fast the fastest phase within the field changes."""
         waves = (x for x in graph.ordered(self.equations.field) if x.op in ("sin", "cos", "tan"))
-        return self.phase_rate([x.args[0] for x in waves])
+        phases = [x.args[0] for x in waves]
+        return self.phase_rate(phases) if phases else np.zeros(self.count)
 
     @property
     def pace(self) -> np.ndarray:
@@ -215,6 +241,12 @@ class Snapshot:
 
     def sizes(self, span: float) -> np.ndarray:
         """Return how large each component is, or soon will be. It is always positive."""
+        if span not in self._sizes:
+            self._sizes[span] = self._sizes_within(span)
+            self._sizes[span].flags.writeable = False
+        return self._sizes[span]
+
+    def _sizes_within(self, span: float) -> np.ndarray:
         is_map = self.system.is_map
         reach = (
             1.0 if is_map else np.where(self.rate > 0, self.timescale, span).clip(max=100 * span)
@@ -223,12 +255,14 @@ class Snapshot:
         if self.system.formulas_use_time and not is_map:
             for share in (0.27, 0.618):
                 later = self.evaluate(self.equations.field, self.direction * share * span)
-                change += np.nan_to_num(abs(later), posinf=0)
-        sizes = np.maximum(abs(self.state), np.nan_to_num(reach * change, posinf=0))
+                change += _finite(abs(later))
+        sizes = np.maximum(abs(self.state), _finite(reach * change))
         for index, cell in self.equations.cell_sizes.items():
             sizes[index] = np.maximum(sizes[index], cell)
         for index, period in self.equations.periods.items():
             sizes[index] = self.evaluate([period])[0] / (2 * np.pi)
+        if (sizes > 1e-60 * sizes.max(axis=0)).all():  # It is so in nearly every run.
+            return np.asarray(sizes)
         for _ in range(min(self.system.size, 4)):
             sizes = np.where(sizes > 0, sizes, reach * self._spread(sizes))
         # What stays at zero can only borrow a size, best from its own kind.

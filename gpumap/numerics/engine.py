@@ -1,5 +1,6 @@
 """What a back end must offer: to advance a tile of records by a bounded amount of work."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol
 
@@ -8,9 +9,17 @@ import numpy as np
 from gpumap.numerics.job import Job
 from gpumap.status import Status
 
+Restart = Callable[[np.ndarray], np.ndarray]
+"""Starts anew the orbits in these columns, which have asked for that. It marks those that the same
+kernel goes on with."""
+
 
 class Batch(Protocol):
     """Records on their way through a back end."""
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any of its orbits still runs."""
 
     def advance(self) -> None:
         """Work for a fraction of a second, and update the records' `status` and `time`."""
@@ -22,7 +31,15 @@ class Engine(Protocol):
     name: str
     device: str
     workers: int
-    """How many batches it advances at once."""
+    """How many threads should each work on a tile."""
+
+    @property
+    def processor(self) -> int:
+        """What has advanced this thread's last tile. Those with other numbers ran beside it."""
+
+    @property
+    def largest_tile(self) -> int:
+        """To how many orbits a tile may grow, where orbits turn out to be short."""
 
     def tile_size(self, cells: int) -> int:
         """The orbits in a tile, for a run with this many cells to do."""
@@ -33,9 +50,11 @@ class Engine(Protocol):
     def for_job(self, job: Job) -> "Engine":
         """An engine on the same devices, for the orbits that go to another method."""
 
-    def load(self, records: np.ndarray, running: Status) -> AbstractContextManager[Batch]:
+    def load(
+        self, records: np.ndarray, running: Status, restart: Restart
+    ) -> AbstractContextManager[Batch]:
         """Take on the orbits that have this status. The records are up to date when the context
-        ends."""
+        ends. It may call `restart`, or leave such orbits to the caller."""
 
 
 class Pace:

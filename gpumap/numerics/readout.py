@@ -139,4 +139,7 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Fields:
     if job.system.conserves_energy:
         error = fields["energy_drift"][0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)
-    return {name: np.array(rows, order="C") for name, rows in arrays.items()}
+    return {
+        name: rows if rows.base is None and rows.flags.c_contiguous else np.array(rows, order="C")
+        for name, rows in arrays.items()
+    }

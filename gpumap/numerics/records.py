@@ -188,6 +188,17 @@ def _restart_rejected(job: Job, cells: Cells, records: np.ndarray, rejected: np.
     records[:, rejected] = np.where(hopeful, new, old)
 
 
+@np.errstate(all="ignore")
+def restart_for(
+    running: Status, job: Job, cells: Cells, records: np.ndarray, rejected: np.ndarray
+) -> np.ndarray:
+    """The `Restart` of the kernel that advances the orbits with this status."""
+    _restart_rejected(job, cells, records, rejected)
+    return np.asarray(
+        (records[0, rejected] == running) & ~np.isin(rejected, handed_over(job, records))
+    )
+
+
 def _end_transient(job: Job, cells: Cells, records: np.ndarray, arrived: np.ndarray) -> None:
     ready = records.take(arrived, axis=1)
     fields = fields_of(job, ready)

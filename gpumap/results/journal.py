@@ -31,8 +31,8 @@ Span = tuple[int, int]
 SUFFIX = ".partial"
 _TILE = re.compile(r"(done|live)-(\d+)-(\d+)\.npz")
 _SECONDS = "gpumap/seconds"
-_HELD_BYTES = 2**24
-"""Finished tiles stay in memory up to this size, which spares a small run reading them again."""
+_HELD_BYTES = 2**25
+"""Finished tiles stay in memory up to this size, which spares the writer reading them again."""
 
 
 def _checksum(facts: dict[str, Any]) -> str:
@@ -46,7 +46,6 @@ class Journal:
     def __init__(self, output: Path, durable: bool = True) -> None:
         self.durable = durable
         self._held: dict[Span, tuple[Fields, float]] = {}
-        self._room = _HELD_BYTES
         output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
         self._manifest = self.folder / "manifest.json"
@@ -149,9 +148,11 @@ class Journal:
             write_arrays(stream, {**arrays, _SECONDS: np.array([compute_seconds, len(arrays)])})
         if kind == "done":
             self._path("live", span).unlink(missing_ok=True)
-            self._room -= sum(rows.nbytes for rows in arrays.values())
-            if self._room >= 0:  # Copies, as a view would hold all of the tile's records.
-                self._held[span] = {x: rows.copy() for x, rows in arrays.items()}, compute_seconds
+            held = (x for own, _ in list(self._held.values()) for x in own.values())
+            if sum(rows.nbytes for rows in held) < _HELD_BYTES:
+                # A view would hold all of the tile's records.
+                own = {x: rows if rows.base is None else rows.copy() for x, rows in arrays.items()}
+                self._held[span] = own, compute_seconds
 
     def load(self, kind: str, span: Span) -> tuple[Fields, float] | None:
         """The arrays and the compute time so far; None if the file is gone or damaged."""
@@ -191,6 +192,10 @@ class Cover:
     def __init__(self, known: dict[Span, str], cells: int) -> None:
         self._ahead = deque(known.items())
         self._position, self._cells = 0, cells
+
+    @property
+    def cells_left(self) -> int:
+        return self._cells - self._position
 
     def take(self, size: int) -> tuple[Span, str | None] | None:
         """The next tile and its kind. A new one has no kind, and up to `size` cells."""

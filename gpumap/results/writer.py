@@ -170,8 +170,10 @@ def write_result(
     journal: Journal, stream: BinaryIO, with_state: bool, conclusion: Conclusion | None = None
 ) -> bool:
     """Write the result file, and return whether every cell is finished."""
+    run, facts = journal.read()
+    tiles = journal_tiles(journal, run)
     return write_shielded(
-        stream, lambda target: _write(journal, target, with_state, conclusion or Conclusion({}, {}))
+        stream, lambda target: write_tiles(target, run, facts, tiles, with_state, conclusion)
     )
 
 
@@ -233,10 +235,15 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
         file.attrs["time_scale"] = facts["time_scale"]
 
 
-def _write(
-    journal: Journal, target: ShieldedFile, with_state: bool, conclusion: Conclusion
+def write_tiles(
+    target: ShieldedFile,
+    run: Run,
+    facts: dict[str, Any],
+    tiles: Iterator[Tile],
+    with_state: bool,
+    conclusion: Conclusion | None = None,
 ) -> bool:
-    run, facts = journal.read()
+    conclusion = conclusion or Conclusion({}, {})
     job = Job.of(run)
     extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
     # From version 1.10 on, HDF5 has checksums on its own structures.
@@ -246,7 +253,7 @@ def _write(
             _store(file, name, values).make_scale(name)
         _write_table(file, run)
         datasets = {}
-        for start, arrays, seconds in _joined(journal_tiles(journal, run)):
+        for start, arrays, seconds in _joined(tiles):
             target.check()
             finished &= not (arrays["status"] == Status.UNFINISHED).any()
             compute_seconds = max(compute_seconds, seconds)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from gpumap.cuda import devices
-from gpumap.errors import InputError, notify
+from gpumap.errors import GpuCompileError, InputError, notify
 from gpumap.formula.system import Cells
 from gpumap.kernels.design import Fields
 from gpumap.numerics.engine import Engine
@@ -18,18 +18,23 @@ from gpumap.running.progress import announcing_compiles
 from gpumap.running.tiles import GoOn, integrate
 
 
-def gpu_problem() -> str | None:
+def gpu_problem(only_first: bool = False) -> str | None:
     """Why this machine has no usable GPU, and after a semicolon what to do."""
-    problem = devices.survey().problem
+    problem = devices.survey(only_first).problem
     return problem and f"{problem}; {devices.remedy()}"
 
 
-def make_engine(job: Job) -> Engine:
+def make_engine(job: Job, only_first_gpu: bool = False) -> Engine:
     """A back end that is still "auto", as on a mixed cluster, takes a GPU if there is one."""
-    if choose_backend(job.settings.backend, lambda: [gpu_problem()]) == "cuda":
+    if choose_backend(job.settings.backend, lambda: [gpu_problem(only_first_gpu)]) == "cuda":
         from gpumap.cuda.engine import CudaEngine
 
-        return CudaEngine(job, devices.survey().devices)
+        try:
+            return CudaEngine(job, devices.survey(only_first_gpu).devices)
+        except GpuCompileError as error:
+            if job.settings.backend == "cuda":
+                raise
+            notify(f"using the CPU: {str(error).rpartition('; ')[0]}")
     from gpumap.cpu.engine import CpuEngine
 
     return CpuEngine(job)

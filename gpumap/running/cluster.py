@@ -2,9 +2,10 @@
 worker gets once. So any worker may die."""
 
 import pickle
+import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -16,15 +17,26 @@ from gpumap.numerics.job import Job
 from gpumap.running.backends import gpu_problem, make_engine
 from gpumap.running.pools import Report, Worker
 from gpumap.running.tiles import Outcome, Task, work_on
+from gpumap.version import version_with_digest
 
 _CENSUS_SECONDS = 1.0
 _engine_lock = threading.Lock()
 
 
+def _owns_one_gpu() -> bool:
+    """dask-cuda starts a worker for each GPU. Each sees them all, rotated so that its own is
+    first."""
+    return "dask_cuda" in sys.modules
+
+
+def _gpu_problem() -> str | None:
+    return gpu_problem(_owns_one_gpu())
+
+
 @lru_cache(maxsize=4)
 def _cached_engine(pickled_job: bytes) -> tuple[Engine, Job]:
     job = pickle.loads(pickled_job)
-    return make_engine(job), job
+    return make_engine(job, _owns_one_gpu()), job
 
 
 def _worker_engine(job: Job) -> tuple[Engine, Job]:
@@ -43,15 +55,28 @@ def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _D
     """Describe a worker. GPUs share the cells among the workers, and CPUs among their threads."""
     engine, _ = _worker_engine(job)
     if engine.name == "cuda":
-        slots, share = engine.workers, -(-cells // len(threads))
+        slots, share = min(engine.workers, threads[address]), -(-cells // len(threads))
     else:
         slots, share = threads[address], -(-cells // sum(threads.values())) * engine.workers
-    worker = Worker(address, slots, engine.tile_size(share))
+    worker = Worker(address, slots, engine.tile_size(share), engine.largest_tile)
     return _Description(worker, engine.device, engine.shortfall(share))
 
 
 def _work_remotely(job: Job, task: Task) -> Outcome:
     return work_on(*_worker_engine(job), task)
+
+
+def _installed_version() -> Callable[[], str]:
+    """Return a local function, which travels whole. A worker may not have this module."""
+
+    def ask() -> str:
+        try:
+            import gpumap.version as own
+        except ImportError:
+            return "no gpumap"
+        return str(getattr(own, "version_with_digest", lambda: f"gpumap {own.__version__}")())
+
+    return ask
 
 
 def _connect(address: str) -> Any:
@@ -111,14 +136,26 @@ class ClusterPool:
             first.result()
         return dict(threads)
 
+    def _check_versions(self, addresses: list[str] | None = None) -> None:
+        """Another version may lay its records out otherwise, which would give wrong numbers."""
+        answers = self.client.run(_installed_version(), workers=addresses, on_error="ignore")
+        for address, version in answers.items():
+            if version != version_with_digest():
+                raise InputError(
+                    f"scheduler: the worker {address} has {version}, and this is "
+                    f"{version_with_digest()}; install the same everywhere"
+                )
+
     def gpu_problems(self) -> list[str | None]:
         with self._contact():
             self._threads()
-            answers = self.client.run(gpu_problem, on_error="ignore")
+            self._check_versions()
+            answers = self.client.run(_gpu_problem, on_error="ignore")
         return list(answers.values()) or ["no worker answered"]
 
     def _census(self, threads: dict[str, int]) -> None:
         for address in threads.keys() - self.descriptions.keys():
+            self._check_versions([address])
             call = _describe, self.job, self.cells, threads, address
             self.descriptions[address] = self._submit(address, *call)
         known = (self.descriptions[address] for address in threads)
@@ -129,6 +166,8 @@ class ClusterPool:
     def start(self, job: Job, cells: int) -> str:
         self.job, self.cells = job, cells
         with self._contact():
+            self._threads()
+            self._check_versions()
             if job.system.fields:
                 from gpumap.running.field_plugin import FieldData
 

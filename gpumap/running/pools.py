@@ -17,8 +17,9 @@ Report = Callable[[Span, float], None]
 class Worker(NamedTuple):
     address: str
     slots: int
-    """How many tiles it advances at once: its threads, or its GPUs."""
+    """How many tiles it works on at once: its threads, or a few for each of its GPUs."""
     tile_size: int
+    largest_tile: int
 
 
 class Pool(Protocol):
@@ -51,7 +52,9 @@ class LocalPool:
 
     def start(self, job: Job, cells: int) -> str:
         self.job, self.engine = job, make_engine(job)
-        self.worker = Worker("", self.engine.workers, self.engine.tile_size(cells))
+        self.worker = Worker(
+            "", self.engine.workers, self.engine.tile_size(cells), self.engine.largest_tile
+        )
         self.executor = ThreadPoolExecutor(self.worker.slots, thread_name_prefix="gpumap")
         if shortfall := self.engine.shortfall(cells):
             notify(shortfall)

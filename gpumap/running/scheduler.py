@@ -22,6 +22,10 @@ from gpumap.running.progress import Progress
 from gpumap.running.tiles import Outcome, Task
 from gpumap.settings import values
 
+_TILE_SECONDS = 0.3
+_SIZE_STEP = 32
+"""It is a multiple of any number of lanes."""
+
 
 def checkpoint_seconds() -> float:
     with located("GPUMAP_CHECKPOINT_SECONDS"):
@@ -44,6 +48,15 @@ class Scheduler:
         self.known = self.journal.tiles()
         self.finished = sum(b - a for (a, b), kind in self.known.items() if kind == "done")
         self.worker_seconds: Counter[str] = Counter()
+        self.quick_size = 0
+        """So many orbits would take about _TILE_SECONDS, to judge by the last tile."""
+
+    def _tile_size(self, worker: Worker, workers: list[Worker], cover: Cover) -> int:
+        """Tiles grow while they are quick, as each costs the host some milliseconds. Towards the
+        end they shrink again, so that the workers finish together."""
+        even_share = cover.cells_left // (4 * sum(x.slots for x in workers))
+        grown = min(self.quick_size, even_share, worker.largest_tile)
+        return max(worker.tile_size, grown // _SIZE_STEP * _SIZE_STEP)
 
     def _next_task(self, cover: Cover, size: int) -> Task | None:
         while tile := cover.take(size):
@@ -63,6 +76,10 @@ class Scheduler:
         # Workers run side by side, so the busiest one's kernel time is the wall time.
         self.worker_seconds.update({outcome.worker: outcome.kernel_seconds})
         seconds = self.earlier_seconds + max(self.worker_seconds.values())
+        growth = min(_TILE_SECONDS / max(outcome.kernel_seconds, 1e-9), 4.0)
+        self.quick_size = int(growth * (outcome.span[1] - outcome.span[0])) * (
+            outcome.records is None
+        )
         if outcome.records is not None:
             fields = records.kept_fields(self.job, outcome.records)
             self.journal.save("live", outcome.span, fields, seconds)
@@ -71,8 +88,13 @@ class Scheduler:
             self.journal.save("done", outcome.span, outcome.arrays, seconds)
             progress.finish(outcome.span)
 
-    def compute(self, show_progress: bool, cancel: threading.Event | None) -> None:
-        """Setting `cancel` has the effect of Ctrl-C, for runs in a background thread."""
+    def compute(
+        self, show_progress: bool, cancel: threading.Event | None, when_done: Callable[[Span], None]
+    ) -> None:
+        """Setting `cancel` has the effect of Ctrl-C, for runs in a background thread. `when_done`
+        hears of each finished tile, also of those that were finished before."""
+        for span in (span for span, kind in self.known.items() if kind == "done"):
+            when_done(span)
         progress = Progress(cell_count(self.run.grid), self.finished, show_progress)
         cover = Cover(self.known, cell_count(self.run.grid))
         flying: dict[Future[Outcome], tuple[Task, Worker]] = {}
@@ -87,7 +109,7 @@ class Scheduler:
                 # Every slot gets one tile before any gets its second.
                 for worker, depth in [(x, depth) for depth in (1, 2) for x in workers]:
                     while load[worker] < depth * worker.slots and (
-                        task := self._next_task(cover, worker.tile_size)
+                        task := self._next_task(cover, self._tile_size(worker, workers, cover))
                     ):
                         submit(task, worker)
                         load[worker] += 1
@@ -101,6 +123,8 @@ class Scheduler:
                     task, worker = flying.pop(future)
                     if outcome.records is not None:
                         submit(replace(task, records=outcome.records, kept=None), worker)
+                    else:
+                        when_done(outcome.span)
                 progress.show()
                 if cancel is not None and cancel.is_set():
                     raise KeyboardInterrupt

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from gpumap.errors import InputError, notify
+from gpumap.errors import GpuCompileError, InputError, notify
 from gpumap.files import check_writable, is_same_file, kind_of, write_atomically
 from gpumap.formula.equations import equations_of
 from gpumap.inputs.cells import StateList, allowed_cells, cell_count
@@ -20,6 +20,7 @@ from gpumap.numerics.job import Job
 from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file
+from gpumap.results.streaming import RunningWriter
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
 from gpumap.running import backends, settling
 from gpumap.running.cluster import ClusterPool
@@ -150,6 +151,20 @@ def _check_space(run: Run, folder: Path, keep_state: bool) -> None:
         )
 
 
+def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options) -> bool:
+    """Return whether the result is whole. It is written meanwhile, unless it needs all cells
+    first."""
+    run, journal, cancel = scheduler.run, scheduler.journal, options.cancel
+    if any(x.needs_all_cells for x in scheduler.job.datasets.values()):
+        scheduler.compute(options.progress, cancel, lambda _: None)
+        conclusion = conclude(run, journal, lambda: not (cancel and cancel.is_set()))
+        return write_result(journal, stream, options.keep_state, conclusion)
+    writer = RunningWriter(journal, run)
+    with writer.writing_to(stream, options.keep_state):
+        scheduler.compute(options.progress, cancel, writer.add)
+    return writer.is_whole
+
+
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
     _check_space(run, journal.folder, options.keep_state)
     for remark in run.grid.remarks if isinstance(run.grid, StateList) and options.progress else ():
@@ -161,7 +176,8 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
     ]
     pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
     with closing(pool):
-        backend = backends.choose_backend(run.settings.backend, pool.gpu_problems, options.progress)
+        asked_backend = run.settings.backend
+        backend = backends.choose_backend(asked_backend, pool.gpu_problems, options.progress)
         with announcing_compiles(options.progress):
             resumed = _resumed(journal, run, backend, options)
             run, time_scale = resumed or settling.settle(run, backend, options.progress)
@@ -169,7 +185,14 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         for warning in early_warnings(run, time_scale) if options.progress else ():
             notify(f"warning: {warning}")
         with announcing_compiles(options.progress and options.scheduler is None):
-            device = pool.start(Job.of(run), cell_count(run.grid))
+            try:
+                device = pool.start(Job.of(run), cell_count(run.grid))
+            except GpuCompileError as error:
+                if asked_backend == "cuda":
+                    raise
+                notify(f"using the CPU: {str(error).rpartition('; ')[0]}")
+                run = run.with_settings(backend=(backend := "cpu"))
+                device = pool.start(Job.of(run), cell_count(run.grid))
         if resumed:
             journal.go_on(backend, device)
         else:
@@ -185,11 +208,9 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         )
         if resumed and options.progress:
             notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
-        scheduler.compute(options.progress, options.cancel)
-    conclusion = conclude(run, journal, lambda: not (options.cancel and options.cancel.is_set()))
-    with write_atomically(journal.output, journal.folder, journal.durable) as stream:
-        if not write_result(journal, stream, options.keep_state, conclusion):
-            raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
+        with write_atomically(journal.output, journal.folder, journal.durable) as stream:
+            if not _compute_and_write(scheduler, stream, options):
+                raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
     store = open_file(journal.output)
     if options.finish:
         options.finish(store)

@@ -7,9 +7,12 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from gpumap.cpu.rows import run_compiled
+from gpumap.formula.rows import compiled_by
 from gpumap.formula.system import Cells
 from gpumap.kernels.design import Fields
 from gpumap.numerics import records as record_making
@@ -72,8 +75,9 @@ def integrate(
             if kind == SINGLE:  # As a CPU's lanes would, so that both back ends keep the same bits.
                 with np.errstate(over="ignore"):
                     records[rows] = records[rows].astype(np.float32)
-        with engine.load(records, running) as batch:
-            while going and (status == running).any():
+        restart = partial(record_making.restart_for, running, job, cells, records)
+        with engine.load(records, running, restart) as batch:
+            while going and batch.is_busy:
                 started = time.perf_counter()
                 batch.advance()
                 seconds += time.perf_counter() - started
@@ -89,6 +93,7 @@ def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -
     }
 
 
+@compiled_by(run_compiled)
 def work_on(
     engine: Engine,
     job: Job,
@@ -113,7 +118,7 @@ def work_on(
         return time.monotonic() < deadline and not (stop and stop.is_set())
 
     seconds = integrate(engine, job, task.cells, records, should_go_on)
-    worker = f"{socket.gethostname()} {os.getpid()} {threading.get_ident()}"
+    worker = f"{socket.gethostname()} {os.getpid()} {engine.processor}"
     if (records[0] < 0).any():
         return Outcome(task.span, None, records, worker, seconds)
     arrays = tile_arrays(job, task.cells, records, task.keep_state)

@@ -162,3 +162,13 @@ def gather(row: Real, column: Lanes, only: Flag) -> Lanes:
 
 def scatter(row: Real, column: Lanes, value: Real, only: Flag) -> None:
     current().emit("scatter", None, *_place(row, column, only), converted(value, REAL))
+
+
+def load_run(first: Whole, control: int | None = None) -> Lanes:
+    """Read neighbouring numbers into a CPU's lanes: from the flattened tile, or from the array
+    whose address is in this control."""
+    return Lanes(current().emit("load_run", REAL, whole(first), detail=control))
+
+
+def store_run(first: Whole, value: Real) -> None:
+    current().emit("store_run", None, whole(first), converted(value, REAL))

@@ -50,10 +50,12 @@ PURE = (
 READS = (
     "load",  # (index); detail: an Array
     "gather",  # (row, column, flag): from the tile where the flag is set, else 0
+    "load_run",  # (index): neighbouring numbers into a CPU's lanes; detail: see memory.load_run
 )
 EFFECTS = (
     "store",  # (index, value); detail: an Array
     "scatter",  # (row, column, flag, value)
+    "store_run",  # (index, value): a CPU's lanes into neighbouring places of the tile
     "when",  # (truth), with a body; detail: whether it is rare
     "repeat",  # with a body
     "leave_if",  # (truth): leaves the innermost repeat

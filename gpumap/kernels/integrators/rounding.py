@@ -57,7 +57,8 @@ def noise_at(orbit: TracedOrbit, state: Vector, time: Lanes, with_vector: bool) 
         vector = frame.vector(0).read()
         slopes = (orbit.tangent(x, vector) for x in (entries, other_entries))
         gaps = [a.rounded - b.rounded for a, b in zip(*slopes)]
-        square = maximum(frame.dot(gaps, gaps) / frame.dot(vector, vector), square)
+        share = frame.dot(gaps, gaps) / frame.dot(vector, vector)
+        square = maximum(share * orbit.equations.vector_slack**-2, square)
     return sqrt(square) * (_NOISE_IN_ESTIMATE / _NUDGE)
 
 

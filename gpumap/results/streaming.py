@@ -1,0 +1,64 @@
+"""Writes the result while the run goes on, so that no device waits for that at the end."""
+
+import queue
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from gpumap.inputs.cells import cell_count
+from gpumap.inputs.runfile import Run
+from gpumap.results.journal import Journal, Span
+from gpumap.results.shield import ShieldedFile
+from gpumap.results.writer import Tile, write_tiles
+
+
+class _Stopped(Exception):
+    pass
+
+
+class RunningWriter:
+    """It takes the finished tiles in the grid's order, in a thread of its own."""
+
+    def __init__(self, journal: Journal, run: Run) -> None:
+        self._journal, self._run = journal, run
+        self._spans: queue.SimpleQueue[Span | None] = queue.SimpleQueue()
+        self._written: Future[bool] = Future()
+
+    def add(self, span: Span) -> None:
+        self._spans.put(span)
+
+    def _tiles(self) -> Iterator[Tile]:
+        position, ends = 0, dict[int, int]()
+        while position < cell_count(self._run.grid):
+            while position not in ends:
+                if (span := self._spans.get()) is None:
+                    raise _Stopped
+                ends[span[0]] = span[1]
+            if not (loaded := self._journal.load("done", (position, ends[position]))):
+                raise _Stopped
+            yield position, *loaded
+            position = ends.pop(position)
+
+    @contextmanager
+    def writing_to(self, stream: BinaryIO, with_state: bool) -> Iterator[None]:
+        """All tiles must be added within this. An error, or Ctrl-C, ends the writing too."""
+        file, (run, facts) = ShieldedFile(stream), self._journal.read()
+        with ThreadPoolExecutor(1) as executor:
+            self._written = executor.submit(
+                write_tiles, file, run, facts, self._tiles(), with_state
+            )
+            try:
+                yield
+                self._spans.put(None)
+                self._written.exception()
+            except BaseException as error:
+                file.error = file.error or error
+                self._spans.put(None)
+                raise
+        file.check()
+
+    @property
+    def is_whole(self) -> bool:
+        """False if a tile was damaged."""
+        return not isinstance(self._written.exception(), _Stopped) and self._written.result()
