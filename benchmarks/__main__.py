@@ -19,6 +19,7 @@ PARTS = (
     "indicators",
     "precision",
     "targets",
+    "host",
     "gpu",
     "verdicts",
 )

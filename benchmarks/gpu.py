@@ -1,92 +1,43 @@
-"""What the CUDA compiler says of each built-in model's default kernels. Nothing runs on a GPU."""
+"""What the CUDA compiler makes of the kernels, and what that executes. Nothing runs on a GPU."""
 
-import re
+import json
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
-from unittest import mock
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from benchmarks.report import print_table
+from benchmarks.releases import ROOT, released_package
+from benchmarks.report import RATIO_HEADER, against, print_table
 from gpumap.api.sources import resolve
-from gpumap.cuda.source import assemble, cuda_source
-from gpumap.formula.equations import Equations
+from gpumap.cuda.source import cuda_source
 from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.design import Design
-from gpumap.kernels.integrators.adaptive import Embedded, Trial
-from gpumap.kernels.integrators.fixed_step import FixedStep
-from gpumap.kernels.integrators.iterate import iterate
-from gpumap.kernels.orbit import TracedOrbit
 from gpumap.numerics.job import Job
 from gpumap.running.settling import settle
-from gpumap.trace.control import everywhere
-from gpumap.trace.memory import local
-from gpumap.trace.operations import walk
-from gpumap.trace.tracer import THREAD, trace
-from tests import nvrtc
+from tests import nvrtc, ptx
+from tests.support import shrunk
+
+Counts = dict[str, float]
 
 
-def _bare_step(design: Design) -> None:
-    """The orbit, its vectors and the error estimate, without step control and samples."""
-    orbit = TracedOrbit(design)
-    record = orbit.record
-    record.status.set(0.0)
-    step = record.state[design.size - 1]  # Any number that varies.
-    if isinstance(design.integrator, Embedded):
-        error = record.amplitude.part(0, 1)
-        trial = Trial(
-            record.state,
-            record.vectors,
-            error,
-            record.amplitude,
-            local(2 * design.size),
-            record.carry,
-        )
-        design.integrator.attempt(orbit, orbit.frames[0], step, trial)
-    elif isinstance(design.integrator, FixedStep):
-        body = design.integrator.stepper(orbit, orbit.frames[0])
-        body.middle(step, orbit.now)
-        body.join(step, orbit.now)
-        body.put_back()
-    else:
-        iterate(orbit, orbit.frames[0], record.state, record.vectors, orbit.now, everywhere(True))
+class Card(NamedTuple):
+    processors: int
+    hertz: float
+    fp64_lanes: int
+    """On each processor. Both cards have 64 for FP32 and for integers, and 16 for memory."""
 
 
-def fp64_per_step(design: Design) -> int:
-    """Counts in the machine code of an unrolled step, without its rare branches."""
-    with mock.patch.object(Equations, "is_large", False):
-        program = trace(lambda: _bare_step(design), THREAD._replace(precision=design.precision))
-    for function in program.functions:
-        for operation in walk(function.body):
-            if operation.name == "when" and operation.detail:
-                operation.body = []
-    program.prune()
-    source = assemble(program).text.replace("ROLLED for (int", '_Pragma("unroll") for (int')
-    source = re.sub(r"CALLED (double|float) own", r"INLINE \1 own", source)
-    source = re.sub(
-        r" && record.field::status_. == RUNNING|each_single\(\[.*?\}\);",
-        "",
-        source,
-        flags=re.DOTALL,
-    )
-    body, *_ = re.split(
-        r"\n\$\S+:\n",
-        nvrtc.disassembly(nvrtc.compile_cubin(source).cubin).split(".text.advance:")[1],
-    )
-    return len(re.findall(r"\b(?:D(?:FMA|MUL|ADD|SETP)|F2F\S*F64)\b", body))
+_CARDS = {"T4": Card(40, 1.59e9, 2), "A100": Card(108, 1.41e9, 32)}
+_FP64_IN_A_DIVISION = 9
 
 
 def _row(name: str, run: Run) -> list[object]:
-    design, single = (Job.of(run.with_settings(precision=x)).design for x in ("double", "single"))
-    used, method = (
-        nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text)),
-        design.integrator.name,
-    )
-    return [
-        name,
-        method,
-        *(used[key] for key in ("registers", "spills", "stack")),
-        fp64_per_step(design) if method in ("map", "dopri8", "symplectic") else "",
-        fp64_per_step(single) if method != "taylor" else "",
-    ]
+    design = Job.of(run).design
+    used = nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text))
+    return [name, design.integrator.name, *(used[key] for key in ("registers", "spills", "stack"))]
 
 
 def _rows() -> Iterator[list[object]]:
@@ -102,7 +53,71 @@ def _rows() -> Iterator[list[object]]:
     yield _row("two-planets", settle(resolve("two-planets", None, {}), "cuda").run)
 
 
+def _executed(package: Path, documents: list[dict[str, Any]]) -> list[Counts]:
+    with tempfile.TemporaryDirectory() as folder:
+        lines = subprocess.check_output(
+            [sys.executable, "-m", "benchmarks.executed"],
+            input="\n".join(map(json.dumps, documents)),
+            env=os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"},
+            cwd=folder,
+            text=True,
+        )
+    return list(map(json.loads, lines.splitlines()))
+
+
+def _fp64(counts: Counts) -> float:
+    return counts["fp64"] + counts["fp64 div and sqrt"]
+
+
+def _estimate(counts: Counts, card: Card) -> float:
+    """The seconds for 10^5 orbits, if the busiest unit never waits and no thread idles."""
+    doubles = counts["fp64"] + _FP64_IN_A_DIVISION * counts["fp64 div and sqrt"]
+    cycles = max(
+        doubles / card.fp64_lanes,
+        counts["fp32"] / 64,
+        counts["integer and moves"] / 64,
+        counts["memory"] / 16,
+        (sum(counts.values()) + doubles - _fp64(counts)) / 128,
+    )
+    return 1e5 * cycles / (card.processors * card.hertz)
+
+
+def _executed_tables() -> None:
+    single = shrunk("henon-heiles", 6)
+    single["run"]["precision"] = "single"
+    runs = {
+        "henon-heiles": shrunk("henon-heiles", 6),
+        "standard-map": shrunk("standard-map", 16),
+        "henon-heiles, single": single,
+        **{name: shrunk(name, 5) for name in ("two-planets", "milky-way")},
+    }
+    counted = dict(zip(runs, _executed(ROOT, list(runs.values()))))
+    rows = (
+        [
+            name,
+            f"{sum(counts.values()):.1e}",
+            *(f"{x / sum(counts.values()):.0%}" for x in counts.values()),
+            *(f"{_estimate(counts, card):.1g} s" for card in _CARDS.values()),
+        ]
+        for name, counts in counted.items()
+    )
+    header = ["preset", "an orbit", *ptx.CLASSES, *(f"ESTIMATE, {x}" for x in _CARDS)]
+    print_table("PTX instructions executed on the host; estimates for 10^5 orbits", header, rows)
+    with released_package("0.2.0") as package:
+        old = dict(zip(runs, _executed(package, list(runs.values())[:3])))
+    shares = [
+        against(
+            f"instructions of `{x}`", sum(counted[x].values()) / sum(old[x].values()), most, True
+        )
+        for x, most in (("henon-heiles", 0.85), ("standard-map", 0.75))
+    ]
+    name = "henon-heiles, single"
+    ratio = _fp64(counted[name]) / _fp64(old[name])
+    shares.append(against("FP64 operations in single precision", ratio, 0.333, True))
+    print_table("Executed PTX against 0.2.0", RATIO_HEADER, shares)
+
+
 def main() -> None:
+    _executed_tables()
     header = ["model", "method", "registers", "spill bytes", "stack bytes"]
-    header += ["FP64 instructions a step", "in single precision"]
     print_table("CUDA kernels for sm_80 (compiled, not run)", header, _rows())

@@ -14,6 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from benchmarks.releases import RELEASES, released_package
 from benchmarks.report import (
     RATIO_HEADER,
     against,
@@ -24,10 +25,9 @@ from benchmarks.report import (
 )
 from tests.support import ROOT, one_degree, shrunk
 
-RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8"}
 _TARGETS = {
     "0.1.0": (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)),
-    "0.2.0": (("henon-heiles", 20, 1), ("standard-map", 70, 1)),
+    "0.2.0": (("henon-heiles", 20, 1.25), ("standard-map", 70, 1)),
 }
 """Presets, each with its points along an axis and its least speed against that release."""
 _RUN = """import gpumap, json, sys
@@ -54,15 +54,12 @@ def _process(package: Path | str) -> Iterator[Callable[[dict[str, Any]], float]]
 
 
 def _against_the_release(version: str) -> Iterator[list[str]]:
-    with tempfile.TemporaryDirectory() as folder, _process(ROOT) as new:
-        archive = subprocess.check_output(["git", "archive", RELEASES[version]], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        with _process(folder) as old:
-            for preset, points, target in _TARGETS[version]:
-                document = shrunk(preset, points)
-                times = in_turns({x: partial(x, document) for x in (old, new)}, 41)
-                ratio = times[old] / times[new]
-                yield against(f"the `{preset}` preset, against {version}", ratio, target)
+    with released_package(version) as folder, _process(ROOT) as new, _process(folder) as old:
+        for preset, points, target in _TARGETS[version]:
+            document = shrunk(preset, points)
+            times = in_turns({x: partial(x, document) for x in (old, new)}, 41)
+            ratio = times[old] / times[new]
+            yield against(f"the `{preset}` preset, against {version}", ratio, target)
 
 
 @numba.njit(fastmath=True)

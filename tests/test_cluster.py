@@ -127,3 +127,19 @@ def test_lost_scheduler_is_one_line_and_the_run_resumes(monkeypatch, capsys):
 def test_bad_address(capsys):
     assert main(["run", "henon-heiles", "--scheduler", "nonsense://127.0.0.1:1"]) == 2
     assert "scheduler: cannot reach" in capsys.readouterr().err
+
+
+def test_a_worker_with_another_version_is_refused(client):
+    def pretend(version):
+        import gpumap.version as own
+
+        own.__version__ = version
+        own.version_with_digest.cache_clear()
+
+    one = list(client.nthreads())[:1]
+    client.run(pretend, "0.2.9", workers=one)
+    try:
+        with pytest.raises(gpumap.InputError, match=r"has gpumap 0\.2\.9 .* install the same"):
+            run(HENON_HEILES, section(2, 2), t_max=1, scheduler=client)
+    finally:
+        client.run(pretend, gpumap.__version__, workers=one)

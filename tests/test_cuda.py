@@ -16,13 +16,17 @@ from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.cuda import devices
+from gpumap.cuda.batch import CudaBatch
 from gpumap.cuda.source import OPTIONS, cuda_source
 from gpumap.formula.equations import is_separable
 from gpumap.inputs import library
+from gpumap.kernels.integrators.symplectic import Symplectic
 from gpumap.numerics.job import Job
 from gpumap.running import cluster
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import Task, work_on
+from tests import host_build
+from tests.stand_in import CompileException
 from tests.support import HENON_HEILES, ROOT, assert_identical, finish, run, section, start_cli
 
 real_cupy = pytest.importorskip("cupy")
@@ -45,7 +49,11 @@ def test_nvrtc_optimises_each_model_with_each_integrator(preset):
     methods = ["auto"] if system.is_map else ["dopri8", "bulirsch-stoer", "taylor"]
     for integrator in methods + ["symplectic"] * is_separable(system):
         compiled = nvrtc.compile_cubin(source_of(preset, integrator))
-        assert nvrtc.parameter_sizes(compiled) == {"advance": [8] * 5, "gather": [8] * 6}
+        assert nvrtc.parameter_sizes(compiled) == {
+            "advance": [8] * 7,
+            "pack": [8] * 6,
+            "unpack": [8] * 6,
+        }
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])
@@ -109,7 +117,9 @@ def test_names_and_signatures_exist_in_the_installed_cupy():
                 seen.add(name)
     assert {"cupy.RawModule", "cupy.empty", "cupy.cuda.memory.OutOfMemoryError"} <= seen
     _signature(real_cupy.RawModule.get_function).bind("self", "advance")
-    _signature(real_cupy.ndarray.get).bind("self")
+    _signature(real_cupy.ndarray.get).bind("self", out=None)
+    _signature(real_cupy.ndarray.set).bind("self", "array")
+    assert real_cupy.cuda.compiler.CompileException and hasattr(real_cupy.cuda.MemoryPointer, "ptr")
     _signature(real_cupy.cuda.MemoryPool.free_all_blocks).bind("self")
     assert "(self, grid, block, args" in real_cupy.RawKernel.__call__.__doc__
     device_members = ("mem_info", "attributes", "use", "__enter__", "__exit__")
@@ -130,7 +140,7 @@ def test_stand_in_refuses_what_cupy_would_get_wrong(stand_in):
     with cupy.cuda.Device(1):
         elsewhere = cupy.empty(4, np.float64)
     good = (floats, whole, floats, 1, 1, 1)
-    module.get_function("gather")((1,), (1,), good)
+    module.get_function("pack")((1,), (1,), good)
     for position, bad in [
         (0, np.zeros(4)),
         (0, elsewhere),
@@ -140,15 +150,13 @@ def test_stand_in_refuses_what_cupy_would_get_wrong(stand_in):
         (3, 1.0),
     ]:
         with pytest.raises((AssertionError, TypeError)):
-            module.get_function("gather")(
-                (1,), (1,), (*good[:position], bad, *good[position + 1 :])
-            )
+            module.get_function("pack")((1,), (1,), (*good[:position], bad, *good[position + 1 :]))
     with pytest.raises(AssertionError, match="number of arguments"):
-        module.get_function("gather")((1,), (1,), good[:-1])
+        module.get_function("pack")((1,), (1,), good[:-1])
 
     def in_a_new_thread():
         with cupy.cuda.Device(0):
-            module.get_function("gather")
+            module.get_function("pack")
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="INVALID_CONTEXT"):
         pool.submit(in_a_new_thread).result()
@@ -184,12 +192,12 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
     stand_in()
     plain = run(HENON_HEILES, section(20, 10), **EARLY_EXIT)
 
-    several = stand_in(devices=3, memory=40_000)
+    several = stand_in(devices=3, memory=200_000)
     assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))
     assert {launch.device for launch in several.launches} == {0, 1, 2}
     assert not several.refusals
 
-    crowded = stand_in(memory=35_000, advertised=2**30)
+    crowded = stand_in(memory=110_000, advertised=2**30)
     assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))
     assert crowded.refusals > 2
 
@@ -268,7 +276,7 @@ def test_each_dask_worker_sizes_its_own_tiles(stand_in):
         )
         for name, x in (("gpu", "cuda"), ("cpu", "cpu"))
     )
-    assert (on_gpu.worker.slots, on_gpu.worker.tile_size) == (2, 250_000)
+    assert (on_gpu.worker.slots, on_gpu.worker.tile_size) == (6, 125_000)
     assert on_cpu.worker.slots == 8 and on_cpu.worker.tile_size < 1000
 
 
@@ -292,7 +300,7 @@ def test_selftest_compares_the_back_ends(stand_in, monkeypatch, capsys):
     monkeypatch.setattr("gpumap.cli.selftest._CHECKED", {"standard-map-island": ["auto"]})
     assert main(["selftest"]) == 0
     out = capsys.readouterr().out
-    assert "cuda against cpu ok" in out and out.count("orbits a second") == 2
+    assert "cuda against cpu ok" in out and out.count("in the kernels") == out.count("in all") == 2
     assert out.count("the same bits") == 5 * native_target().fused
     monkeypatch.setattr("gpumap.cli.selftest._LOG_TOLERANCE", 1e-30)
     assert main(["selftest"]) == 1
@@ -313,3 +321,47 @@ def test_under_address_and_undefined_behaviour_sanitizers():
     plain, checked = gpumap.load("plain.h5"), gpumap.load("sanitized.h5")
     assert set(checked["status"].ravel()) == {0, 3}
     np.testing.assert_allclose(checked["megno"], plain["megno"], atol=1e-6)
+
+
+def test_restarted_orbits_rejoin_at_once_and_the_longest_start_first(stand_in, monkeypatch):
+    cupy, orders, pack = stand_in(), [], CudaBatch._pack
+    monkeypatch.setattr("gpumap.numerics.engine.Pace.update", lambda x, _: setattr(x, "budget", 20))
+
+    def noting_the_order(batch, places):
+        pack(batch, places)
+        time, stop, step = batch.records[[1, 2, batch.step_row]][:, batch.columns[batch.places]]
+        orders.append(np.floor(np.log2((stop - time) / step)))
+
+    monkeypatch.setattr(CudaBatch, "_pack", noting_the_order)
+    guess = Symplectic.natural_step
+    monkeypatch.setattr(Symplectic, "natural_step", lambda *x: 8 * guess(*x))
+    grid = {"axes": {"y": [0.01, 0.5, 150]}, "fixed": {"x": 0.1, "px": 0, "py": 0}}
+    keys = {"t_max": 200, "integrator": "symplectic", "tolerance": 1e-13}
+    on_gpu = run(HENON_HEILES, grid, backend="cuda", **keys)
+    assert_identical(on_gpu, run(HENON_HEILES, grid, **keys))
+    assert cupy.uploads == 2 and max(map(max, orders)) > max(orders[0])
+    assert all((np.diff(x.clip(0)) <= 0).all() for x in orders)
+
+
+def test_a_kernel_that_cupy_cannot_compile_falls_back_to_the_cpu(stand_in, capsys):
+    def build(code, options):
+        if "advance" in code:
+            raise CompileException("g.cu(7): warning: no matter\ng.cu(9): error: out of heap\n")
+        return host_build.build(code, options)
+
+    stand_in(build=build)
+    assert run(HENON_HEILES, section(2, 2), t_max=1, backend="auto").attrs["backend"] == "cpu"
+    assert (
+        "using the CPU: CuPy cannot compile this kernel (g.cu(9): error" in capsys.readouterr().err
+    )
+    with pytest.raises(gpumap.InputError, match=r"out of heap.*cpu"):
+        run(HENON_HEILES, section(2, 2), t_max=1, backend="cuda")
+
+
+def test_a_worker_of_dask_cuda_takes_only_its_own_gpu(stand_in, monkeypatch):
+    cupy = stand_in(devices=3)
+    monkeypatch.setitem(sys.modules, "dask_cuda", sys)
+    job = Job.of(resolve("henon-heiles", None, {"backend": "cuda", "t_max": 3}))
+    engine, _ = cluster._worker_engine(job)
+    assert [x.number for x in engine.devices] == [0] and not cluster._gpu_problem()
+    assert len(cupy.libraries) == 2, "no other device is even probed"

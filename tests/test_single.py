@@ -120,7 +120,7 @@ def test_extend():
 
 @pytest.mark.parametrize("preset", ["henon-heiles", "standard-map", "three-body", "two-planets"])
 def test_steps_hold_no_fp64_instruction(preset, stand_in):
-    from benchmarks.gpu import fp64_per_step
+    from tests.bare_step import fp64_per_step
 
     checked = settle(resolve(preset, None, {"precision": "single"}), "cuda").run
     assert fp64_per_step(Job.of(checked).design) == 0

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.fields.storage import restored, stored_arrays
 from gpumap.files import Destination, read_arrays, write_arrays, writing
 from gpumap.inputs.cells import StateList, allowed_cells
 from gpumap.inputs.runfile import read_run
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 MAX_PERIOD = 1000
 _MOST_LINES = 40
+_FIELDS = "model fields/"
 
 
 def read_periods(value: Any) -> list[int]:
@@ -115,6 +117,7 @@ class PeriodicOrbits:
             .with_settings(backend="auto", threads=None)
             .text
         )
+        arrays = arrays | {_FIELDS + x: y for x, y in stored_arrays(run.system).items()}
         with writing(path, "archive") as stream:
             write_arrays(
                 stream, arrays | {"run": np.array(text), "format_version": np.array(FORMAT_VERSION)}
@@ -143,4 +146,6 @@ def load_orbits(data: bytes, name: str) -> PeriodicOrbits:
         raise InputError(f"{name} is damaged or no gpumap result") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{name} has format version {version}; upgrade gpumap")
-    return PeriodicOrbits(Found(read_run(parse_toml(text)), arrays))
+    fields = {x.removeprefix(_FIELDS): arrays.pop(x) for x in list(arrays) if x.startswith(_FIELDS)}
+    with restored(fields):
+        return PeriodicOrbits(Found(read_run(parse_toml(text)), arrays))

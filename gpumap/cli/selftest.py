@@ -14,6 +14,7 @@ import gpumap
 from gpumap import catalogue
 from gpumap.cuda.devices import survey
 from gpumap.inputs.settings import INTEGRATORS
+from gpumap.results.summary import speeds
 
 _TOLERANCES = {"final_state": 1e-5, "li": 1e-6, "megno": 1e-4, "fli": 1e-4, "ofli": 1e-4}
 _LOG_TOLERANCE, _RLI_TOLERANCE = 1e-3, 0.2
@@ -91,10 +92,9 @@ def _timed_portrait(backend: str) -> np.ndarray:
         backend=backend,
         progress=False,
     )
-    speed = columns * rows / result.attrs["compute_seconds"]
     print(
-        f"{backend:5}{speed:,.0f} orbits a second on {result.attrs['device']} "
-        "(regular Henon-Heiles orbits to t = 1000, dopri8)",
+        f"{backend:5}regular Henon-Heiles orbits to t = 1000, dopri8 on {result.attrs['device']}:"
+        f"\n{'':5}{speeds(result.attrs, columns * rows)}",
         flush=True,
     )
     return result["megno"]

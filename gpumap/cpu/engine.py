@@ -19,8 +19,8 @@ from gpumap.trace.operations import REAL
 
 _CALL_SECONDS = 0.1
 """A kernel call lasts about this long, so that Ctrl-C and the progress bar answer promptly."""
-_MAX_TILE_BYTES = 16 * 2**20
-_MAX_TILE_ORBITS = 16384
+_MAX_TILE_BYTES = 24 * 2**20
+_MAX_TILE_ORBITS = 32768
 _TILES_PER_THREAD = 32
 """These three are round numbers, and not tuned to a model. The first two bound a thread's memory,
 and the last keeps the wait for the slowest thread near 3% of a run."""

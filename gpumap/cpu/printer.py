@@ -70,6 +70,8 @@ _TILE_HELPERS = {
         "%found = extractelement $V %values, i$W %lane\n  store double %found, double* %place",
     ),
 }
+# It makes no instruction, but LLVM must then read the workspace again. See `Trace.block`.
+_FORGET = 'call void asm sideeffect "", "r,~{memory}"(double* %workspace)'
 # Kernels choose what to unroll. LLVM's own unrolling only costs compile time and cache.
 _METADATA = """
 !0 = !{!"llvm.loop.unroll.disable"}
@@ -115,7 +117,7 @@ class LlvmPrinter:
         """The values of the operations that take several: see `_addresses` and `_pairs`."""
         self.lines: list[str] = []
         self.exits: list[str] = []
-        self.loops = 0
+        self.loops, self.has_workspace = 0, False
 
     def _filled(self, element: str) -> str:
         return "<" + ", ".join([element] * self.width) + ">"
@@ -358,6 +360,7 @@ class LlvmPrinter:
                 case "when":
                     weights = ", !prof !2" * operation.detail
                     self._branch(self._value(*args), label, f"{label}.end", label, weights)
+                    self.lines += [_FORGET] * (operation.detail and self.has_workspace)
                     self._block(operation.body or [])
                     self.lines += [f"br label %{label}.end", f"{label}.end:"]
                 case "repeat" | "loop":
@@ -377,7 +380,7 @@ class LlvmPrinter:
                     self.names[operation] = self._expression(operation)
 
     def _function(self, function: Subroutine, calls: int) -> str:
-        self.lines = []
+        self.lines, self.has_workspace = [], not function.results
         if function.results:
             parameters = ", ".join(
                 f"{self.types[function.results[0].kind]} %argument{i}"

@@ -11,7 +11,7 @@ from gpumap.cpu.machine_code import MachineCode
 from gpumap.formula.rows import RowFunction
 from gpumap.formula.spline import Table
 from gpumap.trace.control import Index, loop
-from gpumap.trace.lanes import sqrt, worst
+from gpumap.trace.lanes import Lanes, sqrt, worst
 from gpumap.trace.memory import load_run, store_run
 from gpumap.trace.operations import INDEX
 from gpumap.trace.tables import LanesReader
@@ -27,7 +27,7 @@ def _compile(function: RowFunction, fixed: Any, rows: int, tables: Sequence[Tabl
     tile."""
     from gpumap.cpu.compiler import compile_traced
 
-    results = []
+    results: list[Lanes] = []
 
     def body() -> None:
         width, count = (

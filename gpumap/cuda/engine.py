@@ -26,10 +26,11 @@ class CudaEngine:
         self.workers = TILES_AT_WORK * len(devices)
         self.device = ", ".join(device.name for device in devices)
         self.sources = {design.running: cuda_source(design) for design in job.designs}
-        self.modules = {
-            running: self.cupy.RawModule(code=source.text, options=OPTIONS)
-            for running, source in self.sources.items()
-        }
+        with self._using(devices[0].number):
+            self.modules = {
+                running: self.cupy.RawModule(code=source.text, options=OPTIONS)
+                for running, source in self.sources.items()
+            }
         self.idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         rooms = []
         for device in devices:

@@ -62,18 +62,18 @@ def _unsigned(number: int, kind: str | None) -> str:
 
 def _test_on_bits(operation: Operation) -> tuple[str, tuple[Operation, ...]] | None:
     """The function of kernels/prelude.cuh that makes this comparison without the FP64 unit."""
-    if operation.name not in ("equal", "less") or operation.args[0].kind != REAL:
+    if operation.name not in ("equal", "less", "less_equal") or operation.args[0].kind != REAL:
         return None
     left, right = operation.args
     if operation.name == "equal":
         if left is right:
             return "!is_nan", (left,)
         is_number = right.name == "constant" and not math.isnan(right.detail)
-        return ("is_exactly", (left, right)) if is_number else None
-    if left.name == "constant" and left.detail >= 0 and math.copysign(1, left.detail) > 0:
-        return "is_above", (right, left)
+        return "is_exactly" if is_number else "are_equal", (left, right)
     is_infinity = right.name == "constant" and right.detail == math.inf
-    return ("is_finite", (left,)) if is_infinity and left.name == "abs" else None
+    if operation.name == "less" and is_infinity and left.name == "abs":
+        return "is_finite", (left,)
+    return f"is_{operation.name}", (left, right)
 
 
 def _inlinable(function: Subroutine) -> set[Operation]:
@@ -175,6 +175,8 @@ class CudaPrinter:
                     f"!= 0",
                     _COMPARISON,
                 )
+            case "convert" if operation.kind == SINGLE:
+                return self._call("to_single", args)
             case "to_real" | "to_index" | "convert":
                 return self._call(_TYPES[str(operation.kind)], args[:1])
             case "argument":

@@ -121,11 +121,12 @@ class Frame:
             self._factor(active)
         # The product of all squares stays in range.
         bound = 2.0 ** min(self.headroom, float_format().pick(800, 100) // self.count)
-        largest, smallest = variables([1.0]), variables([1.0])
+        first = self.squares[0] = self._square_of_column(0)
+        largest, smallest = variables([first]), variables([first])
         for j in self.each() if self.factored else ():
             largest.set(maximum(self.record.stretch[j] * _STRETCH_RANGE, largest.get()))
             smallest.set(minimum(self.record.stretch[j] * (1 / _STRETCH_RANGE), smallest.get()))
-        for j in self.each():
+        for j in self.each(start=1):
             square = self.squares[j] = self._square_of_column(j)
             largest.set(maximum(square, largest.get()))
             smallest.set(minimum(square, smallest.get()))

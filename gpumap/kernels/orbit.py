@@ -177,7 +177,8 @@ class TracedOrbit:
 
     @property
     def now(self) -> Lanes:
-        return self.record.anchor.get() + self.record.elapsed.get()
+        anchor = self.record.anchor.get()  # A map is never between two samples.
+        return anchor if self.design.system.is_map else anchor + self.record.elapsed.get()
 
     @property
     def next_whole_sample(self) -> Lanes:
@@ -199,7 +200,8 @@ class TracedOrbit:
         """Put these lanes exactly at the sample's time, so that the rounding of steps does not
         add up."""
         self.record.anchor.set(time, arrived)
-        self.record.elapsed.set(0.0, arrived)
+        if not self.design.system.is_map:
+            self.record.elapsed.set(0.0, arrived)
 
     def end(self, ended: Flag, status: Status, ending: Real | Cause) -> None:
         """End orbits between two samples."""

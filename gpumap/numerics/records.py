@@ -252,7 +252,11 @@ def continued_records(job: Job, cells: Cells, kept: Fields, reopen: bool) -> np.
 def kept_fields(job: Job, records: np.ndarray) -> Fields:
     """Return the fields that `continued_records` cannot work out again."""
     fields = fields_of(job, records)
-    return {x: rows for x, rows in fields.items() if len(rows) and x not in ("stop", "constants")}
+    return {
+        x: rows
+        for x, rows in fields.items()
+        if len(rows) and x not in ("stop", "constants", "division")
+    }
 
 
 def work_done(job: Job, records: np.ndarray) -> float:

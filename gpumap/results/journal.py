@@ -45,6 +45,8 @@ class Journal:
 
     def __init__(self, output: Path, durable: bool = True) -> None:
         self.durable = durable
+        self.began: float | None = None
+        """When a run that works on it began, by time.monotonic, as if it had never paused."""
         self._held: dict[Span, tuple[Fields, float]] = {}
         output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
@@ -139,6 +141,10 @@ class Journal:
         except Exception:  # Damage can raise nearly anything.
             raise InputError(f"{self.folder} is damaged; start again with --force") from None
         raise InputError(f"{self.folder} is from a newer gpumap; upgrade to go on")
+
+    def read_for_result(self) -> tuple[Run, dict[str, Any]]:
+        run, facts = self.read()
+        return run, facts | ({} if self.began is None else {"began": self.began})
 
     def _path(self, kind: str, span: Span) -> Path:
         return self.folder / f"{kind}-{span[0]}-{span[1]}.npz"

@@ -43,7 +43,7 @@ class RunningWriter:
     @contextmanager
     def writing_to(self, stream: BinaryIO, with_state: bool) -> Iterator[None]:
         """All tiles must be added within this. An error, or Ctrl-C, ends the writing too."""
-        file, (run, facts) = ShieldedFile(stream), self._journal.read()
+        file, (run, facts) = ShieldedFile(stream), self._journal.read_for_result()
         with ThreadPoolExecutor(1) as executor:
             self._written = executor.submit(
                 write_tiles, file, run, facts, self._tiles(), with_state

@@ -1,5 +1,8 @@
 """The closing summary of a result."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from gpumap.inputs.cells import allowed_cells, cell_count
@@ -38,6 +41,17 @@ def _energy_lines(store: Store, error: float) -> list[str]:
     return [f"worst energy error: {error:.1e}" + f", {caveat}" * bool(caveat)]
 
 
+def speeds(attrs: Mapping[str, Any], orbits: int) -> str:
+    """The whole run includes compiling, the host's work and writing the result."""
+    parts = []
+    for key, where in (("compute_seconds", "in the kernels"), ("whole_seconds", "in all")):
+        if key in attrs:
+            rate = float(f"{orbits / attrs[key]:.3g}") if attrs[key] else 0.0
+            per_second = f" ({rate:,.{0 if rate >= 100 else 2}f} orbits/s)" * bool(rate)
+            parts.append(f"{attrs[key]:.3g} s {where}{per_second}")
+    return ", ".join(parts)
+
+
 def summarise(classifier: Classifier) -> str:
     store = classifier.store
     run, attrs, census = store.run, store.attrs, Census(store)
@@ -57,8 +71,8 @@ def summarise(classifier: Classifier) -> str:
     lines = [
         *_verdict_lines(census),
         f"{run.system.title}: {size} to t = {settings.t_max:g}",
-        f"{method} on {attrs['backend']} ({attrs['device']}): "
-        f"{attrs['compute_seconds']:.3g} s in the kernels",
+        f"{method} on {attrs['backend']} ({attrs['device']})",
+        "time: " + speeds(attrs, cell_count(run.grid)),
         "status: " + ", ".join(statuses),
         *["events: " + ", ".join(events)] * (len(events) > 1),
         *_share_lines(classifier),

@@ -1,6 +1,7 @@
 """Writes the HDF5 result from a journal's tiles, one at a time."""
 
 import math
+import time
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO, NamedTuple
@@ -170,7 +171,7 @@ def write_result(
     journal: Journal, stream: BinaryIO, with_state: bool, conclusion: Conclusion | None = None
 ) -> bool:
     """Write the result file, and return whether every cell is finished."""
-    run, facts = journal.read()
+    run, facts = journal.read_for_result()
     tiles = journal_tiles(journal, run)
     return write_shielded(
         stream, lambda target: write_tiles(target, run, facts, tiles, with_state, conclusion)
@@ -289,6 +290,8 @@ def write_tiles(
                 _store(group, KEPT_PREFIX + key, array)
             _name_dimensions(group, ("first", "second", "third", "fourth"))
         file.attrs["compute_seconds"] = compute_seconds
+        if "began" in facts:
+            file.attrs["whole_seconds"] = time.monotonic() - facts["began"]
     return finished
 
 

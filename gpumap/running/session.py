@@ -3,6 +3,7 @@
 import math
 import shutil
 import threading
+import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -166,6 +167,7 @@ def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options)
 
 
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
+    began = time.monotonic()
     _check_space(run, journal.folder, options.keep_state)
     for remark in run.grid.remarks if isinstance(run.grid, StateList) and options.progress else ():
         notify(f"the table: {remark}")
@@ -206,6 +208,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
             earlier.kept_fields if earlier else None,
             earlier.attrs["compute_seconds"] if earlier else 0.0,
         )
+        journal.began = began - scheduler.earlier_seconds
         if resumed and options.progress:
             notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
         with write_atomically(journal.output, journal.folder, journal.durable) as stream:

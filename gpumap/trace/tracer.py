@@ -84,7 +84,9 @@ class Trace:
         operation = self.emit(name, INDEX if name == "loop" else None, *args, detail=detail)
         outer, made, contents = self._block, len(self._values), self._contents
         self._block = operation.body = []
-        self._contents = {x: dict(known) for x, known in contents.items() if name == "when"}
+        # A rare block reads memory again, so that the usual path keeps nothing in registers for it.
+        kept = (x for x in contents if name == "when" and (x.place == "local" or not detail))
+        self._contents = {x: dict(contents[x]) for x in kept}
         yield operation
         while len(self._values) > made:
             self._values.popitem()

@@ -14,7 +14,7 @@ from gpumap.kernels.frame import weight_fields
 from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.snapshot import Snapshot
 from gpumap.trace.control import Flag, Whole, when
-from gpumap.trace.lanes import Lanes, maximum
+from gpumap.trace.lanes import Lanes, maximum, narrow
 from gpumap.trace.memory import Slots, variables
 from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
@@ -59,7 +59,8 @@ class Fli(Indicator):
 
     def may_reach(self, sample: Sample, limit: Lanes) -> Flag:
         peak, top, _ = self._peak(sample).read()
-        return top + 0.5 * rough_log(peak) >= limit * math.log(10) - ROUGH_LOG_ERROR
+        missing = narrow(limit * math.log(10) - top)
+        return 0.5 * rough_log(narrow(peak)) >= missing - ROUGH_LOG_ERROR
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:
         growth = {"chaotic: λt/ln(10)": rate * times / math.log(10)} if rate else {}

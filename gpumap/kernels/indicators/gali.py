@@ -20,9 +20,10 @@ from gpumap.kernels.indicators.base import Indicator, Sample
 from gpumap.kernels.svd import squared_singular_values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Setting, one_of
-from gpumap.trace.control import Flag, loop
-from gpumap.trace.lanes import Lanes, sqrt
-from gpumap.trace.memory import variables
+from gpumap.trace.control import Flag, Whole, loop
+from gpumap.trace.lanes import Lanes, narrow, sqrt
+from gpumap.trace.memory import local, variables
+from gpumap.trace.operations import REAL
 from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
 METHOD = Setting[str](
@@ -40,14 +41,18 @@ def log_volume(
     frame: Frame, order: int, conserved: bool, logarithm: Callable[[Lanes], Lanes]
 ) -> Lanes:
     """Return ln(GALI). A `conserved` volume is 1, so that only the vectors' norms count."""
-    total, squares = variables([0.0]), variables([1.0])
-    for j in frame.each(order):
-        stretch = (
-            0.0 if conserved else frame.record.log_stretch[j] + logarithm(frame.record.stretch[j])
-        )
-        total.set(total.get() + (stretch - frame.log_scale[j]))
+    total, squares = local(1, REAL), variables([frame.squares[0]])
+
+    def log_share(j: Whole) -> Lanes:
+        if conserved:
+            return -frame.log_scale[j]
+        return frame.record.log_stretch[j] + logarithm(frame.record.stretch[j]) - frame.log_scale[j]
+
+    total.set(log_share(0))
+    for j in frame.each(order, start=1):
+        total.set(total.get() + log_share(j))
         squares.set(squares.get() * frame.squares[j])
-    return total.get() - 0.5 * logarithm(squares.get())
+    return narrow(total.get()) - 0.5 * logarithm(squares.get())
 
 
 def _log_volume_by_svd(frame: Frame, order: int) -> Lanes:
@@ -116,7 +121,8 @@ class Gali(Indicator):
             return super().may_reach(sample, limit)
         conserved = self._is_conserved(sample.design)
         return (
-            log_volume(sample.frame, self.vectors, conserved, rough_log) <= limit + ROUGH_LOG_ERROR
+            log_volume(sample.frame, self.vectors, conserved, rough_log)
+            <= narrow(limit) + ROUGH_LOG_ERROR
         )
 
     def laws(self, size: int, times: np.ndarray, curves: Fields, rate: float | None) -> Fields:

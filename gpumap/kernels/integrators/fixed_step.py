@@ -51,6 +51,19 @@ def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
     return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
 
 
+def _divided(orbit: TracedOrbit, remaining: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the number of steps that fill the remaining time, and their length.
+
+    The time is mostly the same as before. The record keeps the last answer, so that the next steps
+    need not wait for two divisions.
+    """
+    kept = orbit.record.division
+    with when((~remaining.equals(kept[0])).any()):
+        pieces = maximum(ceil(remaining / orbit.record.step.get() - 1e-3), 1.0)
+        kept.write([remaining, pieces, remaining / pieces])
+    return kept[1], kept[2]
+
+
 def _breaks_energy_bound(orbit: TracedOrbit, terms: Vector, steps: Lanes) -> Flag:
     """Whether the energy error exceeds the bound plus what rounding alone explains."""
     record = orbit.record
@@ -117,9 +130,9 @@ def _take_steps(
             taken.set(0.0, ~detected.stands)
             if not orbit.design.system.conserves_energy:
                 record.doubt.set(float(Cause.COARSE_STEP), detected.cut.get() > 0.0)
-        detector.set_limit(
-            detected, where(earlier > 0.0, earlier + 0.5, detected.share.get()) * step, step > 0.0
-        )
+        with when((doubt | record.limit.get().is_finite).any(), rare=True):
+            allowed = where(earlier > 0.0, earlier + 0.5, detected.share.get()) * step
+            detector.set_limit(detected, allowed, step > 0.0)
     if (has_stopped := section.has_stopped(orbit, stop)).known is None:
         with when(has_stopped.any(), rare=True):
             for stepper in steppers:
@@ -182,12 +195,13 @@ class FixedStep(Integrator):
         ]
 
     def fields(self, design: Design) -> Widths:
-        return {"energy_bound": 1, "energy_noise": 1} if design.system.conserves_energy else {}
+        bound = {"energy_bound": 1, "energy_noise": 1} if design.system.conserves_energy else {}
+        return bound | {"division": 3}
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         fixed = controls["fixed_step"]
         step = np.minimum(fixed or self.natural_step(design, start, controls), controls["max_step"])
-        fields["step"][:] = _dividing(step, controls["span"])
+        fields["step"][:], fields["division"][:] = _dividing(step, controls["span"]), np.nan
         if design.system.conserves_energy:
             scale = np.where(start.energy_is_zero, start.energy_size.clip(max=1), abs(start.energy))
             fields["energy_bound"][:] = np.inf if fixed else controls["tolerance"] * scale
@@ -204,8 +218,7 @@ class FixedStep(Integrator):
         record, running = orbit.record, orbit.running
         target, is_sample = resets.next_landing(orbit)
         remaining = orbit.time_until(target)
-        pieces = maximum(ceil(remaining / record.step.get() - 1e-3), 1.0)
-        whole = remaining / pieces
+        pieces, whole = _divided(orbit, remaining)
         length, planned = whole, minimum(pieces, float(_STEPS_PER_CHECK))
         if orbit.design.looks_ahead:
             plan = variables([length, planned])

@@ -160,6 +160,7 @@ class Iteration(Integrator):
             orbit.end(failed, Status.FAILED, cause)
             jumps.escape(orbit, event, escaped)
         due = moved & ~failed & ~escaped
-        section.after_iteration(orbit, before, due)
-        verdict.follow(orbit, due & watched)
-        take_sample(orbit, orbit.frames, target, due, intervals=count)
+        with when(due.any()):  # Within this a GPU's thread knows that it is due, and masks nothing.
+            section.after_iteration(orbit, before, due)
+            verdict.follow(orbit, due & watched)
+            take_sample(orbit, orbit.frames, target, due, intervals=count)

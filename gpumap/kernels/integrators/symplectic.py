@@ -28,6 +28,7 @@ from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import ConstantArray
+from gpumap.trace.tracer import current
 
 KICKS: list[float] = COEFFICIENTS["srkn11b"]["kick"]
 DRIFTS: list[float] = COEFFICIENTS["srkn11b"]["drift"]
@@ -99,7 +100,12 @@ class _Splitting(Stepper):
         )
         # Vectors that do not fit the registers take two stages each time that they are loaded.
         together = 1 if self.fits or self.orbit.equations.is_large else 2
-        for visit in loop(0, (len(DRIFTS) - 1) // together):
+        # A GPU saves the loop's own instructions. A CPU would run out of its cache of decoded ones.
+        equations = self.orbit.equations
+        is_short = (
+            current().target.width == 1 and equations.is_polynomial and not equations.is_large
+        )
+        for visit in loop(0, (len(DRIFTS) - 1) // together, unroll=is_short):
             shears = []
             for stage in (visit * together + k for k in range(together)):
                 shears.append(self.shear(range(size // 2), drifts[stage] * signed, time))
