@@ -32,6 +32,7 @@ def _bare_step(design: Design) -> None:
             record.amplitude,
             local(2 * design.size),
             record.carry,
+            1.0,
         )
         design.integrator.attempt(orbit, orbit.frames[0], step, trial)
     elif isinstance(design.integrator, FixedStep):

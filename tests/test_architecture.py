@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    "version errors status files",
+    "version wording errors status files",
     "formula",
     "settings",
     "trace models fields",

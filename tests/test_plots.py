@@ -10,7 +10,8 @@ from matplotlib.backend_bases import MouseEvent
 from matplotlib.colors import to_hex
 
 import gpumap
-from gpumap.plots.colours import SPECIAL_COLOURS, colour_scale
+from gpumap.plots.colours import SPECIAL_COLOURS
+from gpumap.plots.scale import colour_scale
 from tests.support import HENON_HEILES, run, section, spring
 
 
@@ -59,12 +60,64 @@ def test_formats(mixed, suffix, magic):
 
 
 def test_islands_and_sea_both_get_colours():
-    random = np.random.default_rng(0)
-    regular, chaotic = random.normal(2, 0.01, 900), random.uniform(5, 30, 500)
-    values = np.append(regular, chaotic)
-    norm, _ = colour_scale(values, values > 3)
-    assert np.ptp(np.quantile(norm(regular).data, [0.05, 0.95])) > 0.3
-    assert np.ptp(np.quantile(norm(chaotic).data, [0.05, 0.95])) > 0.3
+    x, y = np.mgrid[-1:1:80j, -1:1:80j]
+    is_sea = x > 0.2
+    sea = np.random.default_rng(0).uniform(5, 30, x.shape)
+    values = np.where(is_sea, sea, 2 + 0.05 * np.sin(2 * x + y))
+    norm, _ = colour_scale(values, is_sea)
+    assert np.ptp(np.quantile(norm(values[~is_sea]).data, [0.05, 0.95])) > 0.3
+    assert np.ptp(np.quantile(norm(values[is_sea]).data, [0.05, 0.95])) > 0.3
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_bar_has_round_ticks_and_gives_no_colours_to_noise(seed):
+    """A smooth well in a plateau that differs only by noise, as an amplitude of libration has."""
+    random, (x, y) = np.random.default_rng(seed), np.mgrid[-1:1:60j, -1:1:70j]
+    top, well = random.uniform(1, 10) * 10.0 ** random.integers(-9, 9), np.hypot(x, y) / 0.45
+    noise = 10 ** random.uniform(-5, -2.5) * random.exponential(size=x.shape)
+    values = top * np.where(well < 1, 0.1 + 0.85 * well, 1 - noise)
+    norm, ticks = colour_scale(values, None)
+    assert all(float(f"{x:.2e}") == pytest.approx(x, rel=1e-12) for x in ticks)
+    assert np.ptp(np.quantile(norm(values[well < 1]).data, [0.03, 0.97])) > 0.5
+
+
+def test_a_figure_fits_a_journals_column_and_its_text_stays_text(mixed):
+    assert mixed.plot("megno", path="a.pdf").get_figwidth() == 3.4
+    assert (
+        b"/FontFile2" in Path("a.pdf").read_bytes() and b"/Type3" not in Path("a.pdf").read_bytes()
+    )
+    mixed.plot("megno", path="a.svg")
+    assert ">MEGNO</text>" in Path("a.svg").read_text()
+
+
+def test_points_are_dark_enough_for_white_paper():
+    states = np.random.default_rng(0).uniform(-0.4, 0.4, (400, 4))
+    result = run(HENON_HEILES, states, t_max=600, record_every=300)
+    for field in ("verdict", "megno"):
+        colours = result.plot(field).axes[0].collections[0].get_facecolors()
+        assert (colours[:, :3] @ [0.3, 0.59, 0.11]).max() < 0.75
+
+
+def test_a_summary_says_whose_share_it_gives_and_counts_one_orbit(mixed):
+    survivors = (mixed["status"] < 2).sum()
+    assert f"undecided, of the {survivors} orbits that survived" in mixed.summary()
+    Path("my_flow.toml").write_text(
+        '[model]\nflow = ["-x"]\nvariables = ["x"]\n[grid]\nstates = [[1]]\n[run]\nt_max = 1'
+    )
+    single = gpumap.run("my_flow.toml", progress=False)
+    assert "my_flow: 1 orbit to t = 1" in single.summary()
+    assert single.plot().get_suptitle() == "my_flow, t = 1"
+
+
+def test_galis_guide_line_knows_a_torus_of_lower_dimension():
+    """On a periodic orbit, GALI2 falls as 1/t. With only GALI, no message names MEGNO."""
+    periodic = gpumap.orbit(
+        "henon-heiles", [0, 0.4, 0, 0], t_max=20000, indicators=["gali2"], section="py = 0"
+    )
+    labels = {line.get_label() for ax in periodic.plot().axes for line in ax.lines}
+    assert "regular: t^-1, on a 1-torus" in labels
+    coarse = run(HENON_HEILES, section(2, 2), t_max=600, dt=100, indicators=["gali4"])
+    assert "megno" not in coarse.summary().lower()
 
 
 def test_other_shapes_of_grid_and_titles_that_look_like_markup():

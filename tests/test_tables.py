@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import gpumap
 from gpumap.inputs.tables import files, text
+from gpumap.inputs.tables.cells import lines_of
 from gpumap.inputs.tables.request import ID, Request
 from tests.support import assert_identical
 
@@ -229,3 +230,10 @@ def test_long_table_is_found_beside_the_run_file_and_not_needed_later(monkeypatc
         gpumap.run("again.toml")
     assert_identical(gpumap.extend("out.h5", 5, progress=False), straight)
     assert (straight["initial_state"] == states).all()
+
+
+def test_reading_a_long_table_shows_progress(monkeypatch):
+    shown = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, count: shown.append((bar.total, count)))
+    assert len(list(lines_of("1 2\n" * 25_000))) == 25_000
+    assert shown[0] == (25_001, 10_000) and len(shown) == 3

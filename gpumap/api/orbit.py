@@ -83,13 +83,13 @@ class Orbit:
             lines.append(f"precise final {name}: {value}")
         return "\n".join(lines)
 
-    def plot(self, *, path: Destination | None = None, dpi: float = 150) -> "Figure":
+    def plot(self, *, path: Destination | None = None, dpi: float | None = None) -> "Figure":
         """The orbit, its section, its spectrum, and each indicator beside its theoretical law."""
-        from gpumap.plots import figures
+        from gpumap.plots import layout
         from gpumap.plots.orbit import fill_figure
 
-        target = figures.PictureFile.of(path, dpi)
-        figure = figures.new_figure(for_screen=path is None)
+        target = layout.PictureFile.of(path, dpi)
+        figure = layout.new_figure(for_screen=path is None)
         fill_figure(figure, self._study)
         if target:
             target.save(figure)
@@ -99,12 +99,12 @@ class Orbit:
         return self.summary()
 
     def _repr_png_(self) -> bytes:
-        from gpumap.plots.figures import new_figure
+        from gpumap.plots.layout import new_figure
         from gpumap.plots.orbit import fill_figure
 
         figure, picture = new_figure(for_screen=False), io.BytesIO()
         fill_figure(figure, self._study)
-        figure.savefig(picture, format="png", dpi=64)
+        figure.savefig(picture, format="png", dpi=120)
         return picture.getvalue()
 
 

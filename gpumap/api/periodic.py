@@ -87,7 +87,7 @@ class PeriodicOrbits:
         variables = ", ".join(run.system.variables[:6])
         heading = f"  period          time  largest multiplier  residual  state ({variables})"
         lines = [
-            f"{run.system.title}: {count:,} periodic orbit{'s' * (count != 1)} ({counts})",
+            f"{run.title}: {count:,} periodic orbit{'s' * (count != 1)} ({counts})",
             f"seeds: {tried[0]:,} for each period; {(tried - converged).sum():,} of the "
             f"{tried.sum():,} searches did not converge",
             *[heading] * (count > 0),

@@ -164,7 +164,7 @@ class Result:
         limits: tuple[float, float] | None = None,
         cmap: "str | Colormap | None" = None,
         thresholds: Thresholds = None,
-        dpi: float = 150,
+        dpi: float | None = None,
         order: int = 6,
         orbits: PeriodicOrbits | None = None,
         manifolds: bool = False,
@@ -177,9 +177,9 @@ class Result:
         "footprint" and "ratios" draw the frequencies, with resonances up to `order`. `orbits` marks
         the points of periodic orbits, and with `manifolds` also draws those of their saddles.
         """
-        from gpumap.plots import figures
+        from gpumap.plots import figures, layout
 
-        classifier, target = Classifier(self._store, thresholds), figures.PictureFile.of(path, dpi)
+        classifier, target = Classifier(self._store, thresholds), layout.PictureFile.of(path, dpi)
         if y is not None and x is None:
             raise InputError("give x too, beside y")
         against = [name for name in (x, y) if name is not None]
@@ -210,7 +210,7 @@ class Result:
 
             look["overlay"] = Overlay(orbits._found, manifolds)
         if ax is None:
-            figure = figures.new_figure(for_screen=path is None)
+            figure = layout.new_figure(for_screen=path is None)
             figures.fill_figure(figure, classifier, fields, at, **look)
         else:
             figure = figures.fill_axes(ax, classifier, fields, at, **look)
@@ -247,10 +247,10 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from gpumap.plots import figures
+        from gpumap.plots import figures, layout
 
-        figure, picture = figures.new_figure(for_screen=False), io.BytesIO()
+        figure, picture = layout.new_figure(for_screen=False), io.BytesIO()
         figures.fill_figure(figure, Classifier(self._store), [], {})
-        figure.savefig(picture, format="png", dpi=72)
+        figure.savefig(picture, format="png", dpi=130)
         source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
         return f'<pre>{html.escape(self.summary())}</pre><img alt="overview" src="{source}">'

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,4 +65,9 @@ def resolve(
     if not needs_end and table.get("t_max") is None:
         with located("run.t_start"), values.knowing(system, cells.swept):
             table["t_max"] = values.number(table.get("t_start") or 0) + _USUAL_LENGTH
-    return make_run(system, cells, table).with_warnings(*warnings)
+    found = make_run(system, cells, table).with_warnings(*warnings)
+    return (
+        replace(found, origin=run.origin)
+        if isinstance(source, Result)
+        else found.named_after(source)
+    )

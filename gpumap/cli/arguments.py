@@ -116,7 +116,7 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
         plot.add_argument(f"--{axis}", metavar="FIELD", help="scatter the cells over this field")
     plot.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="a linear colour scale")
     plot.add_argument("--cmap", metavar="NAME", help="a matplotlib colour map")
-    plot.add_argument("--dpi", default=150, help="dots per inch (default: 150)")
+    plot.add_argument("--dpi", help="dots per inch (default: 300; 200 for a PNG of several panels)")
     plot.add_argument("--orbits", metavar="FILE.npz", help="mark these periodic orbits")
     plot.add_argument("--manifolds", action="store_true", help="and draw their saddles' manifolds")
     _add_thresholds(plot)

@@ -12,7 +12,7 @@ from gpumap.cli.overrides import document_from, given_settings, given_thresholds
 from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
-from gpumap.inputs.runfile import read_run
+from gpumap.inputs.runfile import Document, read_run
 
 if TYPE_CHECKING:
     from gpumap.results.reader import Store
@@ -42,7 +42,7 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
 
 
 def run(arguments: Namespace) -> None:
-    checked = read_run(document_from(arguments))
+    checked = read_run(document_from(arguments)).named_after(arguments.source)
     from gpumap.running import session
 
     output = Path(arguments.output or with_ending(Path(arguments.source), ".h5").name)
@@ -60,7 +60,7 @@ def extend(arguments: Namespace) -> None:
 
 
 def _picture_path(given: str | None, usual: Path) -> Path:
-    from gpumap.plots.figures import PictureFile
+    from gpumap.plots.layout import PictureFile
 
     path = Path(given or usual)
     PictureFile.of(path)
@@ -100,6 +100,14 @@ def plot(arguments: Namespace) -> None:
     notify(f"wrote {path}")
 
 
+def _titled_document(arguments: Namespace) -> Document:
+    """A model without a name takes that of its file, unless a built-in model has it."""
+    document, stem = document_from(arguments), Path(arguments.source).stem
+    if stem not in library.models():
+        document["model"].setdefault("name", stem)
+    return document
+
+
 def orbit(arguments: Namespace) -> None:
     import numpy as np
 
@@ -111,7 +119,7 @@ def orbit(arguments: Namespace) -> None:
             raise InputError("--data and -o name the same file")
     found = gpumap.orbit(
         # As a flag of the run file, the section would change the default indicators too.
-        document_from(Namespace(**vars(arguments) | {"section": None})),
+        _titled_document(Namespace(**vars(arguments) | {"section": None})),
         re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
         at=pairs("--at", arguments.at),
         direction=arguments.direction,
@@ -131,7 +139,7 @@ def orbit(arguments: Namespace) -> None:
 def periodic(arguments: Namespace) -> None:
     output = Path(arguments.output or with_ending(Path(arguments.source), "-orbits.npz").name)
     check_writable(output, "archive")
-    document, progress = document_from(arguments), not arguments.quiet
+    document, progress = _titled_document(arguments), not arguments.quiet
     found = gpumap.periodic_orbits(document, arguments.periods, progress=progress)
     found.save(output)
     print(found.summary())

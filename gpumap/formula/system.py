@@ -69,10 +69,6 @@ class System:
         return replace(self, parameters=parameters, document=document)
 
     @property
-    def title(self) -> str:
-        return str(self.document.get("name", self.kind))
-
-    @property
     def is_map(self) -> bool:
         return self.kind == "map"
 

@@ -40,6 +40,16 @@ class Run:
     """The format in which the run was begun. It keeps that format's datasets to its end."""
     warnings: tuple[str, ...] = field(default=(), compare=False)
     """About how its input was read, which the run's text no longer shows."""
+    origin: str = field(default="", compare=False)
+    """The name of the run file or the preset."""
+
+    @property
+    def title(self) -> str:
+        return str(self.system.document.get("name") or self.origin or self.system.kind)
+
+    def named_after(self, source: Any) -> "Run":
+        is_named = isinstance(source, str | os.PathLike)
+        return replace(self, origin=" ".join(as_path(source).stem.split())) if is_named else self
 
     @property
     def document(self) -> Document:
@@ -67,7 +77,9 @@ class Run:
         ):
             table.pop(key, None)
         run = make_run(self.system, self.grid, table | changes)
-        return replace(run, first_format=self.first_format, warnings=self.warnings)
+        return replace(
+            run, first_format=self.first_format, warnings=self.warnings, origin=self.origin
+        )
 
     def without_recorders(self, **changes: Any) -> "Run":
         """The run without its outputs and without what its recorders keep, such as a section."""

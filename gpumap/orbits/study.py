@@ -22,6 +22,7 @@ _MOST_SECTION_NUMBERS = 10**8
 
 @dataclass(frozen=True)
 class Study:
+    title: str
     job: Job
     arrays: Fields
     """The orbit's entry in each dataset that a result would have."""
@@ -86,7 +87,12 @@ def study(run: Run, go_on: GoOn = lambda: True) -> Study:
         shown[:] = True
     crossings = (entries[job.own_name(name)] for name in ("section_time", "section"))
     found = Study(
-        job, entries, path.job.model_time(path.times[shown]), path.states.T[shown], *crossings
+        run.title,
+        job,
+        entries,
+        path.job.model_time(path.times[shown]),
+        path.states.T[shown],
+        *crossings,
     )
     if not len(found.section):
         notify(

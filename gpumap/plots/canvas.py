@@ -24,7 +24,7 @@ def set_scale(ax: Axes, which: Literal["x", "y"], points: np.ndarray, is_log: bo
             "symlog" if options else "log", **options
         )
     else:
-        ax.locator_params(which, nbins=5)
+        ax.locator_params(which, nbins=5, steps=[1, 2, 2.5, 5, 10])
 
 
 def set_scales(ax: Axes, view: Cut) -> None:
@@ -33,19 +33,22 @@ def set_scales(ax: Axes, view: Cut) -> None:
 
 
 def draw_colours(ax: Axes, view: Cut, rgba: np.ndarray) -> None:
+    """`rgba` holds bytes."""
     x, y = view.axes.values()
     artist: Any
     if view.values.ndim == 1:
-        size = float(np.clip(40_000 / len(x), 0.5, 60))
+        size = float(np.clip(14_000 / len(x), 0.25, 25))
         outline = 0.3 if len(x) < 300 else 0
-        artist = ax.scatter(x, y, size, rgba, linewidths=outline, edgecolors="0.3", rasterized=True)
+        artist = ax.scatter(
+            x, y, size, rgba / 255, linewidths=outline, edgecolors="0.3", rasterized=True
+        )
     elif view.log_axes or not all(np.allclose(np.diff(a), a[1] - a[0], 1e-6, 0) for a in (x, y)):
         across, up = np.argsort(x), np.argsort(y)
         edges = (edges_of(np.sort(a), name in view.log_axes) for name, a in view.axes.items())
-        artist = ax.pcolormesh(*edges, rgba[across][:, up].swapaxes(0, 1), rasterized=True)
+        artist = ax.pcolormesh(*edges, rgba[across][:, up].swapaxes(0, 1) / 255, rasterized=True)
     else:
         (left, right), (bottom, top) = (edges_of(a, False)[[0, -1]] for a in (x, y))
-        pixels = (255 * rgba).round().astype(np.uint8).swapaxes(0, 1)
+        pixels = rgba.swapaxes(0, 1)
         artist = ax.imshow(pixels, origin="lower", extent=(left, right, bottom, top), aspect="auto")
     # matplotlib's own text would show the colour's red, green and blue.
     artist.set_mouseover(False)

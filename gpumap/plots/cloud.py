@@ -30,7 +30,7 @@ _INKS = {
     Verdict.REGULAR: ("regular", "#1b1f6b"),
 }
 """These colours show on white. Later ones are drawn over earlier ones."""
-_PIXELS_PER_INCH = 150
+_PIXELS_PER_INCH = 270
 
 
 class _Points(NamedTuple):
@@ -90,6 +90,17 @@ def _points(classifier: Classifier, field: str, cells: Selection, names: list[st
     return _Points(x[known], y[known], np.broadcast_to(verdicts[..., None], known.shape)[known])
 
 
+def _without_strays(points: _Points) -> _Points:
+    """Orbits on their way out may cross so far off that all others would shrink to a spot."""
+    if not (stay := points.verdicts != Verdict.NONE).any():
+        return points
+    is_near = np.ones_like(stay)
+    for own in (points.x, points.y):
+        middle, width = (own[stay].min() + own[stay].max()) / 2, np.ptp(own[stay])
+        is_near &= abs(own - middle) <= width
+    return _Points(*(x[is_near] for x in points)) if is_near.mean() > 0.9 else points
+
+
 def _even_edges(points: np.ndarray, count: int) -> np.ndarray:
     low, high = points.min(), points.max()
     margin = 0.02 * (high - low) or 0.05 * abs(high) or 1.0
@@ -137,7 +148,7 @@ def _draw_density(ax: Axes, points: _Points, edges: list[np.ndarray], by_column:
 
 
 def _draw_dots(ax: Axes, points: _Points) -> None:
-    size = float(np.clip(90 / math.sqrt(len(points.x)), 0.9, 5))
+    size = float(np.clip(55 / math.sqrt(len(points.x)), 0.55, 3))
     for verdict, (_, ink) in _INKS.items():
         own = points.verdicts == verdict
         ax.plot(
@@ -174,6 +185,11 @@ def draw_cloud(
     if limits:
         points = _Points(*(x[(points.y >= limits[0]) & (points.y <= limits[1])] for x in points))
         ax.set_ylim(limits)
+    elif count := len(points.x) - len((near := _without_strays(points)).x):
+        ax.text(
+            0.98, 0.02, f"{count:,} more far off", ha="right", size="small", transform=ax.transAxes
+        )
+        points = near
     held = [
         f"{x} = {store.scales[x][pick]:g}" for x, pick in picks.items() if isinstance(pick, int)
     ]

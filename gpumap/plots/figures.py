@@ -1,34 +1,32 @@
-"""Whole figures of a result: one field, the overview, and saving them."""
+"""Whole figures of a result: one field, several, or the overview."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.gridspec import GridSpec
 from matplotlib.patches import Patch
 
 from gpumap.catalogue import FEATURES
 from gpumap.errors import InputError, located, quoted
-from gpumap.files import Destination, as_path, writing
 from gpumap.inputs.cells import Lattice, cell_count
 from gpumap.kernels.datasets import ResultView
 from gpumap.plots import colours
 from gpumap.plots.cloud import draw_cloud
 from gpumap.plots.cut import cut, scattered, subset
+from gpumap.plots.layout import COLUMN, PAGE, fit_panels, journal_style, small_ticks
+from gpumap.plots.overview import MAX_PANELS, overview_fields
 from gpumap.plots.portrait import Legend, draw_field
+from gpumap.plots.single import VALUES, draw_history, draw_values
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.units import unit_labels
 from gpumap.settings import values
-from gpumap.status import Status
 
-FORMATS = ("png", "pdf", "svg")
 MAX_RESONANCE_ORDER = 30
-_MAX_PANELS = 24
+_ROW_HEIGHT = 2.25
 _NARROW_LEGEND: dict[str, Any] = {
     "frameon": False,
     "fontsize": "small",
@@ -47,7 +45,7 @@ def _draw_share(ax: Axes, classifier: Classifier) -> None:
     for name in classifier.thresholds:
         ax.plot(times, 100 * classifier.share(name, history=True), label=name)
     ax.set(xlabel="t", ylabel="chaotic orbits, %")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(**_NARROW_LEGEND)
 
 
 @dataclass
@@ -115,7 +113,7 @@ def map_fields(classifier: Classifier) -> list[str]:
     """The panels of the overview that show the cells over the grid's own axes."""
     store = classifier.store
     curves = [x.name for x in store.settings.indicators if x.is_distribution]
-    others = ("share", *curves, *_PAINTERS)
+    others = ("share", VALUES, *curves, *_PAINTERS)
     return [x for x in overview_fields(classifier) if x not in others and not is_cloud(store, x)]
 
 
@@ -129,11 +127,22 @@ def draw(
     overlay: Callable[[Axes, Store, Mapping[str, Any]], Legend] | None = None,
     **look: Any,
 ) -> Legend:
-    """Any field, a feature's own picture, or "share"."""
-    panel, store = _Panel(ax, classifier, at, against, order, look), classifier.store
+    """Any field, `field[place on its last axis]`, a feature's own picture, or "share"."""
+    store, (name, _, place) = classifier.store, field.removesuffix("]").partition("[")
+    if place and (last := store.dimensions.get(name, ())[len(store.shape) :]):
+        field, at = name, {**at, last[0]: place}
+    panel = _Panel(ax, classifier, at, against, order, look)
     is_users = field in (*store.settings.outputs, *store.carried)
     if field == "share":
         _draw_share(ax, classifier)
+    elif field == VALUES:
+        draw_values(ax, classifier)
+    elif (
+        cell_count(store.run.grid) == 1
+        and store.dimensions.get(field, ())[-1:] == ("time",)
+        and not at
+    ):
+        draw_history(ax, classifier, field)
     elif field in _PAINTERS and not is_users:
         _PAINTERS[field](panel)
     elif is_cloud(store, field) and "component" not in at:
@@ -149,29 +158,6 @@ def draw(
         if unit := units.get(label.get_text()):
             label.set_text(f"{label.get_text()} [{unit}]")
     return legend
-
-
-def overview_fields(classifier: Classifier) -> list[str]:
-    store, settings = classifier.store, classifier.settings
-    fields = [x for feature in store.job.features for x in feature.leading_panels(store)]
-    fields += filter(None, [classifier.own])
-    escapes = sum(int((store.read("status", x) == Status.ESCAPED).sum()) for x in store.blocks())
-    if store.own("event") and escapes > 0.02 * cell_count(store.run.grid):
-        fields += [str(store.own("event"))] * (len(store.run.system.events) > 1) + ["t_end"]
-    for name in sorted(settings.names, key=lambda name: name not in settings.saturation):
-        times = f"{name}_t_sat"
-        saturates = name in settings.saturation and any(
-            np.isfinite(store.read(times, cells)).any() for cells in store.blocks()
-        )
-        fields += [name, times] if saturates else [name]
-    fields += dict.fromkeys(x for feature in store.job.features for x in feature.overview(store))
-    if classifier.reported and store.job.design.history:
-        fields.append("share")
-    return list(dict.fromkeys(fields))[:_MAX_PANELS] or [
-        "final_state",
-        *{"energy_error"} & set(store.dimensions),
-        "t_end",
-    ]
 
 
 def checked_limits(limits: Any) -> tuple[float, float] | None:
@@ -223,80 +209,41 @@ def fill_axes(
     return figure
 
 
-def _lay_out(figure: Figure, rows: int, columns: int) -> GridSpec:
-    """Margins are fixed, in inches: an automatic layout takes longer than the drawing."""
-    width, height = (6.2, 4.2) if columns == 1 else (4.1, 2.7)
-    left, right, bottom, top, gap = 0.85, 1.3, 0.9, 0.65, 0.8
-    total = (columns * (left + width + right), bottom + top + rows * (height + gap) - gap)
-    figure.set_size_inches(total)
-    return figure.add_gridspec(
-        rows,
-        columns,
-        left=left / total[0],
-        right=1 - right / total[0],
-        bottom=bottom / total[1],
-        top=1 - top / total[1],
-        wspace=(left + right) / width,
-        hspace=gap / height,
+def _title(store: Store) -> str:
+    unit = unit_labels(store.job).get("t_end", "")
+    return f"{store.title}, t = {store.settings.t_max:.7g} {unit}".strip()
+
+
+def _legend_below(figure: Figure, legend: Legend) -> float:
+    """Returns its height in inches."""
+    widest = 0.3 + 0.058 * max(map(len, legend))
+    columns = max(int(figure.get_figwidth() / widest), 1)
+    _add_legend(
+        figure, legend, loc="lower center", ncols=columns, columnspacing=1, **_NARROW_LEGEND
     )
+    return 0.06 + 0.125 * -(-len(legend) // columns)
 
 
+@journal_style()
 def fill_figure(
     figure: Figure, classifier: Classifier, fields: list[str], at: Mapping[str, Any], **look: Any
 ) -> None:
     """Draw one panel for each field. Without fields, draw the overview."""
     store = classifier.store
-    fields = fields[:_MAX_PANELS] or overview_fields(classifier)
+    fields = fields[:MAX_PANELS] or overview_fields(classifier)
     columns = min(len(fields), 2)
     rows = -(-len(fields) // columns)
-    panels = _lay_out(figure, rows, columns)
+    figure.set_size_inches(PAGE if columns > 1 else COLUMN, 0.4 + _ROW_HEIGHT * rows)
     special: Legend = {}
-    for number, (name, own) in enumerate(zip(fields, _shares_of(classifier, fields, at))):
-        ax = figure.add_subplot(panels[number])
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(fields))]
+    for ax, name, own in zip(axes, fields, _shares_of(classifier, fields, at)):
         legend = draw(ax, classifier, name, own, bar_outside=True, **look)
         dataset = store.job.datasets.get(name)
-        if legend and dataset and (dataset.cloud_components or dataset.categories):
+        if legend and columns > 1 and dataset and (dataset.cloud_components or dataset.categories):
             # These colours hold in this panel alone, and it has no colour bar in their way.
             _add_legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1), **_NARROW_LEGEND)
         else:
             special |= legend
-    title = f"{store.run.system.title}, t = {classifier.settings.t_max:g}"
-    title += f" {unit}" if (unit := unit_labels(store.job).get("t_end")) else ""
-    figure.suptitle(title, y=1 - 0.1 / figure.get_figheight(), parse_math=False)
-    if special:
-        _add_legend(figure, special, loc="lower center", ncols=7, frameon=False)
-
-
-class PictureFile(NamedTuple):
-    """Where a figure goes, checked before any drawing."""
-
-    destination: Destination
-    format: str
-    dpi: float
-
-    @classmethod
-    def of(cls, destination: Any, dpi: Any = 150) -> "PictureFile | None":
-        with located("dpi"):
-            if not 20 <= (dots := values.number(dpi)) <= 1200:
-                raise InputError(f"must be from 20 to 1200, not {dots:g}")
-        if destination is None:
-            return None
-        is_stream = hasattr(destination, "write")
-        name = str(getattr(destination, "name", "") if is_stream else as_path(destination))
-        suffix = Path(name).suffix.lower().lstrip(".")
-        if not is_stream and suffix not in FORMATS:
-            raise InputError(f"cannot write {name}: the name must end in .png, .pdf or .svg")
-        return cls(destination, suffix if suffix in FORMATS else "png", dots)
-
-    def save(self, figure: Figure) -> None:
-        with writing(self.destination, "picture") as stream:
-            figure.savefig(stream, format=self.format, dpi=self.dpi)
-
-
-def new_figure(for_screen: bool) -> Figure:
-    """pyplot is slow to import and holds on to its figures, so files do without it."""
-    if not for_screen:
-        return Figure()
-    from matplotlib import pyplot
-
-    return pyplot.figure()
+    figure.suptitle(_title(store), y=1 - 0.04 / figure.get_figheight(), parse_math=False)
+    small_ticks(figure)
+    fit_panels(figure, axes, columns, _legend_below(figure, special) if special else 0.0, 0.18)

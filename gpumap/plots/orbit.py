@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from gpumap.kernels.indicators.base import Indicator
 from gpumap.orbits.study import Study
+from gpumap.plots.layout import PAGE, journal_style, small_ticks
+from gpumap.plots.portrait import INK
 from gpumap.status import Status
 
-_INK = "#3b0f70"
 _LAW_COLOURS = {"regular": "#1f9e89", "chaotic": "#f1605d"}
 _MAX_PATH_POINTS = 4000
 
@@ -35,7 +36,7 @@ def draw_path(ax: Axes, orbit: Study) -> None:
         for pair in system.plane_paths:
             ax.plot(*path[:, pair].T, linewidth=0.4)
     else:
-        ax.plot(x, y, "." if as_points else "-", markersize=2, linewidth=0.4, color=_INK)
+        ax.plot(x, y, "." if as_points else "-", markersize=1.2, linewidth=0.3, color=INK)
     _label(ax, *names, f"orbit, to t = {times[-1]:.4g}")
 
 
@@ -43,8 +44,8 @@ def draw_section(ax: Axes, orbit: Study) -> None:
     components = orbit.job.datasets[orbit.job.own_name("section")].cloud_components[:2]
     columns = [orbit.section_times, *(orbit.section[:, i] for i in components)][-2:]
     names = ["t", *(orbit.job.system.variables[i] for i in components)][-2:]
-    size = 5 if len(orbit.section) < 50 else 1.5
-    ax.plot(*columns, ".", markersize=size, color=_INK, rasterized=True)
+    size = 3 if len(orbit.section) < 50 else 1
+    ax.plot(*columns, ".", markersize=size, color=INK, rasterized=True)
     _label(ax, names[0], names[1], f"{orbit.surface}: {len(orbit.section):,} points")
 
 
@@ -56,7 +57,7 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     ax.set(xlabel="t", ylabel=indicator.label)
     if not len(times):
         return
-    ax.plot(times, curve.T, linewidth=0.8, color=None if indicator.axis else _INK)
+    ax.plot(times, curve.T, linewidth=0.8, color=None if indicator.axis else INK)
     ax.set_xscale("log")
     if indicator.logarithmic and (curve > 0).any():
         ax.set_yscale("log", nonpositive="mask")
@@ -74,12 +75,12 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
         ax.plot(times, law, "--", linewidth=1, label=label, color=_LAW_COLOURS[label[:7]])
     ax.set_ylim(low, max(high, indicator.least_top))
     if predictions:
-        ax.legend(frameon=False, fontsize="x-small")
+        ax.legend(frameon=False, fontsize="small")
 
 
 def draw_distribution(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     axis = orbit.last_axis(indicator.name)
-    ax.plot(axis.points, orbit.arrays[indicator.name], linewidth=0.8, color=_INK)
+    ax.plot(axis.points, orbit.arrays[indicator.name], linewidth=0.8, color=INK)
     ax.set(xlabel=axis.label, ylabel=indicator.label)
 
 
@@ -90,7 +91,7 @@ def draw_own_curves(ax: Axes, orbit: Study, panel: str) -> None:
     for name in names:
         ax.plot(orbit.path_times[::stride], curves[name][::stride], linewidth=0.6, label=name)
     ax.set(xlabel="t", ylabel=panel)
-    ax.legend(frameon=False, fontsize="x-small", ncols=1 + len(names) // 5)
+    ax.legend(frameon=False, fontsize="small", ncols=1 + len(names) // 5)
 
 
 def describe(orbit: Study) -> str:
@@ -99,9 +100,10 @@ def describe(orbit: Study) -> str:
     status = Status(int(orbit.arrays["status"])).name.lower()
     more = ", ..." * (system.size > 8)
     origin = f" from ({start}{more})" * system.is_typeset
-    return f"{system.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
+    return f"{orbit.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 
+@journal_style()
 def fill_figure(figure: Figure, orbit: Study) -> None:
     painters: list[Callable[[Axes, Study], None]] = [draw_path, draw_section]
     if panels := orbit.job.system.orbit_curves:
@@ -113,8 +115,9 @@ def fill_figure(figure: Figure, orbit: Study) -> None:
             painters.append(partial(draw_curve, indicator=indicator))
     columns = 2 if len(painters) in (2, 4) else 3
     rows = -(-len(painters) // columns)
-    figure.set_size_inches(4.2 * columns, 3.1 * rows + 0.4)
+    figure.set_size_inches(PAGE, 0.3 + 2.0 * rows)
     figure.set_layout_engine("constrained")
     for number, paint in enumerate(painters, 1):
         paint(figure.add_subplot(rows, columns, number), orbit)
-    figure.suptitle(describe(orbit), parse_math=False)
+    figure.suptitle(describe(orbit), parse_math=False, wrap=True)
+    small_ticks(figure)

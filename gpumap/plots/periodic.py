@@ -92,9 +92,9 @@ def _draw_manifolds(ax: Axes, store: Store, found: Found, shown: np.ndarray) -> 
                 points,
                 parameters,
                 linestyle="-",
-                linewidth=0.8,
+                linewidth=0.5,
                 color=colour,
-                path_effects=[withStroke(linewidth=1.3, foreground="black")],
+                path_effects=[withStroke(linewidth=0.85, foreground="black")],
                 label=f"_{label}",
             )
             legend[label] = colour
@@ -141,8 +141,8 @@ def _draw_points(
                 "label": f"_{label}",
             }
             look |= {
-                "markersize": 6 if is_point.sum() < 60 else 3,
-                "path_effects": [withStroke(linewidth=1.6, foreground="black")],
+                "markersize": 4 if is_point.sum() < 60 else 2,
+                "path_effects": [withStroke(linewidth=1.1, foreground="black")],
             }
             mark_states(ax, store, arrays["points"][own][is_point], others, **look)
             legend[label] = colour

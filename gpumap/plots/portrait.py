@@ -6,13 +6,15 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, Normalize, to_rgba
+from matplotlib.colors import Colormap, ListedColormap, Normalize, to_rgba
+from matplotlib.ticker import FuncFormatter
 
 from gpumap.errors import InputError, quoted, suggestion
 from gpumap.kernels.datasets import Dataset
 from gpumap.plots import canvas, colours
 from gpumap.plots.cut import DISAGREEMENT, Cut, styles
 from gpumap.plots.overlay import mark_states
+from gpumap.plots.scale import colour_scale
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.units import unit_labels
@@ -20,12 +22,15 @@ from gpumap.status import Status
 
 Legend = dict[str, Any]
 """Colours by their meanings."""
+INK = "#3b0f70"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOST = (Status.FORBIDDEN, Status.ESCAPED, Status.FAILED, Status.UNFINISHED)
 _PLAIN_LABELS = {"energy_error": "energy error", "t_end": "survival time"}
 
 
 def style_of(classifier: Classifier, field: str) -> Dataset:
     label = _PLAIN_LABELS.get(field, field.replace("_", " "))
+    label = "end time" if field == "t_end" and not classifier.store.system.events else label
     style = styles(classifier.store).get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
     unit = unit_labels(classifier.store.job).get(field)
     return style._replace(label=f"{style.label} [{unit}]") if unit else style
@@ -92,21 +97,21 @@ def _colour_map(name: Any, style: Dataset) -> Colormap:
 
 def _draw_line(ax: Axes, view: Cut, values: np.ndarray, special: dict[str, Any]) -> None:
     (x,) = view.axes.values()
-    if (
-        view.meanings
-        and len(x) > 1
-        and (np.diff(x) != 0).all()
-        and np.ptp(np.sign(np.diff(x))) == 0
-    ):
+    is_ordered = len(x) > 1 and ((np.diff(x) > 0).all() or (np.diff(x) < 0).all())
+    if view.meanings and is_ordered:
         bands = np.ones((1, len(x), 4))
         for colour, cells in special.values():
             bands[0, cells] = to_rgba(colour)
         edges = canvas.edges_of(x, bool(view.log_axes))
         ax.pcolormesh(edges, [0, 1], bands, rasterized=True).set_mouseover(False)
-        ax.set_yticks([])
+        ax.set(yticks=[], xlim=np.sort(edges[[0, -1]]))
         return
     ax.update_datalim(np.c_[x, x][np.isfinite(x)], updatey=False)  # Also the cells without a value.
-    ax.plot(x, values, ".", markersize=7 if len(x) < 100 else 2, color="#3b0f70", rasterized=True)
+    ax.plot(
+        x, values, ".", markersize=4 if len(x) < 100 else 1.5, color=INK, rasterized=len(x) > 2000
+    )
+    if is_ordered:  # As in a panel of bands, so that all panels have one range.
+        ax.set(xlim=np.sort(canvas.edges_of(x, bool(view.log_axes))[[0, -1]]))
     for name, (colour, cells) in special.items():
         ax.scatter(
             x[cells],
@@ -126,7 +131,13 @@ def _shade_by_time(view: Cut, rgba: np.ndarray) -> None:
     escaped = view.status == Status.ESCAPED
     times = view.elapsed[escaped]
     rank = np.searchsorted(np.sort(times), times) / max(len(times), 1)
-    rgba[escaped, :3] *= (1 - 0.6 * rank**2)[:, None]
+    rgba[escaped, :3] = rgba[escaped, :3] * (1 - 0.6 * rank**2)[:, None]
+
+
+def _common_power(norm: Any) -> int:
+    """The power of ten that goes into the bar's label, so that its ticks are short."""
+    power = int(np.floor(np.log10(max(abs(norm.vmin), abs(norm.vmax), 1e-300))))
+    return 0 if -3 < power < 5 else power
 
 
 def draw_field(
@@ -161,32 +172,43 @@ def draw_field(
         ax.set_title(", ".join(title), fontsize="medium", parse_math=False)
     if len(names) == 1:
         _draw_line(ax, view, values, special)
-        ax.set_ylabel(_scale_label(style))
+        ax.set_ylabel("" if view.meanings else _scale_label(style))
         if limits:
             ax.set_ylim(limits)
         return legend
 
-    norm, ticks = (
-        (Normalize(*limits), None) if limits else colours.colour_scale(values, view.verdicts)
+    norm, ticks = (Normalize(*limits), None) if limits else colour_scale(values, view.verdicts)
+    colour_map = _colour_map(cmap, style)
+    if values.ndim == 1:
+        legend = {name: tuple(colours.on_white(colour)) for name, colour in legend.items()}
+        if cmap is None:
+            colour_map = ListedColormap(colours.on_white(colour_map(np.linspace(0, 1, 256))))
+    scale, shares = (
+        ScalarMappable(norm, colour_map),
+        norm(np.clip(values, norm.vmin, norm.vmax).ravel()),
     )
-    scale = ScalarMappable(norm, _colour_map(cmap, style))
-    rgba = scale.to_rgba(np.clip(values, norm.vmin, norm.vmax).ravel()).reshape(*values.shape, 4)
-    for colour, cells in special.values():
-        rgba[cells] = to_rgba(colour)
+    rgba = colour_map(np.ma.filled(shares, np.nan), bytes=True).reshape(*values.shape, 4)
+    for name, (_, cells) in special.items():
+        rgba[cells] = np.round(255 * np.array(to_rgba(legend[name])))
     if view.kind == "event":
         _shade_by_time(view, rgba)
     canvas.draw_colours(ax, view, rgba)
     ax.set_ylabel(names[1], parse_math=False)
     for states, tint in style.marks(classifier.store, view.values) if style.marks else ():
-        look = {"color": colours.of_code(tint), "markeredgecolor": "black", "markeredgewidth": 0.9}
+        look = {"color": colours.of_code(tint), "markeredgecolor": "black", "markeredgewidth": 0.6}
         few = len(states) < 40
         own: dict[str, Any] = (
-            look | {"markersize": 6} if few else {"color": "black", "markersize": 1}
+            look | {"markersize": 4} if few else {"color": "black", "markersize": 0.5}
         )
         mark_states(ax, classifier.store, states, marker="o", **own)
     if has_bar:
         place: dict[str, Any] = (
             {"cax": ax.inset_axes((1.03, 0, 0.04, 1))} if bar_outside else {"ax": ax}
         )
-        ax.figure.colorbar(scale, **place, ticks=ticks, format="%.8g", label=_scale_label(style))
+        power = _common_power(norm)
+        label = _scale_label(style) + f" / 10{str(power).translate(_SUPERSCRIPTS)}" * bool(power)
+        numbers = FuncFormatter(lambda x, _: f"{x / 10.0**power + 0:.10g}".replace("-", "−"))
+        bar = ax.figure.colorbar(scale, **place, ticks=ticks, format=numbers)
+        bar.set_label(label, parse_math=False)
+        bar.minorticks_off()
     return legend

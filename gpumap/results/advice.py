@@ -57,12 +57,13 @@ REMEDIES = {
 
 def coarse_dt(run: Run, time_scale: float) -> str | None:
     settings = run.settings
-    is_sampled = settings.outputs or any(x.needs_every_sample for x in settings.indicators)
-    if run.system.is_map or not is_sampled or not settings.span > COARSEST_DT * time_scale:
+    sampled = [x.name for x in settings.indicators if x.needs_every_sample and x.needs_fine_samples]
+    sampled += settings.outputs
+    if run.system.is_map or not sampled or not settings.span > COARSEST_DT * time_scale:
         return None
     return (
         f"run.dt = {settings.dt:g} is too coarse for orbits whose time scale is {time_scale:.2g}, "
-        'so sampled values such as MEGNO are wrong; use dt = "auto"'
+        f'so the sampled values of {", ".join(sampled[:4])} are wrong; use dt = "auto"'
     )
 
 

@@ -73,9 +73,8 @@ class Store:
             self.run = stored_run(
                 self.attrs["run"], lambda: _table_rows(file), fields, first_format
             )
-            self.run = replace(
-                self.run, warnings=tuple(self.attrs.get("warnings", "").splitlines())
-            )
+            warnings = tuple(self.attrs.get("warnings", "").splitlines())
+            self.run = replace(self.run, warnings=warnings, origin=self.attrs.get("origin", ""))
             self.job = Job.of(self.run)
             self.scales = self.run.grid.axes | last_scales(self.job)
             grid_axes = self.run.grid.axis_names
@@ -125,6 +124,10 @@ class Store:
         with self._file() as file:
             dataset = self.carried[field] if field in self.carried else file[field]
             return np.array([dataset[place] for place in places])
+
+    @property
+    def title(self) -> str:
+        return self.run.title
 
     @property
     def settings(self) -> Settings:

@@ -10,23 +10,38 @@ from gpumap.results.advice import Advisor
 from gpumap.results.census import Census
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
-from gpumap.status import STORED_STATUSES, Verdict
+from gpumap.status import STORED_STATUSES, Status, Verdict
+from gpumap.wording import agreeing
+
+
+def _among(census: Census) -> str:
+    """Say of which orbits a share is, unless that is all of them."""
+    ended = census.statuses[Status.COMPLETED] + census.statuses[Status.SATURATED]
+    if ended == census.statuses.total():
+        return ""
+    lost = census.statuses[Status.ESCAPED] + census.statuses[Status.FAILED]
+    which = (
+        "survived"
+        if lost
+        else "are finished"
+        if census.statuses[Status.UNFINISHED]
+        else "are allowed"
+    )
+    return f", of the {ended:,} orbits that {which}"
 
 
 def _verdict_lines(census: Census) -> list[str]:
     if not census.judged:
         return []
     kinds = (Verdict.REGULAR, Verdict.CHAOTIC, Verdict.UNDECIDED)
-    return [
-        "verdict: "
-        + ", ".join(f"{census.verdicts[x] / census.judged:.2%} {x.name.lower()}" for x in kinds)
-    ]
+    shares = ", ".join(f"{census.verdicts[x] / census.judged:.2%} {x.name.lower()}" for x in kinds)
+    return [f"verdict: {shares}{_among(census)}"]
 
 
-def _share_lines(classifier: Classifier) -> list[str]:
+def _share_lines(classifier: Classifier, census: Census) -> list[str]:
     shares = {name: classifier.share(name)[0] for name in classifier.reported}
     parts = [f"{name} {share:.2%}" for name, share in shares.items() if np.isfinite(share)]
-    return ["chaotic share: " + ", ".join(parts)] if parts else []
+    return ["chaotic share: " + ", ".join(parts) + _among(census)] if parts else []
 
 
 def _energy_lines(store: Store, error: float) -> list[str]:
@@ -70,15 +85,15 @@ def summarise(classifier: Classifier) -> str:
     method += " in single precision" * (settings.precision == "single")
     lines = [
         *_verdict_lines(census),
-        f"{run.system.title}: {size} to t = {settings.t_max:g}",
+        f"{store.title}: {size} to t = {settings.t_max:g}",
         f"{method} on {attrs['backend']} ({attrs['device']})",
         "time: " + speeds(attrs, cell_count(run.grid)),
         "status: " + ", ".join(statuses),
         *["events: " + ", ".join(events)] * (len(events) > 1),
-        *_share_lines(classifier),
+        *_share_lines(classifier, census),
         *dict.fromkeys(x for own in store.job.features for x in own.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),
     ]
-    return "\n".join(lines)
+    return agreeing("\n".join(lines))

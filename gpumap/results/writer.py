@@ -31,7 +31,7 @@ KEPT_PREFIX = "kept "
 TABLE_SUFFIX = " table"
 """No dataset has a space in its name, so none can collide with the group of a conclusion."""
 _TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator", "precision")
-_OPTIONAL_TEXTS = ("warnings", "automatic")
+_OPTIONAL_TEXTS = ("warnings", "automatic", "origin")
 """Each is a list among the journal's facts, and one item a line in the result."""
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event", "integrator")

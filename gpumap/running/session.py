@@ -199,7 +199,15 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
             journal.go_on(backend, device)
         else:
             facts = {"keep_state": options.keep_state, "device": device, "time_scale": time_scale}
-            journal.begin(run, facts | {"warnings": run.warnings, "automatic": automatic})
+            journal.begin(
+                run,
+                facts
+                | {
+                    "warnings": run.warnings,
+                    "automatic": automatic,
+                    "origin": [run.origin] * bool(run.origin),
+                },
+            )
         scheduler = Scheduler(
             run,
             journal,

@@ -6,6 +6,7 @@ ends and doubled quotes. Cells keep their text, and only numbers and names are t
 
 import csv
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from gpumap.errors import InputError, quoted
 from gpumap.formula.tokens import MINUS_SIGNS
 
 COMMENT = "#!%"
+_LINES_PER_REPORT = 10_000
 _MAX_LINE = 100_000
 _SIGNS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-"))
 # Fortran drops the letter from a three-digit exponent: 1.0-100.
@@ -80,10 +82,26 @@ def _last_line_of_record(lines: list[str], first: int) -> int:
     return first
 
 
+def _progress_bar(total: int) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(
+        desc="gpumap: reading the table",
+        total=total,
+        delay=1,
+        mininterval=0.2 if sys.stderr.isatty() else 5,
+        bar_format="{l_bar}{bar}| {n:,} of {total:,} lines",
+    )
+
+
 def lines_of(text: str) -> Iterator[Line]:
     """The records that are not blank. Each has the number of its first line."""
     lines, first = text.split("\n"), int(text.startswith(("sep=", '"sep=')))
+    bar = None
     while first < len(lines):
+        if first and not first % _LINES_PER_REPORT:
+            bar = bar or _progress_bar(len(lines))
+            bar.update(first - bar.n)
         line = Line(first + 1, lines[first])
         if len(line.text) >= _MAX_LINE:
             raise line.error(f"longer than the limit of {_MAX_LINE} characters")
@@ -93,6 +111,9 @@ def lines_of(text: str) -> Iterator[Line]:
         if line.text.strip().strip(",;|\"' \t"):
             yield line
         first += 1
+    if bar:
+        bar.update(len(lines) - bar.n)
+        bar.close()
 
 
 def split(line: str, separator: str | None) -> list[str]:

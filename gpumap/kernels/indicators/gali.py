@@ -130,9 +130,16 @@ class Gali(Indicator):
             exponents = np.sort(curves["lyapunov"][:, -1])[::-1][: self.vectors]
             decay = float((exponents[0] - exponents).sum())
             return {f"chaotic: exp(-{decay:.3g} t)": np.exp(-decay * times)}
-        power = max(2 * self.vectors - size, 0)  # on a torus of full dimension
-        # The law leaves a factor open, which is taken from the curve's second half.
-        late = slice(len(times) // 2, None)
-        law = times ** -float(power)
-        label = f"regular: t^-{power}" if power else "regular: constant"
+        # On a torus of s dimensions, GALI_k decays as t^-(k - s), and beyond k = size - s as
+        # t^-(2k - size). The curve itself tells s, and the factor that the law leaves open.
+        k, late = self.vectors, times >= times[-1] / 10
+        powers = {max(k - s, 2 * k - size, 0): s for s in range(1, max(size // 2, 1) + 1)}
+        with np.errstate(all="ignore"):
+            misfits = {x: np.std(np.log(curves[self.name] * times**x)[late]) for x in powers}
+        power = min(powers, key=lambda x: (np.nan_to_num(misfits[x]), x))
+        law, label = (
+            times ** -float(power),
+            f"regular: t^-{power}" if power else "regular: constant",
+        )
+        label += f", on a {powers[power]}-torus" * (powers[power] < size // 2)
         return {label: law * np.median(curves[self.name][late] / law[late])}

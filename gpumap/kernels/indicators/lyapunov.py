@@ -19,6 +19,7 @@ from gpumap.settings.common import CommonSettings
 from gpumap.trace.lanes import Lanes
 
 _FEW_E_FOLDS = 5.0
+_MOST_DRAWN = 4
 
 
 def kaplan_yorke(exponents: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -74,6 +75,13 @@ class Lyapunov(Indicator):
             yield f"Lyapunov exponents{which}: " + ", ".join(
                 f"{x:.4g}" for x in np.median(exponents, axis=0)
             )
+
+    def overview(self, result: ResultView) -> list[str]:
+        """A Hamiltonian's exponents come in pairs of opposite sign, and its dimension is whole."""
+        if result.system.is_mechanical:
+            return [f"{self.name}[{i + 1}]" for i in range(1, min(self.vectors // 2, _MOST_DRAWN))]
+        further = [f"{self.name}[{i + 1}]" for i in range(1, min(self.vectors, _MOST_DRAWN))]
+        return further + [x for x in [result.own_name("kaplan_yorke")] if x in result.dimensions]
 
     def width(self, design: Design) -> int:
         return design.size

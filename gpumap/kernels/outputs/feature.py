@@ -123,7 +123,7 @@ class Outputs(Feature):
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {name: Dataset(name, outlasts_exit=True) for name in settings[OUTPUTS]}
 
-    def overview(self, result: ResultView) -> list[str]:
+    def leading_panels(self, result: ResultView) -> list[str]:
         return list(result.settings[OUTPUTS])
 
     def rules(self, run: CheckedRun) -> dict[str, Rule]:

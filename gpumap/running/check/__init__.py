@@ -9,6 +9,7 @@ from gpumap.running.check import trials
 from gpumap.running.check.cells import CheckedCells
 from gpumap.running.check.labels import by_grouping_again
 from gpumap.running.check.plain_map import by_plain_iteration
+from gpumap.wording import agreeing
 
 _TRIALS = (
     trials.by_repeating,
@@ -52,4 +53,4 @@ def check_result(store: Store, wanted: int) -> Check:
         *["NOT tested, as none of these cells has a value: " + ", ".join(blank)] * bool(blank),
         "the result does NOT stand; " + "; ".join(remedies) if remedies else verdict,
     ]
-    return Check(not remedies, "\n".join(lines))
+    return Check(not remedies, agreeing("\n".join(lines)))

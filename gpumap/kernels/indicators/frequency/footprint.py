@@ -34,7 +34,7 @@ def _draw_resonances(ax: Any, box: np.ndarray, order: int, kind: str) -> None:
     lines, widths = [], []
     for a, b, c, own in resonances(order, box, kind):
         lines.append([(x, (c - a * x) / b) for x in box[0]] if b else [(c / a, y) for y in box[1]])
-        widths.append(max(2.0 / own, 0.25))
+        widths.append(max(1.3 / own, 0.18))
     ax.add_collection(
         LineCollection(lines, linewidths=widths, colors="#2a9df4", zorder=0), autolim=False
     )

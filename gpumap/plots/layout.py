@@ -1,0 +1,114 @@
+"""Sizes and type for a journal's page, and the files that figures go into."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.figure import Figure
+
+from gpumap.errors import InputError, located
+from gpumap.files import Destination, as_path, writing
+from gpumap.settings import values
+
+FORMATS = ("png", "pdf", "svg")
+COLUMN, PAGE = 3.4, 7.0
+"""The widths in inches of one column and of a whole page, in most journals of physics."""
+_GAP = 0.06
+_STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "figure.titlesize": 9,
+    "axes.titlesize": 8,
+    "axes.titlepad": 3,
+    "axes.labelpad": 2,
+    "axes.linewidth": 0.6,
+    "axes.formatter.limits": (-3, 5),
+    "lines.linewidth": 1.0,
+    "legend.fontsize": 7,
+}
+_TEXT_AS_TEXT: dict[Any, Any] = {"pdf.fonttype": 42, "svg.fonttype": "none"}
+
+
+@contextmanager
+def journal_style() -> Iterator[None]:
+    """gpumap fills its own figures within this. The user's Axes keep the user's style."""
+    with matplotlib.rc_context(_STYLE):
+        yield
+
+
+def small_ticks(figure: Figure) -> None:
+    """Ticks are made only when the figure is shown, which is after the style has ended."""
+    for ax in (x for own in figure.axes for x in (own, *own.child_axes)):
+        ax.tick_params(labelsize=7, length=2.5, width=0.6, pad=2)
+        ax.tick_params(which="minor", length=1.2, width=0.4)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.get_offset_text().set_fontsize(7)
+
+
+def fit_panels(
+    figure: Figure, axes: Sequence[Axes], columns: int, below: float, above: float
+) -> None:
+    """Give each panel an equal cell, less what its labels take. `below` and `above` are in inches.
+
+    matplotlib's own layouts do the like, but take longer than all the drawing.
+    """
+    (width, height), rows = figure.get_size_inches(), -(-len(axes) // columns)
+    cell = np.array([width / columns, (height - below - above) / rows])
+    renderer, margins = RendererAgg(1, 1, figure.dpi), np.zeros((rows * columns, 4))
+    for own, ax in zip(margins, axes):
+        if whole := ax.get_tightbbox(renderer):
+            own[:] = np.subtract(whole.extents, ax.bbox.extents) * [-1, -1, 1, 1] / figure.dpi
+    margins = margins.reshape(rows, columns, 4).clip(0, 0.4 * np.tile(cell, 2)) + _GAP
+    across, up = margins.max(axis=0), margins.max(axis=1)
+    for number, ax in enumerate(axes):
+        row, column = divmod(number, columns)
+        (left, right), (bottom, top) = across[column, ::2], up[row, 1::2]
+        corner = cell * [column, rows - 1 - row] + [left, below + bottom]
+        size = cell - [left + right, bottom + top]
+        ax.set_position(tuple(np.append(corner, size) / [width, height, width, height]))
+
+
+def new_figure(for_screen: bool) -> Figure:
+    """pyplot is slow to import and holds on to its figures, so files do without it."""
+    if not for_screen:
+        return Figure()
+    from matplotlib import pyplot
+
+    return pyplot.figure(dpi=150)  # At the usual 100, a journal's type would be hard to read.
+
+
+class PictureFile(NamedTuple):
+    """Where a figure goes, checked before any drawing."""
+
+    destination: Destination
+    format: str
+    dpi: float | None
+
+    @classmethod
+    def of(cls, destination: Any, dpi: Any = None) -> "PictureFile | None":
+        with located("dpi"):
+            if (
+                dots := None if dpi is None else values.number(dpi)
+            ) is not None and not 20 <= dots <= 1200:
+                raise InputError(f"must be from 20 to 1200, not {dots:g}")
+        if destination is None:
+            return None
+        is_stream = hasattr(destination, "write")
+        name = str(getattr(destination, "name", "") if is_stream else as_path(destination))
+        suffix = Path(name).suffix.lower().lstrip(".")
+        if not is_stream and suffix not in FORMATS:
+            raise InputError(f"cannot write {name}: the name must end in .png, .pdf or .svg")
+        return cls(destination, suffix if suffix in FORMATS else "png", dots)
+
+    def save(self, figure: Figure) -> None:
+        """Print wants 300 dots an inch. A page-wide PNG is an overview for the screen."""
+        is_overview = self.format == "png" and figure.get_figwidth() > COLUMN
+        keys: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if self.format == "png" else {}
+        with writing(self.destination, "picture") as stream, matplotlib.rc_context(_TEXT_AS_TEXT):
+            figure.savefig(
+                stream, format=self.format, dpi=self.dpi or (200 if is_overview else 300), **keys
+            )
