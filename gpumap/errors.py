@@ -9,7 +9,17 @@ from gpumap.wording import agreeing
 
 
 class InputError(ValueError):
-    """A run file, formula, table, flag or result file that gpumap cannot use."""
+    """A run file, formula, table, flag or result file that gpumap cannot use.
+
+    It is a `ValueError`, and its message names the cause in one line.
+
+    Examples:
+        >>> try:
+        ...     gpumap.Model(flow=["-k*x"], variables=["x"])
+        ... except gpumap.InputError as error:
+        ...     print(str(error).partition(";")[0])
+        model.flow (for x): unknown name 'k'
+    """
 
 
 class MissingDataError(InputError):

@@ -1,5 +1,7 @@
 """Runs the examples of the README, the docs and the notebooks, on small grids."""
 
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -12,12 +14,13 @@ import pytest
 from matplotlib import pyplot
 from nbclient import NotebookClient
 
+import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.inputs import axes, grid, library, model, settings
 from tests.support import ROOT, slow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"), key=lambda x: int(x.name.split("-")[0]))
 BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
@@ -32,9 +35,12 @@ def run_command(line, capsys):
         Path(target).write_text(capsys.readouterr().out)
 
 
-# test_cli.py runs every preset for a short time. The gallery runs them to their ends.
+# test_cli.py runs every preset for a short time. The gallery runs them to their ends, and
+# each worked example compiles a kernel of its own.
 @pytest.mark.parametrize(
-    "page", [slow(x) if x.stem == "gallery" else x for x in PAGES], ids=lambda page: page.name
+    "page",
+    [slow(x) if "gallery" in x.stem or "worked" in x.parts else x for x in PAGES],
+    ids=lambda x: str(x.relative_to(ROOT)),
 )
 def test_examples_run_and_links_lead_somewhere(page, monkeypatch, capsys):
     spaced = axes._spaced
@@ -57,6 +63,25 @@ def test_examples_run_and_links_lead_somewhere(page, monkeypatch, capsys):
             for line in code.splitlines():
                 run_command(line, capsys)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", [x for x in gpumap.__all__ if x != "__version__"])
+def test_each_public_name_has_a_running_example_and_its_parameters_described(name):
+    public = getattr(gpumap, name)
+    tests = doctest.DocTestFinder().find(public, name, globs={"gpumap": gpumap})
+    assert tests[0].examples and f"::: gpumap.{name}\n" in (ROOT / "docs/api.md").read_text()
+    assert not any(doctest.DocTestRunner().run(test).failed for test in tests)
+    pyplot.close("all")
+    members = (
+        [getattr(public, x) for x in vars(public) if x[0] != "_"]
+        if inspect.isclass(public)
+        else [public]
+    )
+    for function in filter(callable, members):
+        wanted = set(inspect.signature(function).parameters) - {"self"}
+        assert wanted == set(
+            re.findall(r"(?m)^    \**(\w+): ", inspect.getdoc(function).partition("Returns:")[0])
+        ), function
 
 
 def test_docs_cover_every_key_and_preset():

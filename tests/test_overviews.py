@@ -5,7 +5,7 @@ With GPUMAP_PICTURES set to a folder, the figures are kept there to be looked at
 """
 
 import os
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -101,8 +101,16 @@ def check_overview(result, name):
     return figure
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("content", CONTENTS)
+def pairs():
+    """CI draws each shape and each content, and the slow tests all their pairs."""
+    in_ci = list(zip(("two", "one", "table", "three", "no axis"), CONTENTS)) + [
+        ("no axis", "indicators"),
+        ("two", "section"),
+    ]
+    return [x if x in in_ci else slow(*x) for x in product(SHAPES, CONTENTS)]
+
+
+@pytest.mark.parametrize(("shape", "content"), pairs())
 def test_every_shape_with_every_content(shape, content):
     result = run(HENON_HEILES, SHAPES[shape], t_max=600, **CONTENTS[content])
     figure = check_overview(result, f"{content} {shape}")

@@ -14,12 +14,20 @@ _MOST_TYPESET = 1000
 
 
 class Model:
-    """A Hamiltonian, flow or map. The keywords are those of a run file's [model] table.
+    """A Hamiltonian, a Lagrangian, a flow, a map or a planetary system.
 
-    Formulas and names may be text or SymPy objects:
+    Formulas and names may be text or SymPy objects. A notebook shows the model typeset.
 
-        Model("standard-map", parameters={"K": 1.2})
-        Model(hamiltonian="p^2/2 - cos(q)", coordinates=["q"], momenta=["p"])
+    Args:
+        name: A built-in model, or a title beside a formula of your own.
+        **keys: The keys of a run file's `[model]` table.
+
+    Examples:
+        >>> gpumap.Model("standard-map", parameters={"K": 1.2}).variables
+        ('x', 'p')
+        >>> pendulum = gpumap.Model(hamiltonian="p^2/2 - cos(q)", coordinates=["q"], momenta=["p"])
+        >>> pendulum.energy([0, 2])
+        1.0
     """
 
     def __init__(self, name: str | None = None, **keys: Any) -> None:
@@ -38,10 +46,24 @@ class Model:
     def from_galpy(
         cls, potential: Any, pattern_speed: Any = 0, *, tabulate: bool = False, radii: Any = None
     ) -> "Model":
-        """A galpy potential, or a list of them, in the frame that turns at `pattern_speed`.
+        """Make a galaxy from galpy's potential. A component without a formula becomes a table.
 
-        The variables are x, y, z and the inertial vx, vy, vz: in kpc and km/s if galpy has
-        physical units turned on for the whole potential, else in its natural units.
+        The model is in kpc and km/s if galpy has physical units turned on for the whole potential,
+        and otherwise in galpy's natural units.
+
+        Args:
+            potential: A potential of galpy's, or a list of them.
+            pattern_speed: How fast the frame turns about z, in the model's units or as a quantity.
+            tabulate: Whether to make tables also of the components that have a formula.
+            radii: The inner and the outer radius between which tables should be accurate.
+
+        Returns:
+            A Hamiltonian in x, y, z and the inertial vx, vy, vz.
+
+        Examples:
+            >>> from galpy.potential import MWPotential2014
+            >>> gpumap.Model.from_galpy(MWPotential2014).variables
+            ('x', 'y', 'z', 'vx', 'vy', 'vz')
         """
         from gpumap.galaxies.builder import Tabulating
         from gpumap.galaxies.from_galpy import model_table
@@ -54,7 +76,17 @@ class Model:
     def from_gala(
         cls, potential: Any, pattern_speed: Any = 0, *, tabulate: bool = False, radii: Any = None
     ) -> "Model":
-        """As `from_galpy`, for a potential or Hamiltonian of gala's, in its own unit system."""
+        """Make a galaxy from gala's potential, in that potential's own units.
+
+        Args:
+            potential: A potential of gala's, or a Hamiltonian with its rotating frame.
+            pattern_speed: How fast the frame turns about z, in the model's units or as a quantity.
+            tabulate: Whether to make tables also of the components that have a formula.
+            radii: The inner and the outer radius between which tables should be accurate.
+
+        Returns:
+            A Hamiltonian in x, y, z and the inertial vx, vy, vz.
+        """
         from gpumap.galaxies.builder import Tabulating
         from gpumap.galaxies.from_gala import model_table
 
@@ -69,10 +101,19 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The parameters' values, by their names."""
         return dict(self._system.parameters)
 
     def energy(self, state: Any, t: float = 0.0) -> float:
-        """The Hamiltonian's value, or v dL/dv - L."""
+        """Work out the energy of one state.
+
+        Args:
+            state: The state's components, in the order of `variables`.
+            t: The time.
+
+        Returns:
+            The Hamiltonian's value, or for a Lagrangian v dL/dv - L.
+        """
         system = self._system
         if not system.is_mechanical:
             raise InputError(f"a {system.kind} has no energy")

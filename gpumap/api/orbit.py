@@ -28,12 +28,22 @@ if TYPE_CHECKING:
 class Orbit:
     """One orbit, from `orbit`. `orbit["megno"]` is its entry in that field of a result.
 
-    times, curves: each indicator against time
-    path_times, path: closely spaced states, one a row
-    section_times, section: the crossings of the surface, or a map's iterates
-    stretching, spectrum: the bins' centres and S(s), if there are indicators
-    elements: for bodies, a_b, e_b and inc_b of each body b at the path_times
-    precise_state: the final state as Decimals, if `bits` was given
+    Attributes:
+        times: The times of the curves.
+        curves: Each indicator against those times, by its name.
+        path_times: The times of the path.
+        path: Closely spaced states, one a row.
+        section_times: The times of the section's points.
+        section: The crossings of the surface, or a map's iterates, one a row.
+        stretching: The centres of the bins of the stretching numbers, if there are indicators.
+        spectrum: The density S(s) in those bins.
+        elements: For bodies, `a_b`, `e_b` and `inc_b` of each body b along the path.
+        precise_state: The final state as `Decimal`s, if `bits` was given.
+
+    Examples:
+        >>> one = gpumap.orbit("standard-map", [3.0, 0.5], t_max=500)
+        >>> bool(one["megno"] < 3) and len(one.curves["megno"]) == len(one.times)
+        True
     """
 
     def __init__(self, found: Study, precise_state: list[Decimal] | None) -> None:
@@ -52,6 +62,7 @@ class Orbit:
         return self._study.arrays[field]
 
     def summary(self) -> str:
+        """Return the text that `gpumap orbit` prints."""
         job, arrays = self._study.job, self._study.arrays
         lines = [f"status: {Status(int(arrays['status'])).name.lower()}"]
         codes = {x: int(arrays[job.own_name(x)]) for x in flag_meanings(job)}
@@ -84,7 +95,15 @@ class Orbit:
         return "\n".join(lines)
 
     def plot(self, *, path: Destination | None = None, dpi: float | None = None) -> "Figure":
-        """The orbit, its section, its spectrum, and each indicator beside its theoretical law."""
+        """Draw the orbit, its section, its spectrum, and each indicator beside its theoretical law.
+
+        Args:
+            path: A PNG, PDF or SVG file to write.
+            dpi: The dots an inch. By default they are 300, or 200 for a PNG of several panels.
+
+        Returns:
+            The matplotlib figure.
+        """
         from gpumap.plots import layout
         from gpumap.plots.orbit import fill_figure
 
@@ -132,12 +151,25 @@ def orbit(
     bits: int | None = None,
     **settings: Any,
 ) -> Orbit:
-    """Follow one orbit, with saturation off.
+    """Follow one orbit in detail, with saturation off.
 
-    `source` and the other keywords are as for `run`. The orbit starts from `state`, or at the
-    point `at` of the source's grid. `section` is a surface such as "x = 0", crossed upwards
-    unless `direction` is -1 or 0, or a table as in a run file. With `bits`, the final state is also
-    computed to that precision.
+    Args:
+        source: As for `run`.
+        state: The initial state.
+        at: In place of a state, a point of the source's grid, as in `{"y": 0.05, "py": 0}`.
+        section: The surface of its Poincaré section, such as `"x = 0"`, or a table as in a run
+            file. By default it is the run's own, or the surface that the grid lies in.
+        direction: 1 keeps the rising crossings, -1 the falling ones, and 0 both.
+        bits: If given, the final state is also computed to this precision.
+        **settings: Keys of `[run]`.
+
+    Returns:
+        The orbit, with its path, its section and each indicator against time.
+
+    Examples:
+        >>> one = gpumap.orbit("standard-map", [3.0, 0.5], t_max=500)
+        >>> one.section.shape
+        (500, 2)
     """
     with located("at"):
         at = values.table({} if at is None else at)

@@ -45,17 +45,24 @@ def read_periods(value: Any) -> list[int]:
 
 
 class PeriodicOrbits:
-    """Distinct periodic orbits, from `periodic_orbits` or `load`. `found[name]` has one row an
-    orbit.
+    """Distinct periodic orbits, from `periodic_orbits` or `load`.
 
-    period: the least number of iterations, or of crossings of the section
-    time: how long one turn takes
-    state: one of its points; points: all of them, and then NaN
-    multipliers: the Floquet multipliers, by falling size
-    stable: whether none of them lies outside the unit circle
-    isolated: false if a further multiplier is 1, as in a family of orbits
-    residual: the largest gap between a point's image and the next point, as a share of its size
-    parameters: those of the model, in their order; energy: where it is conserved
+    `found[name]` is an array with one row an orbit:
+
+    - `period` is the least number of iterations, or of crossings of the section.
+    - `time` is how long one turn takes.
+    - `state` is one of its points, and `points` has all of them and then NaN.
+    - `multipliers` are the Floquet multipliers, by falling size.
+    - `stable` says whether none of them lies outside the unit circle.
+    - `isolated` is false if a further multiplier is 1, as in a family of orbits.
+    - `residual` is the largest gap between a point's image and the next point, as a share of its
+    size. - `parameters` are those of the model, and `energy` is there if it is conserved.
+
+    Examples:
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> found = gpumap.periodic_orbits("standard-map", 1, grid=grid, progress=False)
+        >>> sorted(found["stable"].tolist())
+        [False, True]
     """
 
     def __init__(self, found: "Found") -> None:
@@ -66,6 +73,7 @@ class PeriodicOrbits:
 
     @property
     def fields(self) -> list[str]:
+        """The names that `found[name]` takes."""
         return [name for name in self._found.arrays if name != "seeds"]
 
     def __getitem__(self, field: str) -> np.ndarray:
@@ -81,6 +89,7 @@ class PeriodicOrbits:
         return numbers + " ".join(f"{x:.10g}" for x in own["state"][:6])
 
     def summary(self) -> str:
+        """Return the table that `gpumap periodic` prints."""
         (run, arrays), count = self._found, len(self)
         periods, tried, converged = arrays["seeds"].T
         counts = ", ".join(f"{(arrays['period'] == x).sum():,} of period {x}" for x in periods)
@@ -105,7 +114,11 @@ class PeriodicOrbits:
         return self.summary()
 
     def save(self, path: Destination) -> None:
-        """Write an .npz archive, which `gpumap.load` and `numpy.load` both open."""
+        """Write an .npz archive, which `gpumap.load` and `numpy.load` both open.
+
+        Args:
+            path: The file's path, or a file that is open for writing bytes.
+        """
         run, arrays = self._found
         # One cell stands in for the seeds, which may have come from a file.
         states, parameters = allowed_cells(run.grid, 1)

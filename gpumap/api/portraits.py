@@ -80,12 +80,28 @@ def run(
     progress: bool = True,
     **settings: Any,
 ) -> Result:
-    """Compute a portrait.
+    """Compute a portrait: follow the orbit from every cell of a grid.
 
-    `source` is a preset's name, a run file, a dictionary like one, a Model, or a Result to
-    repeat. `grid` replaces its [grid] table, and other keywords override keys of [run].
-    With `output` the run is written to that HDF5 file, and resumes there if it was stopped.
-    `scheduler` is a Dask Client or a scheduler's address.
+    Args:
+        source: A preset's name, a run file, a dictionary like one, a `Model`, or a `Result` or
+            its file to repeat.
+        grid: Replaces the source's `[grid]` table. It may also be a table of states.
+        output: The HDF5 file to write. A run that was stopped resumes there.
+        force: Whether to replace a finished file, or another run's unfinished work.
+        keep_state: Whether to keep all that `extend` needs.
+        scheduler: A Dask `Client`, or a scheduler's address, to compute on.
+        progress: Whether to show a progress bar and notices. Warnings always show.
+        **settings: Keys of `[run]`, such as `t_max`, `indicators` and `tolerance`.
+
+    Returns:
+        The result. In a notebook, an interrupt returns what is finished so far.
+
+    Examples:
+        >>> model = gpumap.Model(map=["x + p + 1.2*sin(x)", "p + 1.2*sin(x)"], variables=["x", "p"])
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> result = gpumap.run(model, grid=grid, t_max=500, indicators=["megno"], progress=False)
+        >>> result["megno"].shape
+        (20, 20)
     """
     checked = resolve(source, grid, settings)
     options = session.Options(
@@ -108,10 +124,25 @@ def extend(
     scheduler: Any = None,
     progress: bool = True,
 ) -> Result:
-    """Carry the run in this file, which was made with `keep_state=True`, on to a later time.
+    """Carry a run on to a later time. It must have been made with `keep_state=True`.
 
-    `path` may be a Result: its file is extended, or a copy if it has none. `force` discards
-    an unfinished extension to another time.
+    Args:
+        path: The result's file, or a `Result`. One without a file is extended as a copy.
+        t_max: The new end time.
+        threads: How many threads of the CPU to use. By default it takes all cores.
+        backend: `"cpu"`, `"cuda"` or `"auto"`. By default it is that of the run.
+        force: Whether to discard an unfinished extension to another time.
+        scheduler: A Dask `Client`, or a scheduler's address, to compute on.
+        progress: Whether to show a progress bar and notices.
+
+    Returns:
+        The longer result.
+
+    Examples:
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> short = gpumap.run("standard-map", grid=grid, keep_state=True, progress=False)
+        >>> float(gpumap.extend(short, 5000, progress=False)["t_end"].max())
+        5000.0
     """
     options = session.Options(_flag(force), True, scheduler, _flag(progress))
     changes = {"t_max": t_max, "threads": threads} | (
@@ -132,9 +163,24 @@ def periodic_orbits(
 ) -> PeriodicOrbits:
     """Find the periodic orbits to which Newton's method leads from the cells of the grid.
 
-    `periods` counts a map's iterations, or the crossings of a flow's `section`. A conserved energy
-    is held at each seed's value. `source` and the other keywords are as for `run`, but `t_max` may
-    be left out: it only bounds the time from one crossing to the next.
+    A conserved energy is held at each seed's value.
+
+    Args:
+        source: As for `run`.
+        periods: A map's iterations, or the crossings of a flow's `section`. It is a number, a
+            list, or text such as `"1-8"`.
+        grid: The seeds, in place of the source's `[grid]` table.
+        progress: Whether to show a progress bar.
+        **settings: Keys of `[run]`. `t_max` may be left out, as it only bounds the time from one
+            crossing to the next.
+
+    Returns:
+        The distinct orbits.
+
+    Examples:
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> len(gpumap.periodic_orbits("standard-map", 1, grid=grid, progress=False))
+        2
     """
     from gpumap.periodic.search import find_orbits
 
@@ -143,8 +189,22 @@ def periodic_orbits(
 
 
 def load(path: FilePath | BinaryIO) -> Any:
-    """Open a result file, or what an unfinished run with that output has stored so far, as a
-    `Result`. A file of periodic orbits opens as `PeriodicOrbits`."""
+    """Open a result file, or a file of periodic orbits.
+
+    Args:
+        path: The file's path, or a file that is open for reading bytes. For an unfinished run, it
+            is the output that the run was given.
+
+    Returns:
+        A `Result`, or `PeriodicOrbits`. That of an unfinished run has what is stored so far.
+
+    Examples:
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> result = gpumap.run("standard-map", grid=grid, progress=False)
+        >>> result.save("map.h5")
+        >>> "megno" in gpumap.load("map.h5")
+        True
+    """
     if not hasattr(path, "read"):
         if kind_of(file := as_path(path)) == "archive":
             return load_orbits(file.read_bytes(), str(file))

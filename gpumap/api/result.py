@@ -35,8 +35,16 @@ Thresholds = Mapping[str, float | str] | str | None
 class Result:
     """A computed portrait, from `run`, `extend` or `load`. `result["megno"]` is a NumPy array.
 
-    `thresholds` overrides the borders between order and chaos, each by a number or a formula
-    of t, as in {"megno": 2.5, "li": "2*log(t)/t"}.
+    A notebook shows its summary and its overview.
+
+    Examples:
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> result = gpumap.run("standard-map", grid=grid, progress=False)
+        >>> result["megno"].shape == (len(result.axes["x"]), len(result.axes["p"]))
+        True
+        >>> 0.2 < result.chaotic_share() < 0.4
+        True
+        >>> figure = result.plot("fli", path="fli.pdf")
     """
 
     def __init__(self, store: Store) -> None:
@@ -44,6 +52,7 @@ class Result:
 
     @property
     def fields(self) -> list[str]:
+        """The names that `result[name]` takes."""
         return list(self._store.dimensions)
 
     @property
@@ -63,6 +72,12 @@ class Result:
         return self._store.read(field)
 
     def summary(self, thresholds: Thresholds = None) -> str:
+        """Return the text that `gpumap run` prints at its end, with all warnings.
+
+        Args:
+            thresholds: Other borders between order and chaos for the indicators, each a number or a
+                formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
+        """
         return summarise(Classifier(self._store, thresholds))
 
     def _judge(self, indicator: str | None, thresholds: Thresholds) -> tuple[Classifier, str]:
@@ -73,7 +88,16 @@ class Result:
         return classifier, name
 
     def chaotic(self, indicator: str | None = None, thresholds: Thresholds = None) -> np.ndarray:
-        """True in the chaotic cells, by the verdict or by an indicator's threshold."""
+        """Mark the chaotic cells.
+
+        Args:
+            indicator: Judge by this indicator's threshold, and not by the verdict.
+            thresholds: Other borders between order and chaos for the indicators, each a number or a
+                formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
+
+        Returns:
+            An array of the grid's shape, which is true where a cell is chaotic.
+        """
         classifier, name = self._judge(indicator, thresholds)
         return np.asarray(classifier.verdicts(name) == 1)
 
@@ -84,10 +108,18 @@ class Result:
         *,
         over: str | Sequence[str] | None = None,
     ) -> Any:
-        """Return the chaotic share, from 0 to 1, among the orbits that have indicators.
+        """Work out the chaotic share among the orbits that have indicators.
 
-        With `over`, it is an array: the share along that axis, or those axes, for each place on the
-        others. Over "draw" that is each row's chance of chaos, and NaN for a row without an orbit.
+        Args:
+            indicator: Judge by this indicator's threshold, and not by the verdict.
+            thresholds: Other borders between order and chaos for the indicators, each a number or a
+                formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
+            over: An axis, or several, to take the share along. Over `"draw"` it is each row's
+                chance of chaos.
+
+        Returns:
+            A number from 0 to 1. With `over` it is an array over the other axes, and NaN where no
+                orbit counts.
         """
         classifier, name = self._judge(indicator, thresholds)
         if over is not None:
@@ -102,7 +134,14 @@ class Result:
         return float(classifier.share(name)[0])
 
     def check(self, cells: int = 200) -> "Check":
-        """Compute a sample of cells again by another method. The answer is true if they agree."""
+        """Compute a sample of cells again by another method, and compare every dataset.
+
+        Args:
+            cells: How many cells to take.
+
+        Returns:
+            An answer that is true if the result stands, and that prints as a report.
+        """
         from gpumap.running.check import check_result
 
         with located("cells"):
@@ -110,11 +149,28 @@ class Result:
         return check_result(self._store, cells)
 
     def chaotic_share_history(self, indicator: str, thresholds: Thresholds = None) -> np.ndarray:
-        """The share at each of `axes["time"]`, for a run with `record_every`."""
+        """Follow the chaotic share in time, for a run with `record_every`.
+
+        Args:
+            indicator: The indicator whose threshold judges.
+            thresholds: Other borders between order and chaos for the indicators, each a number or a
+                formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
+
+        Returns:
+            The share at each of `axes["time"]`.
+        """
         return Classifier(self._store, thresholds).share(values.text(indicator), history=True)
 
     def disagreement(self, thresholds: Thresholds = None) -> np.ndarray:
-        """True where some indicators say chaotic and others regular."""
+        """Mark the cells that some indicators call chaotic and others regular.
+
+        Args:
+            thresholds: Other borders between order and chaos for the indicators, each a number or a
+                formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
+
+        Returns:
+            An array of truth values, with the grid's shape.
+        """
         votes = Classifier(self._store, thresholds).disagreement()
         return np.asarray((votes > 0) & (votes < 1))
 
@@ -135,11 +191,15 @@ class Result:
     def basin_entropy(
         self, box: int = 5, field: str | None = None, *, at: Mapping[str, Any] | None = None
     ) -> tuple[float, float]:
-        """Return (Sb, Sbb): the mean entropy of all boxes of `box` cells a side, and of the mixed
-        ones.
+        """Measure how mixed the basins are.
 
-        `field` is "attractor" or "event", by default the first that the result has. `at` picks
-        values on the axes to leave out.
+        Args:
+            box: The side of a box, in cells.
+            field: `"attractor"` or `"event"`. By default it is the first that the result has.
+            at: The values of the axes to leave out.
+
+        Returns:
+            Sb and Sbb: the mean entropy of all boxes, and of those that hold several basins.
         """
         with located("box"):
             box = values.count(box, 10**7)
@@ -148,8 +208,15 @@ class Result:
     def uncertainty_exponent(
         self, field: str | None = None, *, at: Mapping[str, Any] | None = None
     ) -> float:
-        """Return alpha, which is 1 for smooth borders between the basins and less for fractal
-        ones."""
+        """Measure how fractal the borders between the basins are.
+
+        Args:
+            field: `"attractor"` or `"event"`. By default it is the first that the result has.
+            at: The values of the axes to leave out.
+
+        Returns:
+            The exponent alpha, which is 1 for smooth borders and less for fractal ones.
+        """
         return basins.uncertainty_exponent(self._fates(field, at))
 
     def plot(
@@ -169,13 +236,27 @@ class Result:
         orbits: PeriodicOrbits | None = None,
         manifolds: bool = False,
     ) -> "Figure":
-        """Draw a field, "disagreement" or "share", or a list of them; with none, the overview.
+        """Draw one field, several, or the overview.
 
-        `ax` is an Axes to draw on, or one for each field, and `path` a PNG, PDF or SVG file to
-        write. `at` picks values on the axes that are not shown. `x` and `y` name other fields or
-        variables to scatter the cells over. `limits` gives a linear scale, in the bar's units.
-        "footprint" and "ratios" draw the frequencies, with resonances up to `order`. `orbits` marks
-        the points of periodic orbits, and with `manifolds` also draws those of their saddles.
+        Args:
+            field: A dataset, `"disagreement"`, `"share"`, `"footprint"` or `"ratios"`, or a list of
+                them. `"lyapunov[2]"` picks from a last axis. Without a field it draws the overview.
+            ax: Your own Axes to draw on, or one for each field.
+            path: A PNG, PDF or SVG file to write.
+            at: The values of the axes that are not shown, as in `{"K": 1}`.
+            x: A field, a variable or a parameter to scatter the cells over.
+            y: The same for the vertical axis.
+            limits: The ends of a plain linear colour scale, in the bar's units.
+            cmap: A matplotlib colour map, or its name.
+            thresholds: Other borders between order and chaos for the indicators, each a number or a
+                formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
+            dpi: The dots an inch. By default they are 300, or 200 for a PNG of several panels.
+            order: The highest order of the resonances in a footprint.
+            orbits: Periodic orbits whose points to mark.
+            manifolds: Whether to draw the manifolds of the saddles among those orbits too.
+
+        Returns:
+            The matplotlib figure.
         """
         from gpumap.plots import figures, layout
 
@@ -221,7 +302,11 @@ class Result:
         return figure
 
     def save(self, path: Destination) -> None:
-        """Write the HDF5 file."""
+        """Write the HDF5 file.
+
+        Args:
+            path: The file's path, or a file that is open for writing bytes.
+        """
         with writing(path, "result") as stream:
             self._store.copy_to(stream)
 
