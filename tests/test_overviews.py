@@ -103,7 +103,8 @@ def check_overview(result, name):
 
 def pairs():
     """CI draws each shape and each content, and the slow tests all their pairs."""
-    in_ci = list(zip(("two", "one", "table", "three", "no axis"), CONTENTS)) + [
+    in_ci = [
+        *zip(("two", "one", "table", "three", "no axis"), CONTENTS),
         ("no axis", "indicators"),
         ("two", "section"),
     ]

@@ -56,7 +56,8 @@ class PeriodicOrbits:
     - `stable` says whether none of them lies outside the unit circle.
     - `isolated` is false if a further multiplier is 1, as in a family of orbits.
     - `residual` is the largest gap between a point's image and the next point, as a share of its
-    size. - `parameters` are those of the model, and `energy` is there if it is conserved.
+      size.
+    - `parameters` are those of the model, and `energy` is there if it is conserved.
 
     Examples:
         >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}

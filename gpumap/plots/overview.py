@@ -7,12 +7,12 @@ from gpumap.plots.single import VALUES
 from gpumap.results.census import Census
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
-from gpumap.status import Status, Verdict
+from gpumap.status import Status
 
 MAX_PANELS = 24
 _FEW_EXITS, _MANY_EXITS = 0.02, 0.2
-"""Exits get panels above the first share of the cells. Above the second, the user's own events are
-what the run is about."""
+"""Exits get panels above the first share of the cells. Above the second, the choice between the
+user's own events is what the run is about."""
 
 
 def _indicator_panels(store: Store) -> list[str]:
@@ -43,12 +43,12 @@ def overview_fields(classifier: Classifier) -> list[str]:
     escaped = census.statuses[Status.ESCAPED] / cell_count(store.run.grid)
     exits = [str(store.own("event"))] * (len(census.events) > 2 or -1 not in census.events)
     exits = [*exits, "t_end"] * bool(store.own("event") and escaped > _FEW_EXITS)
-    decided = census.verdicts[Verdict.REGULAR] + census.verdicts[Verdict.CHAOTIC]
     tells_chaos = any(x.threshold for x in settings.indicators)
-    # A verdict that is nearly all "undecided" says nothing, least of all beside an FTLE.
-    is_telling = decided > (0.05 if tells_chaos else 0.5) * census.judged
+    is_uniform = max(census.verdicts.values(), default=0) == census.verdicts.total()
+    is_telling = census.has_telling_verdict and not (leading and is_uniform)
     verdict = [classifier.own] if classifier.own and is_telling else []
-    is_about_exits = store.system.has_own_events and escaped > _MANY_EXITS
+    has_own_exits = store.system.has_own_events and len(store.system.event_names) > 1
+    is_about_exits = has_own_exits and escaped > _MANY_EXITS
     fields = [
         *leading,
         *exits

@@ -83,13 +83,15 @@ def summarise(classifier: Classifier) -> str:
     if handed_over := census.integrators[1]:
         method += f", and {store.job.fallback.integrator.name} for {handed_over:,} cells,"
     method += " in single precision" * (settings.precision == "single")
+    verdict_leads = census.has_telling_verdict or any(x.threshold for x in settings.indicators)
     lines = [
-        *_verdict_lines(census),
+        *_verdict_lines(census) * verdict_leads,
         f"{store.title}: {size} to t = {settings.t_max:g}",
         f"{method} on {attrs['backend']} ({attrs['device']})",
         "time: " + speeds(attrs, cell_count(run.grid)),
         "status: " + ", ".join(statuses),
         *["events: " + ", ".join(events)] * (len(events) > 1),
+        *_verdict_lines(census) * (not verdict_leads),
         *_share_lines(classifier, census),
         *dict.fromkeys(x for own in store.job.features for x in own.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
