@@ -19,7 +19,10 @@ from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 from matplotlib.backend_bases import MouseEvent
+from PIL import Image
+from scipy.spatial import KDTree
 
 import gpumap
 from gpumap.cli.main import main as command_line
@@ -67,12 +70,19 @@ def draw_page(name: str, reuse: bool) -> None:
 
 def _store(picture: Path) -> None:
     """With a palette, a picture takes a third of the room in the repository."""
-    from PIL import Image
-
     with Image.open(picture) as image:
-        image.convert("RGB").quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(
-            DOCS / "pictures" / picture.name, optimize=True
-        )
+        pixels = np.asarray(image.convert("RGB"))
+    colours, place, counts = np.unique(
+        pixels.reshape(-1, 3), axis=0, return_inverse=True, return_counts=True
+    )
+    # Large areas keep their exact colour. Rare ones count too, or a colour bar's end would be lost.
+    weighted = np.repeat(colours, np.ceil(counts**0.3).astype(int), axis=0)
+    shared = np.reshape(Image.fromarray(weighted[None]).quantize(240).getpalette(), (-1, 3))
+    palette = np.vstack([colours[np.argsort(counts)[-16:]], shared[:240]]).astype(np.uint8)
+    nearest = KDTree(palette).query(colours)[1].astype(np.uint8)
+    stored = Image.fromarray(nearest[place].reshape(pixels.shape[:2]))
+    stored.putpalette(palette.tobytes())
+    stored.save(DOCS / "pictures" / picture.name, optimize=True)
 
 
 def draw_explorer() -> None:
