@@ -77,7 +77,9 @@ def _store(picture: Path) -> None:
     )
     # Large areas keep their exact colour. Rare ones count too, or a colour bar's end would be lost.
     weighted = np.repeat(colours, np.ceil(counts**0.3).astype(int), axis=0)
-    shared = np.reshape(Image.fromarray(weighted[None]).quantize(240).getpalette(), (-1, 3))
+    shared = np.reshape(
+        Image.fromarray(weighted[None]).quantize(240, kmeans=1).getpalette(), (-1, 3)
+    )
     palette = np.vstack([colours[np.argsort(counts)[-16:]], shared[:240]]).astype(np.uint8)
     nearest = KDTree(palette).query(colours)[1].astype(np.uint8)
     stored = Image.fromarray(nearest[place].reshape(pixels.shape[:2]))

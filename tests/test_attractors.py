@@ -167,7 +167,7 @@ def test_saddles_and_frictionless_models_have_no_attractors():
     well = {"flow": ["v", "x - x^3 - d*v"], "variables": ["x", "v"], "parameters": {"d": 0.5}}
     result = find(well, [[0, 0], [1, 0], [0.5, 0], [-0.5, 0]], t_max=300)
     assert result["attractor"].tolist() == [-2, 0, 0, 1]
-    assert "1 cells are not settled, as they sit on a point" in result.summary()
+    assert "1 cell is not settled, as it sits on a point" in result.summary()
     assert result.check()
     free = find(HENON_HEILES, section(3, 2), t_max=300)
     assert (free["attractor"] == -2).all() and "keeps the volume" in free.summary()

@@ -94,7 +94,7 @@ def test_cells_that_end_at_the_start_are_warned_of(capsys):
     bodies = [STAR, {"m": 1e-3, "a": 1}, {"a": 1.02, "inc": 0.5}]
     result = run({"bodies": bodies}, {}, t_max=1, indicators=[], integrator="wisdom-holman")
     assert result["t_end"] == 0
-    assert "1 cells end at the start, where the condition 'encounter'" in capsys.readouterr().err
+    assert "1 cell ends at the start, where the condition 'encounter'" in capsys.readouterr().err
 
 
 def test_degrees_are_warned_of(capsys):
@@ -154,7 +154,7 @@ def test_kozai_cycle_goes_to_dopri8_and_is_not_chaotic():
     source = case("kozai-auto-integrator-stalls")
     for t_max in (10000, 13000):
         result = gpumap.run(source, t_max=t_max, progress=False)
-        assert result["integrator"] == 1 and "and dopri8 for 1 cells" in result.summary()
+        assert result["integrator"] == 1 and "and dopri8 for 1 cell," in result.summary()
         assert result["verdict"] != Verdict.CHAOTIC and result["megno"] == pytest.approx(1.9, 0.1)
 
 

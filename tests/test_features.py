@@ -73,7 +73,7 @@ def test_an_indicator_and_an_integrator_take_one_file_and_one_line_each():
         with h5py.File(f"{name}.h5") as file:
             np.testing.assert_allclose(file["wander"], (abs(path) ** 3).mean(axis=1), rtol=1e-12)
             assert file.attrs["integrator"] == "leapfrog"
-    warning = "warning: 1 orbits wander far, with the power 3"
+    warning = "warning: 1 orbit is far out, with the power 3"
     assert done.stdout.count(warning) == 2 and warning in done.stderr
     assert "widest wander: 11" in done.stdout and Path("file.png").exists()
     assert "run.wander_power: must be above zero" in done.stderr

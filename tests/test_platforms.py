@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from numba.core import codegen, config
 
 from gpumap.cpu import compiler
 from tests.support import ROOT
@@ -22,16 +23,16 @@ def call(*words, **options):
 
 
 def test_arm_fuses_although_llvm_names_no_feature(monkeypatch):
-    monkeypatch.setattr(compiler.config, "CPU_FEATURES", "")
+    monkeypatch.setattr(config, "CPU_FEATURES", "")
     monkeypatch.setattr(compiler.binding, "get_process_triple", lambda: "arm64-apple-darwin24.0.0")
     assert compiler.native_target()[:2] == (2, True)
 
 
 def test_numbas_private_interface_is_where_we_expect_it():
     used = {
-        compiler.codegen: ["JITCPUCodegen", "get_host_cpu_features"],
-        compiler.config: ["CPU_FEATURES"],
-        getattr(compiler.codegen, "JITCodeLibrary", None): [
+        codegen: ["JITCPUCodegen", "get_host_cpu_features"],
+        config: ["CPU_FEATURES"],
+        getattr(codegen, "JITCodeLibrary", None): [
             "enable_object_caching",
             "create_ir_module",
             "add_llvm_module",
@@ -40,7 +41,7 @@ def test_numbas_private_interface_is_where_we_expect_it():
         ],
     }
     moved = [name for owner, names in used.items() for name in names if not hasattr(owner, name)]
-    assert not moved, f"numba has moved {moved}: adapt gpumap/cpu/compiler.py"
+    assert not moved, f"numba has moved {moved}: adapt gpumap/cpu/numba_internals.py"
 
 
 @pytest.mark.slow

@@ -110,10 +110,10 @@ def test_a_summary_says_whose_share_it_gives_and_counts_one_orbit(mixed):
 
 
 def test_galis_guide_line_knows_a_torus_of_lower_dimension():
-    """On a periodic orbit, GALI2 falls as 1/t. With only GALI, no message names MEGNO."""
-    periodic = gpumap.orbit(
-        "henon-heiles", [0, 0.4, 0, 0], t_max=20000, indicators=["gali2"], section="py = 0"
-    )
+    """On a periodic orbit, GALI2 falls as 1/t if both vectors change the energy. With only GALI, no
+    message names MEGNO."""
+    keys = {"t_max": 20000, "indicators": ["gali2"], "section": "py = 0", "deviations": "oblique"}
+    periodic = gpumap.orbit("henon-heiles", [0, 0.4, 0, 0], **keys)
     labels = {line.get_label() for ax in periodic.plot().axes for line in ax.lines}
     assert "regular: t^-1, on a 1-torus" in labels
     coarse = run(HENON_HEILES, section(2, 2), t_max=600, dt=100, indicators=["gali4"])

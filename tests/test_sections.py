@@ -83,7 +83,7 @@ def test_stop_after_ends_the_orbit_and_its_indicators_there(backend, integrator)
     assert result["t_end"] == pytest.approx([times[-1], 40], abs=1e-10)
     assert result["final_state"][0] == pytest.approx([0, 2], abs=1e-10)
     assert (result["status"] == 0).all()
-    assert "1 orbits reached run.t_max before their crossing number 5" in result.summary()
+    assert "1 orbit reached run.t_max before its crossing number 5" in result.summary()
     if backend == "cpu":
         whole = run(spring(k=4), [[1, 0]], t_max=times[-1], section=surface, **settings)
         assert result["li"][0] == pytest.approx(whole["li"][0], abs=1e-9)

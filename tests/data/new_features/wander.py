@@ -41,4 +41,4 @@ class Wander(Indicator):
 
     def warnings(self, result: ResultView) -> Iterator[str]:
         if count := (result.read("wander") > 1).sum():
-            yield f"{count} orbits wander far, with the power {result.settings[POWER]:g}"
+            yield f"{count} orbits are far out, with the power {result.settings[POWER]:g}"
