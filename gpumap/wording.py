@@ -21,4 +21,4 @@ def _singular(found: re.Match[str]) -> str:
 def agreeing(text: str) -> str:
     """Messages are written for many cells. This mends those that count one: "1 cells are" becomes
     "1 cell is". Pronouns follow, as far as the clause goes or up to the next number."""
-    return re.sub(rf"{_ONE}(?: ({'|'.join(_SINGULAR)})\b)?([^\d;:.\n]*)", _singular, text)
+    return re.sub(rf"{_ONE}(?: ({'|'.join(_SINGULAR)})\b)?((?:[^\d;:.\n]|\.\w)*)", _singular, text)

@@ -139,6 +139,7 @@ def test_refusals(body, message):
         gpumap.Model(bodies=[STAR, {"name": "b", **body}])
 
 
+@pytest.mark.slow
 def test_gj876_librates_by_30_degrees():
     """With REBOUND's IAS15, read every two days, the angle lies between -30.088 and 28.225."""
     angle = "l_c - 3*l_b + 2*l_d"

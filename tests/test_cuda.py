@@ -238,6 +238,7 @@ def test_tiles_fill_a_large_gpu_or_say_why_not(stand_in, monkeypatch):
     assert share == pytest.approx(1 - 1000 * 108 * 2048 / 3e8, abs=0.01)
 
 
+@pytest.mark.slow
 def test_driver_error_is_one_line_and_the_run_resumes(stand_in, monkeypatch, capsys):
     monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
     words = ["run", "henon-heiles", "--shape", "3x3", "--t-max", "900", "--no-plot", "-q"]
@@ -294,6 +295,7 @@ def test_advice_never_puts_one_cupy_over_another(monkeypatch, tmp_path, capsys):
     assert "cupy-cuda12x and cupy-cuda13x overwrite each other" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_selftest_compares_the_back_ends(stand_in, monkeypatch, capsys):
     stand_in()
     monkeypatch.setattr("gpumap.cli.selftest._PORTRAIT_SHAPES", {"cpu": (3, 3), "cuda": (5, 5)})

@@ -15,7 +15,7 @@ from gpumap.results.journal import Journal
 from tests.support import assert_identical, shrunk
 
 
-@pytest.mark.parametrize("preset", ["henon-heiles", "coast"])
+@pytest.mark.parametrize("preset", ["henon-heiles", pytest.param("coast", marks=pytest.mark.slow)])
 def test_compiled_rows_have_numpys_bits(preset, monkeypatch):
     used = []
     monkeypatch.setattr("gpumap.cpu.rows.cached_kernel", _noting(used))

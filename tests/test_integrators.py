@@ -30,7 +30,8 @@ def single_step_error(step, /, **settings):
     records = new_records(job, cells)
     fields_of(job, records)["step"][:] = step
     fields_of(job, records).get("amplitude", np.empty(0))[:] = 1
-    job.controls[2] = 1  # A tolerance that accepts the step, at the order chosen for the real one.
+    # A tolerance that accepts the step, at the order chosen for the real one.
+    job.controls[2] = job.named_controls[job.design.controls[2]] = 1
     integrate(make_engine(job), job, cells, records)
     with mpmath.workdps(25):
         exact = mpmath.odefun(lambda _, y: [y[1], -mpmath.sin(y[0])], 0, [1, 0.5])(step)

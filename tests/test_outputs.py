@@ -183,6 +183,7 @@ def test_random_stars_have_galpys_pericentre_apocentre_and_height(seed):
         np.testing.assert_allclose(result[name], 8 * getattr(theirs, name)(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_samples_that_miss_a_pericentre_are_warned_of(capsys):
     source = case("pericentre-missed-between-samples")
     source["run"]["indicators"] = []

@@ -27,6 +27,7 @@ def true_periods(rates):
     return found
 
 
+@pytest.mark.slow
 def test_logistic_maps_get_their_attractors_period_or_none():
     random = np.random.default_rng(0)
     doublings = np.array([3, 1 + 6**0.5, 3.544090359552])

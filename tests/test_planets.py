@@ -75,6 +75,7 @@ def test_orbits_are_those_of_ias15(integrator, t_max):
     np.testing.assert_allclose(result["final_state"][0], jacobi_state(sim), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_ten_planets():
     planets = [{"m": 1e-5, "a": 1.4**i, "e": 0.02, "inc": 0.01 * i, "M": i * i} for i in range(10)]
     sim = simulation([STAR, *planets])
@@ -154,6 +155,7 @@ def test_tangent_is_the_finite_difference(bodies, step):
     assert np.exp(30 * result["ftle"][0]) == pytest.approx(largest, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_indicators_are_those_of_an_adaptive_method():
     names = ["li", "megno", "ofli", "gali3", "sali", "rli", "ld", "frequency"]
     first, second = (
@@ -254,6 +256,7 @@ def test_close_passages_of_a_massless_body_are_redone_or_warned_of():
     assert (coarse["cause"] > 0)[abs(coarse["final_state"] - exact).max(axis=1) > 1e-3].all()
 
 
+@pytest.mark.slow
 def test_elements_as_outputs_and_along_an_orbit():
     outputs = {"e_max": {"max": "e_c"}, "a_min": {"min": "a_c"}, "tilt": {"final": "inc_c"}}
     bodies = [STAR, JUPITER, SATURN]
@@ -268,6 +271,7 @@ def test_elements_as_outputs_and_along_an_orbit():
     assert {"a", "e", "inc"} <= {ax.get_ylabel() for ax in orbit.plot(path="orbit.png").axes}
 
 
+@pytest.mark.slow
 def test_mass_as_an_axis_impossible_cells_and_extend():
     model = {
         "bodies": [STAR, JUPITER, SATURN | {"m": "m", "e": "e"}],

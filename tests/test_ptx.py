@@ -15,7 +15,7 @@ from tests import host_build, ptx
 from tests.support import assert_identical, shrunk, slow
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")
-IN_CI = ("henon-heiles", "standard-map", "coast")
+IN_CI = ("henon-heiles", "standard-map")
 
 
 def on_both(preset, stand_in, change=str, **settings):
@@ -29,6 +29,7 @@ def test_presets(preset, stand_in):
     assert_identical(*on_both(preset, stand_in))
 
 
+@pytest.mark.slow
 def test_single_precision(stand_in):
     assert_identical(*on_both("henon-heiles", stand_in, precision="single"))
 

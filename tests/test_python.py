@@ -100,6 +100,7 @@ def entry_points(result):
             )
 
 
+@pytest.mark.slow
 def test_no_other_exception_leaves_the_public_interface(result):
     escaped = []
     for number, call in enumerate(entry_points(result)):

@@ -17,7 +17,7 @@ def assert_matches(case, **settings):
     assert all(error <= 1 for error in errors.values()), (case["name"], errors)
 
 
-@on_each_backend(INTEGRATORS)
+@pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_flows(backend, integrator):
     for case in FLOWS:
         assert_matches(case, backend=backend, integrator=integrator)

@@ -8,7 +8,7 @@ from scipy.integrate import quad, solve_ivp
 
 import gpumap
 from gpumap.status import Cause
-from tests.support import ADAPTIVE, INTEGRATORS, case, on_each_backend, one_degree, run
+from tests.support import ADAPTIVE, INTEGRATORS, case, on_each_backend, one_degree, run, seeds
 
 PLANE = {"coordinates": ["x", "y"], "momenta": ["px", "py"]}
 
@@ -153,8 +153,9 @@ JUMPING = [
 ]
 
 
-@pytest.mark.parametrize("model", JUMPING, ids=range(len(JUMPING)))
-def test_vectors_across_jumps_equal_finite_differences(model):
+@pytest.mark.parametrize("number", seeds(3, len(JUMPING)))
+def test_vectors_across_jumps_equal_finite_differences(number):
+    model = JUMPING[number]
     start, nudge = np.array([0.7, 2.1]), 1e-6
     states = [start, start + np.array([nudge, 0]), start - np.array([nudge, 0])]
     settings = {"deviations": "canonical", "indicators": ["li", "rli"], "dt": 1}

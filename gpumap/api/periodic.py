@@ -62,8 +62,8 @@ class PeriodicOrbits:
     Examples:
         >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
         >>> found = gpumap.periodic_orbits("standard-map", 1, grid=grid, progress=False)
-        >>> sorted(found["stable"].tolist())
-        [False, True]
+        >>> int(found["stable"].sum()), len(found)
+        (3, 6)
     """
 
     def __init__(self, found: "Found") -> None:

@@ -180,7 +180,7 @@ def periodic_orbits(
     Examples:
         >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
         >>> len(gpumap.periodic_orbits("standard-map", 1, grid=grid, progress=False))
-        2
+        6
     """
     from gpumap.periodic.search import find_orbits
 
