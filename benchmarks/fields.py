@@ -9,7 +9,8 @@ import gpumap
 from benchmarks.report import RATIO_HEADER, against, in_turns, print_table, seconds_of
 
 T_MAX = 15.0
-X, Y = np.linspace(0, 2, 401), np.linspace(0, 1, 201)
+X, Y = np.linspace(0.01, 1.99, 301), np.linspace(0.01, 0.99, 151)
+SPACING = X[1] - X[0], Y[1] - Y[0]
 
 
 def _sampled_gyre() -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -27,9 +28,13 @@ def _rows() -> Iterator[list[str]]:
     axes, u, v = _sampled_gyre()
     fields = {"u": {"values": u, "axes": axes}, "v": {"values": v, "axes": axes}}
     model = gpumap.Model(flow=["u(t, x, y)", "v(t, x, y)"], variables=["x", "y"], fields=fields)
-    keys = {"grid": {"axes": {"x": [0, 2, len(X)], "y": [0, 1, len(Y)]}}, "progress": False}
+    keys = {
+        "grid": {"axes": {"x": [X[0], X[-1], len(X)], "y": [Y[0], Y[-1], len(Y)]}},
+        "progress": False,
+    }
     exact = gpumap.run("double-gyre", tolerance=1e-12, **keys)["ftle"]
-    flow, forward = flows.get_flow_2D(*flows.get_interp_arrays_2D(*axes, u, v)), np.ones(1)
+    splines = flows.get_interp_arrays_2D(*axes, u, v)
+    flow, forward = flows.get_flow_2D(*splines, extrap_mode="linear"), np.ones(1)
 
     def ours(tolerance: float | None) -> np.ndarray:
         own = {"indicators": ["ftle"], "backend": "cpu", "tolerance": tolerance}
@@ -38,12 +43,12 @@ def _rows() -> Iterator[list[str]]:
     def on_auxiliary_grid() -> np.ndarray:
         shape = {"h": 1e-5, "eig_main": False}
         ends = integration.flowmap_aux_grid_2D(flow, 0.0, T_MAX, X, Y, forward, **shape)
-        stretches = diagnostics.C_eig_aux_2D(ends, X[1], Y[1], **shape)[0][:, :, 1]
+        stretches = diagnostics.C_eig_aux_2D(ends, *SPACING, **shape)[0][:, :, 1]
         return diagnostics.ftle_from_eig(stretches, T_MAX)
 
     def from_neighbours() -> np.ndarray:
         ends = integration.flowmap_grid_2D(flow, 0.0, T_MAX, X, Y, forward)
-        return diagnostics.ftle_grid_2D(ends, T_MAX, X[1], Y[1])
+        return diagnostics.ftle_grid_2D(ends, T_MAX, *SPACING)
 
     def error(field: np.ndarray) -> float:
         return float(np.quantile(np.nan_to_num(abs(field - exact)[2:-2, 2:-2], nan=np.inf), 0.9))
