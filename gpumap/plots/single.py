@@ -36,8 +36,8 @@ def draw_values(ax: Axes, classifier: Classifier) -> None:
             "transform": ax.transAxes,
             "size": 8 * _ROWS / rows,
         }
-        ax.text(x=0.66, s=label[:32], ha="right", parse_math=False, **place)  # type: ignore[arg-type]
-        ax.text(x=0.71, s=value, **place)  # type: ignore[arg-type]
+        ax.text(x=0.66, s=label[:32], ha="right", parse_math=False, **place)
+        ax.text(x=0.71, s=value, **place)
 
 
 def draw_history(ax: Axes, classifier: Classifier, field: str) -> None:
