@@ -43,7 +43,7 @@ def overview_fields(classifier: Classifier) -> list[str]:
     escaped = census.statuses[Status.ESCAPED] / cell_count(store.run.grid)
     exits = [str(store.own("event"))] * (len(census.events) > 2 or -1 not in census.events)
     exits = [*exits, "t_end"] * bool(store.own("event") and escaped > _FEW_EXITS)
-    tells_chaos = any(x.threshold for x in settings.indicators)
+    tells_chaos = census.tells_chaos
     is_uniform = max(census.verdicts.values(), default=0) == census.verdicts.total()
     is_telling = census.has_telling_verdict and not (leading and is_uniform)
     verdict = [classifier.own] if classifier.own and is_telling else []

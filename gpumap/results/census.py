@@ -26,7 +26,7 @@ class Census:
         self.examples: dict[int, list[int]] = defaultdict(list)
         """Some cells of each verdict, by their place in the flattened grid."""
         self.worst_energy_error, self.doubtful_energies = np.nan, 0
-        self._tells_chaos = any(x.threshold for x in store.settings.indicators)
+        self.tells_chaos = any(x.threshold for x in store.settings.indicators)
         counters = {
             "verdict": self.verdicts,
             "cause": self.causes,
@@ -68,4 +68,4 @@ class Census:
     def has_telling_verdict(self) -> bool:
         """A verdict that is nearly all "undecided" says nothing, least of all beside an FTLE."""
         decided = self.verdicts[Verdict.REGULAR] + self.verdicts[Verdict.CHAOTIC]
-        return decided > (0.05 if self._tells_chaos else 0.5) * self.judged
+        return decided > (0.05 if self.tells_chaos else 0.5) * self.judged

@@ -83,7 +83,7 @@ def summarise(classifier: Classifier) -> str:
     if handed_over := census.integrators[1]:
         method += f", and {store.job.fallback.integrator.name} for {handed_over:,} cells,"
     method += " in single precision" * (settings.precision == "single")
-    verdict_leads = census.has_telling_verdict or any(x.threshold for x in settings.indicators)
+    verdict_leads = census.has_telling_verdict or census.tells_chaos
     lines = [
         *_verdict_lines(census) * verdict_leads,
         f"{store.title}: {size} to t = {settings.t_max:g}",
