@@ -38,6 +38,7 @@ _CLASSES = [
         "kernels.attractors.feature:Attractors",
         "kernels.resets.feature:Resets",
         "kernels.land:Land",
+        "kernels.validity:Validity",
         "models.formulas:Formulas",
         "planets.reader:PlanetReader",
     )

@@ -39,9 +39,10 @@ class Cause(IntEnum):
     UNRESOLVED_OUTPUT = 14
     ROUNDING = 15
     PILED_UP = 16
+    BEYOND_VALIDITY = 17
 
 
-DOUBTS = [Cause(code) for code in range(Cause.VANISHED_VECTOR, Cause.ROUNDING + 1)]
+DOUBTS = [x for x in Cause if x >= Cause.VANISHED_VECTOR and x != Cause.PILED_UP]
 """With these causes the orbit has gone on."""
 
 

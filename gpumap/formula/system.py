@@ -54,6 +54,8 @@ class System:
     """The surface whose crossings the kernel keeps."""
     lengths: tuple[Node, ...] = ()
     """On a sphere, how long a unit of each variable is. Deviations and speeds are measured so."""
+    validity: Node | None = field(compare=False, default=None)
+    """The condition under which the model holds. A kernel gets it as one of the `extras`."""
     fields: Mapping[str, Any] = field(compare=False, default_factory=dict)
     """The fields from data, each with the `function` that formulas call. They keep their data."""
     reading_warnings: tuple[str, ...] = field(compare=False, default=())

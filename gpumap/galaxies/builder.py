@@ -16,13 +16,11 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.parser import parse
 from gpumap.formula.tokens import tokenize
 from gpumap.galaxies.sampling import Component
-from gpumap.galaxies.tabulation import ORDER, Tabulated, tabulate
+from gpumap.galaxies.tabulation import ORDER, WORST_SILENT_ERROR, Tabulated, tabulate
 from gpumap.inputs.model import read_system
 from gpumap.settings import values
 
 _FORCE_TOLERANCE = 1e-7
-_WORST_SILENT_ERROR = 1e-3
-"""A table's force error is a notice up to this, and beyond it a warning that results keep."""
 
 
 class NoFormula(Exception):
@@ -114,6 +112,7 @@ class Builder:
         self.fields: dict[str, Any] = {}
         self.tables: list[Tabulated] = []
         self.warnings: list[str] = []
+        self._outside_cusps: list[str] = []
 
     def _field(self, stem: str, values: np.ndarray, axes: list[np.ndarray]) -> str:
         name = f"{stem}{len(self.tables)}"
@@ -127,7 +126,7 @@ class Builder:
             f"r = {inner:.2g} to {outer:.3g}{f' {self.unit}'.rstrip()}, its worst force error at "
             f"{len(errors)} places is {errors.max():.0e}, and the median {np.median(errors):.0e}"
         )
-        if errors.max() > _WORST_SILENT_ERROR:
+        if errors.max() > WORST_SILENT_ERROR:
             self.warnings.append(text)
         else:
             notify(text)
@@ -139,6 +138,8 @@ class Builder:
         self.tables.append(table)
         self._report(component.name, table)
         squares = [f"{written(x)}^2" for x in at.xyz]
+        if softened := float(table.arrays["softened"]):
+            self._outside_cusps.append(f"{' + '.join(squares)} > {written(softened)}^2")
         beyond = self.name(
             "beyond", f"max(1, ({' + '.join(squares)})/{written(table.radii[1] ** 2)})"
         )
@@ -190,12 +191,14 @@ class Builder:
             words = {token.text for text in define.values() for token in tokenize(text)}
             define |= {x: text for x, text in _shapes().items() if x.partition("(")[0] in words}
         frame = f" - {written(speed)}*(x*vy - y*vx)" * bool(speed)
+        valid = " and ".join(dict.fromkeys(self._outside_cusps))
         return {
             "hamiltonian": " + ".join([f"(vx^2 + vy^2 + vz^2)/2{frame}", *parts]),
             "coordinates": ["x", "y", "z"],
             "momenta": ["vx", "vy", "vz"],
             "define": define,
             **({"fields": self.fields} if self.fields else {}),
+            **({"valid": valid} if valid else {}),
         }
 
 

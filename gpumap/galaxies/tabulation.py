@@ -23,7 +23,7 @@ from gpumap.galaxies.sampling import Component, Coordinate
 
 ORDER = 5
 """The tangent equations take second derivatives, which a cubic spline has with corners."""
-_METHOD = 1
+_METHOD = 2
 """It is part of a table's name in the cache, so raise it with any change of the method."""
 _AIM = 2e-6
 _FIRST_SPACING = {1: 0.15, 2: 0.35, 3: 0.6}
@@ -34,17 +34,26 @@ _MOST_POINTS = {False: 100_000, True: 1_200_000}
 _ERRORS_AT_END = (300, 40, 8)
 """A spline's slope is so many times less accurate in its first cells than in the others."""
 _MOST_ROUNDS, _PROBES, _CHUNK = 8, 600, 400
+WORST_SILENT_ERROR = 1e-3
+"""A larger error of the force is warned of."""
 
 
 class Tabulated(NamedTuple):
     coordinates: list[Coordinate]
     arrays: dict[str, np.ndarray]
-    """The axes by their numbers, the "values", the far field's, and "errors" at the probes."""
+    """The axes by their numbers, the "values", the far field's, "errors" at the probes, and the
+    radius within which a cusp is "softened"."""
     radii: tuple[float, float]
 
     @property
     def axes(self) -> list[np.ndarray]:
         return [self.arrays[str(i)] for i in range(len(self.coordinates))]
+
+
+class Probes(NamedTuple):
+    points: np.ndarray
+    gradients: np.ndarray
+    """The library's."""
 
 
 class _Tabulator:
@@ -105,13 +114,30 @@ class _Tabulator:
         values[wanted] = found
         return values
 
-    def probes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points at all radii, a third of them near the plane, and the library's gradient there."""
+    def probes(self, radii: tuple[float, float], count: int) -> Probes:
+        """A third of the points lie near the plane."""
         random = np.random.default_rng(0)
-        points = random.normal(size=(3, _PROBES))
-        points[2, ::3] *= 10 ** random.uniform(-3, 0, _PROBES // 3)
-        points *= np.geomspace(*self.radii, _PROBES) / np.linalg.norm(points, axis=0)
-        return points, self._asked(self.component.gradient, points)
+        points = random.normal(size=(3, count))
+        points[2, ::3] *= 10 ** random.uniform(-3, 0, count // 3)
+        points *= np.geomspace(*radii, count) / np.linalg.norm(points, axis=0)
+        return Probes(points, self._asked(self.component.gradient, points))
+
+    def errors(
+        self, axes: Sequence[np.ndarray], values: np.ndarray, probes: Probes, largest: float
+    ) -> np.ndarray:
+        """The force's relative error at each probe. Within a shell the force vanishes, so there it
+        is measured against the `largest` one."""
+        sizes = np.linalg.norm(probes.gradients, axis=0)
+        sizes = np.fmax(sizes, 1e-3 * largest * (sizes < 1e-9 * largest))
+        ours = self.gradient(axes, values, probes.points)
+        return np.asarray(np.linalg.norm(ours - probes.gradients, axis=0) / sizes)
+
+    def softened(self, axes: Sequence[np.ndarray], values: np.ndarray, largest: float) -> float:
+        """The radius within which the table is too smooth for the component, or 0."""
+        probes = self.probes((1e-3 * self.radii[0], self.radii[0]), _PROBES // 4)
+        is_wrong = self.errors(axes, values, probes, largest) > WORST_SILENT_ERROR
+        radius = np.linalg.norm(probes.points[:, is_wrong], axis=0).max(initial=0)
+        return float(f"{min(1.5 * radius, self.radii[0]):.1e}")
 
     def gradient(self, axes: Sequence[np.ndarray], values: np.ndarray, points: np.ndarray) -> Any:
         found, distances = np.zeros_like(points), [x.distance_of(points) for x in self.coordinates]
@@ -166,15 +192,13 @@ def _finer_axes(
 
 
 def _made(tabulator: _Tabulator) -> dict[str, np.ndarray]:
-    axes, (points, theirs) = tabulator.first_axes(), tabulator.probes()
+    axes, probes = tabulator.first_axes(), tabulator.probes(tabulator.radii, _PROBES)
     values, best = np.full(list(map(len, axes)), np.nan), dict[str, np.ndarray]()
     most = _MOST_POINTS[tabulator.component.is_quick and len(axes) == 3]
-    sizes = np.linalg.norm(theirs, axis=0)
-    # Within a shell the force vanishes, so there it is measured against that nearby.
-    sizes = np.fmax(sizes, 1e-3 * np.nanmax(sizes) * (sizes < 1e-9 * np.nanmax(sizes)))
+    largest = float(np.nanmax(np.linalg.norm(probes.gradients, axis=0)))
     for _ in range(_MOST_ROUNDS):
         values = tabulator.filled(axes, values)
-        errors = np.linalg.norm(tabulator.gradient(axes, values, points) - theirs, axis=0) / sizes
+        errors = tabulator.errors(axes, values, probes, largest)
         errors = errors[np.isfinite(errors)]
         # Where the library's own noise is the limit, a finer table only follows that noise.
         if not best or np.mean(errors**2) < 0.8 * np.mean(best["errors"] ** 2):
@@ -184,6 +208,8 @@ def _made(tabulator: _Tabulator) -> dict[str, np.ndarray]:
             break
         known, values = values, np.full(list(map(len, finer)), np.nan)
         values[np.ix_(*map(np.searchsorted, finer, axes))], axes = known, finer
+    axes = [best[str(i)] for i in range(len(axes))]
+    best["softened"] = np.array(tabulator.softened(axes, best["values"], largest))
     return best | far_field(tabulator.component, tabulator.radii[1], len(axes) == 1)
 
 

@@ -35,12 +35,14 @@ KEYS = {
     "periods": "The period of each angle.",
     "events": "Named conditions that end an orbit.",
     "escape": "One more such condition, which counts last.",
+    "valid": "Where the model holds. An orbit that leaves this region goes on, but is warned of.",
     "units": "The units of length, of time or velocity, of mass, and of the angles in bodies.",
     "mirror_x": "Whether stars from the sky have x mirrored, so that the disc turns positively.",
     "resets": "Named sudden changes of the state, each with its surface and its formulas `set`.",
 }
 """The keys of [model], each with its help for the JSON Schema."""
 _MAX_EVENTS = 100
+_FLOWS = ("flow", "hamiltonian", "lagrangian")
 _FREE_AS_TITLES = ("milky-way",)
 """Built-in models that the first release lacked."""
 
@@ -149,6 +151,10 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
     period_texts, event_texts = _texts(table, "periods", reader.angles), _texts(table, "events")
     with located("model.escape"):
         escape = values.text(table.get("escape", ""))
+    with located("model.valid"):
+        if (valid := values.text(table.get("valid", ""))) and kind not in _FLOWS:
+            raise InputError("it takes a flow, a Hamiltonian or a Lagrangian")
+        validity = parse_condition(valid, names) if valid else None
     if usual is not None and "events" in table:  # An empty table too turns the usual ones off.
         written = written | {"events": {}}
     own = _events(event_texts, escape, names)
@@ -159,6 +165,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         "periods": period_texts,
         "events": event_texts,
         "escape": escape,
+        "valid": valid,
         "units": units.texts,
         "mirror_x": mirrors_x,
     }
@@ -180,6 +187,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         tuple(events),
         usual_events=len(events) - len(own),
         units=units,
+        validity=validity,
         fields=fields.fields,
     )
     system = reader.finished(on_sphere(system, table.get("sphere")))

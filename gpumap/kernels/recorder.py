@@ -74,6 +74,9 @@ class Recorder(Feature):
     def at_crossing(self, orbit: TracedOrbit, state: Vector, time: Lanes, only: Flag) -> None:
         """Trace its work at a crossing of the section, which has been counted already."""
 
+    def after_step(self, orbit: TracedOrbit, state: Vector, time: Lanes, moved: Flag) -> None:
+        """Trace its work after each step of a flow, also in the transient."""
+
     def at_sample(
         self, orbit: TracedOrbit, state: Vector, flow: Vector, time: Lanes, due: Flag
     ) -> None:
@@ -91,3 +94,8 @@ class Recorder(Feature):
 def recorders_of(design: Design) -> tuple[Recorder, ...]:
     """A design knows only its recorders' layout, so that it need not import this module."""
     return cast(tuple[Recorder, ...], design.recorders)
+
+
+def after_step(orbit: TracedOrbit, state: Vector, time: Lanes, moved: Flag) -> None:
+    for recorder in recorders_of(orbit.design):
+        recorder.after_step(orbit, state, time, moved)

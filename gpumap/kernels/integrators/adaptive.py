@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpumap.kernels import jumps, outputs, resets, section, verdict
+from gpumap.kernels import jumps, outputs, recorder, resets, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import Frame
@@ -186,6 +186,7 @@ def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
     for frame in orbit.frames:
         frame.renormalise(accepted)
     verdict.follow(orbit, accepted)
+    recorder.after_step(orbit, record.state.read(), orbit.now, accepted)
     rounding.measure(orbit, step, running, running & (error > 1.0))
     fail_on_underflow(orbit, running & ~arrived, ~error.is_nan)
     arrived &= is_sample & orbit.running

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import System
-from gpumap.kernels import jumps, outputs, resets, section, verdict
+from gpumap.kernels import jumps, outputs, recorder, resets, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.event_detection import Detection
 from gpumap.kernels.feature import Changes
@@ -102,6 +102,8 @@ def _take_steps(
         moving = own > 0.0
         taken.set(taken.get() + 1.0, moving)
         mark = inspector.inspect(own, moving)
+        # The state still lacks the last stage of its step, which moves no coordinate.
+        recorder.after_step(orbit, steppers[0].state.read(), time.get(), moving)
         for scanner in scanners:
             reached, _ = steppers[0].peek(orbit.signed(own), time.get())
             # The section waits to hear whether a suspect step stands.

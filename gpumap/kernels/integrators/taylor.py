@@ -16,7 +16,7 @@ from gpumap.formula import spline_calls
 from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
-from gpumap.kernels import jumps, outputs, resets, section, verdict
+from gpumap.kernels import jumps, outputs, recorder, resets, section, verdict
 from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import TINY
 from gpumap.kernels.integrators import rounding
@@ -229,4 +229,5 @@ class Taylor(Adaptive):
         for frame in orbit.frames:
             frame.renormalise(accepted)
         verdict.follow(orbit, accepted)
+        recorder.after_step(orbit, record.state.read(), orbit.now, accepted)
         fail_on_underflow(orbit, running, finite)
