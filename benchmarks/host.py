@@ -18,7 +18,8 @@ A100_SECONDS = 3.2e-6
 
 
 def _command(package: Path, folder: str, *words: str) -> str:
-    environment = os.environ | {"PYTHONPATH": str(package)}
+    # Both releases keep their bytecode, as an installed package does.
+    environment = os.environ | {"PYTHONPATH": str(package), "PYTHONDONTWRITEBYTECODE": ""}
     return subprocess.check_output(
         [sys.executable, "-m", *words, "--force", "-q"], env=environment, cwd=folder, text=True
     )

@@ -29,6 +29,13 @@ class MissingDataError(InputError):
 class GpuCompileError(InputError):
     """NVRTC has refused a kernel, which the CPU may still serve."""
 
+    @property
+    def reason(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return f'{self.reason}; use backend = "cpu"'
+
 
 class RunError(OSError):
     """A device or a cluster failed under a run, whose stored work still stands."""

@@ -47,16 +47,36 @@ def current_device():
     return getattr(_local, "device", 0)
 
 
+def current_stream():
+    return getattr(_local, "stream", None)
+
+
 def _need_context():
     """The driver's calls need a context in this thread; only the runtime's calls make one."""
     if not getattr(_local, "has_context", False):
         raise CUDADriverError("CUDA_ERROR_INVALID_CONTEXT: invalid device context")
 
 
+class Stream:
+    def __init__(self, non_blocking):
+        self.device = current_device()
+
+    def __enter__(self):
+        assert self.device == current_device(), "the stream is on another device"
+        _local.stream = self
+
+    def __exit__(self, *_):
+        _local.stream = None
+
+    def synchronize(self):
+        pass
+
+
 class DeviceArray:
     def __init__(self, data, device, base=None):
         self.values, self.device, self.base = data, device, base
         self.data = SimpleNamespace(ptr=data.ctypes.data)
+        self.stream = current_stream()
 
     def __getitem__(self, part):
         assert isinstance(part, slice), "other indexing would compile a CuPy kernel"
@@ -81,6 +101,7 @@ def _as_argument(value, kind, size):
     """The bytes that CuPy would pass, once they are known to be what the kernel expects."""
     if isinstance(value, DeviceArray):
         assert value.device == current_device(), "the array is on another device"
+        assert value.stream is current_stream(), "another stream may still be using the array"
         assert value.values.flags.c_contiguous, "a launch ignores strides"
         wanted = {"F": np.float64, "I": np.int64, None: value.values.dtype}.get(kind)
         assert value.values.dtype == wanted, "wrong array type"
@@ -169,7 +190,9 @@ class StandIn:
             getDeviceProperties=lambda device: {"name": b"host stand-in %d" % device},
         )
         memory_module = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
-        self.cuda = SimpleNamespace(Device=Device, runtime=runtime, memory=memory_module)
+        self.cuda = SimpleNamespace(
+            Device=Device, Stream=Stream, runtime=runtime, memory=memory_module
+        )
         self.cuda.compiler = SimpleNamespace(CompileException=CompileException)
         self.cuda.driver = SimpleNamespace(CUDADriverError=CUDADriverError)
 

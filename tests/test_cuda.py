@@ -124,6 +124,7 @@ def test_names_and_signatures_exist_in_the_installed_cupy():
     assert "(self, grid, block, args" in real_cupy.RawKernel.__call__.__doc__
     device_members = ("mem_info", "attributes", "use", "__enter__", "__exit__")
     assert all(hasattr(real_cupy.cuda.Device, x) for x in device_members)
+    assert all(hasattr(real_cupy.cuda.Stream, x) for x in ("synchronize", "__enter__", "__exit__"))
     assert all(hasattr(real_cupy.RawKernel, x) for x in ("num_regs", "local_size_bytes"))
     assert real_cupy.cuda.driver.CUDADriverError and real_cupy.cuda.runtime.CUDARuntimeError
 

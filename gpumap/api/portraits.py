@@ -13,7 +13,7 @@ from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, RunError, notify, quoted
 from gpumap.files import as_path, kind_of, read_stream
 from gpumap.results.advice import Advisor
-from gpumap.results.census import Census
+from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.contents import Contents
 from gpumap.results.journal import Journal
@@ -40,7 +40,7 @@ def _keeping_work(compute: Callable[[], Store], output: Path, resumable: bool) -
         return Result(open_journal(journal))
     contradictions = Classifier(store).contradictions()
     # A script shows no summary.
-    for warning in (*Advisor(store, Census(store)).warnings(), *contradictions):
+    for warning in (*Advisor(store, census_of(store)).warnings(), *contradictions):
         notify(f"warning: {warning}")
     return Result(store)
 

@@ -3,7 +3,10 @@
 import re
 import signal
 import sys
+import threading
 from argparse import Namespace
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +22,17 @@ if TYPE_CHECKING:
     from gpumap.running.session import Options
 
 
+def _import_matplotlib_meanwhile() -> None:
+    """It takes about a second, which passes unnoticed while the kernels run."""
+
+    def load() -> None:
+        with suppress(Exception):  # The picture will meet the same error, and report it.
+            for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
+                import_module(name)
+
+    threading.Thread(target=load).start()
+
+
 def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
     from gpumap.running.session import Options
 
@@ -28,6 +42,7 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
     check_writable(output)
     if picture:
         check_writable(picture, "picture")
+        _import_matplotlib_meanwhile()
 
     def finish(store: "Store") -> None:
         result = gpumap.Result(store)

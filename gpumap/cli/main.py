@@ -1,5 +1,7 @@
 """The entry point: runs a command, and turns what goes wrong into one line and an exit status."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -27,6 +29,11 @@ def main(words: Sequence[str] | None = None) -> int:
         signal.SIGINT: signal.default_int_handler,
     }
     previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    # Imports make many objects that all stay. Searching them for garbage, on the way and once more
+    # at the exit, would take a second.
+    usual_thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         # gpumap has its own threads; BLAS would start one more a core, only to let them spin.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -54,5 +61,6 @@ def main(words: Sequence[str] | None = None) -> int:
         notify(f"error: {getattr(error, 'strerror', None) or error or 'out of memory'}{resumable}")
         return 1
     finally:
+        gc.set_threshold(*usual_thresholds)
         for number, handler in previous.items():
             signal.signal(number, handler)

@@ -54,7 +54,7 @@ class CudaBatch:
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.arrays or len(self.waiting))
+        return bool(len(self.places) or len(self.waiting))
 
     def _launch(self, name: str, threads: int, arrays: tuple[Any, ...], last: int) -> None:
         numbers = map(np.int64, (threads, len(self.records), last))
@@ -88,7 +88,10 @@ class CudaBatch:
             "chosen": empty(count, np.int64),
         }
 
-    def _upload(self) -> None:
+    def upload(self) -> None:
+        """Put waiting orbits on the device, as many as it has room for."""
+        if not len(self.waiting):
+            return
         width = self.records.shape[1]
         while not self.arrays:
             chosen = self.waiting[: self.capacity]
@@ -121,21 +124,23 @@ class CudaBatch:
         self._move("unpack", places)
         return places[goes_on]
 
-    def _fetch_tile(self) -> None:
+    def download(self) -> None:
+        if not self.arrays:
+            return
+        if len(self.places):
+            self._move("unpack", self.places)
         if len(self.columns) == self.records.shape[1]:
             self.arrays["tile"].get(out=self.records.reshape(-1))
         else:
             self.records[:, self.columns] = self.arrays["tile"].get().reshape(len(self.records), -1)
-        self.arrays = {}
-
-    def download(self) -> None:
-        if self.arrays:
-            self._move("unpack", self.places)
-            self._fetch_tile()
+        self.arrays, self.places = {}, self.places[:0]
 
     def advance(self) -> None:
-        if not self.arrays:
-            self._upload()
+        if not len(
+            self.places
+        ):  # The device had room for only a part of the tile, which has ended.
+            self.download()
+            self.upload()
         count, started = len(self.places), time.perf_counter()
         heads = self.arrays["heads"][: 2 * count]
         arrays = (self.arrays["packed"], self.arrays["scratch"], self.controls, heads)
@@ -156,4 +161,4 @@ class CudaBatch:
         if len(live):
             self._pack(live)
         else:
-            self._fetch_tile()
+            self.places = live

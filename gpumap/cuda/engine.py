@@ -1,6 +1,5 @@
 """The CUDA back end: each GPU advances one tile, while the host prepares and reads out others."""
 
-import queue
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ import numpy as np
 
 from gpumap.cuda.batch import CudaBatch
 from gpumap.cuda.devices import Device, import_cupy, using
+from gpumap.cuda.seats import Seat, Seats
 from gpumap.cuda.source import OPTIONS, cuda_source
 from gpumap.cuda.tiling import TILES_AT_WORK, Room, room_on
 from gpumap.errors import GpuCompileError, InputError, RunError, first_line
@@ -31,7 +31,6 @@ class CudaEngine:
                 running: self.cupy.RawModule(code=source.text, options=OPTIONS)
                 for running, source in self.sources.items()
             }
-        self.idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         rooms = []
         for device in devices:
             with self._using(device.number):
@@ -41,18 +40,28 @@ class CudaEngine:
                     kernel = module.get_function("advance")  # Compiles, outside the timed work.
                     sizes = job.rows, self.sources[running].scratch_rows, len(devices)
                     rooms.append(room_on(self.cupy.cuda.Device(device.number), kernel, *sizes))
-            self.idle.put(device.number)
         self.room: Room = min(rooms, key=lambda room: room.tile_size)
+        self._seats = Seats([seat for device in devices for seat in self._seats_on(device.number)])
         self._other: CudaEngine | None = None
         self._lock, self._thread = threading.Lock(), threading.local()
+        self._tables_lock = threading.Lock()
         self._tables: dict[tuple[int, str], Any] = {}
         """The fields' tables by device and key. Each goes to a device once."""
 
-    def _controls_on(self, number: int) -> np.ndarray:
+    def _seats_on(self, number: int) -> list[Seat]:
+        turn, count = threading.Lock(), self.room.seats
+        with self._using(number):
+            return [
+                Seat(number, self.cupy.cuda.Stream(non_blocking=True), turn) for _ in range(count)
+            ]
+
+    def _controls_for(self, seat: Seat) -> np.ndarray:
+        number = seat.device
         for key, numbers in self.job.tables.items():
             if (number, key) not in self._tables:
                 try:
                     self._tables[number, key] = self.cupy.asarray(numbers)
+                    seat.stream.synchronize()  # The other seat's stream reads it too.
                 except self.cupy.cuda.memory.OutOfMemoryError:
                     raise InputError(
                         f"GPU {number} has no room for {numbers.nbytes / 1e9:,.1f} GB of a field; "
@@ -64,7 +73,8 @@ class CudaEngine:
         with self._lock:
             if self._other is None or self._other.job != job:
                 self._other = CudaEngine(job, self.devices)
-                self._other.idle = self.idle  # Both take turns on the devices.
+                self._other._seats = self._seats  # Both take turns on the devices.
+                self._other._tables_lock = self._tables_lock
                 self._other._tables, self._other._thread = self._tables, self._thread
             return self._other
 
@@ -79,9 +89,7 @@ class CudaEngine:
         except cuda.compiler.CompileException as error:
             lines = [x for x in str(error).splitlines() if "error" in x.lower()]
             cause = lines[0].strip()[:200] if lines else first_line(error)
-            raise GpuCompileError(
-                f'CuPy cannot compile this kernel ({cause}); use backend = "cpu"'
-            ) from None
+            raise GpuCompileError(f"CuPy cannot compile this kernel ({cause})") from None
 
     @property
     def processor(self) -> int:
@@ -108,13 +116,13 @@ class CudaEngine:
 
     @contextmanager
     def load(self, records: np.ndarray, running: Status, restart: Restart) -> Iterator[Batch]:
-        number = self._thread.device = self.idle.get()
-        try:
-            with self._using(number):
-                module, source = self.modules[running], self.sources[running]
-                controls, step_row = self._controls_on(number), self.job.layout["step"].start
-                batch = CudaBatch(self.cupy, module, source, controls, records, step_row, restart)
+        module, source = self.modules[running], self.sources[running]
+        with self._seats.taken() as seat, self._using(seat.device), seat.stream:
+            self._thread.device, step_row = seat.device, self.job.layout["step"].start
+            with self._tables_lock:
+                controls = self._controls_for(seat)
+            batch = CudaBatch(self.cupy, module, source, controls, records, step_row, restart)
+            batch.upload()
+            with seat.turn:
                 yield batch
-                batch.download()
-        finally:
-            self.idle.put(number)
+            batch.download()

@@ -12,7 +12,7 @@ _SHARE_OF_DEVICE_MEMORY = 0.7
 _SHARE_OF_HOST_MEMORY = 0.5
 """These shares of the free memory leave room for other programs. They are not tuned."""
 TILES_AT_WORK = 3
-"""For each device: while one tile is on it, one can be prepared and one read out."""
+"""For each device: while one tile computes, the others are prepared, copied or read out."""
 _HOST_COPIES = 2 * TILES_AT_WORK
 """The host holds this many copies of a tile, as a paused one is also kept in its task."""
 _WAVES = 8
@@ -30,6 +30,11 @@ class Room(NamedTuple):
     @property
     def tile_size(self) -> int:
         return max(min(self.on_device, self.on_host, _WAVES * self.resident), 1)
+
+    @property
+    def seats(self) -> int:
+        """How many tiles may be on the device at once. A second must not make the first smaller."""
+        return 2 if self.on_device >= 2 * self.tile_size else 1
 
 
 def free_host_bytes() -> int:

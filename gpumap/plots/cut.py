@@ -1,6 +1,6 @@
 """Takes from a result the one or two dimensions that a picture can show."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,8 +32,8 @@ class Cut:
     held: dict[str, Any]
     """The values of the axes that are not shown."""
     log_axes: list[str]
-    elapsed: np.ndarray
-    """How long each orbit ran."""
+    elapsed: np.ndarray | None
+    """How long each orbit ran, for the fields that are drawn by that."""
     kind: str | None
     """The usual name of a dataset of codes."""
     meanings: dict[int, str]
@@ -115,21 +115,21 @@ def styles(store: Store) -> dict[str, Dataset]:
     return {name: x.style for name, x in derived_fields(store).items()} | store.job.datasets
 
 
+def _rearranged(view: Cut, take: Callable[[np.ndarray], np.ndarray]) -> Cut:
+    own = {x: getattr(view, x) for x in ("values", "status", "verdicts", "elapsed")}
+    taken: dict[str, Any] = {x: take(cells) for x, cells in own.items() if cells is not None}
+    axes, covered = ({x: take(y) for x, y in named.items()} for named in (view.axes, view.covered))
+    return replace(view, **taken, axes=axes, covered=covered)
+
+
 def scattered(view: Cut, coordinates: dict[str, np.ndarray]) -> Cut:
     """Return the same cells as points, at these coordinates."""
-    flat = {x: getattr(view, x).ravel() for x in ("values", "status", "elapsed")}
-    verdicts = None if view.verdicts is None else view.verdicts.ravel()
-    axes = {name: points.ravel() for name, points in coordinates.items()}
-    covered = {name: cells.ravel() for name, cells in view.covered.items()}
-    return replace(view, **flat, verdicts=verdicts, axes=axes, log_axes=[], covered=covered)
+    return _rearranged(replace(view, axes=coordinates, log_axes=[]), np.ravel)
 
 
 def subset(view: Cut, chosen: np.ndarray) -> Cut:
     """Some of a scatter's points."""
-    kept = {x: getattr(view, x)[chosen] for x in ("values", "status", "elapsed")}
-    verdicts = None if view.verdicts is None else view.verdicts[chosen]
-    axes, covered = ({x: y[chosen] for x, y in own.items()} for own in (view.axes, view.covered))
-    return replace(view, **kept, verdicts=verdicts, axes=axes, covered=covered)
+    return _rearranged(view, lambda cells: cells[chosen])
 
 
 def cut(
@@ -172,6 +172,7 @@ def cut(
     dataset = store.job.datasets.get(field)
     judge = (classifier.own or field) if dataset and dataset.follows_verdict else None
     is_judged = judge is not None and (judge == classifier.own or judge in classifier.thresholds)
+    is_timed = field == "t_end" or kind == "event"
     view = Cut(
         field,
         values,
@@ -182,7 +183,7 @@ def cut(
         else _list_axes(store, cells),
         {axis: point for axis, point in points.items() if axis not in shown},
         [x for x in shown if isinstance(grid, Lattice) and grid.ranges[x].is_log],
-        abs(store.read("t_end", cells) - store.run.settings.t_start),
+        abs(store.read("t_end", cells) - store.settings.t_start) if is_timed else None,
         kind,
         flag_meanings(store.job)[kind] if kind else {},
         _shown_despite(store, field, kind),

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpumap.inputs.cells import cell_count
 from gpumap.plots.single import VALUES
-from gpumap.results.census import Census
+from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.status import Status
@@ -36,7 +36,7 @@ def _of_one_orbit(classifier: Classifier, leading: list[str]) -> list[str]:
 
 
 def overview_fields(classifier: Classifier) -> list[str]:
-    store, settings, census = classifier.store, classifier.settings, Census(classifier.store)
+    store, settings, census = classifier.store, classifier.settings, census_of(classifier.store)
     leading = [x for feature in store.job.features for x in feature.leading_panels(store)]
     if cell_count(store.run.grid) == 1:
         return _of_one_orbit(classifier, leading)[:MAX_PANELS]

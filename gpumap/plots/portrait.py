@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, ListedColormap, Normalize, to_rgba
+from matplotlib.colors import Colormap, FuncNorm, ListedColormap, Normalize, to_rgba
 from matplotlib.ticker import FuncFormatter
 
 from gpumap.errors import InputError, quoted, suggestion
@@ -46,7 +46,7 @@ def _special_cells(store: Store, view: Cut, style: Dataset) -> dict[str, tuple[A
     cells = {code.name.lower(): view.status == code for code in lost}
     if style.outlasts_exit:  # An orbit may have escaped before it had a value.
         cells["escaped"] = (view.status == Status.ESCAPED) & np.isnan(view.values)
-    has_run = ~np.isin(view.status, _LOST)
+    has_run = (view.status == Status.COMPLETED) | (view.status == Status.SATURATED)
     if view.field.endswith("_t_sat"):
         cells["not saturated"] = np.isnan(view.values) & has_run
     if view.kind == "event" or (view.field == "t_end" and (view.status == Status.ESCAPED).any()):
@@ -76,7 +76,7 @@ def _special_cells(store: Store, view: Cut, style: Dataset) -> dict[str, tuple[A
 
 
 def _scaled(view: Cut, style: Dataset, hidden: np.ndarray) -> np.ndarray:
-    values = np.where(hidden, np.nan, view.elapsed if view.field == "t_end" else view.values)
+    values = np.where(hidden, np.nan, view.values if view.elapsed is None else view.elapsed)
     if style.saturation is not None:
         # How far a frozen value overshot its limit is chance.
         values = (np.maximum if style.falls_with_chaos else np.minimum)(values, style.saturation)
@@ -128,6 +128,7 @@ def _draw_line(ax: Axes, view: Cut, values: np.ndarray, special: dict[str, Any])
 
 def _shade_by_time(view: Cut, rgba: np.ndarray) -> None:
     """The later an orbit leaves, the darker its cell."""
+    assert view.elapsed is not None
     escaped = view.status == Status.ESCAPED
     times = view.elapsed[escaped]
     rank = np.searchsorted(np.sort(times), times) / max(len(times), 1)
@@ -183,11 +184,9 @@ def draw_field(
         legend = {name: tuple(colours.on_white(colour)) for name, colour in legend.items()}
         if cmap is None:
             colour_map = ListedColormap(colours.on_white(colour_map(np.linspace(0, 1, 256))))
-    scale, shares = (
-        ScalarMappable(norm, colour_map),
-        norm(np.clip(values, norm.vmin, norm.vmax).ravel()),
-    )
-    rgba = colour_map(np.ma.filled(shares, np.nan), bytes=True).reshape(*values.shape, 4)
+    # This is what the norm would give, without its slow masked arrays.
+    knots: Any = ticks if isinstance(norm, FuncNorm) else [norm.vmin, norm.vmax]
+    rgba = colour_map(np.interp(values, knots, np.linspace(0, 1, len(knots))), bytes=True)
     for name, (_, cells) in special.items():
         rgba[cells] = np.round(255 * np.array(to_rgba(legend[name])))
     if view.kind == "event":
@@ -208,7 +207,9 @@ def draw_field(
         power = _common_power(norm)
         label = _scale_label(style) + f" / 10{str(power).translate(_SUPERSCRIPTS)}" * bool(power)
         numbers = FuncFormatter(lambda x, _: f"{x / 10.0**power + 0:.10g}".replace("-", "−"))
-        bar = ax.figure.colorbar(scale, **place, ticks=ticks, format=numbers)
+        bar = ax.figure.colorbar(
+            ScalarMappable(norm, colour_map), **place, ticks=ticks, format=numbers
+        )
         bar.set_label(label, parse_math=False)
         bar.minorticks_off()
     return legend

@@ -29,12 +29,14 @@ def _quantile_knots(values: np.ndarray, verdicts: np.ndarray | None) -> np.ndarr
     return np.unique(np.concatenate(shares))
 
 
-def _roughness(values: np.ndarray) -> np.ndarray:
-    """By how much each cell differs from its next neighbours. Scattered points have none."""
+def _roughness(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """By how much these cells differ from their next neighbours. Scattered points have none."""
     if values.ndim < 2:
-        return np.zeros_like(values)
-    steps = (abs(np.diff(values, axis=i, append=np.nan)) for i in (0, 1))
-    return np.asarray(np.fmax(*steps))
+        return np.zeros(len(chosen))
+    rows, columns = np.unravel_index(chosen, values.shape)
+    padded = np.pad(values, (0, 1), constant_values=np.nan)
+    own, below, beside = padded[rows, columns], padded[rows + 1, columns], padded[rows, columns + 1]
+    return np.asarray(np.fmax(abs(below - own), abs(beside - own)))
 
 
 def _without_noise(knots: np.ndarray, values: np.ndarray, roughness: np.ndarray) -> np.ndarray:
@@ -69,14 +71,15 @@ def _is_nearly_even(knots: np.ndarray) -> bool:
     return bool(np.diff(knots).min() > 0.4 * np.diff(knots).mean())
 
 
-def colour_scale(values: np.ndarray, verdicts: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
-    """Return the norm, and its ticks unless matplotlib's own will do."""
+def colour_scale(values: np.ndarray, verdicts: np.ndarray | None) -> tuple[Any, Any]:
+    """Return the norm, and its ticks unless matplotlib's own will do. A norm that is not linear has
+    its ticks at its knots."""
     chosen = np.flatnonzero(np.isfinite(values))
     if not len(chosen):
         return Normalize(0, 1), np.array([])
     if len(chosen) > _MOST_VALUES:
         chosen = np.random.default_rng(0).choice(chosen, _MOST_VALUES)
-    known, roughness = values.flat[chosen], np.nan_to_num(_roughness(values).flat[chosen], posinf=0)
+    known, roughness = values.flat[chosen], np.nan_to_num(_roughness(values, chosen), posinf=0)
     knots = _quantile_knots(known, None if verdicts is None else verdicts.flat[chosen])
     if np.ptp(knots) <= 1e-9 * abs(knots).max():
         margin = 0.05 * abs(knots[0]) or 1.0

@@ -1,6 +1,7 @@
 """Counts over all cells of a result, in one pass."""
 
 from collections import Counter, defaultdict
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,7 +13,9 @@ _EXAMPLES = 32
 
 
 def _tally(codes: np.ndarray) -> dict[int, int]:
-    return {int(code): int(count) for code, count in zip(*np.unique(codes, return_counts=True))}
+    """The codes are few and small, so a pass for each is quicker than sorting."""
+    present = range(int(codes.min()), int(codes.max()) + 1) if codes.size else ()
+    return {code: count for code in present if (count := int(np.count_nonzero(codes == code)))}
 
 
 class Census:
@@ -69,3 +72,13 @@ class Census:
         """A verdict that is nearly all "undecided" says nothing, least of all beside an FTLE."""
         decided = self.verdicts[Verdict.REGULAR] + self.verdicts[Verdict.CHAOTIC]
         return decided > (0.05 if self.tells_chaos else 0.5) * self.judged
+
+
+_taken: WeakKeyDictionary[Store, Census] = WeakKeyDictionary()
+
+
+def census_of(store: Store) -> Census:
+    """The summary, the warnings and the overview all ask, and a result never changes."""
+    if store not in _taken:
+        _taken[store] = Census(store)
+    return _taken[store]

@@ -118,7 +118,7 @@ class Store:
         if field in self.carried:
             return np.array(self.carried[field][selection])
         with self._file() as file:
-            return np.asarray(file[field][selection])
+            return _selected(file[field], selection)
 
     def read_cells(self, field: str, places: Sequence[Selection]) -> np.ndarray:
         with self._file() as file:
@@ -200,6 +200,26 @@ class Store:
 
     def copy_to(self, stream: BinaryIO) -> None:
         shutil.copyfileobj(self._contents.stream(), stream)
+
+
+def _selected(dataset: Any, selection: Selection) -> np.ndarray:
+    """HDF5 takes many times longer to skip cells than to read them. So this reads whole blocks of
+    rows, and NumPy does the skipping."""
+    picks = enumerate(selection)
+    ranges = {i: range(*x.indices(dataset.shape[i])) for i, x in picks if isinstance(x, slice)}
+    if not all(ranges.values()) or all(x.step == 1 for x in ranges.values()):
+        return np.asarray(dataset[selection])
+    first, steps = min(ranges), tuple(slice(None, None, x.step) for x in ranges.values())
+    row_size = math.prod(dataset.shape[first + 1 :])
+    rows, count = ranges[first], max(_BLOCK_NUMBERS // (row_size * ranges[first].step), 1)
+    blocks = []
+    for start in range(0, len(rows), count):
+        own = ranges | {first: rows[start : start + count]}
+        whole = (
+            slice(own[i][0], own[i][-1] + 1) if i in own else x for i, x in enumerate(selection)
+        )
+        blocks.append(dataset[tuple(whole)][steps].copy())
+    return np.concatenate(blocks)
 
 
 def _table_rows(file: Any) -> Rows:

@@ -36,6 +36,12 @@ class ShieldedFile:
             self.error = self.error or error
         return size
 
+    def sync(self) -> None:
+        try:
+            os.fsync(self._raw.fileno())
+        except OSError as error:
+            self.error = self.error or error
+
     def check(self) -> None:
         if self.error is not None:
             raise self.error

@@ -28,10 +28,12 @@ class RunningWriter:
     def add(self, span: Span) -> None:
         self._spans.put(span)
 
-    def _tiles(self) -> Iterator[Tile]:
+    def _tiles(self, file: ShieldedFile) -> Iterator[Tile]:
         position, ends = 0, dict[int, int]()
         while position < cell_count(self._run.grid):
             while position not in ends:
+                if self._journal.durable and self._spans.empty():
+                    file.sync()  # While it would wait anyway, so that little is left at the end.
                 if (span := self._spans.get()) is None:
                     raise _Stopped
                 ends[span[0]] = span[1]
@@ -46,7 +48,7 @@ class RunningWriter:
         file, (run, facts) = ShieldedFile(stream), self._journal.read_for_result()
         with ThreadPoolExecutor(1) as executor:
             self._written = executor.submit(
-                write_tiles, file, run, facts, self._tiles(), with_state
+                write_tiles, file, run, facts, self._tiles(file), with_state
             )
             try:
                 yield

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.results.advice import Advisor
-from gpumap.results.census import Census
+from gpumap.results.census import Census, census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.status import STORED_STATUSES, Status, Verdict
@@ -69,7 +69,7 @@ def speeds(attrs: Mapping[str, Any], orbits: int) -> str:
 
 def summarise(classifier: Classifier) -> str:
     store = classifier.store
-    run, attrs, census = store.run, store.attrs, Census(store)
+    run, attrs, census = store.run, store.attrs, census_of(store)
     advisor, settings = Advisor(store, census), run.settings
     size = f"{cell_count(run.grid):,} orbits"
     if len(run.grid.shape) > 1:

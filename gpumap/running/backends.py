@@ -34,7 +34,7 @@ def make_engine(job: Job, only_first_gpu: bool = False) -> Engine:
         except GpuCompileError as error:
             if job.settings.backend == "cuda":
                 raise
-            notify(f"using the CPU: {str(error).rpartition('; ')[0]}")
+            notify(f"using the CPU: {error.reason}")
     from gpumap.cpu.engine import CpuEngine
 
     return CpuEngine(job)

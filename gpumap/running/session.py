@@ -192,7 +192,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
             except GpuCompileError as error:
                 if asked_backend == "cuda":
                     raise
-                notify(f"using the CPU: {str(error).rpartition('; ')[0]}")
+                notify(f"using the CPU: {error.reason}")
                 run = run.with_settings(backend=(backend := "cpu"))
                 device = pool.start(Job.of(run), cell_count(run.grid))
         if resumed:
