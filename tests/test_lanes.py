@@ -20,6 +20,7 @@ from gpumap.trace.lanes import narrow
 from gpumap.trace.memory import Record
 from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
+from gpumap.trace.vector_math import short_log
 from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
 
 RANDOM = np.random.default_rng(1)
@@ -39,7 +40,11 @@ MODERATE = RANDOM.choice([-1, 1], 4000) * np.append(
     RANDOM.uniform(0, 4, 2000), 10 ** RANDOM.uniform(-12, 2.8, 2000)
 )
 SPECIAL = np.array([0, 1, -1, 2, -2, 0.5, 3, np.inf, -np.inf, np.nan, 5e-324, 1e308, -1e308, 1e22])
-FUNCTIONS = {**LANES.functions, "root": lambda x: LANES.functions["pow"](x, LANES.number(0.575))}
+FUNCTIONS = {
+    **LANES.functions,
+    "short_log": short_log,
+    "root": lambda x: LANES.functions["pow"](x, LANES.number(0.575)),
+}
 
 
 @cache
@@ -95,6 +100,12 @@ def test_within_three_ulp(name, exact, arguments):
     with gmpy2.context(precision=120):
         expected = np.array([float(exact(*map(gmpy2.mpfr, point))) for point in zip(*arguments)])
     assert (abs(on_lanes(name, *arguments) - expected) <= 3 * np.spacing(abs(expected))).all()
+
+
+def test_the_short_logarithm():
+    normal = POSITIVE[POSITIVE > 3e-308]
+    assert abs(on_lanes("short_log", normal) - np.log(normal)).max() < 4e-5
+    assert on_lanes("short_log", [0.0, 1e-320]) == pytest.approx(-709, abs=1)
 
 
 def test_special_functions_within_2e_15():

@@ -14,13 +14,12 @@ import numpy as np
 from gpumap.formula import graph
 from gpumap.kernels import natural_vector
 from gpumap.kernels.design import Design, Fields
-from gpumap.kernels.frame import TINY
 from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.snapshot import Snapshot
 from gpumap.status import Verdict
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
-from gpumap.trace.vector_math import log
+from gpumap.trace.vector_math import short_log
 
 CHAOTIC_ABOVE = 6.0
 _REGULAR_BELOW = 4.0
@@ -73,11 +72,14 @@ def follow(orbit: TracedOrbit, moved: Flag) -> None:
     square, scale = natural_vector.squared_norm(orbit)
     due = moved & ((now >= _UPDATE_RATIO * growth[_UPDATED]) | ~scale.equals(growth[_SCALE]))
     with when(due.any(), rare=True):
-        top = maximum(growth[_SCALE] + 0.5 * log(maximum(growth[_PEAK], TINY)), growth[_TOP])
-        log_norm = scale + 0.5 * log(maximum(square, TINY))
+        # Short orbits of a map come here at most iterations, and the verdict needs few digits.
+        top = maximum(growth[_SCALE] + 0.5 * short_log(growth[_PEAK]), growth[_TOP])
+        log_norm = scale + 0.5 * short_log(square)
         top = maximum(log_norm, top)
         # The least P - ln(t) so far, and ln|w| at the last three updates.
-        lasting.write([minimum(top - log(now), lasting[0]), log_norm, lasting[1], lasting[2]], due)
+        lasting.write(
+            [minimum(top - short_log(now), lasting[0]), log_norm, lasting[1], lasting[2]], due
+        )
         risen = top > growth[_MARK] + _RISE
         area = growth[_AREA] + top * (now - growth[_UPDATED])
         marks = where(risen, top, growth[_MARK]), where(risen, now, growth[_MARKED])

@@ -152,6 +152,14 @@ def log(x: Lanes) -> Lanes:
     return patched(value, _is_normal(x), lambda: by_c_library("log", x))
 
 
+@function
+def short_log(x: Lanes) -> Lanes:
+    """log(x) within 4e-5, for normal numbers, at a third of the cost. Zero and subnormal numbers
+    give about the logarithm of the least normal one."""
+    exponent, f = _split(x)
+    return exponent * float(_LN2) + f * polynomial(f, [(-1) ** n / (n + 1) for n in range(8)])
+
+
 def exact_product(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
     """The rounded product and what rounding lost."""
     product = (a * b).rounded
