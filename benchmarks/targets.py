@@ -28,7 +28,8 @@ class Usage(NamedTuple):
 
 def _start(line: str) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "gpumap", *line.split()]
-    environment = os.environ | {"GPUMAP_CACHE": "cache"}
+    # It keeps its bytecode, as an installed package does.
+    environment = os.environ | {"GPUMAP_CACHE": "cache", "PYTHONDONTWRITEBYTECODE": ""}
     return subprocess.Popen(
         command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )

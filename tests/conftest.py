@@ -1,14 +1,17 @@
+import gc
 import importlib.util
 import os
 import shutil
 import sys
 import tempfile
 from functools import cache
+from itertools import count
 
 import pytest
 from hypothesis import settings
 
 from gpumap.cuda.devices import survey
+from gpumap.results.journal import Journal
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -16,6 +19,9 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     os.environ["MPLBACKEND"] = "agg"
+    # Many tests start Python anew, which would otherwise compile the whole package each time.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    gc.set_threshold(100_000)  # The peers' modules make every search for garbage slow.
     if "GPUMAP_CACHE" not in os.environ:
         folder = os.environ["GPUMAP_CACHE"] = tempfile.mkdtemp(prefix="gpumap-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
@@ -51,6 +57,23 @@ def backend(request):
     if request.param == "cuda" and not has_gpu():
         request.getfixturevalue("stand_in")()
     return request.param
+
+
+@pytest.fixture
+def interrupt_after(monkeypatch):
+    """A function that arranges one Ctrl-C, for when so many more tiles have been stored."""
+
+    def arrange(tiles):
+        save, numbers = Journal.save, count(1)
+
+        def save_then_interrupt(*arguments):
+            save(*arguments)
+            if next(numbers) == tiles:
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(Journal, "save", save_then_interrupt)
+
+    return arrange
 
 
 @pytest.fixture(autouse=True)

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 
@@ -16,7 +17,8 @@ from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.cuda import devices
-from gpumap.cuda.batch import CudaBatch
+from gpumap.cuda.batch import LAUNCH_SECONDS, CudaBatch
+from gpumap.cuda.seats import Seat, Seats
 from gpumap.cuda.source import OPTIONS, cuda_source
 from gpumap.formula.equations import is_separable
 from gpumap.inputs import library
@@ -179,7 +181,6 @@ def test_finished_orbits_are_compacted_away_on_the_device(stand_in, monkeypatch)
 
 
 def test_launches_are_sized_from_measured_time():
-    from gpumap.cuda.batch import LAUNCH_SECONDS
     from gpumap.numerics.engine import Pace
 
     pace, durations = Pace(LAUNCH_SECONDS), []
@@ -205,6 +206,31 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
     stand_in(memory=300)
     with pytest.raises(gpumap.InputError, match="no memory for one orbit"):
         run(HENON_HEILES, section(2, 2), **EARLY_EXIT)
+
+
+def test_a_tile_is_copied_while_another_computes_but_only_one_computes(stand_in, monkeypatch):
+    cupy, advance, computing = stand_in(), CudaBatch.advance, threading.Lock()
+    plain = run(HENON_HEILES, section(20, 10), **EARLY_EXIT)
+    both_copied, upload = threading.Barrier(2, timeout=30), CudaBatch.upload
+
+    def advance_alone(batch):
+        assert computing.acquire(blocking=False)
+        advance(batch)
+        computing.release()
+
+    monkeypatch.setattr(CudaBatch, "advance", advance_alone)
+    monkeypatch.setattr(CudaBatch, "upload", lambda batch: (upload(batch), both_copied.wait()))
+    monkeypatch.setattr("gpumap.cuda.engine.CudaEngine.tile_size", lambda *_: 100)
+    assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))
+    assert not any(cupy.used.values())
+
+
+def test_an_idle_gpu_goes_before_a_busy_ones_second_seat():
+    seats = Seats([Seat(device, None, None) for device in (0, 0, 1, 1)])
+    with seats.taken() as first:
+        for _ in range(3):
+            with seats.taken() as second:
+                assert second.device != first.device
 
 
 def test_auto_takes_the_gpu_with_any_method(stand_in):

@@ -14,7 +14,6 @@ import gpumap
 from gpumap import InputError, Model
 from gpumap.cli.main import main
 from gpumap.fields import data, storage
-from gpumap.results.journal import Journal
 from tests.support import assert_identical, finish, start_cli
 from tests.test_fields import XY, value_and_slopes
 
@@ -159,16 +158,9 @@ def run_file():
     return "here/sea.toml"
 
 
-def test_a_result_needs_no_file_to_resume_extend_and_check(run_file, monkeypatch):
+def test_a_result_needs_no_file_to_resume_extend_and_check(run_file, interrupt_after):
     straight = gpumap.run(run_file, t_max=80000, progress=False)
-    save = Journal.save
-
-    def save_then_interrupt(*arguments):
-        save(*arguments)
-        monkeypatch.setattr(Journal, "save", save)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(Journal, "save", save_then_interrupt)
+    interrupt_after(tiles=1)
     words = ["--no-plot", "--keep-state", "-o", "sea.h5"]
     assert main(["run", run_file, *words]) == 130
     shutil.move("here", "there")

@@ -1,16 +1,19 @@
 """The work around the kernels: compiled rows, growing tiles, and the result written meanwhile."""
 
 import threading
+from unittest import mock
 
 import numba.core.codegen
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gpumap
 from gpumap.cpu import numba_internals
 from gpumap.cpu.rows import run_compiled
 from gpumap.formula import rows
-from gpumap.results import writer
+from gpumap.results import reader, writer
 from gpumap.results.journal import Journal
 from tests.support import assert_identical, shrunk
 
@@ -49,6 +52,19 @@ def test_quick_tiles_grow_and_are_written_before_the_last_is_done(monkeypatch):
     np.testing.assert_array_equal(result["initial_state"][:, 7, 1], np.linspace(-0.1, 0.1, 300))
     assert result.attrs["whole_seconds"] > result.attrs["compute_seconds"]
     assert "s in all" in result.summary()
+
+
+@given(st.data())
+def test_reading_with_steps_gives_what_numpy_does(data):
+    shape = data.draw(st.lists(st.integers(1, 9), min_size=1, max_size=4))
+    array = np.arange(np.prod(shape)).reshape(shape)
+    ends, steps = st.none() | st.integers(-9, 9), st.none() | st.integers(1, 4)
+    picks = [st.integers(0, x - 1) | st.builds(slice, ends, ends, steps) for x in shape]
+    selection = data.draw(st.tuples(*picks[: data.draw(st.integers(0, len(shape)))]))
+    with mock.patch.object(reader, "_BLOCK_NUMBERS", data.draw(st.integers(1, 200))):
+        np.testing.assert_array_equal(
+            reader._selected(array, selection), array[selection], strict=True
+        )
 
 
 def test_a_changed_numba_is_named(monkeypatch):

@@ -155,16 +155,8 @@ def test_full_disk(limit):
 
 
 @pytest.fixture
-def interrupted(monkeypatch):
-    """Interrupts runs once, after their third tile."""
-    save, saves = Journal.save, iter(range(99))
-
-    def save_then_interrupt(*arguments):
-        save(*arguments)
-        if next(saves) == 2:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Journal, "save", save_then_interrupt)
+def interrupted(monkeypatch, interrupt_after):
+    interrupt_after(tiles=3)
     monkeypatch.setattr("gpumap.cpu.engine.CpuEngine.tile_size", lambda *_: 2)
 
 

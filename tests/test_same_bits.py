@@ -8,7 +8,6 @@ from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.inputs import library
 from gpumap.numerics.methods import check_integrator
-from gpumap.results.journal import Journal
 from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, section, shrunk
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")
@@ -56,20 +55,13 @@ def test_every_indicator(gali_method, stand_in):
 
 
 @pytest.mark.parametrize("order", [("cpu", "cuda"), ("cuda", "cpu")])
-def test_a_stopped_run_resumes_on_the_other_back_end(order, stand_in, monkeypatch):
+def test_a_stopped_run_resumes_on_the_other_back_end(order, stand_in, monkeypatch, interrupt_after):
     """`auto` may differ between back ends, so the first one's choice must hold."""
     stand_in()
     words = ["run", "henon-heiles", "--shape", "4x3", "--integrator", "auto", "--t-max", "900"]
     words += ["--no-plot", "--backend"]
     assert main([*words, order[0], "-o", "straight.h5"]) == 0
-    save = Journal.save
-
-    def save_then_interrupt(*arguments):
-        save(*arguments)
-        monkeypatch.setattr(Journal, "save", save)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(Journal, "save", save_then_interrupt)
+    interrupt_after(tiles=1)
     monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
     assert main([*words, order[0]]) == 130
     assert (gpumap.load("henon-heiles.h5")["status"] == -1).any()

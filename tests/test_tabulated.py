@@ -162,7 +162,7 @@ def test_orbits_stay_in_the_plane_and_escape_through_the_far_field():
 def test_the_milky_way_from_tables_has_its_formulas_verdicts():
     fixed = {"y": 0, "z": 0.05, "vx": 0}
     grid = {
-        "axes": {"x": [0.3, 1.5, 8], "vy": [0.01, 0.16, 6], "vz": [0.2, 1.0, 5]},
+        "axes": {"x": [0.3, 1.5, 10], "vy": [0.005, 0.06, 6], "vz": [0.01, 0.12, 6]},
         "fixed": fixed,
     }
     plain, tabulated = (
@@ -172,9 +172,4 @@ def test_the_milky_way_from_tables_has_its_formulas_verdicts():
         for x in (False, True)
     )
     decided = (plain < 2) & (tabulated < 2)
-    print(
-        np.bincount(plain.ravel()),
-        np.bincount(tabulated.ravel()),
-        (plain == tabulated)[decided].mean(),
-    )
     assert (plain == 1).mean() > 0.05 and (plain == tabulated)[decided].mean() >= 0.98

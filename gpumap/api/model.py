@@ -35,8 +35,8 @@ class Model:
         self._warnings = self._system.reading_warnings
 
     @classmethod
-    def _of_library(cls, table: dict[str, Any], warnings: list[str]) -> "Model":
-        model = cls(**table)
+    def _of_library(cls, library: str, table: dict[str, Any], warnings: list[str]) -> "Model":
+        model = cls(f"a galaxy from {library}", **table)
         model._warnings = tuple(warnings)
         for warning in warnings:
             notify(f"warning: {warning}")
@@ -69,7 +69,7 @@ class Model:
         from gpumap.galaxies.from_galpy import model_table
 
         return cls._of_library(
-            *model_table(potential, pattern_speed, Tabulating.of(tabulate, radii))
+            "galpy", *model_table(potential, pattern_speed, Tabulating.of(tabulate, radii))
         )
 
     @classmethod
@@ -91,7 +91,7 @@ class Model:
         from gpumap.galaxies.from_gala import model_table
 
         return cls._of_library(
-            *model_table(potential, pattern_speed, Tabulating.of(tabulate, radii))
+            "gala", *model_table(potential, pattern_speed, Tabulating.of(tabulate, radii))
         )
 
     @property

@@ -21,7 +21,7 @@ from gpumap.kernels.design import Design
 
 _NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
 _FEATURE_FOLDERS = sorted({x.__module__.split(".")[1] for x in FEATURES})
-_HEADER = struct.Struct("<qq")
+_HEADER = struct.Struct("<qqq")
 _loaded: dict[str, Kernel] = {}
 _lock = threading.Lock()
 
@@ -80,7 +80,7 @@ def _read(path: Path) -> MachineCode | None:
 
 
 def _write(path: Path, code: MachineCode) -> None:
-    body = _HEADER.pack(code.width, code.workspace_slots) + code.object_code
+    body = _HEADER.pack(code.width, code.workspace_slots, code.result_rows) + code.object_code
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with write_atomically(path) as stream:

@@ -14,6 +14,8 @@ class MachineCode(NamedTuple):
     object_code: bytes
     width: int
     workspace_slots: int
+    result_rows: int = 0
+    """For a function of rows: how many rows of the tile it fills."""
 
 
 class Kernel:
@@ -21,6 +23,7 @@ class Kernel:
 
     def __init__(self, code: MachineCode) -> None:
         self.width, self.slots = code.width, code.workspace_slots
+        self.result_rows = code.result_rows
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()

@@ -41,8 +41,7 @@ def _compile(function: RowFunction, fixed: Any, rows: int, tables: Sequence[Tabl
             for row, value in enumerate(results):
                 store_run(count * row + group * width, value)
 
-    # It has no workspace, so that size can hold the number of its results.
-    return compile_traced(body, may_fuse=False)._replace(workspace_slots=len(results))
+    return compile_traced(body, may_fuse=False)._replace(result_rows=len(results))
 
 
 def run_compiled(
@@ -55,6 +54,6 @@ def run_compiled(
     arrays = [np.ascontiguousarray(np.append(x, x[:spare]) if spare else x, float) for x in rows]
     arrays += [table.numbers() for table in tables]
     addresses = np.array([x.ctypes.data for x in arrays], np.uint64).view(float)
-    results = np.empty((kernel.slots, count + spare))
+    results = np.empty((kernel.result_rows, count + spare))
     kernel(np.empty(0), results, addresses, 0)
     return results[:, :count]

@@ -67,6 +67,7 @@ def _source(entry: Mapping[str, Any]) -> list[Any]:
     # A preset's data is found also by a copy of its run file.
     if not path.exists() and path.suffix == ".npz" and (_PRESETS / path.name).exists():
         path = _PRESETS / path.name
+        notify(f"{quoted(entry.get('variable'))} comes from gpumap's own, made-up {path.name}")
     with located("variable"):
         if "variable" not in entry:
             raise InputError('say which of the file\'s arrays to take, as in variable = "uo"')

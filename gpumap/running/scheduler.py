@@ -54,7 +54,7 @@ class Scheduler:
     def _tile_size(self, worker: Worker, workers: list[Worker], cover: Cover) -> int:
         """Tiles grow while they are quick, as each costs the host some milliseconds. Towards the
         end they shrink again, so that the workers finish together."""
-        even_share = cover.cells_left // (4 * sum(x.slots for x in workers))
+        even_share = cover.cells_left // (2 * sum(x.slots for x in workers))
         grown = min(self.quick_size, even_share, worker.largest_tile)
         return max(worker.tile_size, grown // _SIZE_STEP * _SIZE_STEP)
 

@@ -33,6 +33,7 @@ from gpumap.settings.declaration import Carry
 
 MAX_RECORD_BYTES = 2**28
 _FREE_TO_CHANGE = (
+    "model.name",
     "grid.file",
     "grid.columns",
     *(f"run.{x.key}" for x in DECLARED.values() if x.may_change),
