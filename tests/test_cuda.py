@@ -209,16 +209,17 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
 
 
 def test_a_tile_is_copied_while_another_computes_but_only_one_computes(stand_in, monkeypatch):
-    cupy, advance, computing = stand_in(), CudaBatch.advance, threading.Lock()
+    cupy, launch, computing = stand_in(), CudaBatch._launch, threading.Lock()
     plain = run(HENON_HEILES, section(20, 10), **EARLY_EXIT)
     both_copied, upload = threading.Barrier(2, timeout=30), CudaBatch.upload
 
-    def advance_alone(batch):
-        assert computing.acquire(blocking=False)
-        advance(batch)
-        computing.release()
+    def launch_alone(batch, name, *others):
+        assert name != "advance" or computing.acquire(blocking=False)
+        launch(batch, name, *others)
+        if name == "advance":
+            computing.release()
 
-    monkeypatch.setattr(CudaBatch, "advance", advance_alone)
+    monkeypatch.setattr(CudaBatch, "_launch", launch_alone)
     monkeypatch.setattr(CudaBatch, "upload", lambda batch: (upload(batch), both_copied.wait()))
     monkeypatch.setattr("gpumap.cuda.engine.CudaEngine.tile_size", lambda *_: 100)
     assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))

@@ -53,15 +53,17 @@ class CpuBatch:
     def is_busy(self) -> bool:
         return bool((self.records[0] == self.running).any())
 
-    def advance(self, steps: int | None = None) -> None:
+    def advance(self, steps: int | None = None) -> float:
         unfinished = np.argmax(self.records[0] == self.running)
         for rows, kind in self.job.design.rows_by_precision:
             slots = self.workspace if kind == REAL else self.workspace.view(np.float32)
             slots[rows] = self.records[rows, unfinished, None]
         started = time.perf_counter()
         self.kernel(self.workspace, self.records, self.job.controls, steps or self.pace.budget)
+        seconds = time.perf_counter() - started
         if self.is_busy:  # Otherwise the budget was not used up.
-            self.pace.update(time.perf_counter() - started)
+            self.pace.update(seconds)
+        return seconds
 
 
 class CpuEngine:

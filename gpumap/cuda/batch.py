@@ -4,6 +4,7 @@ The tile goes to the device and back as it is, in one plain copy each way. There
 are packed into a second array, on which the launches work.
 """
 
+import threading
 import time
 from typing import Any
 
@@ -37,9 +38,11 @@ class CudaBatch:
         records: np.ndarray,
         step_row: int,
         restart: Restart,
+        turn: threading.Lock,
     ) -> None:
+        """`turn` is held during each launch, so that its time is this tile's alone."""
         self.cupy, self.source, self.records = cupy, source, records
-        self.step_row, self.restart = step_row, restart
+        self.step_row, self.restart, self.turn = step_row, restart, turn
         self.kernels = {name: module.get_function(name) for name in ("advance", "pack", "unpack")}
         self.controls = cupy.asarray(controls)
         self.waiting = np.flatnonzero(records[0] == source.running)
@@ -135,25 +138,32 @@ class CudaBatch:
             self.records[:, self.columns] = self.arrays["tile"].get().reshape(len(self.records), -1)
         self.arrays, self.places = {}, self.places[:0]
 
-    def advance(self) -> None:
+    def advance(self) -> float:
         if not len(
             self.places
         ):  # The device had room for only a part of the tile, which has ended.
             self.download()
             self.upload()
-        count, started = len(self.places), time.perf_counter()
+        count = len(self.places)
         heads = self.arrays["heads"][: 2 * count]
         arrays = (self.arrays["packed"], self.arrays["scratch"], self.controls, heads)
-        self._launch("advance", count, arrays, self.pace.budget)
-        status, times = heads.get().reshape(2, count)  # This waits for the launch.
-        self.pace.update(time.perf_counter() - started)
+        with self.turn:
+            started = time.perf_counter()
+            self._launch("advance", count, arrays, self.pace.budget)
+            status, times = heads.get().reshape(2, count)  # This waits for the launch.
+            seconds = time.perf_counter() - started
+        self.pace.update(seconds)
+        self._after_launch(status, times)
+        return seconds
+
+    def _after_launch(self, status: np.ndarray, times: np.ndarray) -> None:
         columns = self.columns[self.places]
         self.records[0, columns], self.records[1, columns] = status, times
         live, rejected = (
             self.places[status == self.source.running],
             self.places[status == Status.REDO],
         )
-        if len(live) >= _COMPACT_BELOW * count and not len(rejected):
+        if len(live) >= _COMPACT_BELOW * len(status) and not len(rejected):
             return
         self._move("unpack", self.places)
         if len(rejected):  # They join the others at once, and do not wait for a round of their own.

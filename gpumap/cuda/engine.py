@@ -121,8 +121,9 @@ class CudaEngine:
             self._thread.device, step_row = seat.device, self.job.layout["step"].start
             with self._tables_lock:
                 controls = self._controls_for(seat)
-            batch = CudaBatch(self.cupy, module, source, controls, records, step_row, restart)
+            batch = CudaBatch(
+                self.cupy, module, source, controls, records, step_row, restart, seat.turn
+            )
             batch.upload()
-            with seat.turn:
-                yield batch
+            yield batch
             batch.download()

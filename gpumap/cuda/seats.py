@@ -1,7 +1,7 @@
 """Shares the GPUs among the host's threads.
 
-A device has up to two seats, each with a stream of its own. While the tile in one seat has its turn
-to compute, the tile in the other is copied to or from the device.
+A device has up to two seats, each with a stream of its own. Their tiles take turns to launch.
+While one computes, the host copies the other, or packs its orbits for the next launch.
 """
 
 import threading

@@ -21,8 +21,9 @@ class Batch(Protocol):
     def is_busy(self) -> bool:
         """Whether any of its orbits still runs."""
 
-    def advance(self) -> None:
-        """Work for a fraction of a second, and update the records' `status` and `time`."""
+    def advance(self) -> float:
+        """Work for a fraction of a second, and update the records' `status` and `time`. Returns
+        the seconds in the kernel."""
 
 
 class Engine(Protocol):

@@ -26,11 +26,9 @@ class _Cursor(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        data = self._contents.read(self._position, len(view))
-        view[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+        count = self._contents.read_into(memoryview(buffer).cast("B"), self._position)
+        self._position += count
+        return count
 
 
 class Contents:
@@ -63,6 +61,13 @@ class Contents:
         with self._lock:
             self._source.seek(start)
             return self._source.read(count)
+
+    def read_into(self, view: memoryview, start: int) -> int:
+        if hasattr(os, "preadv") and not isinstance(self._source, bytes):  # This saves a copy.
+            return os.preadv(self._source.fileno(), [view], min(start, self.size))
+        data = self.read(start, len(view))
+        view[: len(data)] = data
+        return len(data)
 
     def stream(self) -> Any:
         return _Cursor(self)

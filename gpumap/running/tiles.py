@@ -78,9 +78,7 @@ def integrate(
         restart = partial(record_making.restart_for, running, job, cells, records)
         with engine.load(records, running, restart) as batch:
             while going and batch.is_busy:
-                started = time.perf_counter()
-                batch.advance()
-                seconds += time.perf_counter() - started
+                seconds += batch.advance()
                 going = should_go_on()
         record_making.change_stages(job, cells, records)
     return seconds
