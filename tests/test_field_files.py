@@ -53,6 +53,33 @@ def test_packed_netcdf_with_dates(kind, capsys):
     assert np.isnan(value_and_slopes(entry("sea.nc"), [[3.0], [50.0], [0.0]])).all()
 
 
+@pytest.mark.parametrize(
+    ("kind", "lost"), [("NETCDF3_CLASSIC", 8), ("NETCDF3_64BIT", 8), ("NETCDF3_64BIT_DATA", 3000)]
+)
+def test_a_download_that_broke_off_is_not_read_as_zeros(kind, lost):
+    sea = product()
+    xarray.Dataset(coords=sea.coords).assign(sea).to_netcdf("sea.nc", format=kind, engine="netcdf4")
+    np.testing.assert_allclose(value_and_slopes(entry("sea.nc"), POINTS)[0], speed(*POINTS), 1e-3)
+    Path("cut.nc").write_bytes(Path("sea.nc").read_bytes()[:-lost])
+    with pytest.raises(InputError, match=r"cut\.nc is damaged: its end is missing"):
+        value_and_slopes(entry("cut.nc"), POINTS)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [{"valid_max": 1.0}, {"valid_max": np.int16(9000)}, {"valid_range": np.int16([-9000, 9000])}],
+)
+def test_values_beyond_the_valid_range_are_missing(limits):
+    sea, packing = product(), {"dtype": "i2", "scale_factor": 1e-4, "add_offset": 0.1}
+    sea["uo"][:, :, 7, 12] = 3.0
+    sea["uo"].attrs = limits
+    sea.to_netcdf("sea.nc", encoding={"uo": packing | {"_FillValue": -32767}})
+    np.testing.assert_allclose(
+        value_and_slopes(entry("sea.nc"), POINTS)[0], speed(*POINTS), atol=2e-4
+    )
+    assert np.isnan(value_and_slopes(entry("sea.nc"), [[LON[12]], [LAT[7]], [0.0]])).all()
+
+
 def test_other_calendars_data_arrays_and_archives():
     sea = product()
     dates = xarray.date_range(

@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 
 from gpumap.errors import InputError, first_line, quoted, suggestion
+from gpumap.fields import netcdf
 from gpumap.fields.data import Coordinate
 
 MAX_ARGUMENTS = 4
@@ -44,7 +45,8 @@ def _numbers(given: Any, what: str) -> np.ndarray:
     except ValueError:
         raise InputError(f"the {what} are no array: their rows differ in length") from None
     if array.dtype.kind not in "fiub":
-        raise InputError(f"the {what} must be real numbers, not {array.dtype.name}")
+        found = "text" if array.dtype.kind in "SU" else array.dtype.name
+        raise InputError(f"the {what} must be real numbers, not {found}")
     kind = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
     return np.asarray(array.astype(kind).filled(np.nan))
 
@@ -143,16 +145,21 @@ def from_xarray(array: Any, names: Sequence[str] | None = None) -> Loaded:
 
 
 def _from_netcdf(path: Path, variable: str, names: Sequence[str]) -> Loaded:
-    try:
-        import xarray
-    except ImportError:
-        raise InputError('netCDF needs the extra fields, as in pip install ".[fields]"') from None
-    with xarray.open_dataset(path, decode_timedelta=False) as dataset:
+    with netcdf.opened(path) as dataset:
         if variable not in dataset.variables:
             hint = suggestion(variable, map(str, dataset.data_vars))
             raise InputError(f"{path.name} has no variable {quoted(variable)}; {hint}")
         plain = [x for x in names if x in dataset.data_vars]  # Some files mark no coordinates.
-        return from_xarray(dataset.set_coords(plain)[variable], names)
+        array = dataset.set_coords(plain)[variable]
+        loaded, (low, high) = from_xarray(array, names), netcdf.valid_range(array)
+    if count := np.count_nonzero(invalid := (loaded.values < low) | (loaded.values > high)):
+        loaded.values[invalid] = np.nan
+        if np.isnan(loaded.values).all():
+            raise InputError(f"every value is beyond the file's valid range, {low:g} to {high:g}")
+        loaded.warnings.append(
+            f"{count:,} value(s) beyond the valid range, {low:g} to {high:g}, count as missing"
+        )
+    return loaded
 
 
 def _shape_in(archive: Any, name: str) -> tuple[int, ...]:
@@ -210,7 +217,7 @@ def from_file(path: Path, variable: str, names: Sequence[str]) -> Loaded:
         raise
     except Exception as error:  # Damage can raise nearly anything.
         cause = first_line(error).partition(". ")[0][:100]
-        raise InputError(f"{path} is damaged, or neither netCDF nor npz ({cause})") from None
+        raise InputError(f"{path} is damaged, or cannot be read ({cause})") from None
 
 
 def refuse_half_cell_shift(first: Sequence[Coordinate], second: Sequence[Coordinate]) -> None:
