@@ -10,7 +10,7 @@ import xarray
 import gpumap
 from gpumap import InputError
 from gpumap.status import Verdict
-from tests.support import HENON_HEILES, assert_identical, run, section, seeds, shrunk
+from tests.support import HENON_HEILES, assert_identical, run, section, shrunk, slow
 
 CUBIC = {
     "map": ["a*x - x^3/u^2"],
@@ -91,9 +91,12 @@ def test_mirror_images_get_two_labels_in_any_units_threads_and_tiles(backend):
     assert (labels(1e-9)["attractor"] == result["attractor"]).all()
 
 
-@pytest.mark.parametrize("seed", seeds(3, 40))
+@pytest.mark.parametrize("seed", [15, 20, 33, *map(slow, sorted({*range(200)} - {15, 20, 33}))])
 def test_one_torus_gets_one_label_and_two_get_two(seed):
-    """Circles of the radii 1 and 3, off the origin and in random units, with a random winding."""
+    """Circles of the radii 1 and 3, off the origin and in random units, with a random winding.
+
+    With the first three seeds it is close to a fraction, which leaves holes between the points.
+    """
     random = np.random.default_rng(seed)
     scale = 10 ** random.uniform(-6, 6)
     model = {

@@ -35,6 +35,9 @@ _ALL_CROSSINGS = 10**6
 """Chaotic candidates are held to at least this many crossings in all, which takes about a
 second."""
 _MOST_NUMBERS = 2**22
+_MOST_GAP = 8
+"""On a filled torus, the early points are usually within this many spacings of the late ones. So a
+bunch has at most twice as many points."""
 
 
 class Start(NamedTuple):
@@ -80,6 +83,16 @@ class Refuted(NamedTuple):
     """Whether it may be a torus that a longer probe would fill."""
     lifetime: float = 0.0
     time_to_settle: float = 0.0
+
+
+def _widest_hole(tree: KDTree) -> float:
+    """How wide a stretch of a torus may lie between its points.
+
+    A torus that turns by nearly a fraction has its points in tight bunches, and each early point
+    beside a late one. A hole then shows as a leap in the distances to a point's neighbours.
+    """
+    neighbours = int(np.clip(tree.n // 16, 2, 2 * _MOST_GAP + 1))
+    return float(np.diff(tree.query(tree.data, neighbours + 1)[0]).max())
 
 
 class Prober:
@@ -220,7 +233,11 @@ class Prober:
         spreads = [space.place(x).var(axis=0).sum() for x in (early, late)]
         spacing = float(max(np.median(gaps), np.median(own)))
         is_steady = abs(spreads[0] - spreads[1]) < max(0.01, 30 / len(late)) * spreads[1]
-        if not (np.median(gaps) <= 8 * np.median(own) and is_steady and spreads[1] > self.near**2):
+        if not (
+            np.median(gaps) <= _MOST_GAP * np.median(own)
+            and is_steady
+            and spreads[1] > self.near**2
+        ):
             rate = -first.growth / first.length
             time = min(14 / rate, 1e3 * first.length) if rate > 0 else 4 * first.length
             return Refuted(is_unfilled=first.growth > -5, time_to_settle=time)
@@ -230,7 +247,7 @@ class Prober:
             first.growth / first.length,
             late,
             tree,
-            max(3 * gaps.max(), self.near),
+            max(3 * gaps.max(), _widest_hole(tree), self.near),
             spacing,
         )
         near = [self.distance(space, found, end) for end in ends[1::2]]
