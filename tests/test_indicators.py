@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid, solve_ivp
 
 import gpumap
-from tests.support import HENON_HEILES, run, section, spring
+from tests.support import HENON_HEILES, run, section, slow, spring
 
 CHAOTIC, REGULAR = [0, 0.6, 0.14142, 0], [0, 0.1, 0.45, 0.1]
 
@@ -153,3 +153,25 @@ def test_regular_orbits_of_a_plane_map_are_not_called_chaotic():
     assert result["sali"][0] < 1e-4
     assert result["sali"][1] < 1e-16 and result.chaotic("sali")[1]
     assert not result.chaotic("sali")[0]
+
+
+@pytest.mark.parametrize("integrator", ["symplectic", *map(slow, ["dopri8", "taylor"])])
+def test_a_shadow_that_escapes_first_does_not_fail_its_cell(integrator):
+    """Just above the energy of escape, the two orbits have parted long before either leaves."""
+    grid = section(12, 12) | {"energy": 0.1695}
+    keys = {"t_max": 1500, "integrator": integrator}
+    keys |= {"step": 0.25} if integrator == "symplectic" else {}
+    alone, both = (run(HENON_HEILES, grid, indicators=x, **keys) for x in (["li"], ["li", "rli"]))
+    assert (alone["status"] == 3).mean() > 0.5 and not (both["status"] == 4).any()
+    assert (both["status"] == 3).mean() == pytest.approx((alone["status"] == 3).mean(), abs=0.1)
+    stays = (both["status"] == 0) & (both["verdict"] == 1)
+    assert stays.any() and (both["rli"][stays] > 1e-10).all()  # The threshold of chaos.
+
+
+def test_a_maps_shadow_that_escapes_first():
+    """With r = 4.01 a start in [0, 1] leaves after 31 iterations on average, and then overflows."""
+    model = {"map": ["4.01*x*(1 - x)"], "variables": ["x"], "escape": "x < 0"}
+    grid = {"axes": {"x": [0.01, 0.49, 2000]}}
+    alone, both = (run(model, grid, indicators=x, t_max=90) for x in (["li"], ["li", "rli"]))
+    np.testing.assert_array_equal(both["status"], alone["status"])
+    assert np.isfinite(both["rli"][both["status"] == 0]).all() and (both["status"] == 0).sum() > 50

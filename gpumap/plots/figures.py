@@ -211,7 +211,8 @@ def fill_axes(
 
 def _title(store: Store) -> str:
     unit = unit_labels(store.job).get("t_end", "")
-    return f"{store.title}, t = {store.settings.t_max:.7g} {unit}".strip()
+    start = f"{store.settings.t_start:.7g} to " * bool(store.settings.t_start)
+    return f"{store.title}, t = {start}{store.settings.t_max:.7g} {unit}".strip()
 
 
 def _legend_below(figure: Figure, legend: Legend) -> float:

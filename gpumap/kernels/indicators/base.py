@@ -151,6 +151,9 @@ class Indicator(Feature):
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
         """Set its fields, with NumPy, once the vectors are set."""
 
+    def after_step(self, orbit: TracedOrbit, moved: Flag) -> None:
+        """Trace its work after a step or a run of steps, before the frames are renormalised."""
+
     def update(self, sample: Sample) -> None:
         """Update its running sums. This happens at every sample, so keep it cheap."""
 
@@ -266,3 +269,11 @@ class Indicator(Feature):
 def indicators_of(design: Design) -> tuple[Indicator, ...]:
     """A design knows only its indicators' layout, so that it need not import this module."""
     return cast(tuple[Indicator, ...], design.indicators)
+
+
+def renormalise(orbit: TracedOrbit, moved: Flag) -> None:
+    """What every integrator does with the frames when it has moved them."""
+    for indicator in indicators_of(orbit.design):
+        indicator.after_step(orbit, moved)
+    for frame in orbit.frames:
+        frame.renormalise(moved)

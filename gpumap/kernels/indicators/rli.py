@@ -5,15 +5,19 @@ See Sandor, Erdi, Szell and Funk, Celest. Mech. Dyn. Astron. 90, 127 (2004).
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from gpumap.formula.system import System
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.indicators.base import Indicator, Sample, Times
+from gpumap.kernels.orbit import TracedOrbit
 from gpumap.kernels.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
-from gpumap.trace.lanes import Lanes
+from gpumap.trace.control import Flag, when
+from gpumap.trace.lanes import Lanes, all_finite
 
 OFFSET = Setting[float](
     "rli_offset",
@@ -42,6 +46,7 @@ class Rli(Indicator):
         shadow = {"shadow_state": design.size, "shadow_vectors": design.size, "shadow_log_scale": 1}
         shadow["shadow_sides"] = len(design.equations.switches)
         shadow["shadow_turns"] = len(design.equations.periods) * design.equations.counts_turns
+        shadow["shadow_has_left"] = bool(design.equations.events)
         return shadow | {"rli_sums": 2}  # of the differences, and of the samples
 
     def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
@@ -50,10 +55,28 @@ class Rli(Indicator):
         fields["shadow_sides"][:], fields["shadow_turns"][:] = fields["sides"], fields["turns"]
         fields["shadow_vectors"][:] = fields["vectors"][: design.size]
 
+    def after_step(self, orbit: TracedOrbit, moved: Flag) -> None:
+        """A shadow that meets an event before its orbit does could overflow, and so fail the cell.
+        The mean ends there instead, and the shadow is put onto the orbit, where it does no harm."""
+        if not orbit.design.equations.events:
+            return
+        own, shadow = orbit.frames
+        holds = orbit.evaluate(orbit.equations.events, shadow.state.read(), orbit.now, shadow)
+        is_within = reduce(Flag.__and__, (x.equals(0.0) for x in holds))
+        has_left = moved & ~(is_within & all_finite(shadow.state.read()))
+        with when(has_left.any(), rare=True):
+            orbit.record.shadow_has_left.set(1.0, has_left)
+            shadow.vectors.copy(own.vector(0), has_left)
+            for name in ("state", "sides", "turns"):
+                getattr(shadow, name).copy(getattr(own, name), has_left)
+
     def update(self, sample: Sample) -> None:
         total, samples = sample.record.rli_sums.read()
+        counts = sample.due
+        for has_left in sample.record.shadow_has_left.read():
+            counts &= has_left.equals(0.0)
         total += abs(sample.shadow.log_norm(0) - sample.log_norm) * sample.inverse_time
-        sample.record.rli_sums.write([total, samples + 1.0], sample.due)
+        sample.record.rli_sums.write([total, samples + 1.0], counts)
 
     def values(self, sample: Sample) -> list[Lanes]:
         total, samples = sample.record.rli_sums.read()

@@ -15,6 +15,7 @@ from gpumap.kernels import jumps, outputs, recorder, resets, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import Frame
+from gpumap.kernels.indicators.base import renormalise
 from gpumap.kernels.integrators import rounding
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.orbit import TracedOrbit, Vector
@@ -183,8 +184,7 @@ def _try_step(orbit: TracedOrbit, method: Embedded) -> None:
     orbit.arrive(arrived, target)
     if orbit.design.looks_ahead:
         jumps.settle(orbit, seen, natural, accepted)
-    for frame in orbit.frames:
-        frame.renormalise(accepted)
+    renormalise(orbit, accepted)
     verdict.follow(orbit, accepted)
     recorder.after_step(orbit, record.state.read(), orbit.now, accepted)
     rounding.measure(orbit, step, running, running & (error > 1.0))

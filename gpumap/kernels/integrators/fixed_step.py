@@ -16,6 +16,7 @@ from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.event_detection import Detection
 from gpumap.kernels.feature import Changes
 from gpumap.kernels.frame import Frame
+from gpumap.kernels.indicators.base import renormalise
 from gpumap.kernels.integrators.base import Integrator, integrator_of
 from gpumap.kernels.integrators.inspection import SparingInspector, StepInspector
 from gpumap.kernels.integrators.stepper import Stepper
@@ -239,7 +240,7 @@ class FixedStep(Integrator):
         orbit.arrive(arrived, target)
 
         flow = orbit.field(orbit.frames[0], record.state.read(), orbit.now)
-        sound = all_finite(x for frame in orbit.frames for x in frame.state.read())
+        sound = all_finite(record.state.read())
         if orbit.equations.energy is not None:
             track_energy(orbit, steppers[0].energy(), running)
             is_bounded, breaks = record.energy_bound.get().is_finite, variables([0.0])
@@ -250,8 +251,9 @@ class FixedStep(Integrator):
         record.doubt.set(float(Cause.COARSE_STEP), coarse)
         if orbit.design.looks_ahead:
             jumps.settle(orbit, detected, record.step.get(), moved & sound)
-        for frame in orbit.frames:
-            frame.renormalise(moved)
+        renormalise(orbit, moved)
+        for shadow in orbit.frames[1:]:
+            sound &= all_finite(shadow.state.read())
         if orbit.design.vectors:
             sound &= all_finite(x for frame in orbit.frames for x in frame.squares.read())
         verdict.follow(orbit, moved)

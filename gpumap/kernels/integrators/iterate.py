@@ -6,7 +6,7 @@ Where no indicator needs every iterate, many iterations run at once in registers
 from gpumap.kernels import jumps, section, verdict
 from gpumap.kernels.design import Controls, Design, Fields, Widths
 from gpumap.kernels.frame import Frame
-from gpumap.kernels.indicators.base import StrideSampler, indicators_of
+from gpumap.kernels.indicators.base import StrideSampler, indicators_of, renormalise
 from gpumap.kernels.integrators.base import Integrator
 from gpumap.kernels.orbit import TracedOrbit, Vector
 from gpumap.kernels.sampling import take_sample
@@ -150,8 +150,8 @@ class Iteration(Integrator):
         orbit.arrive(moved, target)
         event = orbit.event_at(record.state.read(), target)
         escaped = moved & (event >= 0.0) & all_finite(record.state.read())
+        renormalise(orbit, tended)
         for frame in orbit.frames:
-            frame.renormalise(tended)
             finite &= all_finite(frame.squares.read()) if frame.count else everywhere(True)
         failed = moved & ~finite & ~escaped
         with when((failed | escaped).any(), rare=True):

@@ -19,6 +19,7 @@ from gpumap.formula.system import System
 from gpumap.kernels import jumps, outputs, recorder, resets, section, verdict
 from gpumap.kernels.event_detection import Detection, EventDetector
 from gpumap.kernels.frame import TINY
+from gpumap.kernels.indicators.base import renormalise
 from gpumap.kernels.integrators import rounding
 from gpumap.kernels.integrators.adaptive import MAX_GROWTH, SAFETY, Adaptive, fail_on_underflow
 from gpumap.kernels.integrators.base import integrator_of
@@ -226,8 +227,7 @@ class Taylor(Adaptive):
         record.step.set(where(finite, proposal, unit / 64), running)
         if orbit.design.looks_ahead:
             jumps.settle(orbit, seen, natural, accepted)
-        for frame in orbit.frames:
-            frame.renormalise(accepted)
+        renormalise(orbit, accepted)
         verdict.follow(orbit, accepted)
         recorder.after_step(orbit, record.state.read(), orbit.now, accepted)
         fail_on_underflow(orbit, running, finite)
