@@ -139,9 +139,8 @@ class CudaBatch:
         self.arrays, self.places = {}, self.places[:0]
 
     def advance(self) -> float:
-        if not len(
-            self.places
-        ):  # The device had room for only a part of the tile, which has ended.
+        # The device may have had room for only a part of the tile, which has now ended.
+        if not len(self.places):
             self.download()
             self.upload()
         count = len(self.places)

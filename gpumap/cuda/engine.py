@@ -1,4 +1,4 @@
-"""The CUDA back end: each GPU advances one tile, while the host prepares and reads out others."""
+"""The CUDA back end: the GPUs advance some tiles, while the host makes and reads out others."""
 
 import threading
 from collections.abc import Iterator
