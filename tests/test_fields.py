@@ -28,7 +28,8 @@ def value_and_slopes(entry, points):
     return evaluate_arrays(nodes, {"state": np.array(points)}, len(points[0]))
 
 
-@pytest.mark.parametrize("seed", seeds(24, 200))
+# Seed 3 draws a spline that is slow to compile.
+@pytest.mark.parametrize("seed", [slow(x) if x == 3 or x >= 12 else x for x in range(200)])
 def test_the_spline_is_scipys(seed):
     random = np.random.default_rng(seed)
     order, count = random.choice([3, 5]), seed % 4 + 1

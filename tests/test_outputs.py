@@ -19,6 +19,7 @@ from tests.support import (
     run,
     section,
     seeds,
+    slow,
     spring,
 )
 
@@ -89,7 +90,7 @@ def exact(start, t_max):
 
 @pytest.mark.parametrize(
     ("backend", "integrator", "t_max"),
-    [*(("cpu", x, 20) for x in INTEGRATORS), ("cpu", "taylor", -20), ("cuda", "dopri8", -20)],
+    [*(("cpu", x, 20) for x in INTEGRATORS), ("cpu", "taylor", -20), slow("cuda", "dopri8", -20)],
     indirect=["backend"],
 )
 def test_extremes_and_integrals_are_scipys(backend, integrator, t_max):

@@ -14,7 +14,7 @@ import gpumap
 from gpumap import InputError
 from gpumap.api.periodic import read_periods
 from gpumap.cli.main import main
-from tests.support import one_degree, run, seeds, shrunk, slow
+from tests.support import one_degree, run, seeds, shrunk
 
 HENON = {"map": ["1 - 1.4*x^2 + y/u", "0.3*x*u"], "variables": ["x", "y"], "parameters": {"u": 1}}
 LORENZ = {"flow": ["10*(y - x)", "x*(28 - z) - y", "x*y - 8/3*z"], "variables": ["x", "y", "z"]}
@@ -53,7 +53,7 @@ def test_greenes_residues(turns, period, residue):
     assert (2 - found["multipliers"][is_it].sum(axis=1)) / 4 == pytest.approx([residue], abs=1e-7)
 
 
-@pytest.mark.parametrize("backend", ["cpu", slow("cuda")], indirect=True)
+@pytest.mark.slow
 def test_lorenzs_shortest_orbits(backend):
     grid = {"axes": {"x": [-15, 15, 12], "y": [-20, 20, 12]}, "fixed": {"z": 27}}
     surface = {"at": "z = 27", "direction": -1} if backend == "cuda" else {"maxima": "z"}

@@ -8,7 +8,7 @@ from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.inputs import library
 from gpumap.numerics.methods import check_integrator
-from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, section, shrunk
+from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, section, shrunk, slow
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")
 
@@ -45,7 +45,7 @@ def test_presets(preset, integrator, stand_in):
     assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
 
 
-@pytest.mark.parametrize("gali_method", ["qr", "svd"])
+@pytest.mark.parametrize("gali_method", ["qr", slow("svd")])
 def test_every_indicator(gali_method, stand_in):
     stand_in()
     names = "li lyapunov megno fli ofli rli sd ssn sali gali3 gali4"

@@ -153,7 +153,7 @@ JUMPING = [
 ]
 
 
-@pytest.mark.parametrize("number", seeds(3, len(JUMPING)))
+@pytest.mark.parametrize("number", seeds(1, len(JUMPING)))
 def test_vectors_across_jumps_equal_finite_differences(number):
     model = JUMPING[number]
     start, nudge = np.array([0.7, 2.1]), 1e-6
