@@ -77,6 +77,7 @@ def test_large_result_is_shared_pickled_and_replaced(has_pread, monkeypatch):
     monkeypatch.setattr("gpumap.results.contents.MAX_BYTES_IN_MEMORY", 0)
     if not has_pread:  # As on Windows, where an open file cannot be replaced.
         monkeypatch.delattr(os, "pread")
+        monkeypatch.delattr(os, "preadv", raising=False)
     result = run(HENON_HEILES, section(60, 50), t_max=2, output="out.h5", keep_state=True)
     assert_identical(pickle.loads(pickle.dumps(result)), result)
     if has_pread:

@@ -163,10 +163,10 @@ class TracedOrbit:
     def put_state(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> None:
         frame.state.write(self.wrapped(frame, state, only), only)
 
-    def event_at(self, state: Sequence[Lanes], time: Lanes) -> Lanes:
+    def event_at(self, state: Sequence[Lanes], time: Lanes, frame: Frame | None = None) -> Lanes:
         """Return the number of the first event whose condition holds, or -1."""
         number = lanes(-1.0)
-        holds = self.evaluate(self.equations.events, state, time)
+        holds = self.evaluate(self.equations.events, state, time, frame)
         for place in reversed(range(len(holds))):
             number = where(holds[place] > 0.0, float(place), number)
         return number

@@ -5,8 +5,6 @@ See Sandor, Erdi, Szell and Funk, Celest. Mech. Dyn. Astron. 90, 127 (2004).
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
 
 from gpumap.formula.system import System
@@ -61,9 +59,8 @@ class Rli(Indicator):
         if not orbit.design.equations.events:
             return
         own, shadow = orbit.frames
-        holds = orbit.evaluate(orbit.equations.events, shadow.state.read(), orbit.now, shadow)
-        is_within = reduce(Flag.__and__, (x.equals(0.0) for x in holds))
-        has_left = moved & ~(is_within & all_finite(shadow.state.read()))
+        state = shadow.state.read()
+        has_left = moved & ((orbit.event_at(state, orbit.now, shadow) >= 0.0) | ~all_finite(state))
         with when(has_left.any(), rare=True):
             orbit.record.shadow_has_left.set(1.0, has_left)
             shadow.vectors.copy(own.vector(0), has_left)
