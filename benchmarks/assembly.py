@@ -5,7 +5,7 @@ import sys
 from gpumap.api.sources import resolve
 from gpumap.cpu.compiler import build_library
 from gpumap.cpu.shell import advance, registers_per_value
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
 
 if __name__ == "__main__":

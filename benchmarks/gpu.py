@@ -15,7 +15,7 @@ from gpumap.api.sources import resolve
 from gpumap.cuda.source import cuda_source
 from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
 from tests import nvrtc, ptx
 from tests.support import shrunk

@@ -11,7 +11,7 @@ from gpumap.formula.system import Cells
 from gpumap.inputs import library
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 from gpumap.running.backends import compute_directly
 from gpumap.running.settling import settle
 from gpumap.status import Verdict

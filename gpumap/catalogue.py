@@ -3,42 +3,42 @@
 from pkgutil import resolve_name
 
 from gpumap.errors import InputError, quoted, suggestion
-from gpumap.kernels.feature import Feature
-from gpumap.kernels.indicators.base import Indicator
-from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.outputs.feature import Outputs
-from gpumap.kernels.recorder import Recorder
+from gpumap.integrators.base import Integrator
 from gpumap.models.kind import ModelKind
+from gpumap.numerics.feature import Feature
+from gpumap.numerics.recorder import Recorder
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.outputs.recorder import Outputs
 
 _CLASSES = [
     resolve_name(f"gpumap.{name}")
     for name in (
-        "kernels.indicators.li:Li",
-        "kernels.indicators.lyapunov:Lyapunov",
-        "kernels.indicators.megno:Megno",
-        "kernels.indicators.fli:Fli",
-        "kernels.indicators.ofli:Ofli",
-        "kernels.indicators.rli:Rli",
-        "kernels.indicators.spectra:SpectralDistance",
-        "kernels.indicators.spectra:Spectrum",
-        "kernels.indicators.sali:Sali",
-        "kernels.indicators.gali:Gali",
-        "kernels.indicators.ftle:Ftle",
-        "kernels.indicators.ld:Descriptor",
-        "kernels.indicators.frequency:Frequency",
-        "kernels.indicators.frequency:Diffusion",
-        "kernels.indicators.dig:Digits",
-        "kernels.integrators.dopri8:Dopri8",
-        "kernels.integrators.bulirsch_stoer:BulirschStoer",
-        "kernels.integrators.taylor:Taylor",
-        "kernels.integrators.symplectic:Symplectic",
-        "kernels.integrators.iterate:Iteration",
+        "observers.indicators.li:Li",
+        "observers.indicators.lyapunov:Lyapunov",
+        "observers.indicators.megno:Megno",
+        "observers.indicators.fli:Fli",
+        "observers.indicators.ofli:Ofli",
+        "observers.indicators.rli:Rli",
+        "observers.indicators.spectra:SpectralDistance",
+        "observers.indicators.spectra:Spectrum",
+        "observers.indicators.sali:Sali",
+        "observers.indicators.gali:Gali",
+        "observers.indicators.ftle:Ftle",
+        "observers.indicators.ld:Descriptor",
+        "observers.indicators.frequency:Frequency",
+        "observers.indicators.frequency:Diffusion",
+        "observers.indicators.dig:Digits",
+        "integrators.dopri8:Dopri8",
+        "integrators.bulirsch_stoer:BulirschStoer",
+        "integrators.taylor:Taylor",
+        "integrators.symplectic:Symplectic",
+        "integrators.iterate:Iteration",
         "planets.wisdom_holman:WisdomHolman",
-        "kernels.section.feature:Section",
-        "kernels.attractors.feature:Attractors",
-        "kernels.resets.feature:Resets",
-        "kernels.land:Land",
-        "kernels.validity:Validity",
+        "observers.section.recorder:Section",
+        "observers.attractors.recorder:Attractors",
+        "hybrid.resets.recorder:Resets",
+        "observers.land:Land",
+        "observers.validity:Validity",
         "models.formulas:Formulas",
         "planets.reader:PlanetReader",
     )

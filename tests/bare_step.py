@@ -5,11 +5,11 @@ from unittest import mock
 
 from gpumap.cuda.source import assemble
 from gpumap.formula.equations import Equations
-from gpumap.kernels.design import Design
-from gpumap.kernels.integrators.adaptive import Embedded, Trial
-from gpumap.kernels.integrators.fixed_step import FixedStep
-from gpumap.kernels.integrators.iterate import iterate
-from gpumap.kernels.orbit import TracedOrbit
+from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.integrators.fixed_step import FixedStep
+from gpumap.integrators.iterate import iterate
+from gpumap.numerics.design import Design
+from gpumap.numerics.orbit import TracedOrbit
 from gpumap.trace.control import everywhere
 from gpumap.trace.memory import local
 from gpumap.trace.operations import walk

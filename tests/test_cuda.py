@@ -22,8 +22,8 @@ from gpumap.cuda.seats import Seat, Seats
 from gpumap.cuda.source import OPTIONS, cuda_source
 from gpumap.formula.equations import is_separable
 from gpumap.inputs import library
-from gpumap.kernels.integrators.symplectic import Symplectic
-from gpumap.numerics.job import Job
+from gpumap.integrators.symplectic import Symplectic
+from gpumap.jobs.job import Job
 from gpumap.running import cluster
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import Task, work_on
@@ -168,7 +168,7 @@ def test_stand_in_refuses_what_cupy_would_get_wrong(stand_in):
 def test_finished_orbits_are_compacted_away_on_the_device(stand_in, monkeypatch):
     cupy = stand_in()
     monkeypatch.setattr(
-        "gpumap.numerics.engine.Pace.update", lambda pace, _: setattr(pace, "budget", 50)
+        "gpumap.jobs.engine.Pace.update", lambda pace, _: setattr(pace, "budget", 50)
     )
     result = run(HENON_HEILES, section(20, 10), **EARLY_EXIT)
     threads = [launch.scalars[0] for launch in cupy.launches if launch.kernel == "advance"]
@@ -181,7 +181,7 @@ def test_finished_orbits_are_compacted_away_on_the_device(stand_in, monkeypatch)
 
 
 def test_launches_are_sized_from_measured_time():
-    from gpumap.numerics.engine import Pace
+    from gpumap.jobs.engine import Pace
 
     pace, durations = Pace(LAUNCH_SECONDS), []
     for seconds_per_step in [1e-5] * 20 + [1e-4] * 5:
@@ -355,7 +355,7 @@ def test_under_address_and_undefined_behaviour_sanitizers():
 
 def test_restarted_orbits_rejoin_at_once_and_the_longest_start_first(stand_in, monkeypatch):
     cupy, orders, pack = stand_in(), [], CudaBatch._pack
-    monkeypatch.setattr("gpumap.numerics.engine.Pace.update", lambda x, _: setattr(x, "budget", 20))
+    monkeypatch.setattr("gpumap.jobs.engine.Pace.update", lambda x, _: setattr(x, "budget", 20))
 
     def noting_the_order(batch, places):
         pack(batch, places)

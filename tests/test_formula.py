@@ -178,4 +178,6 @@ def test_models_are_typeset():
 @pytest.mark.parametrize("name", library.models())
 def test_kernels_get_no_general_power_for_a_whole_exponent(name):
     equations = equations_of(read_system({"name": name}))
-    assert "power" not in {x.op for x in graph.ordered([*equations.field, *equations.entries])}
+    assert "power" not in {
+        x.op for x in graph.ordered([*equations.right_sides, *equations.entries])
+    }

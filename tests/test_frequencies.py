@@ -11,8 +11,8 @@ import gpumap
 from gpumap import InputError
 from gpumap.api.sources import resolve
 from gpumap.cpu.engine import CpuBatch
-from gpumap.kernels.indicators.frequency.footprint import resonances
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
+from gpumap.observers.indicators.frequency.footprint import resonances
 from tests.support import assert_identical, case, one_degree, run, shrunk, spring
 
 ROTATION = {

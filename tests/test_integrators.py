@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 
 import gpumap
 from gpumap.api.sources import resolve
-from gpumap.numerics.job import Job
-from gpumap.numerics.records import fields_of, new_records
+from gpumap.jobs.job import Job
+from gpumap.jobs.records import fields_of, new_records
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import integrate
 from tests.support import ADAPTIVE, HENON_HEILES, on_each_backend, one_degree, run, section, spring

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpumap.kernels.section.period import periods_of
+from gpumap.observers.section.period import periods_of
 from tests.support import run
 
 LOGISTIC = {

@@ -9,7 +9,7 @@ import gpumap
 from gpumap import InputError
 from gpumap.api.sources import resolve
 from gpumap.cuda.source import cuda_source
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
 from tests.support import assert_identical, run, shrunk
 

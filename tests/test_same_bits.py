@@ -7,7 +7,7 @@ from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.inputs import library
-from gpumap.numerics.methods import check_integrator
+from gpumap.jobs.methods import check_integrator
 from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, section, shrunk, slow
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")

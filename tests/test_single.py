@@ -8,7 +8,7 @@ from gpumap import InputError
 from gpumap.api.sources import resolve
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
 from gpumap.trace.operations import SINGLE
 from tests.support import HENON_HEILES, assert_identical, one_degree, run, section, shrunk, spring

@@ -7,8 +7,8 @@ import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cpu.engine import CpuEngine
 from gpumap.formula import definitions
-from gpumap.numerics.job import Job
-from gpumap.numerics.records import new_records
+from gpumap.jobs.job import Job
+from gpumap.jobs.records import new_records
 from gpumap.status import Cause, Status
 from tests.support import ADAPTIVE, one_degree, run
 

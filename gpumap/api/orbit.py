@@ -12,8 +12,8 @@ from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.files import Destination
 from gpumap.formula.parser import parse
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.section.setting import as_table
-from gpumap.numerics.readout import flag_meanings
+from gpumap.jobs.readout import flag_meanings
+from gpumap.observers.section.setting import as_table
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
 from gpumap.results.advice import REMEDIES

@@ -12,8 +12,8 @@ import numpy as np
 from gpumap.api.periodic import PeriodicOrbits
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, writing
-from gpumap.kernels.attractors.table import attractors_of
-from gpumap.numerics.readout import flag_meanings
+from gpumap.jobs.readout import flag_meanings
+from gpumap.observers.attractors.table import attractors_of
 from gpumap.results import basins
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store

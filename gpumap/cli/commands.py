@@ -208,8 +208,8 @@ def info(arguments: Namespace) -> None:
 
 def kernel(arguments: Namespace) -> None:
     from gpumap.cuda.source import cuda_source
-    from gpumap.numerics import methods
-    from gpumap.numerics.job import Job
+    from gpumap.jobs import methods
+    from gpumap.jobs.job import Job
     from gpumap.running.settling import settle_times
 
     checked = read_run(document_from(arguments))

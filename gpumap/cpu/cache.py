@@ -17,10 +17,10 @@ from llvmlite import binding
 from gpumap.catalogue import FEATURES
 from gpumap.cpu.machine_code import Kernel, MachineCode
 from gpumap.files import cache_folder, write_atomically
-from gpumap.kernels.design import Design
+from gpumap.numerics.design import Design
 
 _NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
-_FEATURE_FOLDERS = sorted({x.__module__.split(".")[1] for x in FEATURES})
+_FEATURE_FOLDERS = sorted({"numerics", "drivers", *(x.__module__.split(".")[1] for x in FEATURES)})
 _HEADER = struct.Struct("<qqq")
 _loaded: dict[str, Kernel] = {}
 _lock = threading.Lock()

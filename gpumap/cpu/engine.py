@@ -12,8 +12,8 @@ import numpy as np
 
 from gpumap.cpu.cache import kernel_for
 from gpumap.cpu.machine_code import Kernel
-from gpumap.numerics.engine import Pace, Restart
-from gpumap.numerics.job import Job
+from gpumap.jobs.engine import Pace, Restart
+from gpumap.jobs.job import Job
 from gpumap.status import Status
 from gpumap.trace.operations import REAL
 

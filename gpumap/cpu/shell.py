@@ -1,8 +1,8 @@
 """The shell of a CPU kernel: lanes take orbits from a tile, step them, and give them back."""
 
-from gpumap.kernels.design import Design
-from gpumap.kernels.integrators.base import integrator_of
-from gpumap.kernels.orbit import TracedOrbit
+from gpumap.integrators.base import integrator_of
+from gpumap.numerics.design import Design
+from gpumap.numerics.orbit import TracedOrbit
 from gpumap.status import Status
 from gpumap.trace.control import Counter, Flag, Index, everywhere, loop, repeat, when
 from gpumap.trace.lanes import lanes

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpumap.cuda.source import BLOCK_SIZE, Source
 from gpumap.errors import InputError
-from gpumap.numerics.engine import Pace, Restart
+from gpumap.jobs.engine import Pace, Restart
 from gpumap.status import Status
 
 LAUNCH_SECONDS = 0.1

@@ -13,8 +13,8 @@ from gpumap.cuda.seats import Seat, Seats
 from gpumap.cuda.source import OPTIONS, cuda_source
 from gpumap.cuda.tiling import TILES_AT_WORK, Room, room_on
 from gpumap.errors import GpuCompileError, InputError, RunError, first_line
-from gpumap.numerics.engine import Batch, Restart
-from gpumap.numerics.job import Job
+from gpumap.jobs.engine import Batch, Restart
+from gpumap.jobs.job import Job
 from gpumap.status import Status
 
 

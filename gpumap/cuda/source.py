@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpumap.cuda.printer import CudaPrinter
-from gpumap.kernels.design import Design
-from gpumap.kernels.integrators.base import step_program
+from gpumap.integrators.base import step_program
+from gpumap.numerics.design import Design
 from gpumap.status import Status
 from gpumap.trace.operations import Program
 

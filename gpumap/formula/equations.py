@@ -41,7 +41,7 @@ class Margin(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    field: list[Node]
+    right_sides: list[Node]
     """The time derivative of the state, or its image under a map."""
     entries: list[Node]
     """The Jacobian's distinct elements, without those that are plain numbers."""
@@ -92,7 +92,7 @@ class Equations:
     @property
     def is_large(self) -> bool:
         """Whether a copy of the model in every stage would outgrow the instruction cache."""
-        nodes = [node for node in graph.ordered([*self.field, *self.entries]) if node.args]
+        nodes = [node for node in graph.ordered([*self.right_sides, *self.entries]) if node.args]
         if spline_calls.calls_in(nodes):
             return True
         return sum(len(x.args) - 1 if x.op in ("sum", "mul") else 30 for x in nodes) > 80
@@ -100,7 +100,7 @@ class Equations:
     @cached_property
     def keeps_volume(self) -> bool:
         """Whether a map's determinant is 1 or -1, whatever its functions' values are."""
-        size, random = len(self.field), np.random.default_rng(0)
+        size, random = len(self.right_sides), np.random.default_rng(0)
         atoms = [x for x in graph.ordered(self.entries) if x.op not in ("sum", "mul", "const")]
         trial = graph.substitute(
             self.entries, {x: graph.const(random.uniform(0.5, 1.5)) for x in atoms}
@@ -114,12 +114,12 @@ class Equations:
     @property
     def is_newtonian(self) -> bool:
         """Whether q' = p and p' = F(q, t). Methods then need to carry only half the stages."""
-        half = len(self.field) // 2
+        half = len(self.right_sides) // 2
         if "tangent" in self.parts:  # The empty Jacobian tells nothing.
             return False
-        velocities = [graph.symbol("state", half + i) for i in range(len(self.field) - half)]
+        velocities = [graph.symbol("state", half + i) for i in range(len(self.right_sides) - half)]
         columns = (term.column for row in self.jacobian[half:] for term in row)
-        return self.field[:half] == velocities and all(column < half for column in columns)
+        return self.right_sides[:half] == velocities and all(column < half for column in columns)
 
     def entries_of(self, rows: range) -> list[int]:
         used = {term.entry for row in rows for term in self.jacobian[row]}
@@ -244,7 +244,7 @@ def _derive(system: System) -> Equations:
         for row in rows
     ]
     return Equations(
-        field=[lowered[node] for node in motion[:size]],
+        right_sides=[lowered[node] for node in motion[:size]],
         entries=list(entries),
         jacobian=jacobian,
         energy=lowered[energy[0]] if energy else None,

@@ -267,11 +267,7 @@ class System:
         """About the model in some cells. `parameters` makes them, one a column, which is slow."""
         return []
 
-    def faults_of_format(self, first_format: int, events: Mapping[int, int]) -> list[str]:
-        """What the release that began a run did wrong, given how many orbits each event ended."""
-        return []
-
-    def energy_caveat(self, parameters: Callable[[], np.ndarray], first_format: int) -> str | None:
+    def energy_caveat(self, parameters: Callable[[], np.ndarray]) -> str | None:
         """What the energy error does not cover, as the end of a sentence about it."""
         return None
 

@@ -19,6 +19,7 @@ from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import parse_toml, read_toml
 from gpumap.settings import values
+from gpumap.settings.rules import Rules
 from gpumap.version import FORMAT_VERSION
 
 MAX_RUN_FILE_BYTES = 10 * 10**6
@@ -77,9 +78,13 @@ class Run:
         ):
             table.pop(key, None)
         run = make_run(self.system, self.grid, table | changes)
+        run = run.with_rules(self.settings.rules)
         return replace(
             run, first_format=self.first_format, warnings=self.warnings, origin=self.origin
         )
+
+    def with_rules(self, rules: Rules) -> "Run":
+        return replace(self, settings=replace(self.settings, rules=rules))
 
     def without_recorders(self, **changes: Any) -> "Run":
         """The run without its outputs and without what its recorders keep, such as a section."""

@@ -11,11 +11,11 @@ from gpumap import catalogue
 from gpumap.errors import InputError, located
 from gpumap.formula.calculus import Budget
 from gpumap.formula.system import System
-from gpumap.kernels.feature import Feature
-from gpumap.kernels.indicators.base import Indicator
-from gpumap.kernels.integrators.base import Integrator
-from gpumap.kernels.outputs.feature import OUTPUTS, Outputs
-from gpumap.kernels.recorder import Recorder
+from gpumap.integrators.base import Integrator
+from gpumap.numerics.feature import Feature
+from gpumap.numerics.recorder import Recorder
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.outputs.recorder import OUTPUTS, Outputs
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings, check_together
 from gpumap.settings.declaration import NUMBERS_BY_NAME, Carry, Reading, Setting, ValueType, one_of

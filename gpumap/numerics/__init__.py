@@ -1,1 +1,1 @@
-"""What both back ends share: equations, coefficients and the orbit record."""
+"""What all traced code builds on: the record, the orbit, its frame, and dense output."""

@@ -15,8 +15,8 @@ from gpumap.formula.lowering import expand_powers
 from gpumap.formula.series import Series
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
-from gpumap.kernels.integrators.adaptive import MAX_GROWTH
-from gpumap.kernels.integrators.taylor import taylor_order
+from gpumap.integrators.adaptive import MAX_GROWTH
+from gpumap.integrators.taylor import taylor_order
 
 MAX_BITS = 4096
 _GUARD_BITS = 16

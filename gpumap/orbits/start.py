@@ -12,7 +12,7 @@ from gpumap.inputs.cells import Lattice, StateList
 from gpumap.inputs.grid_surface import held_surface
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
-from gpumap.kernels.section.setting import SECTION
+from gpumap.observers.section.setting import SECTION
 from gpumap.results.advice import early_warnings
 from gpumap.running import backends, session, settling
 from gpumap.settings import values

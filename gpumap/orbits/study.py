@@ -8,10 +8,10 @@ import numpy as np
 from gpumap.errors import notify
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.datasets import LastAxis
-from gpumap.kernels.design import Fields
-from gpumap.kernels.section.setting import SECTION, describe
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
+from gpumap.numerics.datasets import LastAxis
+from gpumap.numerics.design import Arrays
+from gpumap.observers.section.setting import SECTION, describe
 from gpumap.orbits.trajectory import trajectory_of
 from gpumap.running.backends import compute_directly
 from gpumap.running.tiles import GoOn
@@ -24,7 +24,7 @@ _MOST_SECTION_NUMBERS = 10**8
 class Study:
     title: str
     job: Job
-    arrays: Fields
+    arrays: Arrays
     """The orbit's entry in each dataset that a result would have."""
     path_times: np.ndarray
     path: np.ndarray
@@ -32,7 +32,7 @@ class Study:
     section: np.ndarray
 
     @cached_property
-    def elements(self) -> Fields:
+    def elements(self) -> Arrays:
         """The model's own `orbit_curves`, along the path."""
         system = self.job.system
         panels = (curves.items() for curves in system.orbit_curves.values())
@@ -49,12 +49,12 @@ class Study:
         return self.job.feature_axes[self.job.datasets[dataset].axes[-1]]
 
     @property
-    def curves(self) -> Fields:
+    def curves(self) -> Arrays:
         histories = (name for name in self.arrays if name.endswith("_history"))
         return {name.removesuffix("_history"): self.arrays[name] for name in histories}
 
 
-def _with_all_crossings(run: Run, go_on: GoOn) -> tuple[Job, Fields]:
+def _with_all_crossings(run: Run, go_on: GoOn) -> tuple[Job, Arrays]:
     """Compute the orbit, and again with more room if it has more crossings than were kept."""
     section = run.settings[SECTION] or {}
     most = section.get("keep", _MOST_SECTION_NUMBERS // (run.system.size + 1))

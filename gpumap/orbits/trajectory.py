@@ -6,8 +6,8 @@ import numpy as np
 
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
-from gpumap.numerics.job import Job
-from gpumap.numerics.records import fields_of, model_at, new_records
+from gpumap.jobs.job import Job
+from gpumap.jobs.records import fields_of, model_at, new_records
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
 from gpumap.settings.common import MAX_HISTORY

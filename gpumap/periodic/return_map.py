@@ -19,13 +19,13 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.design import Design
-from gpumap.kernels.indicators.base import Indicator, Sample
-from gpumap.kernels.section.keeper import COMMITTED, section_of
-from gpumap.kernels.section.ring import latest_crossings
-from gpumap.kernels.snapshot import Snapshot, snapshot
-from gpumap.numerics.job import Job
-from gpumap.numerics.records import fields_of, new_records
+from gpumap.jobs.job import Job
+from gpumap.jobs.records import fields_of, new_records
+from gpumap.numerics.design import Design
+from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.observers.section.keeper import COMMITTED, section_of
+from gpumap.observers.section.ring import latest_crossings
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
 from gpumap.settings.surfaces import forcing_period
@@ -128,7 +128,7 @@ class ReturnMap:
         derivatives = (
             (model.jacobian_matrix + np.eye(self.system.size)) * self.sizes / self.sizes[:, None]
         )
-        images = model.field.T
+        images = model.right_sides.T
         holds = self.at(images, parameters).evaluate(model.equations.events) > 0
         has_escaped = np.asarray(holds.any(axis=0))
         return Legs(
@@ -141,7 +141,7 @@ class ReturnMap:
         is_open: np.ndarray
         for _ in range(30):
             model = self.at(found, parameters)
-            gaps = self.gaps(model.field.T, states, parameters)
+            gaps = self.gaps(model.right_sides.T, states, parameters)
             if not (is_open := np.asarray(abs(gaps).max(axis=1) > 1e-11)).any():
                 break
             matrices = (
@@ -163,7 +163,7 @@ class FlowReturnMap(ReturnMap):
         own = run.settings.replaced(
             indicators=(_Monodromy("monodromy", "", size),), deviations="canonical"
         )
-        self.job = Job(run.system, own)
+        self.job = Job(run.system, replace(own, rules=replace(own.rules, has_verdict=False)))
         self.section, self.longest_leg = section_of(self.job.design), longest_leg
         self.is_on_surface = self.section.surface.trigger is not Trigger.CLOCK
         self.engine = make_engine(self.job)
@@ -200,7 +200,7 @@ class FlowReturnMap(ReturnMap):
         assert self.section.height is not None
         node = self.section.height.node
         found = model.evaluate(
-            [node, model.equations.followed_rates[node]], rate=[*model.field, np.float64(1)]
+            [node, model.equations.followed_rates[node]], rate=[*model.right_sides, np.float64(1)]
         )
         found[0] -= np.round(found[0]) * (self.section.surface.trigger is Trigger.WHOLE_NUMBER)
         return found
@@ -209,7 +209,7 @@ class FlowReturnMap(ReturnMap):
         """The states after a reset form a surface that no formula gives. Any plane across the flow
         serves in its place."""
         if not self.section.height:
-            return np.asarray(model.field.T / self.sizes)
+            return np.asarray(model.right_sides.T / self.sizes)
         rate = model.equations.followed_rates[self.section.height.node]
         units = np.eye(self.system.size, self.system.size + 1) * self.sizes[:, None]
         return np.array([model.evaluate([rate], rate=list(unit))[0] for unit in units]).T
@@ -272,7 +272,7 @@ class FlowReturnMap(ReturnMap):
         derivatives = vectors.reshape(-1, size, size).swapaxes(1, 2) / self.sizes[:, None]
         if self.is_on_surface:
             model = self.at(images, parameters)
-            flows, normals = model.field.T / self.sizes, self.normals(model)
+            flows, normals = model.right_sides.T / self.sizes, self.normals(model)
             delays = (normals[:, None] @ derivatives) / (normals * flows).sum(axis=1)[:, None, None]
             derivatives = derivatives - flows[..., None] * delays
         return Legs(images, times, derivatives)

@@ -15,8 +15,8 @@ from gpumap.errors import InputError
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.design import Fields
-from gpumap.kernels.section.setting import SECTION
+from gpumap.numerics.design import Arrays
+from gpumap.observers.section.setting import SECTION
 from gpumap.periodic import stability
 from gpumap.periodic.newton import Cycles, converge, energy_terms, legs_of
 from gpumap.periodic.return_map import FlowReturnMap, ReturnMap
@@ -36,7 +36,7 @@ _ON_CIRCLE = 1e-6
 class Found(NamedTuple):
     run: Run
     """The settled run, from which the return map can be made again."""
-    arrays: Fields
+    arrays: Arrays
     """These have one row an orbit, but `seeds` has a row of (period, tried, converged) for each
     period."""
 
@@ -152,7 +152,9 @@ def _moves(return_map: ReturnMap, cycles: Cycles) -> np.ndarray:
     if not return_map.is_on_surface or not len(cycles.points):
         return np.ones(len(cycles.points), bool)
     model = return_map.at(cycles.points[:, 0], cycles.parameters)
-    return np.asarray(abs(model.field.T / return_map.sizes).max(axis=1) > 10 * _SAME * model.rate)
+    return np.asarray(
+        abs(model.right_sides.T / return_map.sizes).max(axis=1) > 10 * _SAME * model.rate
+    )
 
 
 @np.errstate(all="ignore")
@@ -181,7 +183,7 @@ def _from_seeds(
     return found, counts
 
 
-def _described(return_map: ReturnMap, cycles: Cycles, longest: int) -> Fields:
+def _described(return_map: ReturnMap, cycles: Cycles, longest: int) -> Arrays:
     count, period, size = cycles.points.shape
     cycles = cycles._replace(points=return_map.wrapped(cycles.points, cycles.of_each_point))
     legs, gaps = legs_of(return_map, cycles)
@@ -217,7 +219,7 @@ def _joined(parts: list[Cycles]) -> Cycles:
 
 def _table(
     return_map: ReturnMap, found: list[Cycles], periods: Sequence[int], has_energy: bool
-) -> Fields:
+) -> Arrays:
     size, longest = return_map.system.size, max(periods)
     by_period = (
         [x for x in found if x.points.shape[1] == period and len(x.points)] for period in periods

@@ -8,8 +8,8 @@ polynomial. This is Encke's method; see Battin, An Introduction to the Mathemati
 Astrodynamics (1999).
 """
 
-from gpumap.kernels.dense_output import DenseOutput, Hermite, Step, field_within
-from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.numerics.dense_output import DenseOutput, Hermite, Step, field_within
+from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.planets.kepler import ROW, Arc, each, position_and_velocity, solve
 from gpumap.trace.control import everywhere, loop, subroutine
 from gpumap.trace.lanes import Lanes, dot, lanes, narrow, sqrt

@@ -13,9 +13,9 @@ import numpy as np
 
 from gpumap.formula.graph import ZERO
 from gpumap.formula.system import System
-from gpumap.kernels.design import Fields, Widths
-from gpumap.kernels.orbit import TracedOrbit, Vector
-from gpumap.kernels.snapshot import Snapshot
+from gpumap.numerics.design import Arrays, Widths
+from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.snapshot import Snapshot
 from gpumap.planets.system import planetary
 from gpumap.trace.control import Flag, Whole, loop
 from gpumap.trace.lanes import Lanes, dot, lanes, minimum, plus_scaled, sqrt
@@ -39,7 +39,7 @@ def fields(system: System) -> Widths:
     return dict(zip(FIELDS, (planets + 1, planets, planets, pairs, 3 * pairs), strict=True))
 
 
-def start_fields(system: System, start: Snapshot, found: Fields) -> None:
+def start_fields(system: System, start: Snapshot, found: Arrays) -> None:
     """`calm` has a factor of the squared motion in a step, a floor and a ceiling for each pair.
 
     Between planets d^2 > 2 R^2 + 4.5 (h v)^2, so that d stays above the Hill radius R by half a

@@ -189,7 +189,7 @@ class Planets:
         vectors = [*self.positions[1:], *(pair.separation for pair in self.pairs())]
         return {graph.split_scale(dot(x, x))[1] for x in vectors}
 
-    def field(self, kicks: list[Node]) -> list[Node]:
+    def right_sides(self, kicks: list[Node]) -> list[Node]:
         pulls = [x for body in range(1, self.count) for x in self.kepler_pull(body)]
         return [*self.state[len(kicks) :], *_sum(pulls, kicks)]
 

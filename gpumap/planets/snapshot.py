@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gpumap.formula import graph
-from gpumap.kernels.snapshot import Snapshot, snapshot
+from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.planets.system import PlanetarySystem, planetary
 
 

@@ -6,9 +6,9 @@ from itertools import accumulate
 import numpy as np
 
 from gpumap.formula.graph import ZERO
-from gpumap.kernels.frame import Frame
-from gpumap.kernels.integrators.stepper import Stepper
-from gpumap.kernels.orbit import TracedOrbit, Vector
+from gpumap.integrators.stepper import Stepper
+from gpumap.numerics.frame import Frame
+from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.planets import gravity
 from gpumap.planets.kepler import ROW, Arc, each, position_and_velocity, solve
 from gpumap.planets.schemes import SCHEMES
@@ -98,7 +98,7 @@ class PlanetStepper(Stepper):
 
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
         state = self.state.read()
-        return state, self.orbit.field(self.frame, state, time)
+        return state, self.orbit.right_sides(self.frame, state, time)
 
     def is_too_coarse(self, step: Lanes) -> Flag:
         """The energy is blind to light bodies, so each pair's passage is held against the step."""

@@ -1,6 +1,6 @@
 """A planetary system, with its answers to what shared code asks of a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -113,7 +113,9 @@ class PlanetarySystem(System):
     def right_sides(self) -> list[Node]:
         terms = self.terms
         pairs = zip(terms.kicks, terms.accelerations)
-        return self.planets.field([x if own == ZERO else graph.total([x, own]) for x, own in pairs])
+        return self.planets.right_sides(
+            [x if own == ZERO else graph.total([x, own]) for x, own in pairs]
+        )
 
     def initial_states(self, parameters: np.ndarray, time: float) -> np.ndarray:
         return self.planets.orbits.states(parameters, time)
@@ -198,15 +200,10 @@ class PlanetarySystem(System):
             'them as "30*deg", or set units = { angle = "deg" }'
         ]
 
-    def faults_of_format(self, first_format: int, events: Mapping[int, int]) -> list[str]:
-        if first_format == 2 and any(events.get(i) for i in range(self.usual_events)):
-            return ["took binaries, moons, comets and flybys for encounters or ejections"]
-        return []
-
-    def energy_caveat(self, parameters: Callable[[], np.ndarray], first_format: int) -> str | None:
+    def energy_caveat(self, parameters: Callable[[], np.ndarray]) -> str | None:
         masses = self.planets.orbits.masses(parameters())[1:]
-        # Without any massive planet, format 3 has the energy of the massless ones.
-        is_blind = (masses == 0).any(axis=0) & ((masses > 0).any(axis=0) | (first_format < 3))
+        # Without any massive planet, the energy is that of the massless ones.
+        is_blind = (masses == 0).any(axis=0) & (masses > 0).any(axis=0)
         return "which massless bodies have no part in" if is_blind.any() else None
 
     @property

@@ -15,15 +15,15 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import System
-from gpumap.kernels.dense_output import DenseOutput, Step
-from gpumap.kernels.design import Controls, Design, Fields, Widths
-from gpumap.kernels.feature import Changes
-from gpumap.kernels.frame import Frame
-from gpumap.kernels.integrators.base import FALLBACK
-from gpumap.kernels.integrators.fixed_step import STEP, FixedStep
-from gpumap.kernels.integrators.stepper import Stepper
-from gpumap.kernels.orbit import TracedOrbit, Vector
-from gpumap.kernels.snapshot import Snapshot
+from gpumap.integrators.base import FALLBACK
+from gpumap.integrators.fixed_step import STEP, FixedStep
+from gpumap.integrators.stepper import Stepper
+from gpumap.numerics.dense_output import DenseOutput, Step
+from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.feature import Changes
+from gpumap.numerics.frame import Frame
+from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.snapshot import Snapshot
 from gpumap.planets import encke, gravity
 from gpumap.planets.schemes import (
     SCHEMES,
@@ -171,7 +171,7 @@ class WisdomHolman(FixedStep):
         own = {"was_calm": 1, "mean_motion": bool(design.equations.followed_rates)}
         return super().fields(design) | angles | own | gravity.fields(design.system)
 
-    def start(self, design: Design, fields: Fields, start: Snapshot, controls: Controls) -> None:
+    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
         super().start(design, fields, start, controls)
         start = _planetary(start)
         fields["widest_angle"][:] = [[widest_angle(self.scheme)], [WIDEST_FALL]]

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.inputs.cells import Lattice
-from gpumap.kernels.datasets import Dataset, DerivedField
-from gpumap.numerics.readout import flag_meanings
+from gpumap.jobs.readout import flag_meanings
+from gpumap.numerics.datasets import Dataset, DerivedField
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
 from gpumap.settings import values as checks

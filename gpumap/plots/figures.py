@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from gpumap.catalogue import FEATURES
 from gpumap.errors import InputError, located, quoted
 from gpumap.inputs.cells import Lattice, cell_count
-from gpumap.kernels.datasets import ResultView
+from gpumap.numerics.datasets import ResultView
 from gpumap.plots import colours
 from gpumap.plots.cloud import draw_cloud
 from gpumap.plots.cut import cut, scattered, subset
@@ -50,7 +50,7 @@ def _draw_share(ax: Axes, classifier: Classifier) -> None:
 
 @dataclass
 class _Panel:
-    """What a feature's own painter draws on. See `Panel` in kernels/datasets.py."""
+    """What a feature's own painter draws on. See `Panel` in numerics/datasets.py."""
 
     ax: Any
     classifier: Classifier

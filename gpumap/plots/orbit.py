@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpumap.kernels.indicators.base import Indicator
+from gpumap.observers.indicators.base import Indicator
 from gpumap.orbits.study import Study
 from gpumap.plots.layout import PAGE, journal_style, small_ticks
 from gpumap.plots.portrait import INK

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from gpumap.errors import InputError, notify
-from gpumap.kernels.design import Fields
+from gpumap.numerics.design import Arrays
 from gpumap.periodic.manifolds import View, branches_of
 from gpumap.periodic.newton import Cycles
 from gpumap.periodic.search import Found, return_map_of
@@ -123,7 +123,7 @@ class Overlay:
 
 
 def _draw_points(
-    ax: Axes, store: Store, arrays: Fields, shown: np.ndarray, values: Fields
+    ax: Axes, store: Store, arrays: Arrays, shown: np.ndarray, values: Arrays
 ) -> Legend:
     legend = {}
     for is_stable, (label, colour, marker) in _MARKS.items():

@@ -10,7 +10,7 @@ from matplotlib.colors import Colormap, FuncNorm, ListedColormap, Normalize, to_
 from matplotlib.ticker import FuncFormatter
 
 from gpumap.errors import InputError, quoted, suggestion
-from gpumap.kernels.datasets import Dataset
+from gpumap.numerics.datasets import Dataset
 from gpumap.plots import canvas, colours
 from gpumap.plots.cut import DISAGREEMENT, Cut, styles
 from gpumap.plots.overlay import mark_states

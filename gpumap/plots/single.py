@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpumap.numerics.readout import flag_meanings
+from gpumap.jobs.readout import flag_meanings
 from gpumap.plots.portrait import INK, style_of
 from gpumap.results.classify import Classifier
 

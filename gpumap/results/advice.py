@@ -13,10 +13,11 @@ from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
-from gpumap.kernels import verdict
-from gpumap.kernels.snapshot import Snapshot, snapshot
-from gpumap.numerics.records import ILL_MATCHED, scaled_mismatch
+from gpumap.jobs.records import ILL_MATCHED, scaled_mismatch
+from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.observers import verdict
 from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
+from gpumap.results.migration import known_faults
 from gpumap.results.reader import Store
 from gpumap.status import Cause, Status, Verdict
 
@@ -177,11 +178,7 @@ class Advisor:
             yield f"{count:,} cells end at the start, where the condition '{name}' holds already"
 
     def _older_release(self) -> Iterator[str]:
-        began = self.run.first_format
-        faults = self.run.system.faults_of_format(began, self.census.events)
-        if began == 1 and self.store.job.design.equations.switches and self.settings.indicators:
-            faults.append("let the indicators miss jumps")
-        for fault in faults:
+        for fault in known_faults(self.run, self.census.events):
             yield f"the release that began this run {fault}; run it again"
 
     def _energy(self) -> Iterator[str]:

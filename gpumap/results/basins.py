@@ -14,7 +14,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, notify
 from gpumap.inputs.cells import Lattice
-from gpumap.kernels.attractors.table import NOT_SETTLED
+from gpumap.observers.attractors.table import NOT_SETTLED
 from gpumap.results.reader import Store
 from gpumap.settings import values
 from gpumap.status import Status

@@ -21,7 +21,7 @@ from gpumap.fields.storage import stored_arrays
 from gpumap.files import TEMPORARY_SUFFIX, read_arrays, target_of, write_arrays, write_atomically
 from gpumap.inputs.cells import StateList
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.design import Fields
+from gpumap.numerics.design import Arrays
 from gpumap.results import lock
 from gpumap.results.stored_run import Rows, stored_run
 from gpumap.version import FORMAT_VERSION
@@ -47,7 +47,7 @@ class Journal:
         self.durable = durable
         self.began: float | None = None
         """When a run that works on it began, by time.monotonic, as if it had never paused."""
-        self._held: dict[Span, tuple[Fields, float]] = {}
+        self._held: dict[Span, tuple[Arrays, float]] = {}
         output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
         self._manifest = self.folder / "manifest.json"
@@ -149,7 +149,7 @@ class Journal:
     def _path(self, kind: str, span: Span) -> Path:
         return self.folder / f"{kind}-{span[0]}-{span[1]}.npz"
 
-    def save(self, kind: str, span: Span, arrays: Fields, compute_seconds: float) -> None:
+    def save(self, kind: str, span: Span, arrays: Arrays, compute_seconds: float) -> None:
         with write_atomically(self._path(kind, span), durable=self.durable) as stream:
             write_arrays(stream, {**arrays, _SECONDS: np.array([compute_seconds, len(arrays)])})
         if kind == "done":
@@ -160,7 +160,7 @@ class Journal:
                 own = {x: rows if rows.base is None else rows.copy() for x, rows in arrays.items()}
                 self._held[span] = own, compute_seconds
 
-    def load(self, kind: str, span: Span) -> tuple[Fields, float] | None:
+    def load(self, kind: str, span: Span) -> tuple[Arrays, float] | None:
         """The arrays and the compute time so far; None if the file is gone or damaged."""
         if kind == "done" and span in self._held:
             return self._held.pop(span)

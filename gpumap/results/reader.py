@@ -18,10 +18,10 @@ from gpumap.formula.system import System
 from gpumap.inputs.cells import parameter_axes
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
-from gpumap.kernels.datasets import Selection
-from gpumap.kernels.design import Fields
-from gpumap.numerics.job import Job
-from gpumap.numerics.readout import flag_meanings, last_axes
+from gpumap.jobs.job import Job
+from gpumap.jobs.readout import flag_meanings, last_axes
+from gpumap.numerics.datasets import Selection
+from gpumap.numerics.design import Arrays
 from gpumap.results.contents import MAX_BYTES_IN_MEMORY, Contents
 from gpumap.results.journal import SUFFIX, Journal, Span
 from gpumap.results.stored_run import Rows, stored_run
@@ -47,7 +47,7 @@ class Store:
 
     def __init__(self, contents: Contents, name: str, path: Path | None = None) -> None:
         self.name, self.path, self._contents = name, path, contents
-        self._tables: dict[str, Fields] = {}
+        self._tables: dict[str, Arrays] = {}
         with self._refusing_damage():
             contents.check_heaps()
         with self._file() as file:
@@ -155,7 +155,7 @@ class Store:
     def swept(self) -> list[str]:
         return self.run.grid.swept
 
-    def table(self, name: str) -> Fields:
+    def table(self, name: str) -> Arrays:
         if name not in self._tables:
             with self._file() as file:
                 columns = file.get(name + TABLE_SUFFIX, {}).items()
@@ -193,7 +193,7 @@ class Store:
             for start in range(0, shape[axis], step):
                 yield (*outer, slice(start, start + step))
 
-    def kept_fields(self, span: Span) -> Fields:
+    def kept_fields(self, span: Span) -> Arrays:
         with self._file() as file:
             fields = {x.removeprefix(KEPT_PREFIX): rows for x, rows in file[STATE_GROUP].items()}
             return {name: rows[slice(*span)].T for name, rows in fields.items() if rows.ndim == 2}

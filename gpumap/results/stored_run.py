@@ -13,6 +13,7 @@ from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Document, Run, make_run, read_run
 from gpumap.inputs.tables.request import ID
 from gpumap.inputs.toml import parse_toml
+from gpumap.results.migration import begun_in
 
 Rows = np.ndarray | dict[str, np.ndarray]
 """A long table's states, or if it has more than those, its columns."""
@@ -35,7 +36,7 @@ def _run_of(document: Document, rows: Callable[[], Rows], first_format: int) -> 
             if isinstance(run.grid, StateList)
             else run.grid
         )
-        return replace(run, grid=grid, first_format=first_format)
+        return begun_in(first_format, replace(run, grid=grid))
     system, found = read_system(document["model"]), rows()
     origins = table.get("columns", {x: x for x in system.variables})
     if isinstance(found, np.ndarray):
@@ -53,4 +54,4 @@ def _run_of(document: Document, rows: Callable[[], Rows], first_format: int) -> 
     )
     if grid.digest != table["sha256"]:
         raise ValueError("the stored table is not the run's")
-    return replace(make_run(system, grid, document["run"]), first_format=first_format)
+    return begun_in(first_format, make_run(system, grid, document["run"]))

@@ -48,9 +48,7 @@ def _energy_lines(store: Store, error: float) -> list[str]:
     run = store.run
     if not np.isfinite(error):
         return []
-    caveat = run.system.energy_caveat(
-        lambda: allowed_cells(run.grid, 64).parameters, run.first_format
-    )
+    caveat = run.system.energy_caveat(lambda: allowed_cells(run.grid, 64).parameters)
     if caveat and error == 0:  # It would promise too much.
         return []
     return [f"worst energy error: {error:.1e}" + f", {caveat}" * bool(caveat)]

@@ -7,7 +7,7 @@ from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.formula.tokens import tokenize
 from gpumap.formula.units import NUMBER, TIME, Dimension
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 
 
 def _dimension_of(text: str, system: System) -> Dimension | None:

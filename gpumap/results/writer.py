@@ -14,11 +14,11 @@ from gpumap.fields.storage import stored_arrays
 from gpumap.inputs.cells import StateList, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.tables.request import ID
-from gpumap.kernels.design import Fields
-from gpumap.kernels.recorder import UNSTORED
-from gpumap.numerics.job import Job
-from gpumap.numerics.readout import flag_meanings, last_axes, read_out
-from gpumap.numerics.records import continued_records
+from gpumap.jobs.job import Job
+from gpumap.jobs.readout import flag_meanings, last_axes, read_out
+from gpumap.jobs.records import continued_records
+from gpumap.numerics.design import Arrays
+from gpumap.numerics.recorder import UNSTORED
 from gpumap.results.journal import Cover, Journal
 from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.results.units import unit_labels
@@ -37,16 +37,16 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event", "integrator")
 _CHUNK_NUMBERS = 2**15
 _JOINED_BYTES = 2**22
-Tile = tuple[int, Fields, float]
+Tile = tuple[int, Arrays, float]
 """A tile's first cell, its arrays, and the compute time up to it."""
 
 
 class Conclusion(NamedTuple):
     """What was made from all cells at once."""
 
-    datasets: Fields
+    datasets: Arrays
     """These replace the tiles' own."""
-    tables: dict[str, Fields]
+    tables: dict[str, Arrays]
     """Each column has one row an entry, and two axes."""
 
 
@@ -67,7 +67,7 @@ def text_checksum(attributes: Mapping[str, Any]) -> int:
     return zlib.crc32("\0".join(attributes[key] for key in keys).encode())
 
 
-def carried_columns(run: Run) -> Fields:
+def carried_columns(run: Run) -> Arrays:
     """The ids and parameters that a table gives, as datasets, where their names are free."""
     grid, job = run.grid, Job.of(run)
     if not isinstance(grid, StateList) or grid.is_plain:

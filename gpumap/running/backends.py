@@ -9,11 +9,11 @@ import numpy as np
 from gpumap.cuda import devices
 from gpumap.errors import GpuCompileError, InputError, notify
 from gpumap.formula.system import Cells
-from gpumap.kernels.design import Fields
-from gpumap.numerics.engine import Engine
-from gpumap.numerics.job import Job
-from gpumap.numerics.readout import read_out
-from gpumap.numerics.records import new_records
+from gpumap.jobs.engine import Engine
+from gpumap.jobs.job import Job
+from gpumap.jobs.readout import read_out
+from gpumap.jobs.records import new_records
+from gpumap.numerics.design import Arrays
 from gpumap.running.progress import announcing_compiles
 from gpumap.running.tiles import GoOn, integrate
 
@@ -40,7 +40,7 @@ def make_engine(job: Job, only_first_gpu: bool = False) -> Engine:
     return CpuEngine(job)
 
 
-def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Fields:
+def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Arrays:
     """The arrays of a few orbits, in this thread and with no journal."""
     records = new_records(job, cells)
     with announcing_compiles():
@@ -49,7 +49,7 @@ def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Fiel
     return read_out(job, cells, records)
 
 
-def compute_on_all_cores(job: Job, cells: Cells) -> Fields:
+def compute_on_all_cores(job: Job, cells: Cells) -> Arrays:
     """Compute a few hundred orbits on all cores of the CPU, with no journal."""
     with announcing_compiles():
         workers = make_engine(job).workers

@@ -12,8 +12,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from gpumap.errors import InputError, RunError, first_line, notify, quoted
-from gpumap.numerics.engine import Engine
-from gpumap.numerics.job import Job
+from gpumap.jobs.engine import Engine
+from gpumap.jobs.job import Job
 from gpumap.running.backends import gpu_problem, make_engine
 from gpumap.running.pools import Report, Worker
 from gpumap.running.tiles import Outcome, Task, work_on

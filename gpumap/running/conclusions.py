@@ -8,8 +8,8 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.attractors.feature import Attractors
-from gpumap.kernels.design import Fields
+from gpumap.numerics.design import Arrays
+from gpumap.observers.attractors.recorder import Attractors
 from gpumap.results.journal import Journal
 from gpumap.results.writer import Conclusion, journal_tiles
 from gpumap.running.tiles import GoOn
@@ -29,8 +29,8 @@ def concluders_of(run: Run) -> list[Any]:
     return [_CONCLUDERS[type(x)]() for x in run.settings.recorders if type(x) in _CONCLUDERS]
 
 
-def _of_all_cells(run: Run, journal: Journal, names: tuple[str, ...]) -> Fields:
-    found: Fields = {}
+def _of_all_cells(run: Run, journal: Journal, names: tuple[str, ...]) -> Arrays:
+    found: Arrays = {}
     for start, arrays, _ in journal_tiles(journal, run):
         for name in names:
             rows = arrays[name]

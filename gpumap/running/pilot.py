@@ -10,13 +10,13 @@ from gpumap.formula.system import Cells
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
-from gpumap.kernels.design import Fields
-from gpumap.kernels.feature import Changes, TimeScales
-from gpumap.kernels.integrators.fixed_step import STEP
-from gpumap.kernels.snapshot import Snapshot, snapshot
-from gpumap.numerics.job import Job
-from gpumap.numerics.readout import read_out
-from gpumap.numerics.records import ILL_MATCHED, fields_of, mismatch, new_records
+from gpumap.integrators.fixed_step import STEP
+from gpumap.jobs.job import Job
+from gpumap.jobs.readout import read_out
+from gpumap.jobs.records import ILL_MATCHED, fields_of, mismatch, new_records
+from gpumap.numerics.design import Arrays
+from gpumap.numerics.feature import Changes, TimeScales
+from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.running.tiles import integrate
 from gpumap.settings.common import round_below, whole_multiple
 from gpumap.status import Status
@@ -59,7 +59,7 @@ class Pilot:
     def _first(self) -> Snapshot:
         return self._start(self.cells, self.settings.t_start)
 
-    def _advanced(self, duration: float) -> Fields:
+    def _advanced(self, duration: float) -> Arrays:
         settings, is_map = self.settings, self.run.system.is_map
         changes = _MOTION_ALONE | {
             "t_max": settings.t_start + settings.direction * duration,
@@ -190,7 +190,7 @@ def _median_time_scale(start: Snapshot) -> float:
     return float(1 / np.median(start.pace))
 
 
-def trial_run(run: Run, changes: Changes) -> tuple[Fields, np.ndarray]:
+def trial_run(run: Run, changes: Changes) -> tuple[Arrays, np.ndarray]:
     """A few cells' datasets with other settings, and the times of their history."""
     job = Job.of(run.without_recorders(backend="cpu", **changes))
     cells = allowed_cells(run.grid, _ORBITS)

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 from gpumap.errors import notify
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
 from gpumap.results.journal import Span
 from gpumap.running.backends import gpu_problem, make_engine
 from gpumap.running.tiles import Outcome, Task, work_on

@@ -12,9 +12,9 @@ import numpy as np
 from gpumap.errors import RunError, located
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.design import Fields
-from gpumap.numerics import records
-from gpumap.numerics.job import Job
+from gpumap.jobs import records
+from gpumap.jobs.job import Job
+from gpumap.numerics.design import Arrays
 from gpumap.results.journal import Cover, Journal, Span
 from gpumap.running.interrupts import interrupts_deferred
 from gpumap.running.pools import Pool, Worker
@@ -38,7 +38,7 @@ class Scheduler:
     journal: Journal
     pool: Pool
     keep_state: bool
-    earlier_fields: Callable[[Span], Fields] | None
+    earlier_fields: Callable[[Span], Arrays] | None
     """The kept state of the run that this one extends."""
     earlier_seconds: float
 

@@ -16,10 +16,11 @@ from gpumap.formula.equations import equations_of
 from gpumap.inputs.cells import StateList, allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED
-from gpumap.numerics import methods
-from gpumap.numerics.job import Job
+from gpumap.jobs import methods
+from gpumap.jobs.job import Job
 from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
+from gpumap.results.migration import extension_warnings
 from gpumap.results.reader import Store, open_file
 from gpumap.results.streaming import RunningWriter
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
@@ -276,9 +277,8 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
             )
         check(run)
         for feature in run.settings.features:
-            reason, warning = feature.extension(earlier.settings, run.settings, run.first_format)
-            if reason:
+            if reason := feature.restart_reason(earlier.settings, run.settings):
                 notify(f"{reason}, so the orbits start anew")
                 return _carry_out(run, journal, options, None)
-            run = run.with_warnings(warning) if warning else run
+        run = run.with_warnings(*extension_warnings(earlier.run))
         return _carry_out(run, journal, options, earlier)

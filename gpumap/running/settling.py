@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from gpumap.errors import InputError, notify
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED
-from gpumap.numerics import methods
+from gpumap.jobs import methods
+from gpumap.results.migration import older_defaults
 from gpumap.running.pilot import Pilot, trial_run
 
 
@@ -32,13 +33,12 @@ def with_choices_of(earlier: Run, run: Run) -> Run:
         allowed = setting.automatic_choices
         if is_open and (allowed is None or before[setting] in allowed):
             choices[key] = before.document.get(key)
-    for feature in settings.features:
-        choices |= feature.older_defaults(settings, before, earlier.first_format)
+    choices |= older_defaults(earlier, run)
     try:
         run = run.with_settings(**choices)
     except InputError:
         return run
-    return replace(run, first_format=earlier.first_format)
+    return replace(run.with_rules(before.rules), first_format=earlier.first_format)
 
 
 def settle_times(run: Run, announce: bool) -> Settled:
@@ -53,7 +53,11 @@ def settle_times(run: Run, announce: bool) -> Settled:
             )
     if settings.scales == "auto":
         run = run.with_settings(scales=pilot.scales())
-    elif settings.deviations == "auto" and run.first_format > 2 and pilot.is_ill_matched():
+    elif (
+        settings.deviations == "auto"
+        and settings.rules.is_independent_of_units
+        and pilot.is_ill_matched()
+    ):
         run = run.with_settings(deviations="natural")
     return Settled(run, time_scale)
 

@@ -14,11 +14,11 @@ import numpy as np
 from gpumap.cpu.rows import run_compiled
 from gpumap.formula.rows import compiled_by
 from gpumap.formula.system import Cells
-from gpumap.kernels.design import Fields
-from gpumap.numerics import records as record_making
-from gpumap.numerics.engine import Engine
-from gpumap.numerics.job import Job
-from gpumap.numerics.readout import read_out
+from gpumap.jobs import records as record_making
+from gpumap.jobs.engine import Engine
+from gpumap.jobs.job import Job
+from gpumap.jobs.readout import read_out
+from gpumap.numerics.design import Arrays
 from gpumap.results.journal import Span
 from gpumap.results.writer import STATE_GROUP
 from gpumap.status import Status
@@ -35,14 +35,14 @@ class Task:
     """When to come back, finished or not, so that the records can be stored."""
     keep_state: bool
     records: np.ndarray | None = None
-    kept: Fields | None = None
+    kept: Arrays | None = None
     """The fields of the shorter run that this one extends."""
 
 
 @dataclass
 class Outcome:
     span: Span
-    arrays: Fields | None
+    arrays: Arrays | None
     """The results of a finished tile, with one row an orbit."""
     records: np.ndarray | None
     """The records of an unfinished tile."""
@@ -84,7 +84,7 @@ def integrate(
     return seconds
 
 
-def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Fields:
+def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Arrays:
     kept = record_making.kept_fields(job, records) if keep_state else {}
     return read_out(job, cells, records) | {
         f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items() if x not in job.design.buffers

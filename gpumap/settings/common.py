@@ -23,6 +23,7 @@ from gpumap.settings.declaration import (
     count_up_to,
     one_of,
 )
+from gpumap.settings.rules import Rules
 
 T = TypeVar("T")
 SINGLE_TOLERANCE = 1e-6
@@ -85,6 +86,7 @@ class CommonSettings:
     by_key: Mapping[str, Any]
     given_keys: frozenset[str] = field(default=frozenset(), compare=False)
     """The keys that the table had. All others took their defaults."""
+    rules: Rules = field(default_factory=Rules)
 
     t_max = Setting[float](
         "t_max",

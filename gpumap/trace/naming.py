@@ -12,7 +12,7 @@ from gpumap.trace.operations import Array, Constants, Operation
 
 _PACKAGE = Path(__file__).parent.parent
 _NAMED_CODE = (
-    str(_PACKAGE / "kernels"),
+    *(str(_PACKAGE / x) for x in ("numerics", "integrators", "hybrid", "observers", "drivers")),
     str(_PACKAGE / "planets"),
     str(_PACKAGE / "trace" / "vector_math"),
 )

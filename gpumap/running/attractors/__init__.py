@@ -12,10 +12,10 @@ import numpy as np
 
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.attractors.feature import PACE, POINTS, SETTLED, SIZES
-from gpumap.kernels.attractors.table import LOST, NOT_SETTLED, SEARCH, TABLE
-from gpumap.kernels.design import Fields
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
+from gpumap.numerics.design import Arrays
+from gpumap.observers.attractors.recorder import PACE, POINTS, SETTLED, SIZES
+from gpumap.observers.attractors.table import LOST, NOT_SETTLED, SEARCH, TABLE
 from gpumap.results.writer import Conclusion
 from gpumap.running.attractors.probes import Attractor, Prober
 from gpumap.running.attractors.search import Ends, Search, find_attractors
@@ -44,7 +44,7 @@ def _parameter_sets(parameters: Iterator[np.ndarray]) -> tuple[np.ndarray, np.nd
 
 
 def _search(
-    run: Run, arrays: Fields, parameters: Iterator[np.ndarray], go_on: GoOn
+    run: Run, arrays: Arrays, parameters: Iterator[np.ndarray], go_on: GoOn
 ) -> tuple[list[Search], np.ndarray]:
     """Return the search of each set of parameters, and the sets."""
     sets, set_of_cell = _parameter_sets(parameters)
@@ -99,7 +99,7 @@ def _branches(rows: list[tuple[Search, Attractor, int]]) -> np.ndarray:
 
 def _table(
     rows: list[tuple[Search, Attractor, int]], allowed: int, size: int, parameters: int
-) -> Fields:
+) -> Arrays:
     most = max(min(_MOST_STORED_POINTS, _MOST_STORED_NUMBERS // (size * len(rows) + 1)), 1)
     points = np.full((len(rows), most, size), np.nan)
     for own, (_, attractor, _) in zip(points, rows):
@@ -119,7 +119,7 @@ def _table(
     }
 
 
-def _report(searches: list[Search], sets: int, duration: float) -> Fields:
+def _report(searches: list[Search], sets: int, duration: float) -> Arrays:
     waiting = [x for x in searches if x.wandering]
     facts = {
         "parameter_sets": sets,
@@ -132,13 +132,13 @@ def _report(searches: list[Search], sets: int, duration: float) -> Fields:
     return {name: np.full((1, 1), value, float) for name, value in facts.items()}
 
 
-def labels_of(run: Run, arrays: Fields, cells: Cells) -> np.ndarray:
+def labels_of(run: Run, arrays: Arrays, cells: Cells) -> np.ndarray:
     """Group some cells that were computed without a journal."""
     searches, _ = _search(run, arrays, iter([cells.parameters]), lambda: True)
     return _numbered(searches, arrays["status"])[0]
 
 
-def conclude(run: Run, arrays: Fields, go_on: GoOn) -> Conclusion:
+def conclude(run: Run, arrays: Arrays, go_on: GoOn) -> Conclusion:
     """`arrays` holds what is `NEEDED` of all cells."""
     status, count = arrays["status"], len(arrays["status"])
     blocks = (np.arange(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK))

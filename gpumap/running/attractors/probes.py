@@ -14,14 +14,14 @@ from scipy.spatial import KDTree
 from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.attractors.feature import settling_gap
-from gpumap.kernels.attractors.settling import Settled
-from gpumap.kernels.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
-from gpumap.kernels.section.keeper import RING
-from gpumap.kernels.section.period import periods_of
-from gpumap.kernels.section.ring import latest_crossings
-from gpumap.numerics.job import Job
-from gpumap.numerics.records import fields_of, new_records
+from gpumap.jobs.job import Job
+from gpumap.jobs.records import fields_of, new_records
+from gpumap.observers.attractors.recorder import settling_gap
+from gpumap.observers.attractors.settling import Settled
+from gpumap.observers.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
+from gpumap.observers.section.keeper import RING
+from gpumap.observers.section.period import periods_of
+from gpumap.observers.section.ring import latest_crossings
 from gpumap.running.attractors.space import Space
 from gpumap.running.tiles import GoOn, integrate
 from gpumap.status import Status

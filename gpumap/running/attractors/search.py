@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumap.formula.system import Cells, System
-from gpumap.kernels.attractors.settling import Settled
-from gpumap.kernels.attractors.table import CHAOTIC, POINT, TORUS
-from gpumap.kernels.snapshot import snapshot
+from gpumap.numerics.snapshot import snapshot
+from gpumap.observers.attractors.settling import Settled
+from gpumap.observers.attractors.table import CHAOTIC, POINT, TORUS
 from gpumap.running.attractors.probes import SAME_SPREAD, Attractor, End, Prober, Refuted, Start
 from gpumap.running.attractors.space import Space
 
@@ -27,7 +27,7 @@ _SETS_AT_ONCE, _BLOCK = 256, 2**16
 
 class Ends(NamedTuple):
     """How all the cells' orbits have ended, with one row a cell. See
-    kernels/attractors/feature.py."""
+    observers/attractors/recorder.py."""
 
     states: np.ndarray
     times: np.ndarray

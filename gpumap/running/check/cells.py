@@ -9,8 +9,8 @@ from gpumap.errors import InputError
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import spread_indices
 from gpumap.inputs.runfile import Run
-from gpumap.kernels.design import Fields
-from gpumap.numerics.job import Job
+from gpumap.jobs.job import Job
+from gpumap.numerics.design import Arrays
 from gpumap.results.reader import Store
 from gpumap.running.backends import compute_on_all_cores
 from gpumap.running.check.rules import Rules
@@ -30,7 +30,7 @@ class Finding(NamedTuple):
     """Set if the result fails the trial."""
 
 
-def rows_of(arrays: Fields, chosen: np.ndarray) -> Fields:
+def rows_of(arrays: Arrays, chosen: np.ndarray) -> Arrays:
     return {name: rows[chosen] for name, rows in arrays.items()}
 
 
@@ -67,7 +67,7 @@ class CheckedCells:
         self.rules = self.rules_for(np.arange(self.count))
         self.again = compute_on_all_cores(Job.of(self.other), self.cells)
 
-    def _read(self, indices: np.ndarray, stride: int) -> Fields:
+    def _read(self, indices: np.ndarray, stride: int) -> Arrays:
         store, last = self.store, len(self.store.job.history_times) - 1
         places = [tuple(map(int, np.unravel_index(i, store.run.grid.shape))) for i in indices]
         times = [*range(stride - 1, last, stride), last]
@@ -95,10 +95,10 @@ class CheckedCells:
             return 'use precision = "double"'
         return "run it again" if self.run.system.is_map else "lower run.tolerance or run.step"
 
-    def compute(self, run: Run, chosen: np.ndarray, **changes: Any) -> Fields:
+    def compute(self, run: Run, chosen: np.ndarray, **changes: Any) -> Arrays:
         return compute_on_all_cores(Job.of(run.with_settings(**changes)), self.cells.take(chosen))
 
-    def twins(self, chosen: np.ndarray, count: int, widest: float = 1.0) -> Fields:
+    def twins(self, chosen: np.ndarray, count: int, widest: float = 1.0) -> Arrays:
         """`count` nearby orbits of each chosen cell in turn, up to `widest` nudges away."""
         repeated = chosen.repeat(count)
         sizes = _NUDGE[self.run.settings.precision] * np.geomspace(1, widest, count)
@@ -112,7 +112,7 @@ class CheckedCells:
         return found | {"initial_state": cells.states.T}
 
     @cached_property
-    def repeated(self) -> Fields:
+    def repeated(self) -> Arrays:
         """The cells as the run's own method gives them now."""
         return compute_on_all_cores(Job.of(self.run), self.cells)
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpumap.formula.system import Cells
-from gpumap.kernels.comparison import CheckedRun, Rule, as_columns, columns_of
-from gpumap.kernels.design import Fields
-from gpumap.numerics.job import Job
-from gpumap.numerics.readout import flag_meanings
-from gpumap.numerics.records import model_at
+from gpumap.jobs.job import Job
+from gpumap.jobs.readout import flag_meanings
+from gpumap.jobs.records import model_at
+from gpumap.numerics.comparison import CheckedRun, Rule, as_columns, columns_of
+from gpumap.numerics.design import Arrays
 from gpumap.status import Status
 
 _STATE_TOLERANCE = 0.02
@@ -39,12 +39,12 @@ class Rules:
         for feature in job.features:
             self.by_name |= {x: y for x, y in feature.rules(run).items() if x in job.datasets}
 
-    def fates(self, arrays: Fields) -> np.ndarray:
+    def fates(self, arrays: Arrays) -> np.ndarray:
         """An orbit that saturated did as well as one that completed."""
         status = np.where(arrays["status"] == Status.SATURATED, 0, arrays["status"])
         return np.asarray(status + 10.0 * arrays.get(self.job.own_name("event"), -1))
 
-    def _statuses(self, arrays: Fields) -> np.ndarray:
+    def _statuses(self, arrays: Arrays) -> np.ndarray:
         return np.equal.outer(arrays["status"], [Status.ESCAPED, Status.FAILED]).astype(float)
 
     def _of_events(self) -> Iterator[tuple[str, Rule]]:
@@ -55,10 +55,10 @@ class Rules:
                 Rule(lambda x: as_columns(np.equal.outer(x[name], numbers)), np.not_equal, True),
             )
 
-    def _elapsed(self, arrays: Fields) -> np.ndarray:
+    def _elapsed(self, arrays: Arrays) -> np.ndarray:
         return as_columns(self.settings.direction * (arrays["t_end"] - self.settings.t_start))
 
-    def _ends(self, arrays: Fields) -> np.ndarray:
+    def _ends(self, arrays: Arrays) -> np.ndarray:
         """Where an orbit failed, its last state says more about the method than about the orbit."""
         return np.where(
             as_columns(arrays["status"]) == Status.FAILED, np.nan, arrays["final_state"]
@@ -70,7 +70,7 @@ class Rules:
     def _gaps(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self.start.gaps(first, second, self.settings.span)
 
-    def distances(self, first: Fields, second: Fields) -> np.ndarray:
+    def distances(self, first: Arrays, second: Arrays) -> np.ndarray:
         """Return how far apart the orbits end, in the state or in time."""
         late = abs(self._elapsed(first) / self._elapsed(second) - 1)[:, 0]
         gaps = self._gaps(first["final_state"], second["final_state"])

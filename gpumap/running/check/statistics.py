@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from gpumap.kernels.comparison import Rule
-from gpumap.kernels.design import Fields
+from gpumap.numerics.comparison import Rule
+from gpumap.numerics.design import Arrays
 
 _FALSE_ALARMS = 1e-3
 """At most this share of honest datasets is called different, by Hoeffding's inequality."""
@@ -41,7 +41,7 @@ def is_shifted(first: np.ndarray, second: np.ndarray, apart: np.ndarray) -> bool
     return False
 
 
-def outliers(rule: Rule, stored: Fields, twins: Fields, count: int) -> np.ndarray:
+def outliers(rule: Rule, stored: Arrays, twins: Arrays, count: int) -> np.ndarray:
     """The cells whose value lies far outside the range of their `count` twins."""
     own, others = rule.columns(stored), rule.columns(twins)
     shape = (-1, count, own.shape[1])

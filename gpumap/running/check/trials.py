@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.kernels.design import Fields
+from gpumap.numerics.design import Arrays
 from gpumap.running.check.cells import CheckedCells, Finding, rows_of
 from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
 from gpumap.status import DOUBTS, Cause, Status, Verdict
@@ -23,12 +23,12 @@ _DOUBTS_ABOUT_THE_METHOD = (Cause.COARSE_STEP, Cause.ROUNDING)
 """Whether these did harm shows in the other trials."""
 
 
-def _named(differences: Fields) -> str:
+def _named(differences: Arrays) -> str:
     names = [name for name, cells in differences.items() if np.any(cells)]
     return f" ({', '.join(names)})" * bool(names)
 
 
-def _count(differences: Fields) -> int:
+def _count(differences: Arrays) -> int:
     return int(np.any(list(differences.values()), axis=0).sum())
 
 
@@ -54,7 +54,7 @@ def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
     yield Finding(text + _named(differences), "run it again" if fails else None)
 
 
-def _unexplained(sample: CheckedCells, differences: Fields) -> Fields:
+def _unexplained(sample: CheckedCells, differences: Arrays) -> Arrays:
     """Without the cells where a twin differs too: after a chaotic transient, the first may have
     agreed by chance. Those count as sensitive from here on."""
     differences = {name: cells & sample.predictable for name, cells in differences.items()}

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpumap.kernels.design import Controls, Design
-from gpumap.kernels.frame import Frame
-from gpumap.kernels.integrators.fixed_step import FixedStep
-from gpumap.kernels.integrators.stepper import Stepper
-from gpumap.kernels.orbit import TracedOrbit, Vector
-from gpumap.kernels.snapshot import Snapshot
+from gpumap.integrators.fixed_step import FixedStep
+from gpumap.integrators.stepper import Stepper
+from gpumap.numerics.design import Controls, Design
+from gpumap.numerics.frame import Frame
+from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.snapshot import Snapshot
 from gpumap.trace.lanes import Lanes
 
 
@@ -31,9 +31,9 @@ class _Stages(Stepper):
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
         state, half = self.state.read(), self.orbit.size // 2
         if step is not None:
-            forces = self.orbit.field(self.frame, state, time)[half:]
+            forces = self.orbit.right_sides(self.frame, state, time)[half:]
             state[half:] = [p + 0.5 * step * force for p, force in zip(state[half:], forces)]
-        return state, self.orbit.field(self.frame, state, time)
+        return state, self.orbit.right_sides(self.frame, state, time)
 
 
 class Leapfrog(FixedStep):

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from gpumap.formula.system import System
-from gpumap.kernels.datasets import ResultView
-from gpumap.kernels.design import Design, Widths
-from gpumap.kernels.indicators.base import Indicator, Sample
+from gpumap.numerics.datasets import ResultView
+from gpumap.numerics.design import Design, Widths
+from gpumap.observers.indicators.base import Indicator, Sample
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.trace.lanes import Lanes

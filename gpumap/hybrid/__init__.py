@@ -1,0 +1,1 @@
+"""Events, jumps and resets: what breaks the smooth motion."""

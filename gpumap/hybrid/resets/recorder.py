@@ -1,0 +1,113 @@
+"""The resets as a feature of a run: their fields, counts and warnings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.graph import Node
+from gpumap.formula.system import System
+from gpumap.numerics import clock
+from gpumap.numerics.comparison import CheckedRun, Rule, columns_of, counts_differ
+from gpumap.numerics.datasets import Dataset, ResultView
+from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.feature import Changes
+from gpumap.numerics.recorder import Ended, Recorder
+from gpumap.numerics.snapshot import Snapshot
+from gpumap.settings.common import CommonSettings
+from gpumap.status import Cause
+
+
+def _intervals(design: Design) -> list[Node]:
+    return [x.surface.formula for x in design.equations.resets if x.switch is None]
+
+
+def _count_names(system: System) -> list[str]:
+    return [f"{name}_count" for name in system.reset_names]
+
+
+@dataclass(frozen=True)
+class Resets(Recorder):
+    remedies: ClassVar = {
+        Cause.PILED_UP: (
+            "failed where their resets pile up, as those of a ball that comes to rest; t_end has "
+            "that time"
+        )
+    }
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        if system.resets and settings.direction < 0:
+            raise InputError(
+                "run.t_max: a model with resets cannot run backward, as a reset need not have an "
+                "inverse"
+            )
+        return {}
+
+    def fields(self, design: Design) -> Widths:
+        """`reset_waits` holds the time of the last reset on a surface, the longest wait for one,
+        and how many have come in quick succession."""
+        resets, clocks = len(design.equations.resets), len(_intervals(design))
+        has_energy = resets > 0 and design.system.conserves_energy
+        return {
+            "reset_counts": resets,
+            "reset_waits": 3 * bool(resets),
+            **dict.fromkeys(("reset_ticks", "reset_intervals"), clocks),
+            **dict.fromkeys(("first_energy", "energy_weight"), has_energy),
+        }
+
+    def unusable(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
+        return np.asarray(
+            clock.is_no_interval(start.evaluate(_intervals(design)), controls).any(axis=0)
+        )
+
+    def start_motion(
+        self, design: Design, fields: Arrays, start: Snapshot, controls: Controls
+    ) -> None:
+        fields["reset_intervals"][:] = start.evaluate(_intervals(design))
+        fields["reset_ticks"][:] = clock.ticks_until(
+            fields["time"], fields["reset_intervals"], controls
+        )
+        fields["reset_waits"][:1] = fields["time"]
+        if len(fields["first_energy"]):
+            fields["first_energy"][:] = np.where(start.energy_is_zero, 1, abs(start.energy))
+            fields["energy_weight"][:] = 1
+
+    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
+        fields["reset_counts"][:] = 0
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return {
+            name: Dataset(name.replace("_", " "), outlasts_exit=True, yields_name=True)
+            for name in _count_names(design.system)
+        }
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        """An orbit that ended within its transient has none."""
+        counts = orbits.fields["reset_counts"] * (orbits.fields["time"] >= 0)
+        return dict(zip(_count_names(orbits.design.system), counts.astype(np.int64)))
+
+    def _totals(self, result: ResultView) -> dict[str, int]:
+        names = zip(result.system.reset_names, map(result.own_name, _count_names(result.system)))
+        return {
+            x: sum(int(result.read(y, cells).sum()) for cells in result.blocks()) for x, y in names
+        }
+
+    def summary_lines(self, result: ResultView) -> Iterator[str]:
+        if totals := self._totals(result):
+            yield "resets: " + ", ".join(f"{count:,} {name}" for name, count in totals.items())
+
+    def warnings(self, result: ResultView) -> Iterator[str]:
+        if (totals := self._totals(result)) and not any(totals.values()):
+            yield "no orbit meets a reset; check the surfaces and directions in model.resets"
+
+    def overview(self, result: ResultView) -> list[str]:
+        """A clock without a condition counts alike in all cells."""
+        pairs = zip(result.system.reset_names, _count_names(result.system))
+        written = result.system.document.get("resets", {})
+        return [result.own_name(y) for x, y in pairs if set(written[x]) != {"every", "set"}][:2]
+
+    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+        names = map(run.own_name, _count_names(run.design.system))
+        return {name: Rule(columns_of(name), counts_differ) for name in names}

@@ -1,1 +1,0 @@
-"""The numerics of both back ends, as Python that is traced."""

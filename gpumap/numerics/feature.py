@@ -1,0 +1,119 @@
+"""What an indicator, an integrator or the outputs declare about themselves.
+
+Shared code never tests for a feature by name. It goes through the run's features and asks each one.
+Every question has a default answer here, so a feature writes only those that concern it. The
+methods stand in the order in which a run calls them.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gpumap.formula.graph import Node
+from gpumap.formula.system import System
+from gpumap.numerics.comparison import CheckedRun, Rule
+from gpumap.numerics.datasets import Dataset, DerivedField, LastAxis, Painter, ResultView
+from gpumap.numerics.design import Arrays, Design
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import Setting
+from gpumap.status import Cause
+
+Changes = dict[str, Any]
+"""New values of settings, by their keys."""
+TrialRun = Callable[[Changes], tuple[Arrays, np.ndarray]]
+"""Computes a few cells with other settings. Returns their datasets and their history's times."""
+
+
+class TimeScales(NamedTuple):
+    """The typical time in which the orbits turn by a radian."""
+
+    at_start: float
+    along_orbits: float
+
+
+class Feature:
+    settings: ClassVar[tuple[Setting[Any], ...]] = ()
+    remedies: ClassVar[Mapping[Cause, str]] = {}
+    """The warning for each cause that it may give a cell. Each text follows the words "N cells"."""
+    pictures: ClassVar[Mapping[str, Painter]] = {}
+    """The pictures that it paints itself, by the names that `plot` takes."""
+    derived_fields: ClassVar[Mapping[str, DerivedField]] = {}
+
+    @classmethod
+    def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
+        """The indicators for a [run] table that names none, if it asks for this feature."""
+        return None
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        """Refuse settings that do not fit together, and fill in defaults that depend on others."""
+        return {}
+
+    def configured(self, settings: CommonSettings) -> Self:
+        """A copy that holds those of its settings which are compiled into the kernel."""
+        return self
+
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return None
+
+    def size_setting(self, settings: CommonSettings) -> str | None:
+        """What to change, if its datasets may be why a run is too large."""
+        return None
+
+    def wanted_dt(
+        self, settings: CommonSettings, system: System, times: TimeScales
+    ) -> float | None:
+        """What dt = "auto" should be, if the usual choice does not suit it. The shortest wins."""
+        return None
+
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
+        """Choose the settings that the user has left open. dt and the integrator are known by
+        now."""
+        return {}
+
+    def restart_reason(self, old: CommonSettings, new: CommonSettings) -> str | None:
+        """Why the kept state is of no use for a later end time, so that orbits must start anew."""
+        return None
+
+    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+        """Formulas for the kernel to evaluate, by role. There they are `design.extras(role)`."""
+        return {}
+
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+        """Numbers that the kernel reads as `orbit.control(name)`. A new value compiles nothing."""
+        return {}
+
+    def doubts(self, design: Design, fields: Arrays) -> np.ndarray:
+        """Return for each orbit the Cause for which its values are in doubt, or 0."""
+        return np.zeros(fields["time"].shape[1])
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return {}
+
+    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
+        """The axes that its datasets have beyond the grid's."""
+        return {}
+
+    def summary_lines(self, result: ResultView) -> Iterable[str]:
+        return ()
+
+    def warnings(self, result: ResultView) -> Iterable[str]:
+        """About a whole result. Those about single cells come from `remedies`."""
+        return ()
+
+    def leading_panels(self, result: ResultView) -> list[str]:
+        """The panels with which the overview begins, as they are what the run was made for."""
+        return []
+
+    def overview(self, result: ResultView) -> list[str]:
+        """The panels that it adds to the overview, after the indicators' own values."""
+        return []
+
+    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+        """How `check` compares each of its datasets between two methods."""
+        return {}
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        """Name the datasets that must not change when `check` halves dt, and the other settings
+        to change with it."""
+        return [], {}

@@ -1,0 +1,211 @@
+"""The orbits as a kernel sees them while it is traced: their records, model and controls."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from gpumap.formula.evaluate import evaluate
+from gpumap.formula.graph import TIME, Node
+from gpumap.numerics.design import Design
+from gpumap.numerics.frame import Frame
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, subroutine
+from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
+from gpumap.trace.memory import Record, Slots, control, shared
+from gpumap.trace.operations import REAL
+from gpumap.trace.special import LANES
+from gpumap.trace.tables import LanesReader
+from gpumap.trace.vector_math import mod
+
+Vector = list[Lanes]
+_UNDERFLOW_SHARE = 2.0**-51
+"""A step shorter than this share of the time since the last sample fails the orbit."""
+
+
+class TracedOrbit:
+    """Stands for one orbit in each lane. Its methods leave operations in the kernel."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.equations, self.size = design, design.equations, design.size
+        self.record = Record(design.layout, narrow=design.narrow_fields)
+        self.frames = self.frames_of(self.record)
+        self.tile_column = shared(1, REAL)
+        """Each lane's column in the tile; -1 for an idle lane. A GPU's thread knows its own."""
+        self.has_jacobian = "tangent" not in self.equations.parts
+        entries = self.equations.entries if self.has_jacobian else [*design.system.state, TIME]
+        self.entries = entries if design.vectors else []
+        """What `tangent` needs to know of a point: its Jacobian's entries, or else the point."""
+
+    def frames_of(self, record: Record) -> list[Frame]:
+        """Return the orbit's frame, and then the shadow orbit's if there is one."""
+        prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
+        is_plain = not (self.design.scaled or self.equations.lengths)
+        return [Frame(record, self.size, x, None if is_plain else self._metric) for x in prefixes]
+
+    def _metric(self, state: Slots) -> Vector:
+        """The weight of each component in a scalar product of deviations at this state."""
+        weights = [(x * x).rounded for x in self.lengths(state.read())] or [lanes(1.0)] * self.size
+        if not self.design.scaled:
+            return weights
+        return [(x * narrow(self.control(f"metric{i}"))).rounded for i, x in enumerate(weights)]
+
+    def control(self, name: str) -> Lanes:
+        return control(self.design.controls.index(name), name)
+
+    def signed(self, length: Lanes) -> Lanes:
+        """Return a length of time as the model's own clock counts it, which is negative in a
+        backward run."""
+        return -length if self.design.backward else length
+
+    def evaluate(
+        self,
+        nodes: Sequence[Node],
+        state: Sequence[Lanes],
+        time: Real = 0.0,
+        frame: Frame | None = None,
+        rates: Sequence[Real] = (),
+    ) -> Vector:
+        """Return the formulas' values at this state and time.
+
+        `frame` says on which side of each jump the state is, and how often its angles have turned.
+        By default the orbit's own frame does.
+        """
+        frame = frame or self.frames[0]
+        inputs = {
+            "state": state,
+            "time": [(self.control("origin") + self.signed(lanes(time)).rounded)],
+            "constant": self.record.constants,
+            "side": frame.sides,
+            "turns": frame.turns,
+            "rate": list(map(lanes, rates)),
+            "tables": self._table_reader,
+        }
+        return list(map(narrow, evaluate(nodes, inputs, LANES)))
+
+    @cached_property
+    def _table_reader(self) -> LanesReader:
+        """The tables' addresses follow the other controls."""
+        first = len(self.design.controls)
+        return LanesReader({x: first + i for i, x in enumerate(self.equations.tables)})
+
+    def lengths(self, state: Sequence[Lanes]) -> Vector:
+        """How long a unit of each variable is. See `System.lengths`."""
+        return self.evaluate(self.equations.lengths, state)
+
+    def right_sides(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> Vector:
+        return self.evaluate(self.equations.right_sides, state, time, frame)
+
+    def linearise(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> tuple[Vector, Vector]:
+        """Return the field, and the entries of its Jacobian."""
+        if self.equations.is_large:
+            values = self._subroutines[self.frames.index(frame)](state, time)
+        else:
+            values = self.evaluate([*self.equations.right_sides, *self.entries], state, time, frame)
+        return values[: self.size], values[self.size :]
+
+    @cached_property
+    def _subroutines(self) -> list[Callable[[Sequence[Lanes], Lanes], Vector]]:
+        """A large model becomes a subroutine, or its many copies would outgrow the code cache."""
+        nodes = [*self.equations.right_sides, *self.entries]
+        given, clock, found = shared(self.size), shared(1, REAL), shared(len(nodes))
+
+        def of_frame(frame: Frame) -> Callable[[Sequence[Lanes], Lanes], Vector]:
+            def model() -> None:
+                found.write(self.evaluate(nodes, given.read(), clock.get(), frame))
+
+            def through_subroutine(state: Sequence[Lanes], time: Lanes) -> Vector:
+                given.write(state)
+                clock.set(time)
+                run()
+                return found.read()
+
+            run = subroutine("model", model)
+            return through_subroutine
+
+        has_own_sides = self.frames[0].sides.size > 0
+        return list(map(of_frame, self.frames)) if has_own_sides else [of_frame(self.frames[0])] * 2
+
+    def tangent(self, entries: Slots | Sequence[Lanes], vector: Sequence[Lanes]) -> Vector:
+        if not self.has_jacobian:
+            return self._tangent_subroutine([*(entries[i] for i in range(self.size + 1)), *vector])
+        return [lanes(self.equations.tangent(row, entries, vector)) for row in range(self.size)]
+
+    @cached_property
+    def _tangent_subroutine(self) -> Callable[[Vector], Vector]:
+        given, found = shared(2 * self.size + 1), shared(self.size)
+
+        def tangent() -> None:
+            *state, time = given.part(0, self.size + 1).read()
+            vector = given.part(self.size + 1, self.size).read()
+            elapsed = self.signed(time - self.control("origin"))
+            found.write(
+                self.evaluate(self.equations.parts["tangent"], state, elapsed, None, [*vector, 0.0])
+            )
+
+        def through_subroutine(numbers: Vector) -> Vector:
+            given.write(numbers)
+            run()
+            return found.read()
+
+        run = subroutine("tangent", tangent)
+        return through_subroutine
+
+    def wrapped(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> Vector:
+        """Return the state with its angles in range. The frame counts their turns."""
+        result, periods = list(state), self.equations.periods
+        lengths = self.evaluate(list(periods.values()), [])
+        for place, (index, length) in enumerate(zip(periods, lengths)):
+            result[index] = mod(state[index], length)
+            if frame.turns.size:
+                turns = floor((state[index].rounded - result[index]) / length + 0.5)
+                frame.turns.put(place, frame.turns[place] + turns, only)
+        return result
+
+    def put_state(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> None:
+        frame.state.write(self.wrapped(frame, state, only), only)
+
+    def event_at(self, state: Sequence[Lanes], time: Lanes, frame: Frame | None = None) -> Lanes:
+        """Return the number of the first event whose condition holds, or -1."""
+        number = lanes(-1.0)
+        holds = self.evaluate(self.equations.events, state, time, frame)
+        for place in reversed(range(len(holds))):
+            number = where(holds[place] > 0.0, float(place), number)
+        return number
+
+    @property
+    def running(self) -> Flag:
+        return self.record.status.get().equals(float(self.design.running))
+
+    @property
+    def now(self) -> Lanes:
+        anchor = self.record.anchor.get()  # A map is never between two samples.
+        return anchor if self.design.system.is_map else anchor + self.record.elapsed.get()
+
+    @property
+    def next_whole_sample(self) -> Lanes:
+        return ((self.record.sample.get() + 1.0) * self.control("dt")).rounded
+
+    @property
+    def next_sample(self) -> Lanes:
+        return minimum(self.next_whole_sample, self.record.stop.get())
+
+    def time_until(self, time: Lanes) -> Lanes:
+        return time - self.record.anchor.get() - self.record.elapsed.get()
+
+    @property
+    def step_underflows(self) -> Flag:
+        scale = maximum(self.record.elapsed.get(), 1e-15 * self.control("span"))
+        return ~(self.record.step.get() > _UNDERFLOW_SHARE * scale)
+
+    def arrive(self, arrived: Flag, time: Lanes) -> None:
+        """Put these lanes exactly at the sample's time, so that the rounding of steps does not
+        add up."""
+        self.record.anchor.set(time, arrived)
+        if not self.design.system.is_map:
+            self.record.elapsed.set(0.0, arrived)
+
+    def end(self, ended: Flag, status: Status, ending: Real | Cause) -> None:
+        """End orbits between two samples."""
+        self.record.status.set(float(status), ended)
+        self.record.ending.set(ending, ended)
+        self.record.time.set(self.now, ended)
+        self.record.seen.copy(self.record.state, ended)

@@ -1,0 +1,1 @@
+"""What is worked out along the orbits: indicators, the verdict, outputs, sections, attractors."""

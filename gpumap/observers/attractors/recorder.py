@@ -1,0 +1,218 @@
+"""Attractors as a feature of a run: their settings, fields, dataset and advice."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.surfaces import Trigger
+from gpumap.formula.system import System
+from gpumap.numerics.datasets import Dataset, ResultView
+from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.feature import Changes, TrialRun
+from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.recorder import UNSTORED, Ended, Recorder
+from gpumap.numerics.snapshot import Snapshot
+from gpumap.observers.attractors import settling, table
+from gpumap.observers.attractors.settling import Settled
+from gpumap.observers.section import period
+from gpumap.observers.section.ring import CrossingRing, latest_crossings
+from gpumap.observers.section.setting import SECTION, surface_of
+from gpumap.settings import values
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import TRUTH, Carry, Setting
+from gpumap.settings.surfaces import forcing_period
+from gpumap.status import Status
+from gpumap.trace.control import Flag
+from gpumap.trace.lanes import Lanes
+
+ATTRACTORS = Setting[bool](
+    "attractors",
+    TRUTH,
+    "Whether to group the cells by the [attractors](attractors.md) on which their orbits settle.",
+    False,
+    flag="",
+)
+OWN_SECTION = Setting[dict[str, Any] | None](
+    "attractor_section",
+    SECTION.type,
+    "The surface on which attractors are compared where the run has no `section`. Its points are "
+    "not stored.",
+    shown_default="a strobe, or the maxima of a variable",
+    carry=Carry.SETTLED,
+    dropped_by=("section",),
+)
+LAST_POINTS = 4
+"""A cell is known by this many of its last crossings. One alone may lie near an attractor by
+chance."""
+POINTS, SIZES, SETTLED, PACE = (UNSTORED + x for x in ("points", "sizes", "settled", "pace"))
+"""What each cell hands to the grouping. Its pace is the mean time between two crossings."""
+_MOST_TRIALS = 4
+_LEAST_RANGE = 1e-3
+"""A component's range counts as at least this share of its size, as it may hardly move."""
+
+
+def _surfaces(system: System) -> list[dict[str, Any]]:
+    """Return the surfaces that may serve a model, with the most telling first."""
+    if forcing_period(system):
+        return [{"strobe": True}]
+    if system.is_map:
+        return [{"every": "1"}]
+    periods = system.document.get("periods", {})
+    resets = [
+        {"reset": x}
+        for x, y in zip(system.reset_names, system.resets)
+        if y.surface.trigger is not Trigger.CLOCK
+    ]
+    plain = [{"maxima": name} for name in system.variables if name not in periods]
+    return [*resets, *plain, *({"maxima": f"sin(2*pi*{x}/({y}))"} for x, y in periods.items())]
+
+
+def settling_gap(settings: CommonSettings, system: System) -> tuple[float, float]:
+    """Return the gap between two turns at which an orbit has settled, and the gap that is noise."""
+    noise = period.noise_of(settings.tolerance, settings.precision == "single", system.is_map)
+    return max(1e-6, noise), noise
+
+
+@dataclass(frozen=True)
+class Attractors(Recorder):
+    settings = (ATTRACTORS, OWN_SECTION)
+    pictures: ClassVar = {"basin_shares": table.paint_shares}
+    outlasts_saturation = True
+    ring: CrossingRing | None = None
+    """This is None where the run's own section keeps the crossings."""
+
+    @classmethod
+    def is_used(cls, settings: CommonSettings) -> bool:
+        return settings[ATTRACTORS]
+
+    @classmethod
+    def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
+        value = table.get(ATTRACTORS.key)
+        return ["li"] if values.is_truth(value) and value else None
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        if "stop_after" in (settings[SECTION] or settings[OWN_SECTION] or {}):
+            raise InputError("run.attractors: orbits must run until they settle; remove stop_after")
+        needs_all = any(x.needs_whole_run for x in settings.by_key["indicators"])
+        return {"early_exit": False} if needs_all else {}
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, ring=None if settings[SECTION] else CrossingRing(LAST_POINTS))
+
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
+        """Take the first surface that all the orbits of a trial run either cross or rest
+        without."""
+        if settings[SECTION] or settings[OWN_SECTION]:
+            return {}
+        surfaces, misses = _surfaces(system)[:_MOST_TRIALS], []
+        for surface in surfaces if len(surfaces) > 1 else ():
+            changes = {ATTRACTORS.key: True, OWN_SECTION.key: surface, "record_every": None}
+            arrays, _ = trial_run(changes)
+            is_moving = (arrays["status"] == Status.COMPLETED) & (
+                arrays[SETTLED] != Settled.AT_REST
+            )
+            misses.append((is_moving & np.isnan(arrays[POINTS]).any(axis=(1, 2))).sum())
+            if not misses[-1]:
+                break
+        return {OWN_SECTION.key: surfaces[np.argmin(misses or [0])]}
+
+    def compiled(self, settings: CommonSettings, system: System) -> System:
+        if not self.ring:
+            return system
+        with values.knowing(system):
+            chosen = settings[OWN_SECTION]
+            surface = surface_of(chosen or _surfaces(system)[0], system)
+        return replace(system, section=surface)
+
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+        """An orbit goes on longer where the result stores its section, so that its period shows."""
+        gap, noise = settling_gap(settings, system)
+        # Under a forcing without a period, a pause or a return promises nothing about later times.
+        repeats = not system.depends_on_time or forcing_period(system) is not None
+        return {
+            **(self.ring.controls(settings) if self.ring else {}),
+            "settling_gap": gap if self.ring else noise / 3,
+            "settling_noise": noise,
+            "settling_crossings": 2 if self.ring else 16,
+            "settled_orbits_stop": settings.early_exit and repeats,
+        }
+
+    def fields(self, design: Design) -> Widths:
+        own = settling.fields(design.size) | {"own_stop": 1}
+        return own | (self.ring.fields(design) if self.ring else {})
+
+    def progress_fields(self, design: Design) -> Widths:
+        return settling.progress_fields(design.size)
+
+    def tile_rows(self, settings: CommonSettings, system: System) -> Widths:
+        return self.ring.tile_rows(system) if self.ring else {}
+
+    def unusable(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray | bool:
+        return self.ring.unusable(design, start, controls) if self.ring else False
+
+    def start_motion(
+        self, design: Design, fields: Arrays, start: Snapshot, controls: Controls
+    ) -> None:
+        margin = 0.5 * _LEAST_RANGE * start.sizes(controls["span"])
+        fields["lowest_state"][:], fields["highest_state"][:] = (
+            start.state - margin,
+            start.state + margin,
+        )
+        for index, length in design.equations.periods.items():
+            fields["lowest_state"][index], fields["highest_state"][index] = (
+                0,
+                start.evaluate([length])[0],
+            )
+        fields["own_stop"][:], fields["rest_since"][:] = np.inf, fields["time"]
+
+    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
+        if self.ring:
+            self.ring.start(design, fields, start, controls)
+
+    def at_crossing(self, orbit: TracedOrbit, state: Vector, time: Lanes, only: Flag) -> None:
+        settling.at_crossing(orbit, state, time, only)
+
+    def at_sample(
+        self, orbit: TracedOrbit, state: Vector, flow: Vector, time: Lanes, due: Flag
+    ) -> None:
+        settling.at_sample(orbit, state, flow, time, due)
+
+    def is_regular(self, fields: Arrays) -> np.ndarray:
+        """An orbit stops too soon after it has settled for its vector to show that."""
+        return np.asarray(fields["own_stop"][0] <= fields["time"][0])
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        looks: dict[str, Any] = {"categories": table.categories, "marks": table.marks}
+        return {"attractor": Dataset("attractor", yields_name=True, needs_all_cells=True, **looks)}
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        """The grouping replaces these labels."""
+        fields = orbits.fields
+        latest = latest_crossings(fields, orbits.design.size, LAST_POINTS)
+        return {
+            "attractor": np.where(
+                orbits.lost & (fields["status"][0] >= 0), table.LOST, table.NOT_SETTLED
+            ).astype(np.int32),
+            POINTS: latest[..., 1:],
+            SIZES: (fields["highest_state"] - fields["lowest_state"]).T,
+            SETTLED: fields["settled"][0].astype(np.int8),
+            PACE: (latest[:, -1, 0] - latest[:, 0, 0]) / (LAST_POINTS - 1),
+        }
+
+    def summary_lines(self, result: ResultView) -> Iterator[str]:
+        return table.summary_lines(result)
+
+    def warnings(self, result: ResultView) -> Iterator[str]:
+        yield from table.warnings(result)
+        settings = result.settings
+        is_summed = any("initial" not in x for x in settings.by_key["outputs"].values())
+        if is_summed and settings.early_exit:
+            yield "settled orbits stop early, and so do their outputs; set early_exit = false"
+
+    def leading_panels(self, result: ResultView) -> list[str]:
+        swept = [x for x in result.parameter_axes if x in result.scales]
+        has_shares = len(swept) == 1 and np.prod(result.shape) > len(result.scales[swept[0]])
+        return [result.own_name("attractor"), *["basin_shares"] * bool(has_shares), "t_end"]

@@ -1,0 +1,225 @@
+"""Frequency map analysis. See Laskar, Icarus 88, 266 (1990), and Physica D 67, 257 (1993).
+
+`frequency` is each signal's strongest line in the run's first window. `diffusion` is log10 of the
+distance from there to the frequencies in its last window. A regular orbit keeps its frequencies.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from gpumap.errors import InputError, located
+from gpumap.formula.angles import as_observed
+from gpumap.formula.calculus import rates
+from gpumap.formula.graph import Node
+from gpumap.formula.parser import parse
+from gpumap.formula.system import System
+from gpumap.numerics.datasets import LastAxis, ResultView
+from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.feature import Changes, TimeScales, TrialRun
+from gpumap.numerics.snapshot import Snapshot
+from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.observers.indicators.frequency import footprint, signals, windows
+from gpumap.observers.indicators.frequency.windows import signal_count
+from gpumap.settings.common import CommonSettings, round_below
+from gpumap.settings.declaration import POSITIVE, Carry, Setting, ValueType, count_up_to, list_of
+from gpumap.status import Cause
+from gpumap.trace.lanes import Lanes
+
+_LEAST_WINDOW, _MAX_WINDOW = 8, 2**16
+_FEWEST_CYCLES = 2.5
+"""Below this the line merges with the window's mean: a tune of one cycle reads 25% too high."""
+_SAME_LINE = 0.01
+"""Two signals show one line if they agree within this many cycles a window. Where they do, they
+agree far better."""
+
+SIGNALS = Setting[list[list[str]] | None](
+    "signals",
+    ValueType(signals.read_signals, {"type": ["array", "string"]}),
+    "The real and imaginary part of each signal of a "
+    "[frequency map](indicators.md#frequency-maps).",
+    shown_default="one for each degree of freedom",
+)
+BALANCE = Setting[list[float] | None](
+    "balance",
+    list_of(POSITIVE),
+    "For each signal, the size to which its imaginary part is scaled, against the real part's.",
+    shown_default="set with the default `signals`",
+    dropped_by=("signals",),
+)
+WINDOW = Setting[int | None](
+    "window",
+    count_up_to(_MAX_WINDOW),
+    "The samples in each window of a frequency analysis.",
+    shown_default="half the run's",
+    flag="N",
+    carry=Carry.FOLLOWS_LENGTH,
+)
+
+
+def window_length(settings: CommonSettings) -> int:
+    return settings[WINDOW] or min(settings.samples // 2, _MAX_WINDOW)
+
+
+@dataclass(frozen=True)
+class _Windowed(Indicator):
+    """What the two indicators share. In a run with both, one analysis serves them."""
+
+    settings = (SIGNALS, BALANCE, WINDOW)
+    stride_sampler = windows.StrideWindow
+    remedies: ClassVar = {
+        Cause.ALIASED: (
+            "have signals too fast for run.dt, so their frequencies are aliases; lower it"
+        ),
+        Cause.FEW_CYCLES: (
+            "have under three cycles of a signal in a window, so that its frequency is wrong; "
+            "raise run.t_max or run.window"
+        ),
+        Cause.SAME_LINE: (
+            "have two signals with the same frequency. Unless that is a 1:1 resonance, coupling "
+            "hides a frequency; give run.signals for the normal modes"
+        ),
+    }
+    window_count: ClassVar[int]
+    window: int = 0
+    balance: tuple[float, ...] = ()
+
+    def _check_window(self, settings: CommonSettings) -> None:
+        if (length := window_length(settings)) < _LEAST_WINDOW:
+            raise InputError(
+                f"run.window: a frequency needs {_LEAST_WINDOW} samples or more in a window, not "
+                f"{length}; raise window or t_max, or lower dt"
+            )
+        if self.window_count * length > settings.samples:
+            raise InputError(
+                f"run.window: {self.window_count} x {length} samples are more than the run's "
+                f"{settings.samples}; lower window, or raise t_max"
+            )
+
+    def completed(self, settings: CommonSettings, system: System) -> Changes:
+        chosen, balance = settings[SIGNALS], settings[BALANCE]
+        if chosen is None:
+            with located("run.signals"):
+                chosen, usual_balance = signals.usual_signals(system)
+            balance = balance or usual_balance
+        if balance and len(balance) != len(chosen):
+            raise InputError("run.balance: give one number for each signal")
+        if not settings.dt_is_auto:
+            self._check_window(settings)
+        return {SIGNALS.key: chosen, BALANCE.key: balance}
+
+    def configured(self, settings: CommonSettings) -> Self:
+        balance = settings[BALANCE]
+        return replace(self, window=window_length(settings), balance=tuple(balance or ()))
+
+    def wanted_dt(
+        self, settings: CommonSettings, system: System, times: TimeScales
+    ) -> float | None:
+        """About one sample a radian. Orbits that start in a cusp come back to it, and are fast."""
+        at_start, usual = times
+        if system.own_signals or (min(times) >= 0.8 and usual <= 10):
+            return None
+        return round_below(min(usual, max(at_start, usual / 5), settings.duration / 64))
+
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
+        return {WINDOW.key: window_length(settings)}
+
+    def restart_reason(self, old: CommonSettings, new: CommonSettings) -> str | None:
+        before, after = window_length(old), window_length(new)
+        return None if after == before else f"the window grows to {after:,} samples"
+
+    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+        names = signals.signal_names(system)
+        texts = [x for parts in settings[SIGNALS] or () for x in (*parts, "0")[:2]]
+        nodes = [as_observed(system, parse(text, names)) for text in texts]
+        return {"signal": nodes, "signal rate": [] if system.is_map else rates(nodes, system.size)}
+
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+        return {"samples": settings.samples}
+
+    def width(self, design: Design) -> int:
+        return 0
+
+    def fields(self, design: Design) -> Widths:
+        return {
+            "frequencies": 2 * signal_count(design),
+            "signal_speeds": signal_count(design),
+            "imaginary_speeds": len(self.balance),
+        }
+
+    def buffers(self, design: Design) -> Widths:
+        return {"window": 2 * signal_count(design) * self.window}
+
+    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
+        fields["frequencies"][:] = np.nan
+
+    def update(self, sample: Sample) -> None:
+        sample.once(windows.collect, self.balance)
+
+    @property
+    def needs_every_sample(self) -> bool:
+        return False  # Its `stride_sampler` takes those of a stride.
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        return []
+
+    def doubts(self, design: Design, fields: Arrays) -> np.ndarray:
+        cycles = abs(fields["frequencies"][: signal_count(design)]) * self.window
+        is_slow = (cycles < _FEWEST_CYCLES).any(axis=0)
+        is_shared = (np.diff(np.sort(cycles, axis=0), axis=0) < _SAME_LINE).any(axis=0)
+        return np.select([is_slow, is_shared], [Cause.FEW_CYCLES, Cause.SAME_LINE], Cause.NONE)
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        """The window keeps its length in time."""
+        return [self.name], {WINDOW.key: min(2 * window_length(settings), _MAX_WINDOW)}
+
+
+class Frequency(_Windowed):
+    window_count = 1
+    is_rate = True
+    style: ClassVar = {"follows_verdict": False, "outlasts_exit": True}
+    pictures: ClassVar = footprint.PICTURES
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("frequency", "frequency", 0, axis="signal")]
+
+    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
+        return {"signal": LastAxis(np.arange(1, len(settings[SIGNALS] or ()) + 1))}
+
+    def read_out(
+        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+    ) -> Arrays:
+        """An orbit that is lost after the first window keeps its frequencies."""
+        cycles = fields["frequencies"][: signal_count(design)].T
+        return {"frequency": cycles * windows.positive_signs(design) / controls["dt"]}
+
+    def overview(self, result: ResultView) -> list[str]:
+        return footprint.suitable(result)
+
+
+class Diffusion(_Windowed):
+    window_count = 2
+    extends = False
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("diffusion", "diffusion", 0)]
+
+    def read_out(
+        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+    ) -> Arrays:
+        """A signal that stays constant adds nothing."""
+        first, last = np.split(fields["frequencies"], 2)
+        gaps = last - first
+        gaps -= np.round(gaps)  # The two ends of the band are one frequency.
+        distance = np.sqrt(sum(np.nan_to_num(gaps) ** 2)).clip(1e-17) / controls["dt"]
+        return {
+            "diffusion": np.where(lost | np.isnan(gaps).all(axis=0), np.nan, np.log10(distance))
+        }
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        """Far below one cycle in the whole run, each method's own error counts."""
+        floor = np.log10(1e-3 / time)
+        return np.asarray(abs(first.clip(floor) - second.clip(floor)) > 1.5)

@@ -1,0 +1,92 @@
+"""The Lagrangian descriptor: the integral of the sum of |dx_i/dt|^p, or for a map of |change|^p.
+
+See Lopesino et al., Int. J. Bifurcation Chaos 27, 1730001 (2017).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula.system import System
+from gpumap.numerics.datasets import Dataset, DerivedField, ResultView
+from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.feature import TimeScales
+from gpumap.numerics.snapshot import Snapshot
+from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.settings.common import CommonSettings, round_below
+from gpumap.settings.declaration import Setting, positive_up_to
+from gpumap.trace.lanes import Lanes, lanes, sqrt
+from gpumap.trace.vector_math import power
+
+POWER = Setting[float]("ld_power", positive_up_to(16), "The exponent in `ld`.", 0.5, flag="P")
+_GRADIENT = Dataset("gradient of LD", logarithmic=True, outlasts_exit=True)
+_SAMPLES_PER_RADIAN, _FEWEST_SAMPLES = 20, 200
+"""The integrand has a cusp wherever a component turns round, so trapezoids need a fine dt."""
+
+
+def _steepness(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+    """The norm of the gradient. Its ridges are the manifolds."""
+    if min(values.shape) < 2:
+        raise InputError("ld_gradient needs a grid with more than one point")
+    return np.asarray(np.sqrt(sum(np.gradient(values, x, axis=i) ** 2 for i, x in enumerate(axes))))
+
+
+def _raised(size: Lanes, exponent: float) -> Lanes:
+    if exponent in (0.5, 1, 2):
+        return sqrt(size) if exponent < 1 else size if exponent == 1 else size * size
+    return power(size, lanes(exponent))
+
+
+@dataclass(frozen=True)
+class Descriptor(Indicator):
+    settings = (POWER,)
+    style: ClassVar = {"follows_verdict": False}
+    derived_fields: ClassVar = {"ld_gradient": DerivedField("ld", _steepness, _GRADIENT)}
+    exponent: float = 0.5
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("ld", "LD", 0)]
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, exponent=settings[POWER])
+
+    def wanted_dt(self, settings: CommonSettings, system: System, times: TimeScales) -> float:
+        fine = min(times.along_orbits / _SAMPLES_PER_RADIAN, settings.duration / _FEWEST_SAMPLES)
+        return min(round_below(fine), 1.0 if times.along_orbits < 300 else math.inf)
+
+    def fields(self, design: Design) -> Widths:
+        return {"ld_sums": 2}  # the integral, and the last integrand
+
+    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
+        changes = start.right_sides - start.state * design.system.is_map
+        fields["ld_sums"][1] = sum(abs(changes * start.lengths) ** self.exponent)
+
+    def update(self, sample: Sample) -> None:
+        design, changes = sample.design, list(sample.flow)
+        if design.system.is_map:  # The image is not wrapped yet.
+            changes = [image.rounded - x for image, x in zip(changes, sample.frame.state.read())]
+        if lengths := sample.orbit.lengths(sample.frame.state.read()):
+            changes = [change * length for change, length in zip(changes, lengths)]
+        first, *others = (_raised(abs(change), self.exponent) for change in changes)
+        integrand, (total, last) = sum(others, first).rounded, sample.record.ld_sums.read()
+        gain = last if design.system.is_map else 0.5 * sample.interval * (last + integrand)
+        sample.record.ld_sums.write([total + gain, integrand], sample.due)
+
+    def exit(self, sample: Sample) -> None:
+        self.update(sample)
+
+    def value_at_exit(self, fields: Arrays) -> np.ndarray:
+        return fields["ld_sums"][:1]
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        return [sample.record.ld_sums.get()]
+
+    def overview(self, result: ResultView) -> list[str]:
+        return ["ld_gradient"] * (sum(length > 1 for length in result.shape) > 1)
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.02 * abs(second))

@@ -1,0 +1,41 @@
+"""MEGNO: the time average of Y = 2L - (2/t) * the integral of L, where L = ln|w1|.
+
+See Cincotta and Simo, Astron. Astrophys. Suppl. 147, 205 (2000). Here it is a quadrature over the
+samples. Two more differential equations would shorten a Taylor method's steps.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpumap.numerics.design import Arrays, Design, Widths
+from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.trace.lanes import Lanes
+
+
+class Megno(Indicator):
+    leeway = 0.15
+    least_top = 2.5
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("megno", "MEGNO", 1, saturation=30, threshold="3")]
+
+    def fields(self, design: Design) -> Widths:
+        return {"megno_sums": 4}  # L, its integral, Y, its integral
+
+    def update(self, sample: Sample) -> None:
+        sums = sample.record.megno_sums
+        log_norm, log_integral, y, y_integral = sums.read()
+        half = 0.5 * sample.interval
+        log_integral += half * (log_norm + sample.log_norm)
+        new_y = 2.0 * (sample.log_norm - log_integral * sample.inverse_time)
+        y_integral += half * (y + new_y)
+        sums.write([sample.log_norm, log_integral, new_y, y_integral], sample.due)
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        return [sample.record.megno_sums[3] * sample.inverse_time]
+
+    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
+        growth = {"chaotic: λt/2": rate * times / 2} if rate else {}
+        return {"regular: 2": 2 + 0 * times} | growth

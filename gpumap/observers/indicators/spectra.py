@@ -1,0 +1,226 @@
+"""The spectrum S(s) of stretching numbers (`ssn`), and the distance D between two (`sd`).
+
+    s = ln(|w(t + dt)| / |w(t)|) / dt,    D^2 = sum over the bins of (S1 - S2)^2 ds
+
+See Voglis, Contopoulos and Efthymiopoulos, Celest. Mech. Dyn. Astron. 73, 211 (1999).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpumap.errors import InputError, quoted
+from gpumap.formula.system import System
+from gpumap.numerics.comparison import CheckedRun, Rule, columns_of
+from gpumap.numerics.datasets import Dataset, LastAxis, Panel, ResultView
+from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.feature import Changes, TrialRun
+from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.settings import values
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import (
+    NUMBER_SCHEMA,
+    Carry,
+    Reading,
+    Setting,
+    ValueType,
+    count_up_to,
+)
+from gpumap.trace.lanes import Lanes, floor, maximum, minimum, sqrt
+from gpumap.trace.memory import gather, scatter
+
+_TRIAL_SAMPLES = 500
+"""A trial run of this many samples finds the range of the stretching numbers."""
+
+
+def _range(value: Any, _: Reading) -> list[float]:
+    ends = [values.number(item) for item in values.listed(value)]
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
+        raise InputError(f"expected [lowest, highest], not {quoted(value)}")
+    return ends
+
+
+BINS = Setting[int](
+    "ssn_bins",
+    count_up_to(10**5),
+    "The bins of the spectrum of stretching numbers.",
+    1000,
+    always_stored=True,
+)
+RANGE = Setting[list[float] | None](
+    "ssn_range",
+    ValueType(_range, {"type": "array", "items": NUMBER_SCHEMA, "minItems": 2, "maxItems": 2}),
+    "The ends of that spectrum, as `[lowest, highest]`.",
+    shown_default="from a trial run",
+    carry=Carry.SETTLED,
+)
+
+
+def _lowest_and_width(settings: CommonSettings) -> tuple[float, float]:
+    """Return where the bins begin, and their width. Until the range is settled, any range will
+    do."""
+    low, high = settings[RANGE] or (0.0, 1.0)
+    return low, (high - low) / settings[BINS]
+
+
+def _paint_mean_spectrum(panel: Panel) -> None:
+    result = panel.result
+    if "ssn" not in result.dimensions or "stretching" in panel.at:
+        return panel.draw("ssn")
+    centres = result.scales["stretching"]
+    total, orbits = np.zeros(len(centres)), 0
+    for cells in result.blocks(len(centres)):
+        spectra = result.read("ssn", cells).reshape(-1, len(centres))
+        total += np.nansum(spectra, axis=0)
+        orbits += np.isfinite(spectra[:, 0]).sum()
+    panel.ax.plot(centres, total / max(orbits, 1), linewidth=1)
+    panel.ax.set(xlabel="stretching number s", ylabel="S(s), mean of all orbits")
+
+
+def _spectra(design: Design) -> int:
+    return 2 if design.wants("sd") else 1
+
+
+def _count_stretching(sample: Sample) -> None:
+    """Put the stretching numbers in their bins, and keep the sums that `sd` needs."""
+    record, orbit, design = sample.record, sample.orbit, sample.design
+    column, rows = orbit.tile_column.get(), design.layout["spectrum"]
+    bins = (rows.stop - rows.start) // _spectra(design)
+    for j in range(_spectra(design)):
+        log_norm = sample.frame.log_norm(j)
+        stretching = (log_norm - record.ssn_log_norm[j]) / sample.interval
+        record.ssn_log_norm.put(j, log_norm, sample.due)
+        place = (stretching - orbit.control("ssn_low")) * orbit.control("ssn_density")
+        inside = sample.due & (place >= 0.0) & (place <= bins)
+        row = minimum(floor(place), bins - 1.0) + rows.start
+        before = gather(row + j * bins, column, inside)
+        scatter(row + j * bins, column, before + 1.0, inside)
+        record.ssn_inside.put(j, record.ssn_inside[j] + 1.0, inside)
+        record.ssn_outside.set(record.ssn_outside.get() + 1.0, sample.due & ~inside)
+        if design.wants("sd"):
+            other = gather(row + (1 - j) * bins, column, inside)
+            record.sd_sums.put(j, record.sd_sums[j] + 2.0 * before + 1.0, inside)
+            record.sd_sums.put(2, record.sd_sums[2] + other, inside)
+
+
+@dataclass(frozen=True)
+class _Stretching(Indicator):
+    settings = (BINS, RANGE)
+    needs_fine_samples = False  # The stretching numbers are those of one dt.
+    bins: int = 0
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, bins=settings[BINS])
+
+    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
+        """A round, symmetric range with half as much again as a short run needs."""
+        if settings[RANGE]:
+            return {}
+        span, end = settings.span, settings.direction * _TRIAL_SAMPLES * settings.span
+        changes = {"t_max": settings.origin + end, "dt": span, "record_every": span}
+        arrays, times = trial_run(changes | {"indicators": ["li"]})
+        with np.errstate(invalid="ignore", divide="ignore"):
+            growth = np.diff(arrays["li_history"] * times, prepend=0)
+            stretching = abs(growth / np.diff(times, prepend=0))
+        reach = max(1.5 * stretching[np.isfinite(stretching)].max(initial=0), 1e-3 / span)
+        exponent = math.floor(math.log10(reach))
+        rounded = (float(f"{m}e{exponent}") for m in (1, 1.5, 2, 3, 5, 7, 10))
+        limit = next(x for x in rounded if x >= reach)
+        return {RANGE.key: [-limit, limit]}
+
+    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+        low, width = _lowest_and_width(settings)
+        return {"ssn_low": low, "ssn_density": 1 / width}
+
+    def update(self, sample: Sample) -> None:
+        sample.once(_count_stretching)
+
+    def fields(self, design: Design) -> Widths:
+        return {
+            "ssn_log_norm": _spectra(design),
+            "ssn_inside": _spectra(design),
+            "ssn_outside": 1,
+            "sd_sums": 3 * design.wants("sd"),  # over bins, of c1*c1, c2*c2 and c1*c2
+        }
+
+    def tile_fields(self, design: Design) -> Widths:
+        return {"spectrum": _spectra(design) * self.bins}
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return super().datasets(settings, design) | {"ssn_outside": Dataset("ssn outside")}
+
+    def warnings(self, result: ResultView) -> Iterator[str]:
+        if outside := sum(result.read("ssn_outside", cells).sum() for cells in result.blocks()):
+            yield (
+                f"{outside:,.0f} stretching numbers lie outside run.ssn_range = "
+                f"{result.settings[RANGE]}; widen it"
+            )
+
+    def orbit_lines(self, arrays: Arrays) -> list[str]:
+        outside = arrays["ssn_outside"]
+        return [f"stretching numbers outside ssn_range: {outside:.0f}"] * bool(outside)
+
+    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+        outside = Rule(columns_of("ssn_outside"), lambda a, b: abs(a - b) > 0.2 * b + 3)
+        return super().rules(run) | {"ssn_outside": outside}
+
+    def read_out(
+        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+    ) -> Arrays:
+        return {"ssn_outside": fields["ssn_outside"][0]}
+
+
+class Spectrum(_Stretching):
+    is_distribution = True
+    pictures: ClassVar = {"ssn": _paint_mean_spectrum}
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("ssn", "S(s)", 1, axis="stretching")]
+
+    def width(self, design: Design) -> int:
+        return 0
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        return []
+
+    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
+        low, width = _lowest_and_width(settings)
+        centres = low + (np.arange(self.bins) + 0.5) * width
+        return {"stretching": LastAxis(centres, "stretching number s")}
+
+    def read_out(
+        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+    ) -> Arrays:
+        shares = fields["spectrum"][: self.bins] / fields["ssn_inside"][0]
+        density = np.where(lost, np.nan, shares * controls["ssn_density"])
+        return {"ssn": density.T, **super().read_out(design, fields, controls, lost)}
+
+    def for_comparison(self, values: np.ndarray) -> np.ndarray:
+        """A single bin holds too few numbers to be compared."""
+        return np.stack([x.sum(axis=1) for x in np.array_split(values, 8, axis=1)], axis=1)
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.03 * second.sum(axis=1, keepdims=True))
+
+
+class SpectralDistance(_Stretching):
+    style: ClassVar = {"falls_with_chaos": True}
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("sd", "spectral distance", 2, logarithmic=True)]
+
+    def values(self, sample: Sample) -> list[Lanes]:
+        first, second, cross = sample.record.sd_sums.read()
+        a, b = sample.record.ssn_inside.read()
+        square = first / (a * a) + second / (b * b) - 2.0 * cross / (a * b)
+        return [sqrt(maximum(0.0, square) * sample.orbit.control("ssn_density"))]
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.2 * second)

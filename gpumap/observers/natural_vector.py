@@ -1,0 +1,59 @@
+"""The deviation vector that the verdict follows, which must not depend on the units.
+
+The indicators' vectors start orthonormal in the user's units, so their directions change with
+those. But where a run follows a full set, any other vector is a fixed sum of them. The verdict then
+follows the sum that starts in the natural direction: the one that `deviations = "auto"` would take
+if each component were measured in its own size. With fewer vectors it follows the first.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.trace.lanes import Lanes, dot
+from gpumap.trace.memory import variables
+
+
+def start(fields: Arrays, shares: np.ndarray | None) -> None:
+    """`shares` are for vectors at their start. Without them, the verdict follows the first."""
+    if len(fields["blend"]):
+        shares = np.eye(len(fields["blend"]), 1) if shares is None else shares
+        fields["blend"][:], fields["blend_scale"][:] = shares, fields["log_scale"][0]
+
+
+def _blended(orbit: TracedOrbit) -> Vector:
+    frame, blend = orbit.frames[0], orbit.record.blend
+    total = variables([0.0] * orbit.size)
+    for i in frame.each():
+        factor = variables([0.0 if frame.factored else blend[i]])
+        for j in frame.each(start=i) if frame.factored else ():
+            factor.set(factor.get() + blend[j] * frame.column(j)[i])
+        total.write(a + factor.get() * b for a, b in zip(total.read(), frame.vector(i).read()))
+    return total.read()
+
+
+def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
+    """Return the squared norm, with each component in its own size, and a logarithmic scale. The
+    norm is exp(scale) times the root of the first."""
+    frame, record = orbit.frames[0], orbit.record
+    vector = _blended(orbit) if record.blend.size else frame.vector(0).read()
+    weighted = [a * b for a, b in zip(vector, record.growth_weights.read())]
+    square = dot(weighted, weighted)
+    if record.blend.size:
+        return square, record.blend_scale.get()
+    return square * frame.squares[0] if frame.factored else square, frame.log_scale[0]
+
+
+def last_log_norm(design: Design, fields: Arrays) -> np.ndarray:
+    """The logarithm of its largest component, each in its own size, at the orbit's end."""
+    count = design.vectors
+    factors: Any = np.eye(count, 1)
+    top = fields["log_scale"][0]
+    if len(fields["blend"]):
+        factors, top = fields["blend"], fields["blend_scale"][0]
+    if "triangle" in fields:
+        factors = sum(factors[:, None] * fields["triangle"].reshape(count, count, -1))
+    vector = sum(factors[:, None] * fields["vectors"].reshape(count, design.size, -1))
+    return np.asarray(top + np.log(abs(vector * fields["growth_weights"]).max(axis=0)))

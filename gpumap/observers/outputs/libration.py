@@ -1,0 +1,152 @@
+"""The amplitude of libration: half the width of the smallest arc that holds all of an angle's
+values.
+
+Over the orbit, a scan follows the angle through its seams and finds its true extremes. The arc lies
+between them, and is the whole circle once they are a turn apart.
+
+Samples and crossings are separate values. The circle is cut into sectors, each of which keeps its
+lowest and its highest value, and the arc is what the widest gap between sectors leaves. That is
+exact wherever the gap is wider than a sector, which holds for amplitudes up to 169 degrees.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from gpumap.numerics.course import Course
+from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.recipes import LIBRATION, SECTORS
+from gpumap.numerics.scan import Piece, Shortening
+from gpumap.observers.outputs.base import OutputSeeker
+from gpumap.observers.outputs.extremes import peak_of
+from gpumap.trace.control import Flag, loop
+from gpumap.trace.lanes import Lanes, floor, lanes, maximum, minimum, narrow, where, worst
+from gpumap.trace.memory import Slots
+from gpumap.trace.vector_math import mod
+
+_MOST_CHANGE, _MOST_MISMATCH = 2.0, 0.3
+"""Within these radians, a piece's ends and slopes tell safely how many turns lie between."""
+_ADAPTIVE_TOLERANCE, _FIXED_STEP_TOLERANCE = 1e-9, 1e-5
+"""A peak that could widen the arc by fewer radians is not located."""
+
+
+def _nearest_turn(gap: Lanes) -> Lanes:
+    return (math.tau * floor(gap * (1 / math.tau) + 0.5)).rounded
+
+
+class Librations(OutputSeeker):
+    """The record's `librations` hold for each angle its present value, followed through the seams,
+    and its least and its greatest. A second set holds them as of the record's `state`."""
+
+    kinds = (LIBRATION,)
+
+    def __init__(self, orbit: TracedOrbit) -> None:
+        super().__init__(orbit)
+        # An angle's only corners are its seams, which do not matter here.
+        self.formulas = [x._replace(corners=(), features=()) for x in self.formulas]
+        self.present, self.committed = (
+            orbit.record.librations.row(i, 3 * len(self.places)) for i in range(2)
+        )
+
+    def begin(self, only: Flag) -> None:
+        self.present.copy(self.committed, only)
+
+    def commit(self, only: Flag) -> None:
+        self.committed.copy(self.present, only)
+
+    def _courses(self, piece: Piece) -> list[tuple[Course, Slots]]:
+        found = []
+        for number, formula in enumerate(self.formulas):
+            own, (start, first, end, last) = (
+                self.present.row(number, 3),
+                piece.courses[formula.node],
+            )
+            start = start - _nearest_turn(start - narrow(own[0]))
+            end = end - _nearest_turn(end - start - 0.5 * (first + last))
+            found.append((Course(start, first, end, last), own))
+        return found
+
+    def _shortening(self, course: Course, own: Slots, only: Flag) -> Shortening:
+        is_open = own[2] - own[1] < math.tau
+        is_long = (abs(course.end - course.start) > _MOST_CHANGE) | (
+            course.mismatch > _MOST_MISMATCH
+        )
+        self._note(course, own, only & ~is_long)
+        tolerance = _ADAPTIVE_TOLERANCE if self.is_adaptive else _FIXED_STEP_TOLERANCE
+        aims = []
+        for sign, record in ((-1.0, own[1]), (1.0, own[2])):
+            share, highest = peak_of(course.times(sign))
+            may_beat = (share > 0.0) & (share < 1.0) & (highest > narrow(sign * record) + tolerance)
+            aims.append(where(is_open & may_beat, share, 1.0))
+        return Shortening(minimum(*aims), is_open & is_long)
+
+    @staticmethod
+    def _note(course: Course, own: Slots, only: Flag) -> None:
+        own.put(1, -worst(-own[1], -course.end), only)
+        own.put(2, worst(own[2], course.end), only)
+
+    def needs_scan(self, whole: Piece, is_long: Flag, only: Flag) -> Flag:
+        courses = self._courses(whole)
+        cuts = [self._shortening(*pair, only & ~is_long) for pair in courses]
+        is_open = reduce(Flag.__or__, (own[2] - own[1] < math.tau for _, own in courses))
+        needs = Shortening.earliest(cuts).is_wanted | (is_long & is_open)
+        for course, own in courses:
+            own.put(0, course.end, only & ~needs)
+        return needs
+
+    def cut(self, piece: Piece, only: Flag) -> Shortening:
+        return Shortening.earliest([self._shortening(*pair, only) for pair in self._courses(piece)])
+
+    def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
+        for course, own in self._courses(piece):
+            self._note(course, own, only)
+            own.put(0, course.end, only)
+
+
+def note_value(orbit: TracedOrbit, place: int, value: Lanes, only: Flag) -> None:
+    """Take one sample or crossing of the output with this number."""
+    sectors = orbit.record.sectors.row(orbit.design.sectored_outputs.index(place), 2 * SECTORS)
+    angle = mod(value, lanes(math.tau))
+    number = minimum(floor(angle * (SECTORS / math.tau)), SECTORS - 1.0)
+    for sector in loop(0, SECTORS):
+        ends, is_its = sectors.row(sector, 2), only & number.equals(lanes(sector))
+        ends.write([minimum(angle, ends[0]), maximum(angle, ends[1])], is_its)
+
+
+def start(design: Design, fields: Arrays, values: np.ndarray) -> None:
+    """`values` are those of all outputs at the start, which is a sample but no crossing."""
+    followed = [x for x in design.followed_outputs if design.outputs[x].kind == LIBRATION]
+    fields["librations"][:] = np.tile(values[followed].repeat(3, axis=0), (2, 1))
+    for row, place in enumerate(design.sectored_outputs):
+        lowest, highest = (
+            fields["sectors"][2 * SECTORS * row + i :: 2][:SECTORS] for i in range(2)
+        )
+        angle = values[place] % math.tau
+        is_its = np.arange(SECTORS)[:, None] == np.minimum(
+            angle * (SECTORS / math.tau) // 1, SECTORS - 1
+        )
+        is_its &= place not in design.section_outputs
+        lowest[:], highest[:] = np.where(is_its, angle, np.inf), np.where(is_its, angle, -np.inf)
+
+
+def read_out(design: Design, fields: Arrays) -> dict[int, np.ndarray]:
+    followed = [x for x in design.followed_outputs if design.outputs[x].kind == LIBRATION]
+    rows = fields["librations"]
+    found = {
+        place: np.minimum((rows[3 * i + 2] - rows[3 * i + 1]) / 2, math.pi)
+        for i, place in enumerate(followed)
+    }
+    for row, place in enumerate(design.sectored_outputs):
+        lowest, highest = (
+            fields["sectors"][2 * SECTORS * row + i :: 2][:SECTORS] for i in range(2)
+        )
+        behind = np.maximum.accumulate(np.vstack([highest.max(axis=0) - math.tau, highest[:-1]]))
+        gap = np.where(np.isfinite(lowest), lowest - behind, -np.inf).max(axis=0)
+        # With values in every sector the angle goes all the way round.
+        amplitude = np.where(
+            np.isfinite(lowest).all(axis=0) & (gap < math.tau / SECTORS), math.pi, math.pi - gap / 2
+        )
+        found[place] = np.where(np.isfinite(gap), amplitude.clip(0), np.nan)
+    return found

@@ -1,0 +1,33 @@
+"""The rules under which a run is computed, where releases have differed and no key says so.
+
+A new run takes the defaults here. A stored run keeps its own to its end, so that one map never
+mixes two rules. To change a rule, add an option whose default is the new behaviour, and give stored
+runs the old value in results/migration.py.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Rules:
+    has_verdict: bool = True
+    """Whether the kernel follows the verdict, and the result has `verdict`, `cause` and `event`."""
+    needs_lasting_growth: bool = True
+    """Whether an orbit is chaotic only if the growth of its vector lasts."""
+    fewest_radians: float = 60.0
+    """How many of its own time scales an orbit needs before it can be called regular. At half of
+    this, the direction of the first vector still turns regular cells of open Henon-Heiles into
+    chaotic ones."""
+    is_independent_of_units: bool = True
+    """Whether the verdict follows the natural vector, and ill-matched units get it as the first."""
+    checks_sampled_extremes: bool = True
+    """Whether an output's extreme over the samples is held against that over the whole orbit."""
+    keeps_values_at_exit: bool = True
+    """Whether an escaped orbit keeps the indicators that mean something for it, such as `ld`."""
+    lets_shadow_leave: bool = True
+    """Whether a cell goes on when only its shadow orbit has met an event."""
+    maps_keep_volume: bool = True
+    """Whether GALI uses the fact that a map keeps volumes, and so needs no QR factor."""
+    datasets: tuple[str, ...] | None = None
+    """The features' datasets that the run began with, by their names in the result. None stands
+    for all that they declare."""
