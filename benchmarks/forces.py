@@ -21,7 +21,7 @@ from benchmarks.report import (
     print_table,
     seconds_of,
 )
-from tests.test_planets import jacobi_state, simulation
+from tests.planets.test_planets import jacobi_state, simulation
 
 BODIES: list[dict[str, Any]] = [
     {"name": "star", "m": 1},

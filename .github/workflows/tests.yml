@@ -32,6 +32,14 @@ jobs:
       - run: python -m pip install -e ".[test]"
       - run: gpumap selftest
       - run: >
-          pytest -n auto tests/test_formula.py tests/test_indicators.py tests/test_integrators.py
-          tests/test_reference.py tests/test_released.py tests/test_result.py tests/test_tables.py
-          tests/test_verdict.py tests/test_planets.py tests/test_frequencies.py
+          pytest -n auto
+          tests/formula/test_formula.py
+          tests/inputs/test_tables.py
+          tests/integrators/test_integrators.py
+          tests/observers/test_frequencies.py
+          tests/observers/test_indicators.py
+          tests/observers/test_verdict.py
+          tests/planets/test_planets.py
+          tests/product/test_reference.py
+          tests/results/test_released.py
+          tests/results/test_result.py

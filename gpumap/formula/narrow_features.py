@@ -20,7 +20,7 @@ _E_FOLDS = {"tanh": 2, "erf": 4, "erfc": 4} | dict.fromkeys(
 """For functions with a flat tail: how many factors of e a unit of the argument is worth."""
 TAILED = tuple(_E_FOLDS)
 _HIGH_POWER = 8
-"""From this power on, a factor such as cos(t)^n is a narrow pulse. See tests/test_sight.py."""
+"""From this power on, a factor such as cos(t)^n is a narrow pulse."""
 
 
 class NarrowFeature(NamedTuple):

@@ -11,8 +11,8 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
 from gpumap.trace.operations import SINGLE
+from tests.cpu.test_lanes import on_lanes
 from tests.support import HENON_HEILES, assert_identical, one_degree, run, section, shrunk, spring
-from tests.test_lanes import on_lanes
 
 UNARY = "exp expm1 log log1p cbrt sin cos tan asin acos atan "
 UNARY += "sinh cosh tanh sech logistic asinh acosh atanh erf erfc"

@@ -14,8 +14,8 @@ import gpumap
 from gpumap import InputError, Model
 from gpumap.cli.main import main
 from gpumap.fields import data, storage
+from tests.fields.test_fields import XY, value_and_slopes
 from tests.support import assert_identical, finish, start_cli
-from tests.test_fields import XY, value_and_slopes
 
 LON, LAT, HOURS = np.linspace(3, 9, 25), np.geomspace(50, 40, 14), np.arange(5) * 6
 AXES = ["longitude", "latitude", "time"]

@@ -63,7 +63,13 @@ def test_lowest_versions():
     assert "selftest passed" in call(
         Path("env/bin/python").absolute(), "-m", "gpumap", "selftest", cwd=ROOT
     )
-    files = [f"tests/test_{name}.py" for name in ("cli", "plots", "released", "tables", "grids")]
+    files = [
+        "tests/cli/test_commands.py",
+        "tests/plots/test_plots.py",
+        "tests/results/test_released.py",
+        "tests/inputs/test_tables.py",
+        "tests/inputs/test_grids.py",
+    ]
     call(
         Path("env/bin/pytest").absolute(),
         *files,

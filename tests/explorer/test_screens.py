@@ -1,6 +1,6 @@
 """The explorer in real JupyterLab and in a real window. Screenshots go to out/.
 
-Run with: pytest -m slow tests/test_screens.py
+Run with: pytest -m slow tests/explorer/test_screens.py
 This needs the extra `browser`, and Chromium, Xvfb, xdotool and ImageMagick.
 """
 

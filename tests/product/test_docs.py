@@ -35,7 +35,7 @@ def run_command(line, capsys):
         Path(target).write_text(capsys.readouterr().out)
 
 
-# test_cli.py runs every preset for a short time. The gallery runs them to their ends, and
+# test_commands.py runs every preset for a short time. The gallery runs them to their ends, and
 # each worked example compiles a kernel of its own.
 @pytest.mark.parametrize(
     "page",

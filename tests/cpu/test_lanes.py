@@ -197,8 +197,8 @@ def test_narrower_lanes(cpu, features, width):
     )
     chosen = "(test_flows or test_maps or test_portrait_sample) and cpu or _ulp or _special"
     tests = [
-        "tests/test_reference.py",
-        "tests/test_lanes.py",
+        "tests/product/test_reference.py",
+        "tests/cpu/test_lanes.py",
         "-k",
         chosen,
         "-p",
