@@ -3,15 +3,11 @@
 import sys
 
 from gpumap.api.sources import resolve
-from gpumap.cpu.compiler import build_library
-from gpumap.cpu.shell import advance, registers_per_value
+from gpumap.cpu.design_builds import printed_design
+from gpumap.cpu.numba_internals import library_of
 from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
 
 if __name__ == "__main__":
     run = settle(resolve(sys.argv[1], None, dict(zip(["integrator"], sys.argv[2:]))), "cpu").run
-    design = Job.of(run).design
-    library, _ = build_library(
-        lambda: advance(design), registers_per_value(design), design.precision
-    )
-    print(library.get_asm_str())
+    print(library_of(printed_design(Job.of(run).design).text).get_asm_str())

@@ -1,112 +1,100 @@
-"""Compiled kernels on disk. A damaged or unwritable cache only costs a compilation."""
+"""The files of compiled kernels. A damaged or unwritable cache only costs a compilation.
+
+    KEY.quick, KEY.optimised   machine code; KEY digests the printed code and the toolchain
+    KEY.spent                  a byte for each share of time that was spent in the quick build
+    NAME.index                 the KEY of a kernel; NAME digests its description and the source
+
+The index only saves tracing. So an edit that leaves the printed code as it was compiles nothing.
+"""
 
 import contextlib
 import hashlib
 import os
 import struct
-import threading
-from collections.abc import Callable
-from dataclasses import fields
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 import llvmlite
-from llvmlite import binding
 
-from gpumap.catalogue import FEATURES
-from gpumap.cpu.machine_code import Kernel, MachineCode
+from gpumap.cpu.machine_code import Build, MachineCode, PrintedCode, Shape
+from gpumap.cpu.processor import processor
+from gpumap.cpu.sources import source_digest
 from gpumap.files import cache_folder, write_atomically
-from gpumap.numerics.design import Design
 
-_NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
-_FEATURE_FOLDERS = sorted({"numerics", "drivers", *(x.__module__.split(".")[1] for x in FEATURES)})
-_HEADER = struct.Struct("<qqq")
-_loaded: dict[str, Kernel] = {}
-_lock = threading.Lock()
-
-
-def _host_features() -> str:
-    try:
-        return str(binding.get_host_cpu_features().flatten())
-    except RuntimeError:
-        return ""
+_RECIPE = 1
+"""Raise this when the same printed code is to be compiled in another way."""
+_HEADER = struct.Struct(f"<{len(Shape._fields)}q")
 
 
 @cache
 def _toolchain() -> bytes:
-    """A digest of all but the design that shapes the machine code."""
-    package = Path(__file__).parent.parent
-    machine = (binding.get_process_triple(), binding.get_host_cpu_name(), _host_features())
-    settings = [os.environ.get(name) for name in _NUMBA_SETTINGS]
-    digest = hashlib.sha256(repr((llvmlite.__version__, machine, settings)).encode())
-    for pattern in (
-        "cpu/*.py",
-        "formula/*.py",
-        "trace/*.py",
-        *(f"{x}/**/*.{ending}" for x in _FEATURE_FOLDERS for ending in ("py", "json")),
-        "status.py",
-    ):
-        for path in sorted(package.glob(pattern)):
-            digest.update(path.read_bytes())
-    return digest.digest()
+    return repr((_RECIPE, llvmlite.__version__, processor(), os.environ.get("NUMBA_OPT"))).encode()
 
 
-def _described(design: Design) -> Any:
-    system = design.system
-    model = (
-        system.kind,
-        system.usual_events,
-        system.size,
-        [node.key for node in system.formulas],
-        [(index, node.key) for index, node in system.periods],
-        [node.key for node in (*system.events, *system.extras, *system.followed)],
-        (len(system.events), system.seams, system.tilts, system.resets, system.section),
-        system.lengths,
-    )
-    rest = [getattr(design, x.name) for x in fields(design) if x.name not in ("system", "host")]
-    return model, rest, design.host and _described(design.host)
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(_toolchain() + content).hexdigest()[:40]
 
 
-def _read(path: Path) -> MachineCode | None:
+def key_of(code: PrintedCode) -> str:
+    return _digest(f"{code.shape}{code.text}".encode())
+
+
+def _read(name: str) -> bytes | None:
     try:
-        data = path.read_bytes()
+        data = (cache_folder() / name).read_bytes()
     except OSError:
         return None
     checksum, body = data[:32], data[32:]
-    if hashlib.sha256(path.name.encode() + body).digest() != checksum:
-        return None
-    return MachineCode(body[_HEADER.size :], *_HEADER.unpack_from(body))
+    return body if hashlib.sha256(name.encode() + body).digest() == checksum else None
 
 
-def _write(path: Path, code: MachineCode) -> None:
-    body = _HEADER.pack(code.width, code.workspace_slots, code.result_rows) + code.object_code
+def _write(name: str, body: bytes) -> None:
     with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with write_atomically(path) as stream:
-            stream.write(hashlib.sha256(path.name.encode() + body).digest() + body)
+        cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        # The checksum shows what a crash has torn, so there is no need to wait for the disk.
+        with write_atomically(cache_folder() / name, durable=False) as stream:
+            stream.write(hashlib.sha256(name.encode() + body).digest() + body)
 
 
-def _compile(design: Design) -> MachineCode:
-    from gpumap.cpu.compiler import compile_traced
-    from gpumap.cpu.shell import advance, registers_per_value
-
-    return compile_traced(lambda: advance(design), registers_per_value(design), design.precision)
-
-
-def cached_kernel(description: Any, compile_it: Callable[[], MachineCode]) -> Kernel:
-    """The repr of `description` must tell this kernel from any other."""
-    key = hashlib.sha256(_toolchain() + repr(description).encode()).hexdigest()[:40]
-    with _lock:
-        if key not in _loaded:
-            path = cache_folder() / f"{key}.kernel"
-            code = _read(path)
-            if code is None:
-                code = compile_it()
-                _write(path, code)
-            _loaded[key] = Kernel(code)
-        return _loaded[key]
+def read_code(key: str, build: Build) -> MachineCode | None:
+    body = _read(f"{key}.{build.value}")
+    if body is None:
+        return None
+    return MachineCode(body[_HEADER.size :], Shape(*_HEADER.unpack_from(body)))
 
 
-def kernel_for(design: Design) -> Kernel:
-    return cached_kernel(_described(design), partial(_compile, design))
+def write_code(key: str, build: Build, code: MachineCode) -> None:
+    _write(f"{key}.{build.value}", _HEADER.pack(*code.shape) + code.object_code)
+
+
+def _index_name(description: str) -> str | None:
+    source = source_digest()
+    return None if source is None else f"{_digest(source + description.encode())}.index"
+
+
+def read_index(description: str) -> str | None:
+    name = _index_name(description)
+    body = _read(name) if name else None
+    return body.decode() if body else None
+
+
+def write_index(description: str, key: str) -> None:
+    if name := _index_name(description):
+        _write(name, key.encode())
+
+
+def _spent_path(key: str) -> Path:
+    return cache_folder() / f"{key}.spent"
+
+
+def read_shares_spent(key: str) -> int:
+    try:
+        return _spent_path(key).stat().st_size
+    except OSError:
+        return 0
+
+
+def add_shares_spent(key: str, shares: int) -> None:
+    """Appending lets several processes count at once."""
+    with contextlib.suppress(OSError), _spent_path(key).open("ab") as stream:
+        stream.write(b"." * shares)

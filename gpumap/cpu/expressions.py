@@ -80,7 +80,8 @@ class LlvmExpressions:
 
     def __init__(self, program: Program, width: int, wide_flags: bool = False) -> None:
         """`wide_flags` is for doubles on a processor without mask registers."""
-        self.program, self.width = program, width
+        self.program = program
+        self.width = width
         self.masks: dict[Operation, str] | None = {} if wide_flags else None
         self.vector = f"<{width} x double>"
         self.types: dict[str | None, str] = {
@@ -93,7 +94,8 @@ class LlvmExpressions:
         self.offsets = {array: array.row for array in fields}
         for array in self.arrays:
             if array.place == "shared":
-                self.offsets[array], self.slots = self.slots, self.slots + array.size
+                self.offsets[array] = self.slots
+                self.slots += array.size
         self.tables = {table: f"@table{i}" for i, table in enumerate(program.tables())}
         self.helpers = {"cttz": f"declare i{width} @llvm.cttz.i{width}(i{width}, i1)"}
         self.names: dict[Operation | Array, str] = {}
@@ -151,7 +153,9 @@ class LlvmExpressions:
         scalars = ", ".join(f"double %x{i}" for i in places)
         self.helpers[name] = f"declare double @{name}({scalars})"
         body = "".join(f"  %x{i} = extractelement $V %all{i}, i$W %lane\n" for i in places)
-        body += f"  %found = call double @{name}({scalars})"
+        # The optimiser would turn pow(2, x) into exp2(x), which the library may round otherwise.
+        attribute = " nobuiltin" if name == "pow" else ""
+        body += f"  %found = call double @{name}({scalars}){attribute}"
         parameters = "".join(f"$V %all{i}, " for i in places) + "$M %only"
         self._helper(f"each_{name}", parameters, body, "noinline")
         every = f"{self.types[FLAG]} {self._filled('i1 true')}"

@@ -1,6 +1,7 @@
 """Loads and calls a compiled kernel. This needs neither numba nor the tracer, so it starts fast."""
 
 import ctypes
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +11,44 @@ ENTRY_POINT = "gpumap_advance"
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
 
 
-class MachineCode(NamedTuple):
-    object_code: bytes
+class Build(Enum):
+    QUICK = "quick"
+    OPTIMISED = "optimised"
+
+
+class Shape(NamedTuple):
+    """What a caller must know of a kernel, in either build."""
+
     width: int
     workspace_slots: int
+    lines: int
+    """The length of the printed code."""
     result_rows: int = 0
     """For a function of rows: how many rows of the tile it fills."""
+
+    def new_workspace(self) -> np.ndarray:
+        """Zeros with one row a slot, each aligned for vector loads."""
+        size = self.workspace_slots * self.width
+        padded = np.zeros(size + self.width)
+        start = -padded.ctypes.data // 8 % self.width
+        return padded[start : start + size].reshape(-1, self.width)
+
+
+class PrintedCode(NamedTuple):
+    text: str
+    shape: Shape
+
+
+class MachineCode(NamedTuple):
+    object_code: bytes
+    shape: Shape
 
 
 class Kernel:
     """Calls release the global interpreter lock, so threads run them side by side."""
 
     def __init__(self, code: MachineCode) -> None:
-        self.width, self.slots = code.width, code.workspace_slots
-        self.result_rows = code.result_rows
+        self.shape = code.shape
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
@@ -31,12 +56,6 @@ class Kernel:
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code.object_code))
         self._engine.finalize_object()
         self._function = _SIGNATURE(self._engine.get_function_address(ENTRY_POINT))
-
-    def new_workspace(self) -> np.ndarray:
-        """Zeros with one row a slot, each aligned for vector loads."""
-        padded = np.zeros((self.slots + 1) * self.width)
-        start = -padded.ctypes.data // 8 % self.width
-        return padded[start : start + self.slots * self.width].reshape(-1, self.width)
 
     def __call__(
         self, workspace: np.ndarray, records: np.ndarray, controls: np.ndarray, budget: int

@@ -1,6 +1,8 @@
-"""All that gpumap takes from numba. Its code generator is private, so any release may change it."""
+"""The optimised build, by numba's code generator. That is private, so any release may change it.
 
-import re
+Handing numba LLVM's instructions skips its type inference, which is most of its usual compile time.
+"""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numba
 from llvmlite import binding
 
+from gpumap.cpu.processor import processor
 from gpumap.errors import InputError, first_line
 
 NEWEST_TESTED = "0.68"
@@ -25,14 +28,6 @@ def _as_tested() -> Iterator[None]:
 
 
 @_as_tested()
-def host_features() -> str:
-    from numba.core import codegen, config
-
-    features = config.CPU_FEATURES  # type: ignore[attr-defined]
-    return str(codegen.get_host_cpu_features() if features is None else features)
-
-
-@_as_tested()
 def library_of(instructions: str) -> Any:
     from numba.core import codegen
     from numba.core.compiler_lock import global_compiler_lock
@@ -40,9 +35,7 @@ def library_of(instructions: str) -> Any:
     class Codegen(codegen.JITCPUCodegen):
         def _customize_tm_options(self, options: dict[str, Any]) -> None:
             super()._customize_tm_options(options)
-            if re.match("x86_64.*linux", binding.get_process_triple()):
-                # numba's large code model takes a second instruction for every constant.
-                options.update(reloc="pic", codemodel="small")
+            options.update(processor().machine_options)
 
     with global_compiler_lock:
         library = Codegen("gpumap").create_library("kernel")

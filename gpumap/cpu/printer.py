@@ -31,7 +31,8 @@ class LlvmPrinter(LlvmExpressions):
     def __init__(self, program: Program, width: int, wide_flags: bool = False) -> None:
         super().__init__(program, width, wide_flags)
         self.exits: list[str] = []
-        self.loops, self.has_workspace = 0, False
+        self.loops = 0
+        self.has_workspace = False
 
     def _branch(
         self, condition: str, if_set: str, otherwise: str, then: str, tail: str = ""
@@ -67,9 +68,11 @@ class LlvmPrinter(LlvmExpressions):
                     address = self._run_at(args[0], None)
                     self.lines.append(f"store {self._typed(args[1])}, {address}")
                 case "when":
-                    weights = ", !prof !2" * operation.detail
+                    is_rare = operation.detail
+                    weights = ", !prof !2" if is_rare else ""
                     self._branch(self._value(*args), label, f"{label}.end", label, weights)
-                    self.lines += [_FORGET] * (operation.detail and self.has_workspace)
+                    if is_rare and self.has_workspace:
+                        self.lines.append(_FORGET)
                     self._block(operation.body or [])
                     self.lines += [f"br label %{label}.end", f"{label}.end:"]
                 case "repeat" | "loop":
@@ -89,7 +92,8 @@ class LlvmPrinter(LlvmExpressions):
                     self.names[operation] = self._expression(operation)
 
     def _function(self, function: Subroutine, calls: int) -> str:
-        self.lines, self.has_workspace = [], not function.results
+        self.lines = []
+        self.has_workspace = not function.results
         if function.results:
             parameters = ", ".join(
                 f"{self.types[function.results[0].kind]} %argument{i}"

@@ -24,7 +24,7 @@ def gpu_problem(only_first: bool = False) -> str | None:
     return problem and f"{problem}; {devices.remedy()}"
 
 
-def make_engine(job: Job, only_first_gpu: bool = False) -> Engine:
+def make_engine(job: Job, only_first_gpu: bool = False, cells: int = 0) -> Engine:
     """A back end that is still "auto", as on a mixed cluster, takes a GPU if there is one."""
     if choose_backend(job.settings.backend, lambda: [gpu_problem(only_first_gpu)]) == "cuda":
         from gpumap.cuda.engine import CudaEngine
@@ -37,7 +37,7 @@ def make_engine(job: Job, only_first_gpu: bool = False) -> Engine:
             notify(f"using the CPU: {error.reason}")
     from gpumap.cpu.engine import CpuEngine
 
-    return CpuEngine(job)
+    return CpuEngine(job, cells)
 
 
 def compute_directly(job: Job, cells: Cells, go_on: GoOn = lambda: True) -> Arrays:

@@ -71,7 +71,7 @@ class Pilot:
         stops = duration * np.linspace(0.5, 1, _ORBITS)
         fields_of(job, records)["stop"][:] = np.ceil(stops) if is_map else stops
         with CpuEngine(job).load(records, Status.UNFINISHED) as batch:
-            batch.advance(_MOST_STEPS * _ORBITS // batch.kernel.width)
+            batch.advance(_MOST_STEPS * _ORBITS // batch.width)
         return fields_of(job, records)
 
     def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:

@@ -11,9 +11,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from gpumap.cpu.compiler import compile_traced
+from gpumap.cpu.compiler import compiled, printed
 from gpumap.cpu.engine import CpuEngine
-from gpumap.cpu.machine_code import Kernel
+from gpumap.cpu.machine_code import Build, Kernel
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.trace.lanes import narrow
@@ -48,23 +48,31 @@ FUNCTIONS = {
 
 
 @cache
-def kernel_of(name, arity, precision):
+def kernels_of(name, arity, precision):
     def body():
         slots = Record({"x": slice(0, arity)}).x
         slots.set(FUNCTIONS[name](*map(narrow, slots.read())))
 
-    return Kernel(compile_traced(body, precision=precision))
+    code = printed(body, precision=precision)
+    return [Kernel(compiled(code, build)) for build in Build]
 
 
-def on_lanes(name, *arguments, precision=REAL):
-    kernel = kernel_of(name, len(arguments), precision)
-    workspace, results = kernel.new_workspace(), []
-    for start in range(0, len(arguments[0]), kernel.width):
-        part = np.array([x[start : start + kernel.width] for x in arguments])
+def through(kernel, arguments):
+    width, workspace, results = kernel.shape.width, kernel.shape.new_workspace(), []
+    for start in range(0, len(arguments[0]), width):
+        part = np.array([x[start : start + width] for x in arguments])
         workspace[: len(part), : part.shape[1]] = part
         kernel(workspace, np.zeros((1, 1)), np.zeros(1), 0)
         results.extend(workspace[0, : part.shape[1]])
     return np.array(results)
+
+
+def on_lanes(name, *arguments, precision=REAL):
+    """The function's values, on which both builds must agree."""
+    quick, optimised = (through(x, arguments) for x in kernels_of(name, len(arguments), precision))
+    np.testing.assert_array_equal(quick, optimised)
+    np.testing.assert_array_equal(*(np.signbit(x[quick == 0]) for x in (quick, optimised)))
+    return optimised
 
 
 @pytest.mark.parametrize(

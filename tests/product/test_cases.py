@@ -197,7 +197,7 @@ def test_kernel_cache_that_is_shared_damaged_or_unwritable(tmp_path):
         )
 
     check(tmp_path / "cache", "a.h5", "b.h5")
-    (kernel,) = (tmp_path / "cache").iterdir()
+    (kernel,) = (tmp_path / "cache").glob("*.quick")
     whole = kernel.read_bytes()
     kernel.write_bytes(whole[:-100])
     check(tmp_path / "cache", "c.h5")

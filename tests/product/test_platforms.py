@@ -8,9 +8,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from numba.core import codegen, config
+from numba.core import codegen
 
 from gpumap.cpu import compiler
+from gpumap.cpu.processor import Processor, processor
 from tests.support import ROOT
 
 REQUIREMENTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
@@ -23,15 +24,19 @@ def call(*words, **options):
 
 
 def test_arm_fuses_although_llvm_names_no_feature(monkeypatch):
-    monkeypatch.setattr(config, "CPU_FEATURES", "")
-    monkeypatch.setattr(compiler.binding, "get_process_triple", lambda: "arm64-apple-darwin24.0.0")
+    apple = Processor("arm64-apple-darwin24.0.0", "apple-m1", "")
+    monkeypatch.setattr(compiler, "processor", lambda: apple)
     assert compiler.native_target()[:2] == (2, True)
+
+
+def test_the_processor_is_the_one_that_numba_would_choose():
+    assert processor() == codegen.JITCPUCodegen("gpumap").magic_tuple()
 
 
 def test_numbas_private_interface_is_where_we_expect_it():
     used = {
-        codegen: ["JITCPUCodegen", "get_host_cpu_features"],
-        config: ["CPU_FEATURES"],
+        codegen: ["JITCPUCodegen"],
+        getattr(codegen, "JITCPUCodegen", None): ["_customize_tm_options"],
         getattr(codegen, "JITCodeLibrary", None): [
             "enable_object_caching",
             "create_ir_module",

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpumap.cpu.compiler import compile_traced
-from gpumap.cpu.machine_code import Kernel
+from gpumap.cpu.compiler import compiled, printed
+from gpumap.cpu.machine_code import Build, Kernel
 from gpumap.trace import operations
 from gpumap.trace.control import loop, when
 from gpumap.trace.counts import count
@@ -52,12 +52,15 @@ def test_remembered_loads_are_never_stale(statements):
         execute(statements, slots, 0, traced=True)
         record.x.copy(slots)
 
-    kernel, expected = Kernel(compile_traced(body)), [1.0, 3.0, 7.0, 19.0]
-    workspace = kernel.new_workspace()
-    workspace[:4] = np.array(expected)[:, None]
-    kernel(workspace, np.zeros((1, 1)), np.zeros(1), 0)
+    start = [1.0, 3.0, 7.0, 19.0]
+    expected = start.copy()
     execute(statements, expected, 0, traced=False)
-    assert list(workspace[:4, 0]) == expected
+    code = printed(body)
+    for build in Build:
+        workspace = code.shape.new_workspace()
+        workspace[:4] = np.array(start)[:, None]
+        Kernel(compiled(code, build))(workspace, np.zeros((1, 1)), np.zeros(1), 0)
+        assert list(workspace[:4, 0]) == expected
 
 
 def test_unused_work_is_dropped_and_loops_are_counted():
