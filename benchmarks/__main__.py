@@ -8,6 +8,8 @@ from gpumap.cpu.engine import processor_name, usable_cores
 PARTS = (
     "peers",
     "speed",
+    "presets",
+    "builds",
     "outputs",
     "sections",
     "attractors",

@@ -20,7 +20,7 @@ import numpy as np
 import gpumap
 from benchmarks.report import RATIO_HEADER, against, print_table, seconds_of
 from gpumap.running import session
-from tests.support import shrunk
+from harness.run_files import shrunk
 
 _SETTINGS = {"backend": "cpu", "progress": False, "t_max": 1000, "tolerance": 1e-8}
 

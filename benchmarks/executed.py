@@ -7,8 +7,8 @@ from collections import Counter
 from typing import Any
 
 import gpumap
-from tests import host_build, ptx
-from tests.stand_in import StandIn, standing_in
+from harness.cuda import host_build, ptx
+from harness.cuda.stand_in import StandIn, standing_in
 
 
 def instructions_per_orbit(document: dict[str, Any]) -> dict[str, float]:

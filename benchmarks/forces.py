@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import AS_A_USER
 from benchmarks.report import (
     RATIO_HEADER,
     against,
@@ -21,7 +22,7 @@ from benchmarks.report import (
     print_table,
     seconds_of,
 )
-from tests.planets.test_planets import jacobi_state, simulation
+from harness.rebound_systems import jacobi_state, simulation
 
 BODIES: list[dict[str, Any]] = [
     {"name": "star", "m": 1},
@@ -89,7 +90,8 @@ def _against_ias15() -> Iterator[list[str]]:
 def _first_run(count: int) -> float:
     with tempfile.TemporaryDirectory() as cache:
         command = [sys.executable, "-c", _FIRST_RUN, str(count)]
-        return float(subprocess.check_output(command, env=os.environ | {"GPUMAP_CACHE": cache}))
+        environment = os.environ | AS_A_USER | {"GPUMAP_CACHE": cache}
+        return float(subprocess.check_output(command, env=environment))
 
 
 def _compiling() -> Iterator[list[str]]:

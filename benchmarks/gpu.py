@@ -17,8 +17,8 @@ from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
-from tests import nvrtc, ptx
-from tests.support import shrunk
+from harness.cuda import nvrtc, ptx
+from harness.run_files import shrunk
 
 Counts = dict[str, float]
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.report import in_turns, kernel_seconds, on_one_core, print_table
-from tests.support import shrunk
+from harness.run_files import shrunk
 
 NAMES = [
     "li",

@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.report import RATIO_HEADER, against, in_turns, kernel_seconds, print_table
 from gpumap.inputs.runfile import override_settings
-from tests.support import shrunk
+from harness.run_files import shrunk
 
 _MOST_COST = 1.3
 _RADII = {"peri": {"min": "sqrt(x^2 + y^2)"}, "apo": {"max": "sqrt(x^2 + y^2)"}}

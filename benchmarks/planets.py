@@ -21,7 +21,7 @@ from benchmarks.report import (
     typical,
 )
 from gpumap.planets.schemes import SCHEMES
-from tests.planets.test_planets import JUPITER, SATURN, STAR, simulation
+from harness.rebound_systems import JUPITER, SATURN, STAR, simulation
 
 GIANTS = [
     STAR,

@@ -6,7 +6,7 @@ import gpumap
 from benchmarks.report import print_table
 from gpumap.api.sources import resolve
 from gpumap.inputs import library
-from tests.support import shrunk
+from harness.run_files import shrunk
 
 
 def _rows() -> Iterator[list[object]]:

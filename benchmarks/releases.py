@@ -1,13 +1,17 @@
 """Earlier releases, taken from git, for the benchmarks to run beside the present code."""
 
+import json
+import os
 import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 ROOT = Path(__file__).parent.parent
-RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8"}
+RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8", "0.3.0": "2949bb5"}
 
 
 @contextmanager
@@ -18,3 +22,38 @@ def released_package(version: str) -> Iterator[Path]:
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
+
+
+class Outcome(NamedTuple):
+    kernel_seconds: float
+    digests: dict[str, str]
+    """A digest of the bits of each dataset."""
+
+
+class Runner:
+    """Runs on one core, in a process that has some release's package."""
+
+    def __init__(self, child: subprocess.Popen[str]) -> None:
+        self._child = child
+
+    def run(self, document: dict[str, Any]) -> Outcome:
+        print(json.dumps(document), file=self._child.stdin, flush=True)
+        answer = self._child.stdout.readline()
+        if not answer:
+            raise RuntimeError("the run has failed; its error is above")
+        return Outcome(*json.loads(answer))
+
+    def kernel_seconds(self, document: dict[str, Any]) -> float:
+        return self.run(document).kernel_seconds
+
+
+@contextmanager
+def runner(package: Path, environment: Mapping[str, str] | None = None) -> Iterator[Runner]:
+    """Its process starts with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        own = {"PYTHONPATH": str(package), "GPUMAP_CACHE": cache, **(environment or {})}
+        # With -P, the script's neighbours cannot hide modules of the same name.
+        command = [sys.executable, "-P", Path(__file__).with_name("serve_runs.py")]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, env=os.environ | own, cwd=cache, **pipes) as child:
+            yield Runner(child)

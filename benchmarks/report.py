@@ -40,7 +40,8 @@ def kernel_seconds(source: Any, **settings: Any) -> float:
 
 def against(what: str, ratio: float, target: float, most: bool = False) -> list[str]:
     is_met = ratio <= target if most else ratio >= target
-    return [what, f"{ratio:.2f}x", f"{'at most ' * most}{target:g}x", "met" if is_met else "MISSED"]
+    bound = f"at most {target:g}x" if most else f"{target:g}x"
+    return [what, f"{ratio:.2f}x", bound, "met" if is_met else "MISSED"]
 
 
 RATIO_HEADER = ["work", "measured", "target", ""]

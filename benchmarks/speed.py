@@ -1,20 +1,13 @@
 """Kernels against earlier releases, against plain numba and in single precision; compile times."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
 
-from benchmarks.releases import RELEASES, released_package
+from benchmarks import AS_A_USER
+from benchmarks.releases import ROOT, released_package, runner
 from benchmarks.report import (
     RATIO_HEADER,
     against,
@@ -23,41 +16,20 @@ from benchmarks.report import (
     print_table,
     seconds_of,
 )
-from tests.support import ROOT, one_degree, shrunk
+from harness.run_files import one_degree, shrunk
 
 _TARGETS = {
     "0.1.0": (("henon-heiles", 20, 1.4), ("standard-map", 70, 2)),
     "0.2.0": (("henon-heiles", 20, 1.25), ("standard-map", 70, 1)),
 }
 """Presets, each with its points along an axis and its least speed against that release."""
-_RUN = """import gpumap, json, sys
-for line in sys.stdin:
-    result = gpumap.run(json.loads(line), backend="cpu", threads=1, progress=False)
-    print(result.attrs["compute_seconds"], flush=True)"""
-
-
-@contextmanager
-def _process(package: Path | str) -> Iterator[Callable[[dict[str, Any]], float]]:
-    """Gives the kernel time of runs in a process of their own, which starts with an empty cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"PYTHONPATH": str(package), "GPUMAP_CACHE": cache}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(
-            [sys.executable, "-c", _RUN], env=environment, cwd=cache, **pipes
-        ) as child:
-
-            def seconds(document: dict[str, Any]) -> float:
-                print(json.dumps(document), file=child.stdin, flush=True)
-                return float(child.stdout.readline())
-
-            yield seconds
 
 
 def _against_the_release(version: str) -> Iterator[list[str]]:
-    with released_package(version) as folder, _process(ROOT) as new, _process(folder) as old:
+    with released_package(version) as folder, runner(ROOT) as new, runner(folder) as old:
         for preset, points, target in _TARGETS[version]:
             document = shrunk(preset, points)
-            times = in_turns({x: partial(x, document) for x in (old, new)}, 41)
+            times = in_turns({x: partial(x.kernel_seconds, document) for x in (old, new)}, 41)
             ratio = times[old] / times[new]
             yield against(f"the `{preset}` preset, against {version}", ratio, target)
 
@@ -106,8 +78,8 @@ def _first_run(potential: str) -> float:
         "grid": {"states": [[0.1, 0.2]]},
         "run": {"t_max": 1},
     }
-    with _process(ROOT) as run:
-        return seconds_of(lambda: run(document))
+    with runner(ROOT, AS_A_USER) as own:
+        return seconds_of(lambda: own.kernel_seconds(document))
 
 
 def _compile_times() -> Iterator[list[str]]:
@@ -131,7 +103,7 @@ def _compile_times() -> Iterator[list[str]]:
 
 
 def _rows() -> Iterator[list[str]]:
-    for version in RELEASES:
+    for version in _TARGETS:
         yield from _against_the_release(version)
     yield _henon_map()
     yield _single_precision()

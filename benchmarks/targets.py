@@ -15,6 +15,7 @@ from typing import NamedTuple
 import tomli_w
 
 import gpumap
+from benchmarks import AS_A_USER
 from benchmarks.report import print_table
 
 Row = tuple[str, str, str]
@@ -29,7 +30,7 @@ class Usage(NamedTuple):
 def _start(line: str) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "gpumap", *line.split()]
     # It keeps its bytecode, as an installed package does.
-    environment = os.environ | {"GPUMAP_CACHE": "cache", "PYTHONDONTWRITEBYTECODE": ""}
+    environment = os.environ | AS_A_USER | {"GPUMAP_CACHE": "cache", "PYTHONDONTWRITEBYTECODE": ""}
     return subprocess.Popen(
         command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpumap.cli.main import main
 from gpumap.status import Status
-from tests.stand_in import StandIn
+from harness.cuda.stand_in import StandIn
 
 
 class WaitingDevice(StandIn):

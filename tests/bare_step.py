@@ -14,7 +14,7 @@ from gpumap.trace.control import everywhere
 from gpumap.trace.memory import local
 from gpumap.trace.operations import walk
 from gpumap.trace.tracer import THREAD, trace
-from tests import nvrtc
+from harness.cuda import nvrtc
 
 
 def _bare_step(design: Design) -> None:

@@ -37,7 +37,7 @@ def stand_in(monkeypatch):
     """A function that puts a stand-in in the place of CuPy."""
     if not importlib.util.find_spec("cupy") or not shutil.which("g++"):
         pytest.skip("the CUDA path is tested with CuPy's NVRTC and g++")
-    from tests.stand_in import StandIn
+    from harness.cuda.stand_in import StandIn
 
     def install(**options):
         cupy = StandIn(**options)

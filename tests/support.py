@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 import gpumap
-from gpumap.inputs import library
-from gpumap.inputs.model import read_system
-from gpumap.settings import values
+from harness.run_files import one_degree
+from harness.run_files import shrunk as shrunk
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).with_name("data")
@@ -45,10 +44,6 @@ def seeds(quick, all_of_them):
     return [*range(quick), *map(slow, range(quick, all_of_them))]
 
 
-def one_degree(hamiltonian, **keys):
-    return {"hamiltonian": hamiltonian, "coordinates": ["q"], "momenta": ["p"], **keys}
-
-
 # One kernel for many tests, as parameters are run-time values.
 SPRING = one_degree("p^2/(2*m) + k*q^2/2 - g*cos(q/l)", parameters={"m": 1, "k": 0, "g": 0, "l": 1})
 
@@ -60,18 +55,6 @@ def spring(**parameters):
 def section(columns, rows):
     axes = {"y": [-0.1, 0.1, columns], "py": [-0.05, 0.05, rows]}
     return {"axes": axes, "fixed": {"x": 0}, "energy": 0.118, "solve": "px"}
-
-
-def shrunk(preset, points, share_of_time=1.0):
-    """The preset's run file, with fewer points along each axis."""
-    document = tomllib.loads(library.preset_text(preset))
-    for axis in document["grid"]["axes"].values():
-        axis[2] = points
-    with values.knowing(read_system(document["model"]), ()):
-        document["run"]["t_max"] = round(values.number(document["run"]["t_max"]) * share_of_time)
-    if "transient" in document["run"]:
-        document["run"]["transient"] = round(document["run"]["transient"] * share_of_time)
-    return document
 
 
 def case(name):
@@ -93,7 +76,8 @@ def assert_identical(first, second):
 
 
 def start_cli(*words, module="gpumap", env=None, **options):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path} | (env or {})
     return subprocess.Popen(
         [sys.executable, "-m", module, *map(str, words)],
         env=environment,

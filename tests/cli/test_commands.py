@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 import tomllib
 from pathlib import Path
 
@@ -126,6 +127,9 @@ def test_help_imports_nothing_heavy():
 
 def test_a_long_compile_says_so(monkeypatch, capsys):
     monkeypatch.setattr("gpumap.running.progress._PATIENCE", 0.0)
+    start = threading.Timer.start
+    # The timer runs out before the compile begins, however quick that is.
+    monkeypatch.setattr(threading.Timer, "start", lambda timer: (start(timer), timer.join()))
     model = gpumap.Model(map=["x + 0.1234*sin(x)"], variables=["x"])
     for progress in (True, False):
         gpumap.run(model, grid={"states": [[1]]}, t_max=9, progress=progress)

@@ -27,12 +27,12 @@ from gpumap.jobs.job import Job
 from gpumap.running import cluster
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import Task, work_on
-from tests import host_build
-from tests.stand_in import CompileException
+from harness.cuda import host_build
+from harness.cuda.stand_in import CompileException
 from tests.support import HENON_HEILES, ROOT, assert_identical, finish, run, section, start_cli
 
 real_cupy = pytest.importorskip("cupy")
-nvrtc = pytest.importorskip("tests.nvrtc")
+nvrtc = pytest.importorskip("harness.cuda.nvrtc")
 
 EARLY_EXIT = {"t_max": 300, "saturation": {"ofli": 2, "megno": 2, "gali4": 1e-5}, "backend": "cuda"}
 EARLY_EXIT["integrator"] = "dopri8"
@@ -46,7 +46,7 @@ def source_of(preset, integrator):
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", library.models())
 def test_nvrtc_optimises_each_model_with_each_integrator(preset):
-    """The stand-in has NVRTC compile every kernel that any test runs, but without optimising."""
+    """The stand-in has NVRTC compile every kernel that any test runs, but optimises less."""
     system = resolve(preset, None, {}).system
     methods = ["auto"] if system.is_map else ["dopri8", "bulirsch-stoer", "taylor"]
     for integrator in methods + ["symplectic"] * is_separable(system):
@@ -345,7 +345,7 @@ def test_under_address_and_undefined_behaviour_sanitizers():
     words += ["--integrator", "dopri8", "--record-every", "5", "--backend", "cuda", "--no-plot"]
     for output, environment in (("plain.h5", {}), ("sanitized.h5", sanitized)):
         status, _, err = finish(
-            start_cli(*words, "-o", output, module="tests.stand_in", env=environment)
+            start_cli(*words, "-o", output, module="harness.cuda.stand_in", env=environment)
         )
         assert status == 0, err
     plain, checked = gpumap.load("plain.h5"), gpumap.load("sanitized.h5")

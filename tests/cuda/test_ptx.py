@@ -11,7 +11,7 @@ import gpumap
 from gpumap.cpu.compiler import native_target
 from gpumap.cuda.source import OPTIONS, _shell_file
 from gpumap.inputs import library
-from tests import host_build, ptx
+from harness.cuda import host_build, ptx
 from tests.support import assert_identical, shrunk, slow
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")

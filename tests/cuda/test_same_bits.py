@@ -1,9 +1,11 @@
 """The CUDA source, built for the host, equals the CPU's lanes bit for bit."""
 
+import numpy as np
 import pytest
 
 import gpumap
 from gpumap.api.sources import resolve
+from gpumap.catalogue import indicators_of_size
 from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.inputs import library
@@ -48,9 +50,10 @@ def test_presets(preset, integrator, stand_in):
 @pytest.mark.parametrize("gali_method", ["qr", slow("svd")])
 def test_every_indicator(gali_method, stand_in):
     stand_in()
-    names = "li lyapunov megno fli ofli rli sd ssn sali gali3 gali4"
+    names = list(indicators_of_size(4))
     settings = {"t_max": 600.5, "record_every": 50, "gali_method": gali_method}
     on_cpu = run(HENON_HEILES, section(4, 3), indicators=names, integrator="taylor", **settings)
+    assert all(np.isfinite(on_cpu[name]).any() for name in names)
     assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
 
 

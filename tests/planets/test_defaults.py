@@ -6,8 +6,8 @@ import rebound
 
 import gpumap
 from gpumap.status import Cause, Status, Verdict
+from harness.rebound_systems import STAR, jacobi_state, simulation
 from tests import random_planets
-from tests.planets.test_planets import STAR, jacobi_state, simulation
 from tests.support import assert_identical, case, run, seeds
 
 

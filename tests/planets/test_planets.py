@@ -11,34 +11,15 @@ from gpumap.api.sources import resolve
 from gpumap.cuda.source import cuda_source
 from gpumap.jobs.job import Job
 from gpumap.running.settling import settle
+from harness.rebound_systems import JUPITER, SATURN, STAR, jacobi_state, simulation
 from tests.support import assert_identical, run, shrunk
 
-STAR = {"name": "star", "m": 1}
-JUPITER = {"name": "b", "m": 0.000954, "a": 5.204, "e": 0.048, "omega": 0.257, "M": 0.6}
-SATURN = {"name": "c", "m": 0.000285, "a": 9.5, "e": 0.05, "inc": 0.04, "omega": 1.616, "M": 0.871}
 MIXED = [
     STAR,
     {"name": "b", "m": 1e-3, "a": 1, "e": 0.1, "inc": 0.4, "Omega": 1, "pomega": 2, "l": 3},
     {"name": "c", "a": 1.9, "e": 0.05, "inc": 2.8, "Omega": 4, "pomega": 1, "l": 0.5},
     {"name": "d", "m": 3e-4, "P": 40, "e": 0.2, "inc": 0.1, "omega": 5, "f": 2},
 ]
-
-
-def simulation(bodies, gravity=1.0, heliocentric=False):
-    sim = rebound.Simulation()
-    sim.G = gravity
-    for body in bodies:
-        about = {"primary": sim.particles[0]} if heliocentric and sim.N else {}
-        sim.add(**{key: value for key, value in body.items() if key != "name"}, **about)
-    sim.move_to_com()
-    return sim
-
-
-def jacobi_state(sim):
-    states = np.array([[*p.xyz, *p.vxyz] for p in sim.particles])
-    masses = np.array([p.m for p in sim.particles])[:, None]
-    centres = np.cumsum(masses * states, axis=0) / np.cumsum(masses, axis=0)
-    return (states[1:] - centres[:-1]).reshape(-1, 2, 3).swapaxes(0, 1).ravel()
 
 
 def alone(bodies, keys=(), **settings):
@@ -338,7 +319,7 @@ def test_the_usual_events_leave_calm_steps_uninspected(preset):
 
 
 def test_three_bodies_do_not_spill_on_sm_80(stand_in):
-    from tests import nvrtc
+    from harness.cuda import nvrtc
 
     design = Job.of(settle(resolve("two-planets", None, {}), "cuda").run).design
     assert nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text))["spills"] == 0

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from gpumap.status import Cause
 from tests.support import INTEGRATORS, one_degree, run, seeds
 
 
@@ -87,7 +88,8 @@ def test_every_integrator_agrees_with_small_steps_or_warns(seed):
     hamiltonian = f"p^2/2 + {stiffness}*q^2/2 + {height}*" + shape.format(
         u=f"((q - {place})/{width})"
     )
-    hamiltonian += (f" - q*0.2/{length}*" + pulse.format(u=f"((t - {moment})/{length})")) * driven
+    if driven:
+        hamiltonian += f" - q*0.2/{length}*" + pulse.format(u=f"((t - {moment})/{length})")
     start = [-random.uniform(2, 3), random.uniform(0.7, 1.3)]
 
     def field(t, y):
@@ -112,9 +114,12 @@ def test_every_integrator_agrees_with_small_steps_or_warns(seed):
         settings = {"integrator": integrator, "dt": random.choice([1, 6]), "indicators": ["li"]}
         settings["step"] = 0.01 if integrator == "symplectic" and driven else None
         result = run(model, [start], t_max=6, **settings)
-        if "warning" in result.summary():
-            assert integrator == "symplectic", result.summary()
-            continue
+        if settings["step"] and result["cause"][0] == Cause.COARSE_STEP:
+            # The warning must be deserved, and its advice must help.
+            assert "too quick for run.step" in result.summary()
+            assert min(width, length) < 4 * settings["step"]
+            result = run(model, [start], t_max=6, **settings | {"step": min(width, length) / 8})
+        assert "warning" not in result.summary(), result.summary()
         assert result["t_end"][0] == pytest.approx(
             end, abs=1e-4 if settings["step"] is None else 1e-2
         ), integrator

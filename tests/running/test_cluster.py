@@ -44,7 +44,7 @@ def test_killed_worker_changes_nothing(client, monkeypatch):
 
     monkeypatch.setattr(ClusterPool, "submit", counting_submit)
     monkeypatch.setattr(Journal, "save", killing_save)
-    monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "0.01")
+    monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")  # Tiles return after every call.
     remote = run(HENON_HEILES, section(40, 24), t_max=1000, scheduler=client)
     assert not victims and len(counts) > 8 and max(counts) <= 4
     assert_identical(remote, local)

@@ -45,6 +45,7 @@ def test_quick_tiles_grow_and_are_written_before_the_last_is_done(monkeypatch):
             assert has_written.wait(60)
         save(journal, kind, span, *others)
 
+    monkeypatch.setattr("gpumap.running.scheduler._TILE_SECONDS", np.inf)  # Every tile is quick.
     monkeypatch.setattr(Journal, "save", noting_the_size)
     monkeypatch.setattr(writer, "_put", lambda *x: (has_written.set(), put(*x)))
     result = gpumap.run(shrunk("henon-heiles", 300, 1e-4), backend="cpu", threads=1, progress=False)

@@ -15,6 +15,7 @@ from gpumap.cli.main import main
 from gpumap.results.journal import Journal
 from gpumap.running.interrupts import interrupts_deferred
 from tests.conftest import has_gpu
+from tests.running import held_run
 from tests.support import (
     ADAPTIVE,
     HENON_HEILES,
@@ -44,10 +45,11 @@ SMALL = [
 
 @pytest.fixture
 def launch(backend):
-    module = "tests.stand_in" if backend == "cuda" and not has_gpu() else "gpumap"
-
-    def launch(*words):
+    def launch(*words, held_cell=None):
+        module = "harness.cuda.stand_in" if backend == "cuda" and not has_gpu() else "gpumap"
         words = ("run", *words, "--backend", backend, "--no-plot", "-o", "out.h5")
+        if held_cell is not None:
+            module, words = held_run.__name__, (held_cell, module, *words)
         return start_cli(*words, module=module, env=OFTEN)
 
     return launch
@@ -76,8 +78,9 @@ def test_signals_then_the_same_command(launch, backend):
     shape = (24, 16) if backend == "cpu" else (10, 6)
     words = ("henon-heiles", "--shape", "x".join(map(str, shape)), "--t-max", "1e5")
     for number, status in [(signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)]:
-        before, process = stored_tiles(), launch(*words)
-        wait_until(process, lambda before=before: stored_tiles() - before)
+        held_run.SIGN.unlink(missing_ok=True)
+        before, process = stored_tiles(), launch(*words, held_cell=shape[0] * shape[1] - 1)
+        wait_until(process, lambda before=before: stored_tiles() - before or held_run.SIGN.exists())
         process.send_signal(number)
         code, _, err = finish(process)
         assert code == status and "Traceback" not in err

@@ -5,25 +5,27 @@ import hashlib
 import importlib
 import json
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
 from filelock import FileLock
 from platformdirs import user_cache_dir
 
-from tests import ptx
+from harness.cuda import ptx
 
 SHIM = Path(__file__).with_name("host_shim.hpp")
 # The C library has a function named `advance` too; -Bsymbolic binds calls to ours.
 _SHARED = ("-std=c++17", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-ffp-contract=off")
-_FAST = ("-O2", "-march=native", "-fno-math-errno", "-fno-tree-vectorize")
+_FAST = ("-O1", "-march=native", "-fno-math-errno", "-fno-tree-vectorize")
 _SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+_LINKER = ("-fuse-ld=gold",) if shutil.which("ld.gold") else ()  # It links sooner.
 
 
 def load_nvrtc():
     """This needs the real CuPy. A sanitized run does without: its cubins are built beforehand."""
     if "STAND_IN_SANITIZE" not in os.environ:
-        importlib.import_module("tests.nvrtc").nvrtc.getVersion()
+        importlib.import_module("harness.cuda.nvrtc").nvrtc.getVersion()
 
 
 def _folder():
@@ -35,17 +37,33 @@ def _folder():
 
 def build_from_ptx(source, options, change=str):
     """As `build`, but the library executes NVRTC's own PTX, after `change` has edited its text."""
-    from tests import nvrtc
+    from harness.cuda import nvrtc
 
     code, sizes = ptx.translate(change(nvrtc.compile_ptx(source, options)))
     library = _folder() / f"{hashlib.sha256(code.encode()).hexdigest()[:32]}.so"
     with FileLock(f"{library}.lock"):
         if not library.exists():
-            flags = [*_SHARED[1:], "-O1", "-fwrapv", "-fno-strict-aliasing", *_FAST[1:], "-w"]
+            flags = [*_SHARED[1:], *_FAST, "-fwrapv", "-fno-strict-aliasing", "-w"]
             command = ["gcc", *flags, "-x", "c", "-", "-lm", "-o", f"{library}.tmp"]
             subprocess.run(command, input=code, text=True, check=True)
             os.replace(f"{library}.tmp", library)
     return ctypes.CDLL(str(library)), sizes
+
+
+def _gxx(words, source=""):
+    environment = {key: value for key, value in os.environ.items() if key != "LD_PRELOAD"}
+    subprocess.run(["g++", "-pipe", *words], input=source, text=True, check=True, env=environment)
+
+
+def _precompiled_shim(flags):
+    """A copy of the shim, with its parsed form beside it. Parsing is a third of a small build."""
+    text = SHIM.read_text()
+    header = _folder() / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:32]}.hpp"
+    with FileLock(f"{header}.lock"):
+        if not header.exists():
+            _gxx([*flags, "-c", "-x", "c++-header", SHIM, "-o", f"{header}.gch"])
+            header.write_text(text)
+    return header
 
 
 def build(source, options):
@@ -56,20 +74,16 @@ def build(source, options):
     sizes_file, library = folder / f"{key}.json", folder / f"{key}-{sanitize}.so"
     with FileLock(folder / f"{key}.lock"):
         if not sizes_file.exists():
-            from tests import nvrtc
+            from harness.cuda import nvrtc
 
-            # Optimising takes long, and does not change the parameters.
-            compiled = nvrtc.compile_cubin(source, options=(*options, "--Ofast-compile=max"))
+            # This level is the quickest: "max" leaves the assembler far more code.
+            compiled = nvrtc.compile_cubin(source, options=(*options, "--Ofast-compile=mid"))
             sizes_file.write_text(json.dumps(nvrtc.parameter_sizes(compiled)))
         sizes = json.loads(sizes_file.read_text())
         if not library.exists():
             flags = [*_SHARED, *(_SANITIZED if sanitize else _FAST)]
-            subprocess.run(
-                ["g++", *flags, "-include", SHIM, "-x", "c++", "-", "-o", f"{library}.tmp"],
-                input=source + "".join(f"\nEXPORT_KERNEL({name})" for name in sizes),
-                text=True,
-                check=True,
-                env={key: value for key, value in os.environ.items() if key != "LD_PRELOAD"},
-            )
+            exports = "".join(f"\nEXPORT_KERNEL({name})" for name in sizes)
+            words = [*flags, *_LINKER, "-include", _precompiled_shim(flags), "-x", "c++"]
+            _gxx([*words, "-", "-o", f"{library}.tmp"], source + exports)
             os.replace(f"{library}.tmp", library)
     return ctypes.CDLL(str(library)), sizes

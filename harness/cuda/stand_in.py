@@ -1,7 +1,7 @@
 """A stand-in for CuPy that runs kernels on the host.
 
 It has only what gpumap calls. Wherever CuPy would silently do the wrong thing, it raises.
-`python -m tests.stand_in ARGUMENTS` runs the command line on it.
+`python -m harness.cuda.stand_in ARGUMENTS` runs the command line on it.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests import host_build
+from harness.cuda import host_build
 
 _MAX_BLOCK_THREADS = 128
 _local = threading.local()

@@ -1,57 +1,21 @@
-"""Inputs that break tools of this kind. Each expected value comes from theory."""
+"""Models and starts that break tools of this kind. Each expected value comes from theory."""
 
 import math
-import shutil
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import gpumap
-from gpumap.cli.main import main
 from tests.support import (
     ADAPTIVE,
     HENON_HEILES,
     INTEGRATORS,
-    finish,
     on_each_backend,
     one_degree,
     run,
     spring,
-    start_cli,
 )
-
-LINEAR_MAP = {"map": ["a*x"], "variables": ["x"]}
-
-
-def test_long_chaotic_run_does_not_overflow(backend):
-    cat = {"map": ["2*x + y", "x + y"], "variables": ["x", "y"], "periods": {"x": 1, "y": 1}}
-    indicators = ["li", "megno", "fli", "lyapunov", "gali2"]
-    result = run(
-        cat, [[0.1, 0.2]], t_max=1e4, saturation=False, indicators=indicators, backend=backend
-    )
-    rate = math.log((3 + math.sqrt(5)) / 2)
-    assert result["li"][0] == pytest.approx(rate, abs=1e-3)
-    assert result["lyapunov"][0] == pytest.approx([rate, -rate], abs=1e-3)
-    assert result["megno"][0] == pytest.approx(rate * 1e4 / 2, rel=1e-3)
-    assert result["fli"][0] == pytest.approx(rate * 1e4 / math.log(10), rel=1e-3)
-    assert ((result["final_state"] >= 0) & (result["final_state"] < 1)).all()
-
-
-@on_each_backend(["auto", "symplectic"])
-def test_long_regular_run_does_not_drift(backend, integrator):
-    settings = {"indicators": ["li", "megno"], "backend": backend, "integrator": integrator}
-    result = run(spring(g=1), [[1, 0]], t_max=1e6, **settings)
-    assert result["megno"][0] == pytest.approx(2, abs=0.01)
-
-
-def test_last_iteration_of_a_map_counts(backend):
-    model = LINEAR_MAP | {"parameters": {"a": 1.001}}
-    result = run(model, [[1]], t_max=7, indicators=["li"], backend=backend)
-    assert result["li"][0] == pytest.approx(math.log(1.001), rel=1e-12)
-    assert result["final_state"][0, 0] == pytest.approx(1.001**7, rel=1e-14)
 
 
 @on_each_backend(INTEGRATORS)
@@ -175,73 +139,3 @@ def test_flow_with_a_corner_gets_another_method(backend):
 def test_series_is_not_trusted_through_a_root():
     result = run(one_degree("p^2/2 + sqrt(q^2)"), [[0.5, 0]], t_max=8.5, indicators=[])
     assert result["final_state"][0] == pytest.approx([0.375, -0.5], abs=1e-7)
-
-
-def test_kernel_cache_is_never_stale(backend):
-    for factor in (2, 3, 2):
-        model = {"map": [f"{factor}*x"], "variables": ["x"]}
-        result = run(model, [[1]], t_max=5, indicators=["li"], backend=backend)
-        assert result["li"][0] == pytest.approx(math.log(factor))
-
-
-def test_kernel_cache_that_is_shared_damaged_or_unwritable(tmp_path):
-    text = '[model]\nmap = ["2*x"]\nvariables = ["x"]\n[grid]\nstates = [[1]]\n[run]\nt_max = 5\n'
-    (tmp_path / "run.toml").write_text(text + 'indicators = ["li"]\nbackend = "cpu"')
-
-    def check(folder, *outputs):
-        words = ("run", "run.toml", "--no-plot", "-o")
-        processes = [start_cli(*words, x, env={"GPUMAP_CACHE": str(folder)}) for x in outputs]
-        assert [finish(process)[0] for process in processes] == [0] * len(outputs)
-        assert [gpumap.load(x)["li"][0] for x in outputs] == pytest.approx(
-            [math.log(2)] * len(outputs)
-        )
-
-    check(tmp_path / "cache", "a.h5", "b.h5")
-    (kernel,) = (tmp_path / "cache").glob("*.quick")
-    whole = kernel.read_bytes()
-    kernel.write_bytes(whole[:-100])
-    check(tmp_path / "cache", "c.h5")
-    assert kernel.read_bytes() == whole
-    shutil.rmtree(tmp_path / "cache")
-    check(tmp_path / "run.toml" / "cache", "d.h5")  # Unwritable even for root.
-
-
-@on_each_backend(["auto"])
-def test_section_direction(backend, integrator):
-    def crossings(state, **keys):
-        source = {"model": spring(k=1)}
-        return gpumap.orbit(
-            source, state, section="q = 0", t_max=13, indicators=[], backend=backend, **keys
-        )
-
-    upward = crossings([1, 0])
-    assert upward.section_times == pytest.approx([1.5 * math.pi, 3.5 * math.pi], abs=1e-11)
-    assert upward.section[0] == pytest.approx([0, 1], abs=1e-11)
-    assert crossings([0, 1]).section_times == pytest.approx([2 * math.pi, 4 * math.pi], abs=1e-11)
-    assert crossings([1, 0], direction=-1).section_times[0] == pytest.approx(math.pi / 2, abs=1e-11)
-
-
-def _fails(message):
-    def function(*_, **__):
-        raise RuntimeError(message)
-
-    return function
-
-
-@pytest.mark.parametrize("problem", ["not installed", "no driver", "no NVRTC"])
-def test_cupy_is_unusable(problem, stand_in, monkeypatch, capsys):
-    cupy = stand_in()
-    if problem == "not installed":
-        monkeypatch.setitem(sys.modules, "cupy", None)
-    elif problem == "no driver":
-        cupy.cuda.runtime = SimpleNamespace(getDeviceCount=_fails(problem))
-    else:
-        cupy.RawModule = _fails(problem)
-    words = ["run", "henon-heiles", "--shape", "2x2", "--t-max", "1", "--no-plot"]
-    assert main([*words, "--backend", "cuda"]) == 2
-    (line,) = capsys.readouterr().err.splitlines()
-    assert problem in line and "NVIDIA driver" in line
-    assert main(words) == 0
-    line = capsys.readouterr().err.splitlines()[0]
-    assert problem in line and "using the CPU" in line
-    assert gpumap.load("henon-heiles.h5").attrs["backend"] == "cpu"

@@ -1,0 +1,1 @@
+"""Runs and inspects CUDA kernels on a machine without a GPU."""
