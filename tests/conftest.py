@@ -7,6 +7,10 @@ import tempfile
 from functools import cache
 from itertools import count
 
+# Idle threads of BLAS spin, on cores that the other tests need. NumPy reads this on import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 
@@ -25,6 +29,10 @@ def pytest_configure(config):
     if "GPUMAP_CACHE" not in os.environ:
         folder = os.environ["GPUMAP_CACHE"] = tempfile.mkdtemp(prefix="gpumap-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # All that has been imported stays, so no search for garbage need visit it.
 
 
 @cache

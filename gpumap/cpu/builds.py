@@ -75,6 +75,7 @@ class Builds:
             if key not in _loaded:
                 _loaded[key] = _Loaded(key)
             self._loaded = _loaded[key]
+        self.key = key
         if self._forced:
             first = self._forced
         elif is_large or self._is_overdue() or self._loaded.stored(Build.OPTIMISED):

@@ -16,7 +16,6 @@ import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
-import nbformat
 import numpy as np
 import pytest
 from PIL import Image
@@ -171,6 +170,7 @@ def is_listening(port):
 
 
 def test_jupyterlab(monkeypatch, tmp_path):
+    import nbformat
     from playwright.sync_api import sync_playwright
 
     cells = [

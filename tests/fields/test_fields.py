@@ -46,13 +46,17 @@ def test_the_spline_is_scipys(seed):
     shuffles = [random.permutation(len(x)) for x in axes]
     entry = {"values": values[np.ix_(*shuffles)], "axes": [x[y] for x, y in zip(axes, shuffles)]}
     found = value_and_slopes(entry | {"order": order, "periodic": periodic}, turned)
+
+    def spline_along(i, data):
+        ends = "periodic" if i in periodic else None
+        return make_interp_spline(axes[i], data, min(order, len(axes[i]) - 1), bc_type=ends)
+
+    outermost = spline_along(0, values)
     for along, row in enumerate(found, -1):
         for place, ours in zip(zip(*points), row):
-            expected = values
-            for i, (axis, x) in enumerate(zip(axes, place)):
-                ends, degree = "periodic" if i in periodic else None, min(order, len(axis) - 1)
-                spline = make_interp_spline(axis, expected, degree, bc_type=ends)
-                expected = spline(x, int(i == along))
+            expected = outermost(place[0], int(along == 0))
+            for i in range(1, count):
+                expected = spline_along(i, expected)(place[i], int(i == along))
             scale = 1 if along < 0 else 1 / np.diff(axes[along]).mean()
             assert ours == pytest.approx(expected, abs=1e-9 * scale)
 

@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from functools import cache
 from itertools import pairwise
 
 import mpmath
@@ -100,20 +101,20 @@ NEWER_FUNCTIONS = [
 ]
 
 
-@on_each_backend(ADAPTIVE)
-def test_every_newer_function(backend, integrator):
+@cache
+def end_by_scipy(start):
     names = vars(np) | vars(special) | {"sech": lambda x: 1 / np.cosh(x), "a": 7.5}
     names |= {x: getattr(math, x) for x in ("asinh", "acosh", "atanh")}
+    rates = [compile(text.replace("^", "**"), "rate", "eval") for text in NEWER_FUNCTIONS]
 
     def field(_, state):
-        return [
-            eval(text.replace("^", "**"), names | dict(zip("xy", state)))
-            for text in NEWER_FUNCTIONS
-        ]
+        return [eval(rate, names, dict(zip("xy", state))) for rate in rates]
 
-    def end(start):
-        return solve_ivp(field, (0, 2), [start, 0.4], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    return solve_ivp(field, (0, 2), [start, 0.4], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
 
+
+@on_each_backend(ADAPTIVE)
+def test_every_newer_function(backend, integrator):
     model = {"flow": list(NEWER_FUNCTIONS), "variables": ["x", "y"], "parameters": {"a": 7.5}}
     settings = {
         "t_max": 2,
@@ -122,14 +123,14 @@ def test_every_newer_function(backend, integrator):
         "integrator": integrator,
     }
     result = run(model, [[0, 0.4]], backend=backend, **settings)
-    assert result["final_state"][0] == pytest.approx(end(0), abs=1e-10)
-    growth = np.linalg.norm(end(1e-5) - end(-1e-5)) / 2e-5
+    assert result["final_state"][0] == pytest.approx(end_by_scipy(0), abs=1e-10)
+    growth = np.linalg.norm(end_by_scipy(1e-5) - end_by_scipy(-1e-5)) / 2e-5
     assert result["li"][0] == pytest.approx(math.log(growth) / 2, abs=1e-7)
     if (backend, integrator) == ("cpu", "taylor"):
         precise = gpumap.orbit(
             {"model": model}, [0, 0.4], t_max=2, indicators=[], bits=70
         ).precise_state
-        assert list(map(float, precise)) == pytest.approx(end(0), abs=1e-11)
+        assert list(map(float, precise)) == pytest.approx(end_by_scipy(0), abs=1e-11)
 
 
 def test_256_bits_against_the_elliptic_sine():

@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+from functools import cache
 
 import numpy as np
 import pytest
@@ -42,6 +43,11 @@ def scipys(field, start, span, height, direction=1):
     return found.t_events[0][later], found.y_events[0][later]
 
 
+@cache
+def crossings_of_x(start, t_max):
+    return scipys(henon_heiles, start, (0, t_max), lambda t, state: state[0])
+
+
 def kept(result, cell=0):
     count = min(result["crossings"].ravel()[cell], len(result.axes["point"]))
     times = result["section_time"].reshape(-1, len(result.axes["point"]))[cell]
@@ -56,7 +62,7 @@ def test_crossings_are_scipys(integrator):
     result = run(HENON_HEILES, ISLANDS, section={"at": "x = 0", "keep": 10}, **settings)
     assert "li" in result and "megno" not in result
     for cell, start in enumerate(result["initial_state"].reshape(-1, 4)):
-        times, points = scipys(henon_heiles, start, (0, 150), lambda t, state: state[0])
+        times, points = crossings_of_x(tuple(start), 150)
         assert result["crossings"].ravel()[cell] == len(times)
         assert kept(result, cell)[0] == pytest.approx(times[-10:], abs=1e-9)
         assert kept(result, cell)[1] == pytest.approx(points[-10:], abs=1e-9)

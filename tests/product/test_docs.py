@@ -9,10 +9,8 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import nbformat
 import pytest
 from matplotlib import pyplot
-from nbclient import NotebookClient
 
 import gpumap
 from gpumap.api.sources import resolve
@@ -100,6 +98,9 @@ def test_ci_runs_the_readmes_test_command():
 
 @pytest.mark.parametrize("path", [NOTEBOOKS[0], *map(slow, NOTEBOOKS[1:])], ids=lambda x: x.name)
 def test_notebooks(path, monkeypatch):
+    import nbformat  # These take seconds to import.
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     notebook = nbformat.read(path, 4)

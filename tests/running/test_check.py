@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import gpumap
+from gpumap.cpu.engine import CpuBatch
 from gpumap.inputs import library
 from gpumap.running import check
 from gpumap.running.check import plain_map, statistics, trials
-from tests.support import HENON_HEILES, case, run, section, shrunk
+from tests.support import HENON_HEILES, case, run, section, shrunk, slow
 
 LORENZ = {"flow": ["10*(y - x)", "x*(28 - z) - y", "x*y - 8*z/3"], "variables": ["x", "y", "z"]}
 EVERY_INDICATOR = "li lyapunov ftle megno fli ofli rli sali gali4 sd ssn ld dig frequency diffusion"
@@ -85,8 +86,31 @@ PLANTED = [
 ]
 
 
+ADVANCED = {}
+
+
+@pytest.fixture
+def advancing_each_tile_once(monkeypatch):
+    """Most planted errors leave the starts alone, so their checks integrate the same orbits."""
+    advance = CpuBatch.advance
+
+    def to_the_end(batch, steps=None):
+        if steps:
+            return advance(batch, steps)
+        key = (batch.builds.key, batch.job.controls.tobytes(), batch.records.tobytes())
+        if key not in ADVANCED:
+            while batch.is_busy:
+                advance(batch)
+            ADVANCED[key] = batch.records.copy()
+        batch.records[:] = ADVANCED[key]
+        return 0.0
+
+    monkeypatch.setattr(CpuBatch, "advance", to_the_end)
+
+
+@pytest.mark.usefixtures("without_repeating", "advancing_each_tile_once")
 @pytest.mark.parametrize(("name", "dataset", "factor"), PLANTED)
-def test_a_scaled_dataset_is_caught_by_another_method(name, dataset, factor, without_repeating):
+def test_a_scaled_dataset_is_caught_by_another_method(name, dataset, factor):
     outcome = planted(name, dataset, factor).check()
     failures = [line for line in outcome.report.splitlines() if "FAILED" in line]
     assert not outcome and any(dataset in line for line in failures), outcome
@@ -139,7 +163,7 @@ QUICK = ("accelerator", "barred-galaxy", "duffing", "exit-basins", "shrimps", "s
 
 @pytest.mark.parametrize(
     "preset",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in library.preset_names()],
+    [x if x in QUICK else slow(x) for x in library.preset_names()],
 )
 def test_every_preset_stands(preset):
     share_of_time = 0.02 if preset == "triaxial" else 1  # Its whole time takes over ten minutes.
