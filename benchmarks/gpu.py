@@ -48,7 +48,8 @@ def _rows() -> Iterator[list[object]]:
             {"indicators": None, "integrator": "auto", "tolerance": 1e-12, "scales": None},
         )
         methods = ["auto" if run.system.is_map else "dopri8"]
-        for method in methods + ["taylor", "symplectic"] * (name == "henon-heiles"):
+        others = ["taylor", "symplectic"] if name == "henon-heiles" else []
+        for method in methods + others:
             yield _row(name, run.with_settings(integrator=method))
     yield _row("two-planets", settle(resolve("two-planets", None, {}), "cuda").run)
 

@@ -4,6 +4,8 @@ import struct
 from collections.abc import Iterable
 from typing import Any
 
+from llvmlite import binding
+
 from gpumap.trace.operations import (
     FLAG,
     INDEX,
@@ -64,6 +66,8 @@ _TILE_HELPERS = {
     ),
 }
 
+_HAS_SPLAT = binding.llvm_version_info >= (19,)
+"""Whether a vector of equal constants has a short form, which is quicker to parse."""
 _SCALARS: dict[str | None, tuple[str, int]] = {REAL: ("double", 64), SINGLE: ("float", 32)}
 
 
@@ -104,6 +108,8 @@ class LlvmExpressions:
         self.lines: list[str] = []
 
     def _filled(self, element: str) -> str:
+        if _HAS_SPLAT:
+            return f"splat ({element})"
         return "<" + ", ".join([element] * self.width) + ">"
 
     def _value(self, operation: Operation) -> str:
@@ -115,7 +121,7 @@ class LlvmExpressions:
         return self.names[operation]
 
     def _typed(self, *operations: Operation) -> str:
-        return ", ".join(f"{self.types[x.kind]} {self._value(x)}" for x in operations)
+        return ", ".join([f"{self.types[x.kind]} {self._value(x)}" for x in operations])
 
     def _new(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
@@ -123,18 +129,25 @@ class LlvmExpressions:
         return name
 
     def _broadcast(self, scalar: str, kind: str = REAL) -> str:
-        vector, mask = self.types[kind], f"<{self.width} x i32> zeroinitializer"
+        vector = self.types[kind]
+        mask = f"<{self.width} x i32> zeroinitializer"
         first = self._new(f"insertelement {vector} undef, {_SCALARS[kind][0]} {scalar}, i32 0")
         return self._new(f"shufflevector {vector} {first}, {vector} undef, {mask}")
 
     def _address(self, array: Array, index: Operation) -> str:
-        kind, base, offset = self.types[array.kind], self.names.get(array), self._value(index)
+        kind = self.types[array.kind]
+        base = self.names.get(array)
+        offset = self._value(index)
         if base is None:  # Singles fill half of each slot.
-            offset = self._new(f"add nsw i64 {offset}, {self.offsets[array]}")
-            slot = self._new(
+            if index.name == "constant":
+                offset = str(index.detail + self.offsets[array])
+            else:
+                offset = self._new(f"add nsw i64 {offset}, {self.offsets[array]}")
+            address = self._new(
                 f"getelementptr inbounds {self.vector}, {self.vector}* %slots, i64 {offset}"
             )
-            address = self._new(f"bitcast {self.vector}* {slot} to {kind}*")
+            if kind != self.vector:
+                address = self._new(f"bitcast {self.vector}* {address} to {kind}*")
         else:
             address = self._new(f"getelementptr inbounds {kind}, {kind}* {base}, i64 {offset}")
         size = _SCALARS[array.kind][1] // 8 * self.width if array.kind in _SCALARS else 8
@@ -175,20 +188,23 @@ class LlvmExpressions:
 
     def _addresses(self, offsets: Operation, control: int) -> list[str]:
         """Return each lane's address in a table."""
-        table, every = self._array_in(control), f"<{self.width} x i64>"
+        table = self._array_in(control)
+        every = f"<{self.width} x i64>"
         whole = self._new(f"fptosi {self._typed(offsets)} to {every}")
         lanes = (self._new(f"extractelement {every} {whole}, i32 {i}") for i in range(self.width))
         return [self._new(f"getelementptr double, double* {table}, i64 {x}") for x in lanes]
 
     def _shuffle(self, size: int, first: str, second: str, picks: Iterable[int]) -> str:
-        mask, given = [f"i32 {i}" for i in picks], f"<{size} x double>"
+        mask = [f"i32 {i}" for i in picks]
+        given = f"<{size} x double>"
         operands = f"{given} {first}, {given} {second}, <{len(mask)} x i32> <{', '.join(mask)}>"
         return self._new(f"shufflevector {operands}")
 
     def _pairs(self, place: Operation, offset: int) -> list[str]:
         """Return the even lanes' pairs side by side, and the odd lanes'. One shuffle then gives
         either half, which makes this much faster than the processor's gather."""
-        found, size = [], 2
+        found = []
+        size = 2
         for address in self.pieces[place]:
             address = self._new(f"getelementptr double, double* {address}, i64 {offset}")
             address = self._new(f"bitcast double* {address} to <2 x double>*")
@@ -297,7 +313,8 @@ class LlvmExpressions:
     def _wide_flag(self, operation: Operation, masks: dict[Operation, str]) -> str:
         """Do logic on flags that fill whole lanes. Left to itself, LLVM would pack and unpack
         them at each use."""
-        name, every = operation.name, f"<{self.width} x i64>"
+        name = operation.name
+        every = f"<{self.width} x i64>"
         if name in ("and", "or", "not"):
             operands = [*(masks[x] for x in operation.args), self._filled("i64 -1")][:2]
             instruction = "xor" if name == "not" else name

@@ -59,7 +59,8 @@ class LlvmPrinter(LlvmExpressions):
 
     def _block(self, body: list[Operation]) -> None:
         for operation in body:
-            args, label = operation.args, f"b{len(self.lines)}"
+            args = operation.args
+            label = f"b{len(self.lines)}"
             match operation.name:
                 case "store":
                     address = self._address(operation.detail, args[0])
@@ -110,7 +111,8 @@ class LlvmPrinter(LlvmExpressions):
                     f"bitcast [{array.size} x {kind}]* {whole} to {kind}*"
                 )
         self._block(function.body)
-        returned, value = self._returned(function), "undef" if function.results else ""
+        returned = self._returned(function)
+        value = "undef" if function.results else ""
         for place, result in enumerate(function.results):
             inserted = f"insertvalue {returned} {value}, {self._typed(result)}, {place}"
             value = self._new(inserted) if len(function.results) > 1 else self._value(result)
@@ -128,7 +130,8 @@ class LlvmPrinter(LlvmExpressions):
         functions = [self._function(x, called.count(x)) for x in self.program.functions]
         tables = []
         for table, name in self.tables.items():
-            one, literal = element_type(table.kind), str if table.kind == INDEX else double_literal
+            one = element_type(table.kind)
+            literal = str if table.kind == INDEX else double_literal
             values = ", ".join(f"{one} {literal(value)}" for value in table.values)
             tables.append(f"{name} = internal constant [{len(table.values)} x {one}] [{values}]")
         loops = [f"!{i} = distinct !{{!{i}, !0}}" for i in range(3, 3 + self.loops)]

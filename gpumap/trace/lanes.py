@@ -110,8 +110,8 @@ def lanes(value: Real | Index) -> Lanes:
 
 
 def widest(values: Iterable[Real]) -> str:
-    usual = current().precision
-    if current().target.precision == REAL:
+    trace = current()
+    if trace.target.precision == REAL:
         return REAL
     kinds = set()
     for value in map(lanes, values):
@@ -119,7 +119,7 @@ def widest(values: Iterable[Real]) -> str:
             kinds.add(value.traced.kind)
         elif 0 < abs(value.known) < 1e-37 or 1e38 < abs(value.known) < float("inf"):
             kinds.add(REAL)
-    return REAL if REAL in kinds else SINGLE if kinds else usual
+    return REAL if REAL in kinds else SINGLE if kinds else trace.precision
 
 
 def converted(value: Real, kind: str) -> Operation:
@@ -146,7 +146,9 @@ def _alike(*values: Real) -> list[Operation]:
 
 
 def operation(name: str, *arguments: Real, detail: Any = None) -> Lanes:
-    return Lanes(current().pure(name, widest(arguments), *_alike(*arguments), detail=detail))
+    kind = widest(arguments)
+    operands = [converted(value, kind) for value in arguments]
+    return Lanes(current().pure(name, kind, *operands, detail=detail))
 
 
 def _comparison(name: str, left: Real, right: Real) -> Flag:

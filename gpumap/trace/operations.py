@@ -7,7 +7,7 @@ and a TRUTH is the thread's own flag.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -105,11 +105,14 @@ class Subroutine:
     results: tuple[Operation, ...] = ()
 
 
-def walk(body: Sequence[Operation]) -> Iterator[Operation]:
+def walk(body: Sequence[Operation]) -> list[Operation]:
+    """All operations in their order, with those of each block after the block's own."""
+    found = []
     for operation in body:
-        yield operation
+        found.append(operation)
         if operation.body:
-            yield from walk(operation.body)
+            found += walk(operation.body)
+    return found
 
 
 @dataclass
@@ -117,9 +120,8 @@ class Program:
     functions: list[Subroutine]
     """Each comes after those that it calls, so the entry point is the last."""
 
-    def operations(self) -> Iterator[Operation]:
-        for function in self.functions:
-            yield from walk(function.body)
+    def operations(self) -> list[Operation]:
+        return [operation for function in self.functions for operation in walk(function.body)]
 
     def arrays(self) -> dict[Array, list[tuple[Subroutine, Operation]]]:
         """Each array with its loads and stores."""
@@ -135,16 +137,21 @@ class Program:
 
     def prune(self) -> None:
         """Drop values that nothing uses, stores that nothing reads, and uncalled functions."""
+        read = self._arrays_read()
         while True:
-            read = {x.detail for x in self.operations() if x.name == "load"}
             used: set[Any] = {self.functions[-1]}
             for function in reversed(self.functions):
                 if function in used:
                     used.update(function.results)
                     function.body = _needed(function.body, used, read)
             self.functions = [function for function in self.functions if function in used]
-            if read == {x.detail for x in self.operations() if x.name == "load"}:
+            still_read = self._arrays_read()
+            if still_read == read:
                 return
+            read = still_read
+
+    def _arrays_read(self) -> set[Array]:
+        return {x.detail for x in self.operations() if x.name == "load"}
 
 
 def _needed(body: list[Operation], used: set[Any], read: set[Array]) -> list[Operation]:

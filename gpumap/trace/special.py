@@ -180,7 +180,8 @@ def _exprel(x: Lanes, *, order: int) -> Lanes:
     """The integral of s^order exp(x s) over 0 < s < 1."""
     if not order:
         return where(x.equals(0.0), 1.0, expm1(x) / x)
-    reach, terms = order + 1.0, [Fraction(1, order + 1)]
+    reach = order + 1.0
+    terms = [Fraction(1, order + 1)]
     while terms[-1] > float_format().pick(1e-18, 1e-9) * terms[0]:
         terms.append(terms[-1] * (order + 1) / (order + 1 + len(terms)))
     grown, inverse = exp(x), 1.0 / x
@@ -202,7 +203,8 @@ def _legendre_fraction(a: float, depth: int) -> list[list[float]]:
 @function
 def _small_gammainc(x: Lanes, *, a: float) -> Lanes:
     """A series of positive terms up to `reach`, and a continued fraction beyond."""
-    reach, terms = 5.0 + a, [1 / math.gamma(a + 1)]
+    reach = 5.0 + a
+    terms = [1 / math.gamma(a + 1)]
     while terms[-1] * reach ** (len(terms) - 1) > float_format().pick(1e-17, 1e-8) * terms[0]:
         terms.append(terms[-1] / (a + len(terms)))
     near = minimum(60.0, x)

@@ -27,7 +27,8 @@ THREAD = Target(width=1, fused=True)
 
 class Trace:
     def __init__(self, target: Target, namer: Namer | None) -> None:
-        self.target, self.namer = target, namer
+        self.target = target
+        self.namer = namer
         self.precision = target.precision
         self.functions: dict[Any, Subroutine] = {}
         self._block: list[Operation] = []
@@ -54,9 +55,10 @@ class Trace:
 
     def pure(self, name: str, kind: str | None, *args: Operation, detail: Any = None) -> Operation:
         key = (name, args, detail)
-        if key not in self._values:
-            self._values[key] = self.emit(name, kind, *args, detail=detail)
-        return self._values[key]
+        made = self._values.get(key)
+        if made is None:
+            made = self._values[key] = self.emit(name, kind, *args, detail=detail)
+        return made
 
     def load(self, array: Array, index: Operation) -> Operation:
         known = self._contents.setdefault(array, {})
@@ -82,7 +84,9 @@ class Trace:
     @contextmanager
     def block(self, name: str, *args: Operation, detail: Any = None) -> Iterator[Operation]:
         operation = self.emit(name, INDEX if name == "loop" else None, *args, detail=detail)
-        outer, made, contents = self._block, len(self._values), self._contents
+        outer = self._block
+        made = len(self._values)
+        contents = self._contents
         self._block = operation.body = []
         # A rare block reads memory again, so that the usual path keeps nothing in registers for it.
         kept = (x for x in contents if name == "when" and (x.place == "local" or not detail))
@@ -90,7 +94,8 @@ class Trace:
         yield operation
         while len(self._values) > made:
             self._values.popitem()
-        self._block, self._contents = outer, {}
+        self._block = outer
+        self._contents = {}
 
     @contextmanager
     def function(
@@ -100,7 +105,9 @@ class Trace:
         function = Subroutine(f"{name}_{len(taken)}" if name in taken else name, arity)
         outer = self._block, self._values, self._contents, self.precision
         self.precision = precision or self.precision
-        self._block, self._values, self._contents = function.body, {}, {}
+        self._block = function.body
+        self._values = {}
+        self._contents = {}
         yield function
         self._block, self._values, self._contents, self.precision = outer
         self.functions[key] = function

@@ -160,7 +160,7 @@ class _Instruction:
         if self.name == "selp":
             value = f"{self.read(operands[2], 'u8')} ? {values[0]} : {values[1]}"
         elif kind[0] == "f":
-            value = _ON_FLOATS[self.name].format(*values, f="f" * (kind == "f32"))
+            value = _ON_FLOATS[self.name].format(*values, f="f" if kind == "f32" else "")
         elif self.name in _ON_INTEGERS:
             value = _ON_INTEGERS[self.name].format(*values)
         else:
@@ -218,7 +218,7 @@ def _declaration(text):
         r"\.[busf](\d+) (\S+?)(?:\[(\d+)\])?(?: = (.*))?$", text
     ).groups()
     start = f" = {{{re.sub('0[dDfF]', '0x', values.strip('{}'))}}}" if values else ""
-    storage = "static " * text.startswith((".global", ".const"))
+    storage = "static " if text.startswith((".global", ".const")) else ""
     return f"{storage}_Alignas(16) u{size} {_name(name)}[{count or 1}]{start};"
 
 

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 
 # Shares of the figure's width and height, from its top left.
 CELL, BOX, SAVE, BACK = (0.55, 0.3), [(0.33, 0.2), (0.45, 0.45)], (0.07, 0.557), (0.07, 0.502)
-MEGNO = (0.02, 0.187)
+MEGNO = (0.02, 0.213)
 PORTRAIT, PATH = [(0.25, 0.1), (0.6, 0.55)], [(0.8, 0.09), (0.96, 0.25)]
 STATUSES = Path("status.txt")
 # The explorer's process notes each status line, and each drawing, that it comes to.
@@ -92,7 +92,7 @@ def await_status(status):
 
 def part_of(screenshot, corners):
     image = Image.open(io.BytesIO(screenshot)).convert("RGB")
-    return np.asarray(image.crop(np.round(np.ravel(corners) * [*image.size, *image.size])))
+    return np.asarray(image.crop(tuple(np.ravel(corners) * [*image.size, *image.size])))
 
 
 def tour(drag, screenshot):
