@@ -76,7 +76,7 @@ def running(*words, **options):
 
 def until(condition):
     """Wait for something to be true, and return it. The deadline only ends a test that hangs."""
-    deadline = time.monotonic() + 300
+    deadline = time.monotonic() + 120
     while not (found := condition()):
         assert time.monotonic() < deadline, (
             STATUSES.read_text() if STATUSES.exists() else "no drawing"
