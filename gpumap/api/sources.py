@@ -11,7 +11,6 @@ from gpumap.api.result import Result
 from gpumap.errors import located
 from gpumap.files import as_path, kind_of
 from gpumap.inputs import library
-from gpumap.inputs.cells import Lattice
 from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import read_grid
 from gpumap.inputs.model import read_system
@@ -38,7 +37,7 @@ def resolve(
         run = source._store.run_as_asked
         warnings = run.warnings if grid is None else ()
         system, folder, table = run.system, Path(), run.settings.document
-        fixed = run.grid.fixed if isinstance(run.grid, Lattice) else {}
+        fixed = run.grid.fixed if run.grid.continuous_axes else {}
     else:
         if isinstance(source, Model):
             source = {"model": source}

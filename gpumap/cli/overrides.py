@@ -11,7 +11,6 @@ from gpumap.cli.arguments import flagged_settings
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import as_path, kind_of
 from gpumap.inputs import library
-from gpumap.inputs.cells import StateList
 from gpumap.inputs.runfile import Document, override_settings, read_document
 from gpumap.settings import values
 
@@ -68,9 +67,8 @@ def _source_document(source: str) -> tuple[Document, Path]:
     from gpumap.results.reader import open_file
 
     run = open_file(Path(source)).run_as_asked
-    if isinstance(run.grid, StateList):  # The result holds the rows of a long table.
-        run = replace(run, grid=replace(run.grid, file=Path(source), origins={}))
-    return run.document, Path()
+    # The result holds the rows of a long table.
+    return replace(run, grid=run.grid.held_by(Path(source))).document, Path()
 
 
 def document_from(arguments: Namespace) -> Document:

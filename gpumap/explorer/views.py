@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpumap.errors import InputError
-from gpumap.inputs.cells import Lattice
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
@@ -21,7 +20,7 @@ _COARSE_POINTS = (24, 80)
 
 
 def shown_axes(run: Run) -> list[str]:
-    ranges = run.grid.ranges if isinstance(run.grid, Lattice) else {}
+    ranges = run.grid.continuous_axes
     axes = [name for name, axis in ranges.items() if axis.count > 1][:2]
     if len(axes) < 2:
         raise InputError("the explorer needs a grid with two axes or more")
@@ -36,17 +35,14 @@ def on_this_machine(run: Run) -> Run:
 
 def zoomed(run: Run, box: Box, most_points: int | None = None) -> Run:
     """The run over the box, with as many points as before. Other axes keep the value shown."""
-    assert isinstance(run.grid, Lattice)
     ranges = {}
     for name, points in run.grid.axes.items():
-        middle, count = (
-            float(points[len(points) // 2]),
-            min(len(points), most_points or len(points)),
-        )
-        ranges[name] = run.grid.ranges[name].over(
+        middle = float(points[len(points) // 2])
+        count = min(len(points), most_points or len(points))
+        ranges[name] = run.grid.continuous_axes[name].over(
             *box.get(name, (middle, middle)), count if name in box else 1
         )
-    return replace(run, grid=replace(run.grid, ranges=ranges))
+    return replace(run, grid=run.grid.over(ranges))
 
 
 def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:

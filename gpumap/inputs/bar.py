@@ -9,7 +9,7 @@ from gpumap.formula import graph
 from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.system import GALAXY_VARIABLES
-from gpumap.inputs.cells import Grid, StateList, allowed_cells
+from gpumap.inputs.cells import Grid, allowed_cells
 
 _STARS = 1024
 
@@ -18,11 +18,7 @@ _STARS = 1024
 def contrary_bar(grid: Grid, t_max: float) -> Iterator[str]:
     """A pattern that turns at the speed W within the frame has dH/dt = -W dH/dphi."""
     system = grid.system
-    if not (
-        isinstance(grid, StateList)
-        and system.is_hamiltonian
-        and system.variables == GALAXY_VARIABLES
-    ):
+    if not (grid.lists_objects and system.is_hamiltonian and system.variables == GALAXY_VARIABLES):
         return
     states, parameters = allowed_cells(grid, _STARS)
     x, y, _, vx, vy, _ = states

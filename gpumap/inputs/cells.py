@@ -1,21 +1,20 @@
-"""The kinds of grid: a lattice of axes, and a list of states. Cells are made a tile at a time."""
+"""The kinds of grid, a lattice of axes and a list of states, and samples of any grid's cells."""
 
 import hashlib
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.axes import Axis
-from gpumap.inputs.derived import Derivation, Fixed
+from gpumap.inputs.base_grid import Grid as Grid
 from gpumap.inputs.draws import drawn
-from gpumap.inputs.energy import solve_momentum
 from gpumap.inputs.stars import SkyFrame
 from gpumap.inputs.tables.request import ID
 
@@ -26,61 +25,7 @@ _PROBED_CELLS = 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Grid:
-    system: System
-    fixed: Fixed = field(default_factory=dict)
-    energy: float | str | None = None
-    solve: str | None = None
-    direction: int = 1
-    time: float = 0.0
-    """The model's time at the initial states."""
-    warnings: tuple[str, ...] = ()
-    """Where the reading of the input is in doubt."""
-
-    @property
-    def given(self) -> Collection[str]:
-        """The names that differ from cell to cell before any formula is applied."""
-        raise NotImplementedError
-
-    @property
-    def swept(self) -> list[str]:
-        """The parameters that the grid sets."""
-        return [name for name in self.system.parameters if name in (*self.given, *self.fixed)]
-
-    @property
-    def carried_names(self) -> tuple[str, ...]:
-        """The columns of a table that become datasets of the result."""
-        return ()
-
-    def in_order(self, ranks: np.ndarray) -> np.ndarray:
-        """The indices of the cells that have these ranks."""
-        return ranks
-
-    @cached_property
-    def _derivation(self) -> Derivation:
-        energy = {} if self.energy is None else {"energy": self.energy}
-        return Derivation(self.system, self.fixed | energy, self.given)
-
-    def _completed(self, given: dict[str, np.ndarray], count: int) -> Cells:
-        known = self._derivation.values(given, count, self.time)
-        cells = self._derivation.cells(known, count)
-        if self.solve:
-            index = self.system.variables.index(self.solve)
-            cells.states[index] = solve_momentum(
-                self.system, index, cells, known["energy"], self.direction, self.time
-            )
-        return cells
-
-    @property
-    def _rules(self) -> dict[str, Any]:
-        document: dict[str, Any] = {"fixed": dict(self.fixed)} if self.fixed else {}
-        if self.energy is not None:
-            document["energy"] = self.energy
-        return document | ({"solve": self.solve, "direction": self.direction} if self.solve else {})
-
-
-@dataclass(frozen=True, kw_only=True)
-class Lattice(_Grid):
+class Lattice(Grid):
     ranges: dict[str, Axis]
 
     @property
@@ -99,9 +44,16 @@ class Lattice(_Grid):
     def axes(self) -> dict[str, np.ndarray]:
         return {name: axis.points() for name, axis in self.ranges.items()}
 
-    def cells(self, indices: np.ndarray) -> Cells:
+    @property
+    def continuous_axes(self) -> dict[str, Axis]:
+        return self.ranges
+
+    def over(self, ranges: dict[str, Axis]) -> Self:
+        return replace(self, ranges=ranges)
+
+    def given_values(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         places = zip(self.ranges.items(), np.unravel_index(indices, self.shape))
-        return self._completed({x: axis.points(place) for (x, axis), place in places}, len(indices))
+        return {name: axis.points(place) for (name, axis), place in places}
 
     @property
     def document(self) -> dict[str, Any]:
@@ -111,21 +63,22 @@ class Lattice(_Grid):
             name: [axis.first, axis.last, axis.count] if as_lists else axis.table
             for name, axis in self.ranges.items()
         }
-        return {"axes": axes} | self._rules
+        return {"axes": axes} | self.shared_keys
 
 
 @dataclass(frozen=True, kw_only=True)
-class StateList(_Grid):
+class StateList(Grid):
     columns: dict[str, np.ndarray]
     """The table's columns, by the run's names for them. The orbits' ids stand under ID."""
     id_name: str | None = None
     file: Path | None = None
     origins: dict[str, str | int] = field(default_factory=dict)
     """Where the file has each column."""
-    remarks: tuple[str, ...] = ()
     draws: int | None = None
     seed: int = 0
     sun: dict[str, Any] = field(default_factory=dict)
+
+    lists_objects: ClassVar[bool] = True
 
     @classmethod
     def of(cls, system: System, states: np.ndarray) -> "StateList":
@@ -149,7 +102,7 @@ class StateList(_Grid):
 
     @property
     def given(self) -> Collection[str]:
-        return [*self.number_columns, *self.system.variables * self.is_sky]
+        return [*self.number_columns, *(self.system.variables if self.is_sky else ())]
 
     @property
     def carried_names(self) -> tuple[str, ...]:
@@ -167,14 +120,44 @@ class StateList(_Grid):
     def axes(self) -> dict[str, np.ndarray]:
         return dict(zip(self.axis_names, map(np.arange, self.shape)))
 
-    def cells(self, indices: np.ndarray) -> Cells:
+    def given_values(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         rows, draws = np.divmod(indices, self.draws or 1)
         given = {x: self.columns[x][rows].astype(float) for x in self.number_columns}
         if self.draws:
             given = drawn(given, rows, draws, self.seed, self.is_sky)
         if self.is_sky:
             given |= dict(zip(self.system.variables, SkyFrame(self.system, self.sun).states(given)))
-        return self._completed(given, len(indices))
+        return given
+
+    def parameter_axes(self) -> list[str]:
+        """A table has no axes of parameters, so its columns stand in for them."""
+        names = (name for name in (*self.swept, "energy") if name in self.columns)
+        return [name for name in names if np.ptp(self.columns[name])]
+
+    def held_values(self) -> dict[str, float]:
+        held = super().held_values()
+        if self.shape[0] > 1 and not self.draws:
+            columns = ((name, self.columns[name]) for name in self.number_columns)
+            held |= {name: float(column[0]) for name, column in columns if np.ptp(column) == 0}
+        return held
+
+    @property
+    def input_file(self) -> Path | None:
+        return self.file
+
+    def held_by(self, result: Path) -> Self:
+        return replace(self, file=result, origins={})
+
+    def carried_columns(self) -> dict[str, np.ndarray]:
+        """The table's ids and parameters. Each draw carries the values of its row."""
+        columns = {x: self.columns[x].astype(float) for x in self.swept if x in self.columns}
+        if self.id_name:
+            columns = {"id": self.columns[ID]} | columns | {self.id_key: self.columns[ID]}
+            columns.pop("orbit id", None)
+        return {name: np.broadcast_to(x, self.shape[::-1]).T for name, x in columns.items()}
+
+    def unwritten_columns(self) -> dict[str, np.ndarray]:
+        return self.stored_columns if self.is_long else {}
 
     @cached_property
     def _sorted_rows(self) -> np.ndarray:
@@ -213,9 +196,9 @@ class StateList(_Grid):
         return str(self.id_name) if is_free else "orbit id"
 
     @property
-    def _rules(self) -> dict[str, Any]:
+    def shared_keys(self) -> dict[str, Any]:
         own = {"draws": self.draws, "seed": self.seed, "sun": self.sun}
-        return super()._rules | {key: value for key, value in own.items() if value}
+        return super().shared_keys | {key: value for key, value in own.items() if value}
 
     @property
     def stored_columns(self) -> dict[str, np.ndarray]:
@@ -231,7 +214,7 @@ class StateList(_Grid):
             return (
                 ({"states": table} if table else {})
                 | ({"id": self.id_key} if self.id_name else {})
-                | self._rules
+                | self.shared_keys
             )
         document: dict[str, Any] = (
             {"file": str(self.file)} if self.file else {"states": IN_THE_RESULT}
@@ -243,11 +226,8 @@ class StateList(_Grid):
         return (
             document
             | ({"id": self.origins.get(ID, self.id_key)} if self.id_name else {})
-            | self._rules
+            | self.shared_keys
         )
-
-
-Grid = StateList | Lattice
 
 
 def cell_count(grid: Grid) -> int:
@@ -276,14 +256,4 @@ def allowed_cells(grid: Grid, wanted: int) -> Cells:
 
 
 def parameter_axes(grid: Grid) -> list[str]:
-    """Return the axes, or a table's columns, along which the model or the energy changes."""
-    if isinstance(grid, StateList):
-        return [x for x in (*grid.swept, "energy") if x in grid.columns and np.ptp(grid.columns[x])]
-    found = []
-    for place, (name, axis) in enumerate(grid.ranges.items()):
-        line = [np.full(3, length // 2) for length in grid.shape]
-        line[place] = np.array([0, axis.count // 3, axis.count - 1])
-        parameters = grid.cells(np.ravel_multi_index(line, grid.shape)).parameters
-        is_energy = name == "energy" and grid.solve and axis.count > 1
-        found += [name] * bool(is_energy or (np.ptp(parameters, axis=1) > 0).any())
-    return found
+    return grid.parameter_axes()

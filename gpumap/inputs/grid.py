@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,22 +25,6 @@ from gpumap.settings import values
 
 MAX_CELLS = 10**9
 MAX_AXES = 16
-KEYS = {
-    "axes": "For each axis: [first, last, count], or a table with those or with values.",
-    "fixed": "The other values: numbers, or formulas of the axes and of each other.",
-    "energy": "The energy from which the momentum `solve` follows.",
-    "solve": "The momentum or velocity that follows from the energy.",
-    "direction": "1 takes the root at which the conjugate coordinate increases, -1 the other.",
-    "states": "In place of axes: a list of states.",
-    "file": "In place of axes: a table with one row an orbit.",
-    "columns": "Which column of the table gives what.",
-    "id": "A column to carry into the result.",
-    "draws": "Repeats each row so many times, with normal errors from its _error columns.",
-    "seed": "The seed of those errors.",
-    "sun": "The Sun's galcen_distance, z_sun, galcen_v_sun and azimuth, for stars from the sky.",
-    "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
-}
-"""The keys of [grid], each with its help for the JSON Schema."""
 
 
 def _read_solve(table: dict[str, Any], system: System, axes: Collection[str]) -> dict[str, Any]:
@@ -89,7 +73,8 @@ def _formulas(rules: dict[str, Any]) -> dict[str, Any]:
     return {**rules["fixed"], "energy": rules["energy"]}
 
 
-def _checked(grid: Grid, what: str) -> Grid:
+def checked(grid: Grid, what: str) -> Grid:
+    """Refuse a grid that gives a variable twice or not at all. `what` names its own part."""
     given = [*grid.given, *grid.fixed, grid.solve]
     for name in (*grid.system.variables, *grid.fixed):
         if given.count(name) > 1:
@@ -100,12 +85,13 @@ def _checked(grid: Grid, what: str) -> Grid:
     return grid
 
 
-def _read_lattice(table: dict[str, Any], system: System) -> Grid:
+def _read_lattice(table: dict[str, Any], system: System, folder: Path) -> Grid:
     with located("grid.axes"):
         axes = values.table(table.get("axes", {}))
         if not 1 <= len(axes) <= MAX_AXES:
             raise InputError(f"give 1 to {MAX_AXES} axes, or else grid.states or grid.file")
-    rules, ranges = read_rules(table, system, axes), {}
+    rules = read_rules(table, system, axes)
+    ranges = {}
     with located("grid.axes"):
         check_new_names(system, axes, words_of(_formulas(rules)))
     for name, value in axes.items():
@@ -115,7 +101,7 @@ def _read_lattice(table: dict[str, Any], system: System) -> Grid:
     lattice = Lattice(ranges=ranges, warnings=tuple(warnings), **rules)
     if (count := cell_count(lattice)) > MAX_CELLS:
         raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
-    return _checked(lattice, "axes")
+    return checked(lattice, "axes")
 
 
 def _column(value: Any) -> str | int:
@@ -128,11 +114,13 @@ def _column(value: Any) -> str | int:
 
 def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = ()) -> Request:
     """With `sky`, those columns stand in place of the variables."""
-    system, fixed = rules["system"], rules["fixed"]
+    system = rules["system"]
+    fixed = rules["fixed"]
     own = [x for x in free_words(_formulas(rules), system) if x not in fixed and x != "energy"]
     yielding = [name for name in own if name in system.yielding_names]
     own = [name for name in own if name not in yielding] + list(sky)
-    own += ["energy"] * bool(rules["solve"] and rules["energy"] is None)
+    if rules["solve"] and rules["energy"] is None:
+        own.append("energy")
     with located("grid.columns"):
         names = [*system.variables, *system.parameters, *own, *yielding]
         errors = uncertainty_columns(names) if "draws" in table else []
@@ -147,7 +135,8 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
     is_bare = "states" in table and column_names(table["states"]) is None and not renamed
     if system.gives_states and not is_bare:  # The model gives what the table lacks.
         supplied = list(system.variables)
-    required = [x for x in (*system.variables * (not sky), *own) if x not in supplied]
+    variables = () if sky else system.variables
+    required = [x for x in (*variables, *own) if x not in supplied]
     required += [x for x, column in renamed.items() if x not in required and column != ""]
     # A stored run names all that it took.
     optional = (
@@ -182,7 +171,7 @@ def _with_sky_or_variables(read: Callable[[Sequence[str]], Table], system: Syste
         return read(())
     except InputError as error:
         problem = error
-    for length in ("distance", "parallax") * system.is_galaxy:
+    for length in ("distance", "parallax") if system.is_galaxy else ():
         try:
             return read(("ra", "dec", length, "pmra", "pmdec", "radial_velocity"))
         except InputError as error:
@@ -214,14 +203,15 @@ def _row_warnings(grid: StateList) -> list[str]:
     }
     counts = ", ".join(f"{cells.sum():,} {why}" for why, cells in reasons.items() if cells.any())
     lost = np.any(list(reasons.values()), axis=0).sum()
-    return [f"{lost:,} of {len(rows['ra']):,} rows are forbidden cells: {counts}"] * bool(lost)
+    return [f"{lost:,} of {len(rows['ra']):,} rows are forbidden cells: {counts}"] if lost else []
 
 
 def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     has_energy = "solve" in table and "energy" not in table
-    rules = read_rules(table, system, ["energy"] * has_energy)
+    rules = read_rules(table, system, ["energy"] if has_energy else [])
     with values.knowing(system):
-        draws, path = read_draws(table, system), None
+        draws = read_draws(table, system)
+    path = None
     if stars.library_of(table.get("states")):
         with located("grid.states"):
             columns = stars.as_columns(table["states"], stars.SkyFrame(system, draws["sun"]))
@@ -255,19 +245,52 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
             "remove that key to go on"
         )
     taken = ", ".join(
-        f"{x.strip('/')} from {'column ' * isinstance(at, int)}{at!r}"
+        f"{x.strip('/')} from {'column ' if isinstance(at, int) else ''}{at!r}"
         for x, at in found.origins.items()
     )
     is_told = path is not None or column_names(table["states"]) is not None
-    remarks = (f"{grid.shape[0]:,} rows, with {taken}",) * is_told
+    remarks = (f"the table: {grid.shape[0]:,} rows, with {taken}",) if is_told else ()
     warnings = tuple(f"the table: {text}" for text in (*found.warnings, *_row_warnings(grid)))
-    return _checked(replace(grid, remarks=remarks, warnings=warnings), "the table")
+    return checked(replace(grid, remarks=remarks, warnings=warnings), "the table")
+
+
+class Kind(NamedTuple):
+    read: Callable[[dict[str, Any], System, Path], Grid]
+    """Takes the [grid] table, the model, and the folder in which to look for files."""
+    help: str
+
+
+KINDS = {
+    "states": Kind(_read_list, "In place of axes: a list of states."),
+    "file": Kind(_read_list, "In place of axes: a table with one row an orbit."),
+    "axes": Kind(
+        _read_lattice, "For each axis: [first, last, count], or a table with those or with values."
+    ),
+}
+"""The keys of [grid] that give the cells. A new kind of grid adds its line here."""
+_KEYS_OF_TABLES = {
+    "columns": "Which column of the table gives what.",
+    "id": "A column to carry into the result.",
+    "draws": "Repeats each row so many times, with normal errors from its _error columns.",
+    "seed": "The seed of those errors.",
+    "sun": "The Sun's galcen_distance, z_sun, galcen_v_sun and azimuth, for stars from the sky.",
+    "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
+}
+KEYS = {
+    **{key: kind.help for key, kind in KINDS.items()},
+    "fixed": "The other values: numbers, or formulas of the axes and of each other.",
+    "energy": "The energy from which the momentum `solve` follows.",
+    "solve": "The momentum or velocity that follows from the energy.",
+    "direction": "1 takes the root at which the conjugate coordinate increases, -1 the other.",
+    **_KEYS_OF_TABLES,
+}
+"""The keys of [grid], each with its help for the JSON Schema."""
 
 
 def read_grid(source: Any, system: System, folder: Path) -> Grid:
     """`folder` is where a relative `file` is looked for. From Python a table may be the grid."""
     with located("grid"):
-        table = {"states": source} if is_table(source) else values.table(source, KEYS)
+        table = {"states": source} if is_table(source) else values.table(source, KEYS | KINDS)
     with values.converting(system.units):
         return _read_kind(table, system, folder)
 
@@ -278,15 +301,13 @@ def is_table(source: Any) -> bool:
 
 
 def _read_kind(table: dict[str, Any], system: System, folder: Path) -> Grid:
-    kinds = [key for key in ("states", "file", "axes") if key in table]
+    kinds = [key for key in KINDS if key in table]
     if len(kinds) > 1:
         raise InputError(f"grid.{kinds[0]} gives the cells; remove grid.{kinds[1]}")
-    if kinds and kinds != ["axes"]:
-        return _read_list(table, system, folder)
-    if strays := [
-        key for key in ("columns", "id", "sha256", "draws", "seed", "sun") if key in table
-    ]:
+    read = KINDS[kinds[0] if kinds else "axes"].read
+    strays = [key for key in _KEYS_OF_TABLES if key in table]
+    if strays and read is not _read_list:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
     if system.gives_states and not kinds:
-        return _checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
-    return _read_lattice(table, system)
+        return checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
+    return read(table, system, folder)

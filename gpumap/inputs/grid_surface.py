@@ -2,18 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
-from gpumap.inputs.cells import Grid, StateList
+from gpumap.inputs.cells import Grid
 from gpumap.settings.surfaces import forcing_period
 
 
 def _held_variables(grid: Grid) -> dict[str, float]:
     """The variables that have one value in all cells."""
-    held = {name: value for name, value in grid.fixed.items() if isinstance(value, float)}
-    if isinstance(grid, StateList) and grid.shape[0] > 1 and not grid.draws:
-        columns = ((name, grid.columns[name]) for name in grid.number_columns)
-        held |= {name: float(column[0]) for name, column in columns if np.ptp(column) == 0}
+    held = grid.held_values()
     return {name: held[name] for name in grid.system.variables if name in held}
 
 

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from gpumap.errors import InputError, located
-from gpumap.inputs.cells import Lattice
 from gpumap.plots import canvas
 from gpumap.plots.cut import coordinate, default_index
 from gpumap.plots.portrait import Legend
@@ -201,10 +200,8 @@ def draw_cloud(
     if not len(points.x):
         ax.text(0.5, 0.5, "no crossings", ha="center", va="center", transform=ax.transAxes)
         return {}
-    is_axis = (
-        isinstance(grid, Lattice) and names[0] in store.parameter_axes and np.ptp(points.x) > 0
-    )
-    is_log = is_axis and isinstance(grid, Lattice) and grid.ranges[names[0]].is_log
+    is_axis = grid.continuous_axes and names[0] in store.parameter_axes and np.ptp(points.x) > 0
+    is_log = is_axis and grid.is_log(names[0])
     canvas.set_scale(ax, "x", points.x, bool(is_log))
     if len(points.x) <= _MOST_DOTS:
         _draw_dots(ax, points)

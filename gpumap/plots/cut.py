@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.inputs.cells import Lattice
 from gpumap.jobs.readout import flag_meanings
 from gpumap.numerics.datasets import Dataset, DerivedField
 from gpumap.results.classify import Classifier
@@ -106,7 +105,7 @@ def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
 
 def derived_fields(store: Store) -> dict[str, DerivedField]:
     """A table's rows have no neighbours, so only a grid has these."""
-    features = store.job.features if isinstance(store.run.grid, Lattice) else []
+    features = store.job.features if store.run.grid.continuous_axes else []
     return {name: field for x in features for name, field in x.derived_fields.items()}
 
 
@@ -179,10 +178,10 @@ def cut(
         store.read("status", cells),
         classifier.verdicts(str(judge), cells) if is_judged else None,
         {axis: points[axis] for axis in shown}
-        if isinstance(grid, Lattice)
+        if grid.continuous_axes
         else _list_axes(store, cells),
         {axis: point for axis, point in points.items() if axis not in shown},
-        [x for x in shown if isinstance(grid, Lattice) and grid.ranges[x].is_log],
+        [x for x in shown if grid.is_log(x)],
         abs(store.read("t_end", cells) - store.settings.t_start) if is_timed else None,
         kind,
         flag_meanings(store.job)[kind] if kind else {},
@@ -194,7 +193,7 @@ def cut(
         },
     )
     if not against:
-        return view if isinstance(grid, Lattice) else scattered(view, view.axes)
+        return view if grid.continuous_axes else scattered(view, view.axes)
     if len(set(map(str, against))) < len(against):
         raise InputError("x and y must differ")
     return scattered(view, {checks.text(x): coordinate(store, x, cells) for x in against})

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from gpumap.catalogue import FEATURES
 from gpumap.errors import InputError, located, quoted
-from gpumap.inputs.cells import Lattice, cell_count
+from gpumap.inputs.cells import cell_count
 from gpumap.numerics.datasets import ResultView
 from gpumap.plots import colours
 from gpumap.plots.cloud import draw_cloud
@@ -82,9 +82,7 @@ class _Panel:
 
     def is_log(self, axis: str) -> bool:
         grid = self.classifier.store.run.grid
-        return (
-            isinstance(grid, Lattice) and grid.ranges[axis].is_log and grid.ranges[axis].first > 0
-        )
+        return grid.is_log(axis) and grid.continuous_axes[axis].first > 0
 
     def colour(self, colour: str | int) -> str:
         return colours.of_category(colour)

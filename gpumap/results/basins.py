@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, notify
-from gpumap.inputs.cells import Lattice
 from gpumap.observers.attractors.table import NOT_SETTLED
 from gpumap.results.reader import Store
 from gpumap.settings import values
@@ -27,7 +26,7 @@ def fates_of(store: Store, field: Any, picks: Mapping[str, int]) -> np.ndarray:
     """Return each cell's fate as a number. Each way of escaping is one, and so is staying."""
     attractor, event = store.own_name("attractor"), store.own("event")
     choices = [x for x in (attractor, event) if x in store.dimensions and x not in store.carried]
-    if not choices or not isinstance(store.run.grid, Lattice):
+    if not choices or not store.run.grid.continuous_axes:
         raise InputError("basins need a grid of axes, with attractors = true or with model.events")
     with located("field"):
         field = choices[0] if field is None else values.choice(field, [str(x) for x in choices])

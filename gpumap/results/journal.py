@@ -19,7 +19,6 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.fields.storage import stored_arrays
 from gpumap.files import TEMPORARY_SUFFIX, read_arrays, target_of, write_arrays, write_atomically
-from gpumap.inputs.cells import StateList
 from gpumap.inputs.runfile import Run
 from gpumap.numerics.design import Arrays
 from gpumap.results import lock
@@ -100,9 +99,9 @@ class Journal:
 
     def begin(self, run: Run, facts: dict[str, Any]) -> None:
         self.clear()
-        if isinstance(run.grid, StateList) and run.grid.is_long:
+        if columns := run.grid.unwritten_columns():
             with write_atomically(self._table) as stream:
-                write_arrays(stream, run.grid.stored_columns)
+                write_arrays(stream, columns)
         if run.system.fields:
             with write_atomically(self._fields, durable=self.durable) as stream:
                 write_arrays(stream, stored_arrays(run.system))

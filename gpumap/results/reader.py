@@ -15,7 +15,6 @@ import numpy as np
 
 from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.formula.system import System
-from gpumap.inputs.cells import parameter_axes
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.jobs.job import Job
@@ -149,7 +148,7 @@ class Store:
 
     @cached_property
     def parameter_axes(self) -> list[str]:
-        return parameter_axes(self.run.grid)
+        return self.run.grid.parameter_axes()
 
     @property
     def swept(self) -> list[str]:

@@ -31,11 +31,7 @@ def _run_of(document: Document, rows: Callable[[], Rows], first_format: int) -> 
     table = document["grid"]
     if "sha256" not in table:
         run = read_run(document)
-        grid = (
-            replace(run.grid, remarks=(), warnings=())
-            if isinstance(run.grid, StateList)
-            else run.grid
-        )
+        grid = replace(run.grid, remarks=(), warnings=())
         return begun_in(first_format, replace(run, grid=grid))
     system, found = read_system(document["model"]), rows()
     origins = table.get("columns", {x: x for x in system.variables})

@@ -11,9 +11,8 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.fields.storage import stored_arrays
-from gpumap.inputs.cells import StateList, cell_count
+from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.tables.request import ID
 from gpumap.jobs.job import Job
 from gpumap.jobs.readout import flag_meanings, last_axes, read_out
 from gpumap.jobs.records import continued_records
@@ -70,15 +69,10 @@ def text_checksum(attributes: Mapping[str, Any]) -> int:
 def carried_columns(run: Run) -> Arrays:
     """The ids and parameters that a table gives, as datasets, where their names are free."""
     grid, job = run.grid, Job.of(run)
-    if not isinstance(grid, StateList) or grid.is_plain:
+    if not (columns := grid.carried_columns()):
         return {}
-    columns = {x: grid.columns[x].astype(float) for x in grid.swept if x in grid.columns}
-    if grid.id_name:
-        columns = {"id": grid.columns[ID]} | columns | {grid.id_key: grid.columns[ID]}
-        columns.pop("orbit id", None)
     taken = {*last_axes(job), *last_scales(job), *grid.axis_names, STATE_GROUP, TABLE_GROUP}
-    # Each draw carries the values of its row.
-    return {x: np.broadcast_to(y, grid.shape[::-1]).T for x, y in columns.items() if x not in taken}
+    return {name: column for name, column in columns.items() if name not in taken}
 
 
 def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
@@ -196,9 +190,10 @@ def _store(group: Any, name: str, values: np.ndarray) -> Any:
 
 def _write_table(file: Any, run: Run) -> None:
     stored = [_store(file, name, column) for name, column in carried_columns(run).items()]
-    if isinstance(run.grid, StateList) and run.grid.is_long and not run.grid.is_plain:
+    columns = run.grid.unwritten_columns()
+    if columns and not run.grid.is_plain:  # Plain rows are the dataset initial_state.
         group = file.create_group(TABLE_GROUP, track_order=True)
-        for name, column in run.grid.stored_columns.items():
+        for name, column in columns.items():
             stored.append(
                 _store(group, name, np.char.encode(column) if column.dtype.kind == "U" else column)
             )

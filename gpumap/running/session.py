@@ -171,8 +171,8 @@ def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options)
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
     began = time.monotonic()
     _check_space(run, journal.folder, options.keep_state)
-    for remark in run.grid.remarks if isinstance(run.grid, StateList) and options.progress else ():
-        notify(f"the table: {remark}")
+    for remark in run.grid.remarks if options.progress else ():
+        notify(remark)
     automatic = [
         x.key
         for x in run.settings.in_use
@@ -238,11 +238,10 @@ def execute(run: Run, output: Path, options: Options) -> Store:
     for name, entry in run.system.document.get("fields", {}).items():
         if is_same_file(output, entry.get("file")):
             raise InputError(f"cannot write {output}: it holds the data of the field {name}")
-    if isinstance(run.grid, StateList):
-        if is_same_file(output, run.grid.file) and kind_of(output) != "result":
-            raise InputError(f"cannot write {output}: it is the run's own table")
-        if run.grid.file is None and not options.is_temporary:  # The result holds the rows.
-            run = replace(run, grid=replace(run.grid, file=output.absolute(), origins={}))
+    if is_same_file(output, run.grid.input_file) and kind_of(output) != "result":
+        raise InputError(f"cannot write {output}: it is the run's own table")
+    if run.grid.input_file is None and not options.is_temporary:
+        run = replace(run, grid=run.grid.held_by(output.absolute()))
     with journal.locked():
         is_ours = journal.exists and kind_of(output) == "result"  # A kill may leave both.
         if output.exists() and not options.force and not is_ours:

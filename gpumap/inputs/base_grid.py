@@ -1,0 +1,154 @@
+"""What every kind of grid tells the shared code. Cells are made a tile at a time."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpumap.formula.system import Cells, System
+from gpumap.inputs.axes import Axis
+from gpumap.inputs.derived import Derivation, Fixed
+from gpumap.inputs.energy import solve_momentum
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """A kind of grid writes the first four members. The other questions have default answers."""
+
+    system: System
+    fixed: Fixed = field(default_factory=dict)
+    energy: float | str | None = None
+    solve: str | None = None
+    direction: int = 1
+    time: float = 0.0
+    """The model's time at the initial states."""
+    warnings: tuple[str, ...] = ()
+    """Where the reading of the input is in doubt."""
+    remarks: tuple[str, ...] = ()
+    """How the input was understood. A run shows these as it starts."""
+
+    lists_objects: ClassVar[bool] = False
+    """Whether the cells may stand for real things, such as stars, and not for a scan of states."""
+
+    @property
+    def given(self) -> Collection[str]:
+        """The names that differ from cell to cell before any formula is applied."""
+        raise NotImplementedError
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        """The points along each axis of the result's datasets."""
+        raise NotImplementedError
+
+    def given_values(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the values of the `given` names, for these cells of the flattened grid."""
+        raise NotImplementedError
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """The [grid] table that reads back as this grid. It includes `shared_keys`."""
+        raise NotImplementedError
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def swept(self) -> list[str]:
+        """The parameters that the grid sets."""
+        return [name for name in self.system.parameters if name in (*self.given, *self.fixed)]
+
+    @property
+    def shared_keys(self) -> dict[str, Any]:
+        """The keys of [grid] that say how the rest of a cell follows from the given names."""
+        document: dict[str, Any] = {"fixed": dict(self.fixed)} if self.fixed else {}
+        if self.energy is not None:
+            document["energy"] = self.energy
+        return document | ({"solve": self.solve, "direction": self.direction} if self.solve else {})
+
+    @cached_property
+    def _derivation(self) -> Derivation:
+        energy = {} if self.energy is None else {"energy": self.energy}
+        return Derivation(self.system, self.fixed | energy, self.given)
+
+    def cells(self, indices: np.ndarray) -> Cells:
+        known = self._derivation.values(self.given_values(indices), len(indices), self.time)
+        cells = self._derivation.cells(known, len(indices))
+        if self.solve:
+            index = self.system.variables.index(self.solve)
+            cells.states[index] = solve_momentum(
+                self.system, index, cells, known["energy"], self.direction, self.time
+            )
+        return cells
+
+    def in_order(self, ranks: np.ndarray) -> np.ndarray:
+        """The indices of the cells that have these ranks."""
+        return ranks
+
+    def parameter_axes(self) -> list[str]:
+        """Return the axes along which the model or the energy changes."""
+        found = []
+        for place, (name, count) in enumerate(zip(self.axis_names, self.shape)):
+            line = [np.full(3, length // 2) for length in self.shape]
+            line[place] = np.array([0, count // 3, count - 1])
+            parameters = self.cells(np.ravel_multi_index(line, self.shape)).parameters
+            is_energy = name == "energy" and self.solve and count > 1
+            if is_energy or (np.ptp(parameters, axis=1) > 0).any():
+                found.append(name)
+        return found
+
+    def held_values(self) -> dict[str, float]:
+        """Return the names that are known to have one value in all cells."""
+        return {name: value for name, value in self.fixed.items() if isinstance(value, float)}
+
+    # About grids whose cells have neighbours.
+
+    @property
+    def continuous_axes(self) -> dict[str, Axis]:
+        """All the axes, if they are ranges of values, and none if they only number the cells.
+
+        Images, basins and the explorer need these. Without them, cells are drawn as points.
+        """
+        return {}
+
+    def over(self, ranges: dict[str, Axis]) -> Self:
+        """Return the same grid with other `continuous_axes`."""
+        raise NotImplementedError
+
+    def is_log(self, axis: str) -> bool:
+        return axis in self.continuous_axes and self.continuous_axes[axis].is_log
+
+    # About grids that bring data of their own.
+
+    @property
+    def input_file(self) -> Path | None:
+        return None
+
+    def held_by(self, result: Path) -> Self:
+        """Return the same grid, whose document looks for its data in this result file."""
+        return self
+
+    @property
+    def carried_names(self) -> tuple[str, ...]:
+        """The names of the user's that become datasets, and to which gpumap's own names yield."""
+        return ()
+
+    def carried_columns(self) -> dict[str, np.ndarray]:
+        """Return the datasets that the result takes from the grid, each with the grid's shape."""
+        return {}
+
+    def unwritten_columns(self) -> dict[str, np.ndarray]:
+        """Return the data that is too long for the document, and so is stored beside it."""
+        return {}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its data is the initial states and nothing else."""
+        return False
