@@ -1,7 +1,7 @@
 from functools import cache
 
 __version__ = "0.3.0"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """The version of result files, and of the folders of unfinished runs."""
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.fields.storage import restored, stored_arrays
+from gpumap.fields.storage import stored_arrays
 from gpumap.files import Destination, read_arrays, write_arrays, writing
 from gpumap.inputs.cells import StateList, allowed_cells
-from gpumap.inputs.runfile import read_run
-from gpumap.inputs.toml import parse_toml
+from gpumap.results.migration import absent
+from gpumap.results.stored_run import stored_run
 from gpumap.settings import values
 from gpumap.version import FORMAT_VERSION
 
@@ -161,5 +161,5 @@ def load_orbits(data: bytes, name: str) -> PeriodicOrbits:
     if version > FORMAT_VERSION:
         raise InputError(f"{name} has format version {version}; upgrade gpumap")
     fields = {x.removeprefix(_FIELDS): arrays.pop(x) for x in list(arrays) if x.startswith(_FIELDS)}
-    with restored(fields):
-        return PeriodicOrbits(Found(read_run(parse_toml(text)), arrays))
+    run = stored_run(dict, fields, text, absent.SETTINGS)  # Its grid is one state, with no table.
+    return PeriodicOrbits(Found(run, arrays))

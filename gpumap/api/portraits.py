@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -103,9 +104,10 @@ def run(
         >>> result["megno"].shape
         (20, 20)
     """
-    checked = resolve(source, grid, settings)
+    read = partial(resolve, source, grid, settings)
+    checked = read()
     options = session.Options(
-        _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None
+        _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None, read_again=read
     )
     with _scratch_path() as scratch:
         path = scratch if output is None else as_path(output)

@@ -12,13 +12,11 @@ import numpy as np
 from gpumap.api.periodic import PeriodicOrbits
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, writing
-from gpumap.jobs.readout import flag_meanings
 from gpumap.observers.attractors.table import attractors_of
 from gpumap.results import basins
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.summary import summarise
-from gpumap.results.units import unit_labels
 from gpumap.results.writer import flag_attributes
 from gpumap.settings import values
 
@@ -146,7 +144,7 @@ class Result:
 
         with located("cells"):
             cells = values.count(cells, 10**5)
-        return check_result(self._store, cells)
+        return check_result(self._store.computable_part(), cells)
 
     def chaotic_share_history(self, indicator: str, thresholds: Thresholds = None) -> np.ndarray:
         """Follow the chaotic share in time, for a run with `record_every`.
@@ -321,9 +319,9 @@ class Result:
 
         fields = {name: (axes, self[name]) for name, axes in self._store.dimensions.items()}
         dataset = xarray.Dataset(fields, self.axes, self.attrs)
-        for name, meanings in flag_meanings(self._store.job).items():
+        for name, meanings in self._store.flag_meanings.items():
             dataset[self._store.own(name)].attrs.update(flag_attributes(meanings))
-        for name, label in unit_labels(self._store.job).items():
+        for name, label in self._store.units.items():
             if name in dataset.variables:
                 dataset[name].attrs["units"] = label
         return dataset

@@ -6,6 +6,7 @@ import sys
 import threading
 from argparse import Namespace
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,7 +16,7 @@ from gpumap.cli.overrides import document_from, given_settings, given_thresholds
 from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
-from gpumap.inputs.runfile import Document, read_run
+from gpumap.inputs.runfile import Document, Run, read_run
 
 if TYPE_CHECKING:
     from gpumap.results.reader import Store
@@ -57,13 +58,17 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
 
 
 def run(arguments: Namespace) -> None:
-    checked = read_run(document_from(arguments)).named_after(arguments.source)
+    def read() -> Run:
+        return read_run(document_from(arguments)).named_after(arguments.source)
+
+    checked = read()
     from gpumap.running import session
 
     output = Path(arguments.output or with_ending(Path(arguments.source), ".h5").name)
     if is_same_file(output, arguments.source):
         raise InputError(f"cannot write {output}: it is the source of this run; give another -o")
-    session.execute(checked, output, _options(arguments, output, arguments.keep_state))
+    options = _options(arguments, output, arguments.keep_state)
+    session.execute(checked, output, replace(options, read_again=read))
 
 
 def extend(arguments: Namespace) -> None:

@@ -58,8 +58,7 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
         if built_in is None and not own:
             raise InputError(f"unknown model {quoted(name)}; {suggestion(name, library.models())}")
         if own:
-            is_taken = built_in is not None and name not in _FREE_AS_TITLES
-            if is_taken and table[own[0]] != library.models()[name].get(own[0]):
+            if is_built_in_otherwise(table):
                 raise InputError(f"'{name}' is built in; remove either name or {own[0]}")
             return table
     assert built_in is not None
@@ -72,6 +71,15 @@ def _with_built_in(table: dict[str, Any]) -> dict[str, Any]:
     with located("model.define"):
         defined = built_in.get("define", {}) | values.table(table.get("define", {}))
     return built_in | table | {"parameters": parameters, "define": defined}
+
+
+def is_built_in_otherwise(table: dict[str, Any]) -> bool:
+    """Whether a table with its own formula has the name of a built-in model with another."""
+    built_in = library.models().get(table.get("name", ""))
+    if built_in is None or table["name"] in _FREE_AS_TITLES:
+        return False
+    own = [kind for kind in MODEL_KINDS if kind in table]
+    return bool(own) and table[own[0]] != built_in.get(own[0])
 
 
 def _texts(table: dict[str, Any], key: str, keys: Any = None) -> dict[str, str]:

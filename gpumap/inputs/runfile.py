@@ -1,7 +1,7 @@
 """A whole run: model, grid and settings, from a file, a preset or a dictionary."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from gpumap.inputs import grid, library, model, settings
 from gpumap.inputs.cells import Grid
 from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.text import read_bytes
-from gpumap.inputs.toml import parse_toml, read_toml
+from gpumap.inputs.toml import read_toml
 from gpumap.settings import values
 from gpumap.settings.rules import Rules
 from gpumap.version import FORMAT_VERSION
@@ -38,11 +38,13 @@ class Run:
     grid: Grid
     settings: settings.Settings
     first_format: int = field(default=FORMAT_VERSION, compare=False)
-    """The format in which the run was begun. It keeps that format's datasets to its end."""
+    """The format in which the run was begun. Only results/migration gives it a meaning."""
     warnings: tuple[str, ...] = field(default=(), compare=False)
     """About how its input was read, which the run's text no longer shows."""
     origin: str = field(default="", compare=False)
     """The name of the run file or the preset."""
+    given: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The keys of [run] that the user gave, as plain data. gpumap's choices do not change them."""
 
     @property
     def title(self) -> str:
@@ -77,11 +79,14 @@ class Run:
             changes.get("integrator", table["integrator"])
         ):
             table.pop(key, None)
-        run = make_run(self.system, self.grid, table | changes)
-        run = run.with_rules(self.settings.rules)
-        return replace(
-            run, first_format=self.first_format, warnings=self.warnings, origin=self.origin
-        )
+        without_value = {key for key, x in self.settings.by_key.items() if x is None} - set(changes)
+        if changes.get("integrator", table["integrator"]) != table["integrator"]:
+            without_value = {key for key in without_value if not settings.owners_of(key)}
+        run = make_run(self.system, self.grid, table | changes, without_value)
+        rules = self.settings.rules
+        if rules.datasets is not None and run.settings.subjects != self.settings.subjects:
+            rules = replace(rules, datasets=None)  # The list is about other measurements.
+        return replace(self, grid=run.grid, settings=run.settings).with_rules(rules)
 
     def with_rules(self, rules: Rules) -> "Run":
         return replace(self, settings=replace(self.settings, rules=rules))
@@ -91,11 +96,18 @@ class Run:
         return self.with_settings(**settings.NO_RECORDERS | changes)
 
 
-def make_run(system: System, cells: Grid, table: Any) -> Run:
+def make_run(system: System, cells: Grid, table: Any, without_value: Collection[str] = ()) -> Run:
     with values.knowing(system, cells.swept):
-        checked = settings.read_settings(table, system, partial(grid_surface, cells))
+        checked = settings.read_settings(table, system, partial(grid_surface, cells), without_value)
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
-    return Run(system, cells, checked, warnings=(*system.reading_warnings, *cells.warnings))
+    given = {key: x for key, x in values.table(table).items() if x is not None}
+    return Run(
+        system,
+        cells,
+        checked,
+        warnings=(*system.reading_warnings, *cells.warnings),
+        given=values.as_plain_data(given),
+    )
 
 
 def _tables(document: Mapping[str, Any]) -> Document:
@@ -120,7 +132,7 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
         raise InputError(f"expected a preset, run file, dictionary or Model, not {quoted(source)}")
     name = source if source in library.preset_names() else str(as_path(source))
     if name in library.preset_names() and not os.path.isfile(name):
-        return _tables(parse_toml(library.preset_text(name))), Path()
+        return _tables(library.preset_document(name)), Path()
     if not os.path.exists(name):
         hint = suggestion(name, library.preset_names())
         raise InputError(f"{quoted(name)} is neither a file nor a preset; {hint}")

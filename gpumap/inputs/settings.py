@@ -1,6 +1,6 @@
 """A run file's [run] table: the common settings, the choice of features, and their own settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -150,6 +150,12 @@ class Settings(CommonSettings):
         return [*filter(None, [self.method]), *self.measurements]
 
     @property
+    def subjects(self) -> tuple[Any, ...]:
+        """What the run measures. Runs that agree in this have the same datasets."""
+        recorders = [type(recorder) for recorder in self.recorders]
+        return self.names, list(self.outputs), recorders, self.record_every is None
+
+    @property
     def in_use(self) -> list[Setting[Any]]:
         """The settings that have a bearing on this run."""
         return [*_SHARED, *dict.fromkeys(x for own in self.features for x in own.settings)]
@@ -157,7 +163,12 @@ class Settings(CommonSettings):
     @property
     def document(self) -> dict[str, Any]:
         """The [run] table that repeats these settings."""
-        stored = {key: x.stored(self[x]) for key, x in DECLARED.items() if self[x] is not None}
+        in_use = set(self.in_use)
+        stored = {
+            key: setting.stored(self[setting], setting in in_use)
+            for key, setting in DECLARED.items()
+            if self[setting] is not None
+        }
         return {key: value for key, value in stored.items() if value is not None}
 
 
@@ -186,8 +197,12 @@ def keys_of_other_integrators(name: str) -> list[str]:
 
 
 def read_settings(
-    source: Any, system: System, grid_surface: Callable[[], dict[str, Any] | None]
+    source: Any,
+    system: System,
+    grid_surface: Callable[[], dict[str, Any] | None],
+    without_value: Collection[str] = (),
 ) -> Settings:
+    """A key in `without_value` takes no default, as in a stored run where it had no value."""
     with located("run"):
         table = {
             x: value for x, value in values.table(source, DECLARED).items() if value is not None
@@ -196,7 +211,8 @@ def read_settings(
         raise InputError("run.t_max: missing; give the time to integrate to, as in t_max = 1e4")
     reading = Reading(system, Budget(*system.counted_events), table, grid_surface)
     for key, setting in DECLARED.items():
-        reading.found[key] = setting.read(reading)
+        has_no_value = key in without_value and key not in table
+        reading.found[key] = None if has_no_value else setting.read(reading)
     settings = Settings(reading.found, frozenset(table))
     # A key of the model's own integrator asks for that integrator.
     if settings.integrator == "auto" and any(system.own_integrator in owners_of(x) for x in table):

@@ -62,7 +62,7 @@ def _shown_cells(
 
 
 def _usual_names(store: Store, field: str, at: Mapping[str, Any]) -> list[str]:
-    variables = [store.system.variables[i] for i in store.job.datasets[field].cloud_components]
+    variables = [store.system.variables[i] for i in store.datasets[field].cloud_components]
     if swept := [axis for axis in store.parameter_axes if axis not in at]:
         return [swept[0], variables[0]]
     own = [axis for axis in store.run.grid.axis_names if axis in variables]
@@ -193,7 +193,7 @@ def draw_cloud(
         f"{x} = {store.scales[x][pick]:g}" for x, pick in picks.items() if isinstance(pick, int)
     ]
     ax.set_title(
-        ", ".join([store.job.datasets[field].label, *held]), fontsize="medium", parse_math=False
+        ", ".join([store.datasets[field].label, *held]), fontsize="medium", parse_math=False
     )
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)

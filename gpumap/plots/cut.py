@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
-from gpumap.jobs.readout import flag_meanings
 from gpumap.numerics.datasets import Dataset, DerivedField
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Selection, Store
@@ -111,7 +110,7 @@ def derived_fields(store: Store) -> dict[str, DerivedField]:
 
 def styles(store: Store) -> dict[str, Dataset]:
     """How the features want their stored and their derived fields drawn."""
-    return {name: x.style for name, x in derived_fields(store).items()} | store.job.datasets
+    return {name: x.style for name, x in derived_fields(store).items()} | store.datasets
 
 
 def _rearranged(view: Cut, take: Callable[[np.ndarray], np.ndarray]) -> Cut:
@@ -167,8 +166,8 @@ def cut(
     else:
         source, compute, _ = derived[field]
         values = compute(store.read(source, cells), [points[axis] for axis in shown])
-    kind = next((x for x in flag_meanings(store.job) if store.own(x) == field), None)
-    dataset = store.job.datasets.get(field)
+    kind = next((x for x in store.flag_meanings if store.own(x) == field), None)
+    dataset = store.datasets.get(field)
     judge = (classifier.own or field) if dataset and dataset.follows_verdict else None
     is_judged = judge is not None and (judge == classifier.own or judge in classifier.thresholds)
     is_timed = field == "t_end" or kind == "event"
@@ -184,7 +183,7 @@ def cut(
         [x for x in shown if grid.is_log(x)],
         abs(store.read("t_end", cells) - store.settings.t_start) if is_timed else None,
         kind,
-        flag_meanings(store.job)[kind] if kind else {},
+        store.flag_meanings[kind] if kind else {},
         _shown_despite(store, field, kind),
         {
             x.covers_as: store.read(name, cells) > 0

@@ -22,7 +22,6 @@ from gpumap.plots.portrait import Legend, draw_field
 from gpumap.plots.single import VALUES, draw_history, draw_values
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
-from gpumap.results.units import unit_labels
 from gpumap.settings import values
 
 MAX_RESONANCE_ORDER = 30
@@ -104,7 +103,7 @@ class _Panel:
 
 
 def is_cloud(store: Store, field: str) -> bool:
-    return field in store.job.datasets and bool(store.job.datasets[field].cloud_components)
+    return field in store.datasets and bool(store.datasets[field].cloud_components)
 
 
 def map_fields(classifier: Classifier) -> list[str]:
@@ -149,7 +148,7 @@ def draw(
         panel.draw(field)
     legend, units = (
         panel.legend | (overlay(ax, store, at) if overlay else {}),
-        unit_labels(store.job),
+        store.units,
     )
     # This comes last, as what is drawn over a panel goes by the plain names of its axes.
     for label in (ax.xaxis.label, ax.yaxis.label):
@@ -208,7 +207,7 @@ def fill_axes(
 
 
 def _title(store: Store) -> str:
-    unit = unit_labels(store.job).get("t_end", "")
+    unit = store.units.get("t_end", "")
     start = f"{store.settings.t_start:.7g} to " * bool(store.settings.t_start)
     return f"{store.title}, t = {start}{store.settings.t_max:.7g} {unit}".strip()
 
@@ -237,7 +236,7 @@ def fill_figure(
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(fields))]
     for ax, name, own in zip(axes, fields, _shares_of(classifier, fields, at)):
         legend = draw(ax, classifier, name, own, bar_outside=True, **look)
-        dataset = store.job.datasets.get(name)
+        dataset = store.datasets.get(name)
         if legend and columns > 1 and dataset and (dataset.cloud_components or dataset.categories):
             # These colours hold in this panel alone, and it has no colour bar in their way.
             _add_legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1), **_NARROW_LEGEND)

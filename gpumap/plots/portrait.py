@@ -17,7 +17,6 @@ from gpumap.plots.overlay import mark_states
 from gpumap.plots.scale import colour_scale
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
-from gpumap.results.units import unit_labels
 from gpumap.status import Status
 
 Legend = dict[str, Any]
@@ -32,7 +31,7 @@ def style_of(classifier: Classifier, field: str) -> Dataset:
     label = _PLAIN_LABELS.get(field, field.replace("_", " "))
     label = "end time" if field == "t_end" and not classifier.store.system.events else label
     style = styles(classifier.store).get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
-    unit = unit_labels(classifier.store.job).get(field)
+    unit = classifier.store.units.get(field)
     return style._replace(label=f"{style.label} [{unit}]") if unit else style
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpumap.jobs.readout import flag_meanings
 from gpumap.plots.portrait import INK, style_of
 from gpumap.results.classify import Classifier
 
@@ -15,11 +14,11 @@ _ROWS = 14
 
 def draw_values(ax: Axes, classifier: Classifier) -> None:
     store, lines = classifier.store, []
-    for kind, meanings in flag_meanings(store.job).items():
+    for kind, meanings in store.flag_meanings.items():
         code = int(store.read(store.own_name(kind)).item())
         if kind == "status" or (kind in ("verdict", "event") and code >= 0):
             lines.append((kind, meanings[code]))
-    for name in (*store.job.datasets, "energy_error", "t_end"):
+    for name in (*store.datasets, "energy_error", "t_end"):
         numbers = store.read(name).ravel() if name in store.dimensions else np.empty(0)
         if 0 < len(numbers) <= 8 and not name.endswith("_history") and np.isfinite(numbers).any():
             label = style_of(classifier, name).label

@@ -17,7 +17,7 @@ from gpumap.jobs.records import ILL_MATCHED, scaled_mismatch
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.observers import verdict
 from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
-from gpumap.results.migration import known_faults
+from gpumap.results.migration.quirks import known_faults
 from gpumap.results.reader import Store
 from gpumap.status import Cause, Status, Verdict
 
@@ -164,7 +164,7 @@ class Advisor:
         if (
             system.is_mechanical
             or self.settings.transient
-            or any(x.needs_all_cells for x in self.store.job.datasets.values())  # They are tested.
+            or any(x.needs_all_cells for x in self.store.datasets.values())  # They are tested.
             or not self.census.examples[Verdict.CHAOTIC]
         ):
             return
@@ -198,7 +198,7 @@ class Advisor:
 
     @np.errstate(all="ignore")
     def warnings(self) -> list[str]:
-        causes, features = self.census.causes, self.store.job.features
+        causes = self.census.causes
         return [
             *(f"{causes[x]:,} cells {REMEDIES[x]}" for x in sorted(REMEDIES) if causes[x]),
             *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),
@@ -207,7 +207,7 @@ class Advisor:
             *self._early_exit(),
             *self._energy(),
             *_if_data_is_at_hand(self._units()),
-            *dict.fromkeys(x for feature in features for x in feature.warnings(self.store)),
+            *self.store.from_features(lambda feature: feature.warnings(self.store)),
         ]
 
     @np.errstate(all="ignore")

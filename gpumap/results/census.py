@@ -54,7 +54,7 @@ class Census:
                 at_once = escaped & (store.read("t_end", cells) == store.run.settings.t_start)
                 events = store.read(names["event"], cells) if "event" in names else status * 0 - 1
                 self.events_at_start.update(_tally(events[at_once]))
-            if store.run.system.conserves_energy:
+            if store.run.system.conserves_energy and "energy_error" in store.dimensions:
                 errors = store.read("energy_error", cells)
                 errors = errors[(status == Status.COMPLETED) | (status == Status.SATURATED)]
                 self.worst_energy_error = np.fmax.reduce(errors, initial=self.worst_energy_error)

@@ -30,7 +30,7 @@ class Classifier:
         self.own = store.own("verdict")
 
     def leading(self, name: Any) -> str:
-        """The name, or without one that of the verdict. Format 1 has MEGNO in its place."""
+        """The name, or without one that of the verdict. Without that, MEGNO stands in."""
         if name is None and not (self.own or "megno" in self.thresholds):
             usable = ", ".join(self.thresholds) or "none in this result"
             raise InputError(f"this result has no verdict; name an indicator ({usable})")
@@ -49,7 +49,7 @@ class Classifier:
         indicator = self.settings.indicators[self.settings.names.index(name)]
         found = self.store.read(f"{name}_history" if history else name, cells)
         times = self.store.job.history_times if history else np.array(self.settings.duration)
-        if indicator.saturation:
+        if indicator.saturation and f"{name}_t_sat" in self.store.dimensions:
             frozen = self.store.read(f"{name}_t_sat", cells)
             times = np.fmin(frozen[..., None] if history else frozen, times)
         limit = evaluate_arrays([self._limits[name]], {"time": [times.ravel()]}, times.size)

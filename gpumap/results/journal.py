@@ -11,17 +11,24 @@ import re
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from gpumap.errors import InputError
 from gpumap.fields.storage import stored_arrays
 from gpumap.files import TEMPORARY_SUFFIX, read_arrays, target_of, write_arrays, write_atomically
+from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.toml import parse_toml
+from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays
-from gpumap.results import lock
+from gpumap.results import lock, old_records
+from gpumap.results.description import describe
+from gpumap.results.migration import Stored, has_old_records, unpacked_tile
 from gpumap.results.stored_run import Rows, stored_run
 from gpumap.version import FORMAT_VERSION
 
@@ -29,7 +36,10 @@ Span = tuple[int, int]
 """The first cell of a tile and the one after its last, in the flattened grid."""
 SUFFIX = ".partial"
 _TILE = re.compile(r"(done|live)-(\d+)-(\d+)\.npz")
+STATE_GROUP = "state"
+"""A done tile has its kept record fields as `state/<name>`, with one row an orbit."""
 _SECONDS = "gpumap/seconds"
+"""It holds a tile's compute time, its number of arrays, and its format."""
 _HELD_BYTES = 2**25
 """Finished tiles stay in memory up to this size, which spares the writer reading them again."""
 
@@ -47,6 +57,7 @@ class Journal:
         self.began: float | None = None
         """When a run that works on it began, by time.monotonic, as if it had never paused."""
         self._held: dict[Span, tuple[Arrays, float]] = {}
+        self._run: Run | None = None
         output = self.output = target_of(output)
         self.folder = output.with_name(output.name + SUFFIX)
         self._manifest = self.folder / "manifest.json"
@@ -105,9 +116,14 @@ class Journal:
         if run.system.fields:
             with write_atomically(self._fields, durable=self.durable) as stream:
                 write_arrays(stream, stored_arrays(run.system))
-        self._write_facts(
-            {"format": FORMAT_VERSION, "first_format": run.first_format, "run": run.text, **facts}
-        )
+        own = {
+            "format": FORMAT_VERSION,
+            "first_format": run.first_format,
+            "run": run.text,
+            "description": describe(run).text,
+            "library": library.used_by(run.origin, run.system.document)._asdict(),
+        }
+        self._write_facts(own | facts)
 
     def _write_facts(self, facts: dict[str, Any]) -> None:
         with write_atomically(self._manifest) as stream:
@@ -117,29 +133,44 @@ class Journal:
         """Return a long table's rows. Format 1 kept them as states.npy."""
         return read_arrays(self._table) if self._table.exists() else np.load(self._states)
 
-    def go_on(self, backend: str, device: str) -> None:
+    def go_on(self, run: Run, device: str) -> None:
         """Note that the run resumes here."""
-        run, facts = self.read()
+        self._run = run
+        with self._refusing_damage():
+            facts = dict(self._stored().facts)
         if device not in facts["device"]:
-            run = run if backend == run.settings.backend else run.with_settings(backend="auto")
-            self._write_facts(facts | {"run": run.text, "device": f"{facts['device']}; {device}"})
+            document = parse_toml(facts["run"])
+            if document["run"]["backend"] != run.settings.backend:
+                document["run"]["backend"] = "auto"
+            changes = {"run": tomli_w.dumps(document), "device": f"{facts['device']}; {device}"}
+            self._write_facts(facts | changes)
 
-    def read(self) -> tuple[Run, dict[str, Any]]:
-        """The run, and the facts that it was begun with."""
+    @contextlib.contextmanager
+    def _refusing_damage(self) -> Iterator[None]:
         try:
-            facts = json.loads(self._manifest.read_bytes())
-            is_sealed = "checksum" in facts or facts["format"] > 1
-            if is_sealed and facts["checksum"] != _checksum(facts):
-                raise ValueError
-            if facts["format"] <= FORMAT_VERSION:
-                fields = read_arrays(self._fields) if self._fields.exists() else {}
-                first_format = facts.get("first_format", 1)
-                return stored_run(facts["run"], self._rows, fields, first_format), facts
+            yield
         except MemoryError:
             raise
         except Exception:  # Damage can raise nearly anything.
             raise InputError(f"{self.folder} is damaged; start again with --force") from None
-        raise InputError(f"{self.folder} is from a newer gpumap; upgrade to go on")
+
+    def _stored(self) -> Stored:
+        facts = json.loads(self._manifest.read_bytes())
+        stored = Stored(int(facts["format"]), facts)
+        if stored.is_sealed and facts["checksum"] != _checksum(facts):
+            raise ValueError("the manifest has changed")
+        return stored
+
+    def read(self) -> tuple[Run, dict[str, Any]]:
+        """The run, and the facts that it was begun with."""
+        with self._refusing_damage():
+            stored = self._stored()
+        if stored.format > FORMAT_VERSION:
+            raise InputError(f"{self.folder} is from a newer gpumap; upgrade to go on")
+        with self._refusing_damage():
+            fields = read_arrays(self._fields) if self._fields.exists() else {}
+            run, _ = stored.read(partial(stored_run, self._rows, fields))
+            return run, stored.todays_manifest(run)
 
     def read_for_result(self) -> tuple[Run, dict[str, Any]]:
         run, facts = self.read()
@@ -149,8 +180,9 @@ class Journal:
         return self.folder / f"{kind}-{span[0]}-{span[1]}.npz"
 
     def save(self, kind: str, span: Span, arrays: Arrays, compute_seconds: float) -> None:
+        mark = np.array([compute_seconds, len(arrays), FORMAT_VERSION])
         with write_atomically(self._path(kind, span), durable=self.durable) as stream:
-            write_arrays(stream, {**arrays, _SECONDS: np.array([compute_seconds, len(arrays)])})
+            write_arrays(stream, {**arrays, _SECONDS: mark})
         if kind == "done":
             self._path("live", span).unlink(missing_ok=True)
             held = (x for own, _ in list(self._held.values()) for x in own.values())
@@ -163,14 +195,36 @@ class Journal:
         """The arrays and the compute time so far; None if the file is gone or damaged."""
         if kind == "done" and span in self._held:
             return self._held.pop(span)
+        if (tile := self._read_tile(kind, span)) is None:
+            return None
+        arrays, seconds, format_number = tile
+        if has_old_records(format_number):
+            arrays = self._with_todays_records(kind, span, arrays)
+        return arrays, seconds
+
+    def _read_tile(self, kind: str, span: Span) -> tuple[Arrays, float, int] | None:
+        """Each tile has its own format, since a later release may go on with the journal."""
         try:
-            arrays = read_arrays(self._path(kind, span))
-            if _SECONDS not in arrays:  # Format 1.
-                return arrays, float(arrays.pop("compute_seconds"))
-            seconds, count = arrays.pop(_SECONDS)
-            return (arrays, float(seconds)) if count == len(arrays) else None
+            return unpacked_tile(read_arrays(self._path(kind, span)), _SECONDS)
         except Exception:  # Damage can raise nearly anything.
             return None
+
+    def _with_todays_records(self, kind: str, span: Span, arrays: Arrays) -> Arrays:
+        prefix = f"{STATE_GROUP}/"
+        state = {
+            x.removeprefix(prefix): rows.T for x, rows in arrays.items() if x.startswith(prefix)
+        }
+        if kind == "done" and not state:
+            return arrays
+        if self._run is None:
+            self._run = self.read()[0]
+        job = Job.of(self._run)
+        cells = self._run.grid.cells(np.arange(*span))
+        if kind == "live":
+            return old_records.translated(job, cells, arrays)
+        results = {name: rows for name, rows in arrays.items() if not name.startswith(prefix)}
+        state = old_records.translated(job, cells, state)
+        return results | {prefix + name: rows.T for name, rows in state.items()}
 
     def tiles(self) -> dict[Span, str]:
         """The kind of each stored tile, in the order of the grid."""
@@ -183,7 +237,7 @@ class Journal:
         """Drop damaged tiles, which are then computed again. Returns the compute time so far."""
         seconds = 0.0
         for span, kind in self.tiles().items():
-            if loaded := self.load(kind, span):
+            if loaded := self._read_tile(kind, span):
                 seconds = max(seconds, loaded[1])
             else:
                 for each in ("live", "done"):
@@ -196,7 +250,8 @@ class Cover:
 
     def __init__(self, known: dict[Span, str], cells: int) -> None:
         self._ahead = deque(known.items())
-        self._position, self._cells = 0, cells
+        self._position = 0
+        self._cells = cells
 
     @property
     def cells_left(self) -> int:

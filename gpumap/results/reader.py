@@ -3,10 +3,10 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,11 +18,14 @@ from gpumap.formula.system import System
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.jobs.job import Job
-from gpumap.jobs.readout import flag_meanings, last_axes
 from gpumap.numerics.datasets import Selection
 from gpumap.numerics.design import Arrays
+from gpumap.numerics.feature import Feature
+from gpumap.results import old_records
 from gpumap.results.contents import MAX_BYTES_IN_MEMORY, Contents
+from gpumap.results.description import datasets_of
 from gpumap.results.journal import SUFFIX, Journal, Span
+from gpumap.results.migration import Stored, has_old_records, quirks
 from gpumap.results.stored_run import Rows, stored_run
 from gpumap.results.writer import (
     FIELDS_GROUP,
@@ -30,8 +33,6 @@ from gpumap.results.writer import (
     STATE_GROUP,
     TABLE_GROUP,
     TABLE_SUFFIX,
-    carried_columns,
-    last_scales,
     text_checksum,
     write_result,
 )
@@ -41,11 +42,17 @@ from gpumap.version import FORMAT_VERSION
 _BLOCK_NUMBERS = 2**20
 
 
+class MissingDatasetError(InputError):
+    """The result has no dataset of that name."""
+
+
 class Store:
     """The contents of a result. It keeps its own hold on the data, should the file be replaced."""
 
     def __init__(self, contents: Contents, name: str, path: Path | None = None) -> None:
-        self.name, self.path, self._contents = name, path, contents
+        self.name = name
+        self.path = path
+        self._contents = contents
         self._tables: dict[str, Arrays] = {}
         with self._refusing_damage():
             contents.check_heaps()
@@ -61,29 +68,72 @@ class Store:
                 key: value.item() if isinstance(value, np.generic) else value
                 for key, value in file.attrs.items()
             }
-            if version > 1 and self.attrs.pop("checksum") != text_checksum(self.attrs):
-                raise ValueError("its attributes have changed")
-            first_format = self.attrs.get("first_format", 1)
-            fields = {
-                name.removeprefix(KEPT_PREFIX): array[()]
-                for name, array in file.get(FIELDS_GROUP, {}).items()
-                if name.startswith(KEPT_PREFIX)
-            }
-            self.run = stored_run(
-                self.attrs["run"], lambda: _table_rows(file), fields, first_format
-            )
-            warnings = tuple(self.attrs.get("warnings", "").splitlines())
-            self.run = replace(self.run, warnings=warnings, origin=self.attrs.get("origin", ""))
-            self.job = Job.of(self.run)
-            self.scales = self.run.grid.axes | last_scales(self.job)
-            grid_axes = self.run.grid.axis_names
-            self.dimensions = {x: (*grid_axes, *axes) for x, axes in last_axes(self.job).items()}
-            for field, axes in self.dimensions.items():
-                if file[field].shape != tuple(len(self.scales[axis]) for axis in axes):
-                    raise ValueError(f"{field} does not have the grid's shape")
-            self.carried = carried_columns(self.run)
-            self.dimensions |= dict.fromkeys(self.carried, grid_axes)
+            self._format = version
+            self._read_run(file)
+            self._read_datasets(file)
             self.has_state = STATE_GROUP in file
+
+    def _read_run(self, file: Any) -> None:
+        stored = Stored(self._format, self.attrs)
+        if stored.is_sealed and self.attrs.pop("checksum") != text_checksum(self.attrs):
+            raise ValueError("its attributes have changed")
+        fields = {
+            name.removeprefix(KEPT_PREFIX): array[()]
+            for name, array in file.get(FIELDS_GROUP, {}).items()
+            if name.startswith(KEPT_PREFIX)
+        }
+        make_run = partial(stored_run, partial(_table_rows, file), fields)
+        run, self.description = stored.read(make_run, partial(_unlisted_datasets, file))
+        warnings = tuple(self.attrs.get("warnings", "").splitlines())
+        self.run = replace(
+            run, warnings=warnings, origin=run.origin or self.attrs.get("origin", "")
+        )
+        self.job = Job.of(self.run)
+
+    def _read_datasets(self, file: Any) -> None:
+        description = self.description
+        grid = self.run.grid
+        self.scales: dict[str, np.ndarray] = {
+            axis: file[axis][()] if names is None else np.array(names, h5py.string_dtype())
+            for axis, names in (dict.fromkeys(grid.axis_names) | description.axes).items()
+        }
+        if tuple(len(self.scales[axis]) for axis in grid.axis_names) != grid.shape:
+            raise ValueError("its axes are not the grid's")
+        self.dimensions = {x: (*grid.axis_names, *own) for x, own in description.datasets.items()}
+        for field, axes in self.dimensions.items():
+            if file[field].shape != tuple(len(self.scales[axis]) for axis in axes):
+                raise ValueError(f"{field} does not have the grid's shape")
+        columns = grid.carried_columns()
+        self.carried = {name: columns[name] for name in description.columns}
+        self.dimensions |= dict.fromkeys(self.carried, grid.axis_names)
+        self.datasets = description.styled_datasets(self.job.datasets)
+        """How to draw the features' datasets."""
+        self.flag_meanings = description.flag_meanings
+        self.units = description.units
+
+    def from_features(self, ask: Callable[[Feature], Iterable[str]]) -> list[str]:
+        """Return the distinct texts that the run's features give about this result.
+
+        A feature may have gained a dataset since the run began. It is heard until it needs that.
+        """
+        texts = []
+        for feature in self.job.features:
+            with suppress(MissingDatasetError):
+                for text in ask(feature):
+                    texts.append(text)
+        return list(dict.fromkeys(texts))
+
+    def computable_part(self) -> "Store":
+        """Return the result without the datasets that today's code no longer computes."""
+        kept = {*datasets_of(self.job), *self.carried}
+        part = object.__new__(Store)  # A copy would read the file again, as a pickle does.
+        vars(part).update(vars(self))
+        part.dimensions = {name: axes for name, axes in self.dimensions.items() if name in kept}
+        return part
+
+    @property
+    def repeats_exactly(self) -> bool:
+        return quirks.repeats_exactly(self.run)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self._contents, self.name)
@@ -113,7 +163,8 @@ class Store:
 
     def read(self, field: str, selection: Selection = ()) -> np.ndarray:
         if not isinstance(field, str) or field not in self.dimensions:
-            raise InputError(f"no field {quoted(field)}; {suggestion(field, self.dimensions)}")
+            hint = suggestion(field, self.dimensions)
+            raise MissingDatasetError(f"no field {quoted(field)}; {hint}")
         if field in self.carried:
             return np.array(self.carried[field][selection])
         with self._file() as file:
@@ -181,11 +232,12 @@ class Store:
 
     def own(self, dataset: str) -> str | None:
         """What this result calls its verdict, cause or event, if it has that dataset."""
-        return self.job.own_name(dataset) if dataset in flag_meanings(self.job) else None
+        return self.job.own_name(dataset) if dataset in self.flag_meanings else None
 
     def blocks(self, numbers_per_cell: int = 1) -> Iterator[Selection]:
         """Selections that cover the grid, each small enough to hold in memory."""
-        shape, room = self.run.grid.shape, max(_BLOCK_NUMBERS // numbers_per_cell, 1)
+        shape = self.run.grid.shape
+        room = max(_BLOCK_NUMBERS // numbers_per_cell, 1)
         axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= room)
         step = room // math.prod(shape[axis + 1 :])
         for outer in np.ndindex(shape[:axis]):
@@ -195,7 +247,10 @@ class Store:
     def kept_fields(self, span: Span) -> Arrays:
         with self._file() as file:
             fields = {x.removeprefix(KEPT_PREFIX): rows for x, rows in file[STATE_GROUP].items()}
-            return {name: rows[slice(*span)].T for name, rows in fields.items() if rows.ndim == 2}
+            kept = {name: rows[slice(*span)].T for name, rows in fields.items() if rows.ndim == 2}
+        if has_old_records(self._format):
+            return old_records.translated(self.job, self.run.grid.cells(np.arange(*span)), kept)
+        return kept
 
     def copy_to(self, stream: BinaryIO) -> None:
         shutil.copyfileobj(self._contents.stream(), stream)
@@ -219,6 +274,19 @@ def _selected(dataset: Any, selection: Selection) -> np.ndarray:
         )
         blocks.append(dataset[tuple(whole)][steps].copy())
     return np.concatenate(blocks)
+
+
+def _unlisted_datasets(file: Any, run: Run) -> dict[str, list[str]]:
+    """Return the datasets over the grid that the run does not list, with their last axes."""
+    listed = run.settings.rules.datasets or ()
+    grid_axes = list(run.grid.axis_names)
+    found = {}
+    for name, item in file.items():
+        if name not in listed and isinstance(item, h5py.Dataset) and not item.is_scale:
+            axes = [own[0].name.lstrip("/") for own in item.dims if len(own)]
+            if len(axes) == item.ndim and axes[: len(grid_axes)] == grid_axes:
+                found[name] = axes[len(grid_axes) :]
+    return found
 
 
 def _table_rows(file: Any) -> Rows:

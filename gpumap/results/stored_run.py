@@ -3,43 +3,59 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpumap.fields.storage import restored
-from gpumap.inputs.cells import StateList
-from gpumap.inputs.grid import read_draws, read_rules
-from gpumap.inputs.model import read_system
-from gpumap.inputs.runfile import Document, Run, make_run, read_run
+from gpumap.formula.system import System
+from gpumap.inputs.cells import Grid, StateList
+from gpumap.inputs.grid import read_draws, read_grid, read_rules
+from gpumap.inputs.model import is_built_in_otherwise, read_system
+from gpumap.inputs.runfile import Run, make_run
+from gpumap.inputs.settings import DECLARED, keys_of_other_integrators
 from gpumap.inputs.tables.request import ID
 from gpumap.inputs.toml import parse_toml
-from gpumap.results.migration import begun_in
 
 Rows = np.ndarray | dict[str, np.ndarray]
 """A long table's states, or if it has more than those, its columns."""
 
 
 def stored_run(
-    text: str, rows: Callable[[], Rows], fields: Mapping[str, np.ndarray], first_format: int
+    rows: Callable[[], Rows],
+    fields: Mapping[str, np.ndarray],
+    text: str,
+    other_settings: Mapping[str, Any],
 ) -> Run:
-    """The files of a long table and of the fields may be gone, so their numbers are stored too."""
+    """The files of a long table and of the fields may be gone, so their numbers are stored too.
+
+    `other_settings` has the values of the keys that the text leaves out, with None for no value.
+    """
+    document = parse_toml(text)
+    model = document["model"]
+    # A built-in model may have changed since, or have taken the name that was the user's title.
+    title = model.pop("name") if is_built_in_otherwise(model) else ""
     with restored(fields):
-        return _run_of(parse_toml(text), rows, first_format)
+        system = read_system(model)
+        grid = _grid_of(document["grid"], system, rows)
+        foreign = keys_of_other_integrators(document["run"].get("integrator", "auto"))
+        others = {x: y for x, y in other_settings.items() if x in DECLARED and x not in foreign}
+        without_value = [key for key, value in others.items() if value is None]
+        run = make_run(system, grid, others | document["run"], without_value)
+    return replace(run, origin=title)
 
 
-def _run_of(document: Document, rows: Callable[[], Rows], first_format: int) -> Run:
-    table = document["grid"]
+def _grid_of(table: dict[str, Any], system: System, rows: Callable[[], Rows]) -> Grid:
     if "sha256" not in table:
-        run = read_run(document)
-        grid = replace(run.grid, remarks=(), warnings=())
-        return begun_in(first_format, replace(run, grid=grid))
-    system, found = read_system(document["model"]), rows()
+        return replace(read_grid(table, system, Path()), remarks=(), warnings=())
+    found = rows()
     origins = table.get("columns", {x: x for x in system.variables})
     if isinstance(found, np.ndarray):
         found = dict(zip(system.variables, found.T))
     columns = {name: found.pop(name) for name in origins}
     for ids in found.values():
-        columns[ID], origins = ids, origins | {ID: table["id"]}
+        columns[ID] = ids
+        origins = origins | {ID: table["id"]}
     grid = StateList(
         columns=columns,
         id_name=str(table["id"]) if "id" in table else None,
@@ -50,4 +66,4 @@ def _run_of(document: Document, rows: Callable[[], Rows], first_format: int) -> 
     )
     if grid.digest != table["sha256"]:
         raise ValueError("the stored table is not the run's")
-    return begun_in(first_format, make_run(system, grid, document["run"]))
+    return grid

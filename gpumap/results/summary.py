@@ -91,7 +91,7 @@ def summarise(classifier: Classifier) -> str:
         *["events: " + ", ".join(events)] * (len(events) > 1),
         *_verdict_lines(census) * (not verdict_leads),
         *_share_lines(classifier, census),
-        *dict.fromkeys(x for own in store.job.features for x in own.summary_lines(store)),
+        *store.from_features(lambda feature: feature.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),

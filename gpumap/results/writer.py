@@ -17,14 +17,15 @@ from gpumap.jobs.job import Job
 from gpumap.jobs.readout import flag_meanings, last_axes, read_out
 from gpumap.jobs.records import continued_records
 from gpumap.numerics.design import Arrays
-from gpumap.numerics.recorder import UNSTORED
+from gpumap.results.description import Description, datasets_of, describe, last_axis_names
+from gpumap.results.journal import STATE_GROUP as STATE_GROUP
 from gpumap.results.journal import Cover, Journal
 from gpumap.results.shield import ShieldedFile, write_shielded
-from gpumap.results.units import unit_labels
 from gpumap.status import Status
 from gpumap.version import FORMAT_VERSION, __version__
 
-STATE_GROUP, TABLE_GROUP, FIELDS_GROUP = "state", "table", "model fields"
+TABLE_GROUP = "table"
+FIELDS_GROUP = "model fields"
 KEPT_PREFIX = "kept "
 """Keeps the record's fields apart from the axes, which xarray hands down to every group."""
 TABLE_SUFFIX = " table"
@@ -51,28 +52,19 @@ class Conclusion(NamedTuple):
 
 def last_scales(job: Job) -> dict[str, np.ndarray]:
     """The values along each axis that some dataset has beyond the grid's."""
-    used = {axis for axes in last_axes(job).values() for axis in axes}
     scales = {
         "component": np.array(job.system.variables, dtype=h5py.string_dtype()),
         **{name: axis.points for name, axis in job.feature_axes.items()},
         "time": job.model_time(job.history_times),
     }
-    return {name: values for name, values in scales.items() if name in used}
+    return {name: scales[name] for name in last_axis_names(job)}
 
 
 def text_checksum(attributes: Mapping[str, Any]) -> int:
     """HDF5's own checksums cover numbers in attributes, but no text."""
-    keys = [*_TEXT_ATTRIBUTES, *(key for key in _OPTIONAL_TEXTS if key in attributes)]
+    others = (key for key in (*_OPTIONAL_TEXTS, "description") if key in attributes)
+    keys = [*_TEXT_ATTRIBUTES, *others]
     return zlib.crc32("\0".join(attributes[key] for key in keys).encode())
-
-
-def carried_columns(run: Run) -> Arrays:
-    """The ids and parameters that a table gives, as datasets, where their names are free."""
-    grid, job = run.grid, Job.of(run)
-    if not (columns := grid.carried_columns()):
-        return {}
-    taken = {*last_axes(job), *last_scales(job), *grid.axis_names, STATE_GROUP, TABLE_GROUP}
-    return {name: column for name, column in columns.items() if name not in taken}
 
 
 def flag_attributes(meanings: dict[int, str]) -> dict[str, Any]:
@@ -98,7 +90,8 @@ def check_axis_names(run: Run) -> None:
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
-    chunk, room = [], _CHUNK_NUMBERS
+    chunk = []
+    room = _CHUNK_NUMBERS
     for length in reversed(shape):
         chunk.append(max(min(length, room), 1))
         room //= length
@@ -130,7 +123,8 @@ def _put(dataset: Any, shape: tuple[int, ...], start: int, rows: np.ndarray) -> 
 
 def journal_tiles(journal: Journal, run: Run) -> Iterator[Tile]:
     """Every cell's arrays. Cells that are not done yet come out as unfinished."""
-    job, cover = Job.of(run), Cover(journal.tiles(), cell_count(run.grid))
+    job = Job.of(run)
+    cover = Cover(journal.tiles(), cell_count(run.grid))
     while tile := cover.take(max(2**20 // job.rows, 1)):
         span, kind = tile
         loaded = journal.load(kind, span) if kind else None
@@ -155,7 +149,8 @@ def _joined(tiles: Iterator[Tile]) -> Iterator[Tile]:
     for tile in tiles:
         if waiting and (size > _JOINED_BYTES or tile[1].keys() != waiting[0][1].keys()):
             yield _as_one(waiting)
-            waiting, size = [], 0
+            waiting = []
+            size = 0
         waiting.append(tile)
         size += sum(rows.nbytes for rows in tile[1].values())
     yield _as_one(waiting)
@@ -188,8 +183,9 @@ def _store(group: Any, name: str, values: np.ndarray) -> Any:
     return dataset
 
 
-def _write_table(file: Any, run: Run) -> None:
-    stored = [_store(file, name, column) for name, column in carried_columns(run).items()]
+def _write_table(file: Any, run: Run, description: Description) -> None:
+    carried = run.grid.carried_columns()
+    stored = [_store(file, name, carried[name]) for name in description.columns]
     columns = run.grid.unwritten_columns()
     if columns and not run.grid.is_plain:  # Plain rows are the dataset initial_state.
         group = file.create_group(TABLE_GROUP, track_order=True)
@@ -213,7 +209,7 @@ def _name_dimensions(group: Any, kinds: tuple[str, ...]) -> None:
             dimension.attach_scale(group[name])
 
 
-def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
+def _write_attributes(file: Any, run: Run, facts: dict[str, Any], description: Description) -> None:
     backend = run.settings.backend.replace("auto", "cpu and cuda")
     texts = (
         facts["run"],
@@ -225,6 +221,7 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any]) -> None:
     )
     attributes = dict(zip(_TEXT_ATTRIBUTES, texts))
     attributes |= {key: "\n".join(facts[key]) for key in _OPTIONAL_TEXTS if facts.get(key)}
+    attributes["description"] = description.text
     file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
     file.attrs.update(attributes, checksum=text_checksum(attributes))
     if np.isfinite(facts.get("time_scale", np.inf)):
@@ -241,20 +238,24 @@ def write_tiles(
 ) -> bool:
     conclusion = conclusion or Conclusion({}, {})
     job = Job.of(run)
-    extra_axes, finished, compute_seconds = last_axes(job), True, 0.0
+    description = describe(run)
+    extra_axes = description.datasets
+    finished = True
+    compute_seconds = 0.0
     # From version 1.10 on, HDF5 has checksums on its own structures.
     with h5py.File(target, "w", track_order=True, libver=("v110", "v110")) as file:
-        _write_attributes(file, run, facts)
+        _write_attributes(file, run, facts, description)
         for name, values in (run.grid.axes | last_scales(job)).items():
             _store(file, name, values).make_scale(name)
-        _write_table(file, run)
+        _write_table(file, run, description)
         datasets = {}
         for start, arrays, seconds in _joined(tiles):
             target.check()
             finished &= not (arrays["status"] == Status.UNFINISHED).any()
             compute_seconds = max(compute_seconds, seconds)
             for name, rows in arrays.items():
-                if name.startswith(UNSTORED) or not (name in extra_axes or with_state):
+                is_kept_state = with_state and name.startswith(f"{STATE_GROUP}/")
+                if name not in extra_axes and not is_kept_state:
                     continue
                 if name in conclusion.datasets:
                     rows = conclusion.datasets[name][start : start + len(rows)]
@@ -268,9 +269,9 @@ def write_tiles(
         for name, axes in extra_axes.items():
             for dimension, axis in zip(datasets[name].dims, (*run.grid.axis_names, *axes)):
                 dimension.attach_scale(file[axis])
-        for name, meanings in flag_meanings(job).items():
+        for name, meanings in description.flag_meanings.items():
             datasets[job.own_name(name)].attrs.update(flag_attributes(meanings))
-        for name, label in unit_labels(job).items():
+        for name, label in description.units.items():
             if name in file:
                 file[name].attrs["units"] = label
         _name_dimensions(file.get(STATE_GROUP, {}), ("cells", "slots"))
@@ -294,7 +295,7 @@ def result_bytes(run: Run, with_state: bool) -> int:
     job = Job.of(run)
     lengths = {name: len(values) for name, values in last_scales(job).items()}
     codes = len(flag_meanings(job))
-    numbers = sum(math.prod(lengths[x] for x in axes) for axes in last_axes(job).values()) - codes
-    kept = job.rows - sum(job.design.buffers.values())
+    numbers = sum(math.prod(lengths[x] for x in axes) for axes in datasets_of(job).values()) - codes
+    kept = job.rows - sum(job.design.buffers.values()) if with_state else 0
     data = sum(x.nbytes for x in stored_arrays(run.system).values())
-    return cell_count(run.grid) * (8 * (numbers + kept * with_state) + codes) + data
+    return cell_count(run.grid) * (8 * (numbers + kept) + codes) + data

@@ -13,18 +13,18 @@ from typing import Any, BinaryIO
 from gpumap.errors import GpuCompileError, InputError, notify
 from gpumap.files import check_writable, is_same_file, kind_of, write_atomically
 from gpumap.formula.equations import equations_of
-from gpumap.inputs.cells import StateList, allowed_cells, cell_count
+from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import DECLARED
 from gpumap.jobs import methods
 from gpumap.jobs.job import Job
 from gpumap.results.advice import early_warnings
+from gpumap.results.description import datasets_of
 from gpumap.results.journal import Journal
-from gpumap.results.migration import extension_warnings
+from gpumap.results.migration.quirks import extension_warnings
 from gpumap.results.reader import Store, open_file
 from gpumap.results.streaming import RunningWriter
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
-from gpumap.running import backends, settling
+from gpumap.running import backends, resuming, settling
 from gpumap.running.cluster import ClusterPool
 from gpumap.running.conclusions import conclude
 from gpumap.running.pools import LocalPool, Pool
@@ -33,12 +33,6 @@ from gpumap.running.scheduler import Scheduler
 from gpumap.settings.declaration import Carry
 
 MAX_RECORD_BYTES = 2**28
-_FREE_TO_CHANGE = (
-    "model.name",
-    "grid.file",
-    "grid.columns",
-    *(f"run.{x.key}" for x in DECLARED.values() if x.may_change),
-)
 
 
 @dataclass(frozen=True)
@@ -53,6 +47,8 @@ class Options:
     cancel: threading.Event | None = None
     finish: Callable[[Store], None] | None = None
     """Called with the result while the journal still stands, so that a kill repeats it."""
+    read_again: resuming.ReadAgain | None = None
+    """Needed to resume a run whose preset or built-in model has changed since it began."""
 
 
 def check(run: Run) -> None:
@@ -73,70 +69,34 @@ def check(run: Run) -> None:
 
 def _size_hint(run: Run) -> str:
     hints = [x.size_setting(run.settings) for x in run.settings.features]
-    hints += ["raise run.record_every"] * bool(run.settings.record_every)
+    if run.settings.record_every:
+        hints.append("raise run.record_every")
     return "; " + ", or ".join(filter(None, hints)) if any(hints) else ""
 
 
-def _changed_keys(old: Run, new: Run) -> list[str]:
-    before, after = (
-        {
-            f"{table}.{key}": value
-            for table, keys in run.document.items()
-            for key, value in keys.items()
-        }
-        # A field's file may have moved.
-        | {"model.fields": {name: x.spline for name, x in run.system.fields.items()}}
-        # Format 1 wrote every threshold out.
-        | {
-            "run.thresholds": {x.name: x.threshold for x in run.settings.indicators}
-            | run.settings.thresholds
-        }
-        for run in (old, new)
-    )
-    # What gpumap would settle for a feature that neither run uses has no bearing on them.
-    in_use = {*old.settings.in_use, *new.settings.in_use}
-    idle = [f"run.{x.key}" for x in DECLARED.values() if x.is_settled_later and x not in in_use]
-    # A built-in model has gained its units since some runs began, and they change no number.
-    idle += [
-        x for x in ("model.units", "model.mirror_x") if x not in before and old.system == new.system
-    ]
-    keys = [key for key in before | after if key not in (*_FREE_TO_CHANGE, *idle)]
-    # The order of axes and of parameters matters, and == ignores it.
-    return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]
-
-
-def _with_columns_of(old: Run, run: Run) -> Run:
-    """The first release ignored the columns that name parameters, so its runs go on without."""
-    grid = run.grid
-    if old.first_format > 1 or not isinstance(grid, StateList):
-        return run
-    ignored = [name for name in grid.swept if name in grid.columns and name not in old.grid.given]
-    for name in ignored:
-        notify(f"warning: the column '{name}' does NOT set {name}, as when this run was begun")
-    columns = {name: column for name, column in grid.columns.items() if name not in ignored}
-    return replace(run, grid=replace(grid, columns=columns))
-
-
-def _resumed(journal: Journal, run: Run, backend: str, options: Options) -> settling.Settled | None:
+def _resumed(
+    journal: Journal, run: Run, backend: str, options: Options, is_extension: bool
+) -> settling.Settled | None:
     """The settled run, if the journal holds its unfinished work. Either back end may go on."""
     if not journal.exists:
         return None
     try:
-        old, facts = journal.read()
-        run = _with_columns_of(old, run)
-        settled = settling.settle(settling.with_choices_of(old, run), backend)
-        changed = _changed_keys(old, settled.run)
-        changed += ["--keep-state"] * (facts["keep_state"] != options.keep_state)
-        if changed:
-            raise InputError(
-                f"{journal.output} has unfinished work from another run, which differs in "
-                f"{', '.join(changed)}; restore that to resume, or start again with --force"
-            )
+        run, time_scale = resuming.resumed(
+            journal, run, options.keep_state, is_extension, options.read_again
+        )
     except InputError:
         if options.force:
             return None
         raise
-    return settled
+    return settling.Settled(run.with_settings(backend=backend), time_scale)
+
+
+def _warn_of_lost_datasets(run: Run) -> None:
+    computed = datasets_of(Job.of(run))
+    if lost := [name for name in run.settings.rules.datasets or () if name not in computed]:
+        notify(
+            f"warning: this gpumap no longer computes {', '.join(lost)}; the result leaves it out"
+        )
 
 
 def _in_units(size: float) -> str:
@@ -146,7 +106,8 @@ def _in_units(size: float) -> str:
 
 def _check_space(run: Run, folder: Path, keep_state: bool) -> None:
     """At the end the journal and the result stand side by side."""
-    size, stored = result_bytes(run, keep_state), sum(x.stat().st_size for x in folder.iterdir())
+    size = result_bytes(run, keep_state)
+    stored = sum(x.stat().st_size for x in folder.iterdir())
     if 2 * size - min(stored, size) > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"the result needs {_in_units(size)}, and twice that while it is written, but "
@@ -183,8 +144,9 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         asked_backend = run.settings.backend
         backend = backends.choose_backend(asked_backend, pool.gpu_problems, options.progress)
         with announcing_compiles(options.progress):
-            resumed = _resumed(journal, run, backend, options)
+            resumed = _resumed(journal, run, backend, options, earlier is not None)
             run, time_scale = resumed or settling.settle(run, backend, options.progress)
+        _warn_of_lost_datasets(run)
         # A long run shows these at once. They come again at its end, with or without progress.
         for warning in early_warnings(run, time_scale) if options.progress else ():
             notify(f"warning: {warning}")
@@ -198,7 +160,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
                 run = run.with_settings(backend=(backend := "cpu"))
                 device = pool.start(Job.of(run), cell_count(run.grid))
         if resumed:
-            journal.go_on(backend, device)
+            journal.go_on(run, device)
         else:
             facts = {"keep_state": options.keep_state, "device": device, "time_scale": time_scale}
             journal.begin(
@@ -207,7 +169,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
                 | {
                     "warnings": run.warnings,
                     "automatic": automatic,
-                    "origin": [run.origin] * bool(run.origin),
+                    "origin": [run.origin] if run.origin else [],
                 },
             )
         scheduler = Scheduler(
@@ -266,6 +228,7 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
                 f"the later time"
             )
         run = earlier.run_as_asked.with_settings(**changes)
+        run = replace(run, given={**run.given, "t_max": run.settings.t_max})
         reached = earlier.run.settings.t_max
         gain = earlier.run.settings.direction * (run.settings.t_max - reached)
         # A kill after the final write leaves the journal beside the extended file.

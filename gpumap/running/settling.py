@@ -1,15 +1,12 @@
 """Settles what the user has left to gpumap, such as `dt`, `scales` and the integrator."""
 
 import math
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gpumap.errors import InputError, notify
+from gpumap.errors import notify
 from gpumap.inputs.runfile import Run
-from gpumap.inputs.settings import DECLARED
 from gpumap.jobs import methods
-from gpumap.results.migration import older_defaults
 from gpumap.running.pilot import Pilot, trial_run
 
 
@@ -18,32 +15,10 @@ class Settled(NamedTuple):
     time_scale: float
 
 
-def with_choices_of(earlier: Run, run: Run) -> Run:
-    """The run with an earlier one's choices for all that it leaves open, so that it can resume.
-
-    If those choices do not fit, the two runs differ in what the user gave. The run then comes back
-    as it is, and the caller's comparison names the keys.
-    """
-    if earlier.system != run.system:
-        return run
-    settings, before = run.settings, earlier.settings
-    choices: dict[str, Any] = {}
-    for key, setting in DECLARED.items():
-        is_open = setting.is_settled_later and settings[setting] == setting.open_value
-        allowed = setting.automatic_choices
-        if is_open and (allowed is None or before[setting] in allowed):
-            choices[key] = before.document.get(key)
-    choices |= older_defaults(earlier, run)
-    try:
-        run = run.with_settings(**choices)
-    except InputError:
-        return run
-    return replace(run.with_rules(before.rules), first_format=earlier.first_format)
-
-
 def settle_times(run: Run, announce: bool) -> Settled:
     """The run with `dt` and `scales` as numbers."""
-    pilot, settings = Pilot(run), run.settings
+    pilot = Pilot(run)
+    settings = run.settings
     time_scale = math.inf if run.system.is_map else pilot.time_scale()
     if settings.dt_is_auto:
         run = run.with_settings(dt=pilot.dt(time_scale))

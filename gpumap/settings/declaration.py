@@ -123,7 +123,7 @@ class Setting(Generic[T]):
     dropped_by: tuple[str, ...] = ()
     """A flag or keyword for one of these keys also removes this one from the run file."""
     always_stored: bool = False
-    """The first release wrote its keys out in every result. Later ones stand only where set."""
+    """Whether a resolved run file has it even where it has no bearing on the run."""
     stored_form: Callable[[Any], Any] = lambda value: value
     """Turns the value back into what a run file would hold."""
 
@@ -142,11 +142,14 @@ class Setting(Generic[T]):
         with located(f"run.{self.key}"):
             return None if value is None else self.type.check(value, reading)
 
-    def stored(self, value: T) -> Any:
-        """What the resolved run file holds for this value, or None if it leaves the key out."""
+    def stored(self, value: T, is_in_use: bool) -> Any:
+        """What the resolved run file holds for this value, or None if it leaves the key out.
+
+        A default is written out too, so that the file repeats the run when the default has changed.
+        """
         written = self.stored_form(value)
-        is_implied = written == self.default and not self.always_stored
-        return None if is_implied or written == {} else written
+        is_needed = (is_in_use or self.always_stored) and written != {}
+        return written if is_needed or written != self.default else None
 
     def __get__(self, settings: Any, owner: Any = None) -> T:
         found: T = self if settings is None else settings[self]  # type: ignore[assignment]

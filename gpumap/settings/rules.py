@@ -2,7 +2,7 @@
 
 A new run takes the defaults here. A stored run keeps its own to its end, so that one map never
 mixes two rules. To change a rule, add an option whose default is the new behaviour, and give stored
-runs the old value in results/migration.py.
+runs the old value in results/migration/absent.py.
 """
 
 from dataclasses import dataclass
@@ -29,5 +29,5 @@ class Rules:
     maps_keep_volume: bool = True
     """Whether GALI uses the fact that a map keeps volumes, and so needs no QR factor."""
     datasets: tuple[str, ...] | None = None
-    """The features' datasets that the run began with, by their names in the result. None stands
-    for all that they declare."""
+    """The datasets that the run began with, by their names in the result. None stands for all that
+    it can compute."""

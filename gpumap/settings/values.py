@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection, Iterator, KeysView, Mapping, ValuesView
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -193,6 +194,23 @@ def table(value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
         if keys is not None and key not in keys:
             raise InputError(f"unknown key {quoted(key)}; {suggestion(key, keys)}")
     return result
+
+
+def as_plain_data(value: Any) -> Any:
+    """Return what the user wrote as JSON can hold it. Other objects, such as a Quantity, become
+    text."""
+    if isinstance(value, Mapping):
+        return {str(key): as_plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_plain_data(item) for item in value]
+    if type(value) is np.ndarray or isinstance(value, np.bool_ | np.integer):
+        return as_plain_data(value.tolist())
+    if isinstance(value, np.floating):
+        return float(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    with np.printoptions(floatmode="unique", threshold=sys.maxsize):
+        return repr(value)
 
 
 def constants_table(value: Any, units: Units) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """What released versions stored opens whole, extends and resumes, on both back ends."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import h5py
@@ -9,20 +10,37 @@ import pytest
 
 import gpumap
 from gpumap.cli.main import main
-from tests.support import DATA
+from gpumap.results import old_records
+from tests.results import later_release
+from tests.support import DATA, assert_identical
+
+RESULTS = [
+    *((1, name) for name in ("dopri8.h5", "map.h5", "symplectic.h5", "taylor.h5")),
+    *((2, name) for name in ("jumps.h5", "planets.h5", "single.h5", "table.h5")),
+    *((5, x) for x in ("attractors.h5", "bodies.h5", "field.h5", "resets.h5", "table.h5")),
+]
+ASTEROIDS = ["run", "asteroids", "--shape", "3x2", "--t-max", "300", "--no-plot"]
 
 
 def copy_of(number):
     shutil.copytree(DATA / "released" / f"format-{number}", ".", dirs_exist_ok=True)
 
 
-@pytest.mark.parametrize(
-    ("number", "name"),
-    [
-        *((1, name) for name in ("dopri8.h5", "map.h5", "symplectic.h5", "taylor.h5")),
-        *((2, name) for name in ("jumps.h5", "planets.h5", "single.h5", "table.h5")),
-    ],
-)
+def later_end(result):
+    return max(200, 2 * result._store.settings.t_max)
+
+
+def change_the_release(monkeypatch):
+    later_release.add_dataset_to_megno(monkeypatch)
+    later_release.flip_defaults(monkeypatch)
+
+
+def test_every_stored_result_is_listed():
+    found = {(x.parent.name, x.name) for x in (DATA / "released").glob("*/*.h5")}
+    assert found == {(f"format-{number}", name) for number, name in RESULTS}
+
+
+@pytest.mark.parametrize(("number", "name"), RESULTS)
 def test_result_opens_and_extends(number, name, backend):
     copy_of(number)
     old = gpumap.load(name)
@@ -32,13 +50,126 @@ def test_result_opens_and_extends(number, name, backend):
         for field in old.fields:
             own = file[field].asstr() if file[field].dtype == object else file[field]
             np.testing.assert_array_equal(old[field], own[()])
-    straight = gpumap.run(old, t_max=200, progress=False)
-    extended = gpumap.extend(name, 200, backend=backend, progress=False)
-    assert extended.fields == old.fields and (extended["t_end"][old["status"] == 0] == 200).all()
+    t_max = later_end(old)
+    straight = gpumap.run(old, t_max=t_max, progress=False)
+    extended = gpumap.extend(name, t_max, backend=backend, progress=False)
+    assert extended.fields == old.fields and (extended["t_end"][old["status"] == 0] == t_max).all()
     for field in set(old.fields) - {"id", "name"}:
         np.testing.assert_allclose(
             extended[field], straight[field], rtol=1e-6, atol=1e-11, err_msg=field
         )
+
+
+@pytest.mark.parametrize(("number", "name"), RESULTS)
+def test_result_means_the_same_to_a_later_release(number, name, monkeypatch):
+    copy_of(number)
+    shutil.copy(name, "copy.h5")
+    old = gpumap.load(name)
+    summary = old.summary()
+    extended = gpumap.extend("copy.h5", later_end(old), progress=False)
+    change_the_release(monkeypatch)
+    assert_identical(gpumap.load(name), old)
+    assert gpumap.load(name).summary() == summary
+    later = gpumap.extend(name, later_end(old), progress=False)
+    assert_identical(later, extended)
+    assert later.attrs["first_format"] == number
+
+
+def test_a_dataset_that_is_gone_from_an_old_file_is_damage():
+    copy_of(5)
+    with h5py.File("bodies.h5", "r+") as file:
+        del file["megno"]
+    with pytest.raises(gpumap.InputError, match="damaged"):
+        gpumap.load("bodies.h5")
+
+
+def test_an_old_files_dataset_that_is_no_longer_declared_is_read(monkeypatch):
+    copy_of(5)
+    old = gpumap.load("bodies.h5")
+    monkeypatch.setattr("gpumap.observers.indicators.megno.Megno.datasets", lambda *_: {})
+    later = gpumap.load("bodies.h5")
+    assert sorted(later.fields) == sorted(old.fields)
+    np.testing.assert_array_equal(later["megno"], old["megno"])
+
+
+@pytest.mark.parametrize("number", [1, 2, 5])
+def test_interrupted_run_resumes_under_a_later_release(number, monkeypatch):
+    copy_of(number)
+    before = gpumap.load("unfinished.h5")
+    done = before["status"] >= 0
+    change_the_release(monkeypatch)
+    after = gpumap.run("unfinished.toml", output="unfinished.h5", progress=False)
+    assert 0 < done.sum() < done.size and (after["status"] >= 0).all()
+    assert after.fields == before.fields
+    assert after.attrs["description"] == before.attrs["description"]
+    for field in before.fields:
+        np.testing.assert_array_equal(after[field][done], before[field][done], err_msg=field)
+
+
+def test_a_preset_resumes_as_it_was(monkeypatch, capsys):
+    copy_of("2-preset")
+    for flags, key in [
+        (["--tolerance", "1e-7"], "run.tolerance"),
+        (["--shape", "4x2"], "grid.axes"),
+        (["--indicators", "fli"], "run.indicators"),
+    ]:
+        assert main([*ASTEROIDS, *flags]) == 2
+        assert f"differs in {key};" in capsys.readouterr().err
+    assert main(["run", "two-planets", "-o", "asteroids.h5"]) == 2
+    assert "model.bodies" in capsys.readouterr().err
+    changes = [("[2.3, 3.5, 300]", "[2.0, 3.3, 300]"), ("m = 9.548e-4", "m = 9.5e-4")]
+    later_release.change_preset(monkeypatch, "asteroids", *changes)
+    assert main(ASTEROIDS) == 0
+    assert "resuming, with 2 orbits" in capsys.readouterr().err
+    result = gpumap.load("asteroids.h5")
+    assert tomllib.loads(result.attrs["run"])["run"]["tolerance"] == 1e-6
+    assert result.axes["a"][0] == 2.3 and (result["status"] >= 0).all()
+
+
+def test_a_key_that_is_taken_out_of_an_old_run_file_is_refused():
+    copy_of(2)
+    text = Path("unfinished.toml").read_text()
+    Path("unfinished.toml").write_text(text.replace('outputs = { y_max = { max = "y" } }', ""))
+    with pytest.raises(gpumap.InputError, match=r"differs in run\.outputs;"):
+        gpumap.run("unfinished.toml", output="unfinished.h5", progress=False)
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"), [("2-tables", "named"), ("5-tables", "named"), ("5-tables", "errors")]
+)
+def test_a_run_from_a_short_table_resumes(folder, name, capsys):
+    copy_of(folder)
+    flags = ["--keep-state"] if name == "named" else []
+    assert main(["run", f"{name}.toml", "--no-plot", *flags]) == 0
+    assert "resuming, with 2 orbits" in capsys.readouterr().err
+    resumed = gpumap.load(f"{name}.h5")
+    straight = gpumap.run(f"{name}.toml", progress=False)
+    assert resumed.fields == straight.fields and (resumed["status"] >= 0).all()
+    for field in {"initial_state", "K", "name"} & set(straight.fields):
+        np.testing.assert_array_equal(resumed[field], straight[field])
+
+
+def test_only_old_records_are_translated(monkeypatch):
+    counts = []
+    translated = old_records.translated
+
+    def counting(job, cells, kept):
+        (count,) = {rows.shape[1] for rows in kept.values()} | {cells.states.shape[1]}
+        counts.append(count)
+        return translated(job, cells, kept)
+
+    monkeypatch.setattr(old_records, "translated", counting)
+    copy_of(5)
+    gpumap.load("unfinished.h5")
+    assert counts == [8]  # Its live tile.
+    counts.clear()
+    cells = gpumap.extend("table.h5", later_end(gpumap.load("table.h5")), progress=False)["status"]
+    assert sum(counts) == cells.size
+    counts.clear()
+    copy_of("5-tables")
+    assert main(["run", "named.toml", "--no-plot", "--keep-state"]) == 0
+    gpumap.extend("named.h5", 300, progress=False)
+    assert counts == [2]  # The state in the one tile that the old release had done.
 
 
 @pytest.mark.parametrize(("number", "finished", "t_max"), [(1, 16, 5e5), (2, 8, 1e6)])

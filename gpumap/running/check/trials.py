@@ -41,7 +41,7 @@ def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
     same = (stored["final_state"] == repeated["final_state"]).all(axis=1)
     # An extended run may have one sample more, which leaves no trace in Taylor's orbit.
     is_exact = not (store.has_state and store.run.settings.integrator == "taylor")
-    is_exact &= store.run.first_format > 2  # Earlier formats had other rules for some datasets.
+    is_exact &= store.repeats_exactly
     if not (is_exact and same.any()):
         return
     differences = {
