@@ -48,9 +48,12 @@ class Orbit:
 
     def __init__(self, found: Study, precise_state: list[Decimal] | None) -> None:
         self._study = found
-        self.times, self.curves = found.job.model_time(found.job.history_times), found.curves
-        self.path_times, self.path = found.path_times, found.path
-        self.section_times, self.section = found.section_times, found.section
+        self.times = found.job.model_time(found.job.history_times)
+        self.curves = found.curves
+        self.path_times = found.path_times
+        self.path = found.path
+        self.section_times = found.section_times
+        self.section = found.section
         self.spectrum = found.arrays.get("ssn")
         self.stretching = None if self.spectrum is None else found.last_axis("ssn").points
         self.elements = found.elements
@@ -63,7 +66,8 @@ class Orbit:
 
     def summary(self) -> str:
         """Return the text that `gpumap orbit` prints."""
-        job, arrays = self._study.job, self._study.arrays
+        job = self._study.job
+        arrays = self._study.arrays
         lines = [f"status: {Status(int(arrays['status'])).name.lower()}"]
         codes = {x: int(arrays[job.own_name(x)]) for x in flag_meanings(job)}
         for kind, meanings in flag_meanings(job).items():
@@ -121,7 +125,8 @@ class Orbit:
         from gpumap.plots.layout import new_figure
         from gpumap.plots.orbit import fill_figure
 
-        figure, picture = new_figure(for_screen=False), io.BytesIO()
+        figure = new_figure(for_screen=False)
+        picture = io.BytesIO()
         fill_figure(figure, self._study)
         figure.savefig(picture, format="png", dpi=120)
         return picture.getvalue()

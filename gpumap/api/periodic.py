@@ -97,12 +97,12 @@ class PeriodicOrbits:
         variables = ", ".join(run.system.variables[:6])
         heading = f"  period          time  largest multiplier  residual  state ({variables})"
         lines = [
-            f"{run.title}: {count:,} periodic orbit{'s' * (count != 1)} ({counts})",
+            f"{run.title}: {count:,} periodic orbit{'' if count == 1 else 's'} ({counts})",
             f"seeds: {tried[0]:,} for each period; {(tried - converged).sum():,} of the "
             f"{tried.sum():,} searches did not converge",
-            *[heading] * (count > 0),
+            *([heading] if count else []),
             *map(self._line, range(min(count, _MOST_LINES))),
-            *[f"  and {count - _MOST_LINES:,} more"] * (count > _MOST_LINES),
+            *([f"  and {count - _MOST_LINES:,} more"] if count > _MOST_LINES else []),
         ]
         if families := int((~arrays["isolated"]).sum()):
             lines.append(
@@ -143,11 +143,9 @@ def load_orbits(data: bytes, name: str) -> PeriodicOrbits:
 
     try:
         arrays = read_arrays(io.BytesIO(data))
-        version, text, _ = (
-            int(arrays.pop("format_version")),
-            str(arrays.pop("run")),
-            arrays["seeds"],
-        )
+        version = int(arrays.pop("format_version"))
+        text = str(arrays.pop("run"))
+        _ = arrays["seeds"]
     except (
         KeyError,
         ValueError,

@@ -186,7 +186,8 @@ def periodic_orbits(
     """
     from gpumap.periodic.search import find_orbits
 
-    wanted, checked = read_periods(periods), resolve(source, grid, settings, needs_end=False)
+    wanted = read_periods(periods)
+    checked = resolve(source, grid, settings, needs_end=False)
     return PeriodicOrbits(find_orbits(checked, wanted, _flag(progress)))
 
 
@@ -211,7 +212,8 @@ def load(path: FilePath | BinaryIO) -> Any:
         if kind_of(file := as_path(path)) == "archive":
             return load_orbits(file.read_bytes(), str(file))
         return Result(open_store(file))
-    data, name = read_stream(path), str(getattr(path, "name", "the file"))
+    data = read_stream(path)
+    name = str(getattr(path, "name", "the file"))
     return (
         load_orbits(data, name) if data.startswith(b"PK") else Result(Store(Contents(data), name))
     )

@@ -126,7 +126,8 @@ class Result:
                 chosen = values.table(
                     dict.fromkeys([over] if isinstance(over, str) else values.listed(over)), axes
                 )
-            verdicts, places = classifier.verdicts(name), tuple(map(axes.index, chosen))
+            verdicts = classifier.verdicts(name)
+            places = tuple(map(axes.index, chosen))
             judged = np.isfinite(verdicts).sum(axis=places)
             return np.nansum(verdicts, axis=places) / np.where(judged > 0, judged, np.nan)
         return float(classifier.share(name)[0])
@@ -258,7 +259,8 @@ class Result:
         """
         from gpumap.plots import figures, layout
 
-        classifier, target = Classifier(self._store, thresholds), layout.PictureFile.of(path, dpi)
+        classifier = Classifier(self._store, thresholds)
+        target = layout.PictureFile.of(path, dpi)
         if y is not None and x is None:
             raise InputError("give x too, beside y")
         against = [name for name in (x, y) if name is not None]
@@ -332,7 +334,8 @@ class Result:
     def _repr_html_(self) -> str:
         from gpumap.plots import figures, layout
 
-        figure, picture = layout.new_figure(for_screen=False), io.BytesIO()
+        figure = layout.new_figure(for_screen=False)
+        picture = io.BytesIO()
         figures.fill_figure(figure, Classifier(self._store), [], {})
         figure.savefig(picture, format="png", dpi=130)
         source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -36,7 +36,9 @@ def resolve(
     if isinstance(source, Result):
         run = source._store.run_as_asked
         warnings = run.warnings if grid is None else ()
-        system, folder, table = run.system, Path(), run.settings.document
+        system = run.system
+        folder = Path()
+        table = run.settings.document
         fixed = run.grid.fixed if run.grid.continuous_axes else {}
     else:
         if isinstance(source, Model):
@@ -45,7 +47,8 @@ def resolve(
             warnings = source["model"]._warnings
             source = {**source, "model": source["model"]._system.document}
         document, folder = read_document(source)
-        system, table = read_system(document["model"]), document["run"]
+        system = read_system(document["model"])
+        table = document["run"]
         fixed = document["grid"].get("fixed", {})
     if grid is not None:
         with located("grid.fixed"):  # Parameters that a grid fixes outlive that grid.

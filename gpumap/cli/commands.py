@@ -122,7 +122,8 @@ def plot(arguments: Namespace) -> None:
 
 def _titled_document(arguments: Namespace) -> Document:
     """A model without a name takes that of its file, unless a built-in model has it."""
-    document, stem = document_from(arguments), Path(arguments.source).stem
+    document = document_from(arguments)
+    stem = Path(arguments.source).stem
     if stem not in library.models():
         document["model"].setdefault("name", stem)
     return document
@@ -159,7 +160,8 @@ def orbit(arguments: Namespace) -> None:
 def periodic(arguments: Namespace) -> None:
     output = Path(arguments.output or with_ending(Path(arguments.source), "-orbits.npz").name)
     check_writable(output, "archive")
-    document, progress = _titled_document(arguments), not arguments.quiet
+    document = _titled_document(arguments)
+    progress = not arguments.quiet
     found = gpumap.periodic_orbits(document, arguments.periods, progress=progress)
     found.save(output)
     print(found.summary())

@@ -17,7 +17,8 @@ class _Lenient:
     """It escapes what the console cannot encode. If `deaf`, it also outlives the reader."""
 
     def __init__(self, stream: Any, deaf: bool) -> None:
-        self._stream, self._deaf = stream, deaf
+        self._stream = stream
+        self._deaf = deaf
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)

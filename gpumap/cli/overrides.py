@@ -29,9 +29,11 @@ def given_settings(arguments: Namespace) -> dict[str, Any]:
 
 
 def given_thresholds(arguments: Namespace) -> dict[str, Any] | str:
-    own, whole = getattr(arguments, "threshold", []), getattr(arguments, "thresholds", None)
+    own = getattr(arguments, "threshold", [])
+    whole = getattr(arguments, "thresholds", None)
     if own == ["paper"]:
-        own, whole = [], "paper"
+        own = []
+        whole = "paper"
     if own and whole:
         raise InputError("give either --thresholds or --threshold")
     return whole or pairs("--threshold", own)

@@ -29,7 +29,8 @@ class Background:
 
     def cancel(self) -> None:
         self._cancel.set()
-        self._cancel, self._results = _Cancel(), queue.SimpleQueue()
+        self._cancel = _Cancel()
+        self._results = queue.SimpleQueue()
 
     def collect(self) -> Iterator[Any]:
         """What has come in, errors included."""

@@ -14,7 +14,9 @@ class Gestures:
     def __init__(
         self, ax: Axes, on_click: Callable[[Point], None], on_box: Callable[[Point, Point], None]
     ) -> None:
-        self.ax, self.on_click, self.on_box = ax, on_click, on_box
+        self.ax = ax
+        self.on_click = on_click
+        self.on_box = on_box
         self.pressed: Point | None = None
         self.backdrop: Any = None
         """The portrait's pixels, so that a moving box need not redraw the whole figure."""

@@ -47,14 +47,19 @@ class Explorer:
     def __init__(self, store: Store) -> None:
         self._axes = views.shown_axes(store.run)
         self._views = [View(views.on_this_machine(store.run), store)]
-        self._zooms, self._orbits, self._searches = Background(), Background(), Background()
+        self._zooms = Background()
+        self._orbits = Background()
+        self._searches = Background()
         self._orbit: Study | None = None
         self._point: Point | None = None
         self._at: dict[str, float] = {}
         """The clicked cell's value on each axis."""
         self._periodic: Found | None = None
         fields = map_fields(Classifier(store)) or ["t_end"]
-        fields = [*fields[:12], *["disagreement"] * (len(Classifier(store).thresholds) > 1)]
+        fields = [
+            *fields[:12],
+            *(["disagreement"] if len(Classifier(store).thresholds) > 1 else []),
+        ]
         self._field = fields[0]
         self._build([*fields, "status"])
         self._draw_portrait()
@@ -131,7 +136,9 @@ class Explorer:
         for name, value in zip(self._axes, point):
             points = run.grid.axes[name]
             at[name] = float(points[np.argmin(abs(points - value))])
-        self._point, self._at, self._periodic = (at[self._axes[0]], at[self._axes[1]]), at, None
+        self._point = (at[self._axes[0]], at[self._axes[1]])
+        self._at = at
+        self._periodic = None
         self._searches.cancel()
         self._orbits.start(partial(views.compute_orbit, views.on_this_machine(run), at))
         self._draw_portrait()
@@ -148,7 +155,8 @@ class Explorer:
         self._say("Seeking the nearest periodic orbit ...")
 
     def _show_periodic(self, found: Found) -> None:
-        self._periodic, first = found, {name: rows[0] for name, rows in found.arrays.items()}
+        self._periodic = found
+        first = {name: rows[0] for name, rows in found.arrays.items()}
         self._draw_portrait()
         kind = "stable" if first["stable"] else f"multiplier {abs(first['multipliers'][0]):.4g}"
         state = ", ".join(f"{x:.8g}" for x in first["state"][:6])

@@ -59,7 +59,8 @@ class Axis:
 
 
 def _spaced(items: list[Any], is_log: bool = False) -> Axis:
-    first, last = values.number(items[0]), values.number(items[1])
+    first = values.number(items[0])
+    last = values.number(items[1])
     count = values.count(items[2], MAX_POINTS)
     if count > 1 and not 0 < abs(last - first) < math.inf:
         raise InputError("first and last must differ, by a finite amount")

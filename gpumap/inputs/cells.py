@@ -239,7 +239,8 @@ def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
     count = cell_count(grid)
     # A stride near the golden section, prime to the count, visits every cell once, evenly.
     stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)
-    start, block = 0, max(wanted, 256)
+    start = 0
+    block = max(wanted, 256)
     found: list[int] = []
     while start < min(count, 64 * wanted if found else _PROBED_CELLS) and len(found) < wanted:
         indices = np.arange(start, min(start + block, count)) * stride % count

@@ -77,7 +77,9 @@ class Derivation:
         own = [x for x in dict.fromkeys([*given, *fixed]) if x not in system.symbols]
         self.symbols = system.symbols | {x: graph.symbol("own", i) for i, x in enumerate(own)}
         by_symbol = {node.value: name for name, node in self.symbols.items()}
-        known, formulas, needs = {*given, *fixed, *system.parameters, "t"}, {}, {}
+        known = {*given, *fixed, *system.parameters, "t"}
+        formulas = {}
+        needs = {}
         for name, value in fixed.items():
             with located("grid.energy" if name == "energy" else f"grid.fixed.{name}"):
                 is_text = isinstance(value, str)

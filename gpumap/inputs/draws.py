@@ -42,7 +42,8 @@ def _normal(seed: int, rows: np.ndarray, draws: np.ndarray, name: str) -> np.nda
 def _correlate(normals: dict[str, np.ndarray], columns: Mapping[str, np.ndarray]) -> None:
     """Multiply by each row's Cholesky factor. Rounded correlations may fall just short of a
     positive matrix, so a root is never taken of less than zero."""
-    names, factor = [x for x in _CORRELATED if x in normals], dict[tuple[str, str], np.ndarray]()
+    names = [x for x in _CORRELATED if x in normals]
+    factor = dict[tuple[str, str], np.ndarray]()
     plain = dict(normals)
     for i, row in enumerate(names):
         for j, column in enumerate(names[: i + 1]):

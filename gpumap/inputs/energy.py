@@ -26,7 +26,8 @@ def solve_momentum(
     time: float,
 ) -> np.ndarray:
     """The root at which dq/dt = dH/dp has the sign of `direction`; NaN where there is none."""
-    hamiltonian, momentum = system.energy, system.state[index]
+    hamiltonian = system.energy
+    momentum = system.state[index]
     states, parameters = start
     (slope,) = gradient(hamiltonian, [momentum])
     (curvature,) = gradient(slope, [momentum])
@@ -46,7 +47,8 @@ def solve_momentum(
 
     with np.errstate(all="ignore"):
         if momentum.value in curvature.symbols:
-            value, rate = function(hamiltonian), function(slope)
+            value = function(hamiltonian)
+            rate = function(slope)
             return _search(
                 lambda p, cells: direction * (value(p, cells) - energy[cells]), rate, len(energy)
             )
@@ -88,11 +90,14 @@ def _search(residual: Function, slope: Function, count: int) -> np.ndarray:
     cells = np.arange(count)
     nodes = np.concatenate([-_MAGNITUDES[::-1], [0.0], _MAGNITUDES])
     low = np.full(count, nodes[0])
-    low_value, low_slope = residual(low, cells), slope(low, cells)
+    low_value = residual(low, cells)
+    low_slope = slope(low, cells)
     for node in nodes[1:]:
         high = np.full(count, node)
-        high_value, high_slope = residual(high, cells), slope(high, cells)
-        middle, middle_value = high.copy(), high_value.copy()
+        high_value = residual(high, cells)
+        high_slope = slope(high, cells)
+        middle = high.copy()
+        middle_value = high_value.copy()
         turning = np.flatnonzero(np.sign(low_slope) * np.sign(high_slope) < 0)
         middle[turning] = _bisect(slope, low[turning], high[turning], turning)
         middle_value[turning] = residual(middle[turning], turning)
@@ -103,5 +108,7 @@ def _search(residual: Function, slope: Function, count: int) -> np.ndarray:
             found = np.flatnonzero(rises)
             root = _bisect(residual, left[found], right[found], found)
             roots[found] = np.where(abs(roots[found]) <= abs(root), roots[found], root)
-        low, low_value, low_slope = high, high_value, high_slope
+        low = high
+        low_value = high_value
+        low_slope = high_slope
     return roots

@@ -14,7 +14,8 @@ def _held_variables(grid: Grid) -> dict[str, float]:
 
 def held_surface(grid: Grid) -> dict[str, Any] | None:
     """Return the surface on which a variable has the value that it has in all cells."""
-    variables, held = grid.system.variables, _held_variables(grid)
+    variables = grid.system.variables
+    held = _held_variables(grid)
     if grid.solve and (own := variables[variables.index(grid.solve) - len(variables) // 2]) in held:
         return {"at": f"{own} = {held[own]!r}", "direction": grid.direction}
     return next(({"at": f"{name} = {value!r}"} for name, value in held.items()), None)

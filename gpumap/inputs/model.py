@@ -100,7 +100,8 @@ def _periods(texts: dict[str, str], variables: tuple[str, ...], names: Names) ->
 
 
 def _events(texts: dict[str, str], escape: str, names: Names) -> dict[str, Node]:
-    events, budget = {}, Budget()
+    events = {}
+    budget = Budget()
     if len(texts) > _MAX_EVENTS:
         raise InputError(f"model.events: the limit is {_MAX_EVENTS} events")
     for name, text in texts.items():
@@ -138,7 +139,8 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         parameters = {checked_name(name): value for name, value in given.items()}
         if len(parameters) > MAX_PARAMETERS:
             raise InputError(f"the limit is {MAX_PARAMETERS} parameters")
-    symbols, defined = symbols_of(variables, parameters), _texts(table, "define")
+    symbols = symbols_of(variables, parameters)
+    defined = _texts(table, "define")
     with located("model.define"):
         if sum(map(len, defined.values())) > MAX_LENGTH:
             raise InputError(f"the limit is {MAX_LENGTH} characters")
@@ -156,7 +158,8 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
     names = {**constants, **reader.yielding_names, **symbols, **meanings}
     with located("model.mirror_x"):
         mirrors_x = values.truth(table.get("mirror_x", False))
-    period_texts, event_texts = _texts(table, "periods", reader.angles), _texts(table, "events")
+    period_texts = _texts(table, "periods", reader.angles)
+    event_texts = _texts(table, "events")
     with located("model.escape"):
         escape = values.text(table.get("escape", ""))
     with located("model.valid"):

@@ -137,10 +137,8 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
         hint = suggestion(name, library.preset_names())
         raise InputError(f"{quoted(name)} is neither a file nor a preset; {hint}")
     with located(name):
-        tables, folder = (
-            _tables(read_toml(read_bytes(Path(name), MAX_RUN_FILE_BYTES))),
-            Path(name).parent,
-        )
+        tables = _tables(read_toml(read_bytes(Path(name), MAX_RUN_FILE_BYTES)))
+        folder = Path(name).parent
     return tables | {"model": with_files_in(tables["model"], folder)}, folder
 
 

@@ -42,7 +42,8 @@ def _saturation(value: Any, reading: Reading) -> dict[str, float]:
     if value is False:
         return {}
     every = catalogue.indicators_of_size(reading.system.size).values()
-    known, chosen = {x.name: x for x in every if x.saturation}, reading.found["indicators"]
+    known = {x.name: x for x in every if x.saturation}
+    chosen = reading.found["indicators"]
     given = {} if value is True else values.number_table(value, known)
     for name, limit in given.items():
         with located(name):

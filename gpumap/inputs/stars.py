@@ -49,7 +49,8 @@ def _in_model(system: System, unit: str) -> float:
 def read_sun(source: Any, system: System) -> dict[str, Any]:
     """Return the values that the user has changed, in the model's units."""
     with located("grid.sun"):
-        table, sun = values.table(source, (*_SUN, "azimuth")), dict[str, Any]()
+        table = values.table(source, (*_SUN, "azimuth"))
+        sun = dict[str, Any]()
         if table and not system.is_galaxy:
             raise InputError("this needs a model in x, y, z, vx, vy, vz that knows its units")
         for key, item in table.items():
@@ -92,7 +93,8 @@ class SkyFrame:
         """A star with a missing number, or without a positive distance, is all NaN."""
         parsecs = columns["distance"] if "distance" in columns else 1e3 / columns["parallax"]
         distance = np.where(parsecs > 0, parsecs, np.nan) * _in_model(self.system, "pc")
-        ra, dec = np.radians(columns["ra"]), np.radians(columns["dec"])
+        ra = np.radians(columns["ra"])
+        dec = np.radians(columns["dec"])
         outward = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
         east = np.array([-np.sin(ra), np.cos(ra), 0 * ra])
         north = np.array([-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)])
@@ -140,7 +142,8 @@ def _sky_columns(stars: Any) -> dict[str, Any]:
         raise InputError("the coordinates need distances, proper motions and radial velocities")
     if len(differential.components) < 3:
         raise InputError("the coordinates need both proper motions and radial velocities")
-    sky.representation_type, sky.differential_type = "spherical", "sphericalcoslat"
+    sky.representation_type = "spherical"
+    sky.differential_type = "sphericalcoslat"
     names = {
         "ra": "ra",
         "dec": "dec",
@@ -156,7 +159,8 @@ def _sky_columns(stars: Any) -> dict[str, Any]:
 
 def as_columns(stars: Any, frame: SkyFrame) -> dict[str, Any]:
     """Return the stars of an object as a table: with Gaia's columns, or in the model's own."""
-    system, library = frame.system, library_of(stars)
+    system = frame.system
+    library = library_of(stars)
     if not system.is_galaxy:
         raise InputError(
             f"stars from {library} need a model in x, y, z, vx, vy, vz that knows its units; give "

@@ -43,7 +43,8 @@ def draw_colours(ax: Axes, view: Cut, rgba: np.ndarray) -> None:
             x, y, size, rgba / 255, linewidths=outline, edgecolors="0.3", rasterized=True
         )
     elif view.log_axes or not all(np.allclose(np.diff(a), a[1] - a[0], 1e-6, 0) for a in (x, y)):
-        across, up = np.argsort(x), np.argsort(y)
+        across = np.argsort(x)
+        up = np.argsort(y)
         edges = (edges_of(np.sort(a), name in view.log_axes) for name, a in view.axes.items())
         artist = ax.pcolormesh(*edges, rgba[across][:, up].swapaxes(0, 1) / 255, rasterized=True)
     else:

@@ -42,7 +42,8 @@ def _shown_cells(
     store: Store, field: str, at: Mapping[str, Any], names: list[str]
 ) -> dict[str, int | slice]:
     """Take all initial conditions, but only one value of each parameter that is not drawn."""
-    grid, picks = store.run.grid, dict[str, int | slice]()
+    grid = store.run.grid
+    picks = dict[str, int | slice]()
     for axis in grid.axis_names:
         if axis in at:
             picks[axis] = store.nearest_index(axis, at[axis])
@@ -95,13 +96,15 @@ def _without_strays(points: _Points) -> _Points:
         return points
     is_near = np.ones_like(stay)
     for own in (points.x, points.y):
-        middle, width = (own[stay].min() + own[stay].max()) / 2, np.ptp(own[stay])
+        middle = (own[stay].min() + own[stay].max()) / 2
+        width = np.ptp(own[stay])
         is_near &= abs(own - middle) <= width
     return _Points(*(x[is_near] for x in points)) if is_near.mean() > 0.9 else points
 
 
 def _even_edges(points: np.ndarray, count: int) -> np.ndarray:
-    low, high = points.min(), points.max()
+    low = points.min()
+    high = points.max()
     margin = 0.02 * (high - low) or 0.05 * abs(high) or 1.0
     return np.linspace(low - margin, high + margin, count + 1)
 
@@ -119,7 +122,8 @@ def _draw_density(ax: Axes, points: _Points, edges: list[np.ndarray], by_column:
         (np.searchsorted(e, x, "right") - 1).clip(0, len(e) - 2) for e, x in zip(edges, points)
     ]
     pixels = np.ravel_multi_index(places, shape)
-    picture, per_column = np.ones((*shape, 3)), np.bincount(places[0], minlength=shape[0]).clip(1)
+    picture = np.ones((*shape, 3))
+    per_column = np.bincount(places[0], minlength=shape[0]).clip(1)
     for verdict, (_, ink) in _INKS.items():
         counts = np.bincount(
             pixels[points.verdicts == verdict], minlength=math.prod(shape)
@@ -170,7 +174,8 @@ def draw_cloud(
     limits: tuple[float, float] | None,
 ) -> Legend:
     """`limits` are those of the vertical axis."""
-    store, grid = classifier.store, classifier.store.run.grid
+    store = classifier.store
+    grid = classifier.store.run.grid
     with located("at"):
         at = checks.table(at, grid.axis_names)
     names = _usual_names(store, field, at)

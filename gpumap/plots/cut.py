@@ -99,7 +99,9 @@ def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
         return [Status.ESCAPED, Status.FAILED] if kind is None else [Status.FAILED]
     lasting = [name for name, dataset in styles(store).items() if dataset.outlasts_exit]
     is_kept = field in ("final_state", *lasting) or kind == "event"
-    return list(Status) if kind == "status" else [Status.ESCAPED] * is_kept
+    if kind == "status":
+        return list(Status)
+    return [Status.ESCAPED] if is_kept else []
 
 
 def derived_fields(store: Store) -> dict[str, DerivedField]:
@@ -134,7 +136,8 @@ def cut(
     classifier: Classifier, field: Any, at: Mapping[str, Any], against: Sequence[Any] = ()
 ) -> Cut:
     """`against` names what to draw the cells over, in place of the grid's axes."""
-    store, grid = classifier.store, classifier.store.run.grid
+    store = classifier.store
+    grid = classifier.store.run.grid
     grid_axes, field = grid.axis_names, checks.text(field)
     derived = derived_fields(store)
     drawable = _drawable(store)

@@ -146,10 +146,8 @@ def draw(
         panel.legend = draw_cloud(ax, classifier, field, at, against, look.get("limits"))
     else:
         panel.draw(field)
-    legend, units = (
-        panel.legend | (overlay(ax, store, at) if overlay else {}),
-        store.units,
-    )
+    legend = panel.legend | (overlay(ax, store, at) if overlay else {})
+    units = store.units
     # This comes last, as what is drawn over a panel goes by the plain names of its axes.
     for label in (ax.xaxis.label, ax.yaxis.label):
         if unit := units.get(label.get_text()):
@@ -208,7 +206,7 @@ def fill_axes(
 
 def _title(store: Store) -> str:
     unit = store.units.get("t_end", "")
-    start = f"{store.settings.t_start:.7g} to " * bool(store.settings.t_start)
+    start = f"{store.settings.t_start:.7g} to " if store.settings.t_start else ""
     return f"{store.title}, t = {start}{store.settings.t_max:.7g} {unit}".strip()
 
 

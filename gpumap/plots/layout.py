@@ -58,12 +58,14 @@ def fit_panels(
     """
     (width, height), rows = figure.get_size_inches(), -(-len(axes) // columns)
     cell = np.array([width / columns, (height - below - above) / rows])
-    renderer, margins = RendererAgg(1, 1, figure.dpi), np.zeros((rows * columns, 4))
+    renderer = RendererAgg(1, 1, figure.dpi)
+    margins = np.zeros((rows * columns, 4))
     for own, ax in zip(margins, axes):
         if whole := ax.get_tightbbox(renderer):
             own[:] = np.subtract(whole.extents, ax.bbox.extents) * [-1, -1, 1, 1] / figure.dpi
     margins = margins.reshape(rows, columns, 4).clip(0, 0.4 * np.tile(cell, 2)) + _GAP
-    across, up = margins.max(axis=0), margins.max(axis=1)
+    across = margins.max(axis=0)
+    up = margins.max(axis=1)
     for number, ax in enumerate(axes):
         row, column = divmod(number, columns)
         (left, right), (bottom, top) = across[column, ::2], up[row, 1::2]

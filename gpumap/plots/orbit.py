@@ -29,7 +29,9 @@ def draw_path(ax: Axes, orbit: Study) -> None:
     if system.size == 1 or system.is_map:
         times, x, y, names = times[:300], times[:300], path[:300, 0], ("t", system.variables[0])
     else:
-        x, y, names = path[:, 0], path[:, 1], (system.variables[0], system.variables[1])
+        x = path[:, 0]
+        y = path[:, 1]
+        names = (system.variables[0], system.variables[1])
     as_points = system.is_map or any(index < 2 for index, _ in system.periods)
     if system.plane_paths:
         names = ("x", "y")
@@ -62,7 +64,8 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     if indicator.logarithmic and (curve > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.minorticks_off()  # They take most of the time to draw.
-    end, rate = times[-1], float(curves["li"][-1])
+    end = times[-1]
+    rate = float(curves["li"][-1])
     chaotic = end > 1 and rate > 1.5 * np.log(end) / end
     predictions = indicator.laws(orbit.job.system.size, times, curves, rate if chaotic else None)
     if indicator.decays and any(label.startswith("chaotic") for label in predictions):
@@ -86,7 +89,8 @@ def draw_distribution(ax: Axes, orbit: Study, indicator: Indicator) -> None:
 
 def draw_own_curves(ax: Axes, orbit: Study, panel: str) -> None:
     """One panel of the model's `orbit_curves`."""
-    stride, curves = len(orbit.path) // (5 * _MAX_PATH_POINTS) + 1, orbit.elements
+    stride = len(orbit.path) // (5 * _MAX_PATH_POINTS) + 1
+    curves = orbit.elements
     names = orbit.job.system.orbit_curves[panel]
     for name in names:
         ax.plot(orbit.path_times[::stride], curves[name][::stride], linewidth=0.6, label=name)
@@ -98,8 +102,8 @@ def describe(orbit: Study) -> str:
     system = orbit.job.system
     start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
     status = Status(int(orbit.arrays["status"])).name.lower()
-    more = ", ..." * (system.size > 8)
-    origin = f" from ({start}{more})" * system.is_typeset
+    more = ", ..." if system.size > 8 else ""
+    origin = f" from ({start}{more})" if system.is_typeset else ""
     return f"{orbit.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 

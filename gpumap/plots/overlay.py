@@ -32,7 +32,8 @@ def mark_states(
     )
     if not {ax.get_xlabel(), ax.get_ylabel()} <= known.keys():
         return
-    columns, breaks = [], np.zeros(max(len(states) - 1, 0), bool)
+    columns = []
+    breaks = np.zeros(max(len(states) - 1, 0), bool)
     for name, limits in ((ax.get_xlabel(), ax.get_xlim()), (ax.get_ylabel(), ax.get_ylim())):
         column = known[name]
         if name in periods:  # An angle goes into the turn that the middle of the picture lies in.

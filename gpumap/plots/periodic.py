@@ -45,7 +45,9 @@ def _on_the_slice(
 
 
 def _draw_manifolds(ax: Axes, store: Store, found: Found, shown: np.ndarray) -> Legend:
-    arrays, variables, legend = found.arrays, store.system.variables, {}
+    arrays = found.arrays
+    variables = store.system.variables
+    legend = {}
     return_map = return_map_of(found.run)
     dimension = store.system.size - return_map.is_on_surface - ("energy" in arrays)
     if dimension != 2 or not {ax.get_xlabel(), ax.get_ylabel()} <= set(variables):

@@ -56,7 +56,7 @@ def _special_cells(store: Store, view: Cut, style: Dataset) -> dict[str, tuple[A
     named = {name: (colours.BY_MEANING[name], chosen) for name, chosen in cells.items()}
     for code, meaning in view.meanings.items():
         if view.kind == "event":
-            label = meaning + " (event)" * (meaning in named)
+            label = f"{meaning} (event)" if meaning in named else meaning
             named[label] = (colours.of_code(code), view.values == code)
         elif code >= 0 or view.kind == "status":
             colour = colours.BY_MEANING.get(meaning) or colours.of_code(code - 1)
@@ -91,7 +91,9 @@ def _colour_map(name: Any, style: Dataset) -> Colormap:
     if name is not None and not (isinstance(name, str) and name in matplotlib.colormaps):
         hint = suggestion(name, ["viridis", "magma", "cividis", "plasma", "inferno"])
         raise InputError(f"cmap: unknown colour map {quoted(name)}; {hint}")
-    return matplotlib.colormaps[name or colours.VALUE_COLOURS + "_r" * style.falls_with_chaos]
+    return matplotlib.colormaps[
+        name or colours.VALUE_COLOURS + ("_r" if style.falls_with_chaos else "")
+    ]
 
 
 def _draw_line(ax: Axes, view: Cut, values: np.ndarray, special: dict[str, Any]) -> None:
@@ -149,24 +151,24 @@ def draw_field(
     bar_outside: bool = False,
 ) -> Legend:
     """The colour bar takes its room from the Axes, unless there is room outside."""
-    field, style = view.field, style_of(classifier, view.field)
+    field = view.field
+    style = style_of(classifier, view.field)
     if style.may_be_negative and (view.values <= 0).mean() > 0.1:
         style = style._replace(logarithmic=False)
     if len(view.axes) == 1:  # A line has room for the numbers themselves.
         style = style._replace(categories=None)
-    special, hidden = (
-        _special_cells(classifier.store, view, style),
-        np.zeros(view.values.shape, bool),
-    )
+    special = _special_cells(classifier.store, view, style)
+    hidden = np.zeros(view.values.shape, bool)
     for _, cells in special.values():
         hidden |= cells
-    values, names = _scaled(view, style, hidden), list(view.axes)
+    values = _scaled(view, style, hidden)
+    names = list(view.axes)
     legend = {name: colour for name, (colour, _) in special.items()}
     ax.set_xlabel(names[0], parse_math=False)
     canvas.set_scales(ax, view)
     canvas.tell_on_hover(ax, view)
     has_bar = not (view.meanings or style.categories) and field != DISAGREEMENT
-    title = [] if has_bar else [field + ", darker where later" * (view.kind == "event")]
+    title = [] if has_bar else [field + (", darker where later" if view.kind == "event" else "")]
     title += [f"{x} = {v if isinstance(v, str) else format(v, 'g')}" for x, v in view.held.items()]
     if title:
         ax.set_title(", ".join(title), fontsize="medium", parse_math=False)
@@ -204,7 +206,9 @@ def draw_field(
             {"cax": ax.inset_axes((1.03, 0, 0.04, 1))} if bar_outside else {"ax": ax}
         )
         power = _common_power(norm)
-        label = _scale_label(style) + f" / 10{str(power).translate(_SUPERSCRIPTS)}" * bool(power)
+        label = _scale_label(style) + (
+            f" / 10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
+        )
         numbers = FuncFormatter(lambda x, _: f"{x / 10.0**power + 0:.10g}".replace("-", "−"))
         bar = ax.figure.colorbar(
             ScalarMappable(norm, colour_map), **place, ticks=ticks, format=numbers

@@ -43,7 +43,8 @@ def _without_noise(knots: np.ndarray, values: np.ndarray, roughness: np.ndarray)
     """A stretch must also be wide enough to show in three digits, unless the whole range is not."""
     whole = float(np.ptp(knots))
     while len(knots) > 2:
-        widths, stretch = np.diff(knots), np.searchsorted(knots, values) - 1
+        widths = np.diff(knots)
+        stretch = np.searchsorted(knots, values) - 1
         noise = [
             np.median(own) if len(own := roughness[stretch == i]) else 0 for i in range(len(widths))
         ]
@@ -79,7 +80,8 @@ def colour_scale(values: np.ndarray, verdicts: np.ndarray | None) -> tuple[Any, 
         return Normalize(0, 1), np.array([])
     if len(chosen) > _MOST_VALUES:
         chosen = np.random.default_rng(0).choice(chosen, _MOST_VALUES)
-    known, roughness = values.flat[chosen], np.nan_to_num(_roughness(values, chosen), posinf=0)
+    known = values.flat[chosen]
+    roughness = np.nan_to_num(_roughness(values, chosen), posinf=0)
     knots = _quantile_knots(known, None if verdicts is None else verdicts.flat[chosen])
     if np.ptp(knots) <= 1e-9 * abs(knots).max():
         margin = 0.05 * abs(knots[0]) or 1.0

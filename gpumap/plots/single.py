@@ -13,7 +13,8 @@ _ROWS = 14
 
 
 def draw_values(ax: Axes, classifier: Classifier) -> None:
-    store, lines = classifier.store, []
+    store = classifier.store
+    lines = []
     for kind, meanings in store.flag_meanings.items():
         code = int(store.read(store.own_name(kind)).item())
         if kind == "status" or (kind in ("verdict", "event") and code >= 0):
@@ -40,7 +41,8 @@ def draw_values(ax: Axes, classifier: Classifier) -> None:
 
 
 def draw_history(ax: Axes, classifier: Classifier, field: str) -> None:
-    store, style = classifier.store, style_of(classifier, field)
+    store = classifier.store
+    style = style_of(classifier, field)
     times = store.scales["time"]
     curves = store.read(field).reshape(-1, len(times))
     ax.plot(

@@ -105,11 +105,13 @@ class Advisor:
     census: Census
 
     def __post_init__(self) -> None:
-        self.run, self.settings = self.store.run, self.store.run.settings
+        self.run = self.store.run
+        self.settings = self.store.run.settings
 
     def _ends(self, wanted: Verdict) -> tuple[Snapshot, Snapshot, np.ndarray]:
         """The model at both ends of some orbits with this verdict, and how long they ran."""
-        indices, shape = self.census.examples[wanted], self.run.grid.shape
+        indices = self.census.examples[wanted]
+        shape = self.run.grid.shape
         cells = self.run.grid.cells(np.array(indices))
         places = [tuple(map(int, np.unravel_index(index, shape))) for index in indices]
         finals, times = (self.store.read_cells(x, places) for x in ("final_state", "t_end"))
@@ -118,7 +120,8 @@ class Advisor:
         return first, last, abs(times - self.settings.origin)
 
     def _undecided(self) -> Iterator[str]:
-        counts, settings = self.census.verdicts, self.settings
+        counts = self.census.verdicts
+        settings = self.settings
         undecided = counts[Verdict.UNDECIDED] - self.census.causes[Cause.VANISHED_VECTOR]
         # An FTLE is asked for over a given time.
         if undecided <= 0.05 * self.census.judged or settings.names == ["ftle"]:
@@ -144,15 +147,15 @@ class Advisor:
             )
 
     def _early_exit(self) -> Iterator[str]:
-        counts, system = self.census.statuses, self.run.system
+        counts = self.census.statuses
+        system = self.run.system
         if not (stopped := counts[Status.SATURATED]):
             return
-        hidden = ["later escapes"] * bool(
-            system.events and (counts[Status.ESCAPED] or not system.conserves_energy)
-        )
-        hidden += ["the outputs' later values"] * any(
-            "initial" not in x for x in self.settings.outputs.values()
-        )
+        hidden = []
+        if system.events and (counts[Status.ESCAPED] or not system.conserves_energy):
+            hidden.append("later escapes")
+        if any("initial" not in x for x in self.settings.outputs.values()):
+            hidden.append("the outputs' later values")
         if hidden:
             yield (
                 f"{stopped:,} saturated orbits stopped early, so {' and '.join(hidden)} are "

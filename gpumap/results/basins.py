@@ -24,7 +24,8 @@ _MOST_SHIFT = 16
 
 def fates_of(store: Store, field: Any, picks: Mapping[str, int]) -> np.ndarray:
     """Return each cell's fate as a number. Each way of escaping is one, and so is staying."""
-    attractor, event = store.own_name("attractor"), store.own("event")
+    attractor = store.own_name("attractor")
+    event = store.own("event")
     choices = [x for x in (attractor, event) if x in store.dimensions and x not in store.carried]
     if not choices or not store.run.grid.continuous_axes:
         raise InputError("basins need a grid of axes, with attractors = true or with model.events")
@@ -33,7 +34,8 @@ def fates_of(store: Store, field: Any, picks: Mapping[str, int]) -> np.ndarray:
     if field == attractor and (swept := [x for x in store.parameter_axes if x not in picks]):
         raise InputError(f"the attractors differ along {swept[0]}; pick one value of it with at=")
     cells = tuple(picks.get(axis, slice(None)) for axis in store.run.grid.axis_names)
-    fates, status = store.read(field, cells).astype(np.int32), store.read("status", cells)
+    fates = store.read(field, cells).astype(np.int32)
+    status = store.read("status", cells)
     is_known = np.isin(status, (Status.COMPLETED, Status.SATURATED, Status.ESCAPED))
     if field == attractor:
         if waiting := int((is_known & (fates == NOT_SETTLED)).sum()):

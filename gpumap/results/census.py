@@ -28,7 +28,8 @@ class Census:
         self.events_at_start: Counter[int] = Counter()
         self.examples: dict[int, list[int]] = defaultdict(list)
         """Some cells of each verdict, by their place in the flattened grid."""
-        self.worst_energy_error, self.doubtful_energies = np.nan, 0
+        self.worst_energy_error = np.nan
+        self.doubtful_energies = 0
         self.tells_chaos = any(x.threshold for x in store.settings.indicators)
         counters = {
             "verdict": self.verdicts,

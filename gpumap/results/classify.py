@@ -17,8 +17,10 @@ class Classifier:
     """Judges cells: 1 for chaotic, 0 for regular, and NaN where there is no judgement."""
 
     def __init__(self, store: Store, thresholds: Mapping[str, Any] | str | None = None) -> None:
-        self.store, self.settings = store, store.run.settings
-        system, chosen = store.run.system, self.settings.indicators
+        self.store = store
+        self.settings = store.run.settings
+        system = store.run.system
+        chosen = self.settings.indicators
         with values.knowing(system, store.run.grid.swept), located("thresholds"):
             given = read_thresholds({} if thresholds is None else thresholds, system.size, chosen)
             self.reported = self.settings.thresholds | given
@@ -86,7 +88,8 @@ class Classifier:
     def share(self, name: str, history: bool = False) -> np.ndarray:
         """The chaotic share of the orbits that have indicators; with `history`, against time."""
         length = len(self.store.job.history_times) if history else 1
-        chaotic, judged = np.zeros(length), np.zeros(length)
+        chaotic = np.zeros(length)
+        judged = np.zeros(length)
         for cells in self.store.blocks(length):
             verdicts = self.verdicts(name, cells, history).reshape(-1, length)
             chaotic += np.nansum(verdicts, axis=0)

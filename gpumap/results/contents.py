@@ -19,7 +19,8 @@ class _Cursor(io.RawIOBase):
     this one."""
 
     def __init__(self, contents: "Contents") -> None:
-        self._contents, self._position = contents, 0
+        self._contents = contents
+        self._position = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = (0, self._position, self._contents.size)[whence] + offset
@@ -33,7 +34,8 @@ class _Cursor(io.RawIOBase):
 
 class Contents:
     def __init__(self, source: bytes | BinaryIO) -> None:
-        self._source, self._lock = source, threading.Lock()
+        self._source = source
+        self._lock = threading.Lock()
         if isinstance(source, bytes):
             self.size = len(source)
         else:

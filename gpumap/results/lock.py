@@ -54,7 +54,8 @@ def _is_dead(claim: str) -> bool:
 def _wait_for_silence(path: Path) -> None:
     """A holder on another machine shows that it lives by rewriting its claim."""
     claim = path.read_text(errors="replace")
-    for beat in range(10 * _MISSED_BEATS * (not _is_dead(claim))):
+    beats = 0 if _is_dead(claim) else 10 * _MISSED_BEATS
+    for beat in range(beats):
         if beat == 12:
             notify(f"waiting about a minute for a sign of the run that left {path}")
         time.sleep(HEARTBEAT_SECONDS / 10)

@@ -263,9 +263,11 @@ def _selected(dataset: Any, selection: Selection) -> np.ndarray:
     ranges = {i: range(*x.indices(dataset.shape[i])) for i, x in picks if isinstance(x, slice)}
     if not all(ranges.values()) or all(x.step == 1 for x in ranges.values()):
         return np.asarray(dataset[selection])
-    first, steps = min(ranges), tuple(slice(None, None, x.step) for x in ranges.values())
+    first = min(ranges)
+    steps = tuple(slice(None, None, x.step) for x in ranges.values())
     row_size = math.prod(dataset.shape[first + 1 :])
-    rows, count = ranges[first], max(_BLOCK_NUMBERS // (row_size * ranges[first].step), 1)
+    rows = ranges[first]
+    count = max(_BLOCK_NUMBERS // (row_size * ranges[first].step), 1)
     blocks = []
     for start in range(0, len(rows), count):
         own = ranges | {first: rows[start : start + count]}

@@ -14,8 +14,10 @@ class ShieldedFile:
     def __init__(self, stream: BinaryIO) -> None:
         self._raw = open(stream.fileno(), "r+b", buffering=0, closefd=False)  # noqa: SIM115
         self.error: BaseException | None = None
-        self.read, self.readinto = self._raw.read, self._raw.readinto
-        self.tell, self.flush = self._raw.tell, self._raw.flush
+        self.read = self._raw.read
+        self.readinto = self._raw.readinto
+        self.tell = self._raw.tell
+        self.flush = self._raw.flush
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         return self._raw.seek(offset, whence)

@@ -21,7 +21,8 @@ class RunningWriter:
     """It takes the finished tiles in the grid's order, in a thread of its own."""
 
     def __init__(self, journal: Journal, run: Run) -> None:
-        self._journal, self._run = journal, run
+        self._journal = journal
+        self._run = run
         self._spans: queue.SimpleQueue[Span | None] = queue.SimpleQueue()
         self._written: Future[bool] = Future()
 
@@ -29,7 +30,8 @@ class RunningWriter:
         self._spans.put(span)
 
     def _tiles(self, file: ShieldedFile) -> Iterator[Tile]:
-        position, ends = 0, dict[int, int]()
+        position = 0
+        ends = dict[int, int]()
         while position < cell_count(self._run.grid):
             while position not in ends:
                 if self._journal.durable and self._spans.empty():

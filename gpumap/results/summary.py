@@ -51,7 +51,7 @@ def _energy_lines(store: Store, error: float) -> list[str]:
     caveat = run.system.energy_caveat(lambda: allowed_cells(run.grid, 64).parameters)
     if caveat and error == 0:  # It would promise too much.
         return []
-    return [f"worst energy error: {error:.1e}" + f", {caveat}" * bool(caveat)]
+    return [f"worst energy error: {error:.1e}" + (f", {caveat}" if caveat else "")]
 
 
 def speeds(attrs: Mapping[str, Any], orbits: int) -> str:
@@ -60,19 +60,23 @@ def speeds(attrs: Mapping[str, Any], orbits: int) -> str:
     for key, where in (("compute_seconds", "in the kernels"), ("whole_seconds", "in all")):
         if key in attrs:
             rate = float(f"{orbits / attrs[key]:.3g}") if attrs[key] else 0.0
-            per_second = f" ({rate:,.{0 if rate >= 100 else 2}f} orbits/s)" * bool(rate)
+            per_second = f" ({rate:,.{0 if rate >= 100 else 2}f} orbits/s)" if rate else ""
             parts.append(f"{attrs[key]:.3g} s {where}{per_second}")
     return ", ".join(parts)
 
 
 def summarise(classifier: Classifier) -> str:
     store = classifier.store
-    run, attrs, census = store.run, store.attrs, census_of(store)
-    advisor, settings = Advisor(store, census), run.settings
+    run = store.run
+    attrs = store.attrs
+    census = census_of(store)
+    advisor = Advisor(store, census)
+    settings = run.settings
     size = f"{cell_count(run.grid):,} orbits"
     if len(run.grid.shape) > 1:
         size += f" ({' x '.join(map(str, run.grid.shape))})"
-    size += f" from t = {settings.t_start:g}" * bool(settings.t_start)
+    if settings.t_start:
+        size += f" from t = {settings.t_start:g}"
     statuses = (
         f"{census.statuses[x]:,} {x.name.lower()}" for x in STORED_STATUSES if census.statuses[x]
     )
@@ -80,16 +84,17 @@ def summarise(classifier: Classifier) -> str:
     method = store.job.integrator.description(settings)
     if handed_over := census.integrators[1]:
         method += f", and {store.job.fallback.integrator.name} for {handed_over:,} cells,"
-    method += " in single precision" * (settings.precision == "single")
+    if settings.precision == "single":
+        method += " in single precision"
     verdict_leads = census.has_telling_verdict or census.tells_chaos
     lines = [
-        *_verdict_lines(census) * verdict_leads,
+        *(_verdict_lines(census) if verdict_leads else []),
         f"{store.title}: {size} to t = {settings.t_max:g}",
         f"{method} on {attrs['backend']} ({attrs['device']})",
         "time: " + speeds(attrs, cell_count(run.grid)),
         "status: " + ", ".join(statuses),
-        *["events: " + ", ".join(events)] * (len(events) > 1),
-        *_verdict_lines(census) * (not verdict_leads),
+        *(["events: " + ", ".join(events)] if len(events) > 1 else []),
+        *([] if verdict_leads else _verdict_lines(census)),
         *_share_lines(classifier, census),
         *store.from_features(lambda feature: feature.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),

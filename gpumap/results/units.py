@@ -33,7 +33,8 @@ def _dimension_of(text: str, system: System) -> Dimension | None:
 
 def unit_labels(job: Job) -> dict[str, str]:
     """Return the unit of each variable, parameter, axis and dataset that has a known one."""
-    system, units = job.system, job.system.units
+    system = job.system
+    units = job.system.units
     if not units.texts:
         return {}
     dimensions: dict[str, Dimension | None] = {

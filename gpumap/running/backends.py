@@ -53,7 +53,8 @@ def compute_on_all_cores(job: Job, cells: Cells) -> Arrays:
     """Compute a few hundred orbits on all cores of the CPU, with no journal."""
     with announcing_compiles():
         workers = make_engine(job).workers
-    count, stop = cells.states.shape[1], threading.Event()
+    count = cells.states.shape[1]
+    stop = threading.Event()
     shares = np.array_split(np.arange(count), min(workers, -(-count // 16)))
     with ThreadPoolExecutor(len(shares)) as pool:
         try:

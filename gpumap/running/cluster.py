@@ -55,7 +55,8 @@ def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _D
     """Describe a worker. GPUs share the cells among the workers, and CPUs among their threads."""
     engine, _ = _worker_engine(job)
     if engine.name == "cuda":
-        slots, share = min(engine.workers, threads[address]), -(-cells // len(threads))
+        slots = min(engine.workers, threads[address])
+        share = -(-cells // len(threads))
     else:
         slots, share = threads[address], -(-cells // sum(threads.values())) * engine.workers
     worker = Worker(address, slots, engine.tile_size(share), engine.largest_tile)
@@ -164,7 +165,8 @@ class ClusterPool:
         self.counted = time.monotonic()
 
     def start(self, job: Job, cells: int) -> str:
-        self.job, self.cells = job, cells
+        self.job = job
+        self.cells = cells
         with self._contact():
             self._threads()
             self._check_versions()

@@ -51,7 +51,8 @@ class LocalPool:
         return [gpu_problem()]
 
     def start(self, job: Job, cells: int) -> str:
-        self.job, self.engine = job, make_engine(job, cells=cells)
+        self.job = job
+        self.engine = make_engine(job, cells=cells)
         self.worker = Worker(
             "", self.engine.workers, self.engine.tile_size(cells), self.engine.largest_tile
         )

@@ -77,9 +77,8 @@ class Scheduler:
         self.worker_seconds.update({outcome.worker: outcome.kernel_seconds})
         seconds = self.earlier_seconds + max(self.worker_seconds.values())
         growth = min(_TILE_SECONDS / max(outcome.kernel_seconds, 1e-9), 4.0)
-        self.quick_size = int(growth * (outcome.span[1] - outcome.span[0])) * (
-            outcome.records is None
-        )
+        is_finished = outcome.records is None
+        self.quick_size = int(growth * (outcome.span[1] - outcome.span[0])) if is_finished else 0
         if outcome.records is not None:
             fields = records.kept_fields(self.job, outcome.records)
             self.journal.save("live", outcome.span, fields, seconds)
@@ -105,7 +104,8 @@ class Scheduler:
 
         try:
             while True:
-                workers, load = self.pool.workers(), Counter(x for _, x in flying.values())
+                workers = self.pool.workers()
+                load = Counter(x for _, x in flying.values())
                 # Every slot gets one tile before any gets its second.
                 for worker, depth in [(x, depth) for depth in (1, 2) for x in workers]:
                     while load[worker] < depth * worker.slots and (

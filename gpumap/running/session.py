@@ -118,7 +118,9 @@ def _check_space(run: Run, folder: Path, keep_state: bool) -> None:
 def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options) -> bool:
     """Return whether the result is whole. It is written meanwhile, unless it needs all cells
     first."""
-    run, journal, cancel = scheduler.run, scheduler.journal, options.cancel
+    run = scheduler.run
+    journal = scheduler.journal
+    cancel = options.cancel
     if any(x.needs_all_cells for x in scheduler.job.datasets.values()):
         scheduler.compute(options.progress, cancel, lambda _: None)
         conclusion = conclude(run, journal, lambda: not (cancel and cancel.is_set()))

@@ -96,7 +96,8 @@ def _progress_bar(total: int) -> Any:
 
 def lines_of(text: str) -> Iterator[Line]:
     """The records that are not blank. Each has the number of its first line."""
-    lines, first = text.split("\n"), int(text.startswith(("sep=", '"sep=')))
+    lines = text.split("\n")
+    first = int(text.startswith(("sep=", '"sep=')))
     bar = None
     while first < len(lines):
         if first and not first % _LINES_PER_REPORT:

@@ -32,7 +32,8 @@ def _is_remark(label: Any) -> bool:
 
 
 def in_model_units(table: Table, system: System, is_sky: bool) -> Table:
-    columns, dropped = dict(table.columns), []
+    columns = dict(table.columns)
+    dropped = []
     for name, label in table.units.items():
         if name == ID or name not in columns or _is_remark(label) or not str(label):
             continue
@@ -45,6 +46,7 @@ def in_model_units(table: Table, system: System, is_sky: bool) -> Table:
         elif factor != 1:
             columns[name] = columns[name] * factor
     hint = "the numbers are taken as they stand, and must be in the model's units"
-    hint += "; give model.units to have them converted" * (not system.units.texts)
-    warnings = [f"units are NOT converted ({', '.join(dropped[:8])}); {hint}"] * bool(dropped)
+    if not system.units.texts:
+        hint += "; give model.units to have them converted"
+    warnings = [f"units are NOT converted ({', '.join(dropped[:8])}); {hint}"] if dropped else []
     return table._replace(columns=columns, warnings=(*warnings, *table.warnings))

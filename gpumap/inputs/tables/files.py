@@ -59,7 +59,7 @@ def _arrays(arrays: dict[str, Any], load: Callable[[str], Any]) -> Iterator[Any]
     """Arrays side by side are columns, and each record array or matrix is a table."""
     tables = [name for name, x in arrays.items() if x.dtype.names or x.ndim == 2]
     columns = [name for name, x in arrays.items() if x.ndim == 1 and not x.dtype.names]
-    yield from [{name: load(name) for name in columns}] * bool(columns)
+    yield from [{name: load(name) for name in columns}] if columns else []
     yield from map(load, tables)
 
 
@@ -101,14 +101,16 @@ class _Column(np.ma.MaskedArray):
 
 def _as_astropy_stored_it(group: Any, name: str) -> Any:
     """astropy keeps a mask as the column NAME.mask, and the units in a dataset beside the table."""
-    data, unit = group[name], group[name].attrs.get("units", group[name].attrs.get("unit"))
+    data = group[name]
+    unit = group[name].attrs.get("units", group[name].attrs.get("unit"))
     if not data.dtype.names:
         column = _Column(data[()])
         column.unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
         return column
     header = b"\n".join(group.get(f"{name}.__table_column_meta__", [])).decode(errors="replace")
     units = dict(re.findall(r"name: '?([^,'\n]+)'?[,\s]+unit: '?([^,'}\n]+)", header))
-    rows, columns = data[()], {}
+    rows = data[()]
+    columns = {}
     for key in data.dtype.names:
         mask = rows[f"{key}.mask"] if f"{key}.mask" in data.dtype.names else False
         columns[key] = _Column(rows[key], mask)
@@ -117,7 +119,8 @@ def _as_astropy_stored_it(group: Any, name: str) -> Any:
 
 
 def _fits(source: Source) -> Iterator[Any]:
-    fits, tables = _library("astropy.io.fits"), _library("astropy.table")
+    fits = _library("astropy.io.fits")
+    tables = _library("astropy.table")
     with _opened(source) as stream, fits.open(stream, memmap=False) as units:
         yield from (
             tables.Table.read(x) for x in units if isinstance(x, fits.TableHDU | fits.BinTableHDU)

@@ -72,7 +72,8 @@ def _is_units(line: Line, header: Line, places: dict[str, int]) -> bool:
     cells, separator = header_cells(line._replace(text=line.text.replace("#", "?")))
     if separator and len(cells) <= len(header_cells(header)[0]):
         cells = [cells[place] for place in places.values() if place < len(cells)]
-        cells += header_cells(line)[0] * (not any(cells))
+        if not any(cells):
+            cells += header_cells(line)[0]
     is_unit = [(bool(_UNIT.fullmatch(x)) and not _NO_VALUE.fullmatch(x)) or x == "/" for x in cells]
     opens_quote = line.text.lstrip().startswith('"') and line.text.count('"') % 2
     return all(is_unit) and not opens_quote
@@ -135,9 +136,9 @@ def _without_header(preamble: list[Line], first: Line, request: Request) -> Layo
     try:
         places = request.by_position(len(cells))
     except InputError as error:
-        commas = "; decimal commas need ; between values" * (
-            len(cells) > len(request.required) and "." not in first.text and "," in first.text
-        )
+        has_only_commas = "." not in first.text and "," in first.text
+        is_split = len(cells) > len(request.required) and has_only_commas
+        commas = "; decimal commas need ; between values" if is_split else ""
         raise first.error(f"{error}{commas}") from None
     separator = separator_of(first.without_comment) if len(cells) > 1 else ";"
     return Layout(places, None, len(cells), separator, tuple(warnings))
@@ -211,9 +212,11 @@ def read_head(lines: Iterator[Line], request: Request) -> tuple[Layout, list[Lin
     for line in lines:
         if found := places_in(line, request):
             headers.append(line)
-            places, since_header, units = found, [], None
+            places = found
+            since_header = []
+            units = None
         elif line.is_comment or _RULE.fullmatch(line.text):
-            (since_header if headers else preamble).extend([line] * line.is_comment)
+            (since_header if headers else preamble).extend([line] if line.is_comment else [])
         elif headers and not _is_units(line, headers[-1], places):
             return _with_units(_with_header(headers, line, request), units), [*since_header, line]
         elif headers:

@@ -106,7 +106,9 @@ def from_object(table: Any, request: Request) -> Table:
     names = [values.text(key) if values.is_formula(key) else str(key) for key in keys]
     if (places := request.match(names)) is None:
         raise InputError(f"has no column {quoted(request.missing(names)[0])}; {request.hint}")
-    columns, units, warnings = {}, {}, request.near_misses(names, places)
+    columns = {}
+    units = {}
+    warnings = request.near_misses(names, places)
     for name, place in places.items():
         column = table[keys[place]]
         try:

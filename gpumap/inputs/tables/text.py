@@ -26,12 +26,14 @@ _CUT_ID = "end in what counts as a comment, and not as part of the id; quote suc
 
 class _Rows:
     def __init__(self, layout: Layout, request: Request) -> None:
-        self.layout, self.request = layout, request
+        self.layout = layout
+        self.request = request
         self.numeric = {name: place for name, place in layout.places.items() if name != ID}
         self.needed = [place for name, place in self.numeric.items() if name in request.required]
         self.unused = [i for i in range(layout.width) if i not in self.numeric.values()]
         self.last_required = max((layout.places[name] for name in request.required), default=0)
-        self.numbers, self.ids = {name: array("d") for name in self.numeric}, list[str]()
+        self.numbers = {name: array("d") for name in self.numeric}
+        self.ids = list[str]()
         self.marks: dict[str, dict[str, tuple[Line, str]]] = {name: {} for name in self.numeric}
         """For each column, the first cell with a point, a decimal comma, and like 1,234 ("?")."""
         self.first: list[tuple[Line, list[str]]] = []
@@ -47,8 +49,10 @@ class _Rows:
 
     def _cells(self, line: Line) -> list[str]:
         """A # or ! within the line starts a comment only where it cannot be a cell's text."""
-        width, separator = self.layout.width, self.layout.separator
-        whole, text = trimmed(split(line.text, separator), width), line.without_comment
+        width = self.layout.width
+        separator = self.layout.separator
+        whole = trimmed(split(line.text, separator), width)
+        text = line.without_comment
         if text == line.text:
             return whole
         cells = trimmed(split(text, separator), width)
@@ -75,12 +79,11 @@ class _Rows:
 
     def _wrong_width(self, line: Line, count: int) -> InputError:
         layout = self.layout
-        hint = "; decimal commas need ; between values" * (
-            count > layout.width and layout.separator == ","
-        )
-        hint = hint or "; a blank cell or a name of two words needs commas or quotes" * bool(
-            layout.names and not layout.separator
-        )
+        hint = ""
+        if count > layout.width and layout.separator == ",":
+            hint = "; decimal commas need ; between values"
+        elif layout.names and not layout.separator:
+            hint = "; a blank cell or a name of two words needs commas or quotes"
         return line.error(f"expected {layout.width} values, found {count}{hint}")
 
     def _completed(self, line: Line, cells: list[str]) -> list[str]:
@@ -132,7 +135,8 @@ class _Rows:
             self.ids.append(cells[self.layout.places[ID]])
         label = next((cells[i] for i in self.unused[:2] if LABEL.fullmatch(cells[i])), None)
         self.labelled = [*self.labelled[-9:], (line, label)] if label else []
-        self.first += [(line, cells)] * (len(self.first) < 2)
+        if len(self.first) < 2:
+            self.first += [(line, cells)]
         self.last = line
 
     def _check_decimal_marks(self) -> None:
@@ -175,7 +179,8 @@ class _Rows:
         count, warnings = last_rows(matrix, self.labelled, self.last)
         columns = dict(zip(self.numeric, matrix[:count].T))
         columns |= {ID: as_ids(self.ids[:count])} if self.ids else {}
-        names, places = self.layout.names, self.layout.places
+        names = self.layout.names
+        places = self.layout.places
         origins: dict[str, str | int] = {
             x: names[i] if names else i + 1 for x, i in places.items() if x in columns
         }

@@ -31,7 +31,9 @@ def last_rows(
 
     A star may be called Max, so a row is left out only if both its label and its numbers say so.
     """
-    count, others, warnings = len(matrix), matrix[: len(matrix) - len(labelled)], []
+    count = len(matrix)
+    others = matrix[: len(matrix) - len(labelled)]
+    warnings = []
     for place, (line, label) in reversed(list(enumerate(labelled, len(others)))):
         if place == count - 1 and _is_proven(label, matrix[place], others):
             count -= 1

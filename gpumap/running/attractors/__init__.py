@@ -29,10 +29,13 @@ _BLOCK = 2**16
 
 def _parameter_sets(parameters: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct sets of parameters as rows, and which of them each cell has."""
-    rows, numbers, count = [], [], 0
+    rows = []
+    numbers = []
+    count = 0
     for block in parameters:
         if (block == block[:, :1]).all():
-            own, places = block[:, :1].T, np.zeros(block.shape[1], int)
+            own = block[:, :1].T
+            places = np.zeros(block.shape[1], int)
         else:
             own, places = np.unique(block.T, axis=0, return_inverse=True)
         rows.append(own)
@@ -81,7 +84,8 @@ def _branches(rows: list[tuple[Search, Attractor, int]]) -> np.ndarray:
     by_search: dict[tuple[float, ...], list[int]] = {}
     for number, (search, _, _) in enumerate(rows):
         by_search.setdefault(tuple(search.space.parameters), []).append(number)
-    branches, earlier = np.full(len(rows), -1), list[int]()
+    branches = np.full(len(rows), -1)
+    earlier = list[int]()
     for _, numbers in sorted(by_search.items()):
         space = rows[numbers[0]][0].space
         centres = {x: space.place(rows[x][1].states).mean(axis=0) for x in (*earlier, *numbers)}
@@ -140,7 +144,8 @@ def labels_of(run: Run, arrays: Arrays, cells: Cells) -> np.ndarray:
 
 def conclude(run: Run, arrays: Arrays, go_on: GoOn) -> Conclusion:
     """`arrays` holds what is `NEEDED` of all cells."""
-    status, count = arrays["status"], len(arrays["status"])
+    status = arrays["status"]
+    count = len(arrays["status"])
     blocks = (np.arange(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK))
     if run.grid.swept:
         parameters = (run.grid.cells(block).parameters for block in blocks)

@@ -43,7 +43,9 @@ class Search:
     def __init__(
         self, prober: Prober, ends: Ends, parameters: np.ndarray, cells: np.ndarray
     ) -> None:
-        self.prober, self.ends, self.cells = prober, ends, cells
+        self.prober = prober
+        self.ends = ends
+        self.cells = cells
         angles = [index for index, _ in prober.system.periods]
         self.space = Space(
             parameters, np.median(ends.sizes[cells[:: len(cells) // 1000 + 1]], axis=0), angles
@@ -56,8 +58,12 @@ class Search:
         self.is_open = np.ones(len(cells), bool)
         """Marks the cells that are not yet known to be on a point or a cycle."""
         self.was_seed = np.zeros(len(cells), bool)
-        self.on_saddles, self.idle_rounds, self.keeps_volume = 0, 0, False
-        self.lifetime, self.time_to_settle, self.seed_time = 0.0, 0.0, 0.0
+        self.on_saddles = 0
+        self.idle_rounds = 0
+        self.keeps_volume = False
+        self.lifetime = 0.0
+        self.time_to_settle = 0.0
+        self.seed_time = 0.0
         self.arrivals: list[float] = []
         """The times at which seeds have settled or escaped."""
         self.growths: list[float] = []
@@ -70,7 +76,8 @@ class Search:
         cells = self.cells[places]
         if attractor.kind == POINT and not attractor.period:
             return self.space.distances(attractor.tree, self.ends.states[cells])
-        is_cycle, settled = attractor.kind < TORUS, self.ends.settled[cells]
+        is_cycle = attractor.kind < TORUS
+        settled = self.ends.settled[cells]
         points = self.ends.points[cells, -1:] if is_cycle else self.ends.points[cells]
         distances = self.space.distances(attractor.tree, points).max(axis=1)
         return np.where(settled == Settled.AT_REST if is_cycle else settled > 0, np.inf, distances)
@@ -96,7 +103,8 @@ class Search:
         """Half of them are the strangest cells, and half are spread over those without a label."""
         if self.keeps_volume:
             return []
-        free, lanes = self.is_open & ~self.was_seed, self.prober.lanes
+        free = self.is_open & ~self.was_seed
+        lanes = self.prober.lanes
         has_stopped = self.ends.settled[self.cells] > 0
         chosen = np.flatnonzero(free & has_stopped & (len(self.saddles) < _MOST_SADDLES))
         free &= ~has_stopped
@@ -166,7 +174,7 @@ class Search:
         # if the vectors have grown by far more than the passage of a saddle explains.
         if len(self.arrivals) >= 3 and (self.lifetime or len(self.arrivals) == len(self.growths)):
             is_chaotic = self.lifetime or np.median(self.growths) > 5
-            self.lifetime = self.seed_time / len(self.arrivals) * bool(is_chaotic)
+            self.lifetime = self.seed_time / len(self.arrivals) if is_chaotic else 0.0
             self.time_to_settle = 1.5 * max(self.arrivals)
         elif len(self.arrivals) >= max(3, len(self.growths) / 2):
             # A probe does not stop when it arrives, so its time may be far more than is needed.

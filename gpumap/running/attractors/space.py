@@ -28,7 +28,8 @@ class Space(NamedTuple):
 
     def distances(self, tree: KDTree, states: np.ndarray) -> np.ndarray:
         """Return how far each state is from the tree's nearest point. NaN is infinitely far."""
-        found, places = np.full(states.shape[:-1], np.inf), self.place(states)
+        found = np.full(states.shape[:-1], np.inf)
+        places = self.place(states)
         known = np.isfinite(places).all(axis=-1)
         found[known] = tree.query(places[known])[0]
         return found
