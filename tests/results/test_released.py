@@ -53,8 +53,14 @@ def test_result_opens_and_extends(number, name, backend):
     t_max = later_end(old)
     straight = gpumap.run(old, t_max=t_max, progress=False)
     extended = gpumap.extend(name, t_max, backend=backend, progress=False)
-    assert extended.fields == old.fields and (extended["t_end"][old["status"] == 0] == t_max).all()
-    for field in set(old.fields) - {"id", "name"}:
+    went_on = old["status"] == 0
+    assert (extended["t_end"][went_on] > old["t_end"][went_on]).all()
+    if (number, name) == (5, "table.h5"):  # Some of its orbits saturate on the way.
+        went_on &= straight["status"] != 1
+    assert extended.fields == old.fields and (extended["t_end"][went_on] == t_max).all()
+    ids = {field for field in old.fields if old[field].dtype.kind == "U"}
+    assert all((extended[field] == old[field]).all() for field in ids)
+    for field in set(old.fields) - ids:
         np.testing.assert_allclose(
             extended[field], straight[field], rtol=1e-6, atol=1e-11, err_msg=field
         )
