@@ -8,7 +8,6 @@ from gpumap.models.kind import ModelKind
 from gpumap.numerics.feature import Feature
 from gpumap.numerics.recorder import Recorder
 from gpumap.observers.indicators.base import Indicator
-from gpumap.observers.outputs.recorder import Outputs
 
 _CLASSES = [
     resolve_name(f"gpumap.{name}")
@@ -32,13 +31,15 @@ _CLASSES = [
         "integrators.bulirsch_stoer:BulirschStoer",
         "integrators.taylor:Taylor",
         "integrators.symplectic:Symplectic",
-        "integrators.iterate:Iteration",
+        "integrators.iteration:Iteration",
         "planets.wisdom_holman:WisdomHolman",
+        "observers.outputs.recorder:Outputs",
         "observers.section.recorder:Section",
         "observers.attractors.recorder:Attractors",
-        "hybrid.resets.recorder:Resets",
+        "hybrid.reset_recorder:Resets",
         "observers.land:Land",
         "observers.validity:Validity",
+        "observers.verdict:VerdictRecorder",
         "models.formulas:Formulas",
         "planets.reader:PlanetReader",
     )
@@ -51,7 +52,7 @@ MODEL_KINDS: dict[str, type[ModelKind]] = {
     key: x for x in _CLASSES if issubclass(x, ModelKind) for key in x.kinds
 }
 RECORDERS: list[type[Recorder]] = [x for x in _CLASSES if issubclass(x, Recorder)]
-FEATURES: list[type[Feature]] = [Outputs, *RECORDERS, *INTEGRATORS.values(), *INDICATORS]
+FEATURES: list[type[Feature]] = [*RECORDERS, *INTEGRATORS.values(), *INDICATORS]
 
 
 def indicators_of_size(size: int) -> dict[str, Indicator]:

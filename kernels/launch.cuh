@@ -24,14 +24,14 @@ advance(double* __restrict__ packed, double* __restrict__ scratch,
     each_single([&](int first, int size) {
         ROLLED for (int row = first; row < first + size; ++row) record.single(row) = record[row];
     });
-    ROLLED for (int left = budget; left > 0 && is_exactly(record[0], RUNNING); --left) {
+    ROLLED for (int left = budget; left > 0 && is_exactly(record[STATUS_ROW], RUNNING); --left) {
         take_step(record, own, controls);
     }
     each_single([&](int first, int size) {
         ROLLED for (int row = first; row < first + size; ++row) record[row] = record.single(row);
     });
-    heads[index] = record[0];
-    heads[count + index] = record[1];
+    heads[index] = record[STATUS_ROW];
+    heads[count + index] = record[TIME_ROW];
 }
 
 // Packs the chosen orbits together, so that warps are full.

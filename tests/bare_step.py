@@ -4,37 +4,29 @@ import re
 from unittest import mock
 
 from gpumap.cuda.source import assemble
+from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.formula.equations import Equations
-from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.integrators.adaptive import Embedded
 from gpumap.integrators.fixed_step import FixedStep
-from gpumap.integrators.iterate import iterate
-from gpumap.numerics.design import Design
-from gpumap.numerics.orbit import TracedOrbit
+from gpumap.integrators.iteration import iterate
 from gpumap.trace.control import everywhere
-from gpumap.trace.memory import local
 from gpumap.trace.operations import walk
 from gpumap.trace.tracer import THREAD, trace
 from harness.cuda import nvrtc
 
 
-def _bare_step(design: Design) -> None:
+def _bare_step(design: KernelDesign) -> None:
     """The orbit, its vectors and the error estimate, without step control and samples."""
-    orbit = TracedOrbit(design)
+    orbit = design.traced_orbit()
     record = orbit.record
     record.status.set(0.0)
     step = record.state[design.size - 1]  # Any number that varies.
     if isinstance(design.integrator, Embedded):
-        error = record.amplitude.part(0, 1)
-        trial = Trial(
-            record.state,
-            record.vectors,
-            error,
-            record.amplitude,
-            local(2 * design.size),
-            record.carry,
-            1.0,
-        )
-        design.integrator.attempt(orbit, orbit.frames[0], step, trial)
+        trial = design.integrator.attempt(orbit, orbit.frames[0], step)
+        record.state.copy(trial.state)
+        record.vectors.copy(trial.vectors)
+        record.carry.copy(trial.carry)
+        record.amplitude[0] = trial.error.get()
     elif isinstance(design.integrator, FixedStep):
         body = design.integrator.stepper(orbit, orbit.frames[0])
         body.middle(step, orbit.now)
@@ -44,7 +36,7 @@ def _bare_step(design: Design) -> None:
         iterate(orbit, orbit.frames[0], record.state, record.vectors, orbit.now, everywhere(True))
 
 
-def fp64_per_step(design: Design) -> int:
+def fp64_per_step(design: KernelDesign) -> int:
     """Counts in the machine code of an unrolled step, without its rare branches."""
     with mock.patch.object(Equations, "is_large", False):
         program = trace(lambda: _bare_step(design), THREAD._replace(precision=design.precision))
@@ -56,7 +48,7 @@ def fp64_per_step(design: Design) -> int:
     source = assemble(program).text.replace("ROLLED for (int", '_Pragma("unroll") for (int')
     source = re.sub(r"CALLED (double|float) own", r"INLINE \1 own", source)
     source = re.sub(
-        r" && is_exactly\(record.0., RUNNING\)|each_single\(\[.*?\}\);",
+        r" && is_exactly\(record.STATUS_ROW., RUNNING\)|each_single\(\[.*?\}\);",
         "",
         source,
         flags=re.DOTALL,

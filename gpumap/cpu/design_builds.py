@@ -6,10 +6,10 @@ from typing import Any
 
 from gpumap.cpu.builds import Builds
 from gpumap.cpu.machine_code import PrintedCode
-from gpumap.numerics.design import Design
+from gpumap.drivers.kernel_design import KernelDesign
 
 
-def _described(design: Design) -> Any:
+def _described(design: KernelDesign) -> Any:
     system = design.system
     model = (
         type(system),
@@ -26,12 +26,12 @@ def _described(design: Design) -> Any:
     return model, rest, design.host and _described(design.host)
 
 
-def printed_design(design: Design) -> PrintedCode:
+def printed_design(design: KernelDesign) -> PrintedCode:
     from gpumap.cpu.compiler import printed
     from gpumap.cpu.shell import advance, registers_per_value
 
     return printed(lambda: advance(design), registers_per_value(design), design.precision)
 
 
-def builds_of(design: Design, is_large: bool = False) -> Builds:
+def builds_of(design: KernelDesign, is_large: bool = False) -> Builds:
     return Builds(_described(design), partial(printed_design, design), is_large)

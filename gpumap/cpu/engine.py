@@ -14,6 +14,7 @@ import numpy as np
 from gpumap.cpu.design_builds import builds_of
 from gpumap.jobs.engine import Pace, Restart
 from gpumap.jobs.job import Job
+from gpumap.numerics.record import STATUS_ROW
 from gpumap.status import Status
 from gpumap.trace.operations import REAL
 
@@ -66,16 +67,16 @@ class CpuBatch:
 
     @property
     def is_busy(self) -> bool:
-        return bool((self.records[0] == self.running).any())
+        return bool((self.records[STATUS_ROW] == self.running).any())
 
     def advance(self, steps: int | None = None) -> float:
-        unfinished = np.argmax(self.records[0] == self.running)
+        unfinished = np.argmax(self.records[STATUS_ROW] == self.running)
         for rows, kind in self.job.design.rows_by_precision:
             slots = self.workspace if kind == REAL else self.workspace.view(np.float32)
             slots[rows] = self.records[rows, unfinished, None]
         # The run's other tiles will take about as long as this one.
         kernel = self.builds.kernel(self._seconds_worked * self._tiles_a_thread)
-        controls = self.job.controls
+        controls = self.job.control_array
         thread_started = time.thread_time()
         started = time.perf_counter()
         kernel(self.workspace, self.records, controls, steps or self.pace.budget)

@@ -1,8 +1,8 @@
 """The shell of a CPU kernel: lanes take orbits from a tile, step them, and give them back."""
 
-from gpumap.integrators.base import integrator_of
-from gpumap.numerics.design import Design
-from gpumap.numerics.orbit import TracedOrbit
+from gpumap.drivers.kernel_design import KernelDesign
+from gpumap.drivers.tracing import take_step
+from gpumap.numerics.record import STATUS_ROW
 from gpumap.status import Status
 from gpumap.trace.control import Counter, Flag, Index, everywhere, loop, repeat, when
 from gpumap.trace.lanes import lanes
@@ -11,7 +11,7 @@ from gpumap.trace.operations import INDEX, Array
 from gpumap.trace.tracer import current
 
 
-def registers_per_value(design: Design) -> int:
+def registers_per_value(design: KernelDesign) -> int:
     """Return how many SIMD registers one value spans.
 
     A tiny system waits on latency and not on arithmetic, so twice the lanes cost it little more.
@@ -30,14 +30,14 @@ class _Traffic:
     The workspace starts with a record in each lane. A row with the lanes' own numbers follows.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: KernelDesign) -> None:
         self.parts = [
             Slots(Array(len(rows), "record", kind, rows.start))
             for rows, kind in design.rows_by_precision
         ]
         self.numbers = Slots(Array(1, "record", row=design.lane_rows))
-        self.orbit = TracedOrbit(design)
-        self.buffers: list[Slots] = [getattr(self.orbit.record, x) for x in design.buffers]
+        self.orbit = design.traced_orbit()
+        self.buffers = [self.orbit.record[x] for x in design.buffers]
         self.columns, self.cursor = self.orbit.tile_column, Counter(0)
         self.columns.set(-1.0)
 
@@ -78,7 +78,7 @@ class _Traffic:
                 column = self.cursor.get()
                 leave_if(column >= _argument("count"))
                 self.cursor.set(column + 1)
-                found = own & gather(0.0, lanes(column), own).equals(
+                found = own & gather(STATUS_ROW, lanes(column), own).equals(
                     float(self.orbit.design.running)
                 )
                 columns.set(lanes(column), found)
@@ -90,7 +90,7 @@ class _Traffic:
             self._move(self.buffers, fresh & has_begun, is_back=False)
 
 
-def advance(design: Design) -> None:
+def advance(design: KernelDesign) -> None:
     """Trace the whole kernel. Idle lanes keep a record too, so that they compute on harmless
     numbers."""
     traffic, budget = _Traffic(design), Counter(_argument("budget"))
@@ -103,7 +103,7 @@ def advance(design: Design) -> None:
         busy = orbit.running
         finish_if(~busy.any())
         with repeat() as refill_if:
-            integrator_of(design).step(orbit)
+            take_step(design, orbit)
             budget.set(budget.get() - 1)
             # Lanes that stay in step fill their buffers together, and analyse them at once.
             in_step = design.buffers and not design.integrator.adaptive

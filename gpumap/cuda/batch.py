@@ -13,6 +13,7 @@ import numpy as np
 from gpumap.cuda.source import BLOCK_SIZE, Source
 from gpumap.errors import InputError
 from gpumap.jobs.engine import Pace, Restart
+from gpumap.numerics.record import STATUS_ROW, TIME_ROW, Layout
 from gpumap.status import Status
 
 LAUNCH_SECONDS = 0.1
@@ -36,16 +37,16 @@ class CudaBatch:
         source: Source,
         controls: np.ndarray,
         records: np.ndarray,
-        step_row: int,
+        layout: Layout,
         restart: Restart,
         turn: threading.Lock,
     ) -> None:
         """`turn` is held during each launch, so that its time is this tile's alone."""
         self.cupy, self.source, self.records = cupy, source, records
-        self.step_row, self.restart, self.turn = step_row, restart, turn
+        self.layout, self.restart, self.turn = layout, restart, turn
         self.kernels = {name: module.get_function(name) for name in ("advance", "pack", "unpack")}
         self.controls = cupy.asarray(controls)
-        self.waiting = np.flatnonzero(records[0] == source.running)
+        self.waiting = np.flatnonzero(records[STATUS_ROW] == source.running)
         """The columns of `records` that have not yet been on the device."""
         self.capacity = records.shape[1]
         """The most orbits to put on the device at once. It halves when memory runs out."""
@@ -75,7 +76,8 @@ class CudaBatch:
         """Those with the most steps ahead come first, so that their blocks start first. Orbits of
         about equal length keep their order, as neighbouring cells branch alike."""
         columns = self.columns[places]
-        now, stop, step = (self.records[row, columns] for row in (1, 2, self.step_row))
+        record = self.layout.on_host(self.records)
+        now, stop, step = (x[0, columns] for x in (record.time, record.stop, record.step))
         with np.errstate(all="ignore"):
             octaves = np.nan_to_num(np.log2((stop - now) / step)).clip(0, 100).astype(np.int8)
         self.places = places[np.argsort(-octaves, kind="stable")]
@@ -157,7 +159,8 @@ class CudaBatch:
 
     def _after_launch(self, status: np.ndarray, times: np.ndarray) -> None:
         columns = self.columns[self.places]
-        self.records[0, columns], self.records[1, columns] = status, times
+        self.records[STATUS_ROW, columns] = status
+        self.records[TIME_ROW, columns] = times
         live, rejected = (
             self.places[status == self.source.running],
             self.places[status == Status.REDO],

@@ -118,11 +118,11 @@ class CudaEngine:
     def load(self, records: np.ndarray, running: Status, restart: Restart) -> Iterator[Batch]:
         module, source = self.modules[running], self.sources[running]
         with self._seats.taken() as seat, self._using(seat.device), seat.stream:
-            self._thread.device, step_row = seat.device, self.job.layout["step"].start
+            self._thread.device = seat.device
             with self._tables_lock:
                 controls = self._controls_for(seat)
             batch = CudaBatch(
-                self.cupy, module, source, controls, records, step_row, restart, seat.turn
+                self.cupy, module, source, controls, records, self.job.layout, restart, seat.turn
             )
             batch.upload()
             yield batch

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpumap.cuda.printer import CudaPrinter
-from gpumap.integrators.base import step_program
-from gpumap.numerics.design import Design
+from gpumap.drivers.kernel_design import KernelDesign
+from gpumap.drivers.tracing import step_program
+from gpumap.numerics.record import STATUS_ROW, TIME_ROW
 from gpumap.status import Status
 from gpumap.trace.operations import Program
 
@@ -30,7 +31,8 @@ def _shell_file(name: str) -> str:
 def assemble(program: Program, running: Status = Status.UNFINISHED) -> Source:
     printer = CudaPrinter(program)
     parts = [
-        f"constexpr int BLOCK_SIZE = {BLOCK_SIZE};\nconstexpr double RUNNING = {running.value};\n",
+        f"constexpr int BLOCK_SIZE = {BLOCK_SIZE};\nconstexpr double RUNNING = {running.value};",
+        f"constexpr int STATUS_ROW = {STATUS_ROW}, TIME_ROW = {TIME_ROW};\n",
         _shell_file("prelude.cuh"),
         "// ---- one step, printed from the Python functions that the comments name",
         printer.text(),
@@ -40,5 +42,5 @@ def assemble(program: Program, running: Status = Status.UNFINISHED) -> Source:
 
 
 @lru_cache(maxsize=8)
-def cuda_source(design: Design) -> Source:
+def cuda_source(design: KernelDesign) -> Source:
     return assemble(step_program(design, named=True), design.running)

@@ -1,98 +1,86 @@
-"""What happens at the end of a step that has reached a jump, a reset or an event.
+"""Jumps of the right sides: the side of a switch changes, and the state stays where it is."""
 
-At a jump the side changes, and the deviation vectors are multiplied by the saltation matrix
-
-    1 + (f+ - f-) (grad g)^T / (dg/dt),
-
-where g is the switch's argument and f the field on either side. See di Bernardo, Budd, Champneys
-and Kowalczyk, Piecewise-smooth Dynamical Systems (2008).
-"""
-
-from collections.abc import Sequence
 from functools import reduce
 
-from gpumap.formula.graph import Node
-from gpumap.hybrid import resets
+import numpy as np
+
+from gpumap.hybrid.saltation import Saltation, SidedModel
 from gpumap.hybrid.search import Detection, resolution
-from gpumap.hybrid.sides import chosen, level_ahead, natural_side
+from gpumap.hybrid.sides import chosen, natural_side
+from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
-from gpumap.observers import outputs
-from gpumap.observers.indicators.base import Sample, indicators_of
-from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, everywhere, loop, repeat, when
+from gpumap.numerics.record import HostRecord, Owner, Widths
+from gpumap.status import Cause
+from gpumap.trace.control import Flag, everywhere, repeat
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, dot, lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
 
 _MOST_CHATTER = 1000
-"""So many crossings in a row, each far sooner than the orbit's usual ones, count as sliding."""
+"""So many jumps in a row, each far sooner than the orbit's usual ones, count as sliding."""
+TALLY = Owner("jumps").field("tally")
+"""The number of jumps, the time of the last, the longest wait for one, and how many have come in
+quick succession."""
 
 
-class _Crossing:
+def fields(design: Design) -> Widths:
+    return {TALLY: 4 if design.equations.switches else 0}
+
+
+def count(record: HostRecord) -> np.ndarray:
+    """Return how many jumps each orbit has made."""
+    return np.asarray(record[TALLY][:1].sum(axis=0))
+
+
+class _Jumper:
     """Takes a frame across the borders that it has reached, one after another."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame, changes: Slots, slack: Lanes) -> None:
-        self.orbit, self.frame, self.changes, self.slack = orbit, frame, changes, slack
-        self.switches = orbit.equations.switches
-        self.arguments = [switch.argument for switch in self.switches]
+        self.orbit, self.frame, self.model = orbit, frame, SidedModel(orbit, frame)
+        self.changes, self.slack = changes, slack
 
-    def _at_state(self, nodes: Sequence[Node], rates: Sequence[Lanes | float] = ()) -> Vector:
-        state = self.frame.state.read()
-        return self.orbit.evaluate(nodes, state, self.orbit.now, self.frame, rates)
-
-    def _rates(self, slope: Sequence[Lanes], of_time: float) -> Vector:
-        return self._at_state(
-            [self.orbit.equations.rates[x] for x in self.arguments], [*slope, of_time]
-        )
-
-    def _follow_inner_jumps(self, before: Vector, moved: Flag) -> None:
-        """An argument that has itself jumped takes the side on which it has landed."""
-        for place, switch in enumerate(self.switches):
+    def _change_sides(self, saltation: Saltation, crossed: list[Flag], moved: Flag) -> None:
+        sides = self.frame.sides
+        for place, own in enumerate(crossed):
+            sides.put(place, sides[place] + self.changes[place], own)
+            self.changes.put(place, 0.0, own)
+        # An argument that has itself jumped takes the side on which it has landed.
+        for place, (switch, before) in enumerate(zip(self.model.switches, saltation.arguments)):
             if switch.argument.uses("side"):
-                (after,) = self._at_state([switch.argument])
-                leap = abs(after - before[place]) > 1e-6 * (abs(after) + abs(before[place]))
-                self.frame.sides.put(place, natural_side(switch, after), moved & leap)
-                self.changes.put(place, 0.0, moved & leap)
+                (after,) = self.model.at([switch.argument], saltation.ended, saltation.now)
+                has_leapt = moved & (abs(after - before) > 1e-6 * (abs(after) + abs(before)))
+                sides.put(place, natural_side(switch, after), has_leapt)
+                self.changes.put(place, 0.0, has_leapt)
 
-    def _energy(self) -> Lanes:
+    def _energy(self, saltation: Saltation) -> Lanes:
         sided = self.orbit.equations.sided_energy
-        return self._at_state([sided])[0].rounded if sided else lanes(0.0)
+        return self.model.at([sided], saltation.ended, saltation.now)[0] if sided else lanes(0.0)
 
-    def _cross_one(self, firsts: list[Flag], moved: Flag) -> Flag:
-        """Cross the first pending border in each lane. Returns whether the energy jumped at a
-        border in space."""
-        orbit, frame, field = self.orbit, self.frame, self.orbit.equations.right_sides
-        state, energy = frame.state.read(), self._energy()
-        arguments, before = self._at_state(self.arguments), self._at_state(field)
-        speed = chosen(firsts, self._rates(before, 1.0))
-        inverse = where(speed.equals(0.0), 0.0, 1.0 / speed)
-        excesses = []
-        for place, switch in enumerate(self.switches):
-            side, change = frame.sides[place], self.changes[place]
-            excesses.append(arguments[place] - level_ahead(switch, side, change))
-            frame.sides.put(place, side + change, firsts[place])
-            self.changes.put(place, 0.0, firsts[place])
-        self._follow_inner_jumps(arguments, moved)
-        after = self._at_state(field)
-        jump = [(b.rounded - a.rounded) for a, b in zip(before, after)]
-        forces = [abs(a) + abs(b) for a, b in zip(before, after)]
-        half = orbit.size // 2
-        sizes = [abs(x) + self.slack * (f / resolution(loose=True)) for x, f in zip(state, forces)]
-        energy_size = dot(sizes, forces[half:] + forces[:half])
-        in_space = chosen(firsts, [lanes(float(x.uses("state"))) for x in self.arguments]) > 0.0
-        leaps = abs(self._energy() - energy) > 1e-5 * energy_size + float_format().pick(
-            1e-12, 1e-6
-        ) * abs(energy)
+    def _has_energy_leapt(self, saltation: Saltation, late: Vector, before: Lanes) -> Flag:
+        """Tell where the energy has changed by more than the overshoot and rounding explain."""
+        forces = [abs(a) + abs(b) for a, b in zip(saltation.early, late)]
+        reaches = [self.slack * (f / resolution(loose=True)) for f in forces]
+        sizes = [abs(x) + reach for x, reach in zip(saltation.ended, reaches)]
+        half = self.orbit.size // 2
+        allowed = 1e-5 * dot(sizes, forces[half:] + forces[:half])
+        allowed += float_format().pick(1e-12, 1e-6) * abs(before)
+        return abs(self._energy(saltation) - before) > allowed
+
+    def _cross_one(self, crossed: list[Flag], moved: Flag) -> Flag:
+        """Cross one border in each lane. Returns where the energy has jumped at a border in
+        space."""
+        saltation = Saltation(self.model, crossed, self.changes, self.slack)
+        energy = self._energy(saltation)
+        self._change_sides(saltation, crossed, moved)
+        # The new side's formulas may not be defined short of the border, so these are taken beyond.
+        late = self.model.right_sides(saltation.ended, saltation.now)
+        is_in_space = [lanes(float(x.argument.uses("state"))) for x in self.model.switches]
+        energy_jumps = self._has_energy_leapt(saltation, late, energy)
         # An orbit that starts on a border has no side that it comes from.
-        saltates = moved & (abs(orbit.now) > self.slack)
-        for j in loop(0, frame.count):
-            vector = frame.vector(j).read()
-            share = chosen(firsts, self._rates(vector, 0.0)) * inverse
-            frame.vector(j).write((w + share * df for w, df in zip(vector, jump)), saltates)
-        overshoot = maximum(minimum(chosen(firsts, excesses) * inverse, self.slack), -self.slack)
-        frame.state.write((x + overshoot * df for x, df in zip(state, jump)), moved)
-        return moved & in_space & leaps
+        saltation.move_vectors(late, moved & (abs(saltation.now) > self.slack))
+        self.frame.state.write(saltation.at_end_of_step(saltation.state, late), moved)
+        return moved & (chosen(crossed, is_in_space) > 0.0) & energy_jumps
 
     def cross(self) -> Lanes:
         """Cross all pending borders. Returns the Cause for which the orbit cannot go on, or 0."""
@@ -106,58 +94,31 @@ class _Crossing:
             energy_jumps = self._cross_one(firsts, moved)
             if self.orbit.equations.sided_energy:
                 cause.set(float(Cause.ENERGY_JUMP), energy_jumps)
-        rates = self._rates(self._at_state(self.orbit.equations.right_sides), 1.0)
-        pushed_back = (
-            change * self.orbit.signed(rate) < 0.0 for change, rate in zip(changes, rates)
-        )
+        state, now = self.frame.state.read(), self.orbit.now
+        rates = self.model.rates(state, now, self.model.right_sides(state, now), 1.0)
+        pushed_back = (x * self.orbit.signed(rate) < 0.0 for x, rate in zip(changes, rates))
         return where(reduce(Flag.__or__, pushed_back), float(Cause.SLIDING), cause.get())
 
 
 def _chatters(orbit: TracedOrbit, crossed: Flag, slack: Lanes) -> Flag:
-    """Count this crossing, and tell whether the orbit has begun to slide along a border."""
-    count, last, longest_gap, quick = orbit.record.crossings.read()
-    gap = where(count > 0.0, orbit.now - last, 0.0)
-    quick = where(gap <= maximum(1e-4 * longest_gap, slack), quick + 1.0, 0.0)
-    orbit.record.crossings.write(
-        [count + 1.0, orbit.now, maximum(gap, longest_gap), quick], crossed
-    )
+    """Count this jump, and tell whether the orbit has begun to slide along a border."""
+    number, last, longest_wait, quick = orbit.record[TALLY].read()
+    wait = where(number > 0.0, orbit.now - last, 0.0)
+    quick = where(wait <= maximum(1e-4 * longest_wait, slack), quick + 1.0, 0.0)
+    tally = [number + 1.0, orbit.now, maximum(wait, longest_wait), quick]
+    orbit.record[TALLY].write(tally, crossed)
     return crossed & (quick > _MOST_CHATTER)
 
 
-def escape(orbit: TracedOrbit, event: Lanes, escaped: Flag) -> None:
-    """End these orbits at an event, after a last update of what they keep."""
-    frame, now = orbit.frames[0], orbit.now
-    outputs.update(orbit, frame, now, escaped)
-    if lasting := [x for x in indicators_of(orbit.design) if x.outlasts_exit]:
-        flow, count = orbit.right_sides(frame, frame.state.read(), now), orbit.record.sample.get()
-        for indicator in lasting:
-            indicator.exit(Sample(orbit, orbit.frames, flow, now, escaped, count))
-    orbit.end(escaped, Status.ESCAPED, event)
-
-
-def settle(orbit: TracedOrbit, seen: Detection, natural: Lanes, accepted: Flag) -> None:
-    """Cross the borders and meet the events at which accepted steps have ended.
-
-    Call it once the record holds the step's end, and before the vectors are renormalised.
-    """
-    crossed, event = accepted & seen.crosses, seen.event.get()
-    escaped = accepted & (event >= 0.0)
-    ticks = resets.struck_clocks(orbit, accepted)
-    has_leapt = reduce(Flag.__or__, ticks, crossed)
-    with when((has_leapt | escaped).any(), rare=True):
-        has_leapt &= ~escaped
-        resets.carry_out(orbit, seen, natural, ticks, has_leapt)
-        cause = lanes(0.0)
-        if count := len(orbit.equations.switches):
-            slack = (resolution(loose=True) * minimum(natural, orbit.control("span"))).rounded
-            crossed = has_leapt & seen.crosses
-            seen_changes = variables([where(crossed, x, 0.0) for x in seen.changes.read()])
-            cause = where(_chatters(orbit, crossed, slack), float(Cause.SLIDING), 0.0)
-            for number, frame in enumerate(orbit.frames):
-                own = _Crossing(orbit, frame, seen_changes.row(number, count), slack).cross()
-                cause = maximum(cause, own)
-        if count or ticks:  # A jump or a reset may land within an event.
-            event = where(has_leapt, orbit.event_at(orbit.record.state.read(), orbit.now), event)
-            escaped = accepted & (event >= 0.0)
-            orbit.end(has_leapt & ~escaped & (cause > 0.0), Status.FAILED, cause)
-        escape(orbit, event, escaped)
+def carry_out(orbit: TracedOrbit, detected: Detection, natural: Lanes, only: Flag) -> Lanes:
+    """Make the jumps at which these steps have ended. Returns the Cause for which an orbit cannot
+    go on, or 0."""
+    if not (switches := len(orbit.equations.switches)):
+        return lanes(0.0)
+    slack = (resolution(loose=True) * minimum(natural, orbit.controls.span)).rounded
+    crossed = only & detected.crosses
+    changes = variables([where(crossed, x, 0.0) for x in detected.changes.read()])
+    cause = where(_chatters(orbit, crossed, slack), float(Cause.SLIDING), 0.0)
+    for number, frame in enumerate(orbit.frames):
+        cause = maximum(cause, _Jumper(orbit, frame, changes.row(number, switches), slack).cross())
+    return cause

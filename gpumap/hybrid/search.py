@@ -1,4 +1,4 @@
-"""Event detection: finds where a step passes an event, a jump's border or a narrow feature.
+"""The one search, for where a step passes an event, a jump, a reset or a narrow feature.
 
 Each shows in a smooth quantity, whose `Course` bounds it within the step. A step that might hide a
 crossing is halved. One that plainly holds a crossing is aimed just past it. The record's `limit`
@@ -35,6 +35,13 @@ def resolution(loose: bool = False) -> float:
     """Return the share of a natural step to which a crossing is located. The `loose` one holds
     where rounding allows no better."""
     return float_format().pick((1e-11, 1e-6), (1e-5, 1e-3))[loose]
+
+
+def shortest_step(orbit: TracedOrbit, natural: Lanes) -> Lanes:
+    """Return the shortest step worth trying. It is never so short that rounding would hold the
+    state where it is."""
+    span = orbit.controls.span
+    return maximum(resolution() * minimum(natural, span), 2 * float_format().epsilon * span)
 
 
 class Border(NamedTuple):
@@ -201,12 +208,6 @@ class EventDetector:
         switches = len(self.equations.switches) * len(self.orbit.frames)
         return Detection(*map(variables, ([1.0], [-1.0], [0.0] * switches, [0.0])))
 
-    def shortest(self, natural: Lanes) -> Lanes:
-        """Return the shortest step worth trying. It is never so short that rounding would hold
-        the state where it is."""
-        span = self.orbit.control("span")
-        return maximum(resolution() * minimum(natural, span), 2 * float_format().epsilon * span)
-
     def judge(
         self,
         detected: Detection,
@@ -219,7 +220,7 @@ class EventDetector:
         """Take the closer look at suspect lanes, and fill in `detected`. `natural` is the step
         that accuracy alone would allow."""
         courses = self._courses(before, after, step)
-        grain = self.shortest(natural) / step
+        grain = shortest_step(self.orbit, natural) / step
         can_shrink = grain < 1.0
         cut = can_shrink & self._hidden_feature(courses[0])
         detected.share.set(where(cut, 0.5, 1.0), only)

@@ -254,7 +254,3 @@ def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
 
 def allowed_cells(grid: Grid, wanted: int) -> Cells:
     return grid.cells(spread_indices(grid, wanted))
-
-
-def parameter_axes(grid: Grid) -> list[str]:
-    return grid.parameter_axes()

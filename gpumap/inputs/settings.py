@@ -15,7 +15,7 @@ from gpumap.integrators.base import Integrator
 from gpumap.numerics.feature import Feature
 from gpumap.numerics.recorder import Recorder
 from gpumap.observers.indicators.base import Indicator
-from gpumap.observers.outputs.recorder import OUTPUTS, Outputs
+from gpumap.observers.outputs.recorder import OUTPUTS
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings, check_together
 from gpumap.settings.declaration import NUMBERS_BY_NAME, Carry, Reading, Setting, ValueType, one_of
@@ -143,7 +143,7 @@ class Settings(CommonSettings):
     @property
     def measurements(self) -> list[Feature]:
         """The features that say what to work out along the orbits."""
-        return [*self.indicators, Outputs(), *self.recorders]
+        return [*self.indicators, *self.recorders]
 
     @property
     def features(self) -> list[Feature]:

@@ -5,21 +5,16 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, cast
-
-import numpy as np
+from typing import Any, ClassVar
 
 from gpumap.formula.system import System
 from gpumap.numerics.dense_output import DenseOutput, Step, interpolate
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
 from gpumap.numerics.feature import Changes, Feature
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Carry, Setting, one_of
 from gpumap.trace.lanes import Lanes, Real
-from gpumap.trace.operations import Program
-from gpumap.trace.tracer import THREAD, trace
 
 COEFFICIENTS = json.loads(Path(__file__).with_name("coefficients.json").read_text(encoding="utf-8"))
 
@@ -32,14 +27,16 @@ FALLBACK = Setting[str | None](
     carry=Carry.SETTLED,
     dropped_by=("integrator",),
 )
-"""An integrator that has this among its settings also writes `is_outmatched`."""
+"""A fixed-step method that has this among its settings also writes `is_outmatched`."""
 
 
 @dataclass(frozen=True)
 class Integrator(Feature):
     """A method that advances the state and the deviation vectors.
 
-    Most derive from `Embedded` or `FixedStep`, which add events, jumps, outputs and samples.
+    It derives from `Embedded`, `Continuous` or `FixedStep`, each of which has its driver. It knows
+    nothing of what is observed along the orbit, or of what ends it. Its `start` sets the first
+    step.
     """
 
     name: ClassVar[str]
@@ -49,13 +46,11 @@ class Integrator(Feature):
     """The other method with which `check` computes cells again."""
     selftest_run: ClassVar[tuple[str, dict[str, Any]] | None] = None
     """A preset and a small grid for `gpumap selftest`, if it cannot integrate Henon-Heiles."""
-    narrow_fields: ClassVar[tuple[str, ...]] = ()
-    """These of its `fields` are float32 in single precision."""
     bootstrap_rounds: ClassVar[tuple[int, ...]] = (2,)
     """Each number is a round that raises the order of its dense output, with that many inner
     nodes. See dense_output.py."""
-    section_rounds: ClassVar[tuple[int, ...]] = (2, 4, 4)
-    """The same for a run with a section, whose points should be as accurate as the steps."""
+    precise_rounds: ClassVar[tuple[int, ...]] = (2, 4, 4)
+    """The same where the dense output should be as accurate as the steps."""
 
     def check(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""
@@ -76,20 +71,9 @@ class Integrator(Feature):
         """Return its name as the summary shows it."""
         return self.name
 
-    def fields(self, design: Design) -> Widths:
-        """Return its own fields of the record, with their widths. They start as zeros."""
-        return {}
-
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        """Set `step` and its own fields, with NumPy."""
-        raise NotImplementedError
-
-    def step(self, orbit: TracedOrbit) -> None:
-        """Do a bounded amount of work on each running orbit, and take the samples on the way."""
-        raise NotImplementedError
-
     def rounds_for(self, orbit: TracedOrbit) -> tuple[int, ...]:
-        return self.section_rounds if orbit.equations.section else self.bootstrap_rounds
+        is_precise = orbit.design.needs_precise_dense_output
+        return self.precise_rounds if is_precise else self.bootstrap_rounds
 
     def dense_output(self, orbit: TracedOrbit, step: Step) -> DenseOutput:
         return interpolate(orbit, step, self.rounds_for(orbit))
@@ -97,27 +81,3 @@ class Integrator(Feature):
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> Real:
         """Return the most that the state's fastest oscillation turns in a step of this length."""
         return 1.0
-
-    def is_outmatched(
-        self, design: Design, start: Snapshot, step: np.ndarray, reached: Any, controls: Controls
-    ) -> np.ndarray:
-        """Tell for which orbits the design's fallback would serve better than this step.
-
-        `reached` is how far each orbit had come when it asked to be redone, or 0 at its start.
-        """
-        raise NotImplementedError
-
-    def refine(self, before: Arrays, after: Arrays, controls: Controls) -> np.ndarray:
-        """Prepare the new start of orbits that asked to be redone. Returns which can be."""
-        raise NotImplementedError
-
-
-def integrator_of(design: Design) -> Integrator:
-    """A design knows only its integrator's layout, so that it need not import this module."""
-    return cast(Integrator, design.integrator)
-
-
-def step_program(design: Design, named: bool = False) -> Program:
-    """Trace one step of one orbit, as a GPU's thread takes it."""
-    target = THREAD._replace(precision=design.precision)
-    return trace(lambda: integrator_of(design).step(TracedOrbit(design)), target, named)

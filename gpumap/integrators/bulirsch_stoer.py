@@ -42,7 +42,7 @@ def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
 class BulirschStoer(Embedded):
     name = "bulirsch-stoer"
     bootstrap_rounds = (2, 4, 4, 6)
-    section_rounds = (2, 4, 4, 6, 6, 8, 8)
+    precise_rounds = (2, 4, 4, 6, 6, 8, 8)
     order: int = 0
     """The number of columns in the table of extrapolation."""
 
@@ -57,9 +57,10 @@ class BulirschStoer(Embedded):
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> float:
         return 1.5
 
-    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Trial:
         """The arrays hold the state and then each vector. They hold changes from the step's
         start, which round less than the values would."""
+        trial = Trial(orbit, frame)
         size, now = orbit.size, orbit.now
         substeps, weights, error_weights = map(ConstantArray, _extrapolation(self.order))
         first, slope, older, newer, total, error = (
@@ -70,8 +71,8 @@ class BulirschStoer(Embedded):
             return [x + change for x, change in zip(start.read(), changes.row(row, size).read())]
 
         def find_slope(into: Slots, time: Lanes) -> None:
-            field, entries = orbit.linearise(frame, moved(frame.state, newer, 0), time)
-            into.row(0, size).write(field)
+            right_sides, entries = orbit.stage(frame, moved(frame.state, newer, 0), time)
+            into.row(0, size).write(right_sides)
             for j in frame.each():
                 into.row(j + 1, size).write(
                     orbit.tangent(entries, moved(frame.vector(j), newer, j + 1))
@@ -102,4 +103,5 @@ class BulirschStoer(Embedded):
         trial.slopes.write([*first.row(0, size).read(), *orbit.right_sides(frame, end, now + step)])
         for j in frame.each():
             vector = moved(frame.vector(j), total, j + 1)
-            trial.set_vector(frame, j, vector, error.row(j + 1, size).read())
+            trial.set_vector(j, vector, error.row(j + 1, size).read())
+        return trial

@@ -11,9 +11,10 @@ from fractions import Fraction
 from gpumap.formula.evaluate import weighted_sum
 from gpumap.integrators.adaptive import Embedded, Trial
 from gpumap.integrators.base import COEFFICIENTS
-from gpumap.numerics.design import Design, Widths
+from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.record import Record, Widths
 from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes, lanes, narrow, plus_scaled
@@ -126,8 +127,7 @@ class Dopri8(Embedded):
     name = "dopri8"
     checked_by = "bulirsch-stoer"
     bootstrap_rounds = (2, 4)
-    section_rounds = (2, 4, 4, 6)
-    narrow_fields = (*Embedded.narrow_fields, "carry")
+    precise_rounds = (2, 4, 4, 6)
 
     @property
     def error_order(self) -> int:
@@ -139,12 +139,15 @@ class Dopri8(Embedded):
         return f"float32 cannot meet a tolerance below {SINGLE_TOLERANCE:g}; raise run.tolerance"
 
     def fields(self, design: Design) -> Widths:
-        return super().fields(design) | {"carry": design.size * (design.precision == SINGLE)}
+        return super().fields(design) | {
+            Record.carry: design.size if design.precision == SINGLE else 0
+        }
 
-    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes, trial: Trial) -> None:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Trial:
         """Step the orbit first, and keep each stage's Jacobian. The vectors then follow one by
         one."""
-        now, count = orbit.now, len(orbit.entries)
+        trial = Trial(orbit, frame)
+        now, count = orbit.now, len(orbit.vector_entries)
         method: Callable[..., tuple[Vector, Vector]] = (
             _nystrom if orbit.equations.is_newtonian else _runge_kutta
         )
@@ -152,9 +155,9 @@ class Dopri8(Embedded):
         jacobians, ends = shared(len(DOPRI8_A) * count), trial.slopes
         nodes = ConstantArray(DOPRI8_C)
 
-        def field(stage: Whole, state: Vector) -> Vector:
+        def right_sides(stage: Whole, state: Vector) -> Vector:
             node = float(DOPRI8_C[stage]) if isinstance(stage, int) else nodes[stage]
-            slope, entries = orbit.linearise(frame, state, now + node * step)
+            slope, entries = orbit.stage(frame, state, now + node * step)
             jacobians.row(stage, count).write(entries)
             slope = [x.rounded for x in slope]
             if not isinstance(stage, int):
@@ -168,13 +171,14 @@ class Dopri8(Embedded):
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
         start, length = frame.state.read(), narrow(orbit.signed(step))
-        mean, error = method(start, length, field)
+        mean, error = method(start, length, right_sides)
         end = _end(start, length, mean, orbit.record.carry, trial.carry)
         trial.set_state(end, error)
         # In Nystrom's form the stages hold no velocities.
-        half = orbit.size // 2 * orbit.equations.is_newtonian
+        half = orbit.size // 2 if orbit.equations.is_newtonian else 0
         ends.row(1, orbit.size).write(end[half : 2 * half])
         for j in loop(0, frame.count):
             start = frame.vector(j).read()
             mean, error = method(start, length, tangent)
-            trial.set_vector(frame, j, plus_scaled(start, length, mean), error)
+            trial.set_vector(j, plus_scaled(start, length, mean), error)
+        return trial

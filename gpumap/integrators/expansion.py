@@ -40,11 +40,13 @@ class Expansion:
         self.order, self.size = order, orbit.size
         self.state = orbit.design.system.state
         self.series = Series(
-            [*self.state, *orbit.equations.right_sides, *orbit.entries], self.order
+            [*self.state, *orbit.equations.right_sides, *orbit.vector_entries], self.order
         )
         self.convolutions = self.series.all_convolutions
         factors = (node for term in self.convolutions for node in term[:2])
-        kept = dict.fromkeys([*self.state, *(x for x in orbit.entries if x.varies), *factors])
+        kept = dict.fromkeys(
+            [*self.state, *(x for x in orbit.vector_entries if x.varies), *factors]
+        )
         self.places = {node: place for place, node in enumerate(kept)}
         self.coefficients = shared((self.order + 1) * len(kept))
         self.numbers = ConstantArray(range(self.order + 2))
@@ -62,7 +64,7 @@ class Expansion:
         return self.coefficient(node, 0) if node.varies else self.steady[node]
 
     def _store(self, order: Whole, found: dict[Node, Lanes]) -> None:
-        """Keep this order's coefficients, and integrate the field's into the state's next."""
+        """Keep this order's coefficients, and integrate the right sides' into the state's next."""
         row = self.coefficients.row(order, len(self.places))
         for node, place in list(self.places.items())[self.size :]:
             row[place] = found[node]
@@ -75,7 +77,7 @@ class Expansion:
         nodes = [
             *self.places,
             *orbit.equations.right_sides,
-            *orbit.entries,
+            *orbit.vector_entries,
             *self.series.steady_operands,
         ]
         self.state_at(0).copy(self.frame.state)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar
 
-from gpumap.drivers.sampling import energy_of
+from gpumap.numerics.energy import energy_of
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag, everywhere, loop
@@ -29,14 +29,14 @@ class Stepper(ABC):
         self.fits = (
             orbit.size + frame.vectors.size + self.spare_registers <= current().target.registers
         )
-        self.state, self._copy = (
-            local(orbit.size),
-            (local if self.fits else backup)(frame.vectors.size),
-        )
+        self.state = local(orbit.size)
         self.state.copy(frame.state)
-        self._copy.copy(frame.vectors)
-        # Vectors that do not fit move within the record, and the copy serves to undo that.
-        self._moving, self._old = (self._copy, frame.vectors)[:: 1 if self.fits else -1]
+        copy = local(frame.vectors.size) if self.fits else backup(frame.vectors.size)
+        copy.copy(frame.vectors)
+        if self.fits:
+            self._moving, self._old = copy, frame.vectors
+        else:  # The vectors move within the record, and the copy serves to undo that.
+            self._moving, self._old = frame.vectors, copy
 
     def each_vector(self) -> Iterator[Slots]:
         return (

@@ -20,9 +20,10 @@ from gpumap.formula.system import System
 from gpumap.integrators.base import COEFFICIENTS
 from gpumap.integrators.fixed_step import FixedStep
 from gpumap.integrators.stepper import Stepper
-from gpumap.numerics.design import Controls, Design
+from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.record import HostControls
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import loop
@@ -140,7 +141,7 @@ class Symplectic(FixedStep):
     def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
         return _Splitting(orbit, frame)
 
-    def natural_step(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
+    def natural_step(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
         # The scheme's energy error on an oscillator is near 1e-7 * (step / timescale)^6. This also
         # bounds the error of the deviation vectors, of which the energy tells nothing.
-        return np.asarray(min(12 * controls["tolerance"] ** (1 / 6), 1.0) * start.timescale)
+        return np.asarray(min(12 * controls.tolerance ** (1 / 6), 1.0) * start.timescale)

@@ -39,7 +39,7 @@ class TangentExpansion:
         return self.series.part(order * self.stride + vector * self.width, self.width)
 
     def _varies(self, entry: int | None) -> bool:
-        return entry is not None and self.orbit.entries[entry].varies
+        return entry is not None and self.orbit.vector_entries[entry].varies
 
     def _group_size(self, sums_per_vector: int) -> int:
         """How many vectors go together, to share each load of a Jacobian entry."""
@@ -75,7 +75,7 @@ class TangentExpansion:
         )
 
     def _convolve(self, k: Whole, first: Whole, cells: list[Cell]) -> dict[Cell, Lanes]:
-        entries, totals = self.orbit.entries, variables([0.0] * len(cells))
+        entries, totals = self.orbit.vector_entries, variables([0.0] * len(cells))
 
         def add_term(i: int, j: Whole) -> None:
             later, member, row = cells[i]
@@ -96,7 +96,7 @@ class TangentExpansion:
         return dict(zip(cells, totals.read()))
 
     def _add_steady_terms(self, row: int, vector: Slots, start: Lanes | None) -> Lanes:
-        entries, steady = self.orbit.entries, self.base.steady
+        entries, steady = self.orbit.vector_entries, self.base.steady
         terms = [
             (factor, vector[column] if entry is None else steady[entries[entry]] * vector[column])
             for column, factor, entry in self.jacobian[row]

@@ -9,18 +9,32 @@ from typing import Any
 import numpy as np
 
 from gpumap import catalogue
+from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
 from gpumap.integrators.base import FALLBACK, Integrator
-from gpumap.integrators.iterate import Iteration
+from gpumap.integrators.iteration import Iteration
 from gpumap.numerics.datasets import Dataset, LastAxis
-from gpumap.numerics.design import Controls, Design, Widths, consecutive
 from gpumap.numerics.feature import Feature
-from gpumap.observers.outputs.recorder import recipes_of
+from gpumap.numerics.orbit import metric_of, scale_of
+from gpumap.numerics.record import (
+    Control,
+    Controls,
+    HostControls,
+    Layout,
+    RecordField,
+    Role,
+    Widths,
+)
+from gpumap.numerics.record.declaration import check_names
+from gpumap.numerics.recorder import first_row_of
+from gpumap.observers.indicators.saturation import limit_of
+from gpumap.observers.indicators.values import HISTORY, history_width
 from gpumap.settings.common import SINGLE_TOLERANCE
+from gpumap.status import Status
 from gpumap.trace.operations import REAL, SINGLE
 
 _NAMES_BEFORE_COLUMNS = ("verdict", "cause", "event", "integrator")
@@ -45,8 +59,8 @@ class Job:
     axis_names: tuple[str, ...] = ()
     column_names: tuple[str, ...] = ()
     """The columns of a table that the result carries."""
-    overrides: tuple[tuple[str, float], ...] = ()
-    """Other values for some controls and for the widths of some tile rows, by their names."""
+    overrides: tuple[tuple[Control | RecordField, float], ...] = ()
+    """Other values for some controls and for the widths of some growing record fields."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
@@ -81,10 +95,11 @@ class Job:
         return dataset
 
     @property
-    def designs(self) -> list[Design]:
+    def designs(self) -> list[KernelDesign]:
         """The designs of all the kernels that the job needs."""
         goes_on = self.design.can_saturate and not self.settings.stops_at_saturation
-        return [self.design, *[self.design.coasting] * bool(self.settings.transient or goes_on)]
+        coasts = self.settings.transient or goes_on
+        return [self.design, self.design.coasting] if coasts else [self.design]
 
     @cached_property
     def fallback(self) -> "Job":
@@ -112,43 +127,37 @@ class Job:
         return [self.integrator, *self.settings.measurements]
 
     @cached_property
-    def _feature_controls(self) -> dict[str, float]:
-        return {
-            x: y
-            for own in self.features
-            for x, y in own.controls(self.settings, self.system).items()
-        }
-
-    @cached_property
-    def design(self) -> Design:
-        settings, system, fallback = self.settings, self.system, self.settings[FALLBACK]
-        by_role: dict[str, list[Node]] = {"output": []}
+    def design(self) -> KernelDesign:
+        settings, system, indicators = self.settings, self.system, self.settings.indicators
+        by_role: dict[Role, list[Node]] = {}
         for feature in self.features:
             by_role |= feature.formulas(settings, system)
-        recipes = recipes_of(settings, system, by_role["output"])
-        pairs = zip(recipes, by_role["output"])
         for recorder in settings.recorders:
             system = recorder.compiled(settings, system)
-        return Design(
-            replace(
-                system.for_integrator(self.integrator.name),
-                extras=tuple(node for nodes in by_role.values() for node in nodes),
-                followed=tuple(x.followed(node) for x, node in pairs if x.is_followed),
-            ),
-            self.integrator,
-            settings.indicators,
-            outputs=recipes,
-            recorders=settings.recorders,
-            extra_roles=tuple(role for role, nodes in by_role.items() for _ in nodes),
-            feature_controls=(*self._feature_controls, *(f"{x}_row" for x in self._tile_widths)),
-            history=settings.record_every is not None,
-            trajectory=self.trajectory,
+        extras = tuple(node for nodes in by_role.values() for node in nodes)
+        controls = (*self._control_values, *map(first_row_of, self._growing_widths))
+        check_names(controls)
+        fallback = settings[FALLBACK]
+        return KernelDesign(
+            system=replace(system.for_integrator(self.integrator.name), extras=extras),
+            roles=tuple((role, len(nodes)) for role, nodes in by_role.items()),
+            rules=replace(settings.rules, datasets=None),  # They are not compiled in.
+            precision=SINGLE if settings.precision == "single" else REAL,
+            is_adaptive=self.integrator.adaptive,
             backward=settings.direction < 0,
             scaled=bool(settings.scales),
+            vectors=max((x.vectors for x in indicators), default=0),
+            value_widths=tuple((x.name, x.width(system.size)) for x in indicators),
+            can_saturate=bool(indicators) and all(x.saturation for x in indicators),
             early_exit=settings.stops_at_saturation,
-            verdict=self.has_verdict,
+            history=settings.record_every is not None,
+            trajectory=self.trajectory,
+            running=Status.UNFINISHED,
+            integrator=self.integrator,
             fallback=catalogue.INTEGRATORS[fallback]() if fallback else None,
-            precision=SINGLE if settings.precision == "single" else REAL,
+            indicators=indicators,
+            recorders=settings.recorders,
+            controls=controls,
         )
 
     @cached_property
@@ -214,55 +223,58 @@ class Job:
             self.recorded_times[self.recorded_times < self.stop], self.settings.duration
         )
 
-    def overriding(self, numbers: Mapping[str, float]) -> "Job":
+    def overriding(self, numbers: Mapping[Control | RecordField, float]) -> "Job":
         """Return a job for this process alone, with the same kernel and other numbers."""
         return replace(self, overrides=(*self.overrides, *numbers.items()))
 
     @cached_property
-    def _tile_widths(self) -> Widths:
+    def _growing_widths(self) -> Widths:
         settings, overrides = self.settings, dict(self.overrides)
         return {
-            x: int(overrides.get(x, y))
-            for own in settings.recorders
-            for x, y in own.tile_rows(settings, self.system).items()
+            field: int(overrides.get(field, width))
+            for recorder in settings.recorders
+            for field, width in recorder.growing_fields(settings, self.system).items()
         }
 
     @cached_property
-    def layout(self) -> dict[str, slice]:
-        """The rows of each field: those of the design, and those whose size no kernel depends
-        on."""
-        design = self.design
-        widths = {"history": design.history_width * len(self.recorded_times), **self._tile_widths}
-        return design.layout | consecutive(widths, design.layout["history"].start)
+    def layout(self) -> Layout:
+        """That of the design, and then the record fields whose size no kernel depends on."""
+        history = history_width(self.design) * len(self.recorded_times)
+        return self.design.layout.followed_by({HISTORY: history, **self._growing_widths})
 
     @property
     def rows(self) -> int:
-        return max(rows.stop for rows in self.layout.values())
+        return self.layout.size
 
     @cached_property
-    def named_controls(self) -> Controls:
-        """The numbers that all orbits share, by name. A saturation limit of NaN is never
-        reached."""
+    def _control_values(self) -> dict[Control, float]:
         settings = self.settings
-        controls = {
-            "dt": settings.dt,
-            "span": settings.span,
-            "tolerance": settings.tolerance,
-            "origin": settings.origin,
-            "max_step": settings.max_step or math.inf,
-            "record_every": self.samples_per_record,
-            "transient": settings.transient,
-            "duration": settings.duration,
-            **self._feature_controls,
-            **{f"{name}_row": self.layout[name].start for name in self._tile_widths},
+        found: dict[Control, float] = {
+            Controls.dt: settings.dt,
+            Controls.span: settings.span,
+            Controls.tolerance: settings.tolerance,
+            Controls.record_every: self.samples_per_record,
+            Controls.origin: settings.origin,
+            Controls.max_step: settings.max_step or math.inf,
+            Controls.transient: settings.transient,
+            Controls.duration: settings.duration,
         }
-        scales = settings.scales if isinstance(settings.scales, dict) else {}
-        for i, scale in enumerate(scales.get(name, 1.0) for name in self.system.variables):
-            controls |= {f"scale{i}": scale, f"metric{i}": scale**-2}
+        for feature in self.features:
+            found |= feature.controls(settings, self.system)
         for indicator in settings.indicators:
             limit = settings.saturation.get(indicator.name, math.nan)
-            controls[f"{indicator.name}_limit"] = math.log(limit) if indicator.decays else limit
-        return controls | dict(self.overrides)
+            found[limit_of(indicator.name)] = math.log(limit) if indicator.decays else limit
+        scales = settings.scales if isinstance(settings.scales, dict) else {}
+        for i, name in enumerate(self.system.variables):
+            scale = scales.get(name, 1.0)
+            found |= {scale_of(i): scale, metric_of(i): scale**-2}
+        return found
+
+    @cached_property
+    def controls(self) -> HostControls:
+        rows = {first_row_of(x): self.layout.rows[x].start for x in self._growing_widths}
+        values: dict[Any, float] = {**self._control_values, **rows, **dict(self.overrides)}
+        return Controls(self.design.controls, values.__getitem__)
 
     @cached_property
     def tables(self) -> dict[str, np.ndarray]:
@@ -271,10 +283,10 @@ class Job:
 
     def controls_with(self, addresses: Iterable[int]) -> np.ndarray:
         """The controls for a back end that has the `tables` at these addresses."""
-        numbers = np.array([self.named_controls[name] for name in self.design.controls], float)
+        numbers = np.array([self.controls[x] for x in self.design.controls], float)
         return np.append(numbers, np.array(list(addresses), np.uint64).view(float))
 
     @cached_property
-    def controls(self) -> np.ndarray:
+    def control_array(self) -> np.ndarray:
         """The controls for this process's own memory."""
         return self.controls_with(table.ctypes.data for table in self.tables.values())

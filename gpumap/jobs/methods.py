@@ -3,12 +3,12 @@
 import numpy as np
 
 from gpumap import catalogue
+from gpumap.drivers.tracing import step_program
 from gpumap.formula.equations import equations_of
 from gpumap.formula.series import Series
 from gpumap.formula.smoothness import corners, may_branch
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
-from gpumap.integrators.base import step_program
 from gpumap.jobs.job import Job
 from gpumap.jobs.single import check_precision
 from gpumap.numerics.snapshot import snapshot

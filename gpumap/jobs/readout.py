@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.drivers.sampling import LEFT
 from gpumap.formula.system import Cells
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import fields_of, model_at
+from gpumap.jobs.records import model_at
 from gpumap.numerics.design import Arrays
+from gpumap.numerics.record import HostRecord
 from gpumap.numerics.recorder import Ended
-from gpumap.observers import outputs, verdict
+from gpumap.observers import verdict
 from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.saturation import LEAVING, LEFT_AT, SATURATED_AT, Leaving
+from gpumap.observers.indicators.values import HISTORY, VALUES, history_width
 from gpumap.status import STORED_STATUSES, Cause, Status, Verdict
 
 
@@ -40,33 +42,36 @@ def last_axes(job: Job) -> dict[str, tuple[str, ...]]:
     return axes | {"t_end": (), "status": (), "initial_state": states, "final_state": states}
 
 
-def history_of(job: Job, fields: Arrays, final: np.ndarray, slots: slice) -> np.ndarray:
+def history_of(job: Job, record: HostRecord, final: np.ndarray, slots: slice) -> np.ndarray:
     """Slots of the history as (slot, time, orbit). `final` stands in after an orbit's end."""
     times = job.history_times
-    shape = (len(job.recorded_times), job.design.history_width, final.shape[-1])
-    recorded = fields["history"].reshape(shape)[: len(times) - 1, slots].swapaxes(0, 1)
-    reached = times[:-1, None] <= fields["time"][0]
-    if len(fields["leaving"]):  # An orbit that goes on without its vectors records nothing.
-        frozen = (fields["leaving"][0] == LEFT) & np.isnan(recorded)
-        recorded = np.where(frozen, fields["values"][slots, None], recorded)
+    shape = (len(job.recorded_times), history_width(job.design), final.shape[-1])
+    recorded = record[HISTORY].reshape(shape)[: len(times) - 1, slots].swapaxes(0, 1)
+    reached = times[:-1, None] <= record.time[0]
+    if LEAVING in record:  # An orbit that goes on without its vectors records nothing.
+        frozen = (record[LEAVING][0] == Leaving.LEFT) & np.isnan(recorded)
+        recorded = np.where(frozen, record[VALUES][slots, None], recorded)
     return np.concatenate([np.where(reached, recorded, final[:, None]), final[:, None]], axis=1)
 
 
-def _indicator_arrays(job: Job, fields: Arrays, indicator: Indicator, lost: np.ndarray) -> Arrays:
+def _indicator_arrays(
+    job: Job, record: HostRecord, indicator: Indicator, lost: np.ndarray
+) -> Arrays:
     name, design = indicator.name, job.design
     slots = design.value_slots[name]
-    final = np.where(lost, np.nan, fields["values"][slots])
-    if (at_exit := indicator.value_at_exit(fields)) is not None:
-        has_escaped = (fields["status"][0] == Status.ESCAPED) & (fields["time"][0] >= 0)
+    final = np.where(lost, np.nan, record[VALUES][slots])
+    at_exit = indicator.value_at_exit(record)
+    if at_exit is not None and design.rules.keeps_values_at_exit:
+        has_escaped = (record.status[0] == Status.ESCAPED) & (record.time[0] >= 0)
         final = np.where(has_escaped, at_exit, final)
     arrays = {name: final.T}
     if design.history:
-        arrays[f"{name}_history"] = history_of(job, fields, final, slots).transpose(2, 0, 1)
+        arrays[f"{name}_history"] = history_of(job, record, final, slots).transpose(2, 0, 1)
     for key, rows in arrays.items():
         rows = np.ascontiguousarray(rows if indicator.axis else rows[:, 0])
         arrays[key] = np.exp(rows) if indicator.decays else rows
     if indicator.saturation:
-        time = fields["saturated_at"][design.indicators.index(indicator)]
+        time = record[SATURATED_AT][design.indicators.index(indicator)]
         arrays[f"{name}_t_sat"] = np.where(lost, np.nan, _as_asked(job, time))
     return arrays
 
@@ -75,69 +80,76 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
     return np.where(time == job.stop, job.settings.duration, time)
 
 
-def _doubts(job: Job, fields: Arrays) -> np.ndarray:
+def _doubts(job: Job, record: HostRecord) -> np.ndarray:
     """What the kernel noticed on the way goes before what the results show."""
-    found = [fields["doubt"][0], *(x.doubts(job.design, fields) for x in job.features)]
+    found = [record.doubt[0], *(x.doubts(job.design, record) for x in job.features)]
     return np.select([x != Cause.NONE for x in found], found, Cause.NONE)
 
 
-def _causes(job: Job, fields: Arrays, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    causes = np.where(status == Status.FAILED, fields["ending"][0], _doubts(job, fields))
-    is_huge = ~(np.nan_to_num(abs(fields["seen"])).max(axis=0) < 1e100)
+def _causes(job: Job, record: HostRecord, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    causes = np.where(status == Status.FAILED, record.ending[0], _doubts(job, record))
+    is_huge = ~(np.nan_to_num(abs(record.last_state)).max(axis=0) < 1e100)
     causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
-    causes[~lost & np.isneginf(fields["log_scale"][:1]).any(axis=0)] = Cause.VANISHED_VECTOR
+    causes[~lost & np.isneginf(record.log_scale[:1]).any(axis=0)] = Cause.VANISHED_VECTOR
     return causes
 
 
-def _verdicts(job: Job, cells: Cells, fields: Arrays) -> np.ndarray:
+def _verdicts(job: Job, cells: Cells, record: HostRecord) -> np.ndarray:
     last = model_at(
-        job, Cells(fields["seen"], cells.parameters), fields["time"][0], fields["seen_turns"]
+        job, Cells(record.last_state, cells.parameters), record.time[0], record.last_turns
     )
-    still = (last.right_sides == last.state * job.system.is_map).all(axis=0)
-    has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(fields["log_scale"][0])
+    still = (last.right_sides == (last.state if job.system.is_map else 0)).all(axis=0)
+    has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(record.log_scale[0])
     is_known = still & has_stayed
     for recorder in job.settings.recorders:
-        is_known |= recorder.is_regular(fields)
-    return verdict.read_out(job.design, fields, last, is_known)
+        is_known |= recorder.is_regular(record)
+    time = record.time[0]
+    if LEFT_AT in record:
+        time = np.where(record[LEFT_AT][0] > 0, record[LEFT_AT][0], time)
+    return verdict.read_out(job.design, record, last, time, is_known)
 
 
-def _codes(job: Job, cells: Cells, fields: Arrays, status: np.ndarray, lost: np.ndarray) -> Arrays:
+def _codes(
+    job: Job, cells: Cells, record: HostRecord, status: np.ndarray, lost: np.ndarray
+) -> Arrays:
     makers = {
         "status": lambda: status,
-        "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, fields)),
-        "cause": lambda: _causes(job, fields, status, lost),
-        "event": lambda: np.where(status == Status.ESCAPED, fields["ending"][0], -1),
-        "integrator": lambda: fields["handed_over"][0],
+        "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, record)),
+        "cause": lambda: _causes(job, record, status, lost),
+        "event": lambda: np.where(status == Status.ESCAPED, record.ending[0], -1),
+        "integrator": lambda: record.handed_over[0],
     }
     return {job.own_name(name): makers[name]().astype(np.int8) for name in flag_meanings(job)}
 
 
 @np.errstate(all="ignore")
 def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
-    fields = fields_of(job, records)
-    status = fields["status"][0].clip(Status.UNFINISHED).astype(np.int8)
+    record = job.layout.on_host(records)
+    status = record.status[0].clip(Status.UNFINISHED).astype(np.int8)
     lost = (status != Status.COMPLETED) & (status != Status.SATURATED)
     arrays = {
-        **_codes(job, cells, fields, status, lost),
-        "t_end": job.model_time(fields["time"][0]),
+        **_codes(job, cells, record, status, lost),
+        "t_end": job.model_time(record.time[0]),
         "initial_state": cells.states.T,
-        "final_state": np.where(status < 0, fields["state"], fields["seen"]).T,
+        "final_state": np.where(status < 0, record.state, record.last_state).T,
     }
-    for name, values in zip(job.settings.outputs, outputs.read_out(job.design, fields)):
-        arrays[name] = np.where(lost & (status != Status.ESCAPED), np.nan, values)
     for indicator in job.settings.indicators:
-        if indicator.width(job.design):
-            arrays |= _indicator_arrays(job, fields, indicator, lost)
-        found = indicator.read_out(job.design, fields, job.named_controls, lost)
+        if indicator.width(job.system.size):
+            arrays |= _indicator_arrays(job, record, indicator, lost)
+        found = indicator.read_out(job.design, record, job.controls, lost)
         declared = indicator.datasets(job.settings, job.design)
         named = {job.name_in_result(name, declared[name]): rows for name, rows in found.items()}
         arrays |= {name: rows for name, rows in named.items() if name in job.datasets}
     start = model_at(job, cells, -job.settings.transient)
     for recorder in job.settings.recorders:
-        found = recorder.read_out(Ended(job.settings, job.design, fields, start, lost))
-        arrays |= {job.own_name(name): rows for name, rows in found.items()}
+        found = recorder.read_out(
+            Ended(job.settings, job.design, record, job.controls, start, lost)
+        )
+        declared = recorder.datasets(job.settings, job.design)
+        for name, rows in found.items():
+            arrays[job.name_in_result(name, declared[name]) if name in declared else name] = rows
     if job.system.conserves_energy:
-        error = fields["energy_drift"][0] / np.where(start.energy_is_zero, 1, abs(start.energy))
+        error = record.energy_drift[0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)
     return {
         name: rows if rows.base is None and rows.flags.c_contiguous else np.array(rows, order="C")

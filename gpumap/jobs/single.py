@@ -5,7 +5,7 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula import graph
 from gpumap.formula.narrow_features import TAILED
-from gpumap.inputs.cells import Lattice, spread_indices
+from gpumap.inputs.cells import spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.numerics.snapshot import snapshot
@@ -37,7 +37,8 @@ def _range_problem(run: Run) -> str | None:
         return (
             "the model's numbers are beyond the range of float32; use units that keep them near 1"
         )
-    for name, points in run.grid.axes.items() if isinstance(run.grid, Lattice) else ():
+    for name in run.grid.continuous_axes:
+        points = run.grid.axes[name]
         if len(np.unique(points.astype(np.float32))) < len(points):
             return f"the points of the axis {name} are closer than float32 resolves"
     return None

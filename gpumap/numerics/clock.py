@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpumap.numerics.design import Controls
 from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import HostControls
 from gpumap.trace.formats import FORMATS
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.operations import REAL
@@ -15,22 +15,22 @@ t_max that was rounded the other way."""
 
 def next_tick(orbit: TracedOrbit, interval: Lanes, passed: Lanes) -> Lanes:
     """Return the time of the tick that follows `passed` earlier ones, as kernels count it."""
-    return ((passed + 1.0) * interval).rounded - orbit.control("transient")
+    return ((passed + 1.0) * interval).rounded - orbit.controls.transient
 
 
 def leeway(orbit: TracedOrbit, time: Lanes) -> Lanes:
     """Return by how much another time may differ from this one, and still be the same."""
-    clock = abs(orbit.control("origin")) + orbit.control("transient") + abs(time)
+    clock = abs(orbit.controls.origin) + orbit.controls.transient + abs(time)
     return (_ROUNDING * clock).rounded
 
 
-def ticks_until(time: np.ndarray, interval: np.ndarray, controls: Controls) -> np.ndarray:
+def ticks_until(time: np.ndarray, interval: np.ndarray, controls: HostControls) -> np.ndarray:
     """Count the ticks up to this time, as kernels count it, and at it."""
-    rounding = _ROUNDING * (abs(controls["origin"]) + controls["transient"] + abs(time))
-    return np.asarray(np.floor((time + controls["transient"] + rounding) / interval))
+    rounding = _ROUNDING * (abs(controls.origin) + controls.transient + abs(time))
+    return np.asarray(np.floor((time + controls.transient + rounding) / interval))
 
 
-def is_no_interval(interval: np.ndarray, controls: Controls) -> np.ndarray:
+def is_no_interval(interval: np.ndarray, controls: HostControls) -> np.ndarray:
     """Tell where an interval is not positive, or too short to add to the time."""
-    clock = abs(controls["origin"]) + controls["transient"] + controls["duration"]
+    clock = abs(controls.origin) + controls.transient + controls.duration
     return np.asarray(~(np.isfinite(interval) & (interval > 4 * _ROUNDING * clock)))

@@ -1,8 +1,8 @@
 """Dense output: the state at any moment within a step that has been taken.
 
 With the share u of the step, the cubic Hermite polynomial matches the state and its derivative at
-both ends. Each round of bootstrapping evaluates the field on the present polynomial at a few inner
-nodes, and fits a new polynomial to those derivatives too. A round gains one order, up to the
+both ends. Each round of bootstrapping evaluates the right sides on the present polynomial at a few
+inner nodes, and fits a new polynomial to those derivatives too. A round gains one order, up to the
 polynomial's degree. See Enright, Jackson, Norsett and Thomsen, ACM TOMS 12, 193 (1986).
 """
 
@@ -60,14 +60,14 @@ def _fitting_matrix(count: int) -> np.ndarray:
 
 
 class Hermite:
-    """The polynomial through a step of y' = field(y, u)."""
+    """The polynomial through a step of y' = right_sides(y, u)."""
 
     def __init__(
         self,
         ends: tuple[Vector, Vector],
         slopes: tuple[Vector, Vector],
         signed_length: Lanes,
-        field: Callable[[Vector, Lanes], Vector],
+        right_sides: Callable[[Vector, Lanes], Vector],
         rounds: Sequence[int],
     ) -> None:
         """`rounds` gives the number of inner nodes in each round of bootstrapping."""
@@ -84,7 +84,9 @@ class Hermite:
         for count in rounds:
             nodes = ConstantArray(_inner_nodes(count))
             for k in loop(0, count):
-                self._put(k + 2, [self.length * x for x in field(self(nodes[k])[0], nodes[k])])
+                self._put(
+                    k + 2, [self.length * x for x in right_sides(self(nodes[k])[0], nodes[k])]
+                )
             self._fit(count)
 
     def _row(self, power: Whole) -> Slots:
@@ -110,15 +112,15 @@ class Hermite:
         return state, [(x * inverse).rounded for x in slopes]
 
 
-def field_within(orbit: TracedOrbit, step: Step) -> Callable[[Vector, Lanes], Vector]:
-    def field(state: Vector, share: Lanes) -> Vector:
-        return orbit.linearise(orbit.frames[0], state, step.time + share * step.length)[0]
+def right_sides_within(orbit: TracedOrbit, step: Step) -> Callable[[Vector, Lanes], Vector]:
+    def right_sides(state: Vector, share: Lanes) -> Vector:
+        return orbit.stage(orbit.frames[0], state, step.time + share * step.length)[0]
 
-    return field
+    return right_sides
 
 
 def interpolate(orbit: TracedOrbit, step: Step, rounds: Sequence[int]) -> DenseOutput:
     """The dense output for a method that has none of its own."""
-    field, ends = field_within(orbit, step), (step.start.read(), step.end.read())
-    slopes = field(ends[0], lanes(0.0)), field(ends[1], lanes(1.0))
-    return Hermite(ends, slopes, orbit.signed(step.length), field, rounds)
+    right_sides, ends = right_sides_within(orbit, step), (step.start.read(), step.end.read())
+    slopes = right_sides(ends[0], lanes(0.0)), right_sides(ends[1], lanes(1.0))
+    return Hermite(ends, slopes, orbit.signed(step.length), right_sides, rounds)

@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 
 from gpumap.formula.rows import Arithmetic, on_rows
-from gpumap.numerics.design import Controls, Design
+from gpumap.numerics.design import Design
+from gpumap.numerics.orbit import scale_of
+from gpumap.numerics.record import HostControls
 from gpumap.numerics.snapshot import Snapshot
 
 
-def given_scales(design: Design, controls: Controls) -> np.ndarray:
-    return np.array([controls[f"scale{i}"] for i in range(design.size)])
+def given_scales(design: Design, controls: HostControls) -> np.ndarray:
+    return np.array([controls[scale_of(i)] for i in range(design.size)])
 
 
-def scales_of(design: Design, controls: Controls, start: Snapshot) -> np.ndarray:
+def scales_of(design: Design, controls: HostControls, start: Snapshot) -> np.ndarray:
     """Return the size in which each component's deviation is measured, with one row a component."""
     return np.asarray(given_scales(design, controls)[:, None] / start.lengths)
 

@@ -15,6 +15,10 @@ from gpumap.formula.system import System
 from gpumap.numerics.comparison import CheckedRun, Rule
 from gpumap.numerics.datasets import Dataset, DerivedField, LastAxis, Painter, ResultView
 from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
+from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.watcher import Watcher
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Setting
 from gpumap.status import Cause
@@ -75,17 +79,31 @@ class Feature:
         """Why the kept state is of no use for a later end time, so that orbits must start anew."""
         return None
 
-    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+    def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         """Formulas for the kernel to evaluate, by role. There they are `design.extras(role)`."""
         return {}
 
-    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
-        """Numbers that the kernel reads as `orbit.control(name)`. A new value compiles nothing."""
+    def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
+        """Numbers that the kernel reads as `orbit.controls[CONTROL]`."""
         return {}
 
-    def doubts(self, design: Design, fields: Arrays) -> np.ndarray:
+    def fields(self, design: Design) -> Widths:
+        """Return its record fields, with their widths. They start as zeros."""
+        return {}
+
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        """Set its record fields, with NumPy. For an integrator this is at the initial states, and
+        for all others at the end of the transient, once the vectors are set."""
+
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        """Return what acts for it in the kernel."""
+        return []
+
+    def doubts(self, design: Design, record: HostRecord) -> np.ndarray:
         """Return for each orbit the Cause for which its values are in doubt, or 0."""
-        return np.zeros(fields["time"].shape[1])
+        return np.zeros(record.time.shape[1])
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {}

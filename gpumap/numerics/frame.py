@@ -1,18 +1,19 @@
 """An orbit's deviation vectors, kept within the range of floating point.
 
 Where an indicator needs volumes, they are kept as Q R: an orthonormal frame, and a triangular
-factor that the record calls `triangle`. See Benettin et al., Meccanica 15, 21 (1980).
+factor that the record calls TRIANGLE. See Benettin et al., Meccanica 15, 21 (1980).
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from gpumap.numerics.design import Arrays, Widths
+from gpumap.numerics.record import HostRecord, Owner, Record, RecordField, TracedRecord, Widths
 from gpumap.trace.control import Flag, Whole, loop, repeat, when
 from gpumap.trace.formats import FORMATS, float_format
 from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
-from gpumap.trace.memory import Record, Slots, local, variables
+from gpumap.trace.memory import Slots, local, variables
 from gpumap.trace.vector_math import exp, log
 
 TINY = 1e-300
@@ -23,34 +24,60 @@ _MAX_PASSES = 6
 _STRETCH_RANGE = 1e-60
 """A product of R's diagonal is moved into its logarithm before it gets this far from 1."""
 
+_OWN = Owner("frame")
+TRIANGLE = _OWN.field("triangle", is_narrow=True)
+LOG_STRETCH, STRETCH = _OWN.field("log_stretch"), _OWN.field("stretch")
+WEIGHT, LOG_TOP = _OWN.field("weight", is_narrow=True), _OWN.field("log_top")
+BLEND, BLEND_SCALE = _OWN.field("blend", is_narrow=True), _OWN.field("blend_scale")
+
+
+class FrameFields(NamedTuple):
+    """Where the record holds an orbit with its vectors."""
+
+    state: RecordField
+    vectors: RecordField
+    log_scale: RecordField
+    sides: RecordField
+    turns: RecordField
+
+
+OWN_FRAME = FrameFields(Record.state, Record.vectors, Record.log_scale, Record.sides, Record.turns)
+SHADOW_FRAME = FrameFields(*map(Owner("shadow").field, FrameFields._fields))
+"""A second, nearby orbit that takes the same steps. A feature asks for it by these fields."""
+SCALE_FIELDS = (
+    *(TRIANGLE, LOG_STRETCH, STRETCH, WEIGHT, LOG_TOP),
+    *(x for own in (OWN_FRAME, SHADOW_FRAME) for x in (own.log_scale, own.sides, own.turns)),
+)
+"""All that a copy of the frames needs beside their states and vectors, to take a sample."""
+
 
 def factor_fields(vectors: int) -> Widths:
     """Return the fields with which the vectors are kept as an orthonormal frame and their R factor.
 
     The diagonal of R may underflow, so it is also kept as exp(log_stretch) * stretch.
     """
-    return {"triangle": vectors * vectors, "log_stretch": vectors, "stretch": vectors}
+    return {TRIANGLE: vectors * vectors, LOG_STRETCH: vectors, STRETCH: vectors}
 
 
 def weight_fields(vectors: int) -> Widths:
     """Return the fields with which the vectors' norms can be compared despite their own scales.
 
-    `weight` is exp(2 * (log_scale - log_top)).
+    The weight is exp(2 * (log_scale - log_top)).
     """
-    return {"weight": vectors, "log_top": 1}
+    return {WEIGHT: vectors, LOG_TOP: 1}
 
 
-def start_frame(fields: Arrays, vectors: np.ndarray) -> None:
+def start_frame(record: HostRecord, vectors: np.ndarray) -> None:
     """`vectors` are orthonormal, with the axes (vector, component, orbit)."""
-    fields["vectors"].reshape(len(vectors), vectors.shape[1], -1)[:] = vectors
-    if "weight" in fields:
-        fields["weight"][:] = 1
-    if "triangle" in fields:
-        fields["triangle"][:: len(vectors) + 1] = fields["stretch"][:] = 1
+    record.vectors.reshape(len(vectors), vectors.shape[1], -1)[:] = vectors
+    if WEIGHT in record:
+        record[WEIGHT][:] = 1
+    if TRIANGLE in record:
+        record[TRIANGLE][:: len(vectors) + 1] = record[STRETCH][:] = 1
 
 
 class Frame:
-    """The record's vectors, or with a prefix the shadow orbit's.
+    """The state and the vectors of the orbit, or of its shadow.
 
     Vector j is exp(log_scale[j]) * vectors[j], or, when factored, exp(log_scale[j]) * the sum over
     i of triangle[j][i] * vectors[i].
@@ -59,18 +86,21 @@ class Frame:
     """
 
     def __init__(
-        self, record: Record, size: int, prefix: str, metric: Callable[[Slots], list[Lanes]] | None
+        self,
+        record: TracedRecord,
+        size: int,
+        fields: FrameFields,
+        metric: Callable[[Slots], list[Lanes]] | None,
     ) -> None:
         self.record, self.size, self.metric = record, size, metric
-        self.state: Slots = getattr(record, prefix + "state")
-        self.vectors: Slots = getattr(record, prefix + "vectors")
-        self.log_scale: Slots = getattr(record, prefix + "log_scale")
-        self.sides: Slots = getattr(record, prefix + "sides")
-        self.turns: Slots = getattr(record, prefix + "turns")
+        self.state, self.vectors, self.log_scale, self.sides, self.turns = (
+            record[field] for field in fields
+        )
         self.count = self.log_scale.size
-        self.factored = not prefix and record.triangle.size > 0
-        self.weighted = not prefix and record.weight.size > 0
-        self.blended = not prefix and record.blend.size > 0
+        is_own = fields is OWN_FRAME
+        self.factored = is_own and TRIANGLE in record
+        self.weighted = is_own and WEIGHT in record
+        self.blended = is_own and BLEND in record
         self.headroom = float_format().pick(40, 24)
         """How many powers of two a squared norm may stray from 1."""
         self.squares = local(self.count)
@@ -95,7 +125,7 @@ class Frame:
     def column(self, j: Whole) -> Slots:
         """Return numbers with the norm of deviation vector j, without its scale: its column of
         R, or the vector itself."""
-        return self.record.triangle.row(j, self.count) if self.factored else self.vector(j)
+        return self.record[TRIANGLE].row(j, self.count) if self.factored else self.vector(j)
 
     def deviation(self, j: Whole) -> list[Lanes]:
         """Return deviation vector j, without its scale."""
@@ -111,7 +141,7 @@ class Frame:
         return self.log_scale[j] + 0.5 * log(self.squares[j])
 
     def log_stretch(self, j: Whole) -> Lanes:
-        return self.record.log_stretch[j] + log(self.record.stretch[j])
+        return self.record[LOG_STRETCH][j] + log(self.record[STRETCH][j])
 
     def renormalise(self, active: Flag) -> None:
         """Bring the vectors into range. Other lanes than the active ones keep their bits."""
@@ -124,8 +154,8 @@ class Frame:
         first = self.squares[0] = self._square_of_column(0)
         largest, smallest = variables([first]), variables([first])
         for j in self.each() if self.factored else ():
-            largest.set(maximum(self.record.stretch[j] * _STRETCH_RANGE, largest.get()))
-            smallest.set(minimum(self.record.stretch[j] * (1 / _STRETCH_RANGE), smallest.get()))
+            largest.set(maximum(self.record[STRETCH][j] * _STRETCH_RANGE, largest.get()))
+            smallest.set(minimum(self.record[STRETCH][j] * (1 / _STRETCH_RANGE), smallest.get()))
         for j in self.each(start=1):
             square = self.squares[j] = self._square_of_column(j)
             largest.set(maximum(square, largest.get()))
@@ -146,31 +176,31 @@ class Frame:
             self.log_scale.put(j, self.log_scale[j] + 0.5 * log(square), stray)
             top.set(maximum(self.log_scale[j], top.get()))
             if self.blended:
-                self.record.blend.put(j, self.record.blend[j] * (square * inverse), stray)
+                self.record[BLEND].put(j, self.record[BLEND][j] * (square * inverse), stray)
             if self.factored:
-                self.record.log_stretch.put(j, self.log_stretch(j), stray)
-                self.record.stretch.put(j, 1.0, stray)
+                self.record[LOG_STRETCH].put(j, self.log_stretch(j), stray)
+                self.record[STRETCH].put(j, 1.0, stray)
         for j in self.each():
             self.squares.put(j, 1.0, stray & self.squares[j].is_finite)
         if self.weighted:
-            self.record.log_top.set(top.get(), stray)
+            self.record[LOG_TOP].set(top.get(), stray)
             for j in loop(0, self.count):
                 gap = 2.0 * (self.log_scale[j] - top.get())
-                self.record.weight.put(
+                self.record[WEIGHT].put(
                     j, exp(maximum(gap, float_format().pick(-600.0, -60.0))), stray
                 )
         if self.blended:
             self._rescale_blend(stray)
 
     def _rescale_blend(self, stray: Flag) -> None:
-        blend, largest = self.record.blend, variables([float_format().tiny])
+        blend, largest = self.record[BLEND], variables([float_format().tiny])
         for j in self.each():
             largest.set(maximum(abs(blend[j]), largest.get()))
         inverse, least = 1.0 / largest.get(), float_format().pick(1e-130, 1e-13)
         for j in self.each():  # A tiny share would soon give subnormal numbers, which are slow.
             share = (blend[j] * inverse).rounded
             blend.put(j, where(abs(share) < least, 0.0, share), stray)
-        self.record.blend_scale.set(self.record.blend_scale.get() + log(largest.get()), stray)
+        self.record[BLEND_SCALE].set(self.record[BLEND_SCALE].get() + log(largest.get()), stray)
 
     def _factor(self, active: Flag) -> None:
         """Orthonormalise the vectors by modified Gram-Schmidt, and multiply the new R into the
@@ -182,10 +212,10 @@ class Frame:
             inverse = 1.0 / maximum(float_format().tiny, length)
             self.vector(j).write(x * inverse for x in self.vector(j).read())
             shares[j] = length
-            self.record.stretch[j] *= length
+            self.record[STRETCH][j] *= length
         for j in self.each():
             for i in self.each(j + 1):
-                total = local(1, self.record.triangle.traced.kind)
+                total = local(1, self.record[TRIANGLE].traced.kind)
                 total.set(0.0)
                 for k in self.each(j + 1, start=i):
                     total.set(total.get() + factors[k * self.count + i] * self.column(j)[k])

@@ -1,55 +1,72 @@
 """The orbits as a kernel sees them while it is traced: their records, model and controls."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 from gpumap.formula.evaluate import evaluate
 from gpumap.formula.graph import TIME, Node
 from gpumap.numerics.design import Design
-from gpumap.numerics.frame import Frame
+from gpumap.numerics.frame import OWN_FRAME, SHADOW_FRAME, Frame
+from gpumap.numerics.record import Control, Controls, Layout, TracedRecord
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, subroutine
 from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
-from gpumap.trace.memory import Record, Slots, control, shared
+from gpumap.trace.memory import Slots, control, shared
 from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
 from gpumap.trace.tables import LanesReader
 from gpumap.trace.vector_math import mod
 
 Vector = list[Lanes]
+Model = Callable[[Sequence[Lanes], Lanes], Vector]
 _UNDERFLOW_SHARE = 2.0**-51
 """A step shorter than this share of the time since the last sample fails the orbit."""
+
+
+@cache
+def scale_of(component: int) -> Control:
+    """The size in which this component's deviation is measured."""
+    return Control("run", f"scale{component}")
+
+
+@cache
+def metric_of(component: int) -> Control:
+    """One over the square of that size."""
+    return Control("run", f"metric{component}")
 
 
 class TracedOrbit:
     """Stands for one orbit in each lane. Its methods leave operations in the kernel."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, layout: Layout, controls: Sequence[Control]) -> None:
+        """The kernel gets the values of the `controls` in this order."""
         self.design, self.equations, self.size = design, design.equations, design.size
-        self.record = Record(design.layout, narrow=design.narrow_fields)
+        self.layout = layout
+        self.record = layout.traced()
+        self.controls = Controls(controls, lambda x: control(controls.index(x), x.label))
+        self._first_table = len(controls)
         self.frames = self.frames_of(self.record)
         self.tile_column = shared(1, REAL)
         """Each lane's column in the tile; -1 for an idle lane. A GPU's thread knows its own."""
         self.has_jacobian = "tangent" not in self.equations.parts
-        entries = self.equations.entries if self.has_jacobian else [*design.system.state, TIME]
-        self.entries = entries if design.vectors else []
+        self.entries = self.equations.entries if self.has_jacobian else [*design.system.state, TIME]
         """What `tangent` needs to know of a point: its Jacobian's entries, or else the point."""
+        self.vector_entries = self.entries if design.vectors else []
+        """The same if the run has deviation vectors, and otherwise none."""
+        self._models: dict[tuple[int, int], Model] = {}
 
-    def frames_of(self, record: Record) -> list[Frame]:
+    def frames_of(self, record: TracedRecord) -> list[Frame]:
         """Return the orbit's frame, and then the shadow orbit's if there is one."""
-        prefixes = ["", "shadow_"] if record.shadow_state.size else [""]
-        is_plain = not (self.design.scaled or self.equations.lengths)
-        return [Frame(record, self.size, x, None if is_plain else self._metric) for x in prefixes]
+        metric = self._metric if self.design.scaled or self.equations.lengths else None
+        present = [x for x in (OWN_FRAME, SHADOW_FRAME) if x.state in record]
+        return [Frame(record, self.size, fields, metric) for fields in present]
 
     def _metric(self, state: Slots) -> Vector:
         """The weight of each component in a scalar product of deviations at this state."""
         weights = [(x * x).rounded for x in self.lengths(state.read())] or [lanes(1.0)] * self.size
         if not self.design.scaled:
             return weights
-        return [(x * narrow(self.control(f"metric{i}"))).rounded for i, x in enumerate(weights)]
-
-    def control(self, name: str) -> Lanes:
-        return control(self.design.controls.index(name), name)
+        return [(x * narrow(self.controls[metric_of(i)])).rounded for i, x in enumerate(weights)]
 
     def signed(self, length: Lanes) -> Lanes:
         """Return a length of time as the model's own clock counts it, which is negative in a
@@ -72,7 +89,7 @@ class TracedOrbit:
         frame = frame or self.frames[0]
         inputs = {
             "state": state,
-            "time": [(self.control("origin") + self.signed(lanes(time)).rounded)],
+            "time": [(self.controls.origin + self.signed(lanes(time)).rounded)],
             "constant": self.record.constants,
             "side": frame.sides,
             "turns": frame.turns,
@@ -84,7 +101,7 @@ class TracedOrbit:
     @cached_property
     def _table_reader(self) -> LanesReader:
         """The tables' addresses follow the other controls."""
-        first = len(self.design.controls)
+        first = self._first_table
         return LanesReader({x: first + i for i, x in enumerate(self.equations.tables)})
 
     def lengths(self, state: Sequence[Lanes]) -> Vector:
@@ -95,34 +112,42 @@ class TracedOrbit:
         return self.evaluate(self.equations.right_sides, state, time, frame)
 
     def linearise(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> tuple[Vector, Vector]:
-        """Return the field, and the entries of its Jacobian."""
+        """Return the right sides, and the entries of their Jacobian, which `tangent` takes."""
+        return self._with_entries(self.entries, frame, state, time)
+
+    def stage(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> tuple[Vector, Vector]:
+        """Do as `linearise`, but leave the entries out in a run without deviation vectors."""
+        return self._with_entries(self.vector_entries, frame, state, time)
+
+    def _with_entries(
+        self, entries: list[Node], frame: Frame, state: Sequence[Lanes], time: Lanes
+    ) -> tuple[Vector, Vector]:
+        nodes = [*self.equations.right_sides, *entries]
         if self.equations.is_large:
-            values = self._subroutines[self.frames.index(frame)](state, time)
+            # Without switches, one subroutine serves both frames.
+            number = self.frames.index(frame) if frame.sides.size else 0
+            if (key := (number, len(entries))) not in self._models:
+                self._models[key] = self._as_subroutine(nodes, self.frames[number])
+            values = self._models[key](state, time)
         else:
-            values = self.evaluate([*self.equations.right_sides, *self.entries], state, time, frame)
+            values = self.evaluate(nodes, state, time, frame)
         return values[: self.size], values[self.size :]
 
-    @cached_property
-    def _subroutines(self) -> list[Callable[[Sequence[Lanes], Lanes], Vector]]:
+    def _as_subroutine(self, nodes: list[Node], frame: Frame) -> Model:
         """A large model becomes a subroutine, or its many copies would outgrow the code cache."""
-        nodes = [*self.equations.right_sides, *self.entries]
         given, clock, found = shared(self.size), shared(1, REAL), shared(len(nodes))
 
-        def of_frame(frame: Frame) -> Callable[[Sequence[Lanes], Lanes], Vector]:
-            def model() -> None:
-                found.write(self.evaluate(nodes, given.read(), clock.get(), frame))
+        def model() -> None:
+            found.write(self.evaluate(nodes, given.read(), clock.get(), frame))
 
-            def through_subroutine(state: Sequence[Lanes], time: Lanes) -> Vector:
-                given.write(state)
-                clock.set(time)
-                run()
-                return found.read()
+        def through_subroutine(state: Sequence[Lanes], time: Lanes) -> Vector:
+            given.write(state)
+            clock.set(time)
+            run()
+            return found.read()
 
-            run = subroutine("model", model)
-            return through_subroutine
-
-        has_own_sides = self.frames[0].sides.size > 0
-        return list(map(of_frame, self.frames)) if has_own_sides else [of_frame(self.frames[0])] * 2
+        run = subroutine("model", model)
+        return through_subroutine
 
     def tangent(self, entries: Slots | Sequence[Lanes], vector: Sequence[Lanes]) -> Vector:
         if not self.has_jacobian:
@@ -136,7 +161,7 @@ class TracedOrbit:
         def tangent() -> None:
             *state, time = given.part(0, self.size + 1).read()
             vector = given.part(self.size + 1, self.size).read()
-            elapsed = self.signed(time - self.control("origin"))
+            elapsed = self.signed(time - self.controls.origin)
             found.write(
                 self.evaluate(self.equations.parts["tangent"], state, elapsed, None, [*vector, 0.0])
             )
@@ -182,7 +207,7 @@ class TracedOrbit:
 
     @property
     def next_whole_sample(self) -> Lanes:
-        return ((self.record.sample.get() + 1.0) * self.control("dt")).rounded
+        return ((self.record.sample.get() + 1.0) * self.controls.dt).rounded
 
     @property
     def next_sample(self) -> Lanes:
@@ -193,7 +218,7 @@ class TracedOrbit:
 
     @property
     def step_underflows(self) -> Flag:
-        scale = maximum(self.record.elapsed.get(), 1e-15 * self.control("span"))
+        scale = maximum(self.record.elapsed.get(), 1e-15 * self.controls.span)
         return ~(self.record.step.get() > _UNDERFLOW_SHARE * scale)
 
     def arrive(self, arrived: Flag, time: Lanes) -> None:
@@ -208,4 +233,4 @@ class TracedOrbit:
         self.record.status.set(float(status), ended)
         self.record.ending.set(ending, ended)
         self.record.time.set(self.now, ended)
-        self.record.seen.copy(self.record.state, ended)
+        self.record.last_state.copy(self.record.state, ended)

@@ -128,13 +128,13 @@ def roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Shor
 
 
 class Scanner:
-    """Call `begin`, then `follow` for each step, and `commit` where the steps stand.
+    """Call `begin`, then `follow` for each step, and `commit` where the steps stand."""
 
-    Without seekers it leaves no trace in the kernel.
-    """
-
-    def __init__(self, orbit: TracedOrbit, seekers: Sequence[Seeker]) -> None:
+    def __init__(self, orbit: TracedOrbit, seekers: Sequence[Seeker], is_final: bool) -> None:
         self.orbit, self.seekers = orbit, seekers
+        self.is_final = is_final
+        """Whether it stores what it finds, or may end the orbit there. That cannot be taken back,
+        so it gets only steps that are sure to stand."""
         self._nodes = [
             list(dict.fromkeys(node for formula in x.formulas for node in formula.watched))
             for x in seekers
@@ -142,10 +142,6 @@ class Scanner:
         self._start, self._end = shared(orbit.size), shared(orbit.size)
         self._time = local(1, REAL)
         self._before = [local(2 * len(nodes)) for nodes in self._nodes]
-
-    @property
-    def is_active(self) -> bool:
-        return bool(self.seekers)
 
     def _values_and_rates(
         self, nodes: list[Node], state: Vector, slope: Vector, time: Lanes
@@ -162,8 +158,6 @@ class Scanner:
         return dict(zip(nodes, Course.between(left, right, narrow(self.orbit.signed(length)))))
 
     def begin(self, state: Vector, slope: Vector, only: Flag) -> None:
-        if not self.is_active:
-            return
         self._start.write(state)
         self._time.set(self.orbit.now)
         for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
@@ -188,8 +182,6 @@ class Scanner:
         `radians` is the most that the state's fastest oscillation turns in the step. The lanes that
         are `held_back` stay at the step's start, so that a later call can scan it.
         """
-        if not self.is_active:
-            return
         step = Step(self._start, self._end, self._time.get(), length)
         goes_on = None if held_back is None else ~held_back
         only &= (self.orbit.record.stop.get() > 0.0) & (length > 0.0)  # A transient stops at 0.

@@ -10,21 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.design import Design
+from gpumap.numerics.frame import BLEND, BLEND_SCALE, TRIANGLE
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.record import HostRecord, Owner
 from gpumap.trace.lanes import Lanes, dot
 from gpumap.trace.memory import variables
 
+WEIGHTS = Owner("verdict").field("weights", is_narrow=True)
+"""One over each component's size, times a common factor."""
 
-def start(fields: Arrays, shares: np.ndarray | None) -> None:
+
+def start(record: HostRecord, shares: np.ndarray | None) -> None:
     """`shares` are for vectors at their start. Without them, the verdict follows the first."""
-    if len(fields["blend"]):
-        shares = np.eye(len(fields["blend"]), 1) if shares is None else shares
-        fields["blend"][:], fields["blend_scale"][:] = shares, fields["log_scale"][0]
+    if BLEND in record:
+        shares = np.eye(len(record[BLEND]), 1) if shares is None else shares
+        record[BLEND][:] = shares
+        record[BLEND_SCALE][:] = record.log_scale[0]
 
 
 def _blended(orbit: TracedOrbit) -> Vector:
-    frame, blend = orbit.frames[0], orbit.record.blend
+    frame, blend = orbit.frames[0], orbit.record[BLEND]
     total = variables([0.0] * orbit.size)
     for i in frame.each():
         factor = variables([0.0 if frame.factored else blend[i]])
@@ -38,22 +44,22 @@ def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
     """Return the squared norm, with each component in its own size, and a logarithmic scale. The
     norm is exp(scale) times the root of the first."""
     frame, record = orbit.frames[0], orbit.record
-    vector = _blended(orbit) if record.blend.size else frame.vector(0).read()
-    weighted = [a * b for a, b in zip(vector, record.growth_weights.read())]
+    vector = _blended(orbit) if BLEND in record else frame.vector(0).read()
+    weighted = [a * b for a, b in zip(vector, record[WEIGHTS].read())]
     square = dot(weighted, weighted)
-    if record.blend.size:
-        return square, record.blend_scale.get()
+    if BLEND in record:
+        return square, record[BLEND_SCALE].get()
     return square * frame.squares[0] if frame.factored else square, frame.log_scale[0]
 
 
-def last_log_norm(design: Design, fields: Arrays) -> np.ndarray:
+def last_log_norm(design: Design, record: HostRecord) -> np.ndarray:
     """The logarithm of its largest component, each in its own size, at the orbit's end."""
     count = design.vectors
     factors: Any = np.eye(count, 1)
-    top = fields["log_scale"][0]
-    if len(fields["blend"]):
-        factors, top = fields["blend"], fields["blend_scale"][0]
-    if "triangle" in fields:
-        factors = sum(factors[:, None] * fields["triangle"].reshape(count, count, -1))
-    vector = sum(factors[:, None] * fields["vectors"].reshape(count, design.size, -1))
-    return np.asarray(top + np.log(abs(vector * fields["growth_weights"]).max(axis=0)))
+    top = record.log_scale[0]
+    if BLEND in record:
+        factors, top = record[BLEND], record[BLEND_SCALE][0]
+    if TRIANGLE in record:
+        factors = sum(factors[:, None] * record[TRIANGLE].reshape(count, count, -1))
+    vector = sum(factors[:, None] * record.vectors.reshape(count, design.size, -1))
+    return np.asarray(top + np.log(abs(vector * record[WEIGHTS]).max(axis=0)))

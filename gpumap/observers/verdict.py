@@ -9,13 +9,22 @@ needs lasting growth: the least ln|w| in about the last seventh of the run, beyo
 proportion to t would have made of any earlier P.
 """
 
+from dataclasses import dataclass
+from enum import IntEnum
+
 import numpy as np
 
 from gpumap.formula import graph
-from gpumap.numerics.design import Arrays, Design
+from gpumap.hybrid import jumps, resets
+from gpumap.numerics.design import Design
+from gpumap.numerics.frame import BLEND, BLEND_SCALE
 from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
+from gpumap.numerics.recorder import Recorder
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.watcher import Watcher
 from gpumap.observers import natural_vector
+from gpumap.settings.common import CommonSettings
 from gpumap.status import Verdict
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
@@ -27,10 +36,6 @@ _REGULAR_BELOW = 4.0
 an orbit is undecided. `python -m benchmarks verdicts` tries them on the presets."""
 _CERTAIN_ABOVE = 16.0
 """Up to this Y, an early burst of growth may be only the passage of a saddle."""
-FEWEST_RADIANS = 60.0
-"""How many of its own time scales an orbit needs before it can be called regular. At half of this,
-the direction of the first vector still turns regular cells of open Henon-Heiles into chaotic
-ones."""
 _UPDATE_RATIO = 1.05
 """P is brought up to date whenever the time has grown by this factor."""
 _RISE = 2.0
@@ -39,58 +44,101 @@ _LASTING_FALL = 20.0
 """A vector that has shrunk by this many e-folds from its peak shows a stable attractor. It is a
 cautious round number, and not tuned."""
 _LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
-"""In e-folds; the second holds before FEWEST_RADIANS. Tuned on 400 Kozai cycles, 1,000 comets and
-160,000 invertible circle maps, of which 103 have Y > 6. They cost `henon-heiles` 2% of its chaotic
-cells, which stay undecided."""
-_PEAK, _SCALE, _TOP, _AREA, _UPDATED, _MARK, _MARKED, _FIRST_RATE = range(8)
-"""The slots of `growth`. The largest squared norm since the update is exp(2 _SCALE) _PEAK. _MARKED
-is when P last rose by _RISE."""
+"""In e-folds; the second holds for an orbit that is too short to be called regular. Tuned on 400
+Kozai cycles, 1,000 comets and 160,000 invertible circle maps, of which 103 have Y > 6. They cost
+`henon-heiles` 2% of its chaotic cells, which stay undecided."""
 
 
-def start(fields: Arrays, first: Snapshot, span: float) -> None:
-    """Give each component its weight, and set the running sums."""
-    sizes = first.sizes(span)
-    fields["growth_weights"][:] = np.sqrt(sizes.max(axis=0)) * np.sqrt(sizes.min(axis=0)) / sizes
-    fields["growth"][[_TOP, _MARK]] = -1000
-    fields["lasting"][0] = np.inf
-    fields["growth"][_FIRST_RATE] = first.mixing_rate
+class _Growth(IntEnum):
+    """The slots of GROWTH."""
+
+    PEAK = 0
+    """The largest squared norm since the update is exp(2 SCALE) PEAK."""
+    SCALE = 1
+    TOP = 2
+    """P, as of the update."""
+    AREA = 3
+    """The integral of P over time, up to the update."""
+    UPDATED = 4
+    """The time of the last update."""
+    MARK = 5
+    """P when it had last risen anew, which was at the time MARKED."""
+    MARKED = 6
+    FIRST_RATE = 7
+    """The model's mixing rate at the start."""
 
 
-def start_late(fields: Arrays) -> None:
-    """Start the newer fields in a run that format 2 began. It keeps that format's vector and
-    rule."""
-    fields["lasting"][:1] = -np.inf
-    natural_vector.start(fields, None)
+_OWN = Owner("verdict")
+GROWTH = _OWN.field("growth")
+LEAST_EXCESS = _OWN.field("least_excess")
+"""The least P - ln(t) so far."""
+RECENT = _OWN.field("recent")
+"""ln|w| at the last three updates."""
 
 
-def follow(orbit: TracedOrbit, moved: Flag) -> None:
-    """Bring P and its time integral up to date. Call it after each step, with renormalised
-    vectors."""
-    growth, lasting, now = orbit.record.growth, orbit.record.lasting, orbit.now
-    if not growth.size:
-        return
-    square, scale = natural_vector.squared_norm(orbit)
-    due = moved & ((now >= _UPDATE_RATIO * growth[_UPDATED]) | ~scale.equals(growth[_SCALE]))
-    with when(due.any(), rare=True):
-        # Short orbits of a map come here at most iterations, and the verdict needs few digits.
-        top = maximum(growth[_SCALE] + 0.5 * short_log(growth[_PEAK]), growth[_TOP])
-        log_norm = scale + 0.5 * short_log(square)
-        top = maximum(log_norm, top)
-        # The least P - ln(t) so far, and ln|w| at the last three updates.
-        lasting.write(
-            [minimum(top - short_log(now), lasting[0]), log_norm, lasting[1], lasting[2]], due
-        )
-        risen = top > growth[_MARK] + _RISE
-        area = growth[_AREA] + top * (now - growth[_UPDATED])
-        marks = where(risen, top, growth[_MARK]), where(risen, now, growth[_MARKED])
-        growth.write([0.0, scale, top, area, now, *marks], due)
-    growth.put(_PEAK, square, moved & (square > growth[_PEAK]))
+class _GrowthWatcher(Watcher):
+    def after_step(self, moved: Flag) -> None:
+        """Bring P and its time integral up to date."""
+        record, now = self.record, self.orbit.now
+        growth, least, recent = record[GROWTH], record[LEAST_EXCESS], record[RECENT]
+        square, scale = natural_vector.squared_norm(self.orbit)
+        is_late = now >= _UPDATE_RATIO * growth[_Growth.UPDATED]
+        due = moved & (is_late | ~scale.equals(growth[_Growth.SCALE]))
+        with when(due.any(), rare=True):
+            # Short orbits of a map come here at most iterations, and the verdict needs few digits.
+            log_peak = growth[_Growth.SCALE] + 0.5 * short_log(growth[_Growth.PEAK])
+            log_norm = scale + 0.5 * short_log(square)
+            top = maximum(log_norm, maximum(log_peak, growth[_Growth.TOP]))
+            least.set(minimum(top - short_log(now), least.get()), due)
+            recent.write([log_norm, *recent.read()[:-1]], due)
+            risen = top > growth[_Growth.MARK] + _RISE
+            area = growth[_Growth.AREA] + top * (now - growth[_Growth.UPDATED])
+            mark = where(risen, top, growth[_Growth.MARK])
+            marked = where(risen, now, growth[_Growth.MARKED])
+            growth.write([0.0, scale, top, area, now, mark, marked], due)
+        growth.put(_Growth.PEAK, square, moved & (square > growth[_Growth.PEAK]))
+
+
+@dataclass(frozen=True)
+class VerdictRecorder(Recorder):
+    @classmethod
+    def is_used(cls, settings: CommonSettings) -> bool:
+        return settings.rules.has_verdict
+
+    def fields(self, design: Design) -> Widths:
+        if not design.vectors:
+            return {}
+        is_blended = design.vectors == design.size > 1
+        return {
+            GROWTH: len(_Growth),
+            LEAST_EXCESS: 1,
+            RECENT: 3,
+            BLEND_SCALE: int(is_blended),
+            BLEND: design.vectors if is_blended else 0,
+            natural_vector.WEIGHTS: design.size,
+        }
+
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        """Give each component its weight, and set the running sums."""
+        if GROWTH not in record:
+            return
+        sizes = start.sizes(controls.span)
+        middle = np.sqrt(sizes.max(axis=0)) * np.sqrt(sizes.min(axis=0))
+        record[natural_vector.WEIGHTS][:] = middle / sizes
+        record[GROWTH][[_Growth.TOP, _Growth.MARK]] = -1000
+        record[GROWTH][_Growth.FIRST_RATE] = start.mixing_rate
+        record[LEAST_EXCESS][:] = np.inf
+
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        return [_GrowthWatcher(orbit)] if GROWTH in orbit.record else []
 
 
 def is_plainly_chaotic(orbit: TracedOrbit) -> Flag:
-    growth = orbit.record.growth
-    excess: Lanes = growth[_TOP] * growth[_UPDATED] - growth[_AREA]
-    return excess > 0.5 * _CERTAIN_ABOVE * growth[_UPDATED]
+    growth = orbit.record[GROWTH]
+    excess: Lanes = growth[_Growth.TOP] * growth[_Growth.UPDATED] - growth[_Growth.AREA]
+    return excess > 0.5 * _CERTAIN_ABOVE * growth[_Growth.UPDATED]
 
 
 def typical_rate(first: np.ndarray, last: np.ndarray, time: np.ndarray | float) -> np.ndarray:
@@ -115,34 +163,45 @@ def _cannot_be_chaotic(design: Design) -> bool:
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
 
 
-def read_out(
-    design: Design, fields: Arrays, last: Snapshot, is_known_regular: np.ndarray
-) -> np.ndarray:
-    system, growth, time = design.system, fields["growth"], fields["time"][0]
-    if len(fields["left_at"]):
-        time = np.where(fields["left_at"][0] > 0, fields["left_at"][0], time)
-    top = np.fmax(growth[_TOP], growth[_SCALE] + 0.5 * np.log(growth[_PEAK]))
-    y = 2 * (top * growth[_UPDATED] - growth[_AREA]) / np.maximum(time, growth[_UPDATED])
-    rate = typical_rate(growth[_FIRST_RATE], last.mixing_rate, time)
+def _radians(record: HostRecord, last: Snapshot, time: np.ndarray) -> np.ndarray:
+    """Return how many of its own time scales each orbit has lasted."""
+    rate = typical_rate(record[GROWTH][_Growth.FIRST_RATE], last.mixing_rate, time)
     radians = np.where(rate > 0, rate * time, np.inf)  # Without feedback there is no chaos.
-    leaps = fields["crossings"][:1].sum(axis=0) + fields["reset_counts"].sum(axis=0)
-    radians = np.where(leaps > 0, np.maximum(rate * time, np.pi * leaps), radians)
-    is_quiet = growth[_MARKED] < time / 2
-    regular, chaotic = y < _REGULAR_BELOW, y > np.where(is_quiet, _CERTAIN_ABOVE, CHAOTIC_ABOVE)
-    log_norm = natural_vector.last_log_norm(design, fields)
-    lowest = np.fmin(log_norm, fields["lasting"][1:].min(axis=0))
-    lasting = lowest - np.log(time) - fields["lasting"][0]
-    chaotic &= lasting > np.where(radians < FEWEST_RADIANS, _EARLY_LASTING_GROWTH, _LASTING_GROWTH)
+    leaps = jumps.count(record) + record[resets.COUNTS].sum(axis=0)
+    return np.where(leaps > 0, np.maximum(rate * time, np.pi * leaps), radians)
+
+
+def read_out(
+    design: Design,
+    record: HostRecord,
+    last: Snapshot,
+    time: np.ndarray,
+    is_known_regular: np.ndarray,
+) -> np.ndarray:
+    """`time` is for how long each orbit has had its vectors."""
+    peak, scale, top, area, updated, _, marked, _ = record[GROWTH]
+    top = np.fmax(top, scale + 0.5 * np.log(peak))
+    y = 2 * (top * updated - area) / np.maximum(time, updated)
+    is_long = _radians(record, last, time) >= design.rules.fewest_radians
+    is_quiet = marked < time / 2
+    regular = y < _REGULAR_BELOW
+    chaotic = y > np.where(is_quiet, _CERTAIN_ABOVE, CHAOTIC_ABOVE)
+    log_norm = natural_vector.last_log_norm(design, record)
+    if design.rules.needs_lasting_growth:
+        lowest = np.fmin(log_norm, record[RECENT].min(axis=0))
+        lasting = lowest - np.log(time) - record[LEAST_EXCESS][0]
+        chaotic &= lasting > np.where(is_long, _LASTING_GROWTH, _EARLY_LASTING_GROWTH)
     if _cannot_be_chaotic(design):
-        regular, chaotic = regular | True, chaotic & False
-    regular &= radians >= FEWEST_RADIANS
-    if not system.is_mechanical:
+        # Whatever its vector has done, such an orbit is regular once it has been seen for long.
+        regular = np.ones_like(regular)
+        chaotic = np.zeros_like(chaotic)
+    regular &= is_long
+    if not design.system.is_mechanical:
         # On an attractor that is not chaotic the growth ends, whatever came before.
         fall = top - log_norm
-        regular |= (
-            fall > np.where(y < _REGULAR_BELOW, 5, np.maximum(_LASTING_FALL, y / 2))
-        ) & np.isfinite(fall)
-        regular |= (growth[_MARKED] < time / 4) & (radians >= FEWEST_RADIANS) & (y < CHAOTIC_ABOVE)
-    has_vanished = np.isneginf(fields["log_scale"][0])
+        least_fall = np.where(y < _REGULAR_BELOW, 5, np.maximum(_LASTING_FALL, y / 2))
+        regular |= (fall > least_fall) & np.isfinite(fall)
+        regular |= (marked < time / 4) & is_long & (y < CHAOTIC_ABOVE)
+    has_vanished = np.isneginf(record.log_scale[0])
     choices = [Verdict.REGULAR, Verdict.UNDECIDED, Verdict.REGULAR, Verdict.CHAOTIC]
     return np.select([is_known_regular, has_vanished, regular, chaotic], choices, Verdict.UNDECIDED)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, notify
 from gpumap.inputs.axes import Axis
-from gpumap.inputs.cells import Lattice, StateList
+from gpumap.inputs.cells import StateList
 from gpumap.inputs.grid_surface import held_surface
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
@@ -25,9 +25,9 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
     grid = run.grid
     with located("at"), values.knowing(run.system, grid.swept):
         place = values.number_table(at, grid.axis_names)
-        if isinstance(grid, Lattice):
-            middles = {name: axis.middle for name, axis in grid.ranges.items()}
-            grid = replace(grid, ranges={x: Axis(v, v, 1) for x, v in (middles | place).items()})
+        if grid.continuous_axes:
+            middles = {name: axis.middle for name, axis in grid.continuous_axes.items()}
+            grid = grid.over({x: Axis(v, v, 1) for x, v in (middles | place).items()})
             place = {}
         picks = [place.get(name, 0) for name in grid.axis_names]
         for name, pick, length in zip(grid.axis_names, picks, grid.shape):

@@ -7,7 +7,8 @@ import numpy as np
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import fields_of, model_at, new_records
+from gpumap.jobs.records import model_at, new_records
+from gpumap.observers.indicators.values import HISTORY
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
 from gpumap.settings.common import MAX_HISTORY
@@ -34,20 +35,20 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
     job, cells = Job(run.system, run.settings, trajectory=True), run.grid.cells(np.arange(1))
     records = new_records(job, cells)
     integrate(make_engine(job), job, cells, records, go_on)
-    fields = fields_of(job, records)
-    end = fields["time"][0, 0]
+    record = job.layout.on_host(records)
+    end = record.time[0, 0]
     before = job.recorded_times < end
     times = [[0.0], job.recorded_times[before]]
-    states = [cells.states, fields["history"].reshape(-1, run.system.size)[before].T]
-    if fields["status"][0, 0] != Status.FAILED and end > 0:
-        times, states = [*times, [end]], [*states, fields["seen"]]
+    states = [cells.states, record[HISTORY].reshape(-1, run.system.size)[before].T]
+    if record.status[0, 0] != Status.FAILED and end > 0:
+        times, states = [*times, [end]], [*states, record.last_state]
     return Trajectory(job, np.concatenate(times), np.concatenate(states, axis=1))
 
 
 def trajectory_of(run: Run, go_on: GoOn) -> Trajectory:
     """Follow the orbit up to t_max, or as far as a million points reach. The run is settled, and
     has one orbit."""
-    run = run.without_recorders(indicators=[], record_every=None, transient=0, precision=None)
+    run = run.without_recorders(indicators=[], record_every=None, transient=0, precision="double")
     points = min(MAX_HISTORY - 1, _MAX_NUMBERS // run.system.size)
     if run.system.is_map:
         return _follow(run, 1, points, go_on)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpumap.errors import InputError
-from gpumap.inputs.cells import Lattice, parameter_axes
 from gpumap.inputs.runfile import Run
 from gpumap.periodic.search import Found, find_orbits, return_map_of
 from gpumap.running.tiles import GoOn
@@ -17,15 +16,14 @@ _SEEDS, _REACH = 5, 0.04
 
 def nearest_orbit(run: Run, at: dict[str, float], go_on: GoOn) -> Found:
     """Parameters keep the point's own values."""
-    assert isinstance(run.grid, Lattice)
-    ranges, held = {}, parameter_axes(run.grid)
-    for name, axis in run.grid.ranges.items():
+    ranges, held = {}, run.grid.parameter_axes()
+    for name, axis in run.grid.continuous_axes.items():
         points, value = axis.points(), at[name]
         reach = (
             0.0 if name in held else _REACH * (abs(value) if axis.is_log else float(np.ptp(points)))
         )
         ranges[name] = axis.over(value - reach, value + reach, _SEEDS if reach else 1)
-    grid = replace(run.grid, ranges=ranges)
+    grid = run.grid.over(ranges)
     found = find_orbits(replace(run, grid=grid), range(1, _LONGEST_PERIOD + 1), False, go_on)
     arrays, return_map = found.arrays, return_map_of(found.run, go_on)
     if not len(arrays["period"]):

@@ -20,11 +20,12 @@ from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import fields_of, new_records
-from gpumap.numerics.design import Design
+from gpumap.jobs.records import new_records
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot, snapshot
-from gpumap.observers.indicators.base import Indicator, Sample
-from gpumap.observers.section.keeper import COMMITTED, section_of
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.values import VALUES
+from gpumap.observers.section.keeper import SIDE, section_of
 from gpumap.observers.section.ring import latest_crossings
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import GoOn, integrate
@@ -37,8 +38,8 @@ from gpumap.trace.vector_math import exp
 class _Monodromy(Indicator):
     """The deviation vectors themselves, one after another."""
 
-    def width(self, design: Design) -> int:
-        return design.size**2
+    def width(self, size: int) -> int:
+        return size**2
 
     def values(self, sample: Sample) -> list[Lanes]:
         frame = sample.frame
@@ -250,18 +251,18 @@ class FlowReturnMap(ReturnMap):
         """Return the next crossings, their times, and the vectors there."""
         cells = Cells(np.ascontiguousarray(states.T), np.ascontiguousarray(parameters.T))
         records = new_records(job, cells)
-        fields = fields_of(job, records)
-        fields["stop"][:] = limits
+        record = job.layout.on_host(records)
+        record.stop[:] = limits
         if starts_on_it and self.section.height:  # Rounding must not make the start a crossing.
-            fields["section_side"][:] = fields[COMMITTED + "section_side"][:] = 0
+            record[SIDE.present][:] = record[SIDE.committed][:] = 0
         integrate(
             self.engine if job is self.job else make_engine(job), job, cells, records, self.go_on
         )
         if not self.go_on():
             raise KeyboardInterrupt
-        crossing = latest_crossings(fields, self.system.size, 1)[:, 0]
-        crossing[fields["status"][0] != Status.COMPLETED] = np.nan
-        return crossing[:, 1:], crossing[:, 0], fields["values"].T
+        crossing = latest_crossings(record, self.system.size, 1)[:, 0]
+        crossing[record.status[0] != Status.COMPLETED] = np.nan
+        return crossing[:, 1:], crossing[:, 0], record[VALUES].T
 
     def legs(
         self, states: np.ndarray, parameters: np.ndarray, limits: np.ndarray | None = None

@@ -1,6 +1,6 @@
 """The dense output of a planetary system: Kepler motion, plus an interpolated remainder.
 
-    state(t) = kepler(t) + d(t),    d' = field(kepler + d) - Kepler's field(kepler)
+    state(t) = kepler(t) + d(t),    d' = f(kepler + d) - Kepler's f(kepler)
 
 A Wisdom-Holman step may cover a radian of an orbit or more, which no polynomial follows as closely
 as the osculating elements need. But d is as small as the perturbation, and so is the error of its
@@ -8,18 +8,19 @@ polynomial. This is Encke's method; see Battin, An Introduction to the Mathemati
 Astrodynamics (1999).
 """
 
-from gpumap.numerics.dense_output import DenseOutput, Hermite, Step, field_within
+from gpumap.numerics.dense_output import DenseOutput, Hermite, Step, right_sides_within
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.planets.gravity import MU
 from gpumap.planets.kepler import ROW, Arc, each, position_and_velocity, solve
 from gpumap.trace.control import everywhere, loop, subroutine
 from gpumap.trace.lanes import Lanes, dot, lanes, narrow, sqrt
 from gpumap.trace.memory import shared
 
 
-def _kepler_field(orbit: TracedOrbit, state: Vector) -> Vector:
+def _kepler_right_sides(orbit: TracedOrbit, state: Vector) -> Vector:
     """The derivative of a state on its Kepler orbits."""
     half, pulls = orbit.size // 2, []
-    for body, mu in enumerate(orbit.record.mu.read()):
+    for body, mu in enumerate(orbit.record[MU].read()):
         position = state[3 * body : 3 * body + 3]
         inverse = 1.0 / (square := dot(position, position))
         factor = (-mu * inverse * (sqrt(square) * inverse)).rounded
@@ -42,12 +43,12 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
         for body in loop(0, half // 3):
             source, target = (position_and_velocity(x, body) for x in (step.start, drifted))
             r, v = (each(part.read()) for part in source)
-            mu = each([orbit.record.mu[body]])
+            mu = each([orbit.record[MU][body]])
             solved = solve(r[:, None], v[:, None], mu, delay.get(), everywhere(True))
             for part, values in zip(target, Arc(solved.row(0, ROW), delay.get()).end(r, v)):
                 part.write(values)
 
-    drift, field = subroutine("drift", drift_each_body), field_within(orbit, step)
+    drift, right_sides = subroutine("drift", drift_each_body), right_sides_within(orbit, step)
 
     def kepler(share: Lanes) -> Vector:
         delay.set(narrow(orbit.signed(share * step.length)))
@@ -55,7 +56,7 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
         return drifted.read()
 
     def remainder_rate(plain: Vector, state: Vector, share: Lanes) -> Vector:
-        return _less(field(state, share), _kepler_field(orbit, plain))
+        return _less(right_sides(state, share), _kepler_right_sides(orbit, plain))
 
     def rate_within(remainder: Vector, share: Lanes) -> Vector:
         return remainder_rate(plain := kepler(share), _plus(plain, remainder), share)
@@ -71,6 +72,6 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
 
     def at(share: Lanes) -> tuple[Vector, Vector]:
         plain, (rest, rate) = kepler(share), remainder(share)
-        return _plus(plain, rest), _plus(_kepler_field(orbit, plain), rate)
+        return _plus(plain, rest), _plus(_kepler_right_sides(orbit, plain), rate)
 
     return at

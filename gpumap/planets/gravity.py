@@ -13,17 +13,24 @@ import numpy as np
 
 from gpumap.formula.graph import ZERO
 from gpumap.formula.system import System
-from gpumap.numerics.design import Arrays, Widths
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.record import HostRecord, Owner, RecordField, Widths
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.planets.system import planetary
 from gpumap.trace.control import Flag, Whole, loop
 from gpumap.trace.lanes import Lanes, dot, lanes, minimum, plus_scaled, sqrt
 from gpumap.trace.memory import Indices, Slots, shared, variables
 
-_CONSTANTS = ("gravities", "shares", "mu", "bindings")
-"""Parts of the equations, kept in the record so that loops can index them."""
-FIELDS = (*_CONSTANTS, "calm")
+_OWN = Owner("gravity")
+_CONSTANTS = GRAVITIES, SHARES, MU, BINDINGS = tuple(
+    _OWN.field(part, is_narrow=True) for part in ("gravities", "shares", "mu", "bindings")
+)
+"""The parts of the equations with these names, kept in the record so that loops can index them."""
+CALM = _OWN.field("calm", is_narrow=True)
+"""For each pair a factor of the squared motion in a step, a floor and a ceiling."""
+PASSAGE_ANGLE = _OWN.field("passage_angle", is_narrow=True)
+FALL_ANGLE = _OWN.field("fall_angle", is_narrow=True)
+"""The widest angle that one step may cover of a passage, and of a fall between planets."""
 _MOST_UNROLLED = 10
 """Up to this many pairs, which is five bodies, loops cost more than they save."""
 Pull = Callable[[Whole, Vector], Vector]
@@ -36,26 +43,28 @@ def pairs_of(system: System) -> list[tuple[int, int]]:
 
 def fields(system: System) -> Widths:
     planets, pairs = system.size // 6, len(pairs_of(system))
-    return dict(zip(FIELDS, (planets + 1, planets, planets, pairs, 3 * pairs), strict=True))
+    constants = {GRAVITIES: planets + 1, SHARES: planets, MU: planets, BINDINGS: pairs}
+    return constants | {CALM: 3 * pairs, PASSAGE_ANGLE: 1, FALL_ANGLE: 1}
 
 
-def start_fields(system: System, start: Snapshot, found: Arrays) -> None:
-    """`calm` has a factor of the squared motion in a step, a floor and a ceiling for each pair.
+def start_fields(system: System, start: Snapshot, record: HostRecord) -> None:
+    """Call it once the step and the two angles are set.
 
     Between planets d^2 > 2 R^2 + 4.5 (h v)^2, so that d stays above the Hill radius R by half a
     step's motion. The floors keep each pair's fall within its widest angle too.
     """
-    for name in _CONSTANTS:
-        found[name][:] = start.part(name)
-    angles, is_mutual = found["widest_angle"], np.array([[i > 0] for i, _ in pairs_of(system)])
-    factors = np.maximum(1.1 / angles[0] ** 2, np.where(is_mutual, 4.5, 1))
-    turns = 1.1 * found["step"] / np.where(is_mutual, angles[1], angles[0])
+    for field in _CONSTANTS:
+        record[field][:] = start.part(field.name)
+    passage, fall = record[PASSAGE_ANGLE][0], record[FALL_ANGLE][0]
+    is_mutual = np.array([[i > 0] for i, _ in pairs_of(system)])
+    factors = np.maximum(1.1 / passage**2, np.where(is_mutual, 4.5, 1))
+    turns = 1.1 * record.step / np.where(is_mutual, fall, passage)
     floors, ceilings = (turns**2 * start.part("pair_mu")) ** (2 / 3), np.full_like(factors, np.inf)
     if "encounter_squares" in start.equations.parts:
         floors = np.maximum(floors, 2 * start.part("encounter_squares"))
         far = start.part("ejection_squares")
         ceilings = np.where(far > 0, far / 256, np.inf)
-    found["calm"][:] = np.stack([factors, floors, ceilings], axis=1).reshape(-1, start.count)
+    record[CALM][:] = np.stack([factors, floors, ceilings], axis=1).reshape(-1, start.count)
 
 
 class Gravity:
@@ -66,11 +75,10 @@ class Gravity:
         self._parts, self._squares = orbit.equations.parts, shared(self.pairs)
         """`_squares` holds each pair's squared distance, as `measure` last found it."""
 
-    def _constant(self, name: str, index: Whole) -> Lanes:
+    def _constant(self, field: RecordField, index: Whole) -> Lanes:
         """A massless body's terms drop out where the loops are unrolled."""
-        is_zero = isinstance(index, int) and self._parts[name][index] == ZERO
-        value: Lanes = lanes(0.0) if is_zero else getattr(self.record, name)[index]
-        return value
+        is_zero = isinstance(index, int) and self._parts[field.name][index] == ZERO
+        return lanes(0.0) if is_zero else self.record[field][index]
 
     def _each(self, start: int, stop: int) -> Iterator[Whole]:
         return loop(start, stop, unroll=self.pairs <= _MOST_UNROLLED)
@@ -83,7 +91,7 @@ class Gravity:
             found.row(k + 1, 3).write(
                 a if b.known == 0 else a + b for a, b in zip(own, centre.read())
             )
-            centre.write(plus_scaled(centre.read(), self._constant("shares", k), own))
+            centre.write(plus_scaled(centre.read(), self._constant(SHARES, k), own))
         return found
 
     def _gap(self, rows: Slots, pair: Whole) -> Vector:
@@ -98,21 +106,19 @@ class Gravity:
         for pair in self._each(1, self.pairs):  # The first is body 1's Kepler motion.
             own, (i, j) = pull(pair, self._gap(positions, pair)), (x[pair] for x in self.ends)
             near, far = sums.row(i, 3).read(), sums.row(j, 3).read()
-            sums.row(i, 3).write(plus_scaled(near, self._constant("gravities", j), own))
-            sums.row(j, 3).write(
-                plus_scaled(far, self._constant("gravities", i), [-x for x in own])
-            )
+            sums.row(i, 3).write(plus_scaled(near, self._constant(GRAVITIES, j), own))
+            sums.row(j, 3).write(plus_scaled(far, self._constant(GRAVITIES, i), [-x for x in own]))
         centre = variables(sums.row(0, 3).read())
 
         def kick(k: Whole, kepler: Vector | None) -> None:
             own = [a - b for a, b in zip(sums.row(k + 1, 3).read(), centre.read())]
-            centre.write(plus_scaled(centre.read(), self._constant("shares", k), own))
+            centre.write(plus_scaled(centre.read(), self._constant(SHARES, k), own))
             velocity = slots.row(k + self.planets, 3)
             velocity.write(
                 plus_scaled(
                     velocity.read(),
                     length,
-                    plus_scaled(own, record.mu[k], kepler) if kepler else own,
+                    plus_scaled(own, record[MU][k], kepler) if kepler else own,
                 )
             )
 
@@ -148,7 +154,7 @@ class Gravity:
     def binding_energy(self) -> Lanes:
         total = variables([0.0])
         for pair in self._each(0, self.pairs):
-            if (binding := self._constant("bindings", pair)).known != 0:
+            if (binding := self._constant(BINDINGS, pair)).known != 0:
                 total.set(total.get() + binding / sqrt(self._squares[pair]))
         return total.get()
 
@@ -159,7 +165,7 @@ class Gravity:
         room, square = variables([1.0]), (step * step).rounded
         for pair in self._each(0, self.pairs):
             distance, speed = self._squares[pair], dot(gap := self._gap(velocities, pair), gap)
-            factor, floor, ceiling = self.record.calm.row(pair, 3).read()
+            factor, floor, ceiling = self.record[CALM].row(pair, 3).read()
             own = minimum(ceiling - distance, distance - floor - square * factor * speed)
             room.set(minimum(own, room.get()))
         return room.get() > 0.0

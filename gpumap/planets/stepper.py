@@ -49,7 +49,7 @@ class PlanetStepper(Stepper):
         for first in range(0, count, together):
             bodies = [self._read(self.state, first + i) for i in range(together)]
             r, v = np.array(bodies).transpose(1, 2, 0)
-            mu = self.orbit.record.mu.part(first, together).read()
+            mu = self.orbit.record[gravity.MU].part(first, together).read()
             solved = solve(r, v, each(mu), length, live)
             for i in loop(0, together):
                 self._follow(first + i, Arc(solved.row(i, ROW), length))
@@ -105,9 +105,8 @@ class PlanetStepper(Stepper):
         orbit, state = self.orbit, self.state.read()
         names = ("pair_distances", "pair_speeds", "pair_mu")
         pairs = zip(*(orbit.evaluate(orbit.equations.parts[name], state) for name in names))
-        squares = [
-            ((step / angle) * (step / angle)).rounded for angle in orbit.record.widest_angle.read()
-        ]
+        angles = (orbit.record[x].get() for x in (gravity.PASSAGE_ANGLE, gravity.FALL_ANGLE))
+        squares = [((step / angle) * (step / angle)).rounded for angle in angles]
         coarse = []
         for (distance, speed, mu), (first, _) in zip(pairs, gravity.pairs_of(orbit.design.system)):
             fall, stirring = squares[first > 0] * mu, speed * 1e-8

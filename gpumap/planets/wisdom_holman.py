@@ -16,13 +16,14 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.system import System
 from gpumap.integrators.base import FALLBACK
-from gpumap.integrators.fixed_step import STEP, FixedStep
+from gpumap.integrators.fixed_step import GIVEN_STEP, STEP, WAS_CALM, FixedStep
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.dense_output import DenseOutput, Step
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Design
 from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.planets import encke, gravity
 from gpumap.planets.schemes import (
@@ -56,6 +57,8 @@ _DOPRI8_RADIANS = 0.17
 """DOPRI8 takes steps of this many radians on a round orbit, at a tolerance of 1e-12."""
 _STEPS_WORTH_COMPILING = 1e5
 """With more planets DOPRI8 compiles for a minute, which an orbit that ends soon is not worth."""
+MEAN_MOTION = Owner("wisdom_holman").field("mean_motion")
+"""That of the fastest body. Only scans need it."""
 
 
 def _planetary(start: Snapshot) -> PlanetarySnapshot:
@@ -83,8 +86,7 @@ class WisdomHolman(FixedStep):
     name = "wisdom-holman"
     settings = (STEP, SCHEME, FALLBACK)
     selftest_run = "two-planets", {"axes": {"axis": [8, 10, 8], "ecc": [0, 0.2, 4]}}
-    narrow_fields = ("widest_angle", "was_calm", *gravity.FIELDS)
-    section_rounds = (2, 4)
+    precise_rounds = (2, 4)
     error_order = 3
     least_refinement = 0.5
     scheme: str = "saba1"
@@ -140,26 +142,31 @@ class WisdomHolman(FixedStep):
 
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> Lanes:
         """A drift is exact, so a step may hold any number of orbits."""
-        return orbit.record.mean_motion.get() * length
+        return orbit.record[MEAN_MOTION].get() * length
 
-    def natural_step(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
+    def natural_step(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
         system, start = planetary(design.system), _planetary(start)
         if not (system.is_perturbed or system.has_own_events):
             return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
         return np.asarray(
-            natural_angle(self.scheme, start.perturbation, controls["tolerance"])
+            natural_angle(self.scheme, start.perturbation, controls.tolerance)
             / start.pericentre_rate
         )
 
     def is_outmatched(
-        self, design: Design, start: Snapshot, step: np.ndarray, reached: Any, controls: Controls
+        self,
+        design: Design,
+        start: Snapshot,
+        step: np.ndarray,
+        reached: Any,
+        controls: HostControls,
     ) -> np.ndarray:
         if not planetary(design.system).is_perturbed:
             return np.zeros(start.count, bool)
         start = _planetary(start)
         planets, most = design.size // 6, len(_STAGES_IN_DOPRI8_STEP) - 1
-        radians = _DOPRI8_RADIANS * (max(controls["tolerance"] / 100, 1e-13) / 1e-12) ** (1 / 8)
-        longest = min(controls["span"], controls["max_step"])
+        radians = _DOPRI8_RADIANS * (max(controls.tolerance / 100, 1e-13) / 1e-12) ** (1 / 8)
+        longest = min(controls.span, controls.max_step)
         their_step = np.minimum(radians / start.mean_motions.max(axis=0), longest)
         their_cost = _STAGES_IN_DOPRI8_STEP[min(planets, most)] / their_step
         is_dearer = len(SCHEMES[self.scheme]["drift"]) / step > their_cost
@@ -167,24 +174,27 @@ class WisdomHolman(FixedStep):
         return np.asarray(is_unfit(start) | (is_dearer & is_worth_it))
 
     def fields(self, design: Design) -> Widths:
-        angles = {"widest_angle": 2}  # of a passage, and of a fall between planets
-        own = {"was_calm": 1, "mean_motion": bool(design.equations.followed_rates)}
-        return super().fields(design) | angles | own | gravity.fields(design.system)
+        own = {WAS_CALM: 1, MEAN_MOTION: 1 if design.equations.followed_rates else 0}
+        return super().fields(design) | own | gravity.fields(design.system)
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        super().start(design, fields, start, controls)
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        super().start(design, record, start, controls)
         start = _planetary(start)
-        fields["widest_angle"][:] = [[widest_angle(self.scheme)], [WIDEST_FALL]]
-        fields["mean_motion"][:] = start.mean_motions.max(axis=0)
-        if not controls["fixed_step"]:
-            angle = passage_angle(self.scheme, start.perturbation, controls["tolerance"])
-            fall = fall_angle(self.scheme, controls["tolerance"])
-            fields["widest_angle"][:] = angle, np.minimum(angle, fall)
+        record[MEAN_MOTION][:] = start.mean_motions.max(axis=0)
+        passage, fall = record[gravity.PASSAGE_ANGLE], record[gravity.FALL_ANGLE]
         if not planetary(design.system).is_perturbed:
-            fields["widest_angle"][:] = np.inf
-        gravity.start_fields(design.system, start, fields)
+            passage[:] = fall[:] = np.inf
+        elif controls[GIVEN_STEP]:
+            passage[:] = widest_angle(self.scheme)
+            fall[:] = WIDEST_FALL
+        else:
+            passage[:] = passage_angle(self.scheme, start.perturbation, controls.tolerance)
+            fall[:] = np.minimum(passage, fall_angle(self.scheme, controls.tolerance))
+        gravity.start_fields(design.system, start, record)
 
-    def rounding_terms(self, orbit: TracedOrbit, flow: Vector) -> Vector:
+    def rounding_terms(self, orbit: TracedOrbit, right_sides: Vector) -> Vector:
         (kinetic,) = orbit.evaluate(orbit.equations.parts["kinetic"], orbit.record.state.read())
         return [
             4.0 * len(SCHEMES[self.scheme]["drift"]) ** 0.5 * x

@@ -131,7 +131,7 @@ class Advisor:
             yield "undecided orbits stopped at saturation; add megno, or set saturation = false"
             return
         rate = np.quantile(verdict.typical_rate(first.mixing_rate, last.mixing_rate, times), 0.25)
-        needed = 10 * verdict.FEWEST_RADIANS / rate if rate else 0.0
+        needed = 10 * self.settings.rules.fewest_radians / rate if rate else 0.0
         duration = float(f"{max(needed, 5 * settings.duration):.0e}")
         end = settings.origin + settings.direction * duration
         yield f"the run is too short to decide {undecided:,} cells; try t_max = {end:.6g}"

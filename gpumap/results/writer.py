@@ -17,6 +17,7 @@ from gpumap.jobs.job import Job
 from gpumap.jobs.readout import flag_meanings, last_axes, read_out
 from gpumap.jobs.records import continued_records
 from gpumap.numerics.design import Arrays
+from gpumap.numerics.record import Place
 from gpumap.results.description import Description, datasets_of, describe, last_axis_names
 from gpumap.results.journal import STATE_GROUP as STATE_GROUP
 from gpumap.results.journal import Cover, Journal
@@ -296,6 +297,6 @@ def result_bytes(run: Run, with_state: bool) -> int:
     lengths = {name: len(values) for name, values in last_scales(job).items()}
     codes = len(flag_meanings(job))
     numbers = sum(math.prod(lengths[x] for x in axes) for axes in datasets_of(job).values()) - codes
-    kept = job.rows - sum(job.design.buffers.values()) if with_state else 0
+    kept = job.rows - job.layout.size_of(Place.BUFFER) if with_state else 0
     data = sum(x.nbytes for x in stored_arrays(run.system).values())
     return cell_count(run.grid) * (8 * (numbers + kept) + codes) + data

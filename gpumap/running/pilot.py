@@ -7,15 +7,17 @@ import numpy as np
 
 from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
+from gpumap.hybrid import resets
 from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.integrators.fixed_step import STEP
 from gpumap.jobs.job import Job
 from gpumap.jobs.readout import read_out
-from gpumap.jobs.records import ILL_MATCHED, fields_of, mismatch, new_records
+from gpumap.jobs.records import ILL_MATCHED, mismatch, new_records
 from gpumap.numerics.design import Arrays
 from gpumap.numerics.feature import Changes, TimeScales
+from gpumap.numerics.record import HostRecord, Record
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.running.tiles import integrate
 from gpumap.settings.common import round_below, whole_multiple
@@ -59,7 +61,7 @@ class Pilot:
     def _first(self) -> Snapshot:
         return self._start(self.cells, self.settings.t_start)
 
-    def _advanced(self, duration: float) -> Arrays:
+    def _advanced(self, duration: float) -> HostRecord:
         settings, is_map = self.settings, self.run.system.is_map
         changes = _MOTION_ALONE | {
             "t_max": settings.t_start + settings.direction * duration,
@@ -69,20 +71,20 @@ class Pilot:
         records = new_records(job, self.cells)
         # Each stops at another time, as a short list holds the same orbits several times.
         stops = duration * np.linspace(0.5, 1, _ORBITS)
-        fields_of(job, records)["stop"][:] = np.ceil(stops) if is_map else stops
+        job.layout.on_host(records).stop[:] = np.ceil(stops) if is_map else stops
         with CpuEngine(job).load(records, Status.UNFINISHED) as batch:
             batch.advance(_MOST_STEPS * _ORBITS // batch.width)
-        return fields_of(job, records)
+        return job.layout.on_host(records)
 
     def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
         """The model where the orbits have got to, and the size that each component has had."""
-        settings, fields = self.settings, self._advanced(duration)
-        moved = fields["status"][0] <= Status.COMPLETED
-        states = np.where(moved, fields["state"], self.cells.states)
+        settings, record = self.settings, self._advanced(duration)
+        moved = record.status[0] <= Status.COMPLETED
+        states = np.where(moved, record.state, self.cells.states)
         time = settings.t_start + settings.direction * np.where(
-            moved, fields["anchor"][0] + fields["elapsed"][0], 0
+            moved, record.anchor[0] + record.elapsed[0], 0
         )
-        sizes = np.where(moved, fields.get("amplitude", abs(states)), 0)
+        sizes = np.where(moved, record.amplitude if Record.amplitude in record else abs(states), 0)
         return self._start(Cells(states, self.cells.parameters), time), sizes
 
     @cached_property
@@ -112,8 +114,8 @@ class Pilot:
         """Return the typical time from one reset to the next. It is all that a billiard has."""
         duration = self._horizon(smooth)
         for _ in range(4):  # With too long a guess, steps are too coarse to be stopped in time.
-            fields = self._advanced(duration)
-            waits = (fields["anchor"] + fields["elapsed"])[0] / fields["reset_counts"].sum(axis=0)
+            record = self._advanced(duration)
+            waits = (record.anchor + record.elapsed)[0] / record[resets.COUNTS].sum(axis=0)
             wait = float(np.median(np.where(waits > 0, waits, np.inf)))
             if not wait < 1e-6 * duration:
                 break

@@ -19,6 +19,7 @@ from gpumap.jobs.engine import Engine
 from gpumap.jobs.job import Job
 from gpumap.jobs.readout import read_out
 from gpumap.numerics.design import Arrays
+from gpumap.numerics.record import STATUS_ROW
 from gpumap.results.journal import Span
 from gpumap.results.writer import STATE_GROUP
 from gpumap.status import Status
@@ -58,7 +59,7 @@ def integrate(
     should_go_on: GoOn = lambda: True,
 ) -> float:
     """Advance the records in place to their end, or until told to stop. Returns kernel time."""
-    seconds, going, status = 0.0, True, records[0]
+    seconds, going, status = 0.0, True, records[STATUS_ROW]
     while going and (status < 0).any():
         # These go first and to their end, so that the job's own kernel never meets one.
         if len(chosen := record_making.handed_over(job, records)):
@@ -68,7 +69,7 @@ def integrate(
                 engine.for_job(job.fallback), job.fallback, few, others, should_go_on
             )
             record_making.put_back(job, records, chosen, others)
-            going = not (others[0] < 0).any()
+            going = not (others[STATUS_ROW] < 0).any()
             continue
         running = Status.UNFINISHED if (status == Status.UNFINISHED).any() else Status.COASTING
         for rows, kind in job.design.rows_by_precision:
@@ -85,9 +86,9 @@ def integrate(
 
 
 def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Arrays:
-    kept = record_making.kept_fields(job, records) if keep_state else {}
+    kept = record_making.kept_fields(job, records, with_buffers=False) if keep_state else {}
     return read_out(job, cells, records) | {
-        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items() if x not in job.design.buffers
+        f"{STATE_GROUP}/{x}": rows.T for x, rows in kept.items()
     }
 
 
@@ -117,7 +118,7 @@ def work_on(
 
     seconds = integrate(engine, job, task.cells, records, should_go_on)
     worker = f"{socket.gethostname()} {os.getpid()} {engine.processor}"
-    if (records[0] < 0).any():
+    if (records[STATUS_ROW] < 0).any():
         return Outcome(task.span, None, records, worker, seconds)
     arrays = tile_arrays(job, task.cells, records, task.keep_state)
     return Outcome(task.span, arrays, None, worker, seconds)

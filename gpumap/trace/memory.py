@@ -1,8 +1,8 @@
-"""Arrays of lanes, the orbits' records, and the tile that these come from."""
+"""Arrays of lanes, and the tile that they come from."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from gpumap.trace.control import Flag, Index, Whole, loop, repeat, whole
@@ -18,11 +18,19 @@ class Slots:
         self.traced, self.offset = traced, offset
         self.size = traced.size if size is None else size
 
+    def _place(self, index: Whole) -> Operation:
+        """An index that is known while tracing is checked. It would else reach a neighbour."""
+        place = self.offset + index
+        is_outside = isinstance(index, int) and not 0 <= index < self.size
+        if is_outside or (isinstance(place, int) and not 0 <= place < self.traced.size):
+            raise IndexError(f"{self.traced.label or 'an array'} has no slot {place}")
+        return whole(place)
+
     def __getitem__(self, index: Whole) -> Lanes:
-        return Lanes(current().load(self.traced, whole(self.offset + index)))
+        return Lanes(current().load(self.traced, self._place(index)))
 
     def __setitem__(self, index: Whole, value: Real) -> None:
-        current().store(self.traced, whole(self.offset + index), converted(value, self.traced.kind))
+        current().store(self.traced, self._place(index), converted(value, self.traced.kind))
 
     def put(self, index: Whole, value: Real, only: Flag | None = None) -> None:
         if only is None or only.known is not False:
@@ -120,31 +128,6 @@ class Indices:
         if isinstance(index, int):
             return int(self.traced.values[index])
         return Index(current().pure("lookup", INDEX, index.traced, detail=self.traced))
-
-
-class Record:
-    """The fields of a layout as attributes; a field that it lacks has no slots.
-
-    On a CPU they are the lanes' copies, and on a GPU the thread's column of the tile. With
-    `place="shared"` they are a scratch copy on both.
-    """
-
-    def __init__(
-        self, layout: Mapping[str, slice], place: str = "record", narrow: Collection[str] = ()
-    ) -> None:
-        """The fields `narrow` have the precision of the state, and the others are doubles."""
-        kinds = dict.fromkeys(narrow, current().precision)
-        self._fields = {
-            name: Slots(
-                Array(
-                    rows.stop - rows.start, place, kinds.get(name, REAL), row=rows.start, label=name
-                )
-            )
-            for name, rows in layout.items()
-        }
-
-    def __getattr__(self, name: str) -> Slots:
-        return self._fields.get(name) or local(0)
 
 
 def control(index: int, name: str) -> Lanes:

@@ -359,7 +359,8 @@ def test_restarted_orbits_rejoin_at_once_and_the_longest_start_first(stand_in, m
 
     def noting_the_order(batch, places):
         pack(batch, places)
-        time, stop, step = batch.records[[1, 2, batch.step_row]][:, batch.columns[batch.places]]
+        record = batch.layout.on_host(batch.records[:, batch.columns[batch.places]])
+        time, stop, step = record.time[0], record.stop[0], record.step[0]
         orders.append(np.floor(np.log2((stop - time) / step)))
 
     monkeypatch.setattr(CudaBatch, "_pack", noting_the_order)

@@ -15,7 +15,8 @@ from scipy.integrate import solve_ivp
 import gpumap
 from gpumap.api.sources import resolve
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import fields_of, new_records
+from gpumap.jobs.records import new_records
+from gpumap.numerics.record import Controls
 from gpumap.running.backends import make_engine
 from gpumap.running.tiles import integrate
 from tests.support import ADAPTIVE, HENON_HEILES, on_each_backend, one_degree, run, section, spring
@@ -29,14 +30,14 @@ def single_step_error(step, /, **settings):
     )
     job, cells = Job.of(checked), checked.grid.cells(np.arange(1))
     records = new_records(job, cells)
-    fields_of(job, records)["step"][:] = step
-    fields_of(job, records).get("amplitude", np.empty(0))[:] = 1
+    job.layout.on_host(records).step[:] = step
+    job.layout.on_host(records).amplitude[:] = 1
     # A tolerance that accepts the step, at the order chosen for the real one.
-    job.controls[2] = job.named_controls[job.design.controls[2]] = 1
+    job = job.overriding({Controls.tolerance: 1})
     integrate(make_engine(job), job, cells, records)
     with mpmath.workdps(25):
         exact = mpmath.odefun(lambda _, y: [y[1], -mpmath.sin(y[0])], 0, [1, 0.5])(step)
-    return np.linalg.norm(fields_of(job, records)["seen"][:, 0] - np.array(exact, float))
+    return np.linalg.norm(job.layout.on_host(records).last_state[:, 0] - np.array(exact, float))
 
 
 @on_each_backend([*ADAPTIVE, "symplectic"])

@@ -38,7 +38,7 @@ def test_xarray_opens_the_file_with_labelled_axes(result, engine):
 def test_attributes_repeat_the_run(result):
     with h5py.File("out.h5") as file:
         attrs = dict(file.attrs)
-    assert (attrs["format_version"], attrs["gpumap_version"]) == (5, gpumap.__version__)
+    assert (attrs["format_version"], attrs["gpumap_version"]) == (6, gpumap.__version__)
     assert (attrs["backend"], attrs["integrator"]) == ("cpu", "taylor")
     assert attrs["compute_seconds"] > 0 and attrs["device"]
     assert tomllib.loads(attrs["run"])["run"]["tolerance"] == 1e-12
@@ -61,7 +61,7 @@ def test_damaged_foreign_and_newer_files(result, capsys):
     h5py.File("foreign.h5", "w").close()
     shutil.copy("out.h5", "newer.h5")
     with h5py.File("newer.h5", "r+") as file:
-        file.attrs["format_version"] = 6
+        file.attrs["format_version"] = 7
     for name in ("cut", "flipped", "text", "foreign", "newer", "missing"):
         assert main(["info", f"{name}.h5"]) == 2
         (line,) = capsys.readouterr().err.splitlines()

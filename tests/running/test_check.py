@@ -97,7 +97,7 @@ def advancing_each_tile_once(monkeypatch):
     def to_the_end(batch, steps=None):
         if steps:
             return advance(batch, steps)
-        key = (batch.builds.key, batch.job.controls.tobytes(), batch.records.tobytes())
+        key = (batch.builds.key, batch.job.control_array.tobytes(), batch.records.tobytes())
         if key not in ADVANCED:
             while batch.is_busy:
                 advance(batch)

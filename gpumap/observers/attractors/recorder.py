@@ -1,4 +1,4 @@
-"""Attractors as a feature of a run: their settings, fields, dataset and advice."""
+"""Attractors as a feature of a run: their settings, record fields, dataset and advice."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -10,23 +10,24 @@ from gpumap.errors import InputError
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
 from gpumap.numerics.datasets import Dataset, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes, TrialRun
-from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import Control, HostControls, HostRecord, Widths
 from gpumap.numerics.recorder import UNSTORED, Ended, Recorder
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.watcher import Watcher
 from gpumap.observers.attractors import settling, table
 from gpumap.observers.attractors.settling import Settled
 from gpumap.observers.section import period
 from gpumap.observers.section.ring import CrossingRing, latest_crossings
 from gpumap.observers.section.setting import SECTION, surface_of
+from gpumap.observers.section.watcher import SectionWatcher
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import TRUTH, Carry, Setting
 from gpumap.settings.surfaces import forcing_period
 from gpumap.status import Status
-from gpumap.trace.control import Flag
-from gpumap.trace.lanes import Lanes
 
 ATTRACTORS = Setting[bool](
     "attractors",
@@ -127,62 +128,57 @@ class Attractors(Recorder):
             surface = surface_of(chosen or _surfaces(system)[0], system)
         return replace(system, section=surface)
 
-    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
         """An orbit goes on longer where the result stores its section, so that its period shows."""
         gap, noise = settling_gap(settings, system)
         # Under a forcing without a period, a pause or a return promises nothing about later times.
         repeats = not system.depends_on_time or forcing_period(system) is not None
         return {
             **(self.ring.controls(settings) if self.ring else {}),
-            "settling_gap": gap if self.ring else noise / 3,
-            "settling_noise": noise,
-            "settling_crossings": 2 if self.ring else 16,
-            "settled_orbits_stop": settings.early_exit and repeats,
+            settling.GAP: gap if self.ring else noise / 3,
+            settling.NOISE_GAP: noise,
+            settling.FEWEST_CROSSINGS: 2 if self.ring else 16,
+            settling.STOPS: settings.early_exit and repeats,
         }
 
     def fields(self, design: Design) -> Widths:
-        own = settling.fields(design.size) | {"own_stop": 1}
+        own = settling.fields(design.size)
         return own | (self.ring.fields(design) if self.ring else {})
 
-    def progress_fields(self, design: Design) -> Widths:
-        return settling.progress_fields(design.size)
+    def growing_fields(self, settings: CommonSettings, system: System) -> Widths:
+        return self.ring.growing_fields(system) if self.ring else {}
 
-    def tile_rows(self, settings: CommonSettings, system: System) -> Widths:
-        return self.ring.tile_rows(system) if self.ring else {}
-
-    def unusable(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray | bool:
+    def unusable(
+        self, design: Design, start: Snapshot, controls: HostControls
+    ) -> np.ndarray | bool:
         return self.ring.unusable(design, start, controls) if self.ring else False
 
     def start_motion(
-        self, design: Design, fields: Arrays, start: Snapshot, controls: Controls
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
-        margin = 0.5 * _LEAST_RANGE * start.sizes(controls["span"])
-        fields["lowest_state"][:], fields["highest_state"][:] = (
-            start.state - margin,
-            start.state + margin,
-        )
+        margin = 0.5 * _LEAST_RANGE * start.sizes(controls.span)
+        lowest, highest = record[settling.LOWEST], record[settling.HIGHEST]
+        lowest[:] = start.state - margin
+        highest[:] = start.state + margin
         for index, length in design.equations.periods.items():
-            fields["lowest_state"][index], fields["highest_state"][index] = (
-                0,
-                start.evaluate([length])[0],
-            )
-        fields["own_stop"][:], fields["rest_since"][:] = np.inf, fields["time"]
+            lowest[index] = 0
+            highest[index] = start.evaluate([length])[0]
+        record.own_stop[:] = np.inf
+        record[settling.REST_SINCE][:] = record.time
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        if self.ring:
-            self.ring.start(design, fields, start, controls)
-
-    def at_crossing(self, orbit: TracedOrbit, state: Vector, time: Lanes, only: Flag) -> None:
-        settling.at_crossing(orbit, state, time, only)
-
-    def at_sample(
-        self, orbit: TracedOrbit, state: Vector, flow: Vector, time: Lanes, due: Flag
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
-        settling.at_sample(orbit, state, flow, time, due)
+        if self.ring:
+            self.ring.start(design, record, start, controls)
 
-    def is_regular(self, fields: Arrays) -> np.ndarray:
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        own_section: list[Watcher] = [SectionWatcher(orbit)] if self.ring else []
+        return [*own_section, settling.SettlingWatcher(orbit)]
+
+    def is_regular(self, record: HostRecord) -> np.ndarray:
         """An orbit stops too soon after it has settled for its vector to show that."""
-        return np.asarray(fields["own_stop"][0] <= fields["time"][0])
+        return np.asarray(record.own_stop[0] <= record.time[0])
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         looks: dict[str, Any] = {"categories": table.categories, "marks": table.marks}
@@ -190,15 +186,15 @@ class Attractors(Recorder):
 
     def read_out(self, orbits: Ended) -> Arrays:
         """The grouping replaces these labels."""
-        fields = orbits.fields
-        latest = latest_crossings(fields, orbits.design.size, LAST_POINTS)
+        record = orbits.record
+        latest = latest_crossings(record, orbits.design.size, LAST_POINTS)
         return {
             "attractor": np.where(
-                orbits.lost & (fields["status"][0] >= 0), table.LOST, table.NOT_SETTLED
+                orbits.lost & (record.status[0] >= 0), table.LOST, table.NOT_SETTLED
             ).astype(np.int32),
             POINTS: latest[..., 1:],
-            SIZES: (fields["highest_state"] - fields["lowest_state"]).T,
-            SETTLED: fields["settled"][0].astype(np.int8),
+            SIZES: (record[settling.HIGHEST] - record[settling.LOWEST]).T,
+            SETTLED: record[settling.STAGE][0].astype(np.int8),
             PACE: (latest[:, -1, 0] - latest[:, 0, 0]) / (LAST_POINTS - 1),
         }
 
@@ -215,4 +211,4 @@ class Attractors(Recorder):
     def leading_panels(self, result: ResultView) -> list[str]:
         swept = [x for x in result.parameter_axes if x in result.scales]
         has_shares = len(swept) == 1 and np.prod(result.shape) > len(result.scales[swept[0]])
-        return [result.own_name("attractor"), *["basin_shares"] * bool(has_shares), "t_end"]
+        return [result.own_name("attractor"), *(["basin_shares"] if has_shares else []), "t_end"]

@@ -9,9 +9,11 @@ covered, so neither units nor offsets matter.
 from enum import IntEnum
 from functools import reduce
 
-from gpumap.numerics.design import Widths
 from gpumap.numerics.orbit import TracedOrbit, Vector
-from gpumap.trace.control import Flag, when
+from gpumap.numerics.record import Owner, Record, Widths
+from gpumap.numerics.sample import Sample
+from gpumap.numerics.watcher import Moment, Watcher
+from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.lanes import Lanes, ceil, floor, maximum, minimum, where, worst
 from gpumap.trace.memory import Slots
 
@@ -29,23 +31,36 @@ _FEWEST_WAITS, _WAIT_SHARE = 6.0, 0.125
 _RESTING_SHARE = 0.1
 """An orbit is at rest when it has not moved for this share of its time."""
 
-
-def progress_fields(size: int) -> Widths:
-    """`cycle_memory` holds the remembered crossing's number, the gap at the last return, and how
-    many crossings the returns in a row have covered."""
-    return {"cycle_point": size, "cycle_memory": 3}
+_OWN = Owner("attractors")
+LOWEST, HIGHEST = _OWN.field("lowest_state"), _OWN.field("highest_state")
+"""The range that each component has covered."""
+CYCLE_POINT = _OWN.undoable("cycle_point")
+"""The remembered crossing."""
+CYCLE_MEMORY = _OWN.undoable("cycle_memory")
+"""Its number, the gap at the last return, and how many crossings the returns in a row have
+covered."""
+REST_POINT, REST_SINCE = _OWN.field("rest_point"), _OWN.field("rest_since")
+STAGE = _OWN.field("settled")
+"""One of `Settled`."""
+GAP, NOISE_GAP = _OWN.control("gap"), _OWN.control("noise")
+"""The gap between two turns at which an orbit has settled, and the gap that is noise."""
+FEWEST_CROSSINGS = _OWN.control("crossings")
+"""A cycle must hold for so many crossings."""
+STOPS = _OWN.control("stops")
+"""This is 1 if an orbit ends when it has settled."""
 
 
 def fields(size: int) -> Widths:
-    covered = dict.fromkeys(("lowest_state", "highest_state"), size)
-    return covered | {"rest_point": size, "rest_since": 1, "settled": 1}
+    return {
+        **dict.fromkeys((LOWEST, HIGHEST, REST_POINT, *CYCLE_POINT), size),
+        **dict.fromkeys(CYCLE_MEMORY, 3),
+        **dict.fromkeys((REST_SINCE, STAGE, Record.own_stop), 1),
+    }
 
 
 def _sizes(orbit: TracedOrbit) -> Vector:
     record = orbit.record
-    return [
-        (b - a).rounded for a, b in zip(record.lowest_state.read(), record.highest_state.read())
-    ]
+    return [(b - a).rounded for a, b in zip(record[LOWEST].read(), record[HIGHEST].read())]
 
 
 def _gap(orbit: TracedOrbit, state: Vector, point: Slots) -> Lanes:
@@ -57,56 +72,69 @@ def _gap(orbit: TracedOrbit, state: Vector, point: Slots) -> Lanes:
 
 
 def _stop(orbit: TracedOrbit, time: Lanes, only: Flag) -> None:
-    only &= orbit.control("settled_orbits_stop") > 0.0
+    only &= orbit.controls[STOPS] > 0.0
     orbit.record.stop.set(minimum(time, orbit.record.stop.get()), only)
     orbit.record.own_stop.set(minimum(time, orbit.record.own_stop.get()), only)
 
 
-def at_crossing(orbit: TracedOrbit, state: Vector, time: Lanes, only: Flag) -> None:
-    record, count = orbit.record, orbit.record.section_count.get()
-    (number, last_gap, covered), gap = (
-        record.cycle_memory.read(),
-        _gap(orbit, state, record.cycle_point),
-    )
-    waited, returns = count - number, (count > 1.0) & (gap <= orbit.control("settling_gap"))
-    shrinks = (gap <= _LEAST_SHRINKAGE * last_gap) | (gap <= orbit.control("settling_noise"))
+def _at_crossing(orbit: TracedOrbit, crossing: Moment, count: Lanes) -> None:
+    record, (state, time, only) = orbit.record, crossing
+    number, last_gap, covered = record[CYCLE_MEMORY.present].read()
+    gap = _gap(orbit, state, record[CYCLE_POINT.present])
+    waited, returns = count - number, (count > 1.0) & (gap <= orbit.controls[GAP])
+    shrinks = (gap <= _LEAST_SHRINKAGE * last_gap) | (gap <= orbit.controls[NOISE_GAP])
     is_confirmed = returns & shrinks & (covered > 0.0)
     covered = where(returns, where(is_confirmed, covered, 0.0) + waited, 0.0)
     renews = only & (
         returns | count.equals(1.0) | (waited >= maximum(_WAIT_SHARE * count, _FEWEST_WAITS))
     )
-    record.cycle_point.write(state, renews)
-    record.cycle_memory.write([count, gap, covered], renews)
-    record.settled.set(
-        0.0, renews & ~returns & record.settled.get().equals(float(Settled.ON_CYCLE))
-    )
-    has_settled = only & is_confirmed & (covered >= orbit.control("settling_crossings"))
+    record[CYCLE_POINT.present].write(state, renews)
+    record[CYCLE_MEMORY.present].write([count, gap, covered], renews)
+    record[STAGE].set(0.0, renews & ~returns & record[STAGE].get().equals(float(Settled.ON_CYCLE)))
+    has_settled = only & is_confirmed & (covered >= orbit.controls[FEWEST_CROSSINGS])
     with when(has_settled.any(), rare=True):
-        record.settled.set(maximum(float(Settled.ON_CYCLE), record.settled.get()), has_settled)
+        record[STAGE].set(maximum(float(Settled.ON_CYCLE), record[STAGE].get()), has_settled)
         # It stops at a sample, as a crossing may lie on the surface of a reset.
-        next_sample = (ceil(time / orbit.control("dt")) * orbit.control("dt")).rounded
+        next_sample = (ceil(time / orbit.controls.dt) * orbit.controls.dt).rounded
         if not orbit.design.system.is_map:
             next_sample = maximum(next_sample, orbit.next_whole_sample)
         _stop(orbit, next_sample, has_settled)
 
 
-def at_sample(orbit: TracedOrbit, state: Vector, flow: Vector, time: Lanes, due: Flag) -> None:
-    record = orbit.record
-    record.lowest_state.write(map(minimum, state, record.lowest_state.read()), due)
-    record.highest_state.write(map(maximum, state, record.highest_state.read()), due)
+def _at_sample(sample: Sample) -> None:
+    orbit, record, time, due = sample.orbit, sample.record, sample.time, sample.due
+    state = sample.frame.state.read()
+    record[LOWEST].write(map(minimum, state, record[LOWEST].read()), due)
+    record[HIGHEST].write(map(maximum, state, record[HIGHEST].read()), due)
     if orbit.design.system.is_map:  # Its points are cycles of period 1.
         return
     # The speed counts too, or a cycle whose period divides dt would seem to rest.
-    limit, span = (0.1 * orbit.control("settling_gap")).rounded, orbit.control("span")
-    speeds = (abs(f) * span <= 10.0 * limit * size for f, size in zip(flow, _sizes(orbit)))
+    limit, span = (0.1 * orbit.controls[GAP]).rounded, orbit.controls.span
+    speeds = (
+        abs(f) * span <= 10.0 * limit * size for f, size in zip(sample.right_sides, _sizes(orbit))
+    )
     is_slow = due & reduce(Flag.__and__, speeds)
-    record.rest_since.set(time, due & ~is_slow)
-    record.settled.set(0.0, due & ~is_slow & record.settled.get().equals(float(Settled.AT_REST)))
+    record[REST_SINCE].set(time, due & ~is_slow)
+    record[STAGE].set(0.0, due & ~is_slow & record[STAGE].get().equals(float(Settled.AT_REST)))
     with when(is_slow.any(), rare=True):
-        has_moved = is_slow & ~(_gap(orbit, state, record.rest_point) <= limit)
-        record.rest_point.write(state, has_moved)
-        record.rest_since.set(time, has_moved)
-        wait = maximum(_RESTING_SHARE * (time + orbit.control("transient")), 3.5 * span)
-        rests = is_slow & (time > 0.0) & (time - record.rest_since.get() >= wait)
-        record.settled.set(float(Settled.AT_REST), rests)
+        has_moved = is_slow & ~(_gap(orbit, state, record[REST_POINT]) <= limit)
+        record[REST_POINT].write(state, has_moved)
+        record[REST_SINCE].set(time, has_moved)
+        wait = maximum(_RESTING_SHARE * (time + orbit.controls.transient), 3.5 * span)
+        rests = is_slow & (time > 0.0) & (time - record[REST_SINCE].get() >= wait)
+        record[STAGE].set(float(Settled.AT_REST), rests)
         _stop(orbit, time, rests)
+
+
+class SettlingWatcher(Watcher):
+    progress = (CYCLE_POINT, CYCLE_MEMORY)
+
+    def at_crossing(self, moment: Moment, number: Lanes) -> None:
+        _at_crossing(self.orbit, moment, number)
+
+    def at_sample(self, sample: Sample) -> None:
+        _at_sample(sample)
+
+    def allows_stride(self) -> Flag:
+        """Some of the iterates show the range well enough."""
+        return everywhere(True)

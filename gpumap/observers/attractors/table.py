@@ -30,7 +30,7 @@ def attractors_of(result: ResultView) -> Arrays:
         "state": stored["points"][:, : result.system.size],
     }
     swept = dict(zip(result.system.parameters, stored["parameters"].T))
-    return table | {x + "_" * (x in table): swept[x] for x in result.swept}
+    return table | {(f"{x}_" if x in table else x): swept[x] for x in result.swept}
 
 
 def _name(kind: str, period: int) -> str:
@@ -44,10 +44,8 @@ def summary_lines(result: ResultView) -> Iterator[str]:
     count = len(table["share"])
     if sets > 1:
         kinds = (f"{n:,} {x}" for x in KINDS if (n := (table["kind"] == x).sum()))
-        yield (
-            f"attractors: {count:,} for {sets:,} sets of parameters"
-            + f" ({', '.join(kinds)})" * (count > 0)
-        )
+        listed = f" ({', '.join(kinds)})" if count else ""
+        yield f"attractors: {count:,} for {sets:,} sets of parameters{listed}"
         return
     yield f"attractors: {count:,}"
     if count:
@@ -77,7 +75,9 @@ def warnings(result: ResultView) -> Iterator[str]:
         )
     if count := int(found.get("wandering", 0)):
         lifetime = found["lifetime"]
-        reason = f", as in a chaotic transient that lasts about {lifetime:.2g}" * (lifetime > 0)
+        reason = ""
+        if lifetime > 0:
+            reason = f", as in a chaotic transient that lasts about {lifetime:.2g}"
         end = result.settings.t_start + result.settings.direction * float(
             f"{found['time_to_settle']:.0e}"
         )

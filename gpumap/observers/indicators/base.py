@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -13,11 +12,11 @@ import numpy as np
 from gpumap.formula.units import RATE, TIME
 from gpumap.numerics.comparison import CheckedRun, Rule, as_columns, columns_of
 from gpumap.numerics.datasets import Dataset
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes, Feature
-from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit
-from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.record import HostControls, HostRecord, RecordField
+from gpumap.numerics.sample import Sample
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Flag, Whole
 from gpumap.trace.lanes import Lanes
@@ -25,37 +24,6 @@ from gpumap.trace.lanes import Lanes
 Times = float | np.ndarray
 _SATURATION_LEEWAY = 0.1
 """Two methods' saturation times count as equal within this share."""
-
-
-class Sample:
-    """The orbits at one sample, with renormalised frames. Only lanes that are `due` may change."""
-
-    def __init__(
-        self,
-        orbit: TracedOrbit,
-        frames: Sequence[Frame],
-        flow: Sequence[Lanes],
-        time: Lanes,
-        due: Flag,
-        count: Lanes,
-    ) -> None:
-        """`count` is how many samples there have been, with this one."""
-        self.orbit, self.record, self.design = orbit, orbit.record, orbit.design
-        self.frame, self.shadow = frames[0], frames[-1]
-        self.flow, self.time, self.due, self.count = flow, time, due, count
-        self.interval = time - self.record.time.get()
-        self.inverse_time = 1.0 / time
-        self._done: set[Callable[..., None]] = set()
-
-    @cached_property
-    def log_norm(self) -> Lanes:
-        return self.frame.log_norm(0)
-
-    def once(self, update: Callable[..., None], *arguments: Any) -> None:
-        """Call `update` with this sample, unless another indicator that shares it already has."""
-        if update not in self._done:
-            self._done.add(update)
-            update(self, *arguments)
 
 
 class StrideSampler(ABC):
@@ -69,7 +37,7 @@ class StrideSampler(ABC):
 
     @staticmethod
     @abstractmethod
-    def fits(design: Design, length: int) -> bool:
+    def fits(orbit: TracedOrbit, length: int) -> bool:
         """Whether strides of this length are of any use in the run."""
 
     @staticmethod
@@ -90,7 +58,7 @@ class Indicator(Feature):
     Its dataset, history, saturation time, picture and comparison then follow from its attributes.
     """
 
-    wide_fields: ClassVar[tuple[str, ...]] = ()
+    wide_fields: ClassVar[tuple[RecordField, ...]] = ()
     """Shared fields of the record that it needs as float64, even in single precision."""
     stride_sampler: ClassVar[type[StrideSampler] | None] = None
     is_distribution: ClassVar[bool] = False
@@ -131,28 +99,9 @@ class Indicator(Feature):
     def refuse_name(cls, name: str, size: int, is_map: bool) -> None:
         """Raise an InputError if the name is of this kind, but does not suit the model."""
 
-    def width(self, design: Design) -> int:
+    def width(self, size: int) -> int:
         """How many values `values` returns."""
         return 1
-
-    def fields(self, design: Design) -> Widths:
-        """Return its fields of the record, with their widths. They start as zeros, and two
-        indicators may share one."""
-        return {}
-
-    def buffers(self, design: Design) -> Widths:
-        """Large fields that it writes at most samples. They are no part of a kept state."""
-        return {}
-
-    def tile_fields(self, design: Design) -> Widths:
-        """Return its large fields. Lanes do not copy them, but reach them in the tile."""
-        return {}
-
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        """Set its fields, with NumPy, once the vectors are set."""
-
-    def after_step(self, orbit: TracedOrbit, moved: Flag) -> None:
-        """Trace its work after a step or a run of steps, before the frames are renormalised."""
 
     def update(self, sample: Sample) -> None:
         """Update its running sums. This happens at every sample, so keep it cheap."""
@@ -161,10 +110,7 @@ class Indicator(Feature):
         """Return its values, after `update`. Few samples ask for them, so they may be costly."""
         raise NotImplementedError
 
-    def exit(self, sample: Sample) -> None:
-        """Take a last update, where an event has ended the orbit between two samples."""
-
-    def value_at_exit(self, fields: Arrays) -> np.ndarray | None:
+    def value_at_exit(self, record: HostRecord) -> np.ndarray | None:
         """What an escaped orbit keeps, if the indicator means anything for it."""
         return None
 
@@ -198,7 +144,7 @@ class Indicator(Feature):
             saturation=settings.by_key["saturation"].get(self.name),
             follows_verdict=True,
             dimension=RATE if self.is_rate else None,
-            outlasts_exit=self.outlasts_exit,
+            outlasts_exit=self.outlasts_exit and design.rules.keeps_values_at_exit,
         )._replace(**cast(Any, self.style))
         found = {self.name: own}
         if self.saturation:
@@ -206,14 +152,14 @@ class Indicator(Feature):
             found[f"{self.name}_t_sat"] = Dataset(
                 label, logarithmic=True, falls_with_chaos=True, dimension=TIME
             )
-        if design.history and self.width(design):
+        if design.history and self.width(design.size):
             found[f"{self.name}_history"] = own._replace(
                 axes=(*own.axes, "time"), follows_verdict=False, outlasts_exit=False
             )
         return found
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
         """Return the datasets that do not come from `values`. `lost` marks the orbits that did
         not complete or saturate."""
@@ -255,7 +201,7 @@ class Indicator(Feature):
         return {x: rules[x] for x in self.datasets(run.settings, run.design) if x in rules}
 
     def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
-        return [self.name] * self.needs_fine_samples, {}
+        return ([self.name] if self.needs_fine_samples else []), {}
 
     def orbit_lines(self, arrays: Arrays) -> list[str]:
         """What the summary of a single orbit says about it, beside its value."""
@@ -264,16 +210,3 @@ class Indicator(Feature):
     def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
         """The curves that theory predicts. `rate` is the Lyapunov exponent of a chaotic orbit."""
         return {}
-
-
-def indicators_of(design: Design) -> tuple[Indicator, ...]:
-    """A design knows only its indicators' layout, so that it need not import this module."""
-    return cast(tuple[Indicator, ...], design.indicators)
-
-
-def renormalise(orbit: TracedOrbit, moved: Flag) -> None:
-    """What every integrator does with the frames when it has moved them."""
-    for indicator in indicators_of(orbit.design):
-        indicator.after_step(orbit, moved)
-    for frame in orbit.frames:
-        frame.renormalise(moved)

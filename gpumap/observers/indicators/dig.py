@@ -14,9 +14,11 @@ from gpumap.formula import angles, graph
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
-from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.numerics.record import HostControls, HostRecord, Owner, Role, Widths
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import Indicator, Times
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import FORMULA, Setting
 from gpumap.trace.lanes import Lanes, maximum, where
@@ -29,6 +31,10 @@ OBSERVABLE = Setting[str | None](
     shown_default="the coordinates' sum, with the cosine of each angle",
     flag="FORMULA",
 )
+_OWN = Owner("dig")
+SUMS = _OWN.field("sums")
+"""The sums of the weights and of the weighted values, for each half."""
+_AVERAGED = _OWN.role("observable")
 
 
 def usual_observable(system: System) -> str:
@@ -57,20 +63,20 @@ class Digits(Indicator):
     def completed(self, settings: CommonSettings, system: System) -> Changes:
         return {OBSERVABLE.key: settings[OBSERVABLE] or usual_observable(system)}
 
-    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+    def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         node = parse(str(settings[OBSERVABLE]), system.names)
-        return {"observable": [angles.as_observed(system, node)]}
+        return {_AVERAGED: [angles.as_observed(system, node)]}
 
-    def width(self, design: Design) -> int:
+    def width(self, size: int) -> int:
         return 0
 
     def fields(self, design: Design) -> Widths:
-        return {"dig_sums": 4}  # of the weights and of the weighted values, for each half
+        return {SUMS: 4}
 
     def update(self, sample: Sample) -> None:
-        state, sums = sample.frame.state.read(), sample.record.dig_sums
+        state, sums = sample.frame.state.read(), sample.record[SUMS]
         (value,) = sample.orbit.evaluate(
-            sample.design.extras("observable"), state, sample.time, sample.frame
+            sample.design.extras(_AVERAGED), state, sample.time, sample.frame
         )
         share = 2.0 * sample.time / sample.record.stop.get()
         is_late = share > 1.0
@@ -84,9 +90,9 @@ class Digits(Indicator):
         return []
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
-        early, late = fields["dig_sums"][1::2] / fields["dig_sums"][::2]
+        early, late = record[SUMS][1::2] / record[SUMS][::2]
         # Two averages that are equal to the last bit should not give infinitely many digits.
         rounding = 2.0**-54 * np.where(early == 0, 1, abs(early))
         return {"dig": np.where(lost, np.nan, -np.log10(np.maximum(abs(early - late), rounding)))}

@@ -3,10 +3,12 @@
 See Haller, Physica D 149, 248 (2001).
 """
 
-from gpumap.numerics.design import Design, Widths
-from gpumap.numerics.frame import weight_fields
+from gpumap.numerics.design import Design
+from gpumap.numerics.frame import LOG_TOP, WEIGHT, weight_fields
+from gpumap.numerics.record import Widths
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.svd import squared_singular_values
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.observers.indicators.base import Indicator
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes, maximum, sqrt
 from gpumap.trace.memory import variables
@@ -26,10 +28,10 @@ class Ftle(Indicator):
 
     def values(self, sample: Sample) -> list[Lanes]:
         """The vectors start orthonormal, so they have the matrix's singular values."""
-        fields, largest = sample.frame.record, variables([0.0])
+        record, largest = sample.frame.record, variables([0.0])
         squares = squared_singular_values(
-            sample.frame, self.vectors, lambda j: sqrt(fields.weight[j])
+            sample.frame, self.vectors, lambda j: sqrt(record[WEIGHT][j])
         )
         for j in loop(0, self.vectors):
             largest.set(maximum(squares[j], largest.get()))
-        return [(fields.log_top.get() + 0.5 * log(largest.get())) * sample.inverse_time]
+        return [(record[LOG_TOP].get() + 0.5 * log(largest.get())) * sample.inverse_time]

@@ -14,10 +14,12 @@ from typing import Self
 import numpy as np
 
 from gpumap.errors import InputError, quoted
-from gpumap.numerics.design import Arrays, Design, Widths
-from gpumap.numerics.frame import Frame, factor_fields
+from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.frame import LOG_STRETCH, STRETCH, Frame, factor_fields
+from gpumap.numerics.record import Widths
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.svd import squared_singular_values
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.observers.indicators.base import Indicator
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Setting, one_of
 from gpumap.trace.control import Flag, Whole, loop
@@ -46,7 +48,9 @@ def log_volume(
     def log_share(j: Whole) -> Lanes:
         if conserved:
             return -frame.log_scale[j]
-        return frame.record.log_stretch[j] + logarithm(frame.record.stretch[j]) - frame.log_scale[j]
+        return (
+            frame.record[LOG_STRETCH][j] + logarithm(frame.record[STRETCH][j]) - frame.log_scale[j]
+        )
 
     total.set(log_share(0))
     for j in frame.each(order, start=1):
@@ -104,8 +108,9 @@ class Gali(Indicator):
 
     def _is_conserved(self, design: Design) -> bool:
         """Whether Liouville's theorem gives the volume from the vectors' norms alone."""
-        # Format 1, which has no verdict, kept the triangle for maps.
-        keeps_volume = design.system.is_map and design.verdict and design.equations.keeps_volume
+        keeps_volume = (
+            design.system.is_map and design.rules.maps_keep_volume and design.equations.keeps_volume
+        )
         return (design.system.is_hamiltonian or keeps_volume) and self.vectors == design.size
 
     def fields(self, design: Design) -> Widths:

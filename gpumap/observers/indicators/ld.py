@@ -12,10 +12,14 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.system import System
 from gpumap.numerics.datasets import Dataset, DerivedField, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Design
 from gpumap.numerics.feature import TimeScales
+from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
-from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.numerics.watcher import Watcher
+from gpumap.observers.indicators.base import Indicator, Times
 from gpumap.settings.common import CommonSettings, round_below
 from gpumap.settings.declaration import Setting, positive_up_to
 from gpumap.trace.lanes import Lanes, lanes, sqrt
@@ -25,6 +29,8 @@ POWER = Setting[float]("ld_power", positive_up_to(16), "The exponent in `ld`.", 
 _GRADIENT = Dataset("gradient of LD", logarithmic=True, outlasts_exit=True)
 _SAMPLES_PER_RADIAN, _FEWEST_SAMPLES = 20, 200
 """The integrand has a cusp wherever a component turns round, so trapezoids need a fine dt."""
+_OWN = Owner("ld")
+INTEGRAL, LAST_INTEGRAND = _OWN.field("integral"), _OWN.field("last_integrand")
 
 
 def _steepness(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
@@ -38,6 +44,17 @@ def _raised(size: Lanes, exponent: float) -> Lanes:
     if exponent in (0.5, 1, 2):
         return sqrt(size) if exponent < 1 else size if exponent == 1 else size * size
     return power(size, lanes(exponent))
+
+
+class _LastUpdate(Watcher):
+    """An orbit that escapes keeps the integral up to its exit."""
+
+    def __init__(self, orbit: TracedOrbit, indicator: Indicator) -> None:
+        super().__init__(orbit)
+        self._indicator = indicator
+
+    def at_exit(self, sample: Sample) -> None:
+        self._indicator.update(sample)
 
 
 @dataclass(frozen=True)
@@ -59,34 +76,38 @@ class Descriptor(Indicator):
         return min(round_below(fine), 1.0 if times.along_orbits < 300 else math.inf)
 
     def fields(self, design: Design) -> Widths:
-        return {"ld_sums": 2}  # the integral, and the last integrand
+        return {INTEGRAL: 1, LAST_INTEGRAND: 1}
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        changes = start.right_sides - start.state * design.system.is_map
-        fields["ld_sums"][1] = sum(abs(changes * start.lengths) ** self.exponent)
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        changes = start.right_sides - start.state if design.system.is_map else start.right_sides
+        record[LAST_INTEGRAND][:] = sum(abs(changes * start.lengths) ** self.exponent)
 
     def update(self, sample: Sample) -> None:
-        design, changes = sample.design, list(sample.flow)
+        design, changes = sample.design, list(sample.right_sides)
         if design.system.is_map:  # The image is not wrapped yet.
             changes = [image.rounded - x for image, x in zip(changes, sample.frame.state.read())]
         if lengths := sample.orbit.lengths(sample.frame.state.read()):
             changes = [change * length for change, length in zip(changes, lengths)]
         first, *others = (_raised(abs(change), self.exponent) for change in changes)
-        integrand, (total, last) = sum(others, first).rounded, sample.record.ld_sums.read()
+        integrand = sum(others, first).rounded
+        total, last = sample.record[INTEGRAL], sample.record[LAST_INTEGRAND].get()
         gain = last if design.system.is_map else 0.5 * sample.interval * (last + integrand)
-        sample.record.ld_sums.write([total + gain, integrand], sample.due)
+        total.set(total.get() + gain, sample.due)
+        sample.record[LAST_INTEGRAND].set(integrand, sample.due)
 
-    def exit(self, sample: Sample) -> None:
-        self.update(sample)
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        return [_LastUpdate(orbit, self)]
 
-    def value_at_exit(self, fields: Arrays) -> np.ndarray:
-        return fields["ld_sums"][:1]
+    def value_at_exit(self, record: HostRecord) -> np.ndarray:
+        return record[INTEGRAL]
 
     def values(self, sample: Sample) -> list[Lanes]:
-        return [sample.record.ld_sums.get()]
+        return [sample.record[INTEGRAL].get()]
 
     def overview(self, result: ResultView) -> list[str]:
-        return ["ld_gradient"] * (sum(length > 1 for length in result.shape) > 1)
+        return ["ld_gradient"] if sum(length > 1 for length in result.shape) > 1 else []
 
     def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         return np.asarray(abs(first - second) > 0.02 * abs(second))

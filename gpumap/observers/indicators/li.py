@@ -10,7 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from gpumap.numerics.design import Arrays
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import Indicator
 from gpumap.trace.lanes import Lanes
 
 

@@ -12,9 +12,12 @@ import numpy as np
 from gpumap.formula.system import System
 from gpumap.numerics.comparison import CheckedRun, Rule, columns_of
 from gpumap.numerics.datasets import Dataset, LastAxis, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.frame import factor_fields
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.numerics.record import HostControls, HostRecord, Widths
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.values import VALUES
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.lanes import Lanes
 
@@ -55,10 +58,10 @@ class Lyapunov(Indicator):
         return super().datasets(settings, design) | {"kaplan_yorke": dimension}
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
-        exponents = fields["values"][design.value_slots[self.name]].T
-        dimensions = kaplan_yorke(exponents, fields["time"][0])
+        exponents = record[VALUES][design.value_slots[self.name]].T
+        dimensions = kaplan_yorke(exponents, record.time[0])
         return {"kaplan_yorke": np.where(lost, np.nan, dimensions)}
 
     def rules(self, run: CheckedRun) -> dict[str, Rule]:
@@ -83,8 +86,8 @@ class Lyapunov(Indicator):
         further = [f"{self.name}[{i + 1}]" for i in range(1, min(self.vectors, _MOST_DRAWN))]
         return further + [x for x in [result.own_name("kaplan_yorke")] if x in result.dimensions]
 
-    def width(self, design: Design) -> int:
-        return design.size
+    def width(self, size: int) -> int:
+        return size
 
     def fields(self, design: Design) -> Widths:
         return factor_fields(design.vectors)

@@ -8,9 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpumap.numerics.design import Arrays, Design, Widths
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.record import Owner, Widths
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import Indicator
 from gpumap.trace.lanes import Lanes
+
+SUMS = Owner("megno").field("sums")
+"""L, its integral, Y, and its integral."""
 
 
 class Megno(Indicator):
@@ -22,10 +27,10 @@ class Megno(Indicator):
         return [cls("megno", "MEGNO", 1, saturation=30, threshold="3")]
 
     def fields(self, design: Design) -> Widths:
-        return {"megno_sums": 4}  # L, its integral, Y, its integral
+        return {SUMS: 4}
 
     def update(self, sample: Sample) -> None:
-        sums = sample.record.megno_sums
+        sums = sample.record[SUMS]
         log_norm, log_integral, y, y_integral = sums.read()
         half = 0.5 * sample.interval
         log_integral += half * (log_norm + sample.log_norm)
@@ -34,7 +39,8 @@ class Megno(Indicator):
         sums.write([sample.log_norm, log_integral, new_y, y_integral], sample.due)
 
     def values(self, sample: Sample) -> list[Lanes]:
-        return [sample.record.megno_sums[3] * sample.inverse_time]
+        *_, y_integral = sample.record[SUMS].read()
+        return [y_integral * sample.inverse_time]
 
     def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
         growth = {"chaotic: λt/2": rate * times / 2} if rate else {}

@@ -9,16 +9,21 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.numerics import deviations
-from gpumap.numerics.design import Arrays, Controls, Design
+from gpumap.numerics.design import Design
+from gpumap.numerics.record import HostControls, HostRecord, Owner
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.fli import Fli
+from gpumap.observers.indicators.values import VALUES
 from gpumap.trace.control import Whole
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, where
 
 
 class Ofli(Fli):
+    peak = Owner("ofli").field("peak")
+
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("ofli", "OFLI", size, saturation=20, threshold="log(t)/log(10)")]
@@ -28,16 +33,18 @@ class Ofli(Fli):
         if name == "ofli" and is_map:
             raise InputError("ofli needs a flow, and this model is a map; use fli")
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        super().start(design, fields, start, controls)
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        super().start(design, record, start, controls)
         scales = deviations.scales_of(design, controls, start)
         along = np.nan_to_num(deviations.unit(start.right_sides / scales))
-        vectors = fields["vectors"].reshape(design.vectors, design.size, -1) / scales
+        vectors = record.vectors.reshape(design.vectors, design.size, -1) / scales
         squares = [1 - deviations.dot(vector, along) ** 2 for vector in vectors]
-        fields["values"][design.value_slots[self.name]] = np.log10(np.max(squares, axis=0)) / 2
+        record[VALUES][design.value_slots[self.name]] = np.log10(np.max(squares, axis=0)) / 2
 
     def square(self, sample: Sample, j: Whole) -> Lanes:
-        flow, vector, dot = sample.flow, sample.frame.deviation(j), sample.frame.dot
+        flow, vector, dot = sample.right_sides, sample.frame.deviation(j), sample.frame.dot
         speed = dot(flow, flow)
         along = dot(vector, flow) * where(speed > float_format().tiny, 1.0 / speed, 0.0)
         rest = [x - along * f for x, f in zip(vector, flow)]

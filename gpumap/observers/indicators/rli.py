@@ -8,10 +8,14 @@ from __future__ import annotations
 import numpy as np
 
 from gpumap.formula.system import System
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Design
+from gpumap.numerics.frame import SHADOW_FRAME
 from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Record, Widths
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
-from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.numerics.watcher import Watcher
+from gpumap.observers.indicators.base import Indicator, Times
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.trace.control import Flag, when
@@ -24,6 +28,27 @@ OFFSET = Setting[float](
     1e-10,
     always_stored=True,
 )
+_OWN = Owner("rli")
+SUMS = _OWN.field("sums")
+"""The sum of the differences, and their number."""
+SHADOW_HAS_LEFT = _OWN.field("shadow_has_left")
+_SHIFT = _OWN.control("offset")
+
+
+class _ShadowGuard(Watcher):
+    """A shadow that meets an event before its orbit does could overflow, and so fail the cell. The
+    mean ends there instead, and the shadow is put onto the orbit, where it does no harm."""
+
+    def before_renormalising(self, moved: Flag) -> None:
+        orbit, (own, shadow) = self.orbit, self.orbit.frames
+        state = shadow.state.read()
+        has_left = moved & ((orbit.event_at(state, orbit.now, shadow) >= 0.0) | ~all_finite(state))
+        with when(has_left.any(), rare=True):
+            self.record[SHADOW_HAS_LEFT].set(1.0, has_left)
+            shadow.vectors.copy(own.vector(0), has_left)
+            shadow.state.copy(own.state, has_left)
+            shadow.sides.copy(own.sides, has_left)
+            shadow.turns.copy(own.turns, has_left)
 
 
 class Rli(Indicator):
@@ -37,46 +62,43 @@ class Rli(Indicator):
     def single_precision_problem(self, settings: CommonSettings) -> str | None:
         return "the two orbits of rli are closer than float32 resolves"
 
-    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
-        return {"rli_offset": settings[OFFSET]}
+    def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
+        return {_SHIFT: settings[OFFSET]}
 
     def fields(self, design: Design) -> Widths:
-        shadow = {"shadow_state": design.size, "shadow_vectors": design.size, "shadow_log_scale": 1}
-        shadow["shadow_sides"] = len(design.equations.switches)
-        shadow["shadow_turns"] = len(design.equations.periods) * design.equations.counts_turns
-        shadow["shadow_has_left"] = bool(design.equations.events)
-        return shadow | {"rli_sums": 2}  # of the differences, and of the samples
+        common, may_leave = design.common_widths, design.rules.lets_shadow_leave
+        return {
+            SHADOW_FRAME.state: design.size,
+            SHADOW_FRAME.vectors: design.size,
+            SHADOW_FRAME.log_scale: 1,
+            SHADOW_FRAME.sides: common[Record.sides],
+            SHADOW_FRAME.turns: common[Record.turns],
+            SHADOW_HAS_LEFT: 1 if design.equations.events and may_leave else 0,
+            SUMS: 2,
+        }
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        fields["shadow_state"][:] = start.state
-        fields["shadow_state"][0] += controls["rli_offset"]
-        fields["shadow_sides"][:], fields["shadow_turns"][:] = fields["sides"], fields["turns"]
-        fields["shadow_vectors"][:] = fields["vectors"][: design.size]
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        return [_ShadowGuard(orbit)] if SHADOW_HAS_LEFT in orbit.record else []
 
-    def after_step(self, orbit: TracedOrbit, moved: Flag) -> None:
-        """A shadow that meets an event before its orbit does could overflow, and so fail the cell.
-        The mean ends there instead, and the shadow is put onto the orbit, where it does no harm."""
-        if not orbit.design.equations.events:
-            return
-        own, shadow = orbit.frames
-        state = shadow.state.read()
-        has_left = moved & ((orbit.event_at(state, orbit.now, shadow) >= 0.0) | ~all_finite(state))
-        with when(has_left.any(), rare=True):
-            orbit.record.shadow_has_left.set(1.0, has_left)
-            shadow.vectors.copy(own.vector(0), has_left)
-            for name in ("state", "sides", "turns"):
-                getattr(shadow, name).copy(getattr(own, name), has_left)
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        record[SHADOW_FRAME.state][:] = start.state
+        record[SHADOW_FRAME.state][0] += controls[_SHIFT]
+        record[SHADOW_FRAME.sides][:] = record.sides
+        record[SHADOW_FRAME.turns][:] = record.turns
+        record[SHADOW_FRAME.vectors][:] = record.vectors[: design.size]
 
     def update(self, sample: Sample) -> None:
-        total, samples = sample.record.rli_sums.read()
+        total, samples = sample.record[SUMS].read()
         counts = sample.due
-        for has_left in sample.record.shadow_has_left.read():
+        for has_left in sample.record[SHADOW_HAS_LEFT].read():
             counts &= has_left.equals(0.0)
         total += abs(sample.shadow.log_norm(0) - sample.log_norm) * sample.inverse_time
-        sample.record.rli_sums.write([total, samples + 1.0], counts)
+        sample.record[SUMS].write([total, samples + 1.0], counts)
 
     def values(self, sample: Sample) -> list[Lanes]:
-        total, samples = sample.record.rli_sums.read()
+        total, samples = sample.record[SUMS].read()
         return [total / samples]
 
     def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:

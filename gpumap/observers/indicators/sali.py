@@ -5,9 +5,11 @@ It is computed as sin(a) * sqrt(2 / (1 + |cos(a)|)) of the angle a, which cannot
 
 from __future__ import annotations
 
-from gpumap.numerics.design import Design, Widths
-from gpumap.numerics.frame import factor_fields
-from gpumap.observers.indicators.base import Indicator, Sample
+from gpumap.numerics.design import Design
+from gpumap.numerics.frame import TRIANGLE, factor_fields
+from gpumap.numerics.record import Widths
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.gali import Gali, log_volume
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, sqrt
@@ -16,7 +18,7 @@ from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
 
 class Sali(Gali):
     # SALI needs the smallest entries of the QR factor R, which underflow in float32.
-    wide_fields = ("triangle",)
+    wide_fields = (TRIANGLE,)
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:

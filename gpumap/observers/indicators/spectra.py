@@ -18,9 +18,11 @@ from gpumap.errors import InputError, quoted
 from gpumap.formula.system import System
 from gpumap.numerics.comparison import CheckedRun, Rule, columns_of
 from gpumap.numerics.datasets import Dataset, LastAxis, Panel, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes, TrialRun
-from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Place, Widths
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import Indicator, Times
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import (
@@ -59,6 +61,17 @@ RANGE = Setting[list[float] | None](
     shown_default="from a trial run",
     carry=Carry.SETTLED,
 )
+_OWN = Owner("spectra")
+COUNTS = _OWN.field("counts", place=Place.TILE)
+"""The stretching numbers in each bin, for one vector after the other."""
+LOG_NORMS = _OWN.field("log_norms")
+"""Those of the last sample."""
+INSIDE, OUTSIDE = _OWN.field("inside"), _OWN.field("outside")
+"""How many stretching numbers of each vector lie within the bins, and how many in all do not."""
+PRODUCTS = _OWN.field("products")
+"""For the counts c1 and c2, the sums over the bins of c1*c1, c2*c2 and c1*c2."""
+_LOWEST, _DENSITY = _OWN.control("lowest"), _OWN.control("density")
+"""Where the bins begin, and one over their width."""
 
 
 def _lowest_and_width(settings: CommonSettings) -> tuple[float, float]:
@@ -89,23 +102,23 @@ def _spectra(design: Design) -> int:
 def _count_stretching(sample: Sample) -> None:
     """Put the stretching numbers in their bins, and keep the sums that `sd` needs."""
     record, orbit, design = sample.record, sample.orbit, sample.design
-    column, rows = orbit.tile_column.get(), design.layout["spectrum"]
+    column, rows = orbit.tile_column.get(), orbit.layout.rows[COUNTS]
     bins = (rows.stop - rows.start) // _spectra(design)
     for j in range(_spectra(design)):
         log_norm = sample.frame.log_norm(j)
-        stretching = (log_norm - record.ssn_log_norm[j]) / sample.interval
-        record.ssn_log_norm.put(j, log_norm, sample.due)
-        place = (stretching - orbit.control("ssn_low")) * orbit.control("ssn_density")
+        stretching = (log_norm - record[LOG_NORMS][j]) / sample.interval
+        record[LOG_NORMS].put(j, log_norm, sample.due)
+        place = (stretching - orbit.controls[_LOWEST]) * orbit.controls[_DENSITY]
         inside = sample.due & (place >= 0.0) & (place <= bins)
         row = minimum(floor(place), bins - 1.0) + rows.start
         before = gather(row + j * bins, column, inside)
         scatter(row + j * bins, column, before + 1.0, inside)
-        record.ssn_inside.put(j, record.ssn_inside[j] + 1.0, inside)
-        record.ssn_outside.set(record.ssn_outside.get() + 1.0, sample.due & ~inside)
+        record[INSIDE].put(j, record[INSIDE][j] + 1.0, inside)
+        record[OUTSIDE].set(record[OUTSIDE].get() + 1.0, sample.due & ~inside)
         if design.wants("sd"):
             other = gather(row + (1 - j) * bins, column, inside)
-            record.sd_sums.put(j, record.sd_sums[j] + 2.0 * before + 1.0, inside)
-            record.sd_sums.put(2, record.sd_sums[2] + other, inside)
+            record[PRODUCTS].put(j, record[PRODUCTS][j] + 2.0 * before + 1.0, inside)
+            record[PRODUCTS].put(2, record[PRODUCTS][2] + other, inside)
 
 
 @dataclass(frozen=True)
@@ -133,23 +146,21 @@ class _Stretching(Indicator):
         limit = next(x for x in rounded if x >= reach)
         return {RANGE.key: [-limit, limit]}
 
-    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
         low, width = _lowest_and_width(settings)
-        return {"ssn_low": low, "ssn_density": 1 / width}
+        return {_LOWEST: low, _DENSITY: 1 / width}
 
     def update(self, sample: Sample) -> None:
         sample.once(_count_stretching)
 
     def fields(self, design: Design) -> Widths:
         return {
-            "ssn_log_norm": _spectra(design),
-            "ssn_inside": _spectra(design),
-            "ssn_outside": 1,
-            "sd_sums": 3 * design.wants("sd"),  # over bins, of c1*c1, c2*c2 and c1*c2
+            LOG_NORMS: _spectra(design),
+            INSIDE: _spectra(design),
+            OUTSIDE: 1,
+            PRODUCTS: 3 if design.wants("sd") else 0,
+            COUNTS: _spectra(design) * self.bins,
         }
-
-    def tile_fields(self, design: Design) -> Widths:
-        return {"spectrum": _spectra(design) * self.bins}
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return super().datasets(settings, design) | {"ssn_outside": Dataset("ssn outside")}
@@ -163,16 +174,16 @@ class _Stretching(Indicator):
 
     def orbit_lines(self, arrays: Arrays) -> list[str]:
         outside = arrays["ssn_outside"]
-        return [f"stretching numbers outside ssn_range: {outside:.0f}"] * bool(outside)
+        return [f"stretching numbers outside ssn_range: {outside:.0f}"] if outside else []
 
     def rules(self, run: CheckedRun) -> dict[str, Rule]:
         outside = Rule(columns_of("ssn_outside"), lambda a, b: abs(a - b) > 0.2 * b + 3)
         return super().rules(run) | {"ssn_outside": outside}
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
-        return {"ssn_outside": fields["ssn_outside"][0]}
+        return {"ssn_outside": record[OUTSIDE][0]}
 
 
 class Spectrum(_Stretching):
@@ -183,7 +194,7 @@ class Spectrum(_Stretching):
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("ssn", "S(s)", 1, axis="stretching")]
 
-    def width(self, design: Design) -> int:
+    def width(self, size: int) -> int:
         return 0
 
     def values(self, sample: Sample) -> list[Lanes]:
@@ -195,11 +206,11 @@ class Spectrum(_Stretching):
         return {"stretching": LastAxis(centres, "stretching number s")}
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
-        shares = fields["spectrum"][: self.bins] / fields["ssn_inside"][0]
-        density = np.where(lost, np.nan, shares * controls["ssn_density"])
-        return {"ssn": density.T, **super().read_out(design, fields, controls, lost)}
+        shares = record[COUNTS][: self.bins] / record[INSIDE][0]
+        density = np.where(lost, np.nan, shares * controls[_DENSITY])
+        return {"ssn": density.T, **super().read_out(design, record, controls, lost)}
 
     def for_comparison(self, values: np.ndarray) -> np.ndarray:
         """A single bin holds too few numbers to be compared."""
@@ -217,10 +228,10 @@ class SpectralDistance(_Stretching):
         return [cls("sd", "spectral distance", 2, logarithmic=True)]
 
     def values(self, sample: Sample) -> list[Lanes]:
-        first, second, cross = sample.record.sd_sums.read()
-        a, b = sample.record.ssn_inside.read()
+        first, second, cross = sample.record[PRODUCTS].read()
+        a, b = sample.record[INSIDE].read()
         square = first / (a * a) + second / (b * b) - 2.0 * cross / (a * b)
-        return [sqrt(maximum(0.0, square) * sample.orbit.control("ssn_density"))]
+        return [sqrt(maximum(0.0, square) * sample.orbit.controls[_DENSITY])]
 
     def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         return np.asarray(abs(first - second) > 0.2 * second)

@@ -4,24 +4,25 @@ from typing import ClassVar
 
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.scan import Piece, Seeker, roughness
+from gpumap.observers.outputs.recipes import Recipes
+from gpumap.observers.outputs.record_fields import (
+    FOLLOWED,
+    NOISE,
+)
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import narrow
 
 
 class OutputSeeker(Seeker):
-    """`followed` holds each result as far as the scan has come, and `followed_at_state` as of the
-    record's `state`. They differ after steps that were undone, and where an orbit ends within a
-    step that an extended run will take again."""
-
     kinds: ClassVar[tuple[str, ...]]
 
-    def __init__(self, orbit: TracedOrbit) -> None:
+    def __init__(self, orbit: TracedOrbit, recipes: Recipes) -> None:
         design, self.orbit, self.record = orbit.design, orbit, orbit.record
-        recipes = [design.outputs[place] for place in design.followed_outputs]
-        self.places = [i for i, recipe in enumerate(recipes) if recipe.kind in self.kinds]
-        self.recipes = [recipes[i] for i in self.places]
+        followed = [recipes[place] for place in recipes.followed]
+        self.places = [i for i, recipe in enumerate(followed) if recipe.kind in self.kinds]
+        self.recipes = [followed[i] for i in self.places]
         self.formulas = [design.equations.followed[i] for i in self.places]
-        self.is_adaptive = design.integrator.adaptive
+        self.is_adaptive = design.is_adaptive
         self.is_rough: list[Flag] = []
         self.moves: list[Flag] = []
         """Whether each formula changes at all in the present step."""
@@ -35,7 +36,7 @@ class OutputSeeker(Seeker):
             _, first, end, last = whole.courses[formula.node]
             rate, noise = (
                 abs(first) + abs(last),
-                narrow(self.record.followed_noise[self.places[number]]),
+                narrow(self.record[NOISE][self.places[number]]),
             )
             if self.recipes[number].is_squared:  # The rate of u^2 is 2 u times that of u.
                 rate, noise = rate * rate, 4.0 * noise * noise * (abs(end) + noise * noise)
@@ -43,8 +44,8 @@ class OutputSeeker(Seeker):
 
     def begin(self, only: Flag) -> None:
         for place in self.places:
-            self.record.followed.put(place, self.record.followed_at_state[place], only)
+            self.record[FOLLOWED.present].put(place, self.record[FOLLOWED.committed][place], only)
 
     def commit(self, only: Flag) -> None:
         for place in self.places:
-            self.record.followed_at_state.put(place, self.record.followed[place], only)
+            self.record[FOLLOWED.committed].put(place, self.record[FOLLOWED.present][place], only)

@@ -10,9 +10,13 @@ from functools import reduce
 
 from gpumap.numerics.course import Course
 from gpumap.numerics.orbit import Vector
-from gpumap.numerics.recipes import EXTREMES, Over
 from gpumap.numerics.scan import Piece, Shortening
 from gpumap.observers.outputs.base import OutputSeeker
+from gpumap.observers.outputs.recipes import EXTREMES, Over
+from gpumap.observers.outputs.record_fields import (
+    FOLLOWED,
+    NOISE,
+)
 from gpumap.trace.control import Flag, everywhere, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, narrow, sqrt, where, worst
@@ -48,18 +52,23 @@ class Extremes(OutputSeeker):
 
     def _note(self, piece: Piece, only: Sequence[Flag]) -> None:
         for place, formula, own in zip(self.places, self.formulas, only):
-            best = worst(self.record.followed[place], piece.courses[formula.node].end)
-            self.record.followed.put(place, best, own)
+            best = worst(self.record[FOLLOWED.present][place], piece.courses[formula.node].end)
+            self.record[FOLLOWED.present].put(place, best, own)
 
     def note_state(self, state: Vector, time: Lanes, only: Flag) -> None:
         values = self.orbit.evaluate([formula.node for formula in self.formulas], state, time)
         for place, value in zip(self.places, values):
-            self.record.followed.put(place, worst(self.record.followed[place], value), only)
+            self.record[FOLLOWED.present].put(
+                place, worst(self.record[FOLLOWED.present][place], value), only
+            )
         self.commit(only)
 
     def _to_beat(self, number: int) -> Lanes:
         place, recipe = self.places[number], self.recipes[number]
-        best, noise = narrow(self.record.followed[place]), narrow(self.record.followed_noise[place])
+        best, noise = (
+            narrow(self.record[FOLLOWED.present][place]),
+            narrow(self.record[NOISE][place]),
+        )
         share = _ADAPTIVE_TOLERANCE if self.is_adaptive else _FIXED_STEP_TOLERANCE
         share = _CHECKING_TOLERANCE if recipe.over is Over.CHECKED_SAMPLES else share
         if recipe.is_squared:
@@ -82,7 +91,9 @@ class Extremes(OutputSeeker):
         self._note(whole, [only] * len(self.places))
         is_near = everywhere(False)
         for place, formula in zip(self.places, self.formulas):
-            is_near |= whole.courses[formula.node].highest > narrow(self.record.followed[place])
+            is_near |= whole.courses[formula.node].highest > narrow(
+                self.record[FOLLOWED.present][place]
+            )
         aim = variables([1.0])
         with when((only & is_near).any()):
             aim.set(self._aim(whole), is_near)

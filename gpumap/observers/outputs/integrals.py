@@ -12,9 +12,13 @@ from collections.abc import Sequence
 from functools import reduce
 
 from gpumap.numerics.orbit import TracedOrbit
-from gpumap.numerics.recipes import SUMS
 from gpumap.numerics.scan import Piece, Shortening
 from gpumap.observers.outputs.base import OutputSeeker
+from gpumap.observers.outputs.recipes import SUMS, Recipes
+from gpumap.observers.outputs.record_fields import (
+    FOLLOWED,
+    NOISE,
+)
 from gpumap.trace.control import Flag, everywhere, loop, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, lanes, maximum, where
@@ -29,15 +33,17 @@ degree 9 is then right to about 1e-8. At a cusp it is no better than the estimat
 class Integrals(OutputSeeker):
     kinds = SUMS
 
-    def __init__(self, orbit: TracedOrbit) -> None:
-        super().__init__(orbit)
+    def __init__(self, orbit: TracedOrbit, recipes: Recipes) -> None:
+        super().__init__(orbit, recipes)
         self._means, self._sizes = local(len(self.places)), local(len(self.places))
 
     def _add(self, piece: Piece, is_smooth: Flag, only: Sequence[Flag]) -> None:
         for number, (place, formula, own) in enumerate(zip(self.places, self.formulas, only)):
             course = piece.courses[formula.node]
             mean = where(is_smooth, self._means[number], 0.5 * (course.start + course.end))
-            self.record.followed.put(place, self.record.followed[place] + piece.length * mean, own)
+            self.record[FOLLOWED.present].put(
+                place, self.record[FOLLOWED.present][place] + piece.length * mean, own
+            )
 
     def needs_scan(self, whole: Piece, is_long: Flag, only: Flag) -> Flag:
         self.survey(whole)
@@ -65,7 +71,7 @@ class Integrals(OutputSeeker):
                 fine = 19 / 210 * ends + (first - last) * (1 / 420) + 9 / 35 * sides
                 error: Lanes = abs(fine - (7 / 30 * ends + (first - last) * (1 / 60)))
                 size = maximum(abs(middle) * piece.width, self._sizes[number])
-                noise = 100.0 * self.record.followed_noise[self.places[number]]
+                noise = 100.0 * self.record[NOISE][self.places[number]]
                 allowed = maximum(self._tolerance(formula.has_roots) * size, noise)
                 is_coarse.set(1.0, self.moves[number] & (error * piece.width > allowed))
                 self._means[number] = middle + fine

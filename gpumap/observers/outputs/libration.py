@@ -15,12 +15,16 @@ from functools import reduce
 import numpy as np
 
 from gpumap.numerics.course import Course
-from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.orbit import TracedOrbit
-from gpumap.numerics.recipes import LIBRATION, SECTORS
+from gpumap.numerics.record import HostRecord
 from gpumap.numerics.scan import Piece, Shortening
 from gpumap.observers.outputs.base import OutputSeeker
 from gpumap.observers.outputs.extremes import peak_of
+from gpumap.observers.outputs.recipes import LIBRATION, SECTORS, Recipes
+from gpumap.observers.outputs.record_fields import (
+    LIBRATIONS,
+    SECTOR_ENDS,
+)
 from gpumap.trace.control import Flag, loop
 from gpumap.trace.lanes import Lanes, floor, lanes, maximum, minimum, narrow, where, worst
 from gpumap.trace.memory import Slots
@@ -37,18 +41,13 @@ def _nearest_turn(gap: Lanes) -> Lanes:
 
 
 class Librations(OutputSeeker):
-    """The record's `librations` hold for each angle its present value, followed through the seams,
-    and its least and its greatest. A second set holds them as of the record's `state`."""
-
     kinds = (LIBRATION,)
 
-    def __init__(self, orbit: TracedOrbit) -> None:
-        super().__init__(orbit)
+    def __init__(self, orbit: TracedOrbit, recipes: Recipes) -> None:
+        super().__init__(orbit, recipes)
         # An angle's only corners are its seams, which do not matter here.
         self.formulas = [x._replace(corners=(), features=()) for x in self.formulas]
-        self.present, self.committed = (
-            orbit.record.librations.row(i, 3 * len(self.places)) for i in range(2)
-        )
+        self.present, self.committed = (orbit.record[field] for field in LIBRATIONS)
 
     def begin(self, only: Flag) -> None:
         self.present.copy(self.committed, only)
@@ -105,9 +104,9 @@ class Librations(OutputSeeker):
             own.put(0, course.end, only)
 
 
-def note_value(orbit: TracedOrbit, place: int, value: Lanes, only: Flag) -> None:
+def note_value(orbit: TracedOrbit, recipes: Recipes, place: int, value: Lanes, only: Flag) -> None:
     """Take one sample or crossing of the output with this number."""
-    sectors = orbit.record.sectors.row(orbit.design.sectored_outputs.index(place), 2 * SECTORS)
+    sectors = orbit.record[SECTOR_ENDS].row(recipes.sectored.index(place), 2 * SECTORS)
     angle = mod(value, lanes(math.tau))
     number = minimum(floor(angle * (SECTORS / math.tau)), SECTORS - 1.0)
     for sector in loop(0, SECTORS):
@@ -115,38 +114,34 @@ def note_value(orbit: TracedOrbit, place: int, value: Lanes, only: Flag) -> None
         ends.write([minimum(angle, ends[0]), maximum(angle, ends[1])], is_its)
 
 
-def start(design: Design, fields: Arrays, values: np.ndarray) -> None:
+def _sector_ends(record: HostRecord, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest value in each sector, for one sectored output."""
+    own = record[SECTOR_ENDS][2 * SECTORS * row : 2 * SECTORS * (row + 1)]
+    return own[0::2], own[1::2]
+
+
+def start(recipes: Recipes, record: HostRecord, values: np.ndarray) -> None:
     """`values` are those of all outputs at the start, which is a sample but no crossing."""
-    followed = [x for x in design.followed_outputs if design.outputs[x].kind == LIBRATION]
-    fields["librations"][:] = np.tile(values[followed].repeat(3, axis=0), (2, 1))
-    for row, place in enumerate(design.sectored_outputs):
-        lowest, highest = (
-            fields["sectors"][2 * SECTORS * row + i :: 2][:SECTORS] for i in range(2)
-        )
+    for field in LIBRATIONS:
+        record[field][:] = values[recipes.followed_librations].repeat(3, axis=0)
+    for row, place in enumerate(recipes.sectored):
+        lowest, highest = _sector_ends(record, row)
         angle = values[place] % math.tau
-        is_its = np.arange(SECTORS)[:, None] == np.minimum(
-            angle * (SECTORS / math.tau) // 1, SECTORS - 1
-        )
-        is_its &= place not in design.section_outputs
-        lowest[:], highest[:] = np.where(is_its, angle, np.inf), np.where(is_its, angle, -np.inf)
+        number = np.minimum(angle * (SECTORS / math.tau) // 1, SECTORS - 1)
+        is_its = (np.arange(SECTORS)[:, None] == number) & (place not in recipes.at_crossings)
+        lowest[:] = np.where(is_its, angle, np.inf)
+        highest[:] = np.where(is_its, angle, -np.inf)
 
 
-def read_out(design: Design, fields: Arrays) -> dict[int, np.ndarray]:
-    followed = [x for x in design.followed_outputs if design.outputs[x].kind == LIBRATION]
-    rows = fields["librations"]
-    found = {
-        place: np.minimum((rows[3 * i + 2] - rows[3 * i + 1]) / 2, math.pi)
-        for i, place in enumerate(followed)
-    }
-    for row, place in enumerate(design.sectored_outputs):
-        lowest, highest = (
-            fields["sectors"][2 * SECTORS * row + i :: 2][:SECTORS] for i in range(2)
-        )
+def read_out(recipes: Recipes, record: HostRecord) -> dict[int, np.ndarray]:
+    least, greatest = record[LIBRATIONS.present][1::3], record[LIBRATIONS.present][2::3]
+    found = dict(zip(recipes.followed_librations, np.minimum((greatest - least) / 2, math.pi)))
+    for row, place in enumerate(recipes.sectored):
+        lowest, highest = _sector_ends(record, row)
         behind = np.maximum.accumulate(np.vstack([highest.max(axis=0) - math.tau, highest[:-1]]))
         gap = np.where(np.isfinite(lowest), lowest - behind, -np.inf).max(axis=0)
         # With values in every sector the angle goes all the way round.
-        amplitude = np.where(
-            np.isfinite(lowest).all(axis=0) & (gap < math.tau / SECTORS), math.pi, math.pi - gap / 2
-        )
+        circulates = np.isfinite(lowest).all(axis=0) & (gap < math.tau / SECTORS)
+        amplitude = np.where(circulates, math.pi, math.pi - gap / 2)
         found[place] = np.where(np.isfinite(gap), amplitude.clip(0), np.nan)
     return found

@@ -1,6 +1,7 @@
 """The outputs as a feature of a run: their setting, datasets, warnings and comparison."""
 
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,15 +13,22 @@ from gpumap.formula.system import System
 from gpumap.numerics.comparison import CheckedRun, Rule, columns_of
 from gpumap.numerics.datasets import Dataset, ResultView
 from gpumap.numerics.design import Arrays, Design
-from gpumap.numerics.feature import Changes, Feature
-from gpumap.numerics.recipes import KINDS, Over, Recipe
-from gpumap.observers import outputs
+from gpumap.numerics.feature import Changes
+from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import HostControls, HostRecord, Role, Widths
+from gpumap.numerics.recorder import Ended, Recorder
+from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.watcher import Watcher
+from gpumap.observers.outputs import readings, record_fields
+from gpumap.observers.outputs.recipes import KINDS, Over, Recipe, Recipes
+from gpumap.observers.outputs.record_fields import FORMULAS
+from gpumap.observers.outputs.watcher import OutputWatcher
 from gpumap.observers.section.setting import SECTION
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import FORMULA, Reading, Setting, ValueType
 from gpumap.settings.names import checked_name
-from gpumap.status import Cause
+from gpumap.status import Cause, Status
 
 _MAX_OUTPUTS = 200
 _OVER = ("orbit", "samples", "section")
@@ -63,23 +71,14 @@ OUTPUTS = Setting[dict[str, dict[str, str]]](
 )
 
 
-def _over(output: dict[str, str], system: System, settings: CommonSettings) -> Over:
-    if system.is_map and output.get("over") != "section":
-        return Over.SAMPLES  # They are its whole orbit.
+def _over(output: dict[str, str], settings: CommonSettings) -> Over:
     if "over" in output:
         return Over(output["over"])
     return Over.CHECKED_SAMPLES if settings.rules.checks_sampled_extremes else Over.SAMPLES
 
 
-def recipes_of(settings: CommonSettings, system: System, nodes: list[Node]) -> tuple[Recipe, ...]:
-    """`nodes` are the formulas of the role "output"."""
-    return tuple(
-        Recipe.of(next(iter(output)), _over(output, system, settings), node)
-        for output, node in zip(settings[OUTPUTS].values(), nodes)
-    )
-
-
-class Outputs(Feature):
+@dataclass(frozen=True)
+class Outputs(Recorder):
     settings = (OUTPUTS,)
     remedies: ClassVar = {
         Cause.MISSED_EXTREME: (
@@ -91,6 +90,26 @@ class Outputs(Feature):
             "set run.max_step"
         ),
     }
+    ways: tuple[tuple[str, Over], ...] = ()
+    """The kind of each output, and what it is to be taken over."""
+
+    @classmethod
+    def is_used(cls, settings: CommonSettings) -> bool:
+        return bool(settings[OUTPUTS])
+
+    def configured(self, settings: CommonSettings) -> Self:
+        ways = ((next(iter(x)), _over(x, settings)) for x in settings[OUTPUTS].values())
+        return replace(self, ways=tuple(ways))
+
+    def _recipes_for(self, system: System, nodes: list[Node]) -> Recipes:
+        recipes = Recipes()
+        for (kind, over), node in zip(self.ways, nodes):
+            is_whole_orbit = system.is_map and over is not Over.SECTION
+            recipes.append(Recipe.of(kind, Over.SAMPLES if is_whole_orbit else over, node))
+        return recipes
+
+    def _recipes(self, design: Design) -> Recipes:
+        return self._recipes_for(design.system, design.given_extras(FORMULAS))
 
     def completed(self, settings: CommonSettings, system: System) -> Changes:
         for name, output in settings[OUTPUTS].items():
@@ -98,12 +117,40 @@ class Outputs(Feature):
                 raise InputError(f'run.outputs: {name}: over = "section" needs run.section')
         return {}
 
-    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+    def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         texts = (next(iter(output.values())) for output in settings[OUTPUTS].values())
-        return {"output": [as_observed(system, parse(text, system.names)) for text in texts]}
+        return {FORMULAS: [as_observed(system, parse(text, system.names)) for text in texts]}
 
-    def doubts(self, design: Design, fields: Arrays) -> np.ndarray:
-        return outputs.missed_extremes(design, fields) * Cause.MISSED_EXTREME
+    def compiled(self, settings: CommonSettings, system: System) -> System:
+        nodes = self.formulas(settings, system)[FORMULAS]
+        recipes = self._recipes_for(system, nodes)
+        followed = tuple(recipes[i].followed(nodes[i]) for i in recipes.followed)
+        return replace(system, followed=followed)
+
+    def fields(self, design: Design) -> Widths:
+        return record_fields.widths(self._recipes(design))
+
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        readings.start(design, self._recipes(design), record, start, controls.span)
+
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        return [OutputWatcher(orbit, self._recipes(orbit.design))]
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        has_none = orbits.lost & (orbits.record.status[0] != Status.ESCAPED)
+        rows = readings.read_out(self._recipes(orbits.design), orbits.record)
+        return {
+            x: np.where(has_none, np.nan, row) for x, row in zip(orbits.settings[OUTPUTS], rows)
+        }
+
+    def doubts(self, design: Design, record: HostRecord) -> np.ndarray:
+        return np.where(
+            readings.missed_extremes(self._recipes(design), record),
+            Cause.MISSED_EXTREME,
+            Cause.NONE,
+        )
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {name: Dataset(name, outlasts_exit=True) for name in settings[OUTPUTS]}
@@ -113,8 +160,8 @@ class Outputs(Feature):
 
     def rules(self, run: CheckedRun) -> dict[str, Rule]:
         settings, found = run.settings, {}
-        floors = outputs.sensitivity(run.design, run.start, settings.span, _STATE_ERROR)
-        for name, recipe, floor in zip(settings[OUTPUTS], run.design.outputs, floors):
+        floors = readings.sensitivity(run.design, run.start, settings.span, _STATE_ERROR)
+        for name, recipe, floor in zip(settings[OUTPUTS], self._recipes(run.design), floors):
             floor = floor[:, None] * (settings.duration if recipe.kind == "integral" else 1)
 
             def apart(a: np.ndarray, b: np.ndarray, floor: np.ndarray = floor) -> np.ndarray:

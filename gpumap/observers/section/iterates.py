@@ -2,8 +2,8 @@
 
 from gpumap.formula.surfaces import Trigger
 from gpumap.numerics import clock
-from gpumap.numerics.orbit import TracedOrbit, Vector
-from gpumap.observers.section.keeper import Keeper
+from gpumap.numerics.orbit import Vector
+from gpumap.observers.section.keeper import INTERVAL, SIDE, Keeper
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import Lanes, floor
 
@@ -16,7 +16,7 @@ def _crosses(keeper: Keeper, before: Vector, only: Flag) -> Flag:
     orbit, surface, now = keeper.orbit, keeper.surface, keeper.orbit.now
     frame, state = orbit.frames[0], orbit.record.state.read()
     if surface.trigger is Trigger.CLOCK:
-        passed, interval = orbit.record.section_side, orbit.record.section_interval.get()
+        passed, interval = orbit.record[SIDE.present], orbit.record[INTERVAL].get()
         is_due = clock.next_tick(orbit, interval, passed.get()) <= now + clock.leeway(orbit, now)
         passed.set(passed.get() + 1.0, only & is_due)
         return is_due
@@ -39,8 +39,8 @@ def _crosses(keeper: Keeper, before: Vector, only: Flag) -> Flag:
     return {1: rises, -1: falls, 0: rises | falls}[surface.direction]
 
 
-def after_iteration(orbit: TracedOrbit, before: Vector, only: Flag) -> None:
-    keeper = Keeper(orbit)
+def after_iteration(keeper: Keeper, before: Vector, only: Flag) -> None:
+    orbit = keeper.orbit
     only &= orbit.record.stop.get() > 0.0  # A transient stops at 0.
     crosses = only & _crosses(keeper, before, only)
     with when(crosses.any()):

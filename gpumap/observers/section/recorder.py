@@ -1,4 +1,4 @@
-"""The section as a feature of a run: its fields, datasets, warnings and comparison."""
+"""The section as a feature of a run: its record fields, datasets, warnings and comparison."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -13,14 +13,21 @@ from gpumap.formula.system import System
 from gpumap.formula.units import TIME
 from gpumap.numerics.comparison import CheckedRun, Rule, as_columns, columns_of, counts_differ
 from gpumap.numerics.datasets import Category, Dataset, LastAxis, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
+from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.record import Control, HostControls, HostRecord, Record, Widths
 from gpumap.numerics.recorder import Ended, Recorder
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.watcher import Watcher
 from gpumap.observers.section import period
-from gpumap.observers.section.keeper import section_of
+from gpumap.observers.section.keeper import (
+    COUNT,
+    section_of,
+)
 from gpumap.observers.section.ring import CrossingRing, latest_crossings
 from gpumap.observers.section.setting import SECTION, USUAL_KEEP, as_table, describe, surface_of
+from gpumap.observers.section.watcher import SectionWatcher
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 
@@ -66,17 +73,17 @@ def _period_categories(result: ResultView, periods: np.ndarray) -> list[Category
 
 
 def _periods(orbits: Ended, latest: np.ndarray) -> np.ndarray:
-    settings, design, fields, first, _ = orbits
+    settings, design, record, first = orbits.settings, orbits.design, orbits.record, orbits.first
     times, states = latest[..., 0], latest[..., 1:]
     sizes = np.fmax(
         np.fmax.reduce(abs(states[:, -period.FEWEST_POINTS :]), axis=1),
         first.sizes(settings.span).T,
     )
-    sizes = np.fmax(sizes, fields["amplitude"].T) if "amplitude" in fields else sizes
+    sizes = np.fmax(sizes, record.amplitude.T) if Record.amplitude in record else sizes
     wraps = np.full_like(sizes, np.inf)
     for index, length in design.equations.periods.items():
         sizes[:, index], wraps[:, index] = first.evaluate([length])[0] / np.pi, np.pi
-    points, counts = states / sizes[:, None], fields["section_count"][0].astype(np.int64)
+    points, counts = states / sizes[:, None], record[COUNT.present][0].astype(np.int64)
     if design.system.depends_on_time and section_of(design).surface.trigger is not Trigger.CLOCK:
         # The same state may come at another phase of the forcing, and then the waits differ.
         waits = np.diff(times, axis=1)
@@ -132,29 +139,36 @@ class Section(Recorder):
         with values.knowing(system):
             return replace(system, section=surface_of(_table(settings), system))
 
-    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
+    def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
         return self.ring.controls(settings)
 
     def fields(self, design: Design) -> Widths:
-        return self.ring.fields(design) | ({"own_stop": 1} if self.stops else {})
+        return self.ring.fields(design) | ({Record.own_stop: 1} if self.stops else {})
 
-    def tile_rows(self, settings: CommonSettings, system: System) -> Widths:
-        return self.ring.tile_rows(system)
+    def growing_fields(self, settings: CommonSettings, system: System) -> Widths:
+        return self.ring.growing_fields(system)
 
     def size_setting(self, settings: CommonSettings) -> str | None:
         return "lower keep in run.section"
 
-    def unusable(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray | bool:
+    def unusable(
+        self, design: Design, start: Snapshot, controls: HostControls
+    ) -> np.ndarray | bool:
         return self.ring.unusable(design, start, controls)
 
     def start_motion(
-        self, design: Design, fields: Arrays, start: Snapshot, controls: Controls
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
         if self.stops:
-            fields["own_stop"][:] = np.inf
+            record.own_stop[:] = np.inf
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        self.ring.start(design, fields, start, controls)
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        self.ring.start(design, record, start, controls)
+
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        return [SectionWatcher(orbit)]
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         kept = Dataset("section", ("point",), outlasts_exit=True, yields_name=True)
@@ -175,8 +189,8 @@ class Section(Recorder):
 
     def read_out(self, orbits: Ended) -> Arrays:
         settings, keep = orbits.settings, _keep(orbits.settings)
-        counts = orbits.fields["section_count"][0].astype(np.int64)
-        latest = latest_crossings(orbits.fields, orbits.design.size, self.ring.length)
+        counts = orbits.record[COUNT.present][0].astype(np.int64)
+        latest = latest_crossings(orbits.record, orbits.design.size, self.ring.length)
         # The NaN that stand for missing crossings move from the front to the back.
         places = (np.arange(keep) + (keep - counts.clip(max=keep))[:, None]) % keep
         kept = latest[np.arange(len(counts))[:, None], places + (latest.shape[1] - keep)]
@@ -204,9 +218,8 @@ class Section(Recorder):
     def summary_lines(self, result: ResultView) -> Iterator[str]:
         total, without, periods = self._tally(result)
         surface = describe(_table(result.settings), result.system)
-        yield f"section ({surface}): {total:,} crossings" + f"; {without:,} orbits have none" * (
-            without > 0 < total
-        )
+        none = f"; {without:,} orbits have none" if without and total else ""
+        yield f"section ({surface}): {total:,} crossings{none}"
         if common := [x for x, _ in periods.most_common(9) if x][:8]:
             named = {str(x): periods[x] for x in sorted(common)}
             named |= {
@@ -235,7 +248,7 @@ class Section(Recorder):
     def leading_panels(self, result: ResultView) -> list[str]:
         """Over two parameters the points of one line of cells would say less than all periods."""
         total, _, periods = self._tally(result)
-        names = ["section"] * bool(total)
+        names = ["section"] if total else []
         if periods.total() - periods[0] > 0.01 * periods.total():
             names.insert(0 if len(result.parameter_axes) > 1 else 1, "period")
         return list(map(result.own_name, names))

@@ -12,9 +12,14 @@ from functools import reduce
 
 from gpumap.formula.surfaces import Trigger
 from gpumap.numerics.course import Course
-from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.scan import Piece, Seeker, Shortening, roughness
-from gpumap.observers.section.keeper import Keeper, section_of
+from gpumap.observers.section.keeper import (
+    FAINT_SHARE,
+    SCALE,
+    SIDE,
+    Keeper,
+    section_of,
+)
 from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, floor, lanes, maximum, minimum, narrow, where
@@ -39,8 +44,10 @@ def _is_within(course: Course, bound: Lanes) -> Flag:
 
 
 class CrossingSeeker(Seeker):
-    def __init__(self, orbit: TracedOrbit) -> None:
-        self.orbit, self.keeper, self.side = orbit, Keeper(orbit), orbit.record.section_side
+    def __init__(self, keeper: Keeper) -> None:
+        orbit = self.orbit = keeper.orbit
+        self.keeper = keeper
+        self.side = orbit.record[SIDE.present]
         surface, height = section_of(orbit.design)
         assert height is not None
         self.formulas, self.node, self.trigger = [height], height.node, surface.trigger
@@ -55,14 +62,14 @@ class CrossingSeeker(Seeker):
 
     @property
     def _rounding(self) -> Lanes:
-        size = narrow(self.orbit.record.section_scale.get())
+        size = narrow(self.orbit.record[SCALE].get())
         return ((ROUNDING_UNITS * float_format().epsilon) * size).rounded
 
     @property
     def _faint(self) -> Lanes:
         """A height that stays below this for a whole step shows only the integrator's error."""
-        size = self.orbit.record.section_scale.get()
-        return narrow((self.orbit.control("faint_share") * size).rounded)
+        size = self.orbit.record[SCALE].get()
+        return narrow((self.orbit.controls[FAINT_SHARE] * size).rounded)
 
     def level_near(self, height: Lanes) -> Lanes:
         return floor(height + 0.5) if self.trigger is Trigger.WHOLE_NUMBER else lanes(0.0)
@@ -198,7 +205,7 @@ class CrossingSeeker(Seeker):
             )
             # The signs are those of a maximum, also where minima are wanted.
             rise, sign = (new - old.rounded) * -float(self.direction), -float(self.direction)
-            noise = (self.orbit.control("faint_share") * (abs(old) + abs(new))).rounded
+            noise = (self.orbit.controls[FAINT_SHARE] * (abs(old) + abs(new))).rounded
             was_rising, falls = side * sign > 0.0, new_side * sign < 0.0
             drops, is_peak_after = was_rising & (rise < -noise), falls & (rise > noise)
             is_corner = was_rising & falls & (abs(rise) <= noise)

@@ -72,7 +72,7 @@ def describe(section: dict[str, Any], system: System) -> str:
     key = next(x for x in _TRIGGERS if x in section)
     text = {
         "at": "{}" + {1: ", rising", -1: ", falling", 0: ""}[section.get("direction", 0)],
-        "every": "every {}" + " iterations" * system.is_map,
+        "every": "every {} iterations" if system.is_map else "every {}",
         "reset": "after the reset {}",
         "strobe": "once a period of the forcing",
     }.get(key, key + " of {}")

@@ -4,9 +4,13 @@ from collections.abc import Callable
 
 from gpumap.numerics import clock
 from gpumap.numerics.dense_output import DenseOutput, Step
-from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.orbit import Vector
 from gpumap.numerics.scan import MOST_PIECES, Scanner
-from gpumap.observers.section.keeper import Keeper
+from gpumap.observers.section.keeper import (
+    INTERVAL,
+    SIDE,
+    Keeper,
+)
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.formats import float_format
@@ -18,13 +22,10 @@ from gpumap.trace.tracer import current
 class Strobe(Scanner):
     """The times are known, so nothing need be sought."""
 
-    def __init__(self, orbit: TracedOrbit) -> None:
-        super().__init__(orbit, [])
-        self.keeper, self.passed = Keeper(orbit), orbit.record.section_side
-
-    @property
-    def is_active(self) -> bool:
-        return True
+    def __init__(self, keeper: Keeper) -> None:
+        super().__init__(keeper.orbit, [], is_final=True)
+        self.keeper = keeper
+        self.passed = keeper.record[SIDE.present]
 
     def begin(self, state: Vector, slope: Vector, only: Flag) -> None:
         super().begin(state, slope, only)
@@ -42,7 +43,7 @@ class Strobe(Scanner):
     ) -> list[Vector]:
         orbit, interval, end = (
             self.orbit,
-            self.orbit.record.section_interval.get(),
+            self.orbit.record[INTERVAL].get(),
             step.time + step.length,
         )
         # In single precision the steps' lengths are rounded, and their sum with them.
@@ -59,11 +60,9 @@ class Strobe(Scanner):
                 self.passed.set(self.passed.get() + 1.0, due)
                 budget.set(budget.get() - 1.0)
             is_behind = only & (self._tick() <= latest)
-            self.passed.set(floor((latest + orbit.control("transient")) / interval), is_behind)
+            self.passed.set(floor((latest + orbit.controls.transient) / interval), is_behind)
             orbit.record.doubt.set(float(Cause.UNRESOLVED_OUTPUT), is_behind)
         return []
 
     def _tick(self) -> Lanes:
-        return clock.next_tick(
-            self.orbit, self.orbit.record.section_interval.get(), self.passed.get()
-        )
+        return clock.next_tick(self.orbit, self.orbit.record[INTERVAL].get(), self.passed.get())

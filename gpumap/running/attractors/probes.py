@@ -15,11 +15,13 @@ from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import fields_of, new_records
+from gpumap.jobs.records import new_records
+from gpumap.numerics.record import Record
 from gpumap.observers.attractors.recorder import settling_gap
-from gpumap.observers.attractors.settling import Settled
+from gpumap.observers.attractors.settling import HIGHEST, LOWEST, STAGE, STOPS, Settled
 from gpumap.observers.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
-from gpumap.observers.section.keeper import RING
+from gpumap.observers.indicators.values import VALUES
+from gpumap.observers.section.keeper import COUNT, RING, RING_LENGTH
 from gpumap.observers.section.period import periods_of
 from gpumap.observers.section.ring import latest_crossings
 from gpumap.running.attractors.space import Space
@@ -116,9 +118,7 @@ class Prober:
     def _follow_some(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
         size = self.system.size
         # A longer ring is only another control, so the kernel is that of the run itself.
-        job = self.job.overriding(
-            {RING: keep * (size + 1), "section_ring_length": keep, "settled_orbits_stop": stops}
-        )
+        job = self.job.overriding({RING: keep * (size + 1), RING_LENGTH: keep, STOPS: stops})
         cells = Cells(
             *(
                 np.array(x).reshape(len(starts), -1).T
@@ -127,31 +127,31 @@ class Prober:
         )
         times, lengths = np.array([x[2:] for x in starts]).T
         records = new_records(job, cells, times)
-        fields = fields_of(job, records)
-        fields["stop"][:] = np.ceil((times + lengths) / job.settings.dt) * job.settings.dt
+        record = job.layout.on_host(records)
+        record.stop[:] = np.ceil((times + lengths) / job.settings.dt) * job.settings.dt
         sizes = np.array([x.space.sizes for x in starts]).T
-        fields["lowest_state"][:], fields["highest_state"][:] = (
+        record[LOWEST][:], record[HIGHEST][:] = (
             cells.states - sizes / 2,
             cells.states + sizes / 2,
         )
-        if "amplitude" in fields:
+        if Record.amplitude in record:
             # A variable that has decayed to rounding noise must not scale its own error.
-            fields["amplitude"][:] = np.maximum(fields["amplitude"], sizes / 2)
+            record.amplitude[:] = np.maximum(record.amplitude, sizes / 2)
         integrate(CpuEngine(job), job, cells, records, self.go_on)
         if not self.go_on():
             raise KeyboardInterrupt
         points, counts = (
-            latest_crossings(fields, size, keep)[..., 1:],
-            fields["section_count"][0].astype(int),
+            latest_crossings(record, size, keep)[..., 1:],
+            record[COUNT.present][0].astype(int),
         )
-        ends = fields["time"][0]
+        ends = record.time[0]
         columns = (
-            fields["seen"].T,
+            record.last_state.T,
             ends,
             ends - times,
-            fields["status"][0] != Status.COMPLETED,
-            fields["settled"][0],
-            fields["values"][0] * ends,
+            record.status[0] != Status.COMPLETED,
+            record[STAGE][0],
+            record[VALUES][0] * ends,
             [own[keep - min(count, keep) :] for own, count in zip(points, counts)],
             counts,
         )

@@ -36,7 +36,7 @@ def rows_of(arrays: Arrays, chosen: np.ndarray) -> Arrays:
 
 def _with_other_method(run: Run) -> Run:
     settings = run.settings
-    changes: dict[str, Any] = {"precision": None}
+    changes: dict[str, Any] = {"precision": "double"}
     if method := settings.method:
         tolerance = settings.tolerance
         if method.accuracy_setting(settings).key != "tolerance":  # It had no say in the run.

@@ -122,6 +122,7 @@ def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
     changes: dict[str, Any] = {"dt": settings.span / 2, "record_every": None}
     for own_names, own_changes in (x.at_half_dt(settings) for x in settings.features):
         names, changes = names + own_names, changes | own_changes
+    names = [name for name in names if name in sample.rules.by_name]
     chosen = np.flatnonzero(sample.predictable)[:_MOST_FINER_CELLS]
     if sample.run.system.is_map or not (names and len(chosen)):
         return
@@ -134,7 +135,7 @@ def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
     count = _count(found := _unexplained(sample, found))
     text = f"{len(chosen):,} predictable orbits, with half the dt: {count:,} differ{_named(found)}"
     remedy = (
-        'lower run.dt, or take outputs over = "orbit"' if changes["outputs"] else "lower run.dt"
+        'lower run.dt, or take outputs over = "orbit"' if changes.get("outputs") else "lower run.dt"
     )
     yield Finding(text, remedy if count > _MOST_DIFFERING * sample.predictable.sum() else None)
 

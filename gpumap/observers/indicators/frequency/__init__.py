@@ -16,10 +16,12 @@ from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.datasets import LastAxis, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes, TimeScales, TrialRun
+from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
+from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
-from gpumap.observers.indicators.base import Indicator, Sample, Times
+from gpumap.observers.indicators.base import Indicator, Times
 from gpumap.observers.indicators.frequency import footprint, signals, windows
 from gpumap.observers.indicators.frequency.windows import signal_count
 from gpumap.settings.common import CommonSettings, round_below
@@ -129,30 +131,33 @@ class _Windowed(Indicator):
         before, after = window_length(old), window_length(new)
         return None if after == before else f"the window grows to {after:,} samples"
 
-    def formulas(self, settings: CommonSettings, system: System) -> dict[str, list[Node]]:
+    def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         names = signals.signal_names(system)
         texts = [x for parts in settings[SIGNALS] or () for x in (*parts, "0")[:2]]
         nodes = [as_observed(system, parse(text, names)) for text in texts]
-        return {"signal": nodes, "signal rate": [] if system.is_map else rates(nodes, system.size)}
+        return {
+            windows.PARTS: nodes,
+            windows.RATES: [] if system.is_map else rates(nodes, system.size),
+        }
 
-    def controls(self, settings: CommonSettings, system: System) -> dict[str, float]:
-        return {"samples": settings.samples}
+    def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
+        return {windows.SAMPLES: settings.samples}
 
-    def width(self, design: Design) -> int:
+    def width(self, size: int) -> int:
         return 0
 
     def fields(self, design: Design) -> Widths:
         return {
-            "frequencies": 2 * signal_count(design),
-            "signal_speeds": signal_count(design),
-            "imaginary_speeds": len(self.balance),
+            windows.FREQUENCIES: 2 * signal_count(design),
+            windows.SPEEDS: signal_count(design),
+            windows.IMAGINARY_SPEEDS: len(self.balance),
+            windows.BUFFER: 2 * signal_count(design) * self.window,
         }
 
-    def buffers(self, design: Design) -> Widths:
-        return {"window": 2 * signal_count(design) * self.window}
-
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        fields["frequencies"][:] = np.nan
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        record[windows.FREQUENCIES][:] = np.nan
 
     def update(self, sample: Sample) -> None:
         sample.once(windows.collect, self.balance)
@@ -164,8 +169,8 @@ class _Windowed(Indicator):
     def values(self, sample: Sample) -> list[Lanes]:
         return []
 
-    def doubts(self, design: Design, fields: Arrays) -> np.ndarray:
-        cycles = abs(fields["frequencies"][: signal_count(design)]) * self.window
+    def doubts(self, design: Design, record: HostRecord) -> np.ndarray:
+        cycles = abs(record[windows.FREQUENCIES][: signal_count(design)]) * self.window
         is_slow = (cycles < _FEWEST_CYCLES).any(axis=0)
         is_shared = (np.diff(np.sort(cycles, axis=0), axis=0) < _SAME_LINE).any(axis=0)
         return np.select([is_slow, is_shared], [Cause.FEW_CYCLES, Cause.SAME_LINE], Cause.NONE)
@@ -189,11 +194,11 @@ class Frequency(_Windowed):
         return {"signal": LastAxis(np.arange(1, len(settings[SIGNALS] or ()) + 1))}
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
         """An orbit that is lost after the first window keeps its frequencies."""
-        cycles = fields["frequencies"][: signal_count(design)].T
-        return {"frequency": cycles * windows.positive_signs(design) / controls["dt"]}
+        cycles = record[windows.FREQUENCIES][: signal_count(design)].T
+        return {"frequency": cycles * windows.positive_signs(design) / controls.dt}
 
     def overview(self, result: ResultView) -> list[str]:
         return footprint.suitable(result)
@@ -208,13 +213,13 @@ class Diffusion(_Windowed):
         return [cls("diffusion", "diffusion", 0)]
 
     def read_out(
-        self, design: Design, fields: Arrays, controls: Controls, lost: np.ndarray
+        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
     ) -> Arrays:
         """A signal that stays constant adds nothing."""
-        first, last = np.split(fields["frequencies"], 2)
+        first, last = np.split(record[windows.FREQUENCIES], 2)
         gaps = last - first
         gaps -= np.round(gaps)  # The two ends of the band are one frequency.
-        distance = np.sqrt(sum(np.nan_to_num(gaps) ** 2)).clip(1e-17) / controls["dt"]
+        distance = np.sqrt(sum(np.nan_to_num(gaps) ** 2)).clip(1e-17) / controls.dt
         return {
             "diffusion": np.where(lost | np.isnan(gaps).all(axis=0), np.nan, np.log10(distance))
         }

@@ -72,4 +72,6 @@ def suitable(result: ResultView) -> list[str]:
         return []
     is_galaxy = signals == 3 and system.conserves_energy and not system.own_signals
     found = (result.read("frequency", x)[..., : 2 + is_galaxy] for x in result.blocks(signals))
-    return [RATIOS if is_galaxy else FOOTPRINT] * any(np.isfinite(x.sum(-1)).any() for x in found)
+    if not any(np.isfinite(x.sum(-1)).any() for x in found):
+        return []
+    return [RATIOS if is_galaxy else FOOTPRINT]

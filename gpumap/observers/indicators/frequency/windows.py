@@ -9,7 +9,9 @@ from collections.abc import Sequence
 
 from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit
-from gpumap.observers.indicators.base import Sample, StrideSampler
+from gpumap.numerics.record import Owner, Place
+from gpumap.numerics.sample import Sample
+from gpumap.observers.indicators.base import StrideSampler
 from gpumap.observers.indicators.frequency import naff
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, Whole, everywhere, loop, when
@@ -20,19 +22,29 @@ _TIE, _LOOSE_TIE = 0.999, 0.5
 """A line has no sign if its mirror image has this share of its power. The last window asks for
 less, so that a signal on the border keeps the sign that it had in the first."""
 
+_OWN = Owner("frequency")
+BUFFER = _OWN.field("window", place=Place.BUFFER)
+FREQUENCIES = _OWN.field("frequencies")
+"""In cycles a sample: each signal's in the first window, and then each one's in the last."""
+SPEEDS, IMAGINARY_SPEEDS = _OWN.field("speeds"), _OWN.field("imaginary_speeds")
+"""The sums of each signal's squared rate. With a balance, the imaginary part's stands apart."""
+SAMPLES = _OWN.control("samples")
+PARTS, RATES = _OWN.role("parts"), _OWN.role("rates")
+"""The real and the imaginary part of each signal, and for a flow their rates of change."""
+
 
 def positive_signs(design: Design) -> list[float]:
     """The sign that a positive frequency has among the samples, which may run backward in time."""
-    imaginary_parts = design.extras("signal")[1::2]
+    imaginary_parts = design.extras(PARTS)[1::2]
     return [-1.0 if design.backward and node.symbols else 1.0 for node in imaginary_parts]
 
 
 def signal_count(design: Design) -> int:
-    return len(design.extras("signal")) // 2
+    return len(design.extras(PARTS)) // 2
 
 
-def window_length(design: Design) -> int:
-    return design.buffers["window"] // (2 * signal_count(design))
+def window_length(orbit: TracedOrbit) -> int:
+    return orbit.record[BUFFER].size // (2 * signal_count(orbit.design))
 
 
 def _analyse(sample: Sample, balance: Sequence[float], is_first: Flag, full: Flag) -> None:
@@ -40,21 +52,21 @@ def _analyse(sample: Sample, balance: Sequence[float], is_first: Flag, full: Fla
     for signal in loop(0, signals):
 
         def stored(k: Whole, signal: Whole = signal) -> naff.Complex:
-            return naff.Complex(*record.window.row(k * signals + signal, 2).read())
+            return naff.Complex(*record[BUFFER].row(k * signals + signal, 2).read())
 
         share = ConstantArray(balance)[signal] if balance else None
-        line = naff.peak(stored, window_length(design), share, full)
+        line = naff.peak(stored, window_length(sample.orbit), share, full)
         first = _signed(
-            line, window_length(design), ConstantArray(positive_signs(design))[signal], _TIE
+            line, window_length(sample.orbit), ConstantArray(positive_signs(design))[signal], _TIE
         )
-        record.frequencies.put(signal, first, full & is_first)
-        last = _signed(line, window_length(design), record.frequencies[signal], _LOOSE_TIE)
-        record.frequencies.put(signal + signals, last, full & ~is_first)
+        record[FREQUENCIES].put(signal, first, full & is_first)
+        last = _signed(line, window_length(sample.orbit), record[FREQUENCIES][signal], _LOOSE_TIE)
+        record[FREQUENCIES].put(signal + signals, last, full & ~is_first)
         # The samples cannot show an alias, but the derivative's size does.
-        dt, speed = sample.orbit.control("dt"), record.signal_speeds[signal]
+        dt, speed = sample.orbit.controls.dt, record[SPEEDS][signal]
         if balance:
-            speed += line.factor * line.factor * record.imaginary_speeds[signal]
-        most = math.pi**2 * window_length(design) * (line.variances[0] + line.variances[1])
+            speed += line.factor * line.factor * record[IMAGINARY_SPEEDS][signal]
+        most = math.pi**2 * window_length(sample.orbit) * (line.variances[0] + line.variances[1])
         aliased = full & is_first & (speed * dt * dt > most) & ~line.cycles.is_nan
         record.doubt.set(float(Cause.ALIASED), aliased)
 
@@ -72,9 +84,9 @@ def _signed(line: naff.SpectralLine, window: int, usual: Lanes, tie: float) -> L
 
 def _place(orbit: TracedOrbit, number: Lanes) -> tuple[Lanes, Flag, Flag]:
     """A sample's row, and whether it is in the first window and in any. Both use the same rows."""
-    window = float(window_length(orbit.design))
+    window = float(window_length(orbit))
     is_first = number < window
-    place = where(is_first, number, number - (orbit.control("samples") - window))
+    place = where(is_first, number, number - (orbit.controls[SAMPLES] - window))
     is_last = everywhere(orbit.design.wants("diffusion")) & (place >= 0.0) & (place < window)
     return place, is_first, is_first | is_last
 
@@ -90,8 +102,8 @@ class StrideWindow(StrideSampler):
         self._stores = self.served & within
 
     @staticmethod
-    def fits(design: Design, length: int) -> bool:
-        return window_length(design) >= length
+    def fits(orbit: TracedOrbit, length: int) -> bool:
+        return window_length(orbit) >= length
 
     @staticmethod
     def allows(orbit: TracedOrbit, length: int) -> Flag:
@@ -102,8 +114,8 @@ class StrideWindow(StrideSampler):
         return (~was_within & ~is_within) | (was_within & is_within & (is_first | ~was_first))
 
     def take(self, done: Whole, state: list[Lanes], time: Lanes) -> None:
-        values = self.orbit.evaluate(self.orbit.design.extras("signal"), state, time)
-        self.orbit.record.window.row(self._first + done, len(values)).write(values, self._stores)
+        values = self.orbit.evaluate(self.orbit.design.extras(PARTS), state, time)
+        self.orbit.record[BUFFER].row(self._first + done, len(values)).write(values, self._stores)
 
 
 def collect(sample: Sample, balance: Sequence[float]) -> None:
@@ -112,23 +124,23 @@ def collect(sample: Sample, balance: Sequence[float]) -> None:
     place, is_first, is_wanted = _place(orbit, sample.count - 1.0)
     due = sample.due & is_wanted
     with when(due.any()):
-        values = orbit.evaluate(design.extras("signal"), frame.state.read(), sample.time, frame)
+        values = orbit.evaluate(design.extras(PARTS), frame.state.read(), sample.time, frame)
         for row, chosen in by_index(place, due):
-            record.window.row(row, len(values)).write(values, chosen)
+            record[BUFFER].row(row, len(values)).write(values, chosen)
         changes = orbit.evaluate(
-            design.extras("signal rate"),
+            design.extras(RATES),
             frame.state.read(),
             sample.time,
             frame,
-            [*sample.flow, 1.0],
+            [*sample.right_sides, 1.0],
         )
         for signal in range(len(changes) // 2):
             own = changes[2 * signal : 2 * signal + 2]
             if balance:  # The two parts are weighed only when the window is full.
-                speeds = record.imaginary_speeds
+                speeds = record[IMAGINARY_SPEEDS]
                 speeds.put(signal, speeds[signal] + own[1] * own[1], due)
                 own = own[:1]
-            record.signal_speeds.put(signal, record.signal_speeds[signal] + dot(own, own), due)
-    full = due & place.equals(window_length(design) - 1.0)
+            record[SPEEDS].put(signal, record[SPEEDS][signal] + dot(own, own), due)
+    full = due & place.equals(window_length(sample.orbit) - 1.0)
     with when(full.any(), rare=True):
         _analyse(sample, balance, is_first, full)

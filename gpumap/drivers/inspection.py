@@ -1,6 +1,7 @@
 """Finds the fixed steps that were too coarse, or that may have passed an event or a jump."""
 
 from gpumap.hybrid.search import EventDetector, ValuesAndRates
+from gpumap.integrators.fixed_step import WAS_CALM
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag, loop, when
@@ -79,7 +80,7 @@ class SparingInspector(StepInspector):
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
         """Both ends must be calm: a body may rush in from pericentre, and be slow by the end."""
-        was_calm, is_calm = self.detector.orbit.record.was_calm, self.steppers[0].is_calm(step)
+        was_calm, is_calm = self.detector.orbit.record[WAS_CALM], self.steppers[0].is_calm(step)
         wary = moving & ~(is_calm & (was_calm.get() > 0.0))
         was_calm.set(where(is_calm, 1.0, 0.0), moving)
         with when(wary.any(), rare=True):

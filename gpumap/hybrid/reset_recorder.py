@@ -1,4 +1,4 @@
-"""The resets as a feature of a run: their fields, counts and warnings."""
+"""The resets as a feature of a run: their record fields, counts and warnings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,11 +9,14 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
+from gpumap.hybrid.resets import COUNTS, FIRST_ENERGY, WAITS
+from gpumap.hybrid.ticks import INTERVALS, PASSED
 from gpumap.numerics import clock
 from gpumap.numerics.comparison import CheckedRun, Rule, columns_of, counts_differ
 from gpumap.numerics.datasets import Dataset, ResultView
-from gpumap.numerics.design import Arrays, Controls, Design, Widths
+from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
+from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
 from gpumap.numerics.recorder import Ended, Recorder
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
@@ -46,36 +49,36 @@ class Resets(Recorder):
         return {}
 
     def fields(self, design: Design) -> Widths:
-        """`reset_waits` holds the time of the last reset on a surface, the longest wait for one,
-        and how many have come in quick succession."""
         resets, clocks = len(design.equations.resets), len(_intervals(design))
-        has_energy = resets > 0 and design.system.conserves_energy
+        energy = int(resets > 0 and design.system.conserves_energy)
         return {
-            "reset_counts": resets,
-            "reset_waits": 3 * bool(resets),
-            **dict.fromkeys(("reset_ticks", "reset_intervals"), clocks),
-            **dict.fromkeys(("first_energy", "energy_weight"), has_energy),
+            COUNTS: resets,
+            WAITS: 3 if resets else 0,
+            PASSED: clocks,
+            INTERVALS: clocks,
+            FIRST_ENERGY: energy,
+            Record.energy_weight: energy,
         }
 
-    def unusable(self, design: Design, start: Snapshot, controls: Controls) -> np.ndarray:
+    def unusable(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
         return np.asarray(
             clock.is_no_interval(start.evaluate(_intervals(design)), controls).any(axis=0)
         )
 
     def start_motion(
-        self, design: Design, fields: Arrays, start: Snapshot, controls: Controls
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
-        fields["reset_intervals"][:] = start.evaluate(_intervals(design))
-        fields["reset_ticks"][:] = clock.ticks_until(
-            fields["time"], fields["reset_intervals"], controls
-        )
-        fields["reset_waits"][:1] = fields["time"]
-        if len(fields["first_energy"]):
-            fields["first_energy"][:] = np.where(start.energy_is_zero, 1, abs(start.energy))
-            fields["energy_weight"][:] = 1
+        record[INTERVALS][:] = start.evaluate(_intervals(design))
+        record[PASSED][:] = clock.ticks_until(record.time, record[INTERVALS], controls)
+        record[WAITS][:1] = record.time
+        if FIRST_ENERGY in record:
+            record[FIRST_ENERGY][:] = np.where(start.energy_is_zero, 1, abs(start.energy))
+            record.energy_weight[:] = 1
 
-    def start(self, design: Design, fields: Arrays, start: Snapshot, controls: Controls) -> None:
-        fields["reset_counts"][:] = 0
+    def start(
+        self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
+    ) -> None:
+        record[COUNTS][:] = 0
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {
@@ -85,7 +88,7 @@ class Resets(Recorder):
 
     def read_out(self, orbits: Ended) -> Arrays:
         """An orbit that ended within its transient has none."""
-        counts = orbits.fields["reset_counts"] * (orbits.fields["time"] >= 0)
+        counts = orbits.record[COUNTS] * (orbits.record.time >= 0)
         return dict(zip(_count_names(orbits.design.system), counts.astype(np.int64)))
 
     def _totals(self, result: ResultView) -> dict[str, int]:

@@ -1,67 +1,73 @@
-"""Carries out the resets that are due, on one frame's state and vectors.
+"""Resets: sudden changes of the state, on a surface or at regular times.
 
-For a reset R on the surface h = 0, with the field f- before and f+ after, the deviation vectors are
-multiplied by the saltation matrix
-
-    DR + (f+ - DR f- - dR/dt) (grad h)^T / (grad h . f- + dh/dt).
-
-It is applied in three moves: along f- onto the surface, through R, and back along f+ by the same
-time. A reset at a given time has DR alone. See di Bernardo, Budd, Champneys and Kowalczyk,
-Piecewise-smooth Dynamical Systems (2008).
+The search ends a step on a reset's surface, as it does at a jump. For a reset at regular times the
+drivers land on each tick.
 """
 
 from collections.abc import Sequence
 from functools import reduce
 
-from gpumap.drivers.sampling import energy_of, track_energy
-from gpumap.formula.graph import Node
-from gpumap.hybrid.search import resolution
-from gpumap.hybrid.sides import chosen, level_ahead, natural_side
-from gpumap.numerics.frame import Frame
+from gpumap.hybrid.saltation import Saltation, SidedModel
+from gpumap.hybrid.search import Detection, resolution, shortest_step
+from gpumap.hybrid.sides import chosen, natural_side
+from gpumap.numerics.energy import energy_of, track_energy
 from gpumap.numerics.orbit import TracedOrbit, Vector
-from gpumap.observers import outputs, section
-from gpumap.trace.control import Flag, everywhere, loop, repeat
-from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
+from gpumap.numerics.record import Owner
+from gpumap.numerics.watcher import Moment, Watcher
+from gpumap.status import Cause, Status
+from gpumap.trace.control import Flag, everywhere, repeat
+from gpumap.trace.formats import float_format
+from gpumap.trace.lanes import Lanes, floor, lanes, maximum, where
 from gpumap.trace.memory import Slots, variables
+
+_MOST_QUICK_RESETS = 8
+"""Resets have piled up after this many in a row, each within `_quick_share` of the longest wait."""
+_OWN = Owner("resets")
+COUNTS = _OWN.field("counts")
+WAITS = _OWN.field("waits")
+"""The time of the last reset on a surface, the longest wait for one, and how many have come in
+quick succession."""
+FIRST_ENERGY = _OWN.field("first_energy")
+"""The size of the energy at the start."""
+
+
+def _quick_share() -> float:
+    """A ball then hops by the square of this share, which leaves its height some digits."""
+    return float_format().pick(1e-6, 3e-3)
 
 
 def _any(flags: Sequence[Flag]) -> Flag:
     return reduce(Flag.__or__, flags, everywhere(False))
 
 
-class Resetter:
+class _Resetter:
     """`changes` holds the change of each switch that the step has ended on. The resets take those
     that they deal with out of it."""
 
-    def __init__(self, orbit: TracedOrbit, frame: Frame, changes: Slots, hair: Lanes) -> None:
+    def __init__(
+        self, model: SidedModel, watchers: Sequence[Watcher], changes: Slots, hair: Lanes
+    ) -> None:
         """A step ends up to a `hair` of time beyond a surface."""
-        self.orbit, self.frame, self.changes, self.hair = orbit, frame, changes, hair
-        self.resets, self.switches = orbit.equations.resets, orbit.equations.switches
-        self.arguments = [switch.argument for switch in self.switches]
+        self.model, self.orbit, self.frame = model, model.orbit, model.frame
+        self.resets, self.switches = self.orbit.equations.resets, model.switches
+        self.changes = changes
+        self.hair = hair
         self.slack = (hair * (resolution(loose=True) / resolution())).rounded
-        self.is_own = frame is orbit.frames[0]
+        self.is_own = self.frame is self.orbit.frames[0]
         """This is false for a shadow orbit, of which nothing is recorded."""
+        self.watchers = watchers
         self.outcome = variables([0.0, 0.0])
         """Whether a reset on a surface has happened, and whether it had no digits left."""
-
-    def _at(
-        self, nodes: Sequence[Node], state: Vector, time: Lanes, rates: Sequence[Real] = ()
-    ) -> Vector:
-        return [x.rounded for x in self.orbit.evaluate(nodes, state, time, self.frame, rates)]
-
-    def _rates(self, state: Vector, time: Lanes, slope: Vector, of_time: float) -> Vector:
-        nodes = [self.orbit.equations.rates[x] for x in self.arguments]
-        return self._at(nodes, state, time, [*slope, of_time])
 
     def _due(self, ticks: Sequence[Flag], only: Flag) -> Slots:
         """Mark the resets whose surface was crossed in their direction, where their condition
         holds."""
         orbit, flags = self.orbit, []
         # An orbit that starts on a surface has not crossed it.
-        has_moved = orbit.now + orbit.control("transient") > self.hair
+        has_moved = orbit.now + orbit.controls.transient > self.hair
         conditions = [x.surface.condition for x in self.resets]
         for reset, tick, holds in zip(
-            self.resets, ticks, self._at(conditions, self.frame.state.read(), orbit.now)
+            self.resets, ticks, self.model.at(conditions, self.frame.state.read(), orbit.now)
         ):
             if reset.switch is not None:
                 change, direction = self.changes[reset.switch], float(reset.surface.direction)
@@ -93,43 +99,31 @@ class Resetter:
 
     def _reset(self, fired: list[Flag], crossed: list[Flag]) -> None:
         """`crossed` says for each switch where it is the one that has set these resets off."""
-        orbit, frame, moved, now = self.orbit, self.frame, _any(fired), self.orbit.now
-        field, ended = orbit.equations.right_sides, frame.state.read()
-        early = self._at(field, ended, now)
-        speeds = self._rates(ended, now, early, 1.0)
-        speed, change = chosen(crossed, speeds), chosen(crossed, self.changes.read())
-        inverse = where(speed * change > 0.0, 1.0 / speed, 0.0)
+        moved = _any(fired)
+        saltation = Saltation(self.model, crossed, self.changes, self.slack)
+        is_transversal = saltation.speed * chosen(crossed, self.changes.read()) > 0.0
         self.outcome.put(0, 1.0, _any(crossed))
-        self.outcome.put(1, 1.0, _any(crossed) & inverse.equals(0.0))
-        excesses = [
-            value - level_ahead(switch, frame.sides[place], self.changes[place])
-            for place, (switch, value) in enumerate(
-                zip(self.switches, self._at(self.arguments, ended, now))
-            )
-        ]
-        overshoot = narrow(
-            maximum(minimum(chosen(crossed, excesses) * inverse, self.slack), -self.slack)
-        )
-        time, states = now - overshoot, [[x - overshoot * f for x, f in zip(ended, early)]]
+        self.outcome.put(1, 1.0, _any(crossed) & ~is_transversal)
+        time, states = saltation.time, [saltation.state]
         for reset, own in zip(self.resets, fired):
-            new = self._at(reset.state, states[-1], time)
+            new = self.model.at(reset.state, states[-1], time)
             states.append([where(own, b, a) for a, b in zip(states[-1], new)])
-        if self.is_own:
-            self._note_before(states[0], time, moved)
-        self._take_sides(states[0], states[-1], time, speeds, crossed, moved)
-        late = self._at(field, states[-1], time)
-        for j in loop(0, frame.count):
-            vector = frame.vector(j).read()
-            lead = (chosen(crossed, self._rates(ended, now, vector, 0.0)) * inverse).rounded
-            vector = [w - lead * f for w, f in zip(vector, early)]
+
+        def through(vector: Vector, delay: Lanes) -> Vector:
             for reset, own, state in zip(self.resets, fired, states):
-                new = self._at(reset.changes, state, time, [*vector, -lead])
+                new = self.model.at(reset.changes, state, time, [*vector, delay])
                 vector = [where(own, b, a) for a, b in zip(vector, new)]
-            frame.vector(j).write((w + lead * f for w, f in zip(vector, late)), moved)
+            return vector
+
         if self.is_own:
-            section.after_reset(orbit, (states[0], states[-1]), time, fired, moved)
-            outputs.note_state(orbit, states[-1], time, moved)
-        orbit.put_state(frame, [x + overshoot * f for x, f in zip(states[-1], late)], moved)
+            self._note_before(Moment(states[0], time, moved))
+        self._take_sides(states[0], states[-1], time, saltation.speeds, crossed, moved)
+        late = self.model.right_sides(states[-1], time)
+        saltation.move_vectors(late, moved, through)
+        if self.is_own:
+            for watcher in self.watchers:
+                watcher.after_reset(states[0], Moment(states[-1], time, moved), fired)
+        self.orbit.put_state(self.frame, saltation.at_end_of_step(states[-1], late), moved)
         if self.is_own:
             self._note_after(fired, moved)
 
@@ -149,19 +143,18 @@ class Resetter:
         border only if it goes on in the same direction. A ball that bounces has not.
         """
         sides, stays, values = self.frame.sides, [], []
-        olds = self._at(self.arguments, before, time)
+        olds = self.model.arguments(before, time)
         for place, switch in enumerate(self.switches):
-            values += self._at([switch.argument], after, time)
+            values += self.model.at([switch.argument], after, time)
             reach = where(self.changes[place].equals(0.0), self.hair, self.slack) * abs(
                 speeds[place]
             )
             stays.append(abs(values[-1] - olds[place]) <= reach)
             sides.put(place, natural_side(switch, values[-1]), moved & ~stays[-1])
-        rates = self._rates(
-            after, time, self._at(self.orbit.equations.right_sides, after, time), 1.0
-        )
+        rates = self.model.rates(after, time, self.model.right_sides(after, time), 1.0)
         for place, (switch, value, rate) in enumerate(zip(self.switches, values, rates)):
-            level, change = floor(value + 0.5) if switch.counts else lanes(0.0), self.changes[place]
+            level = floor(value + 0.5) if switch.counts else lanes(0.0)
+            change = self.changes[place]
             ahead = (
                 level - where(rate < 0.0, 1.0, 0.0) if switch.counts else natural_side(switch, rate)
             )
@@ -171,19 +164,51 @@ class Resetter:
             sides.put(place, sides[place] + change, crossed[place] & goes_on)
             self.changes.put(place, 0.0, moved & (crossed[place] | ~goes_on))
 
-    def _note_before(self, state: Vector, time: Lanes, moved: Flag) -> None:
+    def _note_before(self, moment: Moment) -> None:
         orbit = self.orbit
-        section.before_reset(orbit, state, time, moved)
+        for watcher in self.watchers:
+            watcher.before_reset(moment)
         if orbit.equations.energy is not None:
-            track_energy(orbit, energy_of(orbit, self.frame, orbit.now), moved)
+            track_energy(orbit, energy_of(orbit, self.frame, orbit.now), moment.only)
 
     def _note_after(self, fired: list[Flag], moved: Flag) -> None:
         orbit, record = self.orbit, self.orbit.record
         for number, own in enumerate(fired):
-            record.reset_counts.put(number, record.reset_counts[number] + 1.0, own)
+            record[COUNTS].put(number, record[COUNTS][number] + 1.0, own)
         record.carry.write([0.0] * record.carry.size, moved)
         if orbit.equations.energy is not None:
             # Errors count against the first energy, or against the present one if that is larger.
-            energy, first = energy_of(orbit, self.frame, orbit.now), record.first_energy.get()
+            energy, first = energy_of(orbit, self.frame, orbit.now), record[FIRST_ENERGY].get()
             record.energy.set(energy, moved)
             record.energy_weight.set(first / maximum(abs(energy), first), moved)
+
+
+def _pile_up(orbit: TracedOrbit, hair: Lanes, only: Flag) -> Flag:
+    last, longest, quick = orbit.record[WAITS].read()
+    wait = orbit.now - last
+    is_quick = wait <= maximum(_quick_share() * longest, float_format().pick(100.0, 1.0) * hair)
+    quick = where(is_quick, quick + 1.0, 0.0)
+    orbit.record[WAITS].write([orbit.now, maximum(wait, longest), quick], only)
+    return only & (quick >= _MOST_QUICK_RESETS)
+
+
+def carry_out(
+    orbit: TracedOrbit,
+    watchers: Sequence[Watcher],
+    detected: Detection,
+    natural: Lanes,
+    ticks: list[Flag],
+    only: Flag,
+) -> None:
+    """Carry out the resets at which these steps have ended. `detected` keeps the other borders."""
+    if not orbit.equations.resets:
+        return
+    count = len(orbit.equations.switches)
+    hair = (4.0 * shortest_step(orbit, natural)).rounded
+    outcomes = []
+    for number, frame in enumerate(orbit.frames):
+        changes = detected.changes.row(number, count)
+        resetter = _Resetter(SidedModel(orbit, frame), watchers, changes, hair)
+        outcomes.append(resetter.carry_out(ticks, only))
+    on_surface, is_blind = outcomes[0]
+    orbit.end(_pile_up(orbit, hair, on_surface) | is_blind, Status.FAILED, Cause.PILED_UP)

@@ -13,7 +13,7 @@ EXTREMES, SUMS = ("min", "max"), ("mean", "integral")
 LIBRATION = "libration"
 KINDS = ("initial", "final", *EXTREMES, *SUMS, LIBRATION)
 SECTORS = 16
-"""See outputs/libration.py."""
+"""See libration.py."""
 
 
 class Over(Enum):
@@ -52,3 +52,25 @@ class Recipe(NamedTuple):
     def value_of(self, followed: np.ndarray) -> np.ndarray:
         value = 0.0 - followed if self.kind == "min" else followed
         return np.sqrt(value) if self.is_squared else value
+
+
+class Recipes(list[Recipe]):
+    """Those of all outputs of a run. The properties give the numbers of some."""
+
+    @property
+    def followed(self) -> list[int]:
+        """The outputs that the system's `followed` formulas belong to."""
+        return [place for place, x in enumerate(self) if x.is_followed]
+
+    @property
+    def at_crossings(self) -> list[int]:
+        return [place for place, x in enumerate(self) if x.over is Over.SECTION]
+
+    @property
+    def followed_librations(self) -> list[int]:
+        return [place for place in self.followed if self[place].kind == LIBRATION]
+
+    @property
+    def sectored(self) -> list[int]:
+        """The librations that are taken over separate values."""
+        return [place for place, x in enumerate(self) if x.kind == LIBRATION and not x.is_followed]

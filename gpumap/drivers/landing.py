@@ -1,0 +1,103 @@
+"""The driver of the adaptive methods whose steps land on every sample."""
+
+from functools import partial
+
+from gpumap.drivers.base import Driver, TakenStep
+from gpumap.drivers.sampling import Arrival
+from gpumap.drivers.scans import Scans
+from gpumap.hybrid import ticks
+from gpumap.hybrid.borders import Reached
+from gpumap.hybrid.search import Detection, EventDetector
+from gpumap.integrators import rounding
+from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.trace.control import Flag
+from gpumap.trace.lanes import Lanes, ceil, maximum, minimum, where
+
+_CUT_SHORT = 0.45
+"""A step below this share of its natural length says little about how long the next may be."""
+
+
+class LandingDriver(Driver[Embedded]):
+    def _length(self, target: Lanes, natural: Lanes) -> tuple[Lanes, Flag]:
+        """Return the step to try, which divides the time to the target, and whether it ends
+        there."""
+        remaining = self.orbit.time_until(target)
+        pieces = maximum(ceil(remaining / natural), 1.0)
+        step, is_last = remaining / pieces, pieces.equals(1.0)
+        if not self.design.looks_ahead:
+            return step, is_last
+        limit = self.record.limit.get()
+        return minimum(limit, step), is_last & (limit >= step)
+
+    def _error(self, trials: list[Trial], step: Lanes) -> Lanes:
+        """Return the squared error in units of the tolerance.
+
+        The shadow orbit takes the same steps. Its error rejects a step only if it is not finite.
+        """
+        tolerance = rounding.tolerance_of(self.orbit, step)
+        error = trials[0].error.get() / (tolerance * tolerance)
+        for trial in trials[1:]:
+            error += 0.0 * trial.error.get()
+        return error
+
+    def _search(self, trials: list[Trial], step: Lanes, natural: Lanes, only: Flag) -> Detection:
+        orbit, detector = self.orbit, EventDetector(self.orbit)
+        starts, ends = [x.state.read() for x in orbit.frames], [x.state.read() for x in trials]
+        early, late = ([x.slopes.row(i, orbit.size).read() for x in trials] for i in range(2))
+        times = [orbit.now, orbit.now + step]
+        before, after = detector.at_both_ends((starts, ends), (early, late), times)
+        detected = detector.look(before, after, step, natural, only)
+        detector.set_limit(detected, detected.share.get() * step, only)
+        detector.keep_strides(after, only)
+        return detected
+
+    def _scan(self, trial: Trial, step: Lanes, running: Flag, accepted: Flag) -> Flag:
+        """Return the accepted lanes whose orbit has not found its end within the step."""
+        orbit, scans, state = self.orbit, Scans(self.orbit, self.watchers), trial.state.read()
+        radians = self.method.radians_in_step(orbit, step)
+        for scanner in scans.all:
+            scanner.begin(self.record.state.read(), trial.slopes.row(0, orbit.size).read(), running)
+            scanner.follow(state, step, radians, accepted, partial(self.method.dense_output, orbit))
+            accepted &= ~scans.has_stopped()
+            scanner.commit(accepted)
+        return accepted
+
+    def _store(self, trials: list[Trial], step: Lanes, accepted: Flag) -> None:
+        record = self.record
+        for frame, trial in zip(self.orbit.frames, trials):
+            self.orbit.put_state(frame, trial.state.read(), accepted)
+            frame.vectors.copy(trial.vectors, accepted)
+        record.carry.copy(trials[0].carry, accepted)
+        self.grow_amplitude(trials[0].state.read(), accepted)
+        record.elapsed.set(record.elapsed.get() + step, accepted)
+
+    def advance(self) -> TakenStep:
+        orbit, running, natural = self.orbit, self.orbit.running, self.record.step.get()
+        target, is_sample = ticks.next_landing(orbit)
+        step, is_last = self._length(target, natural)
+        trials = [self.method.attempt(orbit, frame, step) for frame in orbit.frames]
+        error = self._error(trials, step)
+        accepted = running & (error <= 1.0)
+        proposal = (step * self.method.growth(error)).rounded
+        detected = None
+        if self.design.looks_ahead:
+            proposal = where(accepted & (step < _CUT_SHORT * natural), natural, proposal)
+            detected = self._search(trials, step, natural, accepted)
+            accepted &= detected.stands
+        self.record.step.set(minimum(proposal, orbit.controls.max_step), running)
+        accepted = self._scan(trials[0], step, running, accepted)
+        self._store(trials, step, accepted)
+        arrived = accepted & is_last
+        orbit.arrive(arrived, target)
+
+        def end_unsound() -> Flag:
+            rounding.measure(orbit, step, running, running & (error > 1.0))
+            return self.fail_on_underflow(running & ~arrived, ~error.is_nan)
+
+        return TakenStep(
+            tended=accepted,
+            watched=accepted,
+            reached=Reached(detected, natural, accepted) if detected else None,
+            end_unsound=end_unsound,
+            arrival=Arrival(target, arrived & is_sample, orbit.frames),
+        )
