@@ -69,7 +69,7 @@ def _cold_and_warm(package: Path) -> list[float]:
 def _starts() -> Iterator[list[str]]:
     with released_package("0.3.0") as folder:
         packages = {"this code": ROOT, "release 0.3.0": folder}
-        rounds = [{x: _cold_and_warm(y) for x, y in packages.items()} for _ in range(7)]
+        rounds = [{x: _cold_and_warm(y) for x, y in packages.items()} for _ in range(5)]
     for name in packages:
         yield [name, *(f"{median(x[name][i] for x in rounds):.2f} s" for i in range(2))]
 

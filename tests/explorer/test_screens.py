@@ -224,7 +224,7 @@ def test_jupyterlab(monkeypatch, tmp_path):
         page.keyboard.press("Control+Enter")
         page.locator(".progress-bar").wait_for(state="attached")
         # The bar is redrawn only once the tiles are under way.
-        page.get_by_text(re.compile(r"orbits, [\d:]+ left")).wait_for()
+        page.get_by_text(re.compile(r"orbits,\s[\d:]+\sleft")).wait_for()
         page.locator("[data-command='notebook:interrupt-kernel']").first.click()
         page.get_by_alt_text("overview").scroll_into_view_if_needed()
         assert "unfinished" in page.locator(".jp-RenderedHTML pre").last.inner_text()
