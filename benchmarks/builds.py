@@ -14,7 +14,7 @@ from unittest import mock
 
 from benchmarks import AS_A_USER
 from benchmarks.releases import ROOT, released_package
-from benchmarks.report import in_turns, kernel_seconds, print_table
+from benchmarks.report import in_turns, kernel_seconds, print_table, turns
 from gpumap.api.sources import resolve
 from gpumap.cpu.compiler import compiled
 from gpumap.cpu.design_builds import printed_design
@@ -40,10 +40,11 @@ def _run_seconds(document: dict[str, Any], build: Build) -> float:
 
 def _builds() -> Iterator[list[str]]:
     for preset in _PRESETS:
-        document = shrunk(preset, 8, 0.2)
+        document = shrunk(preset, 5, 0.1)
         code = printed_design(Job.of(settle(resolve(document, None, {}), "cpu").run).design)
         compiling = in_turns({x: partial(_compile_seconds, code, x) for x in Build}, 3)
-        running = in_turns({x: partial(_run_seconds, document, x) for x in Build})
+        rounds = turns({x: partial(_run_seconds, document, x) for x in Build}, 15)
+        running = {build: min(x[build] for x in rounds) for build in Build}
         yield [
             f"`{preset}`",
             *(f"{compiling[x]:.2f} s" for x in Build),

@@ -56,7 +56,11 @@ def _bits(old: Outcome, new: Outcome) -> str:
 
 
 def _rows(names: Sequence[str]) -> Iterator[list[object]]:
-    with released_package(_RELEASE) as folder, runner(folder) as old, runner(ROOT) as new:
+    with (
+        released_package(_RELEASE) as folder,
+        runner(folder, by_cpu_time=True) as old,
+        runner(ROOT, by_cpu_time=True) as new,
+    ):
         # Both get the release's run files, so that a changed preset is not taken for a slower one.
         for name in names or sorted(x.stem for x in (folder / _PRESETS).glob("*.toml")):
             whole = tomllib.loads((folder / _PRESETS / f"{name}.toml").read_text())
@@ -81,7 +85,9 @@ def main(names: Sequence[str] = ()) -> None:
     if cores:  # The cores of a shared machine differ in speed, so both releases get the same one.
         os.sched_setaffinity(0, {max(cores)})
     try:
-        print_table(f"Kernel time against release {_RELEASE}, on one core", header, _rows(names))
+        print_table(
+            f"CPU time in the kernels against release {_RELEASE}, on one core", header, _rows(names)
+        )
     finally:
         if cores:
             os.sched_setaffinity(0, cores)

@@ -48,12 +48,16 @@ class Runner:
 
 
 @contextmanager
-def runner(package: Path, environment: Mapping[str, str] | None = None) -> Iterator[Runner]:
+def runner(
+    package: Path, environment: Mapping[str, str] | None = None, by_cpu_time: bool = False
+) -> Iterator[Runner]:
     """Its process starts with an empty cache."""
     with tempfile.TemporaryDirectory() as cache:
         own = {"PYTHONPATH": str(package), "GPUMAP_CACHE": cache, **(environment or {})}
         # With -P, the script's neighbours cannot hide modules of the same name.
         command = [sys.executable, "-P", Path(__file__).with_name("serve_runs.py")]
+        if by_cpu_time:
+            command.append("cpu-time")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with subprocess.Popen(command, env=os.environ | own, cwd=cache, **pipes) as child:
             yield Runner(child)

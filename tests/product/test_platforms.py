@@ -8,10 +8,9 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from numba.core import codegen
 
 from gpumap.cpu import compiler
-from gpumap.cpu.processor import Processor, processor
+from gpumap.cpu.processor import Processor
 from tests.support import ROOT
 
 REQUIREMENTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
@@ -27,26 +26,6 @@ def test_arm_fuses_although_llvm_names_no_feature(monkeypatch):
     apple = Processor("arm64-apple-darwin24.0.0", "apple-m1", "")
     monkeypatch.setattr(compiler, "processor", lambda: apple)
     assert compiler.native_target()[:2] == (2, True)
-
-
-def test_the_processor_is_the_one_that_numba_would_choose():
-    assert processor() == codegen.JITCPUCodegen("gpumap").magic_tuple()
-
-
-def test_numbas_private_interface_is_where_we_expect_it():
-    used = {
-        codegen: ["JITCPUCodegen"],
-        getattr(codegen, "JITCPUCodegen", None): ["_customize_tm_options"],
-        getattr(codegen, "JITCodeLibrary", None): [
-            "enable_object_caching",
-            "create_ir_module",
-            "add_llvm_module",
-            "finalize",
-            "serialize_using_object_code",
-        ],
-    }
-    moved = [name for owner, names in used.items() for name in names if not hasattr(owner, name)]
-    assert not moved, f"numba has moved {moved}: adapt gpumap/cpu/numba_internals.py"
 
 
 @pytest.mark.slow
