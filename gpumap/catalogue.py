@@ -1,6 +1,8 @@
 """All indicators, integrators, recorders and kinds of model. To add one, add a line here."""
 
+from collections.abc import Sequence
 from pkgutil import resolve_name
+from typing import Any
 
 from gpumap.errors import InputError, quoted, suggestion
 from gpumap.integrators.base import Integrator
@@ -44,15 +46,26 @@ _CLASSES = [
         "planets.reader:PlanetReader",
     )
 ]
-INDICATORS: list[type[Indicator]] = [x for x in _CLASSES if issubclass(x, Indicator)]
-INTEGRATORS: dict[str, type[Integrator]] = {
-    x.name: x for x in _CLASSES if issubclass(x, Integrator)
-}
+INDICATORS: list[type[Indicator]] = []
+INTEGRATORS: dict[str, type[Integrator]] = {}
+RECORDERS: list[type[Recorder]] = []
+FEATURES: list[type[Feature]] = []
 MODEL_KINDS: dict[str, type[ModelKind]] = {
     key: x for x in _CLASSES if issubclass(x, ModelKind) for key in x.kinds
 }
-RECORDERS: list[type[Recorder]] = [x for x in _CLASSES if issubclass(x, Recorder)]
-FEATURES: list[type[Feature]] = [*RECORDERS, *INTEGRATORS.values(), *INDICATORS]
+
+
+def list_features(plug_ins: Sequence[type[Feature]] = ()) -> None:
+    """Fill the tables above with gpumap's own features, and with these."""
+    classes: list[Any] = [*_CLASSES, *plug_ins]
+    INDICATORS[:] = [x for x in classes if issubclass(x, Indicator)]
+    RECORDERS[:] = [x for x in classes if issubclass(x, Recorder)]
+    INTEGRATORS.clear()
+    INTEGRATORS.update({x.name: x for x in classes if issubclass(x, Integrator)})
+    FEATURES[:] = [*RECORDERS, *INTEGRATORS.values(), *INDICATORS]
+
+
+list_features()
 
 
 def indicators_of_size(size: int) -> dict[str, Indicator]:

@@ -16,7 +16,7 @@ from gpumap.jobs.readout import flag_meanings
 from gpumap.observers.section.setting import as_table
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
-from gpumap.results.advice import REMEDIES
+from gpumap.results.advice import remedies
 from gpumap.settings import values
 from gpumap.settings.surfaces import sides_of
 from gpumap.status import Cause, Status
@@ -73,7 +73,7 @@ class Orbit:
         for kind, meanings in flag_meanings(job).items():
             if kind in ("verdict", "event") and codes[kind] >= 0:
                 lines.append(f"{kind}: {meanings[codes[kind]]}")
-        shown = [x.name for x in job.settings.indicators if not x.is_distribution]
+        shown = [x.name for x in job.settings.indicators if not x.report.is_distribution]
         for name in (
             "t_end",
             "initial_state",
@@ -85,7 +85,7 @@ class Orbit:
             if name in arrays:
                 lines.append(f"{name}: " + " ".join(f"{x:.12g}" for x in np.ravel(arrays[name])))
         lines += dict.fromkeys(
-            x for own in job.settings.indicators for x in own.orbit_lines(arrays)
+            x for own in job.settings.indicators for x in own.report.orbit_lines(arrays)
         )
         lines.append(f"section points: {len(self.section)}")
         if (period := int(arrays[job.own_name("period")])) > 0:
@@ -93,7 +93,7 @@ class Orbit:
         if not len(self.section):
             lines.append(f"warning: no crossing of the surface ({self._study.surface})")
         if codes.get("cause"):
-            lines.append(f"warning: orbits like this {REMEDIES[Cause(codes['cause'])]}")
+            lines.append(f"warning: orbits like this {remedies()[Cause(codes['cause'])]}")
         for name, value in zip(job.system.variables, self.precise_state or ()):
             lines.append(f"precise final {name}: {value}")
         return "\n".join(lines)

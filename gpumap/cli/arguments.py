@@ -49,7 +49,11 @@ def _picture_names() -> list[str]:
     from gpumap.catalogue import FEATURES
 
     return list(
-        dict.fromkeys(x for kind in FEATURES for x in (*kind.pictures, *kind.derived_fields))
+        dict.fromkeys(
+            x
+            for kind in FEATURES
+            for x in (*kind.report_class.pictures, *kind.report_class.derived_fields)
+        )
     )
 
 

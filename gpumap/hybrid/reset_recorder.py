@@ -12,12 +12,13 @@ from gpumap.formula.system import System
 from gpumap.hybrid.resets import COUNTS, FIRST_ENERGY, WAITS
 from gpumap.hybrid.ticks import INTERVALS, PASSED
 from gpumap.numerics import clock
-from gpumap.numerics.comparison import CheckedRun, Rule, columns_of, counts_differ
+from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of, counts_differ
 from gpumap.numerics.datasets import Dataset, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
 from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
-from gpumap.numerics.recorder import Ended, Recorder
+from gpumap.numerics.recorder import Recorder
+from gpumap.numerics.report import Ended, Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause
@@ -31,14 +32,53 @@ def _count_names(system: System) -> list[str]:
     return [f"{name}_count" for name in system.reset_names]
 
 
-@dataclass(frozen=True)
-class Resets(Recorder):
+class _ResetsReport(Report):
     remedies: ClassVar = {
         Cause.PILED_UP: (
             "failed where their resets pile up, as those of a ball that comes to rest; t_end has "
             "that time"
         )
     }
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return {
+            name: Dataset(name.replace("_", " "), outlasts_exit=True, yields_name=True)
+            for name in _count_names(design.system)
+        }
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        """An orbit that ended within its transient has none."""
+        counts = orbits.record[COUNTS] * (orbits.record.time >= 0)
+        return dict(zip(_count_names(orbits.design.system), counts.astype(np.int64)))
+
+    def _totals(self, result: ResultView) -> dict[str, int]:
+        names = zip(result.system.reset_names, map(result.own_name, _count_names(result.system)))
+        return {
+            x: sum(int(result.read(y, cells).sum()) for cells in result.blocks()) for x, y in names
+        }
+
+    def summary_lines(self, result: ResultView) -> Iterator[str]:
+        if totals := self._totals(result):
+            yield "resets: " + ", ".join(f"{count:,} {name}" for name, count in totals.items())
+
+    def warnings(self, result: ResultView) -> Iterator[str]:
+        if (totals := self._totals(result)) and not any(totals.values()):
+            yield "no orbit meets a reset; check the surfaces and directions in model.resets"
+
+    def overview(self, result: ResultView) -> list[str]:
+        """A clock without a condition counts alike in all cells."""
+        pairs = zip(result.system.reset_names, _count_names(result.system))
+        written = result.system.document.get("resets", {})
+        return [result.own_name(y) for x, y in pairs if set(written[x]) != {"every", "set"}][:2]
+
+    def comparisons(self, run: CheckedRun) -> dict[str, Comparison]:
+        names = map(run.own_name, _count_names(run.design.system))
+        return {name: Comparison(columns_of(name), counts_differ) for name in names}
+
+
+@dataclass(frozen=True)
+class Resets(Recorder):
+    report_class = _ResetsReport
 
     def completed(self, settings: CommonSettings, system: System) -> Changes:
         if system.resets and settings.direction < 0:
@@ -79,38 +119,3 @@ class Resets(Recorder):
         self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
         record[COUNTS][:] = 0
-
-    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
-        return {
-            name: Dataset(name.replace("_", " "), outlasts_exit=True, yields_name=True)
-            for name in _count_names(design.system)
-        }
-
-    def read_out(self, orbits: Ended) -> Arrays:
-        """An orbit that ended within its transient has none."""
-        counts = orbits.record[COUNTS] * (orbits.record.time >= 0)
-        return dict(zip(_count_names(orbits.design.system), counts.astype(np.int64)))
-
-    def _totals(self, result: ResultView) -> dict[str, int]:
-        names = zip(result.system.reset_names, map(result.own_name, _count_names(result.system)))
-        return {
-            x: sum(int(result.read(y, cells).sum()) for cells in result.blocks()) for x, y in names
-        }
-
-    def summary_lines(self, result: ResultView) -> Iterator[str]:
-        if totals := self._totals(result):
-            yield "resets: " + ", ".join(f"{count:,} {name}" for name, count in totals.items())
-
-    def warnings(self, result: ResultView) -> Iterator[str]:
-        if (totals := self._totals(result)) and not any(totals.values()):
-            yield "no orbit meets a reset; check the surfaces and directions in model.resets"
-
-    def overview(self, result: ResultView) -> list[str]:
-        """A clock without a condition counts alike in all cells."""
-        pairs = zip(result.system.reset_names, _count_names(result.system))
-        written = result.system.document.get("resets", {})
-        return [result.own_name(y) for x, y in pairs if set(written[x]) != {"every", "set"}][:2]
-
-    def rules(self, run: CheckedRun) -> dict[str, Rule]:
-        names = map(run.own_name, _count_names(run.design.system))
-        return {name: Rule(columns_of(name), counts_differ) for name in names}

@@ -13,14 +13,20 @@ from gpumap.formula.calculus import Budget
 from gpumap.formula.system import System
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.feature import Feature
+from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.recorder import Recorder
 from gpumap.observers.indicators.base import Indicator
-from gpumap.observers.outputs.recorder import OUTPUTS
+from gpumap.observers.outputs.setting import OUTPUTS
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings, check_together
 from gpumap.settings.declaration import NUMBERS_BY_NAME, Carry, Reading, Setting, ValueType, one_of
 
-INTEGRATORS = ("auto", *(name for name, x in catalogue.INTEGRATORS.items() if not x.is_for_maps))
+
+def _integrator_names() -> list[str]:
+    return ["auto", *(name for name, x in catalogue.INTEGRATORS.items() if not x.is_for_maps)]
+
+
+INTEGRATORS = _integrator_names()
 
 
 def _indicators(value: Any, reading: Reading) -> tuple[Indicator, ...]:
@@ -179,13 +185,23 @@ _SHARED = [
     for x in vars(owner).values()
     if isinstance(x, Setting)
 ]
-DECLARED: dict[str, Setting[Any]] = {
-    x.key: x for x in (*_SHARED, *(x for kind in catalogue.FEATURES for x in kind.settings))
-}
+DECLARED: dict[str, Setting[Any]] = {}
 """Every setting, in the order in which they are read."""
-NO_RECORDERS: dict[str, Any] = {
-    x.key: None for x in (OUTPUTS, *(x for kind in catalogue.RECORDERS for x in kind.settings))
-}
+NO_RECORDERS: dict[str, Any] = {}
+
+
+def list_settings() -> None:
+    """Fill this module's tables from the catalogue."""
+    INTEGRATORS[:] = _integrator_names()
+    DECLARED.clear()
+    for setting in (*_SHARED, *(x for kind in catalogue.FEATURES for x in kind.settings)):
+        if DECLARED.setdefault(setting.key, setting) is not setting:
+            raise DeclarationError(f"two features declare the setting {setting.key}")
+    NO_RECORDERS.clear()
+    NO_RECORDERS.update({x.key: None for kind in catalogue.RECORDERS for x in kind.settings})
+
+
+list_settings()
 
 
 def owners_of(key: str) -> list[str]:

@@ -17,6 +17,7 @@ from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
+from gpumap.numerics.report import Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause
@@ -32,16 +33,21 @@ _MAX_SHRINKAGE = 0.2
 """These three are within the textbook's usual ranges, and are not tuned to any model."""
 
 
-class Adaptive(Integrator):
-    """A method that chooses its steps from an estimate of their error."""
-
-    adaptive = True
+class _AdaptiveReport(Report):
     remedies: ClassVar = {
         Cause.ROUNDING: (
             "lost many digits to the rounding of a large time or coordinate; count it from nearer "
             "by"
         )
     }
+
+
+class Adaptive(Integrator):
+    """A method that chooses its steps from an estimate of their error."""
+
+    report_class = _AdaptiveReport
+
+    adaptive = True
     first_step: ClassVar[float] = 0.05
     """The first step is this share of the orbit's time scale."""
 

@@ -17,6 +17,7 @@ from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Widths
+from gpumap.numerics.report import Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
@@ -51,10 +52,7 @@ def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
     return np.asarray(span / np.ceil(span / step * (1 - 1e-12)).clip(1))
 
 
-class FixedStep(Integrator):
-    """A subclass gives its `stepper`, its `error_order`, and a first guess of the step."""
-
-    settings: ClassVar[tuple[Setting[Any], ...]] = (STEP,)
+class _FixedStepReport(Report):
     remedies: ClassVar = {
         Cause.ENERGY_ERROR: (
             'failed as no fixed step kept them within run.tolerance; use integrator = "dopri8"'
@@ -64,6 +62,14 @@ class FixedStep(Integrator):
             "it, or remove it"
         ),
     }
+
+
+class FixedStep(Integrator):
+    """A subclass gives its `stepper`, its `error_order`, and a first guess of the step."""
+
+    report_class = _FixedStepReport
+
+    settings: ClassVar[tuple[Setting[Any], ...]] = (STEP,)
     error_order: ClassVar[int]
     """The energy error grows as this power of the step."""
     least_refinement: ClassVar[float] = 0.85

@@ -169,7 +169,7 @@ class Job:
         return {
             self.name_in_result(name, x): x._replace(axes=tuple(axes.get(y, y) for y in x.axes))
             for own in self.features
-            for name, x in own.datasets(settings, design).items()
+            for name, x in own.report.datasets(settings, design).items()
             if kept is None or self.name_in_result(name, x) in kept
         }
 
@@ -183,7 +183,9 @@ class Job:
     @cached_property
     def _declared_axes(self) -> dict[str, LastAxis]:
         settings, system = self.settings, self.system
-        return {x: y for own in self.features for x, y in own.last_axes(settings, system).items()}
+        return {
+            x: y for own in self.features for x, y in own.report.last_axes(settings, system).items()
+        }
 
     @property
     def stop(self) -> float:

@@ -9,7 +9,7 @@ from gpumap.jobs.job import Job
 from gpumap.jobs.records import model_at
 from gpumap.numerics.design import Arrays
 from gpumap.numerics.record import HostRecord
-from gpumap.numerics.recorder import Ended
+from gpumap.numerics.report import UNSTORED, Ended
 from gpumap.observers import verdict
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.saturation import LEAVING, LEFT_AT, SATURATED_AT, Leaving
@@ -60,7 +60,7 @@ def _indicator_arrays(
     name, design = indicator.name, job.design
     slots = design.value_slots[name]
     final = np.where(lost, np.nan, record[VALUES][slots])
-    at_exit = indicator.value_at_exit(record)
+    at_exit = indicator.report.value_at_exit(record)
     if at_exit is not None and design.rules.keeps_values_at_exit:
         has_escaped = (record.status[0] == Status.ESCAPED) & (record.time[0] >= 0)
         final = np.where(has_escaped, at_exit, final)
@@ -80,14 +80,15 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
     return np.where(time == job.stop, job.settings.duration, time)
 
 
-def _doubts(job: Job, record: HostRecord) -> np.ndarray:
+def _doubts(job: Job, orbits: Ended) -> np.ndarray:
     """What the kernel noticed on the way goes before what the results show."""
-    found = [record.doubt[0], *(x.doubts(job.design, record) for x in job.features)]
+    found = [orbits.record.doubt[0], *(x.report.doubts(orbits) for x in job.features)]
     return np.select([x != Cause.NONE for x in found], found, Cause.NONE)
 
 
-def _causes(job: Job, record: HostRecord, status: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    causes = np.where(status == Status.FAILED, record.ending[0], _doubts(job, record))
+def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
+    record, lost = orbits.record, orbits.lost
+    causes = np.where(status == Status.FAILED, record.ending[0], _doubts(job, orbits))
     is_huge = ~(np.nan_to_num(abs(record.last_state)).max(axis=0) < 1e100)
     causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
     causes[~lost & np.isneginf(record.log_scale[:1]).any(axis=0)] = Cause.VANISHED_VECTOR
@@ -109,13 +110,12 @@ def _verdicts(job: Job, cells: Cells, record: HostRecord) -> np.ndarray:
     return verdict.read_out(job.design, record, last, time, is_known)
 
 
-def _codes(
-    job: Job, cells: Cells, record: HostRecord, status: np.ndarray, lost: np.ndarray
-) -> Arrays:
+def _codes(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> Arrays:
+    record, lost = orbits.record, orbits.lost
     makers = {
         "status": lambda: status,
         "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, record)),
-        "cause": lambda: _causes(job, record, status, lost),
+        "cause": lambda: _causes(job, orbits, status),
         "event": lambda: np.where(status == Status.ESCAPED, record.ending[0], -1),
         "integrator": lambda: record.handed_over[0],
     }
@@ -127,8 +127,10 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
     record = job.layout.on_host(records)
     status = record.status[0].clip(Status.UNFINISHED).astype(np.int8)
     lost = (status != Status.COMPLETED) & (status != Status.SATURATED)
+    start = model_at(job, cells, -job.settings.transient)
+    orbits = Ended(job.settings, job.design, record, job.controls, start, lost)
     arrays = {
-        **_codes(job, cells, record, status, lost),
+        **_codes(job, cells, orbits, status),
         "t_end": job.model_time(record.time[0]),
         "initial_state": cells.states.T,
         "final_state": np.where(status < 0, record.state, record.last_state).T,
@@ -136,18 +138,13 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
     for indicator in job.settings.indicators:
         if indicator.width(job.system.size):
             arrays |= _indicator_arrays(job, record, indicator, lost)
-        found = indicator.read_out(job.design, record, job.controls, lost)
-        declared = indicator.datasets(job.settings, job.design)
-        named = {job.name_in_result(name, declared[name]): rows for name, rows in found.items()}
-        arrays |= {name: rows for name, rows in named.items() if name in job.datasets}
-    start = model_at(job, cells, -job.settings.transient)
-    for recorder in job.settings.recorders:
-        found = recorder.read_out(
-            Ended(job.settings, job.design, record, job.controls, start, lost)
-        )
-        declared = recorder.datasets(job.settings, job.design)
-        for name, rows in found.items():
-            arrays[job.name_in_result(name, declared[name]) if name in declared else name] = rows
+    for feature in job.features:
+        declared = feature.report.datasets(job.settings, job.design)
+        for name, rows in feature.report.read_out(orbits).items():
+            if name.startswith(UNSTORED):
+                arrays[name] = rows
+            elif (own_name := job.name_in_result(name, declared[name])) in job.datasets:
+                arrays[own_name] = rows
     if job.system.conserves_energy:
         error = record.energy_drift[0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)

@@ -20,7 +20,7 @@ class CheckedRun(NamedTuple):
     """Gives the name that a dataset which yields its name has in the result."""
 
 
-class Rule(NamedTuple):
+class Comparison(NamedTuple):
     """Both functions give an array with one row a cell."""
 
     columns: Callable[[Arrays], np.ndarray]

@@ -1,27 +1,26 @@
-"""What an indicator, an integrator or the outputs declare about themselves.
+"""What an indicator, an integrator or a recorder declares about itself.
 
 Shared code never tests for a feature by name. It goes through the run's features and asks each one.
 Every question has a default answer here, so a feature writes only those that concern it. The
-methods stand in the order in which a run calls them.
+methods stand in the order in which a run calls them. What it does in the kernel is its
+`Watcher`'s, and what it adds to a result is its `Report`'s.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
-from gpumap.numerics.comparison import CheckedRun, Rule
-from gpumap.numerics.datasets import Dataset, DerivedField, LastAxis, Painter, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
+from gpumap.numerics.report import Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Setting
-from gpumap.status import Cause
 
 Changes = dict[str, Any]
 """New values of settings, by their keys."""
@@ -38,11 +37,7 @@ class TimeScales(NamedTuple):
 
 class Feature:
     settings: ClassVar[tuple[Setting[Any], ...]] = ()
-    remedies: ClassVar[Mapping[Cause, str]] = {}
-    """The warning for each cause that it may give a cell. Each text follows the words "N cells"."""
-    pictures: ClassVar[Mapping[str, Painter]] = {}
-    """The pictures that it paints itself, by the names that `plot` takes."""
-    derived_fields: ClassVar[Mapping[str, DerivedField]] = {}
+    report_class: ClassVar[type[Report]] = Report
 
     @classmethod
     def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
@@ -101,37 +96,6 @@ class Feature:
         """Return what acts for it in the kernel."""
         return []
 
-    def doubts(self, design: Design, record: HostRecord) -> np.ndarray:
-        """Return for each orbit the Cause for which its values are in doubt, or 0."""
-        return np.zeros(record.time.shape[1])
-
-    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
-        return {}
-
-    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
-        """The axes that its datasets have beyond the grid's."""
-        return {}
-
-    def summary_lines(self, result: ResultView) -> Iterable[str]:
-        return ()
-
-    def warnings(self, result: ResultView) -> Iterable[str]:
-        """About a whole result. Those about single cells come from `remedies`."""
-        return ()
-
-    def leading_panels(self, result: ResultView) -> list[str]:
-        """The panels with which the overview begins, as they are what the run was made for."""
-        return []
-
-    def overview(self, result: ResultView) -> list[str]:
-        """The panels that it adds to the overview, after the indicators' own values."""
-        return []
-
-    def rules(self, run: CheckedRun) -> dict[str, Rule]:
-        """How `check` compares each of its datasets between two methods."""
-        return {}
-
-    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
-        """Name the datasets that must not change when `check` halves dt, and the other settings
-        to change with it."""
-        return [], {}
+    @property
+    def report(self) -> Report:
+        return self.report_class()

@@ -2,38 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from gpumap.formula.system import System
-from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.design import Design
 from gpumap.numerics.feature import Feature
 from gpumap.numerics.record import Control, HostControls, HostRecord, RecordField, Widths
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 
-UNSTORED = "unstored/"
-"""A recorder's arrays with this prefix go into the journal for later work, but not into the
-result."""
-
 
 @cache
 def first_row_of(field: RecordField) -> Control:
     return Control(field.owner, f"{field.name}_row")
-
-
-class Ended(NamedTuple):
-    """Some orbits, as a recorder reads them out."""
-
-    settings: CommonSettings
-    design: Design
-    record: HostRecord
-    controls: HostControls
-    first: Snapshot
-    """The model at their initial states."""
-    lost: np.ndarray
-    """Marks the orbits that did not complete or saturate."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +53,3 @@ class Recorder(Feature):
     def is_regular(self, record: HostRecord) -> np.ndarray | bool:
         """Mark the orbits that it knows to be regular, whatever their vectors have done."""
         return False
-
-    def read_out(self, orbits: Ended) -> Arrays:
-        """Return its datasets, with one row an orbit."""
-        return {}

@@ -10,6 +10,7 @@ from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import HostControls, HostRecord, Owner, Role
 from gpumap.numerics.recorder import Recorder
+from gpumap.numerics.report import Report
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Moment, Watcher
@@ -34,14 +35,18 @@ class _ValidityWatcher(Watcher):
         self.between_fixed_steps(Moment(sample.frame.state.read(), sample.time, sample.due))
 
 
-@dataclass(frozen=True)
-class Validity(Recorder):
+class _ValidityReport(Report):
     remedies: ClassVar = {
         Cause.BEYOND_VALIDITY: (
             "went where model.valid does not hold, and may be wrong; near the centre of a table "
             "from galpy or gala, lower the inner one of its radii"
         )
     }
+
+
+@dataclass(frozen=True)
+class Validity(Recorder):
+    report_class = _ValidityReport
 
     def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         return {_CONDITION: [as_observed(system, system.validity)] if system.validity else []}

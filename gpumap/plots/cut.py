@@ -107,7 +107,7 @@ def _shown_despite(store: Store, field: str, kind: str | None) -> list[Status]:
 def derived_fields(store: Store) -> dict[str, DerivedField]:
     """A table's rows have no neighbours, so only a grid has these."""
     features = store.job.features if store.run.grid.continuous_axes else []
-    return {name: field for x in features for name, field in x.derived_fields.items()}
+    return {name: field for x in features for name, field in x.report.derived_fields.items()}
 
 
 def styles(store: Store) -> dict[str, Dataset]:
@@ -142,7 +142,7 @@ def cut(
     derived = derived_fields(store)
     drawable = _drawable(store)
     if field not in (*drawable, *derived, DISAGREEMENT):
-        pictures = [name for feature in store.job.features for name in feature.pictures]
+        pictures = [name for feature in store.job.features for name in feature.report.pictures]
         choices = [*drawable, *derived, DISAGREEMENT, "share", *pictures]
         raise InputError(f"no field {quoted(field)}; {suggestion(field, choices)}")
     dimensions = store.dimensions.get(field, grid_axes)

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from gpumap.catalogue import FEATURES
 from gpumap.errors import InputError, located, quoted
 from gpumap.inputs.cells import cell_count
-from gpumap.numerics.datasets import ResultView
+from gpumap.numerics.datasets import Painter, ResultView
 from gpumap.plots import colours
 from gpumap.plots.cloud import draw_cloud
 from gpumap.plots.cut import cut, scattered, subset
@@ -34,7 +34,10 @@ _NARROW_LEGEND: dict[str, Any] = {
     "labelspacing": 0.2,
     "borderaxespad": 0.1,
 }
-_PAINTERS = {name: paint for kind in FEATURES for name, paint in kind.pictures.items()}
+
+
+def _painters() -> dict[str, Painter]:
+    return {name: paint for kind in FEATURES for name, paint in kind.report_class.pictures.items()}
 
 
 def _draw_share(ax: Axes, classifier: Classifier) -> None:
@@ -109,8 +112,8 @@ def is_cloud(store: Store, field: str) -> bool:
 def map_fields(classifier: Classifier) -> list[str]:
     """The panels of the overview that show the cells over the grid's own axes."""
     store = classifier.store
-    curves = [x.name for x in store.settings.indicators if x.is_distribution]
-    others = ("share", VALUES, *curves, *_PAINTERS)
+    curves = [x.name for x in store.settings.indicators if x.report.is_distribution]
+    others = ("share", VALUES, *curves, *_painters())
     return [x for x in overview_fields(classifier) if x not in others and not is_cloud(store, x)]
 
 
@@ -140,8 +143,8 @@ def draw(
         and not at
     ):
         draw_history(ax, classifier, field)
-    elif field in _PAINTERS and not is_users:
-        _PAINTERS[field](panel)
+    elif field in _painters() and not is_users:
+        _painters()[field](panel)
     elif is_cloud(store, field) and "component" not in at:
         panel.legend = draw_cloud(ax, classifier, field, at, against, look.get("limits"))
     else:

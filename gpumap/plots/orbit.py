@@ -67,7 +67,9 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     end = times[-1]
     rate = float(curves["li"][-1])
     chaotic = end > 1 and rate > 1.5 * np.log(end) / end
-    predictions = indicator.laws(orbit.job.system.size, times, curves, rate if chaotic else None)
+    predictions = indicator.report.laws(
+        orbit.job.system.size, times, curves, rate if chaotic else None
+    )
     if indicator.decays and any(label.startswith("chaotic") for label in predictions):
         # An exponential is a straight line here, up to where the numbers underflow.
         ax.set_xscale("linear")
@@ -76,7 +78,7 @@ def draw_curve(ax: Axes, orbit: Study, indicator: Indicator) -> None:
     low, high = ax.get_ylim()
     for label, law in predictions.items():
         ax.plot(times, law, "--", linewidth=1, label=label, color=_LAW_COLOURS[label[:7]])
-    ax.set_ylim(low, max(high, indicator.least_top))
+    ax.set_ylim(low, max(high, indicator.report.least_top))
     if predictions:
         ax.legend(frameon=False, fontsize="small")
 
@@ -113,7 +115,7 @@ def fill_figure(figure: Figure, orbit: Study) -> None:
     if panels := orbit.job.system.orbit_curves:
         painters[1:] = [partial(draw_own_curves, panel=panel) for panel in panels]
     for indicator in orbit.job.settings.indicators:
-        if indicator.is_distribution:
+        if indicator.report.is_distribution:
             painters.append(partial(draw_distribution, indicator=indicator))
         elif indicator.name in orbit.curves:
             painters.append(partial(draw_curve, indicator=indicator))

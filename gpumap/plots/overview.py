@@ -33,11 +33,11 @@ def _indicator_panels(store: Store) -> list[str]:
 def _features_panels(store: Store, ask: Callable[[Feature], list[str]]) -> list[str]:
     """A feature may ask for a dataset that it has gained since the run began."""
     features = store.job.features
-    pictures = [name for feature in features for name in feature.pictures]
+    pictures = [name for feature in features for name in feature.report.pictures]
     derived = [
         name
         for feature in features
-        for name, field in feature.derived_fields.items()
+        for name, field in feature.report.derived_fields.items()
         if field.source in store.dimensions
     ]
     known = {*store.dimensions, *pictures, *derived}
@@ -59,7 +59,7 @@ def _of_one_orbit(classifier: Classifier, leading: list[str]) -> list[str]:
     store = classifier.store
     clouds = [x for x in leading if x in store.datasets and store.datasets[x].axes]
     histories = [f"{x}_history" for x in store.settings.names if f"{x}_history" in store.dimensions]
-    curves = [x.name for x in store.settings.indicators if x.is_distribution]
+    curves = [x.name for x in store.settings.indicators if x.report.is_distribution]
     return [*clouds, *histories, *curves, VALUES]
 
 
@@ -67,7 +67,7 @@ def overview_fields(classifier: Classifier) -> list[str]:
     store = classifier.store
     settings = classifier.settings
     census = census_of(store)
-    leading = _features_panels(store, lambda feature: feature.leading_panels(store))
+    leading = _features_panels(store, lambda feature: feature.report.leading_panels(store))
     if cell_count(store.run.grid) == 1:
         return _of_one_orbit(classifier, leading)[:MAX_PANELS]
     escaped = census.statuses[Status.ESCAPED] / cell_count(store.run.grid)
@@ -84,7 +84,7 @@ def overview_fields(classifier: Classifier) -> list[str]:
         *(exits if (tells_chaos and is_about_exits) or measures_nothing else []),
         *([*verdict, *exits] if tells_chaos else []),
         *_indicator_panels(store),
-        *_features_panels(store, lambda feature: feature.overview(store)),
+        *_features_panels(store, lambda feature: feature.report.overview(store)),
         *exits,
         *verdict,
         *(["share"] if classifier.reported and store.job.design.history else []),

@@ -23,8 +23,7 @@ from gpumap.status import Cause, Status, Verdict
 
 COARSEST_DT = 12
 """A dt of more time scales than this, which is about two periods, is warned of."""
-REMEDIES = {
-    **{cause: text for kind in FEATURES for cause, text in kind.remedies.items()},
+_COMMON_REMEDIES = {
     Cause.UNDEFINED_START: (
         "failed at the start, where a formula is not finite; move the grid off that point, or "
         "write a 0/0 such as x/(1 - exp(-x)) as 1/exprel(-x)"
@@ -56,9 +55,18 @@ REMEDIES = {
 }
 
 
+def remedies() -> dict[Cause, str]:
+    """Return the warning for each cause. A stored cell may have one that its run can no longer
+    give, so all features are asked."""
+    own = (kind.report_class.remedies for kind in FEATURES)
+    return {cause: text for each in own for cause, text in each.items()} | _COMMON_REMEDIES
+
+
 def coarse_dt(run: Run, time_scale: float) -> str | None:
     settings = run.settings
-    sampled = [x.name for x in settings.indicators if x.needs_every_sample and x.needs_fine_samples]
+    sampled = [
+        x.name for x in settings.indicators if x.needs_every_sample and x.report.needs_fine_samples
+    ]
     sampled += settings.outputs
     if run.system.is_map or not sampled or not settings.span > COARSEST_DT * time_scale:
         return None
@@ -203,14 +211,14 @@ class Advisor:
     def warnings(self) -> list[str]:
         causes = self.census.causes
         return [
-            *(f"{causes[x]:,} cells {REMEDIES[x]}" for x in sorted(REMEDIES) if causes[x]),
+            *(f"{causes[x]:,} cells {text}" for x, text in sorted(remedies().items()) if causes[x]),
             *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),
             *self._ends_at_start(),
             *self._older_release(),
             *self._early_exit(),
             *self._energy(),
             *_if_data_is_at_hand(self._units()),
-            *self.store.from_features(lambda feature: feature.warnings(self.store)),
+            *self.store.from_features(lambda feature: feature.report.warnings(self.store)),
         ]
 
     @np.errstate(all="ignore")

@@ -96,7 +96,7 @@ def summarise(classifier: Classifier) -> str:
         *(["events: " + ", ".join(events)] if len(events) > 1 else []),
         *([] if verdict_leads else _verdict_lines(census)),
         *_share_lines(classifier, census),
-        *store.from_features(lambda feature: feature.summary_lines(store)),
+        *store.from_features(lambda feature: feature.report.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),

@@ -10,8 +10,10 @@ LAYERS = [
     "formula",
     "settings",
     "trace models fields",
-    "numerics hybrid observers drivers integrators",
-    "planets",
+    "numerics",
+    "integrators hybrid",
+    "observers planets",
+    "drivers",
     "catalogue",
     "inputs",
     "jobs galaxies",
@@ -33,7 +35,7 @@ def test_imports_flow_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gpumap."):
                 used = node.module.split(".")[1]
-                siblings = used == own or LEVEL[own] in (0, 4, len(LAYERS) - 1)
+                siblings = used == own or LEVEL[own] in (0, len(LAYERS) - 1)
                 assert LEVEL[used] < LEVEL[own] + siblings, f"{path} imports {node.module}"
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpumap.inputs import library, settings
 from gpumap.numerics.datasets import Dataset
-from gpumap.observers.indicators.megno import Megno
+from gpumap.observers.indicators.megno import MegnoReport
 from gpumap.settings.rules import Rules
 
 EXTRA = "megno_twice"
@@ -21,22 +21,22 @@ DEFAULTS = {"early_exit": False, "saturation": False, "max_step": _longest_step}
 
 def add_dataset_to_megno(monkeypatch):
     """The summary, the warnings and the overview all want the new dataset."""
-    datasets = Megno.datasets
+    datasets = MegnoReport.datasets
 
     def with_extra(self, settings, design):
         return datasets(self, settings, design) | {EXTRA: Dataset("twice MEGNO", logarithmic=True)}
 
-    def read_out(self, design, fields, controls, lost):
-        return {EXTRA: np.full(len(lost), 4.0)}
+    def read_out(self, orbits):
+        return {EXTRA: np.full(len(orbits.lost), 4.0)}
 
     def about_extra(self, result):
         yield f"the largest {EXTRA} is {result.read(EXTRA).max():g}"
 
-    monkeypatch.setattr(Megno, "datasets", with_extra)
-    monkeypatch.setattr(Megno, "read_out", read_out)
-    monkeypatch.setattr(Megno, "summary_lines", about_extra)
-    monkeypatch.setattr(Megno, "warnings", about_extra)
-    monkeypatch.setattr(Megno, "overview", lambda self, result: [EXTRA])
+    monkeypatch.setattr(MegnoReport, "datasets", with_extra)
+    monkeypatch.setattr(MegnoReport, "read_out", read_out)
+    monkeypatch.setattr(MegnoReport, "summary_lines", about_extra)
+    monkeypatch.setattr(MegnoReport, "warnings", about_extra)
+    monkeypatch.setattr(MegnoReport, "overview", lambda self, result: [EXTRA])
 
 
 def flip_defaults(monkeypatch):

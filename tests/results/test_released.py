@@ -60,9 +60,13 @@ def test_result_opens_and_extends(number, name, backend):
     assert extended.fields == old.fields and (extended["t_end"][went_on] == t_max).all()
     ids = {field for field in old.fields if old[field].dtype.kind == "U"}
     assert all((extended[field] == old[field]).all() for field in ids)
-    for field in set(old.fields) - ids:
+    expected = {field: straight[field] for field in set(old.fields) - ids}
+    if (number, name) == (2, "planets.h5"):
+        # Today's rule would wait longer for two of these. This is a0ca4b8's own extension.
+        expected["verdict"] = [0, 0, 0, 0]
+    for field, values in expected.items():
         np.testing.assert_allclose(
-            extended[field], straight[field], rtol=1e-6, atol=1e-11, err_msg=field
+            extended[field], values, rtol=1e-6, atol=1e-11, err_msg=field
         )
 
 
@@ -92,7 +96,7 @@ def test_a_dataset_that_is_gone_from_an_old_file_is_damage():
 def test_an_old_files_dataset_that_is_no_longer_declared_is_read(monkeypatch):
     copy_of(5)
     old = gpumap.load("bodies.h5")
-    monkeypatch.setattr("gpumap.observers.indicators.megno.Megno.datasets", lambda *_: {})
+    monkeypatch.setattr("gpumap.observers.indicators.megno.MegnoReport.datasets", lambda *_: {})
     later = gpumap.load("bodies.h5")
     assert sorted(later.fields) == sorted(old.fields)
     np.testing.assert_array_equal(later["megno"], old["megno"])
@@ -201,3 +205,18 @@ def test_an_unfinished_run_of_format_1_goes_on_ignoring_a_parameters_column(caps
     plain = gpumap.run("unfinished.toml", grid={"states": resumed["initial_state"]}, progress=False)
     np.testing.assert_allclose(resumed["final_state"], plain["final_state"], atol=1e-6)
     assert "K" not in resumed and "K" in gpumap.run("unfinished.toml", t_max=1, progress=False)
+
+
+def test_a_run_of_format_2_resumes_and_extends_under_its_own_rules():
+    """`whole.h5` is a0ca4b8's unbroken run. Today's rules decide fewer of its cells, and give its
+    escaped orbits an `ld`."""
+    copy_of("2-rules")
+    whole = gpumap.load("whole.h5")
+    resumed = gpumap.run("unfinished.toml", output="unfinished.h5", progress=False)
+    extended = gpumap.extend("short.h5", whole["t_end"].max(), progress=False)
+    for result in (resumed, extended):
+        np.testing.assert_array_equal(result["verdict"], whole["verdict"])
+        np.testing.assert_allclose(result["ld"], whole["ld"], rtol=1e-6)
+    anew = gpumap.run("unfinished.toml", progress=False)
+    assert (anew["verdict"] != whole["verdict"]).mean() > 0.2
+    assert np.isfinite(anew["ld"]).all() and np.isnan(whole["ld"]).any()

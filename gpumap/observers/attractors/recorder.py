@@ -1,26 +1,26 @@
-"""Attractors as a feature of a run: their settings, record fields, dataset and advice."""
+"""Attractors as a feature of a run: their settings, record fields and controls."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
-from gpumap.numerics.datasets import Dataset, ResultView
-from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.design import Design
 from gpumap.numerics.feature import Changes, TrialRun
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import Control, HostControls, HostRecord, Widths
-from gpumap.numerics.recorder import UNSTORED, Ended, Recorder
+from gpumap.numerics.recorder import Recorder
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
-from gpumap.observers.attractors import settling, table
+from gpumap.observers.attractors import settling
+from gpumap.observers.attractors.report import LAST_POINTS, POINTS, SETTLED, AttractorsReport
 from gpumap.observers.attractors.settling import Settled
 from gpumap.observers.section import period
-from gpumap.observers.section.ring import CrossingRing, latest_crossings
+from gpumap.observers.section.ring import CrossingRing
 from gpumap.observers.section.setting import SECTION, surface_of
 from gpumap.observers.section.watcher import SectionWatcher
 from gpumap.settings import values
@@ -45,11 +45,6 @@ OWN_SECTION = Setting[dict[str, Any] | None](
     carry=Carry.SETTLED,
     dropped_by=("section",),
 )
-LAST_POINTS = 4
-"""A cell is known by this many of its last crossings. One alone may lie near an attractor by
-chance."""
-POINTS, SIZES, SETTLED, PACE = (UNSTORED + x for x in ("points", "sizes", "settled", "pace"))
-"""What each cell hands to the grouping. Its pace is the mean time between two crossings."""
 _MOST_TRIALS = 4
 _LEAST_RANGE = 1e-3
 """A component's range counts as at least this share of its size, as it may hardly move."""
@@ -79,8 +74,8 @@ def settling_gap(settings: CommonSettings, system: System) -> tuple[float, float
 
 @dataclass(frozen=True)
 class Attractors(Recorder):
+    report_class = AttractorsReport
     settings = (ATTRACTORS, OWN_SECTION)
-    pictures: ClassVar = {"basin_shares": table.paint_shares}
     outlasts_saturation = True
     ring: CrossingRing | None = None
     """This is None where the run's own section keeps the crossings."""
@@ -179,36 +174,3 @@ class Attractors(Recorder):
     def is_regular(self, record: HostRecord) -> np.ndarray:
         """An orbit stops too soon after it has settled for its vector to show that."""
         return np.asarray(record.own_stop[0] <= record.time[0])
-
-    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
-        looks: dict[str, Any] = {"categories": table.categories, "marks": table.marks}
-        return {"attractor": Dataset("attractor", yields_name=True, needs_all_cells=True, **looks)}
-
-    def read_out(self, orbits: Ended) -> Arrays:
-        """The grouping replaces these labels."""
-        record = orbits.record
-        latest = latest_crossings(record, orbits.design.size, LAST_POINTS)
-        return {
-            "attractor": np.where(
-                orbits.lost & (record.status[0] >= 0), table.LOST, table.NOT_SETTLED
-            ).astype(np.int32),
-            POINTS: latest[..., 1:],
-            SIZES: (record[settling.HIGHEST] - record[settling.LOWEST]).T,
-            SETTLED: record[settling.STAGE][0].astype(np.int8),
-            PACE: (latest[:, -1, 0] - latest[:, 0, 0]) / (LAST_POINTS - 1),
-        }
-
-    def summary_lines(self, result: ResultView) -> Iterator[str]:
-        return table.summary_lines(result)
-
-    def warnings(self, result: ResultView) -> Iterator[str]:
-        yield from table.warnings(result)
-        settings = result.settings
-        is_summed = any("initial" not in x for x in settings.by_key["outputs"].values())
-        if is_summed and settings.early_exit:
-            yield "settled orbits stop early, and so do their outputs; set early_exit = false"
-
-    def leading_panels(self, result: ResultView) -> list[str]:
-        swept = [x for x in result.parameter_axes if x in result.scales]
-        has_shares = len(swept) == 1 and np.prod(result.shape) > len(result.scales[swept[0]])
-        return [result.own_name("attractor"), *(["basin_shares"] if has_shares else []), "t_end"]

@@ -16,9 +16,11 @@ from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
-from gpumap.numerics.record import HostControls, HostRecord, Owner, Role, Widths
+from gpumap.numerics.record import Owner, Role, Widths
+from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
-from gpumap.observers.indicators.base import Indicator, Times
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport, Times
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import FORMULA, Setting
 from gpumap.trace.lanes import Lanes, maximum, where
@@ -51,9 +53,25 @@ def usual_observable(system: System) -> str:
     return " + ".join(terms.get(name, name) for name in system.variables[:count])
 
 
-class Digits(Indicator):
-    settings = (OBSERVABLE,)
+class DigitsReport(IndicatorReport):
     style: ClassVar = {"falls_with_chaos": True}
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        early, late = orbits.record[SUMS][1::2] / orbits.record[SUMS][::2]
+        # Two averages that are equal to the last bit should not give infinitely many digits.
+        rounding = 2.0**-54 * np.where(early == 0, 1, abs(early))
+        return {
+            "dig": np.where(orbits.lost, np.nan, -np.log10(np.maximum(abs(early - late), rounding)))
+        }
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        """Beyond a few digits, each method's own error counts."""
+        return np.asarray(abs(first.clip(max=4) - second.clip(max=4)) > 1.5)
+
+
+class Digits(Indicator):
+    report_class = DigitsReport
+    settings = (OBSERVABLE,)
     extends = False
 
     @classmethod
@@ -88,15 +106,3 @@ class Digits(Indicator):
 
     def values(self, sample: Sample) -> list[Lanes]:
         return []
-
-    def read_out(
-        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
-    ) -> Arrays:
-        early, late = record[SUMS][1::2] / record[SUMS][::2]
-        # Two averages that are equal to the last bit should not give infinitely many digits.
-        rounding = 2.0**-54 * np.where(early == 0, 1, abs(early))
-        return {"dig": np.where(lost, np.nan, -np.log10(np.maximum(abs(early - late), rounding)))}
-
-    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
-        """Beyond a few digits, each method's own error counts."""
-        return np.asarray(abs(first.clip(max=4) - second.clip(max=4)) > 1.5)

@@ -17,6 +17,7 @@ from gpumap.numerics.record import HostControls, HostRecord, Owner, RecordField,
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.observers.indicators.values import VALUES
 from gpumap.trace.control import Flag, Whole, when
 from gpumap.trace.lanes import Lanes, maximum, narrow
@@ -32,7 +33,14 @@ class Peak(IntEnum):
     EARLIER = 2
 
 
+class FliReport(IndicatorReport):
+    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
+        growth = {"chaotic: λt/ln(10)": rate * times / math.log(10)} if rate else {}
+        return {"regular: log10(t)": np.log10(times)} | growth
+
+
 class Fli(Indicator):
+    report_class = FliReport
     peak: ClassVar[RecordField] = Owner("fli").field("peak")
 
     @classmethod
@@ -73,7 +81,3 @@ class Fli(Indicator):
         peak, top, _ = sample.record[self.peak].read()
         missing = narrow(limit * math.log(10) - top)
         return 0.5 * rough_log(narrow(peak)) >= missing - ROUGH_LOG_ERROR
-
-    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
-        growth = {"chaotic: λt/ln(10)": rate * times / math.log(10)} if rate else {}
-        return {"regular: log10(t)": np.log10(times)} | growth

@@ -9,15 +9,20 @@ from gpumap.numerics.record import Widths
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.svd import squared_singular_values
 from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.trace.control import loop
 from gpumap.trace.lanes import Lanes, maximum, sqrt
 from gpumap.trace.memory import variables
 from gpumap.trace.vector_math import log
 
 
-class Ftle(Indicator):
+class FtleReport(IndicatorReport):
     is_rate = True
     needs_fine_samples = False
+
+
+class Ftle(Indicator):
+    report_class = FtleReport
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:

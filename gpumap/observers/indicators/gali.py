@@ -20,6 +20,7 @@ from gpumap.numerics.record import Widths
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.svd import squared_singular_values
 from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Setting, one_of
 from gpumap.trace.control import Flag, Whole, loop
@@ -68,10 +69,35 @@ def _log_volume_by_svd(frame: Frame, order: int) -> Lanes:
     return total.get()
 
 
+class GaliReport(IndicatorReport):
+    needs_fine_samples = False
+
+    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
+        if rate and "lyapunov" in curves:
+            exponents = np.sort(curves["lyapunov"][:, -1])[::-1][: self.indicator.vectors]
+            decay = float((exponents[0] - exponents).sum())
+            return {f"chaotic: exp(-{decay:.3g} t)": np.exp(-decay * times)}
+        # On a torus of s dimensions, GALI_k decays as t^-(k - s), and beyond k = size - s as
+        # t^-(2k - size). The curve itself tells s, and the factor that the law leaves open.
+        k, late = self.indicator.vectors, times >= times[-1] / 10
+        powers = {max(k - s, 2 * k - size, 0): s for s in range(1, max(size // 2, 1) + 1)}
+        with np.errstate(all="ignore"):
+            misfits = {
+                x: np.std(np.log(curves[self.indicator.name] * times**x)[late]) for x in powers
+            }
+        power = min(powers, key=lambda x: (np.nan_to_num(misfits[x]), x))
+        law, label = (
+            times ** -float(power),
+            f"regular: t^-{power}" if power else "regular: constant",
+        )
+        label += f", on a {powers[power]}-torus" * (powers[power] < size // 2)
+        return {label: law * np.median(curves[self.indicator.name][late] / law[late])}
+
+
 @dataclass(frozen=True)
 class Gali(Indicator):
+    report_class = GaliReport
     settings = (METHOD,)
-    needs_fine_samples = False
     by_svd: bool = False
 
     @classmethod
@@ -129,22 +155,3 @@ class Gali(Indicator):
             log_volume(sample.frame, self.vectors, conserved, rough_log)
             <= narrow(limit) + ROUGH_LOG_ERROR
         )
-
-    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
-        if rate and "lyapunov" in curves:
-            exponents = np.sort(curves["lyapunov"][:, -1])[::-1][: self.vectors]
-            decay = float((exponents[0] - exponents).sum())
-            return {f"chaotic: exp(-{decay:.3g} t)": np.exp(-decay * times)}
-        # On a torus of s dimensions, GALI_k decays as t^-(k - s), and beyond k = size - s as
-        # t^-(2k - size). The curve itself tells s, and the factor that the law leaves open.
-        k, late = self.vectors, times >= times[-1] / 10
-        powers = {max(k - s, 2 * k - size, 0): s for s in range(1, max(size // 2, 1) + 1)}
-        with np.errstate(all="ignore"):
-            misfits = {x: np.std(np.log(curves[self.name] * times**x)[late]) for x in powers}
-        power = min(powers, key=lambda x: (np.nan_to_num(misfits[x]), x))
-        law, label = (
-            times ** -float(power),
-            f"regular: t^-{power}" if power else "regular: constant",
-        )
-        label += f", on a {powers[power]}-torus" * (powers[power] < size // 2)
-        return {label: law * np.median(curves[self.name][late] / law[late])}

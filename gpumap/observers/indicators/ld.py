@@ -19,7 +19,8 @@ from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
-from gpumap.observers.indicators.base import Indicator, Times
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport, Times
 from gpumap.settings.common import CommonSettings, round_below
 from gpumap.settings.declaration import Setting, positive_up_to
 from gpumap.trace.lanes import Lanes, lanes, sqrt
@@ -57,11 +58,24 @@ class _LastUpdate(Watcher):
         self._indicator.update(sample)
 
 
-@dataclass(frozen=True)
-class Descriptor(Indicator):
-    settings = (POWER,)
+class DescriptorReport(IndicatorReport):
     style: ClassVar = {"follows_verdict": False}
     derived_fields: ClassVar = {"ld_gradient": DerivedField("ld", _steepness, _GRADIENT)}
+
+    def value_at_exit(self, record: HostRecord) -> np.ndarray:
+        return record[INTEGRAL]
+
+    def overview(self, result: ResultView) -> list[str]:
+        return ["ld_gradient"] if sum(length > 1 for length in result.shape) > 1 else []
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.02 * abs(second))
+
+
+@dataclass(frozen=True)
+class Descriptor(Indicator):
+    report_class = DescriptorReport
+    settings = (POWER,)
     exponent: float = 0.5
 
     @classmethod
@@ -100,14 +114,5 @@ class Descriptor(Indicator):
     def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
         return [_LastUpdate(orbit, self)]
 
-    def value_at_exit(self, record: HostRecord) -> np.ndarray:
-        return record[INTEGRAL]
-
     def values(self, sample: Sample) -> list[Lanes]:
         return [sample.record[INTEGRAL].get()]
-
-    def overview(self, result: ResultView) -> list[str]:
-        return ["ld_gradient"] if sum(length > 1 for length in result.shape) > 1 else []
-
-    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
-        return np.asarray(abs(first - second) > 0.02 * abs(second))

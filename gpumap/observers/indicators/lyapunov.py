@@ -10,13 +10,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpumap.formula.system import System
-from gpumap.numerics.comparison import CheckedRun, Rule, columns_of
+from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of
 from gpumap.numerics.datasets import Dataset, LastAxis, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.frame import factor_fields
-from gpumap.numerics.record import HostControls, HostRecord, Widths
+from gpumap.numerics.record import Widths
+from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
 from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.observers.indicators.values import VALUES
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.lanes import Lanes
@@ -41,14 +43,10 @@ def kaplan_yorke(exponents: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(count < size, count + part, size)
 
 
-class Lyapunov(Indicator):
+class LyapunovReport(IndicatorReport):
     is_rate = True
     needs_fine_samples = False
     relative_leeway = 0.01
-
-    @classmethod
-    def of_size(cls, size: int) -> list[Indicator]:
-        return [cls("lyapunov", "Lyapunov exponent", size, axis="exponent")]
 
     def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
         return {"exponent": LastAxis(np.arange(1, system.size + 1))}
@@ -57,22 +55,22 @@ class Lyapunov(Indicator):
         dimension = Dataset("Kaplan-Yorke dimension", yields_name=True)
         return super().datasets(settings, design) | {"kaplan_yorke": dimension}
 
-    def read_out(
-        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
-    ) -> Arrays:
-        exponents = record[VALUES][design.value_slots[self.name]].T
-        dimensions = kaplan_yorke(exponents, record.time[0])
-        return {"kaplan_yorke": np.where(lost, np.nan, dimensions)}
+    def read_out(self, orbits: Ended) -> Arrays:
+        exponents = orbits.record[VALUES][orbits.design.value_slots[self.indicator.name]].T
+        dimensions = kaplan_yorke(exponents, orbits.record.time[0])
+        return {"kaplan_yorke": np.where(orbits.lost, np.nan, dimensions)}
 
-    def rules(self, run: CheckedRun) -> dict[str, Rule]:
+    def comparisons(self, run: CheckedRun) -> dict[str, Comparison]:
         """The dimension follows from the exponents, so theirs is the test that counts."""
         name = run.own_name("kaplan_yorke")
-        return super().rules(run) | {name: Rule(columns_of(name), lambda a, b: abs(a - b) > 0.1)}
+        return super().comparisons(run) | {
+            name: Comparison(columns_of(name), lambda a, b: abs(a - b) > 0.1)
+        }
 
     def summary_lines(self, result: ResultView) -> Iterator[str]:
-        exponents = result.read(self.name, next(result.blocks(self.vectors))).reshape(
-            -1, self.vectors
-        )
+        exponents = result.read(
+            self.indicator.name, next(result.blocks(self.indicator.vectors))
+        ).reshape(-1, self.indicator.vectors)
         if len(exponents := exponents[np.isfinite(exponents[:, 0])]):
             which = "" if len(exponents) == 1 else ", the median of each"
             yield f"Lyapunov exponents{which}: " + ", ".join(
@@ -82,9 +80,23 @@ class Lyapunov(Indicator):
     def overview(self, result: ResultView) -> list[str]:
         """A Hamiltonian's exponents come in pairs of opposite sign, and its dimension is whole."""
         if result.system.is_mechanical:
-            return [f"{self.name}[{i + 1}]" for i in range(1, min(self.vectors // 2, _MOST_DRAWN))]
-        further = [f"{self.name}[{i + 1}]" for i in range(1, min(self.vectors, _MOST_DRAWN))]
+            return [
+                f"{self.indicator.name}[{i + 1}]"
+                for i in range(1, min(self.indicator.vectors // 2, _MOST_DRAWN))
+            ]
+        further = [
+            f"{self.indicator.name}[{i + 1}]"
+            for i in range(1, min(self.indicator.vectors, _MOST_DRAWN))
+        ]
         return further + [x for x in [result.own_name("kaplan_yorke")] if x in result.dimensions]
+
+
+class Lyapunov(Indicator):
+    report_class = LyapunovReport
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("lyapunov", "Lyapunov exponent", size, axis="exponent")]
 
     def width(self, size: int) -> int:
         return size

@@ -12,15 +12,24 @@ from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.record import Owner, Widths
 from gpumap.numerics.sample import Sample
 from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.trace.lanes import Lanes
 
 SUMS = Owner("megno").field("sums")
 """L, its integral, Y, and its integral."""
 
 
-class Megno(Indicator):
+class MegnoReport(IndicatorReport):
     leeway = 0.15
     least_top = 2.5
+
+    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
+        growth = {"chaotic: λt/2": rate * times / 2} if rate else {}
+        return {"regular: 2": 2 + 0 * times} | growth
+
+
+class Megno(Indicator):
+    report_class = MegnoReport
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
@@ -41,7 +50,3 @@ class Megno(Indicator):
     def values(self, sample: Sample) -> list[Lanes]:
         *_, y_integral = sample.record[SUMS].read()
         return [y_integral * sample.inverse_time]
-
-    def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
-        growth = {"chaotic: λt/2": rate * times / 2} if rate else {}
-        return {"regular: 2": 2 + 0 * times} | growth

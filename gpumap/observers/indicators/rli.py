@@ -15,7 +15,8 @@ from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Rec
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
-from gpumap.observers.indicators.base import Indicator, Times
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport, Times
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.trace.control import Flag, when
@@ -51,9 +52,17 @@ class _ShadowGuard(Watcher):
             shadow.turns.copy(own.turns, has_left)
 
 
-class Rli(Indicator):
-    settings = (OFFSET,)
+class RliReport(IndicatorReport):
     needs_fine_samples = False
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        """The two orbits of a regular cell are so close that each method's own error counts."""
+        return np.asarray(abs(np.log10(first.clip(1e-10) / second.clip(1e-10))) > 0.5)
+
+
+class Rli(Indicator):
+    report_class = RliReport
+    settings = (OFFSET,)
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
@@ -100,7 +109,3 @@ class Rli(Indicator):
     def values(self, sample: Sample) -> list[Lanes]:
         total, samples = sample.record[SUMS].read()
         return [total / samples]
-
-    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
-        """The two orbits of a regular cell are so close that each method's own error counts."""
-        return np.asarray(abs(np.log10(first.clip(1e-10) / second.clip(1e-10))) > 0.5)

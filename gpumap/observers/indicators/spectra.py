@@ -16,13 +16,15 @@ import numpy as np
 
 from gpumap.errors import InputError, quoted
 from gpumap.formula.system import System
-from gpumap.numerics.comparison import CheckedRun, Rule, columns_of
+from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of
 from gpumap.numerics.datasets import Dataset, LastAxis, Panel, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes, TrialRun
-from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Place, Widths
+from gpumap.numerics.record import Control, Owner, Place, Widths
+from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
-from gpumap.observers.indicators.base import Indicator, Times
+from gpumap.observers.indicators.base import Indicator
+from gpumap.observers.indicators.report import IndicatorReport, Times
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import (
@@ -121,10 +123,34 @@ def _count_stretching(sample: Sample) -> None:
             record[PRODUCTS].put(2, record[PRODUCTS][2] + other, inside)
 
 
+class _StretchingReport(IndicatorReport):
+    needs_fine_samples = False  # The stretching numbers are those of one dt.
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return super().datasets(settings, design) | {"ssn_outside": Dataset("ssn outside")}
+
+    def warnings(self, result: ResultView) -> Iterator[str]:
+        if outside := sum(result.read("ssn_outside", cells).sum() for cells in result.blocks()):
+            yield (
+                f"{outside:,.0f} stretching numbers lie outside run.ssn_range = "
+                f"{result.settings[RANGE]}; widen it"
+            )
+
+    def orbit_lines(self, arrays: Arrays) -> list[str]:
+        outside = arrays["ssn_outside"]
+        return [f"stretching numbers outside ssn_range: {outside:.0f}"] if outside else []
+
+    def comparisons(self, run: CheckedRun) -> dict[str, Comparison]:
+        outside = Comparison(columns_of("ssn_outside"), lambda a, b: abs(a - b) > 0.2 * b + 3)
+        return super().comparisons(run) | {"ssn_outside": outside}
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        return {"ssn_outside": orbits.record[OUTSIDE][0]}
+
+
 @dataclass(frozen=True)
 class _Stretching(Indicator):
     settings = (BINS, RANGE)
-    needs_fine_samples = False  # The stretching numbers are those of one dt.
     bins: int = 0
 
     def configured(self, settings: CommonSettings) -> Self:
@@ -162,33 +188,31 @@ class _Stretching(Indicator):
             COUNTS: _spectra(design) * self.bins,
         }
 
-    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
-        return super().datasets(settings, design) | {"ssn_outside": Dataset("ssn outside")}
 
-    def warnings(self, result: ResultView) -> Iterator[str]:
-        if outside := sum(result.read("ssn_outside", cells).sum() for cells in result.blocks()):
-            yield (
-                f"{outside:,.0f} stretching numbers lie outside run.ssn_range = "
-                f"{result.settings[RANGE]}; widen it"
-            )
+class SpectrumReport(_StretchingReport):
+    is_distribution = True
+    pictures: ClassVar = {"ssn": _paint_mean_spectrum}
 
-    def orbit_lines(self, arrays: Arrays) -> list[str]:
-        outside = arrays["ssn_outside"]
-        return [f"stretching numbers outside ssn_range: {outside:.0f}"] if outside else []
+    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
+        low, width = _lowest_and_width(settings)
+        centres = low + (np.arange(settings[BINS]) + 0.5) * width
+        return {"stretching": LastAxis(centres, "stretching number s")}
 
-    def rules(self, run: CheckedRun) -> dict[str, Rule]:
-        outside = Rule(columns_of("ssn_outside"), lambda a, b: abs(a - b) > 0.2 * b + 3)
-        return super().rules(run) | {"ssn_outside": outside}
+    def read_out(self, orbits: Ended) -> Arrays:
+        shares = orbits.record[COUNTS][: orbits.settings[BINS]] / orbits.record[INSIDE][0]
+        density = np.where(orbits.lost, np.nan, shares * orbits.controls[_DENSITY])
+        return {"ssn": density.T, **super().read_out(orbits)}
 
-    def read_out(
-        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
-    ) -> Arrays:
-        return {"ssn_outside": record[OUTSIDE][0]}
+    def for_comparison(self, values: np.ndarray) -> np.ndarray:
+        """A single bin holds too few numbers to be compared."""
+        return np.stack([x.sum(axis=1) for x in np.array_split(values, 8, axis=1)], axis=1)
+
+    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
+        return np.asarray(abs(first - second) > 0.03 * second.sum(axis=1, keepdims=True))
 
 
 class Spectrum(_Stretching):
-    is_distribution = True
-    pictures: ClassVar = {"ssn": _paint_mean_spectrum}
+    report_class = SpectrumReport
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
@@ -200,28 +224,16 @@ class Spectrum(_Stretching):
     def values(self, sample: Sample) -> list[Lanes]:
         return []
 
-    def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
-        low, width = _lowest_and_width(settings)
-        centres = low + (np.arange(self.bins) + 0.5) * width
-        return {"stretching": LastAxis(centres, "stretching number s")}
 
-    def read_out(
-        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
-    ) -> Arrays:
-        shares = record[COUNTS][: self.bins] / record[INSIDE][0]
-        density = np.where(lost, np.nan, shares * controls[_DENSITY])
-        return {"ssn": density.T, **super().read_out(design, record, controls, lost)}
-
-    def for_comparison(self, values: np.ndarray) -> np.ndarray:
-        """A single bin holds too few numbers to be compared."""
-        return np.stack([x.sum(axis=1) for x in np.array_split(values, 8, axis=1)], axis=1)
+class SpectralDistanceReport(_StretchingReport):
+    style: ClassVar = {"falls_with_chaos": True}
 
     def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
-        return np.asarray(abs(first - second) > 0.03 * second.sum(axis=1, keepdims=True))
+        return np.asarray(abs(first - second) > 0.2 * second)
 
 
 class SpectralDistance(_Stretching):
-    style: ClassVar = {"falls_with_chaos": True}
+    report_class = SpectralDistanceReport
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
@@ -232,6 +244,3 @@ class SpectralDistance(_Stretching):
         a, b = sample.record[INSIDE].read()
         square = first / (a * a) + second / (b * b) - 2.0 * cross / (a * b)
         return [sqrt(maximum(0.0, square) * sample.orbit.controls[_DENSITY])]
-
-    def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
-        return np.asarray(abs(first - second) > 0.2 * second)

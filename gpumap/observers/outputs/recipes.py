@@ -8,6 +8,7 @@ import numpy as np
 from gpumap.formula import graph
 from gpumap.formula.followed import smooth_square
 from gpumap.formula.graph import Node
+from gpumap.formula.system import System
 
 EXTREMES, SUMS = ("min", "max"), ("mean", "integral")
 LIBRATION = "libration"
@@ -54,8 +55,21 @@ class Recipe(NamedTuple):
         return np.sqrt(value) if self.is_squared else value
 
 
+Ways = tuple[tuple[str, Over], ...]
+"""The kind of each output, and what it is to be taken over."""
+
+
 class Recipes(list[Recipe]):
     """Those of all outputs of a run. The properties give the numbers of some."""
+
+    @classmethod
+    def of(cls, ways: Ways, system: System, nodes: list[Node]) -> "Recipes":
+        recipes = cls()
+        for (kind, over), node in zip(ways, nodes):
+            if system.is_map and over is not Over.SECTION:
+                over = Over.SAMPLES  # They are its whole orbit.
+            recipes.append(Recipe.of(kind, over, node))
+        return recipes
 
     @property
     def followed(self) -> list[int]:

@@ -1,7 +1,8 @@
 """What the outputs keep in each orbit's record."""
 
+from gpumap.numerics.design import Design
 from gpumap.numerics.record import Owner, Widths
-from gpumap.observers.outputs.recipes import SECTORS, Recipes
+from gpumap.observers.outputs.recipes import SECTORS, Recipes, Ways
 
 _OWN = Owner("outputs")
 FORMULAS = _OWN.role("formulas")
@@ -19,6 +20,10 @@ greatest."""
 SECTOR_ENDS = _OWN.field("sectors")
 """For each other angle, the lowest and the highest value in each sector of the circle."""
 AT_CROSSINGS = _OWN.undoable("at_crossings")
+
+
+def recipes_of(ways: Ways, design: Design) -> Recipes:
+    return Recipes.of(ways, design.system, design.given_extras(FORMULAS))
 
 
 def widths(recipes: Recipes) -> Widths:

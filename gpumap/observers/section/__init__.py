@@ -1,1 +1,1 @@
-"""Poincare sections. recorder.py declares the datasets, and watcher.py acts in the kernel."""
+"""Poincare sections. watcher.py acts in the kernel, and report.py gives the datasets."""

@@ -6,7 +6,9 @@ from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import graph
 from gpumap.formula.surfaces import Surface, Trigger
 from gpumap.formula.system import System
+from gpumap.observers.section.period import FEWEST_POINTS
 from gpumap.settings import surfaces, values
+from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Reading, Setting, ValueType, count_up_to
 
 USUAL_KEEP = 64
@@ -96,3 +98,16 @@ SECTION = Setting[dict[str, Any] | None](
     "that the grid lies in. A run file takes a table too.",
     flag="SURFACE",
 )
+
+
+def table_of(settings: CommonSettings) -> dict[str, Any]:
+    return settings[SECTION] or {}
+
+
+def kept_crossings(settings: CommonSettings) -> int:
+    return int(table_of(settings).get("keep", USUAL_KEEP))
+
+
+def ring_length(settings: CommonSettings) -> int:
+    """A period needs more crossings than the result may keep."""
+    return max(kept_crossings(settings), FEWEST_POINTS)

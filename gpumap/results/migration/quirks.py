@@ -7,7 +7,7 @@ from gpumap.errors import notify
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.observers.indicators.frequency import SIGNALS, window_length
-from gpumap.observers.outputs.recorder import OUTPUTS
+from gpumap.observers.outputs.setting import OUTPUTS
 
 _LONGEST_WINDOW_OF_FORMAT_2 = 4096
 

@@ -14,7 +14,7 @@ from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays
-from gpumap.observers.attractors.recorder import PACE, POINTS, SETTLED, SIZES
+from gpumap.observers.attractors.report import PACE, POINTS, SETTLED, SIZES
 from gpumap.observers.attractors.table import LOST, NOT_SETTLED, SEARCH, TABLE
 from gpumap.results.writer import Conclusion
 from gpumap.running.attractors.probes import Attractor, Prober

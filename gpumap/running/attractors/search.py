@@ -27,7 +27,7 @@ _SETS_AT_ONCE, _BLOCK = 256, 2**16
 
 class Ends(NamedTuple):
     """How all the cells' orbits have ended, with one row a cell. See
-    observers/attractors/recorder.py."""
+    observers/attractors/report.py."""
 
     states: np.ndarray
     times: np.ndarray

@@ -13,7 +13,7 @@ from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays
 from gpumap.results.reader import Store
 from gpumap.running.backends import compute_on_all_cores
-from gpumap.running.check.rules import Rules
+from gpumap.running.check.comparisons import Comparisons
 from gpumap.status import Status, Verdict
 
 _NUDGE = {"double": 1e-9, "single": 1e-5}
@@ -64,7 +64,7 @@ class CheckedCells:
         """The datasets that no single cell can give again."""
         if (self.stored["status"] == Status.UNFINISHED).any():
             raise InputError(f"{store.name} is unfinished; finish its run first")
-        self.rules = self.rules_for(np.arange(self.count))
+        self.comparisons = self.comparisons_for(np.arange(self.count))
         self.again = compute_on_all_cores(Job.of(self.other), self.cells)
 
     def _read(self, indices: np.ndarray, stride: int) -> Arrays:
@@ -79,8 +79,8 @@ class CheckedCells:
                 found[name] = store.read_cells(name, places)
         return found
 
-    def rules_for(self, chosen: np.ndarray) -> Rules:
-        return Rules(Job.of(self.run), self.cells.take(chosen))
+    def comparisons_for(self, chosen: np.ndarray) -> Comparisons:
+        return Comparisons(Job.of(self.run), self.cells.take(chosen))
 
     @property
     def other_method(self) -> str:
@@ -105,7 +105,7 @@ class CheckedCells:
         numbers = np.arange(len(repeated)) % count + count
         directions = np.cos(np.arange(1, self.run.system.size + 1)[:, None] * numbers)
         cells = self.cells.take(repeated)
-        nudges = np.tile(sizes, len(chosen)) * directions * self.rules.sizes[repeated].T
+        nudges = np.tile(sizes, len(chosen)) * directions * self.comparisons.sizes[repeated].T
         found = compute_on_all_cores(
             Job.of(self.other), Cells(cells.states + nudges, cells.parameters)
         )
@@ -121,8 +121,8 @@ class CheckedCells:
         """Only an orbit that its twin follows can be compared point by point. A trial may find
         more that are not."""
         stored, again, twin = self.stored, self.again, self.twins(np.arange(self.count), 1)
-        steady = self.rules.fates(again) == self.rules.fates(twin)
-        steady &= ~(self.rules.distances(twin, again) > _FOLLOWS)
+        steady = self.comparisons.fates(again) == self.comparisons.fates(twin)
+        steady &= ~(self.comparisons.distances(twin, again) > _FOLLOWS)
         steady &= (again["status"] != Status.SATURATED) & (stored["status"] != Status.SATURATED)
         if verdict := self.store.own("verdict"):
             # An orbit on the border of chaos may be regular in one run and undecided in the other.

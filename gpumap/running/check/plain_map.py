@@ -31,7 +31,7 @@ def _iterated(sample: CheckedCells, states: np.ndarray) -> np.ndarray:
 def by_plain_iteration(sample: CheckedCells) -> Iterator[Finding]:
     if not sample.run.system.is_map:
         return
-    start, sizes = sample.cells.states, sample.rules.sizes
+    start, sizes = sample.cells.states, sample.comparisons.sizes
     direction = np.cos(np.arange(1.0, len(start) + 1))
     unset = dict.fromkeys(("transient", "record_every", "scales")) | NO_RECORDERS
     ours = sample.compute(
@@ -44,7 +44,7 @@ def by_plain_iteration(sample: CheckedCells) -> Iterator[Finding]:
     )
     nudge = _NUDGE * (direction * np.median(sizes, axis=0))[:, None]
     before, plain, after = (_iterated(sample, start + side * nudge) for side in (-1, 0, 1))
-    # Where the differences to both sides disagree, a jump lies between, or rounding rules.
+    # Where the differences to both sides disagree, a jump lies between, or rounding comparisons.
     early, late = (np.linalg.norm(x - plain, axis=0) for x in (before, after))
     usable = (ours["status"] == Status.COMPLETED) & (abs(early / late - 1) < 1e-3)
     usable &= early > 1e-11 * np.linalg.norm(plain, axis=0)

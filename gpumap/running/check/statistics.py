@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gpumap.numerics.comparison import Rule
+from gpumap.numerics.comparison import Comparison
 from gpumap.numerics.design import Arrays
 
 _FALSE_ALARMS = 1e-3
@@ -41,11 +41,11 @@ def is_shifted(first: np.ndarray, second: np.ndarray, apart: np.ndarray) -> bool
     return False
 
 
-def outliers(rule: Rule, stored: Arrays, twins: Arrays, count: int) -> np.ndarray:
+def outliers(comparison: Comparison, stored: Arrays, twins: Arrays, count: int) -> np.ndarray:
     """The cells whose value lies far outside the range of their `count` twins."""
-    own, others = rule.columns(stored), rule.columns(twins)
+    own, others = comparison.columns(stored), comparison.columns(twins)
     shape = (-1, count, own.shape[1])
-    is_apart = rule.apart(own, others).reshape(shape).all(axis=1)
+    is_apart = comparison.apart(own, others).reshape(shape).all(axis=1)
     low, high = others.reshape(shape).min(axis=1), others.reshape(shape).max(axis=1)
     margin = np.maximum(_OUTLYING_RANGES * (high - low), _GROSS * np.maximum(abs(low), abs(high)))
     own = own[::count]

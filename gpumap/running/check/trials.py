@@ -61,15 +61,17 @@ def _unexplained(sample: CheckedCells, differences: Arrays) -> Arrays:
     if len(doubtful := np.flatnonzero(np.any(list(differences.values()), axis=0))):
         repeated = doubtful.repeat(_MORE_TWINS)
         twins, again = sample.twins(doubtful, _MORE_TWINS), rows_of(sample.again, repeated)
-        rules = sample.rules_for(repeated).by_name.values()
-        strays = np.any([rule.differ(twins, again) for rule in rules], axis=0)
+        comparisons = sample.comparisons_for(repeated).by_name.values()
+        strays = np.any([comparison.differ(twins, again) for comparison in comparisons], axis=0)
         sample.predictable[doubtful] = ~strays.reshape(-1, _MORE_TWINS).any(axis=1)
     return {name: cells & sample.predictable for name, cells in differences.items()}
 
 
 def one_by_one(sample: CheckedCells) -> Iterator[Finding]:
-    rules = sample.rules.by_name
-    found = _unexplained(sample, {x: rules[x].differ(sample.stored, sample.again) for x in rules})
+    comparisons = sample.comparisons.by_name
+    found = _unexplained(
+        sample, {x: comparisons[x].differ(sample.stored, sample.again) for x in comparisons}
+    )
     count, compared = _count(found), sample.predictable.sum()
     text = f"{compared:,} predictable orbits, one by one: {count:,} differ{_named(found)}"
     yield Finding(text, sample.more_accuracy if count > _MOST_DIFFERING * compared else None)
@@ -79,10 +81,10 @@ def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
     if not len(chosen := np.flatnonzero(~sample.predictable)):
         return
     stored, again, shifted = rows_of(sample.stored, chosen), rows_of(sample.again, chosen), {}
-    for name, rule in sample.rules_for(chosen).by_name.items():
-        first, second = rule.columns(stored), rule.columns(again)
+    for name, comparison in sample.comparisons_for(chosen).by_name.items():
+        first, second = comparison.columns(stored), comparison.columns(again)
         # Each side in turn sets the tolerance, or the larger values would be favoured.
-        apart = rule.apart(first, second) & rule.apart(second, first)
+        apart = comparison.apart(first, second) & comparison.apart(second, first)
         shifted[name] = np.array(is_shifted(first, second, apart))
     how = "by distribution"
     if len(chosen) < FEWEST_FOR_SIGNS:
@@ -91,10 +93,12 @@ def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
         # The orbit itself is one of them: it may lie on a line of symmetry that its twins leave.
         for name, rows in twins.items():
             rows[::_ENSEMBLE] = again[name]
-        for name, rule in sample.rules_for(repeated).by_name.items():
-            found = outliers(rule, rows_of(sample.stored, repeated), twins, _ENSEMBLE)
-            has_value = np.isfinite(rule.columns(rows_of(sample.stored, repeated))).any(axis=1)
-            fewest = max(has_value.sum() / _ENSEMBLE / 2, 1 if rule.is_code else 0)
+        for name, comparison in sample.comparisons_for(repeated).by_name.items():
+            found = outliers(comparison, rows_of(sample.stored, repeated), twins, _ENSEMBLE)
+            has_value = np.isfinite(comparison.columns(rows_of(sample.stored, repeated))).any(
+                axis=1
+            )
+            fewest = max(has_value.sum() / _ENSEMBLE / 2, 1 if comparison.is_code else 0)
             shifted[name] |= found.sum() > fewest
     count = sum(map(bool, shifted.values()))
     text = f"{len(chosen):,} sensitive orbits, {how}: {count} datasets differ{_named(shifted)}"
@@ -120,18 +124,18 @@ def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
     """What is meant to describe the orbit must not change with dt."""
     settings, names = sample.other.settings, list[str]()
     changes: dict[str, Any] = {"dt": settings.span / 2, "record_every": None}
-    for own_names, own_changes in (x.at_half_dt(settings) for x in settings.features):
+    for own_names, own_changes in (x.report.at_half_dt(settings) for x in settings.features):
         names, changes = names + own_names, changes | own_changes
-    names = [name for name in names if name in sample.rules.by_name]
+    names = [name for name in names if name in sample.comparisons.by_name]
     chosen = np.flatnonzero(sample.predictable)[:_MOST_FINER_CELLS]
     if sample.run.system.is_map or not (names and len(chosen)):
         return
     finer = sample.compute(sample.other, chosen, **changes)
-    rules, again = sample.rules_for(chosen).by_name, rows_of(sample.again, chosen)
+    comparisons, again = sample.comparisons_for(chosen).by_name, rows_of(sample.again, chosen)
     found = {name: np.zeros(sample.count, bool) for name in names}
     for name, cells in found.items():
         is_frozen = ~np.isnan(finer.get(f"{name}_t_sat", np.nan) + again.get(f"{name}_t_sat", 0))
-        cells[chosen] = rules[name].differ(again, finer) & ~is_frozen
+        cells[chosen] = comparisons[name].differ(again, finer) & ~is_frozen
     count = _count(found := _unexplained(sample, found))
     text = f"{len(chosen):,} predictable orbits, with half the dt: {count:,} differ{_named(found)}"
     remedy = (

@@ -19,11 +19,13 @@ from gpumap.numerics.datasets import LastAxis, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes, TimeScales, TrialRun
 from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
+from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
-from gpumap.observers.indicators.base import Indicator, Times
+from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.frequency import footprint, signals, windows
 from gpumap.observers.indicators.frequency.windows import signal_count
+from gpumap.observers.indicators.report import IndicatorReport, Times
 from gpumap.settings.common import CommonSettings, round_below
 from gpumap.settings.declaration import POSITIVE, Carry, Setting, ValueType, count_up_to, list_of
 from gpumap.status import Cause
@@ -64,12 +66,7 @@ def window_length(settings: CommonSettings) -> int:
     return settings[WINDOW] or min(settings.samples // 2, _MAX_WINDOW)
 
 
-@dataclass(frozen=True)
-class _Windowed(Indicator):
-    """What the two indicators share. In a run with both, one analysis serves them."""
-
-    settings = (SIGNALS, BALANCE, WINDOW)
-    stride_sampler = windows.StrideWindow
+class _WindowedReport(IndicatorReport):
     remedies: ClassVar = {
         Cause.ALIASED: (
             "have signals too fast for run.dt, so their frequencies are aliases; lower it"
@@ -83,6 +80,26 @@ class _Windowed(Indicator):
             "hides a frequency; give run.signals for the normal modes"
         ),
     }
+
+    def doubts(self, orbits: Ended) -> np.ndarray:
+        cycles = abs(
+            orbits.record[windows.FREQUENCIES][: signal_count(orbits.design)]
+        ) * window_length(orbits.settings)
+        is_slow = (cycles < _FEWEST_CYCLES).any(axis=0)
+        is_shared = (np.diff(np.sort(cycles, axis=0), axis=0) < _SAME_LINE).any(axis=0)
+        return np.select([is_slow, is_shared], [Cause.FEW_CYCLES, Cause.SAME_LINE], Cause.NONE)
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        """The window keeps its length in time."""
+        return [self.indicator.name], {WINDOW.key: min(2 * window_length(settings), _MAX_WINDOW)}
+
+
+@dataclass(frozen=True)
+class _Windowed(Indicator):
+    """What the two indicators share. In a run with both, one analysis serves them."""
+
+    settings = (SIGNALS, BALANCE, WINDOW)
+    stride_sampler = windows.StrideWindow
     window_count: ClassVar[int]
     window: int = 0
     balance: tuple[float, ...] = ()
@@ -169,62 +186,57 @@ class _Windowed(Indicator):
     def values(self, sample: Sample) -> list[Lanes]:
         return []
 
-    def doubts(self, design: Design, record: HostRecord) -> np.ndarray:
-        cycles = abs(record[windows.FREQUENCIES][: signal_count(design)]) * self.window
-        is_slow = (cycles < _FEWEST_CYCLES).any(axis=0)
-        is_shared = (np.diff(np.sort(cycles, axis=0), axis=0) < _SAME_LINE).any(axis=0)
-        return np.select([is_slow, is_shared], [Cause.FEW_CYCLES, Cause.SAME_LINE], Cause.NONE)
 
-    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
-        """The window keeps its length in time."""
-        return [self.name], {WINDOW.key: min(2 * window_length(settings), _MAX_WINDOW)}
-
-
-class Frequency(_Windowed):
-    window_count = 1
+class FrequencyReport(_WindowedReport):
     is_rate = True
     style: ClassVar = {"follows_verdict": False, "outlasts_exit": True}
     pictures: ClassVar = footprint.PICTURES
 
-    @classmethod
-    def of_size(cls, size: int) -> list[Indicator]:
-        return [cls("frequency", "frequency", 0, axis="signal")]
-
     def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
         return {"signal": LastAxis(np.arange(1, len(settings[SIGNALS] or ()) + 1))}
 
-    def read_out(
-        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
-    ) -> Arrays:
+    def read_out(self, orbits: Ended) -> Arrays:
         """An orbit that is lost after the first window keeps its frequencies."""
-        cycles = record[windows.FREQUENCIES][: signal_count(design)].T
-        return {"frequency": cycles * windows.positive_signs(design) / controls.dt}
+        cycles = orbits.record[windows.FREQUENCIES][: signal_count(orbits.design)].T
+        return {"frequency": cycles * windows.positive_signs(orbits.design) / orbits.controls.dt}
 
     def overview(self, result: ResultView) -> list[str]:
         return footprint.suitable(result)
 
 
-class Diffusion(_Windowed):
-    window_count = 2
-    extends = False
+class Frequency(_Windowed):
+    report_class = FrequencyReport
+    window_count = 1
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
-        return [cls("diffusion", "diffusion", 0)]
+        return [cls("frequency", "frequency", 0, axis="signal")]
 
-    def read_out(
-        self, design: Design, record: HostRecord, controls: HostControls, lost: np.ndarray
-    ) -> Arrays:
+
+class DiffusionReport(_WindowedReport):
+    def read_out(self, orbits: Ended) -> Arrays:
         """A signal that stays constant adds nothing."""
-        first, last = np.split(record[windows.FREQUENCIES], 2)
+        first, last = np.split(orbits.record[windows.FREQUENCIES], 2)
         gaps = last - first
         gaps -= np.round(gaps)  # The two ends of the band are one frequency.
-        distance = np.sqrt(sum(np.nan_to_num(gaps) ** 2)).clip(1e-17) / controls.dt
+        distance = np.sqrt(sum(np.nan_to_num(gaps) ** 2)).clip(1e-17) / orbits.controls.dt
         return {
-            "diffusion": np.where(lost | np.isnan(gaps).all(axis=0), np.nan, np.log10(distance))
+            "diffusion": np.where(
+                orbits.lost | np.isnan(gaps).all(axis=0), np.nan, np.log10(distance)
+            )
         }
 
     def differ(self, first: np.ndarray, second: np.ndarray, time: Times) -> np.ndarray:
         """Far below one cycle in the whole run, each method's own error counts."""
         floor = np.log10(1e-3 / time)
         return np.asarray(abs(first.clip(floor) - second.clip(floor)) > 1.5)
+
+
+class Diffusion(_Windowed):
+    report_class = DiffusionReport
+    window_count = 2
+    extends = False
+
+    @classmethod
+    def of_size(cls, size: int) -> list[Indicator]:
+        return [cls("diffusion", "diffusion", 0)]

@@ -8,7 +8,7 @@ from gpumap.formula.system import Cells
 from gpumap.jobs.job import Job
 from gpumap.jobs.readout import flag_meanings
 from gpumap.jobs.records import model_at
-from gpumap.numerics.comparison import CheckedRun, Rule, as_columns, columns_of
+from gpumap.numerics.comparison import CheckedRun, Comparison, as_columns, columns_of
 from gpumap.numerics.design import Arrays
 from gpumap.status import Status
 
@@ -17,8 +17,8 @@ _STATE_TOLERANCE = 0.02
 distance of a twin that follows its orbit."""
 
 
-class Rules:
-    """The rules for some cells: those of the datasets that every run has, and the features' own.
+class Comparisons:
+    """Those of the datasets that every run has, and the features' own, for some cells.
 
     `energy_error`, `cause` and `integrator` have none. They describe the method, and are compared
     with a repeat of it. The verdict has a trial of its own.
@@ -29,15 +29,17 @@ class Rules:
         self.start = model_at(job, cells, -job.settings.transient)
         self.sizes = self.start.sizes(job.settings.span).T
         self.by_name = {
-            "status": Rule(self._statuses, np.not_equal, is_code=True),
+            "status": Comparison(self._statuses, np.not_equal, is_code=True),
             **dict(self._of_events()),
-            "t_end": Rule(self._elapsed, lambda a, b: abs(a - b) > _STATE_TOLERANCE * b),
-            "initial_state": Rule(columns_of("initial_state"), self._have_moved),
-            "final_state": Rule(self._ends, lambda a, b: self._gaps(a, b) > _STATE_TOLERANCE),
+            "t_end": Comparison(self._elapsed, lambda a, b: abs(a - b) > _STATE_TOLERANCE * b),
+            "initial_state": Comparison(columns_of("initial_state"), self._have_moved),
+            "final_state": Comparison(self._ends, lambda a, b: self._gaps(a, b) > _STATE_TOLERANCE),
         }
         run = CheckedRun(job.settings, job.design, self.start, job.history_times, job.own_name)
         for feature in job.features:
-            self.by_name |= {x: y for x, y in feature.rules(run).items() if x in job.datasets}
+            self.by_name |= {
+                x: y for x, y in feature.report.comparisons(run).items() if x in job.datasets
+            }
 
     def fates(self, arrays: Arrays) -> np.ndarray:
         """An orbit that saturated did as well as one that completed."""
@@ -47,12 +49,14 @@ class Rules:
     def _statuses(self, arrays: Arrays) -> np.ndarray:
         return np.equal.outer(arrays["status"], [Status.ESCAPED, Status.FAILED]).astype(float)
 
-    def _of_events(self) -> Iterator[tuple[str, Rule]]:
+    def _of_events(self) -> Iterator[tuple[str, Comparison]]:
         if numbers := list(flag_meanings(self.job).get("event", ())):
             name = self.job.own_name("event")
             yield (
                 name,
-                Rule(lambda x: as_columns(np.equal.outer(x[name], numbers)), np.not_equal, True),
+                Comparison(
+                    lambda x: as_columns(np.equal.outer(x[name], numbers)), np.not_equal, True
+                ),
             )
 
     def _elapsed(self, arrays: Arrays) -> np.ndarray:

@@ -1,0 +1,71 @@
+"""The outputs' datasets, with their warnings and comparison."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of
+from gpumap.numerics.datasets import Dataset, ResultView
+from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.feature import Changes
+from gpumap.numerics.report import Ended, Report
+from gpumap.observers.outputs import readings
+from gpumap.observers.outputs.record_fields import recipes_of
+from gpumap.observers.outputs.setting import OUTPUTS, ways_of
+from gpumap.settings.common import CommonSettings
+from gpumap.status import Cause, Status
+
+_LEEWAY, _STATE_ERROR = 0.02, 1e-5
+"""Two methods' outputs may differ by the first share, plus what the second share of the state's
+size makes of them. An output that is zero in theory shows only each method's own error."""
+
+
+class OutputsReport(Report):
+    remedies: ClassVar = {
+        Cause.MISSED_EXTREME: (
+            'have an output whose samples plainly miss its true min or max; add over = "orbit" to '
+            'it, or over = "samples" if you mean those'
+        ),
+        Cause.UNRESOLVED_OUTPUT: (
+            "have an output or a section that swings too often within one step to be followed; "
+            "set run.max_step"
+        ),
+    }
+
+    def read_out(self, orbits: Ended) -> Arrays:
+        has_none = orbits.lost & (orbits.record.status[0] != Status.ESCAPED)
+        rows = readings.read_out(recipes_of(ways_of(orbits.settings), orbits.design), orbits.record)
+        return {
+            x: np.where(has_none, np.nan, row) for x, row in zip(orbits.settings[OUTPUTS], rows)
+        }
+
+    def doubts(self, orbits: Ended) -> np.ndarray:
+        recipes = recipes_of(ways_of(orbits.settings), orbits.design)
+        missed = readings.missed_extremes(recipes, orbits.record)
+        return np.where(missed, Cause.MISSED_EXTREME, Cause.NONE)
+
+    def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
+        return {name: Dataset(name, outlasts_exit=True) for name in settings[OUTPUTS]}
+
+    def leading_panels(self, result: ResultView) -> list[str]:
+        return list(result.settings[OUTPUTS])
+
+    def comparisons(self, run: CheckedRun) -> dict[str, Comparison]:
+        settings, found = run.settings, {}
+        floors = readings.sensitivity(run.design, run.start, settings.span, _STATE_ERROR)
+        for name, recipe, floor in zip(
+            settings[OUTPUTS], recipes_of(ways_of(settings), run.design), floors
+        ):
+            floor = floor[:, None] * (settings.duration if recipe.kind == "integral" else 1)
+
+            def apart(a: np.ndarray, b: np.ndarray, floor: np.ndarray = floor) -> np.ndarray:
+                typical = abs(b) + np.median(abs(b[np.isfinite(b)]).tolist() or 0)
+                return np.asarray(abs(a - b) > _LEEWAY * typical + floor)
+
+            found[name] = Comparison(columns_of(name), apart)
+        return found
+
+    def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:
+        """Outputs become true ones, unless the user has said by name what they are over."""
+        true = {x: y | {"over": "orbit"} for x, y in settings[OUTPUTS].items() if "over" not in y}
+        return list(true), {OUTPUTS.key: true}
