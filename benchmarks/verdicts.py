@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.report import print_table
+from gpumap.advancing.side_runs import advance
 from gpumap.api.sources import resolve
 from gpumap.formula.system import Cells
 from gpumap.inputs import library
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.running.backends import compute_directly
 from gpumap.running.settling import settle
 from gpumap.status import Verdict
 
@@ -21,7 +21,7 @@ LONGER = 20
 
 
 def _verdicts(run: Run, cells: Cells) -> np.ndarray:
-    return compute_directly(Job.of(run), cells)["verdict"]
+    return advance(Job.of(run), cells).arrays["verdict"]
 
 
 def _rows() -> Iterator[list[object]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.advancing import engines
 from gpumap.errors import InputError, located, notify
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import StateList
@@ -14,7 +15,7 @@ from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.observers.section.setting import SECTION
 from gpumap.results.advice import early_warnings
-from gpumap.running import backends, session, settling
+from gpumap.running import session, settling
 from gpumap.settings import values
 
 _MAX_CURVE_POINTS = 100_000
@@ -78,6 +79,4 @@ def with_curves(run: Run, section: Any, given: Mapping[str, Any]) -> Run:
     session.check(run)
     # One orbit would be one thread of a GPU, so only an explicit "cuda" goes there.
     asked = "cuda" if settings.backend == "cuda" else "cpu"
-    return settling.settle(
-        run, backends.choose_backend(asked, lambda: [backends.gpu_problem()])
-    ).run
+    return settling.settle(run, engines.choose_backend(asked, lambda: [engines.gpu_problem()])).run

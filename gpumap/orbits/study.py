@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from gpumap.advancing.side_runs import advance
+from gpumap.advancing.stages import GoOn
 from gpumap.errors import notify
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs.runfile import Run
@@ -13,8 +15,6 @@ from gpumap.numerics.datasets import LastAxis
 from gpumap.numerics.design import Arrays
 from gpumap.observers.section.setting import SECTION, describe
 from gpumap.orbits.trajectory import trajectory_of
-from gpumap.running.backends import compute_directly
-from gpumap.running.tiles import GoOn
 
 _FIRST_KEEP = 2**15
 _MOST_SECTION_NUMBERS = 10**8
@@ -61,7 +61,7 @@ def _with_all_crossings(run: Run, go_on: GoOn) -> tuple[Job, Arrays]:
     keep = min(int(run.settings.duration) if run.system.is_map else _FIRST_KEEP, most)
     while True:
         job = Job.of(run.with_settings(section=section | {"keep": keep}))
-        arrays = compute_directly(job, run.grid.cells(np.arange(1)), go_on)
+        arrays = advance(job, run.grid.cells(np.arange(1)), go_on=go_on, announce=True).arrays
         count = int(arrays[job.own_name("crossings")][0])
         if min(count, most) <= keep:
             if count > keep and "keep" not in section:

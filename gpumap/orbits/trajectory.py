@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gpumap.advancing.side_runs import advance
+from gpumap.advancing.stages import GoOn
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import model_at, new_records
+from gpumap.jobs.records import model_at
 from gpumap.observers.indicators.values import HISTORY
-from gpumap.running.backends import make_engine
-from gpumap.running.tiles import GoOn, integrate
 from gpumap.settings.common import MAX_HISTORY
 from gpumap.status import Status
 
@@ -32,16 +33,16 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
     is_whole = points * spacing >= settings.duration
     t_max = settings.t_max if is_whole else settings.t_start + settings.direction * points * spacing
     run = run.with_settings(t_max=t_max, dt=spacing, record_every=spacing)
-    job, cells = Job(run.system, run.settings, trajectory=True), run.grid.cells(np.arange(1))
-    records = new_records(job, cells)
-    integrate(make_engine(job), job, cells, records, go_on)
-    record = job.layout.on_host(records)
+    job = Job(run.system, run.settings, trajectory=True)
+    cells = run.grid.cells(np.arange(1))
+    record = advance(job, cells, go_on=go_on).record
     end = record.time[0, 0]
     before = job.recorded_times < end
-    times = [[0.0], job.recorded_times[before]]
+    times: list[ArrayLike] = [[0.0], job.recorded_times[before]]
     states = [cells.states, record[HISTORY].reshape(-1, run.system.size)[before].T]
     if record.status[0, 0] != Status.FAILED and end > 0:
-        times, states = [*times, [end]], [*states, record.last_state]
+        times.append([end])
+        states.append(record.last_state)
     return Trajectory(job, np.concatenate(times), np.concatenate(states, axis=1))
 
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpumap.advancing.stages import GoOn
 from gpumap.errors import InputError
 from gpumap.inputs.runfile import Run
 from gpumap.periodic.search import Found, find_orbits, return_map_of
-from gpumap.running.tiles import GoOn
 
 _LONGEST_PERIOD = 8
 _SEEDS, _REACH = 5, 0.04

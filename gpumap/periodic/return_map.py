@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpumap.advancing.engines import make_engine
+from gpumap.advancing.side_runs import advance
+from gpumap.advancing.stages import GoOn
 from gpumap.errors import InputError
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
@@ -20,15 +23,13 @@ from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import new_records
+from gpumap.numerics.record import HostRecord
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.values import VALUES
 from gpumap.observers.section.keeper import SIDE, section_of
 from gpumap.observers.section.ring import latest_crossings
-from gpumap.running.backends import make_engine
-from gpumap.running.tiles import GoOn, integrate
 from gpumap.settings.surfaces import forcing_period
 from gpumap.status import Status
 from gpumap.trace.lanes import Lanes
@@ -46,6 +47,12 @@ class _Monodromy(Indicator):
         return [
             x * exp(frame.log_scale[j]) for j in range(frame.count) for x in frame.vector(j).read()
         ]
+
+
+def _on_neither_side(record: HostRecord) -> None:
+    """Rounding must not make a start on the surface a crossing."""
+    record[SIDE.present][:] = 0
+    record[SIDE.committed][:] = 0
 
 
 class Legs(NamedTuple):
@@ -250,16 +257,15 @@ class FlowReturnMap(ReturnMap):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the next crossings, their times, and the vectors there."""
         cells = Cells(np.ascontiguousarray(states.T), np.ascontiguousarray(parameters.T))
-        records = new_records(job, cells)
-        record = job.layout.on_host(records)
-        record.stop[:] = limits
-        if starts_on_it and self.section.height:  # Rounding must not make the start a crossing.
-            record[SIDE.present][:] = record[SIDE.committed][:] = 0
-        integrate(
-            self.engine if job is self.job else make_engine(job), job, cells, records, self.go_on
-        )
-        if not self.go_on():
-            raise KeyboardInterrupt
+        is_on_it = starts_on_it and self.section.height
+        record = advance(
+            job,
+            cells,
+            stops=limits,
+            prepare=_on_neither_side if is_on_it else None,
+            go_on=self.go_on,
+            engine=self.engine if job is self.job else None,
+        ).record
         crossing = latest_crossings(record, self.system.size, 1)[:, 0]
         crossing[record.status[0] != Status.COMPLETED] = np.nan
         return crossing[:, 1:], crossing[:, 0], record[VALUES].T

@@ -10,6 +10,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from gpumap.advancing import engines
+from gpumap.advancing.engines import announcing_compiles
+from gpumap.advancing.stages import GoOn
 from gpumap.cpu.engine import usable_cores
 from gpumap.errors import InputError
 from gpumap.inputs.cells import allowed_cells, cell_count
@@ -20,9 +23,8 @@ from gpumap.observers.section.setting import SECTION
 from gpumap.periodic import stability
 from gpumap.periodic.newton import Cycles, converge, energy_terms, legs_of
 from gpumap.periodic.return_map import FlowReturnMap, ReturnMap
-from gpumap.running import backends, session, settling
-from gpumap.running.progress import Progress, announcing_compiles
-from gpumap.running.tiles import GoOn
+from gpumap.running import session, settling
+from gpumap.running.progress import Progress
 
 _SAME = 1e-6
 """Two points are one if they are within this share of the components' sizes."""
@@ -74,7 +76,7 @@ def prepared(run: Run, announce: bool = False) -> Run:
     backend = (
         "cpu"
         if system.is_map
-        else backends.choose_backend(settings.backend, lambda: [backends.gpu_problem()], announce)
+        else engines.choose_backend(settings.backend, lambda: [engines.gpu_problem()], announce)
     )
     run, time_scale = settling.settle(run, backend)
     if system.is_map or not np.isfinite(time_scale):

@@ -11,10 +11,10 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from gpumap.advancing.engines import gpu_problem, make_engine
 from gpumap.errors import InputError, RunError, first_line, notify, quoted
 from gpumap.jobs.engine import Engine
 from gpumap.jobs.job import Job
-from gpumap.running.backends import gpu_problem, make_engine
 from gpumap.running.pools import Report, Worker
 from gpumap.running.tiles import Outcome, Task, work_on
 from gpumap.version import version_with_digest

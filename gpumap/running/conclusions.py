@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.advancing.stages import GoOn
 from gpumap.errors import InputError
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
@@ -12,7 +13,6 @@ from gpumap.numerics.design import Arrays
 from gpumap.observers.attractors.recorder import Attractors
 from gpumap.results.journal import Journal
 from gpumap.results.writer import Conclusion, journal_tiles
-from gpumap.running.tiles import GoOn
 
 
 def _attractors() -> Any:

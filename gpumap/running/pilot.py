@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpumap.cpu.engine import CpuEngine
+from gpumap.advancing.side_runs import advance
 from gpumap.formula.system import Cells
 from gpumap.hybrid import resets
 from gpumap.inputs.cells import allowed_cells, spread_indices
@@ -13,13 +13,11 @@ from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.integrators.fixed_step import STEP
 from gpumap.jobs.job import Job
-from gpumap.jobs.readout import read_out
-from gpumap.jobs.records import ILL_MATCHED, mismatch, new_records
+from gpumap.jobs.records import ILL_MATCHED, mismatch
 from gpumap.numerics.design import Arrays
 from gpumap.numerics.feature import Changes, TimeScales
 from gpumap.numerics.record import HostRecord, Record
 from gpumap.numerics.snapshot import Snapshot, snapshot
-from gpumap.running.tiles import integrate
 from gpumap.settings.common import round_below, whole_multiple
 from gpumap.status import Status
 
@@ -68,13 +66,11 @@ class Pilot:
             "dt": 1.0 if is_map else duration,
         }
         job = Job(self.run.system, settings.by_method("auto" if is_map else "dopri8", **changes))
-        records = new_records(job, self.cells)
         # Each stops at another time, as a short list holds the same orbits several times.
         stops = duration * np.linspace(0.5, 1, _ORBITS)
-        job.layout.on_host(records).stop[:] = np.ceil(stops) if is_map else stops
-        with CpuEngine(job).load(records, Status.UNFINISHED) as batch:
-            batch.advance(_MOST_STEPS * _ORBITS // batch.width)
-        return job.layout.on_host(records)
+        if is_map:
+            stops = np.ceil(stops)
+        return advance(job, self.cells, stops=stops, most_steps=_MOST_STEPS).record
 
     def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
         """The model where the orbits have got to, and the size that each component has had."""
@@ -195,7 +191,4 @@ def _median_time_scale(start: Snapshot) -> float:
 def trial_run(run: Run, changes: Changes) -> tuple[Arrays, np.ndarray]:
     """A few cells' datasets with other settings, and the times of their history."""
     job = Job.of(run.without_recorders(backend="cpu", **changes))
-    cells = allowed_cells(run.grid, _ORBITS)
-    records = new_records(job, cells)
-    integrate(CpuEngine(job), job, cells, records)
-    return read_out(job, cells, records), job.history_times
+    return advance(job, allowed_cells(run.grid, _ORBITS)).arrays, job.history_times

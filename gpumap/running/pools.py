@@ -5,10 +5,10 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
+from gpumap.advancing.engines import gpu_problem, make_engine
 from gpumap.errors import notify
 from gpumap.jobs.job import Job
 from gpumap.results.journal import Span
-from gpumap.running.backends import gpu_problem, make_engine
 from gpumap.running.tiles import Outcome, Task, work_on
 
 Report = Callable[[Span, float], None]

@@ -1,30 +1,10 @@
 """The progress bar, for terminals, logs and notebooks."""
 
 import sys
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-from gpumap.errors import notify
 from gpumap.results.journal import Span
-
-_PATIENCE = 3.0
-
-
-@contextmanager
-def announcing_compiles(is_shown: bool = True) -> Iterator[None]:
-    """Says what the wait is for, if there is one."""
-    timer = threading.Timer(
-        _PATIENCE, notify, ["compiling; the next run of this model starts sooner"]
-    )
-    if is_shown:
-        timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 def in_notebook() -> bool:

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from gpumap.errors import GpuCompileError, InputError, notify
+from gpumap.advancing import engines
+from gpumap.advancing.engines import announcing_compiles
+from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, is_same_file, kind_of, write_atomically
 from gpumap.formula.equations import equations_of
 from gpumap.inputs.cells import allowed_cells, cell_count
@@ -24,11 +26,10 @@ from gpumap.results.migration.quirks import extension_warnings
 from gpumap.results.reader import Store, open_file
 from gpumap.results.streaming import RunningWriter
 from gpumap.results.writer import check_axis_names, result_bytes, write_result
-from gpumap.running import backends, resuming, settling
+from gpumap.running import resuming, settling
 from gpumap.running.cluster import ClusterPool
 from gpumap.running.conclusions import conclude
 from gpumap.running.pools import LocalPool, Pool
-from gpumap.running.progress import announcing_compiles
 from gpumap.running.scheduler import Scheduler
 from gpumap.settings.declaration import Carry
 
@@ -131,6 +132,15 @@ def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options)
     return writer.is_whole
 
 
+def _compiled(run: Run, asked_backend: str, pool: Pool) -> tuple[Run, str]:
+    def start(run: Run) -> tuple[Run, str]:
+        return run, pool.start(Job.of(run), cell_count(run.grid))
+
+    return engines.on_cpu_if_gpu_refuses(
+        asked_backend, lambda: start(run), lambda _: start(run.with_settings(backend="cpu"))
+    )
+
+
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
     began = time.monotonic()
     _check_space(run, journal.folder, options.keep_state)
@@ -144,7 +154,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
     pool: Pool = LocalPool() if options.scheduler is None else ClusterPool(options.scheduler)
     with closing(pool):
         asked_backend = run.settings.backend
-        backend = backends.choose_backend(asked_backend, pool.gpu_problems, options.progress)
+        backend = engines.choose_backend(asked_backend, pool.gpu_problems, options.progress)
         with announcing_compiles(options.progress):
             resumed = _resumed(journal, run, backend, options, earlier is not None)
             run, time_scale = resumed or settling.settle(run, backend, options.progress)
@@ -153,14 +163,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         for warning in early_warnings(run, time_scale) if options.progress else ():
             notify(f"warning: {warning}")
         with announcing_compiles(options.progress and options.scheduler is None):
-            try:
-                device = pool.start(Job.of(run), cell_count(run.grid))
-            except GpuCompileError as error:
-                if asked_backend == "cuda":
-                    raise
-                notify(f"using the CPU: {error.reason}")
-                run = run.with_settings(backend=(backend := "cpu"))
-                device = pool.start(Job.of(run), cell_count(run.grid))
+            run, device = _compiled(run, asked_backend, pool)
         if resumed:
             journal.go_on(run, device)
         else:

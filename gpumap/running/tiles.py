@@ -7,10 +7,10 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from gpumap.advancing.stages import integrate
 from gpumap.cpu.rows import run_compiled
 from gpumap.formula.rows import compiled_by
 from gpumap.formula.system import Cells
@@ -22,10 +22,6 @@ from gpumap.numerics.design import Arrays
 from gpumap.numerics.record import STATUS_ROW
 from gpumap.results.journal import Span
 from gpumap.results.writer import STATE_GROUP
-from gpumap.status import Status
-from gpumap.trace.operations import SINGLE
-
-GoOn = Callable[[], bool]
 
 
 @dataclass
@@ -49,40 +45,6 @@ class Outcome:
     """The records of an unfinished tile."""
     worker: str
     kernel_seconds: float
-
-
-def integrate(
-    engine: Engine,
-    job: Job,
-    cells: Cells,
-    records: np.ndarray,
-    should_go_on: GoOn = lambda: True,
-) -> float:
-    """Advance the records in place to their end, or until told to stop. Returns kernel time."""
-    seconds, going, status = 0.0, True, records[STATUS_ROW]
-    while going and (status < 0).any():
-        # These go first and to their end, so that the job's own kernel never meets one.
-        if len(chosen := record_making.handed_over(job, records)):
-            few = cells.take(chosen)
-            others = record_making.for_fallback(job, few, records.take(chosen, axis=1))
-            seconds += integrate(
-                engine.for_job(job.fallback), job.fallback, few, others, should_go_on
-            )
-            record_making.put_back(job, records, chosen, others)
-            going = not (others[STATUS_ROW] < 0).any()
-            continue
-        running = Status.UNFINISHED if (status == Status.UNFINISHED).any() else Status.COASTING
-        for rows, kind in job.design.rows_by_precision:
-            if kind == SINGLE:  # As a CPU's lanes would, so that both back ends keep the same bits.
-                with np.errstate(over="ignore"):
-                    records[rows] = records[rows].astype(np.float32)
-        restart = partial(record_making.restart_for, running, job, cells, records)
-        with engine.load(records, running, restart) as batch:
-            while going and batch.is_busy:
-                seconds += batch.advance()
-                going = should_go_on()
-        record_making.change_stages(job, cells, records)
-    return seconds
 
 
 def tile_arrays(job: Job, cells: Cells, records: np.ndarray, keep_state: bool) -> Arrays:

@@ -126,7 +126,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_a_long_compile_says_so(monkeypatch, capsys):
-    monkeypatch.setattr("gpumap.running.progress._PATIENCE", 0.0)
+    monkeypatch.setattr("gpumap.advancing.engines._PATIENCE", 0.0)
     start = threading.Timer.start
     # The timer runs out before the compile begins, however quick that is.
     monkeypatch.setattr(threading.Timer, "start", lambda timer: (start(timer), timer.join()))

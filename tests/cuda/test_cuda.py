@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import gpumap
+from gpumap.advancing.engines import make_engine
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
@@ -25,7 +26,6 @@ from gpumap.inputs import library
 from gpumap.integrators.symplectic import Symplectic
 from gpumap.jobs.job import Job
 from gpumap.running import cluster
-from gpumap.running.backends import make_engine
 from gpumap.running.tiles import Task, work_on
 from harness.cuda import host_build
 from harness.cuda.stand_in import CompileException

@@ -13,12 +13,12 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import gpumap
+from gpumap.advancing.engines import make_engine
+from gpumap.advancing.stages import integrate
 from gpumap.api.sources import resolve
 from gpumap.jobs.job import Job
 from gpumap.jobs.records import new_records
 from gpumap.numerics.record import Controls
-from gpumap.running.backends import make_engine
-from gpumap.running.tiles import integrate
 from tests.support import ADAPTIVE, HENON_HEILES, on_each_backend, one_degree, run, section, spring
 
 

@@ -18,6 +18,8 @@ LAYERS = [
     "inputs",
     "jobs galaxies",
     "cpu cuda results",
+    "advancing",
+    "planning",
     "running",
     "orbits periodic",
     "plots",

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpumap.advancing.stages import GoOn
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
@@ -19,7 +20,6 @@ from gpumap.observers.attractors.table import LOST, NOT_SETTLED, SEARCH, TABLE
 from gpumap.results.writer import Conclusion
 from gpumap.running.attractors.probes import Attractor, Prober
 from gpumap.running.attractors.search import Ends, Search, find_attractors
-from gpumap.running.tiles import GoOn
 from gpumap.status import Status
 
 NEEDED = ("status", "final_state", "t_end", POINTS, SIZES, SETTLED, PACE)

@@ -5,18 +5,17 @@ chaotic transient fails the second test, and how often its orbits leave tells it
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpumap.cpu.engine import CpuEngine
+from gpumap.advancing.side_runs import advance
+from gpumap.advancing.stages import GoOn
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import new_records
-from gpumap.numerics.record import Record
+from gpumap.numerics.record import HostRecord, Record
 from gpumap.observers.attractors.recorder import settling_gap
 from gpumap.observers.attractors.settling import HIGHEST, LOWEST, STAGE, STOPS, Settled
 from gpumap.observers.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
@@ -25,7 +24,6 @@ from gpumap.observers.section.keeper import COUNT, RING, RING_LENGTH
 from gpumap.observers.section.period import periods_of
 from gpumap.observers.section.ring import latest_crossings
 from gpumap.running.attractors.space import Space
-from gpumap.running.tiles import GoOn, integrate
 from gpumap.status import Status
 
 NEAR, _FAR = 1e-4, 3e-3
@@ -36,7 +34,10 @@ SAME_SPREAD = 4.0
 _ALL_CROSSINGS = 10**6
 """Chaotic candidates are held to at least this many crossings in all, which takes about a
 second."""
-_MOST_NUMBERS = 2**22
+_FEW_SETS, _MANY_SETS = 8, 200
+"""A few sets of parameters each get a full search. Many must share the work."""
+_CELLS_IN_MAP = 16
+"""A set of parameters with more cells than this has a map of basins, and not only some starts."""
 _MOST_GAP = 8
 """On a filled torus, the early points are usually within this many spacings of the late ones. So a
 bunch has at most twice as many points."""
@@ -97,53 +98,67 @@ def _widest_hole(tree: KDTree) -> float:
     return float(np.diff(tree.query(tree.data, neighbours + 1)[0]).max())
 
 
+def _are_maps(sets: int, cells: int) -> bool:
+    return cells > _CELLS_IN_MAP * sets
+
+
+def _lanes_of_set(sets: int, cells: int) -> int:
+    if sets <= _FEW_SETS:
+        return 16
+    if _are_maps(sets, cells):
+        return 8
+    return 3  # The candidate itself, one near probe and one far probe.
+
+
 class Prober:
     def __init__(self, run: Run, sets: int, cells: int, go_on: GoOn) -> None:
         """Many sets of parameters share the work that one would get alone."""
-        settings, self.system, self.go_on = run.settings, run.system, go_on
-        self.t_start, self.direction = settings.t_start, settings.direction
+        settings = run.settings
+        self.system = run.system
+        self.go_on = go_on
+        self.t_start = settings.t_start
+        self.direction = settings.direction
         self.duration = abs(settings.t_max - settings.t_start)
         changes = {"indicators": ["li"], "transient": 0, "record_every": None, "outputs": None}
-        is_fixed = settings.method and not settings.method.adaptive  # It could ask for a new start.
-        changes |= {"integrator": "dopri8"} if is_fixed else {}
+        if settings.method and not settings.method.adaptive:  # It could ask for a new start.
+            changes["integrator"] = "dopri8"
         self.job = Job.of(run.with_settings(backend="cpu", **changes))
-        self.engine = CpuEngine(self.job)
         self.noise = settling_gap(settings, run.system)[1]
-        self.lanes = 16 if sets <= 8 else 8 if cells > 16 * sets else 3
+        self.lanes = _lanes_of_set(sets, cells)
         """How many seeds or probes one set follows at once."""
-        self.patience = 4.0 if cells > 16 * sets or sets <= 200 else 1.0
+        self.patience = 4.0 if _are_maps(sets, cells) or sets <= _MANY_SETS else 1.0
         """A probe lasts at least this many times the run."""
         self.crossings = int(np.clip(_ALL_CROSSINGS / (max(sets, 1) * self.lanes), 256, 16384))
 
-    def _follow_some(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
+    def follow(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
+        """With `stops`, an orbit ends as soon as it has settled."""
         size = self.system.size
         # A longer ring is only another control, so the kernel is that of the run itself.
         job = self.job.overriding({RING: keep * (size + 1), RING_LENGTH: keep, STOPS: stops})
-        cells = Cells(
-            *(
-                np.array(x).reshape(len(starts), -1).T
-                for x in zip(*((x.state, x.space.parameters) for x in starts))
-            )
-        )
-        times, lengths = np.array([x[2:] for x in starts]).T
-        records = new_records(job, cells, times)
-        record = job.layout.on_host(records)
-        record.stop[:] = np.ceil((times + lengths) / job.settings.dt) * job.settings.dt
+        states = np.array([x.state for x in starts]).T
+        parameters = np.array([x.space.parameters for x in starts]).T
         sizes = np.array([x.space.sizes for x in starts]).T
-        record[LOWEST][:], record[HIGHEST][:] = (
-            cells.states - sizes / 2,
-            cells.states + sizes / 2,
-        )
-        if Record.amplitude in record:
-            # A variable that has decayed to rounding noise must not scale its own error.
-            record.amplitude[:] = np.maximum(record.amplitude, sizes / 2)
-        integrate(CpuEngine(job), job, cells, records, self.go_on)
-        if not self.go_on():
-            raise KeyboardInterrupt
-        points, counts = (
-            latest_crossings(record, size, keep)[..., 1:],
-            record[COUNT.present][0].astype(int),
-        )
+        times = np.array([x.time for x in starts], float)
+        lengths = np.array([x.length for x in starts], float)
+
+        def set_ranges(record: HostRecord) -> None:
+            record[LOWEST][:] = states - sizes / 2
+            record[HIGHEST][:] = states + sizes / 2
+            if Record.amplitude in record:
+                # A variable that has decayed to rounding noise must not scale its own error.
+                record.amplitude[:] = np.maximum(record.amplitude, sizes / 2)
+
+        record = advance(
+            job,
+            Cells(states, parameters),
+            starts=times,
+            stops=np.ceil((times + lengths) / job.settings.dt) * job.settings.dt,
+            prepare=set_ranges,
+            go_on=self.go_on,
+            on_all_cores=True,
+        ).record
+        points = latest_crossings(record, size, keep)[..., 1:]
+        counts = record[COUNT.present][0].astype(int)
         ends = record.time[0]
         columns = (
             record.last_state.T,
@@ -156,20 +171,6 @@ class Prober:
             counts,
         )
         return [End(*row) for row in zip(*columns)]
-
-    def follow(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
-        """With `stops`, an orbit ends as soon as it has settled."""
-        workers = self.engine.workers
-        most = max(
-            min(_MOST_NUMBERS // (keep * (self.system.size + 1)), -(-len(starts) // workers)), 8
-        )
-        shares = [starts[first : first + most] for first in range(0, len(starts), most)]
-        with ThreadPoolExecutor(workers) as pool:
-            return [
-                x
-                for part in pool.map(lambda x: self._follow_some(x, keep, stops), shares)
-                for x in part
-            ]
 
     def length_for(self, end: End, crossings: int) -> float:
         """Return how long a probe from this end should be, to have so many crossings."""

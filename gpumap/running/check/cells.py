@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpumap.advancing.side_runs import advance
 from gpumap.errors import InputError
 from gpumap.formula.system import Cells
 from gpumap.inputs.cells import spread_indices
@@ -12,7 +13,6 @@ from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays
 from gpumap.results.reader import Store
-from gpumap.running.backends import compute_on_all_cores
 from gpumap.running.check.comparisons import Comparisons
 from gpumap.status import Status, Verdict
 
@@ -32,6 +32,10 @@ class Finding(NamedTuple):
 
 def rows_of(arrays: Arrays, chosen: np.ndarray) -> Arrays:
     return {name: rows[chosen] for name, rows in arrays.items()}
+
+
+def _computed(run: Run, cells: Cells) -> Arrays:
+    return advance(Job.of(run), cells, on_all_cores=True, announce=True).arrays
 
 
 def _with_other_method(run: Run) -> Run:
@@ -65,7 +69,7 @@ class CheckedCells:
         if (self.stored["status"] == Status.UNFINISHED).any():
             raise InputError(f"{store.name} is unfinished; finish its run first")
         self.comparisons = self.comparisons_for(np.arange(self.count))
-        self.again = compute_on_all_cores(Job.of(self.other), self.cells)
+        self.again = _computed(self.other, self.cells)
 
     def _read(self, indices: np.ndarray, stride: int) -> Arrays:
         store, last = self.store, len(self.store.job.history_times) - 1
@@ -96,7 +100,7 @@ class CheckedCells:
         return "run it again" if self.run.system.is_map else "lower run.tolerance or run.step"
 
     def compute(self, run: Run, chosen: np.ndarray, **changes: Any) -> Arrays:
-        return compute_on_all_cores(Job.of(run.with_settings(**changes)), self.cells.take(chosen))
+        return _computed(run.with_settings(**changes), self.cells.take(chosen))
 
     def twins(self, chosen: np.ndarray, count: int, widest: float = 1.0) -> Arrays:
         """`count` nearby orbits of each chosen cell in turn, up to `widest` nudges away."""
@@ -106,15 +110,13 @@ class CheckedCells:
         directions = np.cos(np.arange(1, self.run.system.size + 1)[:, None] * numbers)
         cells = self.cells.take(repeated)
         nudges = np.tile(sizes, len(chosen)) * directions * self.comparisons.sizes[repeated].T
-        found = compute_on_all_cores(
-            Job.of(self.other), Cells(cells.states + nudges, cells.parameters)
-        )
+        found = _computed(self.other, Cells(cells.states + nudges, cells.parameters))
         return found | {"initial_state": cells.states.T}
 
     @cached_property
     def repeated(self) -> Arrays:
         """The cells as the run's own method gives them now."""
-        return compute_on_all_cores(Job.of(self.run), self.cells)
+        return _computed(self.run, self.cells)
 
     @cached_property
     def predictable(self) -> np.ndarray:

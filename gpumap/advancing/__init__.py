@@ -1,0 +1,1 @@
+"""Advances records on a back end: the tiles of a run, and the few states of a side run."""
