@@ -84,7 +84,10 @@ class Run:
             without_value = {key for key in without_value if not settings.owners_of(key)}
         run = make_run(self.system, self.grid, table | changes, without_value)
         rules = self.settings.rules
-        if rules.datasets is not None and run.with_rules(rules).settings.subjects != self.settings.subjects:
+        if (
+            rules.datasets is not None
+            and run.with_rules(rules).settings.subjects != self.settings.subjects
+        ):
             rules = replace(rules, datasets=None)  # The list is about other measurements.
         return replace(self, grid=run.grid, settings=run.settings).with_rules(rules)
 

@@ -37,7 +37,8 @@ def change_the_release(monkeypatch):
 
 def test_every_stored_result_is_listed():
     found = {(x.parent.name, x.name) for x in (DATA / "released").glob("*/*.h5")}
-    assert found == {(f"format-{number}", name) for number, name in RESULTS}
+    of_rules = {("format-2-rules", "whole.h5"), ("format-2-rules", "short.h5")}
+    assert found == {(f"format-{number}", name) for number, name in RESULTS} | of_rules
 
 
 @pytest.mark.parametrize(("number", "name"), RESULTS)
@@ -65,9 +66,7 @@ def test_result_opens_and_extends(number, name, backend):
         # Today's rule would wait longer for two of these. This is a0ca4b8's own extension.
         expected["verdict"] = [0, 0, 0, 0]
     for field, values in expected.items():
-        np.testing.assert_allclose(
-            extended[field], values, rtol=1e-6, atol=1e-11, err_msg=field
-        )
+        np.testing.assert_allclose(extended[field], values, rtol=1e-6, atol=1e-11, err_msg=field)
 
 
 @pytest.mark.parametrize(("number", "name"), RESULTS)

@@ -1,0 +1,1 @@
+"""Features that are defined outside the package, each in one file."""
