@@ -44,7 +44,7 @@ def as_path(name: Any) -> Path:
     if isinstance(name, bytes | os.PathLike):
         name = os.fsdecode(name)
     if not isinstance(name, str) or not name or "\0" in name:
-        hint = "; for an open file, see Result.save" * hasattr(name, "write")
+        hint = "; for an open file, see Result.save" if hasattr(name, "write") else ""
         raise InputError(f"expected a file's path, not {quoted(name)}{hint}")
     return Path(os.path.expanduser(name))
 
@@ -159,7 +159,7 @@ def check_writable(path: Path, kind: str | None = None) -> None:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     if kind and (found := kind_of(path)) not in (None, kind):
-        what = f"a{'n' * (found == 'archive')} {found}".replace("a file", "another kind of file")
+        what = {"archive": "an archive", "file": "another kind of file"}.get(found, f"a {found}")
         raise InputError(f"cannot write {path}: that would replace {what}; choose another name")
 
 

@@ -155,7 +155,7 @@ class CudaPrinter:
                 sign, right = "-", right[1:]
             return f"{left} {sign} {right}", binding
         if name in _CALLS:
-            return self._call(_CALLS[name] + "f" * (operation.kind == SINGLE), args)
+            return self._call(_CALLS[name] + ("f" if operation.kind == SINGLE else ""), args)
         match name:
             case "neg" | "not":
                 return ("-" if name == "neg" else "!") + self._operand(args[0], _ATOM), _UNARY

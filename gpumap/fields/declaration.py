@@ -152,7 +152,11 @@ def _read_field(given: Any) -> tuple[Field, dict[str, Any], list[str]]:
         for i in field.facts["rough_seams"]
     ]
     has_times = any(x.first_date is not None for x in data.coordinates)
-    optional = {"periodic": periods, "time_unit": time_unit * has_times, "boundless": is_boundless}
+    optional = {
+        "periodic": periods,
+        "time_unit": time_unit if has_times else "",
+        "boundless": is_boundless,
+    }
     keys |= {"order": choices.order} | {key: value for key, value in optional.items() if value}
     keys |= {} if missing is None else {"missing": missing}
     return field, keys | {"sha256": known.Digest(data)}, warnings

@@ -16,8 +16,8 @@ def _height(system: System, surface: Surface) -> Node:
     """The quantity that passes zero, or a whole number, where a flow crosses the surface."""
     if surface.trigger is not Trigger.EXTREME:
         return surface.formula
-    field = graph.substitute(system.right_sides, angles.wrapping(system, system.seams))
-    motion = {graph.symbol("rate", i): rate for i, rate in enumerate([*field, graph.ONE])}
+    slopes = graph.substitute(system.right_sides, angles.wrapping(system, system.seams))
+    motion = {graph.symbol("rate", i): rate for i, rate in enumerate([*slopes, graph.ONE])}
     return graph.substitute(rates([surface.formula], system.size), motion)[0]
 
 

@@ -214,7 +214,7 @@ def _derive(system: System) -> Equations:
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
     watched += [x.gate for x in margins if x.gate]
     changes, periods = rates(watched, size), dict(system.periods)
-    sided = formulas[:1] * may_jump
+    sided = formulas[:1] if may_jump else []
     approaches = system.close_approaches
     followed = [follow(node, approaches) for node in angles.with_turns(system, system.followed)]
     scanned = [node for x in followed for node in x.watched]
@@ -294,9 +294,9 @@ def is_separable(system: System) -> bool:
     """Whether H = T(p) + V(q, t)."""
     if not system.is_hamiltonian:
         return False
-    half, field = system.size // 2, system.right_sides
+    half, sides = system.size // 2, system.right_sides
     momenta = {node.value for node in system.state[half:]}
     others = {node.value for node in (*system.state[:half], graph.TIME)}
-    return not any(node.symbols & others for node in field[:half]) and not any(
-        node.symbols & momenta for node in field[half:]
+    return not any(node.symbols & others for node in sides[:half]) and not any(
+        node.symbols & momenta for node in sides[half:]
     )

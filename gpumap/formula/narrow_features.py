@@ -1,6 +1,6 @@
 """Finds the quantities that tell whether a step has passed over something narrow.
 
-An error estimate sees only where the field is evaluated. A pulse is invisible from far away, but
+An error estimate sees only where the model is evaluated. A pulse is invisible from far away, but
 the argument of its exponential is a plain parabola, so steps keep an eye on such arguments.
 """
 
@@ -107,7 +107,8 @@ def features(formulas: Sequence[Node], borders: Sequence[Node]) -> list[NarrowFe
                 feature = feature._replace(node=graph.split_scale(feature.node)[1])
             if feature.node.varies and not (is_dip and _follows_a_dip(feature.node, dips)):
                 found[feature] = None
-            dips.update([feature.node] * is_dip)
+            if is_dip:
+                dips.add(feature.node)
     # A fast wave alone cannot hide from an error estimate, but it could hide a feature.
     for node in graph.ordered([*borders, *(feature.node for feature in found)]):
         if node.op in ("sin", "cos", "tan") and node.varies:

@@ -17,7 +17,8 @@ def factors(node: Node) -> list[Node]:
     pending = [node]
     while pending and len(found) < 64:
         scale, bare = graph.split_scale(pending.pop())
-        found += [const(scale)] * (scale != 1)
+        if scale != 1:
+            found.append(const(scale))
         (pending if bare.op == "mul" else found).extend(bare.args if bare.op == "mul" else [bare])
     return found + pending
 

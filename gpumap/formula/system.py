@@ -225,7 +225,7 @@ class System:
     @property
     def kernel_parts(self) -> dict[str, list[Node]]:
         """Formulas that its own integrator and snapshot evaluate, by name. Those named "tangent"
-        give the field's change along a vector, and take the place of the Jacobian."""
+        give the model's change along a vector, and take the place of the Jacobian."""
         return {}
 
     @property

@@ -179,7 +179,7 @@ class Units:
         length, time, mass = dimension
         key = "time" if "time" in self.texts else "velocity"
         powers = {
-            "length": length + time * (key == "velocity"),
+            "length": length + time if key == "velocity" else length,
             key: time if key == "time" else -time,
             "mass": mass,
         }

@@ -165,7 +165,7 @@ class Builder:
 
     def turned(self, place: Place, angle: float | str, speed: float = 0.0) -> Place:
         """The axes of a figure at this angle. Without its own speed it turns with the frame."""
-        terms = [written(angle)] * bool(angle)
+        terms = [written(angle)] if angle else []
         if speed and not math.isclose(speed, place.speed, rel_tol=1e-12):
             terms.append(f"{written(speed - place.speed)}*{place.t}")
         place = place._replace(speed=0.0) if speed else place
@@ -190,7 +190,7 @@ class Builder:
         for _ in range(2):  # Shapes use shapes.
             words = {token.text for text in define.values() for token in tokenize(text)}
             define |= {x: text for x, text in _shapes().items() if x.partition("(")[0] in words}
-        frame = f" - {written(speed)}*(x*vy - y*vx)" * bool(speed)
+        frame = f" - {written(speed)}*(x*vy - y*vx)" if speed else ""
         valid = " and ".join(dict.fromkeys(self._outside_cusps))
         return {
             "hamiltonian": " + ".join([f"(vx^2 + vy^2 + vz^2)/2{frame}", *parts]),

@@ -167,7 +167,7 @@ def model_table(
             formulas.append(_formula(builder, part))
         references.append(_reference(part).of_tables(builder.tables[earlier:], 1.0))
     gaps = checked_gaps(builder.table(formulas, 0.0), references)
-    shifted = [text + f" + {written(gap)}" * bool(gap) for text, gap in zip(formulas, gaps)]
+    shifted = [text + (f" + {written(gap)}" if gap else "") for text, gap in zip(formulas, gaps)]
     table = builder.table(shifted, spin[2] or speed)
     if potential.units["length"].is_equivalent("kpc"):  # gala also has systems without dimensions.
         table["units"] = {key: potential.units[key] for key in ("length", "time", "mass")}

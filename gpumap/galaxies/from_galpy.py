@@ -268,7 +268,8 @@ def model_table(
     if len({(part._ro, part._vo) for part in outer if part._roSet or part._voSet}) > 1:
         raise InputError("the components have different ro or vo")
     parts, frame = list(unwrapped(potential)), _frame(potential, pattern_speed)
-    builder = Builder(tabulating, frame.length, "kpc" * ((frame.length, frame.speed) != (1, 1)))
+    is_physical = (frame.length, frame.speed) != (1, 1)
+    builder = Builder(tabulating, frame.length, "kpc" if is_physical else "")
     at, formulas, references = Place(speed=frame.turning * frame.time), [], []
     if (frame.length, frame.speed) != (1, 1):
         at = builder.moved(at, np.eye(3) / frame.length, np.zeros(3))

@@ -98,7 +98,8 @@ def _times(part: Any) -> list[float]:
 
 def _at_rest(part: Any, place: complex, z: float, time: float) -> tuple[float, complex, float]:
     """The potential, and the force in the plane and along z, in natural units."""
-    (radius, angle), heights = cmath.polar(place), [z] * (part.dim == 3)
+    radius, angle = cmath.polar(place)
+    heights = [z] if part.dim == 3 else []
     keys = {"phi": angle, "t": time, "use_physical": False}
     value, outward, torque = (
         float(method(radius, *heights, **keys)) for method in (part, part.Rforce, part.phitorque)
@@ -179,7 +180,9 @@ def in_own_axes(part: Any) -> Component:
             return Component(name, own, gradient_of(own), at_time, 1.0, is_quick=True)
     # galpy's C functions know no angle, and would crash on a component that they lack.
     has_c = bool(part.hasC and not part.isNonAxi and ext_loaded)
-    potential = fastest(plain, list(map(quietly, [*[potential_in_c] * has_c, at_time])), 1.0)
-    slopes = fastest(quietly(one_by_one(gradient)), [quietly(gradient_in_c)] * has_c, 1.0)
+    potentials = [potential_in_c, at_time] if has_c else [at_time]
+    gradients = [gradient_in_c] if has_c else []
+    potential = fastest(plain, list(map(quietly, potentials)), 1.0)
+    slopes = fastest(quietly(one_by_one(gradient)), list(map(quietly, gradients)), 1.0)
     is_ellipsoid = "_glx" in vars(part)  # Other components take arrays too, but loop over them.
     return Component(name, potential, slopes, at_time, 1.0, is_ellipsoid and potential is not plain)

@@ -89,7 +89,8 @@ class Job:
     def own_name(self, dataset: str) -> str:
         """The name of one of gpumap's newer datasets, which yields to the user's names."""
         taken = (*self.axis_names, *self.settings.outputs)
-        taken += self.column_names * (dataset not in _NAMES_BEFORE_COLUMNS)
+        if dataset not in _NAMES_BEFORE_COLUMNS:
+            taken += self.column_names
         while dataset != "status" and dataset in taken:
             dataset += "_"
         return dataset

@@ -48,7 +48,7 @@ class Recorder(Feature):
     def start_motion(
         self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
-        """Set its fields at the initial states, with NumPy."""
+        """Set its record fields at the initial states, with NumPy."""
 
     def is_regular(self, record: HostRecord) -> np.ndarray | bool:
         """Mark the orbits that it knows to be regular, whatever their vectors have done."""

@@ -1,4 +1,4 @@
-"""The model at some states, in NumPy: its field, its energy, and its natural scales.
+"""The model at some states, in NumPy: its right sides, its energy, and its natural scales.
 
 Tolerances, first steps and the verdict all use these scales, so that none depends on the units.
 """
@@ -163,8 +163,9 @@ class Snapshot:
             for row, terms in enumerate(self.equations.jacobian)
             for column, factor, entry in terms
         }
-        for i in range(self.system.size * self.system.is_map):
-            elements[i, i] = elements.get((i, i), 0.0) - 1
+        if self.system.is_map:
+            for i in range(self.system.size):
+                elements[i, i] = elements.get((i, i), 0.0) - 1
         return elements
 
     @property
@@ -222,7 +223,7 @@ class Snapshot:
 
     @property
     def wave_rate(self) -> np.ndarray:
-        """How fast the fastest phase within the field changes."""
+        """How fast the fastest phase within the right sides changes."""
         waves = (
             x for x in graph.ordered(self.equations.right_sides) if x.op in ("sin", "cos", "tan")
         )
@@ -255,7 +256,8 @@ class Snapshot:
         reach = (
             1.0 if is_map else np.where(self.rate > 0, self.timescale, span).clip(max=100 * span)
         )
-        change = abs(self.right_sides - self.state * is_map) + self._spread(abs(self.state))
+        change = abs(self.right_sides - self.state if is_map else self.right_sides)
+        change += self._spread(abs(self.state))
         if self.system.formulas_use_time and not is_map:
             for share in (0.27, 0.618):
                 later = self.evaluate(self.equations.right_sides, self.direction * share * span)

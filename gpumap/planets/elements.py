@@ -143,7 +143,8 @@ class InitialElements:
             for key, limit in _LARGEST_RADIANS.items():
                 # On a hyperbola the mean anomaly is no angle, and grows without bound.
                 sizes = np.where(is_open & (key in ("M", "l")), 0, abs(given.get(key, np.zeros(1))))
-                found += [f"{key} = {sizes.max():g} of {name}"] * bool(sizes.max() > limit)
+                if sizes.max() > limit:
+                    found.append(f"{key} = {sizes.max():g} of {name}")
         return found
 
     @np.errstate(all="ignore")

@@ -105,9 +105,8 @@ def _bracketed(
         is_short = sign * residual < 0.0
         low, high = where(is_short, size, low), where(is_short, high, size)
         is_tight = high - low <= 8 * float_format().epsilon * size
-        is_near = abs(residual) <= 1e-3 * abs(
-            time
-        )  # Halley's step is also small far from the root.
+        # Halley's step is also small far from the root.
+        is_near = abs(residual) <= 1e-3 * abs(time)
         done = going & (
             (is_near & (abs(change) <= 0.1 * float_format().epsilon ** 0.5 * size)) | is_tight
         )

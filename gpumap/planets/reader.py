@@ -160,7 +160,7 @@ class PlanetReader(ModelKind):
             terms=self._terms,
             further_names=dict(self.yielding_names),
             known_dimensions=self._dimensions(),
-            degrees=self._parameters_as(elements.ANGLES) * self._units.has_degrees,
+            degrees=self._parameters_as(elements.ANGLES) if self._units.has_degrees else [],
         )
 
     def _parameters_as(self, keys: Collection[str]) -> list[str]:

@@ -23,7 +23,7 @@ class Flag:
 
     @property
     def known(self) -> bool | None:
-        """The value, if it is settled while tracing."""
+        """The value, if it is known while tracing."""
         return self.traced.detail if self.traced.name == "constant" else None
 
     def _join(self, name: str, other: Flag, decisive: bool) -> Flag:

@@ -29,7 +29,7 @@ class Lanes:
 
     @property
     def known(self) -> float | None:
-        """The value, if it is settled while tracing."""
+        """The value, if it is known while tracing."""
         return self.traced.detail if self.traced.name == "constant" else None
 
     def __add__(self, other: Real) -> Lanes:

@@ -197,7 +197,7 @@ class _Rows:
 
 
 def parse_table(data: bytes, request: Request) -> Table:
-    """A legacy code page is settled by the reading whose header names the variables."""
+    """A legacy code page is chosen by the reading whose header names the variables."""
     texts = readings(data)
     foreign = [name.casefold() for name in request.required if not name.isascii()]
     fitting = [text for text in texts if all(name in text[:9999].casefold() for name in foreign)]

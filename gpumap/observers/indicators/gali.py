@@ -90,7 +90,8 @@ class GaliReport(IndicatorReport):
             times ** -float(power),
             f"regular: t^-{power}" if power else "regular: constant",
         )
-        label += f", on a {powers[power]}-torus" * (powers[power] < size // 2)
+        if powers[power] < size // 2:
+            label += f", on a {powers[power]}-torus"
         return {label: law * np.median(curves[self.indicator.name][late] / law[late])}
 
 

@@ -88,7 +88,8 @@ class CrossingRing:
                 sizes = np.fmax(sizes, record.amplitude)
             scale = record[SCALE][:] = start.size_of_terms(height.node, sizes)
             (value,) = start.evaluate([height.node])
-            value -= np.round(value) * (surface.trigger is Trigger.WHOLE_NUMBER)
+            if surface.trigger is Trigger.WHOLE_NUMBER:
+                value -= np.round(value)
             rounding = ROUNDING_UNITS * FORMATS[design.precision].epsilon * scale
             side[:] = np.sign(value) * (abs(value) > rounding)
         record[SIDE.committed][:] = side

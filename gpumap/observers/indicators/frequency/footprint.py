@@ -25,7 +25,7 @@ def resonances(order: int, box: np.ndarray, kind: str) -> Iterator[tuple[int, in
             math.ceil(max(min(corners), -most)), math.floor(min(max(corners), most)) + 1
         ):
             if math.gcd(a, b, c) == 1:
-                yield a, b, c, a + abs(b) + abs(c) * (kind == RATIOS)
+                yield a, b, c, a + abs(b) + (abs(c) if kind == RATIOS else 0)
 
 
 def _draw_resonances(ax: Any, box: np.ndarray, order: int, kind: str) -> None:
@@ -71,7 +71,8 @@ def suitable(result: ResultView) -> list[str]:
     if (signals := len(result.scales["signal"])) < 2:
         return []
     is_galaxy = signals == 3 and system.conserves_energy and not system.own_signals
-    found = (result.read("frequency", x)[..., : 2 + is_galaxy] for x in result.blocks(signals))
+    needed = 3 if is_galaxy else 2
+    found = (result.read("frequency", x)[..., :needed] for x in result.blocks(signals))
     if not any(np.isfinite(x.sum(-1)).any() for x in found):
         return []
     return [RATIOS if is_galaxy else FOOTPRINT]
