@@ -6,6 +6,7 @@ are packed into a second array, on which the launches work.
 
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,13 @@ class CudaBatch:
         layout: Layout,
         restart: Restart,
         turn: threading.Lock,
+        wait_for_room: Callable[[], bool],
     ) -> None:
         """`turn` is held during each launch, so that its time is this tile's alone."""
         self.cupy, self.source, self.records = cupy, source, records
         self.layout, self.restart, self.turn = layout, restart, turn
         self.kernels = {name: module.get_function(name) for name in ("advance", "pack", "unpack")}
-        self.controls = cupy.asarray(controls)
+        self.controls, self.wait_for_room = controls, wait_for_room
         self.waiting = np.flatnonzero(records[STATUS_ROW] == source.running)
         """The columns of `records` that have not yet been on the device."""
         self.capacity = records.shape[1]
@@ -86,6 +88,7 @@ class CudaBatch:
     def _allocate(self, tile: np.ndarray, count: int) -> dict[str, Any]:
         threads, empty = _whole_blocks(count), self.cupy.empty
         return {
+            "controls": self.cupy.asarray(self.controls),
             "tile": self.cupy.asarray(tile.ravel()),
             "packed": empty(len(tile) * threads, np.float64),
             "scratch": empty(max(self.source.scratch_rows * threads, 1), np.float64),
@@ -106,11 +109,12 @@ class CudaBatch:
             try:
                 self.arrays = self._allocate(tile, len(chosen))
             except self.cupy.cuda.memory.OutOfMemoryError:
-                if tile.shape[1] == 1:
+                if tile.shape[1] > 1:
+                    self.capacity = tile.shape[1] // 2
+                elif not self.wait_for_room():
                     raise InputError(
                         'the GPU has no memory for one orbit; free some, or use backend = "cpu"'
                     ) from None
-                self.capacity = tile.shape[1] // 2
         self.columns = np.arange(width) if is_whole else chosen
         self.waiting, self.pace = self.waiting[len(chosen) :], Pace(LAUNCH_SECONDS)
         self._pack(chosen if is_whole else np.arange(len(chosen)))
@@ -147,7 +151,7 @@ class CudaBatch:
             self.upload()
         count = len(self.places)
         heads = self.arrays["heads"][: 2 * count]
-        arrays = (self.arrays["packed"], self.arrays["scratch"], self.controls, heads)
+        arrays = (self.arrays["packed"], self.arrays["scratch"], self.arrays["controls"], heads)
         with self.turn:
             started = time.perf_counter()
             self._launch("advance", count, arrays, self.pace.budget)

@@ -122,7 +122,15 @@ class CudaEngine:
             with self._tables_lock:
                 controls = self._controls_for(seat)
             batch = CudaBatch(
-                self.cupy, module, source, controls, records, self.job.layout, restart, seat.turn
+                self.cupy,
+                module,
+                source,
+                controls,
+                records,
+                self.job.layout,
+                restart,
+                seat.turn,
+                self._seats.room_waiter(seat),
             )
             batch.upload()
             yield batch

@@ -5,7 +5,8 @@ While one computes, the host copies the other, or packs its orbits for the next 
 """
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -21,6 +22,9 @@ class Seat(NamedTuple):
 class Seats:
     def __init__(self, seats: Sequence[Seat]) -> None:
         self._free, self._changed = list(seats), threading.Condition()
+        self._working: Counter[int] = Counter()
+        """How many tiles each device has that do not wait for memory."""
+        self._finished: Counter[int] = Counter()
 
     @contextmanager
     def taken(self) -> Iterator[Seat]:
@@ -29,9 +33,32 @@ class Seats:
             self._changed.wait_for(lambda: self._free)
             devices = [x.device for x in self._free]
             seat = self._free.pop(devices.index(max(devices, key=devices.count)))
+            self._working[seat.device] += 1
         try:
             yield seat
         finally:
             with self._changed:
                 self._free.append(seat)
-                self._changed.notify()
+                self._working[seat.device] -= 1
+                self._finished[seat.device] += 1
+                self._changed.notify_all()
+
+    def room_waiter(self, seat: Seat) -> Callable[[], bool]:
+        """Return a function for a tile that finds no memory on this seat's device.
+
+        It waits until another tile has finished there. It returns False if there is no other.
+        """
+        device, seen = seat.device, self._finished[seat.device]
+
+        def wait() -> bool:
+            nonlocal seen
+            with self._changed:
+                self._working[device] -= 1
+                self._changed.wait_for(
+                    lambda: self._finished[device] > seen or not self._working[device]
+                )
+                self._working[device] += 1
+                earlier, seen = seen, self._finished[device]
+            return seen > earlier
+
+        return wait

@@ -17,7 +17,7 @@ overlap."""
 _TAIL_END, _MOST_E_FOLDS, _MOST_RADIANS, _DEEPEST_DIP = 40.0, 8.0, 2.0, 0.25
 """An exponent beyond the first is flat to double precision. In one step an exponent may change
 by the second, a phase by the third, and a divisor may fall to the last share of its values at
-the ends. tests/test_sight.py holds the pulses and hills that these must catch."""
+the ends. The tests of narrow features hold the pulses and hills that these must catch."""
 
 
 class Course(NamedTuple):

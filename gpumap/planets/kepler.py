@@ -222,8 +222,16 @@ class Arc:
     def tangent(
         self, r: np.ndarray, v: np.ndarray, dr: np.ndarray, dv: np.ndarray
     ) -> list[np.ndarray]:
-        """Return a deviation after the drift. `fall` is half of what beta loses, and by_fall[k]
-        is the derivative of Gk by it."""
+        """Return a deviation after the drift.
+
+        From beta = 2 mu/r - v^2, it changes beta by -2 fall, where fall = v.dv + mu d(r)/r^2. At a
+        fixed X the function Gk then changes by by_fall[k] fall, with
+
+            by_fall[k] = -2 dGk/dbeta = X G(k+1) - k G(k+2).
+
+        The time is fixed, so Kepler's equation gives the change of X, and that gives the changes of
+        the end radius and of Gauss's functions.
+        """
         (mu, r0, inverse, eta, _, zeta), x, g = self.start, self.x, self.g
         mu_start, width, end_inverse = mu * inverse, r0 + r0, self.end_inverse
         by_fall = {k: (x * g[k + 1]).rounded - k * g[k + 2] for k in (1, 2, 3)}

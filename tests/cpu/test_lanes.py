@@ -17,8 +17,8 @@ from gpumap.cpu.machine_code import Build, Kernel
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.trace.lanes import narrow
-from gpumap.trace.memory import Record
-from gpumap.trace.operations import REAL
+from gpumap.trace.memory import Slots
+from gpumap.trace.operations import REAL, Array
 from gpumap.trace.special import LANES
 from gpumap.trace.vector_math import short_log
 from tests.support import HENON_HEILES, INTEGRATORS, ROOT, assert_identical, run, section
@@ -50,7 +50,7 @@ FUNCTIONS = {
 @cache
 def kernels_of(name, arity, precision):
     def body():
-        slots = Record({"x": slice(0, arity)}).x
+        slots = Slots(Array(arity, "record", label="x"))
         slots.set(FUNCTIONS[name](*map(narrow, slots.read())))
 
     code = printed(body, precision=precision)

@@ -9,7 +9,8 @@ from gpumap.cpu.machine_code import Build, Kernel
 from gpumap.trace import operations
 from gpumap.trace.control import loop, when
 from gpumap.trace.counts import count
-from gpumap.trace.memory import Record, local
+from gpumap.trace.memory import Slots, local
+from gpumap.trace.operations import Array
 from gpumap.trace.tracer import THREAD, trace
 
 PLACES = st.integers(0, 3)
@@ -47,10 +48,10 @@ def execute(statements, slots, counter, traced):
 @given(STATEMENTS)
 def test_remembered_loads_are_never_stale(statements):
     def body():
-        record, slots = Record({"x": slice(0, 4)}), local(4)
-        slots.copy(record.x)
+        record, slots = Slots(Array(4, "record", label="x")), local(4)
+        slots.copy(record)
         execute(statements, slots, 0, traced=True)
-        record.x.copy(slots)
+        record.copy(slots)
 
     start = [1.0, 3.0, 7.0, 19.0]
     expected = start.copy()
@@ -65,7 +66,7 @@ def test_remembered_loads_are_never_stale(statements):
 
 def test_unused_work_is_dropped_and_loops_are_counted():
     def body():
-        x = Record({"x": slice(0, 9)}).x
+        x = Slots(Array(9, "record", label="x"))
         local(1).set(x[0] / x[1])
         for k in loop(0, 5):
             for j in loop(0, k):

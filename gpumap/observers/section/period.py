@@ -15,7 +15,7 @@ _FEWEST_GAPS = 8
 count."""
 _WIDEST_GAP, _LONGEST_WAY = 1e-4, 1e-3
 """A converging orbit may have gaps of the first share, and the second share still to go. With
-these, no logistic map of tests/test_periods.py gets a period other than that of its attractor."""
+these, no logistic map of the tests gets a period other than that of its attractor."""
 _CLEARANCE = 30
 """The points of a cycle must lie this many times further apart than they are uncertain. Just before
 a period doubles, the orbit alternates for a long time about a cycle of half the period."""
