@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 
 from gpumap.errors import InputError, located, quoted
@@ -41,7 +41,7 @@ def in_order(needs: Mapping[str, set[str]]) -> Iterator[str]:
 
 
 def _function(body: Node, placeholders: list[Node]) -> Function:
-    @cache
+    @lru_cache(maxsize=_MAX_NODES)
     def build(*arguments: Node) -> Node:
         (node,) = graph.substitute([body], dict(zip(placeholders, arguments)))
         if len(graph.ordered([node])) > _MAX_NODES:

@@ -1,7 +1,11 @@
 """A dynamical system, from the keys of a run file's [model] table."""
 
+import dataclasses
+import json
 import re
 from collections import Counter
+from copy import copy, deepcopy
+from functools import lru_cache
 from typing import Any
 
 from gpumap.catalogue import MODEL_KINDS
@@ -42,6 +46,8 @@ KEYS = {
 }
 """The keys of [model], each with its help for the JSON Schema."""
 _MAX_EVENTS = 100
+_DEEPEST_TABLE = 8
+"""No model nests deeper, but a faulty one may even hold itself."""
 _FLOWS = ("flow", "hamiltonian", "lagrangian")
 _FREE_AS_TITLES = ("milky-way",)
 """Built-in models that the first release lacked."""
@@ -119,6 +125,37 @@ def read_system(source: Any) -> System:
     with located("model"):
         table = values.table(source, KEYS)
     table = _with_built_in(table)
+    if "fields" in table or not _is_plain(table):
+        return _read(table)  # Files may change, and their data must not outlive its users.
+    return _private_copy(_read_once(json.dumps(table)))
+
+
+def _is_plain(value: Any, depth: int = 0) -> bool:
+    """Whether JSON gives it back as it is."""
+    if depth > _DEEPEST_TABLE:
+        return False
+    if type(value) is dict:
+        return all(type(key) is str and _is_plain(x, depth + 1) for key, x in value.items())
+    if type(value) is list:
+        return all(_is_plain(x, depth + 1) for x in value)
+    return type(value) in (str, bool, float) or (type(value) is int and abs(value) < 2**63)
+
+
+@lru_cache(maxsize=32)
+def _read_once(table_as_json: str) -> System:
+    """One run reads its model several times: from the user, its journal and its result."""
+    return _read(json.loads(table_as_json))
+
+
+def _private_copy(system: System) -> System:
+    """A copy whose tables and lists the caller may change."""
+    parts = {x.name: getattr(system, x.name) for x in dataclasses.fields(system)}
+    parts |= {name: copy(x) for name, x in parts.items() if isinstance(x, dict | list)}
+    parts["document"] = deepcopy(system.document)
+    return type(system)(**parts)
+
+
+def _read(table: dict[str, Any]) -> System:
     units = read_units(table.get("units", {}))
     with values.converting(units):
         return _read_table(table, units)
