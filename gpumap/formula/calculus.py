@@ -1,6 +1,8 @@
-"""Derivatives on the graph. SymPy differentiates each function; the chain rule shares the rest.
+"""Derivatives on the graph. Each function has its rule, and the chain rule shares the rest.
 
-Differentiating whole SymPy expressions repeats their subexpressions and can take minutes.
+SymPy gives the rules of the rarer functions. The usual ones are here, as importing it takes longer
+than a small run. Differentiating whole SymPy expressions would repeat their subexpressions, and
+can take minutes.
 """
 
 from collections import defaultdict
@@ -68,8 +70,14 @@ def _rule(op: str, arity: int) -> list[Node]:
             return [scaled(Fraction(1, 2), graph.power(u, graph.const(Fraction(-1, 2))))]
         case "unwrapped":
             return [ONE]
-        case "expm1":
+        case "exp" | "expm1":
             return [call("exp", u)]
+        case "log":
+            return [graph.reciprocal(u)]
+        case "sin":
+            return [call("cos", u)]
+        case "cos":
+            return [scaled(-1, call("sin", u))]
         case "log1p":
             return [graph.reciprocal(total([ONE, u]))]
         case "cbrt":

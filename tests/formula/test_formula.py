@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 
 import gpumap
 from gpumap.formula import graph
-from gpumap.formula.calculus import gradient, hessian
+from gpumap.formula.calculus import gradient, hessian, partials
 from gpumap.formula.equations import equations_of
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.functions import FUNCTIONS
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.parser import parse, parse_condition
+from gpumap.formula.symbolic import function_partials
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from tests.support import one_degree
@@ -115,10 +116,15 @@ PIECES = [
     "np.",
     *FUNCTIONS,
 ]
+# The characters of `st.text()`, which takes seconds to find them by trying to encode each.
+ANY_CHARACTER = st.characters(exclude_categories=["Cs"])
 
 
 @settings(max_examples=1500)
-@given(st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | st.text(max_size=30))
+@given(
+    st.lists(st.sampled_from(PIECES), max_size=14).map("".join)
+    | st.text(ANY_CHARACTER, max_size=30)
+)
 def test_any_text_is_a_formula_or_a_clear_error(text):
     for reader in (parse, parse_condition):
         try:
@@ -146,6 +152,11 @@ def test_derivatives_equal_sympys(text):
     orders = [(x,), (y,), (x, x), (x, y), (y, x), (y, y)]
     expected = sympy.lambdify([x, y], [formula, *(formula.diff(*o) for o in orders)])(0.7, -1.3)
     assert at_point(expand_powers(ours)) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos"])
+def test_the_usual_functions_have_sympys_rules(name):
+    assert partials(graph.Node(name, [graph.symbol("operand")])) == function_partials(name, 1)
 
 
 def test_huge_derivatives_are_refused():
