@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -21,6 +21,8 @@ LOGIC = ("less", "both", "either")
 """The values of these operations are 0 and 1."""
 CORNER_FUNCTIONS = ("abs", "min", "max", "mod", "floor", "less")
 _MAX_EXACT_BITS = 4096
+_SURELY_SAFE_BITS = 1000
+"""A fraction with fewer bits in all neither overflows nor underflows as a float."""
 _MAX_EXPANDED_POWER = 64
 
 Rational = Fraction | int
@@ -42,9 +44,10 @@ class Node:
         self.value = value
         text = repr((op, value, [arg.key for arg in args]))
         self.key: int = int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest())
-        self.symbols: frozenset[tuple[str, int]] = (
-            frozenset([value]) if op == "symbol" else frozenset().union(*(a.symbols for a in args))
-        )
+        symbols = frozenset([value] if op == "symbol" else ())
+        for arg in args:  # Most nodes can share the set of an operand.
+            symbols = arg.symbols if symbols <= arg.symbols else symbols | arg.symbols
+        self.symbols: frozenset[tuple[str, int]] = symbols
 
     def __hash__(self) -> int:
         return self.key
@@ -65,16 +68,22 @@ class Node:
         return self.uses("state", "time")
 
 
+_NOUGHT = Fraction(0)
 _UNIT = Fraction(1)
 
 
 def _times(left: Rational, right: Fraction) -> Rational:
     """Most factors are 1, and arithmetic on fractions is the slow part of reading a formula."""
-    return left if right is _UNIT else left * right
+    if right is _UNIT:
+        return left
+    return right if left is _UNIT else left * right
 
 
 def _bounded(value: Rational) -> Fraction:
     value = value if type(value) is Fraction else Fraction(value)
+    numerator, denominator = value.as_integer_ratio()
+    if numerator.bit_length() + denominator.bit_length() < _SURELY_SAFE_BITS:
+        return _UNIT if numerator == denominator else value
     try:
         rounded = float(value)
     except OverflowError:
@@ -85,7 +94,7 @@ def _bounded(value: Rational) -> Fraction:
 
 
 def const(value: Rational | float) -> Node:
-    return Node("const", value=_bounded(Fraction(value)))
+    return Node("const", value=_bounded(value if isinstance(value, Fraction) else Fraction(value)))
 
 
 def symbol(role: str, index: int = 0) -> Node:
@@ -111,7 +120,7 @@ def combine(terms: Iterable[tuple[Rational, Node]]) -> Node:
         scale, bare = split_scale(node)
         weight = _times(coefficient, scale)
         weights[bare] = _bounded(weights[bare] + weight if bare in weights else weight)
-    offset = weights.pop(ONE, Fraction(0))
+    offset = weights.pop(ONE, _NOUGHT)
     weights = {node: weight for node, weight in weights.items() if weight}
     if not weights:
         return const(offset)
@@ -121,7 +130,7 @@ def combine(terms: Iterable[tuple[Rational, Node]]) -> Node:
 
 
 def total(nodes: Iterable[Node]) -> Node:
-    return combine((1, node) for node in nodes)
+    return combine((_UNIT, node) for node in nodes)
 
 
 def scaled(coefficient: Rational, node: Node) -> Node:
@@ -130,7 +139,7 @@ def scaled(coefficient: Rational, node: Node) -> Node:
 
 
 def difference(left: Node, right: Node) -> Node:
-    return combine([(1, left), (-1, right)])
+    return combine([(_UNIT, left), (-1, right)])
 
 
 def _base_and_exponent(node: Node) -> tuple[Node, Fraction]:
@@ -214,18 +223,23 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
 
 def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """Every node below the roots, operands first. Nodes that satisfy `stop` count as leaves."""
-    done: dict[Node, None] = {}
-    stack = [(root, False) for root in reversed(list(roots))]
+    done: dict[int, Node] = {}  # By key, as hashing a node itself costs a call.
+    stack: list[tuple[Node | None, Iterator[Node]]] = [(None, iter(list(roots)))]
     while stack:
-        node, expanded = stack.pop()
-        if node in done:
-            continue
-        if expanded or (stop is not None and stop(node)):
-            done[node] = None
+        parent, operands = stack[-1]
+        for node in operands:
+            if node.key in done:
+                continue
+            if (stop is not None and stop(node)) or not node.args:
+                done[node.key] = node
+            else:
+                stack.append((node, iter(node.args)))
+                break
         else:
-            stack.append((node, True))
-            stack += [(arg, False) for arg in reversed(node.args)]
-    return list(done)
+            stack.pop()
+            if parent is not None:
+                done[parent.key] = parent
+    return list(done.values())
 
 
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:

@@ -41,8 +41,10 @@ class Lanes:
 
     def __mul__(self, other: Real) -> Lanes:
         other = lanes(other)
-        if 1.0 in (self.known, other.known):
-            return other if self.known == 1.0 else self
+        if self.known == 1.0:
+            return other
+        if other.known == 1.0:
+            return self
         return Lanes(operation("mul", self, other).traced, (self.rounded, other.rounded))
 
     __radd__, __rmul__ = __add__, __mul__
@@ -142,12 +144,16 @@ def narrow(value: Lanes) -> Lanes:
 
 def _alike(*values: Real) -> list[Operation]:
     kind = widest(values)
-    return [converted(value, kind) for value in values]
+    # Tracing spends much of its time here, and nearly all values have the right kind already.
+    return [
+        x.traced if type(x) is Lanes and x.traced.kind == kind else converted(x, kind)
+        for x in values
+    ]
 
 
 def operation(name: str, *arguments: Real, detail: Any = None) -> Lanes:
-    kind = widest(arguments)
-    operands = [converted(value, kind) for value in arguments]
+    operands = _alike(*arguments)
+    kind = operands[0].kind if operands else widest(())
     return Lanes(current().pure(name, kind, *operands, detail=detail))
 
 
