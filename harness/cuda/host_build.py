@@ -18,6 +18,7 @@ SHIM = Path(__file__).with_name("host_shim.hpp")
 # The C library has a function named `advance` too; -Bsymbolic binds calls to ours.
 _SHARED = ("-std=c++17", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-ffp-contract=off")
 _FAST = ("-O1", "-march=native", "-fno-math-errno", "-fno-tree-vectorize")
+_QUICK_TO_BUILD = ("-Og", *_FAST[1:])
 _SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 _LINKER = ("-fuse-ld=gold",) if shutil.which("ld.gold") else ()  # It links sooner.
 
@@ -78,10 +79,10 @@ def build(source, options):
 
             # This level is the quickest: "max" leaves the assembler far more code.
             compiled = nvrtc.compile_cubin(source, options=(*options, "--Ofast-compile=mid"))
-            sizes_file.write_text(json.dumps(nvrtc.parameter_sizes(compiled)))
+            sizes_file.write_text(json.dumps(nvrtc.declared_parameter_sizes(compiled)))
         sizes = json.loads(sizes_file.read_text())
         if not library.exists():
-            flags = [*_SHARED, *(_SANITIZED if sanitize else _FAST)]
+            flags = [*_SHARED, *(_SANITIZED if sanitize else _QUICK_TO_BUILD)]
             exports = "".join(f"\nEXPORT_KERNEL({name})" for name in sizes)
             words = [*flags, *_LINKER, "-include", _precompiled_shim(flags), "-x", "c++"]
             _gxx([*words, "-", "-o", f"{library}.tmp"], source + exports)

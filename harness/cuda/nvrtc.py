@@ -18,6 +18,7 @@ CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
 class Compiled(NamedTuple):
     cubin: bytes
     log: str
+    ptx: str
 
 
 @cache
@@ -33,7 +34,8 @@ def compile_cubin(source, architecture=80, options=OPTIONS):
     try:
         nvrtc.compileProgram(program, flags)
         # CuPy drops the last byte, a zero, which the inspection tools miss.
-        return Compiled(nvrtc.getCUBIN(program) + b"\0", nvrtc.getProgramLog(program))
+        cubin = nvrtc.getCUBIN(program) + b"\0"
+        return Compiled(cubin, nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode())
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     finally:
@@ -68,6 +70,14 @@ def parameter_sizes(compiled):
         pairs = sorted((int(ordinal, 16), int(size, 16)) for ordinal, size in found)
         sizes[section.split()[0]] = [size for _, size in pairs]
     return {name: sizes[name] for name in re.findall(r"entry function '(\w+)'", compiled.log)}
+
+
+def declared_parameter_sizes(compiled):
+    """The same, from the PTX that the cubin was assembled from. This starts no tool."""
+    return {
+        name: [int(bits) // 8 for bits in re.findall(r"\.param \.[busf](\d+)", parameters)]
+        for name, parameters in re.findall(r"\.entry (\w+)\((.*?)\)", compiled.ptx, re.DOTALL)
+    }
 
 
 def resources(compiled, kernel="advance"):

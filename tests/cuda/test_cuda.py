@@ -74,6 +74,12 @@ def test_default_kernel_uses_no_local_memory(integrator):
     assert not re.search(r"\b(LDL|STL)\b", nvrtc.disassembly(compiled.cubin))
 
 
+def test_the_stand_in_knows_the_cubins_parameter_sizes():
+    compiled = nvrtc.compile_cubin(source_of("henon-heiles", "dopri8"))
+    sizes = nvrtc.parameter_sizes(compiled)
+    assert sizes["advance"] == [8] * 7 and nvrtc.declared_parameter_sizes(compiled) == sizes
+
+
 def test_our_options_are_cupys():
     text = inspect.getsource(real_cupy.cuda.compiler)
     assert all(f"'{option}'" in text for option in nvrtc.CUPY_OPTIONS)
