@@ -14,6 +14,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
+from gpumap.cpu.engine import CpuBatch
 from gpumap.cuda.devices import survey
 from gpumap.results.journal import Journal
 
@@ -82,6 +83,34 @@ def interrupt_after(monkeypatch):
         monkeypatch.setattr(Journal, "save", save_then_interrupt)
 
     return arrange
+
+
+@pytest.fixture(scope="module")
+def advanced_tiles():
+    return {}
+
+
+@pytest.fixture
+def advancing_each_tile_once(advanced_tiles, monkeypatch):
+    """For tests of one file that give a CPU kernel the very same work. It is done once.
+
+    Any other kernel, control or record is computed anew. Tests that a run repeats its own bits
+    must not use this.
+    """
+    advance = CpuBatch.advance
+
+    def to_the_end(batch, steps=None):
+        if steps:
+            return advance(batch, steps)
+        key = (batch.builds.key, batch.job.control_array.tobytes(), batch.records.tobytes())
+        if key not in advanced_tiles:
+            while batch.is_busy:
+                advance(batch)
+            advanced_tiles[key] = batch.records.copy()
+        batch.records[:] = advanced_tiles[key]
+        return 0.0
+
+    monkeypatch.setattr(CpuBatch, "advance", to_the_end)
 
 
 @pytest.fixture(autouse=True)

@@ -101,6 +101,7 @@ def test_an_old_files_dataset_that_is_no_longer_declared_is_read(monkeypatch):
     np.testing.assert_array_equal(later["megno"], old["megno"])
 
 
+@pytest.mark.usefixtures("advancing_each_tile_once")
 @pytest.mark.parametrize("number", [1, 2, 5])
 def test_interrupted_run_resumes_under_a_later_release(number, monkeypatch):
     copy_of(number)
@@ -181,6 +182,7 @@ def test_only_old_records_are_translated(monkeypatch):
     assert counts == [2]  # The state in the one tile that the old release had done.
 
 
+@pytest.mark.usefixtures("advancing_each_tile_once")
 @pytest.mark.parametrize(("number", "finished", "t_max"), [(1, 16, 5e5), (2, 8, 1e6)])
 def test_interrupted_run_resumes(number, finished, t_max, backend, capsys):
     copy_of(number)

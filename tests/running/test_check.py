@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import gpumap
-from gpumap.cpu.engine import CpuBatch
 from gpumap.inputs import library
 from gpumap.running import check
 from gpumap.running.check import plain_map, statistics, trials
@@ -86,28 +85,7 @@ PLANTED = [
 ]
 
 
-ADVANCED = {}
-
-
-@pytest.fixture
-def advancing_each_tile_once(monkeypatch):
-    """Most planted errors leave the starts alone, so their checks integrate the same orbits."""
-    advance = CpuBatch.advance
-
-    def to_the_end(batch, steps=None):
-        if steps:
-            return advance(batch, steps)
-        key = (batch.builds.key, batch.job.control_array.tobytes(), batch.records.tobytes())
-        if key not in ADVANCED:
-            while batch.is_busy:
-                advance(batch)
-            ADVANCED[key] = batch.records.copy()
-        batch.records[:] = ADVANCED[key]
-        return 0.0
-
-    monkeypatch.setattr(CpuBatch, "advance", to_the_end)
-
-
+# Most planted errors leave the starts alone, so their checks integrate the same orbits.
 @pytest.mark.usefixtures("without_repeating", "advancing_each_tile_once")
 @pytest.mark.parametrize(("name", "dataset", "factor"), PLANTED)
 def test_a_scaled_dataset_is_caught_by_another_method(name, dataset, factor):
