@@ -55,6 +55,7 @@ nav:
       - indicators.md
       - integrators.md
       - command-line.md
+      - plan.md
       - python.md
       - api.md
       - explorer.md

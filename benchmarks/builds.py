@@ -20,7 +20,7 @@ from gpumap.cpu.compiler import compiled
 from gpumap.cpu.design_builds import printed_design
 from gpumap.cpu.machine_code import Build, PrintedCode
 from gpumap.jobs.job import Job
-from gpumap.running.settling import settle
+from gpumap.planning.choosing import choose_all
 from harness.run_files import shrunk
 
 _PRESETS = ("standard-map", "henon-heiles", "stadium", "two-planets", "milky-way")
@@ -41,7 +41,7 @@ def _run_seconds(document: dict[str, Any], build: Build) -> float:
 def _builds() -> Iterator[list[str]]:
     for preset in _PRESETS:
         document = shrunk(preset, 5, 0.1)
-        code = printed_design(Job.of(settle(resolve(document, None, {}), "cpu").run).design)
+        code = printed_design(Job.of(choose_all(resolve(document, None, {}), "cpu").run).design)
         compiling = in_turns({x: partial(_compile_seconds, code, x) for x in Build}, 3)
         rounds = turns({x: partial(_run_seconds, document, x) for x in Build}, 15)
         running = {build: min(x[build] for x in rounds) for build in Build}

@@ -16,7 +16,7 @@ from gpumap.cuda.source import cuda_source
 from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.running.settling import settle
+from gpumap.planning.choosing import choose_all
 from harness.cuda import nvrtc, ptx
 from harness.run_files import shrunk
 
@@ -51,7 +51,7 @@ def _rows() -> Iterator[list[object]]:
         others = ["taylor", "symplectic"] if name == "henon-heiles" else []
         for method in methods + others:
             yield _row(name, run.with_settings(integrator=method))
-    yield _row("two-planets", settle(resolve("two-planets", None, {}), "cuda").run)
+    yield _row("two-planets", choose_all(resolve("two-planets", None, {}), "cuda").run)
 
 
 def _executed(package: Path, documents: list[dict[str, Any]]) -> list[Counts]:

@@ -13,7 +13,7 @@ from gpumap.inputs import library
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.running.settling import settle
+from gpumap.planning.choosing import choose_all
 from gpumap.status import Verdict
 
 CELLS = int(os.environ.get("CELLS", 1000))
@@ -26,7 +26,7 @@ def _verdicts(run: Run, cells: Cells) -> np.ndarray:
 
 def _rows() -> Iterator[list[object]]:
     for name in os.environ.get("PRESETS", "").split() or library.preset_names():
-        run = settle(resolve(name, None, {}), "cpu").run
+        run = choose_all(resolve(name, None, {}), "cpu").run
         if not Job.of(run).design.vectors or run.settings.names == ["ftle"]:  # Its time is given.
             continue
         settings, cells = run.settings, allowed_cells(run.grid, CELLS)

@@ -13,7 +13,7 @@ PAGE = Path(__file__).with_name("run-file.md")
 _HEAD = "| key | default | meaning | on resuming |\n|---|---|---|---|\n"
 _CARRIES = {
     Carry.FIXED: "",
-    Carry.SETTLED: "gpumap's first choice stays",
+    Carry.CHOSEN_ONCE: "gpumap's first choice stays",
     Carry.FOLLOWS_LENGTH: "`extend` chooses anew",
     Carry.FREE: "may change",
 }

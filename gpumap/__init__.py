@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gpumap.api.model import Model
     from gpumap.api.orbit import Orbit, orbit
     from gpumap.api.periodic import PeriodicOrbits
-    from gpumap.api.portraits import extend, load, periodic_orbits, run
+    from gpumap.api.portraits import extend, load, periodic_orbits, plan, run
     from gpumap.api.result import Result
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "load",
     "orbit",
     "periodic_orbits",
+    "plan",
     "run",
 ]
 
@@ -42,7 +43,7 @@ _MODULES = {
     "Orbit": "orbit",
     "orbit": "orbit",
     "explore": "explore",
-    **dict.fromkeys(("run", "extend", "load", "periodic_orbits"), "portraits"),
+    **dict.fromkeys(("run", "plan", "extend", "load", "periodic_orbits"), "portraits"),
     "PeriodicOrbits": "periodic",
 }
 

@@ -65,7 +65,8 @@ def target_of(path: Path) -> Path:
 
 
 def is_same_file(path: Path, other: Path | str | None) -> bool:
-    return other is not None and path.exists() and os.path.exists(other) and path.samefile(other)
+    both_exist = other is not None and os.path.exists(path) and os.path.exists(other)
+    return both_exist and path.samefile(str(other))
 
 
 def kind_of(path: Path) -> str | None:

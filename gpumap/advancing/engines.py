@@ -73,16 +73,3 @@ def make_engine(job: Job, only_first_gpu: bool = False, cells: int = 0) -> Engin
         return CudaEngine(job, devices.survey(only_first_gpu).devices)
 
     return on_cpu_if_gpu_refuses(asked, on_gpu, lambda _: CpuEngine(job, cells))
-
-
-def choose_backend(
-    asked: str, survey: Callable[[], list[str | None]], announce: bool = False
-) -> str:
-    """`survey` gives each machine's `gpu_problem`."""
-    if asked == "cpu":
-        return asked
-    problems = survey()
-    backend = backend_for(asked, problems)
-    if announce and backend == "cpu":
-        notify(f"using the CPU: {str(problems[0]).rpartition('; ')[0] or problems[0]}")
-    return backend

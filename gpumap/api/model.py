@@ -9,6 +9,7 @@ from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs.model import read_system
 from gpumap.settings import values
+from gpumap.settings.conversions import noting_conversions
 
 _MOST_TYPESET = 1000
 
@@ -31,7 +32,8 @@ class Model:
     """
 
     def __init__(self, name: str | None = None, **keys: Any) -> None:
-        self._system = read_system(keys if name is None else {"name": name, **keys})
+        with noting_conversions() as self._conversions:
+            self._system = read_system(keys if name is None else {"name": name, **keys})
         self._warnings = self._system.reading_warnings
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Computing, extending and loading portraits."""
+"""Planning, computing, extending and loading portraits."""
 
 import os
 import tempfile
@@ -13,6 +13,8 @@ from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, RunError, notify, quoted
 from gpumap.files import as_path, kind_of, read_stream
+from gpumap.planning.options import Options
+from gpumap.planning.preview import Preview
 from gpumap.results.advice import Advisor
 from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
@@ -21,6 +23,7 @@ from gpumap.results.journal import Journal
 from gpumap.results.reader import Store, open_file, open_journal, open_store
 from gpumap.running import session
 from gpumap.running.progress import in_notebook
+from gpumap.settings.conversions import noting_conversions
 
 FilePath = str | os.PathLike[str]
 
@@ -106,7 +109,7 @@ def run(
     """
     read = partial(resolve, source, grid, settings)
     checked = read()
-    options = session.Options(
+    options = Options(
         _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None, read_again=read
     )
     with _scratch_path() as scratch:
@@ -114,6 +117,53 @@ def run(
         return _keeping_work(
             lambda: session.execute(checked, path, options), path, output is not None
         )
+
+
+def plan(
+    source: Source,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    output: FilePath | None = None,
+    force: bool = False,
+    keep_state: bool = False,
+    scheduler: Any = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Preview:
+    """Show what `run` would do with the same arguments, and why. It writes no result.
+
+    Bad input raises the same error as in `run`.
+
+    Args:
+        source: As for `run`.
+        grid: As for `run`.
+        output: The file that `run` would write or resume.
+        force: As for `run`.
+        keep_state: As for `run`. It makes the file larger.
+        scheduler: As for `run`. The workers compile the model, and are not timed.
+        progress: Whether to tell of a long wait for the compiler.
+        **settings: Keys of `[run]`.
+
+    Returns:
+        An object that prints as the plan. Its `choices` have a `value` and a `reason` for each key
+        that gpumap chose. It also has the `warnings`, and the estimates `seconds` and `bytes`.
+        `seconds` is None for a GPU or a cluster.
+
+    Examples:
+        >>> grid = {"axes": {"x": [0, "2*pi", 20], "p": ["-pi", "pi", 20]}}
+        >>> plan = gpumap.plan("standard-map", grid=grid, precision="single")
+        >>> plan.choices["tolerance"].reason
+        'It is the tightest that single precision can meet.'
+    """
+    read = partial(resolve, source, grid, settings)
+    with noting_conversions() as conversions:
+        checked = read()
+    options = Options(
+        _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None, read_again=read
+    )
+    with _scratch_path() as scratch:
+        path = scratch if output is None else as_path(output)
+        return session.preview(checked, path, options, conversions)
 
 
 def extend(
@@ -146,7 +196,7 @@ def extend(
         >>> float(gpumap.extend(short, 5000, progress=False)["t_end"].max())
         5000.0
     """
-    options = session.Options(_flag(force), True, scheduler, _flag(progress))
+    options = Options(_flag(force), True, scheduler, _flag(progress))
     changes = {"t_max": t_max, "threads": threads} | (
         {} if backend is None else {"backend": backend}
     )

@@ -5,6 +5,7 @@ import html
 import io
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpumap.results.reader import Store
 from gpumap.results.summary import summarise
 from gpumap.results.writer import flag_attributes
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,6 +64,11 @@ class Result:
     def attrs(self) -> dict[str, Any]:
         """The file's root attributes. `attrs["run"]` is a run file that repeats the run."""
         return dict(self._store.attrs)
+
+    @property
+    def choices(self) -> dict[str, Choice]:
+        """The settings that gpumap chose, each with its `value` and its `reason`."""
+        return deepcopy(dict(self._store.run.choices))
 
     def __contains__(self, field: str) -> bool:
         return isinstance(field, str) and field in self._store.dimensions
@@ -145,7 +152,7 @@ class Result:
 
         with located("cells"):
             cells = values.count(cells, 10**5)
-        return check_result(self._store.computable_part(), cells)
+        return check_result(self._store, cells)
 
     def chaotic_share_history(self, indicator: str, thresholds: Thresholds = None) -> np.ndarray:
         """Follow the chaotic share in time, for a run with `record_every`.

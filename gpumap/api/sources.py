@@ -17,6 +17,7 @@ from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
 from gpumap.results.reader import open_file
 from gpumap.settings import values
+from gpumap.settings.conversions import note_conversion
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
 _USUAL_LENGTH = 1000
@@ -45,6 +46,8 @@ def resolve(
             source = {"model": source}
         if isinstance(source, Mapping) and isinstance(source.get("model"), Model):
             warnings = source["model"]._warnings
+            for text in source["model"]._conversions:
+                note_conversion(text)
             source = {**source, "model": source["model"]._system.document}
         document, folder = read_document(source)
         system = read_system(document["model"])

@@ -14,7 +14,7 @@ from gpumap.version import __version__
 if TYPE_CHECKING:
     from gpumap.settings.declaration import Setting
 
-_COMMANDS_WITH_FEATURES = ("run", "extend", "plot", "orbit", "periodic", "kernel")
+_COMMANDS_WITH_FEATURES = ("run", "plan", "extend", "plot", "orbit", "periodic", "kernel")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,6 +83,14 @@ def _add_execution(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress or notices")
 
 
+def _add_run(parser: argparse.ArgumentParser, settings: "list[Setting[Any]]") -> None:
+    _add_source(parser, settings)
+    parser.add_argument("-o", "--output", metavar="OUT.h5", help="default: the run's name with .h5")
+    parser.add_argument("--keep-state", action="store_true", help="allow a later extend")
+    _add_execution(parser)
+    _add_thresholds(parser)
+
+
 def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     settings, pictures = (flagged_settings(), _picture_names()) if with_features else ([], [])
     parser = _Parser(
@@ -96,12 +104,8 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text)
 
-    run = command("run", "compute a portrait, or resume an unfinished one")
-    _add_source(run, settings)
-    run.add_argument("-o", "--output", metavar="OUT.h5", help="default: the run's name with .h5")
-    run.add_argument("--keep-state", action="store_true", help="allow a later extend")
-    _add_execution(run)
-    _add_thresholds(run)
+    _add_run(command("run", "compute a portrait, or resume an unfinished one"), settings)
+    _add_run(command("plan", "show what run would do, why, and how long it would take"), settings)
 
     extend = command("extend", "carry a run made with --keep-state on to a later time")
     extend.add_argument("result", metavar="OUT.h5")

@@ -17,10 +17,12 @@ from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
 from gpumap.inputs.runfile import Document, Run, read_run
+from gpumap.settings.choice import choice_lines
+from gpumap.settings.conversions import noting_conversions
 
 if TYPE_CHECKING:
+    from gpumap.planning.options import Options
     from gpumap.results.reader import Store
-    from gpumap.running.session import Options
 
 
 def _import_matplotlib_meanwhile() -> None:
@@ -35,7 +37,7 @@ def _import_matplotlib_meanwhile() -> None:
 
 
 def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
-    from gpumap.running.session import Options
+    from gpumap.planning.options import Options
 
     if output.suffix.lower() in (".png", ".pdf", ".svg", ".toml") or not output.name:
         raise InputError(f"cannot write {output}: the result is HDF5; name it such as out.h5")
@@ -43,7 +45,8 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
     check_writable(output)
     if picture:
         check_writable(picture, "picture")
-        _import_matplotlib_meanwhile()
+        if arguments.command != "plan":
+            _import_matplotlib_meanwhile()
 
     def finish(store: "Store") -> None:
         result = gpumap.Result(store)
@@ -57,18 +60,33 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
     return Options(arguments.force, keep_state, arguments.scheduler, progress, finish=finish)
 
 
-def run(arguments: Namespace) -> None:
+def _asked_run(arguments: Namespace) -> tuple[Run, Path, "Options"]:
+    """Read the arguments that `run` and `plan` share."""
+
     def read() -> Run:
         return read_run(document_from(arguments)).named_after(arguments.source)
 
     checked = read()
-    from gpumap.running import session
-
     output = Path(arguments.output or with_ending(Path(arguments.source), ".h5").name)
     if is_same_file(output, arguments.source):
         raise InputError(f"cannot write {output}: it is the source of this run; give another -o")
     options = _options(arguments, output, arguments.keep_state)
-    session.execute(checked, output, replace(options, read_again=read))
+    return checked, output, replace(options, read_again=read)
+
+
+def run(arguments: Namespace) -> None:
+    checked, output, options = _asked_run(arguments)
+    from gpumap.running import session
+
+    session.execute(checked, output, options)
+
+
+def plan(arguments: Namespace) -> None:
+    with noting_conversions() as conversions:
+        checked, output, options = _asked_run(arguments)
+    from gpumap.running import session
+
+    print(session.preview(checked, output, options, conversions))
 
 
 def extend(arguments: Namespace) -> None:
@@ -204,6 +222,8 @@ def info(arguments: Namespace) -> None:
         if isinstance(result, gpumap.Result):
             result._store.check_data()
             print(result.summary(given_thresholds(arguments)))
+            for line in choice_lines(result.choices.values()):
+                print(line)
         else:
             print(result.summary())
         print("fields: " + ", ".join(result.fields))
@@ -215,14 +235,13 @@ def info(arguments: Namespace) -> None:
 
 def kernel(arguments: Namespace) -> None:
     from gpumap.cuda.source import cuda_source
-    from gpumap.jobs import methods
     from gpumap.jobs.job import Job
-    from gpumap.running.settling import settle_times
+    from gpumap.planning.choosing import choose_all
+    from gpumap.planning.methods import check_integrator
 
     checked = read_run(document_from(arguments))
-    methods.check_integrator(checked)
-    checked = methods.with_method(settle_times(checked, announce=False).run, on_cpu=False)
-    sys.stdout.write(cuda_source(Job.of(checked).design).text)
+    check_integrator(checked)
+    sys.stdout.write(cuda_source(Job.of(choose_all(checked, "cuda").run).design).text)
 
 
 def selftest(_: Namespace) -> int:

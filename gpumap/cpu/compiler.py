@@ -1,6 +1,6 @@
 """Turns a traced function into LLVM's text, and that into machine code, quickly or well.
 
-The tracer has already fused the products and settled the order of every sum. No instruction allows
+The tracer has already fused the products and fixed the order of every sum. No instruction allows
 LLVM to round otherwise, so both builds give the same bits.
 """
 

@@ -1,4 +1,4 @@
-"""Tells whether the package's own source settles what a kernel prints, and digests that source."""
+"""Tells whether the package's own source decides what a kernel prints, and digests that source."""
 
 import hashlib
 import os

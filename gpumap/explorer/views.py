@@ -12,6 +12,7 @@ from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
 from gpumap.periodic.nearest import nearest_orbit
 from gpumap.periodic.search import Found
+from gpumap.planning.options import Options
 from gpumap.results.reader import Store
 from gpumap.running import session
 
@@ -50,7 +51,7 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
     axes = {name: run.grid.axes[name] for name in shown_axes(run)}
     box = {name: (float(points[0]), float(points[-1])) for name, points in axes.items()}
     coarse = [zoomed(run, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
-    options = session.Options(progress=False, is_temporary=True, cancel=cancel)
+    options = Options(progress=False, is_temporary=True, cancel=cancel)
     for each in (*coarse, run):
         with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
             yield session.execute(each, Path(folder, "view.h5"), options)

@@ -15,7 +15,6 @@ from gpumap.numerics import clock
 from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of, counts_differ
 from gpumap.numerics.datasets import Dataset, ResultView
 from gpumap.numerics.design import Arrays, Design
-from gpumap.numerics.feature import Changes
 from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
 from gpumap.numerics.recorder import Recorder
 from gpumap.numerics.report import Ended, Report
@@ -80,13 +79,12 @@ class _ResetsReport(Report):
 class Resets(Recorder):
     report_class = _ResetsReport
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
         if system.resets and settings.direction < 0:
             raise InputError(
                 "run.t_max: a model with resets cannot run backward, as a reset need not have an "
                 "inverse"
             )
-        return {}
 
     def fields(self, design: Design) -> Widths:
         resets, clocks = len(design.equations.resets), len(_intervals(design))

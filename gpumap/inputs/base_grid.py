@@ -104,6 +104,11 @@ class Grid:
                 found.append(name)
         return found
 
+    @property
+    def conversions(self) -> tuple[str, ...]:
+        """The conversions of units and frames that it makes for each cell, in words."""
+        return ()
+
     def held_values(self) -> dict[str, float]:
         """Return the names that are known to have one value in all cells."""
         return {name: value for name, value in self.fixed.items() if isinstance(value, float)}

@@ -90,6 +90,12 @@ class StateList(Grid):
         return [name for name in self.columns if name != ID]
 
     @property
+    def conversions(self) -> tuple[str, ...]:
+        if not self.is_sky:
+            return ()
+        return ("places and motions on the sky become galactocentric states in these units",)
+
+    @property
     def is_sky(self) -> bool:
         """Whether the table has Gaia's columns, and not the variables."""
         has_variables = not self.columns.keys().isdisjoint(self.system.variables)

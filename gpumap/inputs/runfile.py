@@ -19,6 +19,7 @@ from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import read_toml
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 from gpumap.settings.rules import Rules
 from gpumap.version import FORMAT_VERSION
 
@@ -45,6 +46,8 @@ class Run:
     """The name of the run file or the preset."""
     given: Mapping[str, Any] = field(default_factory=dict, compare=False)
     """The keys of [run] that the user gave, as plain data. gpumap's choices do not change them."""
+    choices: Mapping[str, Choice] = field(default_factory=dict, compare=False)
+    """The values that gpumap has chosen, by their keys."""
 
     @property
     def title(self) -> str:
@@ -89,7 +92,17 @@ class Run:
             and run.with_rules(rules).settings.subjects != self.settings.subjects
         ):
             rules = replace(rules, datasets=None)  # The list is about other measurements.
-        return replace(self, grid=run.grid, settings=run.settings).with_rules(rules)
+        before = self.settings.by_key
+        after = run.settings.by_key
+        choices = {key: x for key, x in self.choices.items() if before.get(key) == after.get(key)}
+        return replace(self, grid=run.grid, settings=run.settings, choices=choices).with_rules(
+            rules
+        )
+
+    def choosing(self, choice: Choice) -> "Run":
+        """The run with this value, and with the reason for it."""
+        run = self.with_settings(**{choice.key: choice.value})
+        return replace(run, choices={**run.choices, choice.key: choice})
 
     def with_rules(self, rules: Rules) -> "Run":
         return replace(self, settings=replace(self.settings, rules=rules))
@@ -110,6 +123,7 @@ def make_run(system: System, cells: Grid, table: Any, without_value: Collection[
         checked,
         warnings=(*system.reading_warnings, *cells.warnings),
         given=values.as_plain_data(given),
+        choices={x.key: x for x in checked.defaults},
     )
 
 

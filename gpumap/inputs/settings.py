@@ -1,7 +1,7 @@
 """A run file's [run] table: the common settings, the choice of features, and their own settings."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from gpumap.numerics.recorder import Recorder
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.outputs.setting import OUTPUTS
 from gpumap.settings import values
+from gpumap.settings.choice import PLAIN_DEFAULT, Choice
 from gpumap.settings.common import CommonSettings, check_together
 from gpumap.settings.declaration import NUMBERS_BY_NAME, Carry, Reading, Setting, ValueType, one_of
 
@@ -38,9 +39,17 @@ def _indicators(value: Any, reading: Reading) -> tuple[Indicator, ...]:
     return tuple(catalogue.find_indicator(name, system.size, system.is_map) for name in names)
 
 
-def _default_indicators(reading: Reading) -> list[str]:
-    wishes = (kind.default_indicators(reading.table) for kind in catalogue.FEATURES)
-    return next(filter(None, wishes), reading.system.default_indicators)
+def _default_indicators(reading: Reading) -> Choice:
+    system = reading.system
+    # The recorders' settings are read again in their turn, and only then count towards the limit.
+    ahead = replace(reading, budget=Budget(), choices={})
+    for kind in catalogue.RECORDERS:
+        if kind.usual_indicators and any(x.key in reading.table for x in kind.settings):
+            own = CommonSettings({x.key: x.read(ahead) for x in kind.settings})
+            if kind.is_used(own):
+                return kind.usual_indicators
+    reason = f"This is the usual set for model.{system.kind} with a state of size {system.size}."
+    return Choice("indicators", system.default_indicators, reason)
 
 
 def _saturation(value: Any, reading: Reading) -> dict[str, float]:
@@ -110,7 +119,7 @@ class Settings(CommonSettings):
         f"The [integrator](integrators.md): {', '.join(f'`{x}`' for x in INTEGRATORS)}.",
         "auto",
         flag="NAME",
-        carry=Carry.SETTLED,
+        carry=Carry.CHOSEN_ONCE,
         open_value="auto",
         always_stored=True,
     )
@@ -231,8 +240,11 @@ def read_settings(
         has_no_value = key in without_value and key not in table
         reading.found[key] = None if has_no_value else setting.read(reading)
     settings = Settings(reading.found, frozenset(table))
-    # A key of the model's own integrator asks for that integrator.
-    if settings.integrator == "auto" and any(system.own_integrator in owners_of(x) for x in table):
+    choices = reading.choices
+    asking = [key for key in table if system.own_integrator in owners_of(key)]
+    if settings.integrator == "auto" and asking:
+        reason = f"run.{asking[0]} is given, which is a setting of this method."
+        choices["integrator"] = Choice("integrator", system.own_integrator, reason)
         settings = settings.replaced(integrator=system.own_integrator)
     check_together(settings, system)
     for key in keys_of_other_integrators(settings.integrator):
@@ -240,5 +252,19 @@ def read_settings(
             owners = " or ".join(f'"{name}"' for name in owners_of(key))
             raise InputError(f"run.{key}: only integrator = {owners} has a {key}")
     for feature in settings.features:
-        settings = settings.replaced(**feature.completed(settings, system))
-    return settings
+        for choice in feature.implied(settings, system):
+            choices[choice.key] = choice
+            settings = settings.replaced(**{choice.key: choice.value})
+        feature.check_settings(settings, system)
+    plain = [x for x in _plain_defaults(settings) if x.key not in choices]
+    return replace(settings, defaults=(*choices.values(), *plain))
+
+
+def _plain_defaults(settings: Settings) -> list[Choice]:
+    return [
+        Choice(x.key, x.stored_form(settings[x]), PLAIN_DEFAULT)
+        for x in settings.in_use
+        if x.key not in settings.given_keys
+        and settings[x] not in (None, {})
+        and not settings.is_open(x)
+    ]

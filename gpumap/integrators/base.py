@@ -9,9 +9,8 @@ from typing import Any, ClassVar
 
 from gpumap.formula.system import System
 from gpumap.numerics.dense_output import DenseOutput, Step, interpolate
-from gpumap.numerics.feature import Changes, Feature
+from gpumap.numerics.feature import Feature
 from gpumap.numerics.orbit import TracedOrbit
-from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Carry, Setting, one_of
 from gpumap.trace.lanes import Lanes, Real
@@ -24,7 +23,7 @@ FALLBACK = Setting[str | None](
     one_of(["dopri8"]),
     "The method that takes over the cells which the integrator serves badly.",
     shown_default='set by `integrator = "auto"`',
-    carry=Carry.SETTLED,
+    carry=Carry.CHOSEN_ONCE,
     dropped_by=("integrator",),
 )
 """A fixed-step method that has this among its settings also writes `is_outmatched`."""
@@ -54,13 +53,6 @@ class Integrator(Feature):
 
     def check(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""
-
-    def chosen(self, settings: CommonSettings, start: Snapshot, is_auto: bool) -> Changes:
-        """Its choices for the settings left open, from the start of some cells.
-
-        `is_auto` says that the user has not asked for it by name, so it may name another method.
-        """
-        return {"integrator": self.name}
 
     def accuracy_setting(self, settings: CommonSettings) -> Setting[Any]:
         """The setting to lower for more accuracy."""

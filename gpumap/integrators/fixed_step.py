@@ -13,7 +13,6 @@ from gpumap.formula.system import System
 from gpumap.integrators.base import Integrator
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.design import Design
-from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Widths
@@ -82,10 +81,9 @@ class FixedStep(Integrator):
         """Return a first guess of the step that keeps the energy within the tolerance."""
         raise NotImplementedError
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
         if (step := settings[STEP]) and settings.span / step > 1e12:
             raise InputError("run.step: more than 1e12 steps between samples; raise it")
-        return {}
 
     def check(self, system: System, settings: CommonSettings) -> None:
         if settings[STEP] is None and not system.conserves_energy:

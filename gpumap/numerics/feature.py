@@ -6,47 +6,36 @@ methods stand in the order in which a run calls them. What it does in the kernel
 `Watcher`'s, and what it adds to a result is its `Report`'s.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
-
-import numpy as np
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
 
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
-from gpumap.numerics.design import Arrays, Design
+from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
 from gpumap.numerics.report import Report
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Setting
 
 Changes = dict[str, Any]
 """New values of settings, by their keys."""
-TrialRun = Callable[[Changes], tuple[Arrays, np.ndarray]]
-"""Computes a few cells with other settings. Returns their datasets and their history's times."""
-
-
-class TimeScales(NamedTuple):
-    """The typical time in which the orbits turn by a radian."""
-
-    at_start: float
-    along_orbits: float
 
 
 class Feature:
     settings: ClassVar[tuple[Setting[Any], ...]] = ()
     report_class: ClassVar[type[Report]] = Report
 
-    @classmethod
-    def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
-        """The indicators for a [run] table that names none, if it asks for this feature."""
-        return None
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
+        """Refuse settings that do not fit together."""
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
-        """Refuse settings that do not fit together, and fill in defaults that depend on others."""
-        return {}
+    def implied(self, settings: CommonSettings, system: System) -> Iterable[Choice]:
+        """The values that follow from the input alone. This is asked whenever settings are read."""
+        return ()
 
     def configured(self, settings: CommonSettings) -> Self:
         """A copy that holds those of its settings which are compiled into the kernel."""
@@ -59,16 +48,13 @@ class Feature:
         """What to change, if its datasets may be why a run is too large."""
         return None
 
-    def wanted_dt(
-        self, settings: CommonSettings, system: System, times: TimeScales
-    ) -> float | None:
-        """What dt = "auto" should be, if the usual choice does not suit it. The shortest wins."""
-        return None
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        """Choose a setting that is left open, where that takes a look at the orbits.
 
-    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
-        """Choose the settings that the user has left open. dt and the integrator are known by
-        now."""
-        return {}
+        The plan asks once about each of the feature's own. It also asks every feature about dt,
+        where the shortest wins, and a model's own integrator about `integrator`.
+        """
+        return None
 
     def restart_reason(self, old: CommonSettings, new: CommonSettings) -> str | None:
         """Why the kept state is of no use for a later end time, so that orbits must start anew."""

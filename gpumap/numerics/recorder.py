@@ -11,6 +11,7 @@ from gpumap.numerics.design import Design
 from gpumap.numerics.feature import Feature
 from gpumap.numerics.record import Control, HostControls, HostRecord, RecordField, Widths
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 
 
@@ -25,6 +26,8 @@ class Recorder(Feature):
 
     outlasts_saturation: ClassVar[bool] = False
     """Whether it needs the orbits to go on when their indicators have saturated."""
+    usual_indicators: ClassVar[Choice | None] = None
+    """These take the place of the model's usual ones, in a run that uses it."""
 
     @classmethod
     def is_used(cls, settings: CommonSettings) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.advancing import engines
 from gpumap.errors import InputError, located, notify
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import StateList
@@ -14,8 +13,9 @@ from gpumap.inputs.grid_surface import held_surface
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.observers.section.setting import SECTION
+from gpumap.planning.choosing import choose_all, choose_backend, choose_times
+from gpumap.planning.refusals import check_run
 from gpumap.results.advice import early_warnings
-from gpumap.running import session, settling
 from gpumap.settings import values
 
 _MAX_CURVE_POINTS = 100_000
@@ -45,7 +45,7 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
 def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
     """The run of the orbit at this point of the grid: by default its middle, or a list's first."""
     states, parameters = _state_at(run, at)
-    run, time_scale = settling.settle_times(run, announce=True)  # As for the whole grid.
+    run, time_scale = choose_times(run, announce=True)  # As for the whole grid.
     for warning in early_warnings(run, time_scale):
         notify(f"warning: {warning}")
     system = run.system.with_parameters(parameters)
@@ -66,9 +66,14 @@ def usual_section(run: Run) -> dict[str, Any]:
 
 
 def with_curves(run: Run, section: Any, given: Mapping[str, Any]) -> Run:
-    """The settled run that records whole curves. `given` are the settings that the user chose."""
-    settings, size = run.settings, run.system.size
-    extras = ["li", "ssn", *["lyapunov"] * (size <= _MAX_SPECTRUM_SIZE)]
+    """The run that records whole curves, with nothing left open.
+
+    `given` are the settings that the user chose.
+    """
+    settings = run.settings
+    extras = ["li", "ssn"]
+    if run.system.size <= _MAX_SPECTRUM_SIZE:
+        extras.append("lyapunov")
     samples_per_point = np.ceil(settings.duration / settings.dt / _MAX_CURVE_POINTS)
     run = run.with_settings(
         indicators=[*settings.names, *extras] if settings.names else [],
@@ -76,7 +81,7 @@ def with_curves(run: Run, section: Any, given: Mapping[str, Any]) -> Run:
         saturation=given.get("saturation", False),
         record_every=given.get("record_every") or samples_per_point * settings.dt,
     )
-    session.check(run)
+    check_run(run)
     # One orbit would be one thread of a GPU, so only an explicit "cuda" goes there.
     asked = "cuda" if settings.backend == "cuda" else "cpu"
-    return settling.settle(run, engines.choose_backend(asked, lambda: [engines.gpu_problem()])).run
+    return choose_all(run, choose_backend(asked).value).run

@@ -47,8 +47,8 @@ def _follow(run: Run, spacing: float, points: int, go_on: GoOn) -> Trajectory:
 
 
 def trajectory_of(run: Run, go_on: GoOn) -> Trajectory:
-    """Follow the orbit up to t_max, or as far as a million points reach. The run is settled, and
-    has one orbit."""
+    """Follow the orbit up to t_max, or as far as a million points reach. The run has one orbit,
+    and nothing left open."""
     run = run.without_recorders(indicators=[], record_every=None, transient=0, precision="double")
     points = min(MAX_HISTORY - 1, _MAX_NUMBERS // run.system.size)
     if run.system.is_map:

@@ -74,7 +74,7 @@ class ReturnMap:
     longest_leg = 1.0
 
     def __init__(self, run: Run) -> None:
-        """The run is settled, with `scales` as the components' sizes."""
+        """Nothing in the run is left open, and it has `scales` as the components' sizes."""
         self.run, self.system = run, run.system
         scales = run.settings.scales
         assert isinstance(scales, dict)

@@ -10,7 +10,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from gpumap.advancing import engines
 from gpumap.advancing.engines import announcing_compiles
 from gpumap.advancing.stages import GoOn
 from gpumap.cpu.engine import usable_cores
@@ -23,7 +22,8 @@ from gpumap.observers.section.setting import SECTION
 from gpumap.periodic import stability
 from gpumap.periodic.newton import Cycles, converge, energy_terms, legs_of
 from gpumap.periodic.return_map import FlowReturnMap, ReturnMap
-from gpumap.running import session, settling
+from gpumap.planning.choosing import choose_all, choose_backend
+from gpumap.planning.refusals import check_run
 from gpumap.running.progress import Progress
 
 _SAME = 1e-6
@@ -37,14 +37,14 @@ _ON_CIRCLE = 1e-6
 
 class Found(NamedTuple):
     run: Run
-    """The settled run, from which the return map can be made again."""
+    """With nothing left open, so that the return map can be made again."""
     arrays: Arrays
     """These have one row an orbit, but `seeds` has a row of (period, tried, converged) for each
     period."""
 
 
 def prepared(run: Run, announce: bool = False) -> Run:
-    """Return the settled run of one leg. It is as accurate as the methods allow, unless the user
+    """Return the whole run of one leg. It is as accurate as the methods allow, unless the user
     has asked for another tolerance."""
     settings, system = run.settings, run.system
     if system.is_map and system.depends_on_time:
@@ -72,13 +72,9 @@ def prepared(run: Run, announce: bool = False) -> Run:
         own = settings.integrator if is_adaptive else "dopri8" if system.own_integrator else "auto"
         changes |= {"integrator": own, "tolerance": min(settings.tolerance, 1e-13)}
         changes["t_max"] = settings.t_start + abs(settings.t_max - settings.t_start)
-    session.check(run := run.without_recorders(**changes))
-    backend = (
-        "cpu"
-        if system.is_map
-        else engines.choose_backend(settings.backend, lambda: [engines.gpu_problem()], announce)
-    )
-    run, time_scale = settling.settle(run, backend)
+    check_run(run := run.without_recorders(**changes))
+    backend = choose_backend("cpu" if system.is_map else settings.backend, announce=announce)
+    run, time_scale = choose_all(run, backend.value)
     if system.is_map or not np.isfinite(time_scale):
         return run
     return run.with_settings(

@@ -8,6 +8,7 @@ The coefficients are those of SABA (Laskar and Robutel, Celest. Mech. Dyn. Astro
 of ABA(10,6,4) (Blanes et al., Appl. Numer. Math. 68, 58, 2013).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -20,10 +21,10 @@ from gpumap.integrators.fixed_step import GIVEN_STEP, STEP, WAS_CALM, FixedStep
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.dense_output import DenseOutput, Step
 from gpumap.numerics.design import Design
-from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.planets import encke, gravity
 from gpumap.planets.schemes import (
@@ -38,6 +39,7 @@ from gpumap.planets.schemes import (
 from gpumap.planets.snapshot import PlanetarySnapshot
 from gpumap.planets.stepper import PlanetStepper
 from gpumap.planets.system import PlanetarySystem, planetary
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Carry, Setting, one_of
 from gpumap.trace.lanes import Lanes
@@ -48,7 +50,7 @@ SCHEME = Setting[str | None](
     f"The [splitting](planets.md#the-integrator) of `wisdom-holman`: {', '.join(SCHEMES)}.",
     shown_default="the cheapest",
     flag="NAME",
-    carry=Carry.SETTLED,
+    carry=Carry.CHOSEN_ONCE,
 )
 _STAGES_IN_DOPRI8_STEP = (0, 10, 17, 30, 42)
 """What a step of DOPRI8 costs in drifts with their kicks, by the number of planets. It was measured
@@ -66,10 +68,44 @@ def _planetary(start: Snapshot) -> PlanetarySnapshot:
     return start
 
 
-def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> str:
+def _objection(start: PlanetarySnapshot) -> str | None:
+    """Say why the method does not suit these cells, if it does not."""
+    system = planetary(start.system)
+    if system.resets:
+        return "it cannot stop at resets"
+    if system.has_accelerations:
+        return "it cannot add the model's acceleration"
+    if system.has_satellites:
+        return "its Kepler orbits are about the star, and a moon's is not"
+    if system.is_perturbed and not system.conserves_energy:
+        return "a potential that changes in time leaves it no energy to steer by"
+    if system.is_perturbed and (unfit := is_unfit(start)).mean() > 0.5:
+        return (
+            f"{unfit.sum()} of {start.count} sampled cells are strongly perturbed or very eccentric"
+        )
+    return None
+
+
+def _suited_integrator(start: PlanetarySnapshot) -> Choice:
+    if objection := _objection(start):
+        return Choice("integrator", "dopri8", f"wisdom-holman does not suit, as {objection}.")
+    if planetary(start.system).is_perturbed:
+        reason = (
+            "The bodies are near Kepler orbits: the other forces are typically "
+            f"{np.median(start.perturbation):.2g} of the star's pull."
+        )
+    else:
+        reason = "Nothing perturbs the Kepler orbits, which it follows exactly."
+    return Choice("integrator", WisdomHolman.name, reason)
+
+
+def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> Choice:
     """Return the scheme that meets the tolerance with the fewest stages in all. With a given
     step, that is the smallest one that is accurate at this step."""
-    given, rate = settings[STEP], start.pericentre_rate
+    if not planetary(start.system).is_perturbed:
+        return Choice(SCHEME.key, "saba1", "Without a perturbation the smallest scheme is exact.")
+    given = settings[STEP]
+    rate = start.pericentre_rate
     tolerance = max(settings.tolerance, 1e-8) if given else settings.tolerance
     longest = min(given or settings.span, settings.max_step or settings.span)
 
@@ -78,7 +114,18 @@ def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> str:
         steps, stages = np.median(np.ceil(longest * rate / angle)), len(SCHEMES[scheme]["drift"])
         return (steps, stages) if given else (steps * stages, 0)
 
-    return str(min(SCHEMES, key=cost))
+    best = min(SCHEMES, key=cost)
+    if given:
+        reason = (
+            f"It is the smallest scheme that comes nearest to an error of {tolerance:g} with steps "
+            f"of {longest:g}."
+        )
+    else:
+        reason = (
+            f"It meets the tolerance of {tolerance:g} with the fewest stages: typically "
+            f"{cost(best)[0]:g} in a time of {longest:g}."
+        )
+    return Choice(SCHEME.key, best, reason)
 
 
 @dataclass(frozen=True)
@@ -91,10 +138,10 @@ class WisdomHolman(FixedStep):
     least_refinement = 0.5
     scheme: str = "saba1"
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
-        """With a given step no cell is ever redone, so none is handed over."""
-        unused = {FALLBACK.key: None} if settings[STEP] else {}
-        return super().completed(settings, system) | unused
+    def implied(self, settings: CommonSettings, system: System) -> Iterator[Choice]:
+        if settings[STEP] and settings[FALLBACK]:
+            reason = "With a given step no cell is ever redone, so none is handed over."
+            yield Choice(FALLBACK.key, None, reason)
 
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, scheme=settings[SCHEME] or "saba1")
@@ -109,25 +156,16 @@ class WisdomHolman(FixedStep):
         if settings[STEP] is None and not system.conserves_energy:
             raise InputError("run.step: a potential that changes in time needs a step, or dopri8")
 
-    def chosen(self, settings: CommonSettings, start: Snapshot, is_auto: bool) -> Changes:
-        """The cheapest scheme, or DOPRI8 where Kepler orbits are a poor start or far from round."""
-        system, start = planetary(start.system), _planetary(start)
-        is_open = is_auto and system.is_perturbed
-        is_poor = is_open and (is_unfit(start).mean() > 0.5 or not system.conserves_energy)
-        # Its Kepler orbits are about the star, which a moon's is not.
-        if (
-            is_poor
-            or system.resets
-            or system.has_accelerations
-            or (is_auto and system.has_satellites)
-        ):
-            return {"integrator": "dopri8"}
-        usual = _cheapest_scheme(settings, start) if system.is_perturbed else "saba1"
-        return {
-            "integrator": self.name,
-            SCHEME.key: settings[SCHEME] or usual,
-            FALLBACK.key: "dopri8" if is_open else settings[FALLBACK],
-        }
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        if key == "integrator":
+            return _suited_integrator(_planetary(situation.start))
+        if key == SCHEME.key:
+            return _cheapest_scheme(situation.settings, _planetary(situation.start))
+        is_auto = situation.was_left_open("integrator")
+        if key == FALLBACK.key and is_auto and planetary(situation.system).is_perturbed:
+            reason = "It takes over the cells where fixed steps fail, or would cost more."
+            return Choice(key, "dopri8", reason)
+        return None
 
     def description(self, settings: CommonSettings) -> str:
         return f"{self.name} ({self.scheme})"

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from gpumap.inputs.runfile import Run
@@ -11,6 +11,7 @@ from gpumap.jobs.job import Job
 from gpumap.jobs.readout import flag_meanings, last_axes
 from gpumap.numerics.datasets import Dataset
 from gpumap.results.units import unit_labels
+from gpumap.settings.choice import Choice
 
 _NOT_STYLE = ("axes", "categories", "marks")
 """The axes are listed apart, and the other two are functions, which a file cannot hold."""
@@ -37,6 +38,8 @@ class Description:
     codes: dict[str, dict[str, str]]
     """The meaning of each code, by the usual name of its dataset."""
     units: dict[str, str]
+    choices: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Each setting that gpumap chose, with its `value` and its `reason`."""
 
     @property
     def text(self) -> str:
@@ -45,6 +48,10 @@ class Description:
     @classmethod
     def from_text(cls, text: str) -> Self:
         return cls(**json.loads(text))
+
+    @property
+    def stored_choices(self) -> dict[str, Choice]:
+        return {key: Choice(key, x["value"], x["reason"]) for key, x in self.choices.items()}
 
     @property
     def flag_meanings(self) -> dict[str, dict[int, str]]:
@@ -111,4 +118,5 @@ def describe(run: Run) -> Description:
             if job.own_name(name) in datasets
         },
         units=unit_labels(job),
+        choices={x.key: {"value": x.value, "reason": x.reason} for x in run.choices.values()},
     )

@@ -70,6 +70,19 @@ class Journal:
     def exists(self) -> bool:
         return os.path.exists(self._manifest)
 
+    def check_folder(self) -> None:
+        """Refuse a folder that `locked` could not make, without making it."""
+        try:
+            self.folder.lstat()
+        except FileNotFoundError:
+            return
+        except OSError as error:  # Its name is longer than the output's.
+            raise InputError(f"cannot write {self.output}: {error.strerror}") from None
+        if not os.path.isdir(self.folder):
+            raise InputError(f"cannot write {self.output}: {self.folder} is in the way; remove it")
+        if not os.access(self.folder, os.W_OK | os.X_OK):
+            raise InputError(f"cannot write {self.output}: {self.folder} is not writable")
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:

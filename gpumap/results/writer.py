@@ -37,6 +37,8 @@ _OPTIONAL_TEXTS = ("warnings", "automatic", "origin")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event", "integrator")
 _CHUNK_NUMBERS = 2**15
+_HEADER_BYTES, _BYTES_OF_DATASET = 25_000, 2000
+"""About what a file needs beside its numbers: for its attributes and axes, and for each dataset."""
 _JOINED_BYTES = 2**22
 Tile = tuple[int, Arrays, float]
 """A tile's first cell, its arrays, and the compute time up to it."""
@@ -300,3 +302,24 @@ def result_bytes(run: Run, with_state: bool) -> int:
     kept = job.rows - job.layout.size_of(Place.BUFFER) if with_state else 0
     data = sum(x.nbytes for x in stored_arrays(run.system).values())
     return cell_count(run.grid) * (8 * (numbers + kept) + codes) + data
+
+
+def _chunked_size(shape: tuple[int, ...]) -> int:
+    """A chunk at the edge is stored whole."""
+    return math.prod(-(-length // chunk) * chunk for length, chunk in zip(shape, _chunks(shape)))
+
+
+def file_bytes(run: Run, with_state: bool) -> int:
+    """Estimate the size of the file, which has more than the `result_bytes` of its numbers."""
+    job = Job.of(run)
+    lengths = {name: max(len(values), 1) for name, values in last_scales(job).items()}
+    codes = set(map(job.own_name, flag_meanings(job)))
+    size = _HEADER_BYTES + 2 * len(run.text) + sum(x.nbytes for x in run.grid.axes.values())
+    for name, axes in datasets_of(job).items():
+        numbers = _chunked_size((*run.grid.shape, *(lengths[x] for x in axes)))
+        size += _BYTES_OF_DATASET + numbers * (1 if name in codes else 8)
+    size += result_bytes(run, with_state) - result_bytes(run, with_state=False)
+    columns = [*run.grid.carried_columns().values(), *stored_arrays(run.system).values()]
+    if not run.grid.is_plain:
+        columns += run.grid.unwritten_columns().values()
+    return size + sum(x.nbytes for x in columns)

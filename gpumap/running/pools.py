@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 from gpumap.advancing.engines import gpu_problem, make_engine
 from gpumap.errors import notify
 from gpumap.jobs.job import Job
+from gpumap.planning.plan import Machines
 from gpumap.results.journal import Span
 from gpumap.running.tiles import Outcome, Task, work_on
 
@@ -22,13 +23,7 @@ class Worker(NamedTuple):
     largest_tile: int
 
 
-class Pool(Protocol):
-    def gpu_problems(self) -> list[str | None]:
-        """For each machine, why it has no usable GPU."""
-
-    def start(self, job: Job, cells: int) -> str:
-        """Compile the job. Returns the description of the devices."""
-
+class Pool(Machines, Protocol):
     def workers(self) -> list[Worker]:
         """Return how many workers are ready now, and at least one."""
 

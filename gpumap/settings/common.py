@@ -10,6 +10,7 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.system import System
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 from gpumap.settings.declaration import (
     NUMBER,
     NUMBER_SCHEMA,
@@ -67,9 +68,18 @@ def _tolerance(value: Any, _: Reading) -> float:
     return tolerance
 
 
-def _usual_tolerance(reading: Reading) -> float:
-    is_double = reading.found["precision"] == "double"
-    return reading.system.usual_tolerance if is_double else SINGLE_TOLERANCE
+def _usual_tolerance(reading: Reading) -> float | Choice:
+    system = reading.system
+    if reading.found["precision"] == "single":
+        reason = "It is the tightest that single precision can meet."
+        return Choice("tolerance", SINGLE_TOLERANCE, reason)
+    if system.fields:
+        reason = (
+            f"It follows from the roughness of the data in {', '.join(system.fields)}. A tighter "
+            "one would buy digits that the data does not have."
+        )
+        return Choice("tolerance", system.usual_tolerance, reason)
+    return system.usual_tolerance
 
 
 def whole_multiple(length: float, unit: float, size: float = 0.0) -> int | None:
@@ -87,6 +97,8 @@ class CommonSettings:
     given_keys: frozenset[str] = field(default=frozenset(), compare=False)
     """The keys that the table had. All others took their defaults."""
     rules: Rules = field(default_factory=Rules)
+    defaults: tuple[Choice, ...] = field(default=(), compare=False)
+    """What gpumap filled in while it read the table."""
 
     t_max = Setting[float](
         "t_max",
@@ -112,7 +124,7 @@ class CommonSettings:
         "scale, which a notice names. A `dt` that is too coarse is warned of.",
         "auto",
         flag="DT",
-        carry=Carry.SETTLED,
+        carry=Carry.CHOSEN_ONCE,
         open_value="auto",
         always_stored=True,
     )
@@ -138,7 +150,7 @@ class CommonSettings:
         lambda reading: reading.system.default_scales,
         shown_default="all 1",
         flag="auto",
-        carry=Carry.SETTLED,
+        carry=Carry.CHOSEN_ONCE,
         open_value="auto",
     )
     deviations = Setting[str | list[list[float]]](
@@ -149,7 +161,7 @@ class CommonSettings:
         "in order and completed to a basis.",
         "auto",
         flag="KIND",
-        carry=Carry.SETTLED,
+        carry=Carry.CHOSEN_ONCE,
         open_value="auto",
         automatic_choices=("natural",),
         always_stored=True,
@@ -200,13 +212,17 @@ class CommonSettings:
         them."""
         return replace(self, by_key={**self.by_key, **changes})
 
+    def is_open(self, setting: Setting[Any]) -> bool:
+        """Whether it is left for the plan to choose."""
+        return setting.may_be_left_open and self[setting] == setting.open_value
+
     @property
     def dt_is_auto(self) -> bool:
         return self.asked_dt == "auto"
 
     @property
     def dt(self) -> float:
-        """The time between samples. Until a trial run has settled "auto", it is a stand-in."""
+        """The time between samples. Until the plan has chosen it, it is a stand-in."""
         return (self.record_every or 1.0) if self.dt_is_auto else float(self.asked_dt)
 
     @property

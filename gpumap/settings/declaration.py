@@ -15,6 +15,7 @@ from gpumap.formula.calculus import Budget
 from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 
 T = TypeVar("T")
 Schema = dict[str, Any]
@@ -33,6 +34,8 @@ class Reading:
     """Gives the keys of the surface that the grid lies in, if there is one."""
     found: dict[str, Any] = field(default_factory=dict)
     """The values of the settings that were declared earlier, by their keys."""
+    choices: dict[str, Choice] = field(default_factory=dict)
+    """The defaults among those that depend on something."""
 
     def observed(self, value: Any, names: Names | None = None) -> str:
         """Check a formula that the kernel will evaluate along the orbit, and return its text."""
@@ -90,10 +93,10 @@ class Carry(Enum):
 
     FIXED = "fixed"
     """It must stay as it was."""
-    SETTLED = "settled"
+    CHOSEN_ONCE = "chosen once"
     """The user may leave it to gpumap. The choice made at the first start then stays."""
     FOLLOWS_LENGTH = "follows length"
-    """As SETTLED, but gpumap's choice depends on t_max, so an extension chooses anew."""
+    """As CHOSEN_ONCE, but gpumap's choice depends on t_max, so an extension chooses anew."""
     FREE = "free"
     """It changes no result, so the user may change it."""
 
@@ -110,7 +113,8 @@ class Setting(Generic[T]):
     help: str
     """One or two sentences of Markdown for the manual. A flag's help is the first of them."""
     default: Any = None
-    """As a user would write it, or a function of the `Reading` that returns such a value."""
+    """As a user would write it, or a function of the `Reading` that returns such a value. Where
+    that is not the usual one, the function returns a `Choice`."""
     shown_default: str | None = None
     """How the manual describes a default that is not one plain value."""
     flag: str | None = None
@@ -132,13 +136,17 @@ class Setting(Generic[T]):
         return self.carry is Carry.FREE
 
     @property
-    def is_settled_later(self) -> bool:
-        return self.carry in (Carry.SETTLED, Carry.FOLLOWS_LENGTH)
+    def may_be_left_open(self) -> bool:
+        """Whether the plan chooses it, where it has its `open_value`."""
+        return self.carry in (Carry.CHOSEN_ONCE, Carry.FOLLOWS_LENGTH)
 
     def read(self, reading: Reading) -> T | None:
         value = reading.table.get(self.key)
         if value is None:
             value = self.default(reading) if callable(self.default) else self.default
+        if isinstance(value, Choice) and self.key not in reading.table:
+            reading.choices[self.key] = value
+            value = value.value
         with located(f"run.{self.key}"):
             return None if value is None else self.type.check(value, reading)
 

@@ -19,6 +19,7 @@ from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
 from gpumap.formula.tokens import normal_name
 from gpumap.formula.units import NO_UNITS, Units, unit_of
+from gpumap.settings.conversions import note_conversion
 
 _KNOWN: ContextVar[tuple[Names, dict[Node, Node]]] = ContextVar("known", default=({}, {}))
 
@@ -86,7 +87,10 @@ def _converted(quantity: Any) -> Any:
         factor = None
     if factor is None:
         notify(f"warning: the unit of {quantity} is dropped, as model.units does not cover it")
-    return np.asarray(quantity).item() * (factor or 1)
+    converted = np.asarray(quantity).item() * (factor or 1)
+    if factor not in (None, 1):
+        note_conversion(f"{quantity} is {converted:.10g} in the model's units")
+    return converted
 
 
 def _plain(value: Any) -> Any:

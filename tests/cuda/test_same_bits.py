@@ -9,7 +9,7 @@ from gpumap.catalogue import indicators_of_size
 from gpumap.cli.main import main
 from gpumap.cpu.compiler import native_target
 from gpumap.inputs import library
-from gpumap.jobs.methods import check_integrator
+from gpumap.planning.methods import check_integrator
 from tests.support import HENON_HEILES, INTEGRATORS, assert_identical, run, section, shrunk, slow
 
 pytestmark = pytest.mark.skipif(not native_target().fused, reason="needs fused multiply-add")

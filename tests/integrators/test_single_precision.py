@@ -9,7 +9,7 @@ from gpumap.api.sources import resolve
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.jobs.job import Job
-from gpumap.running.settling import settle
+from gpumap.planning.choosing import choose_all
 from gpumap.trace.operations import SINGLE
 from tests.cpu.test_lanes import on_lanes
 from tests.support import HENON_HEILES, assert_identical, one_degree, run, section, shrunk, spring
@@ -122,7 +122,7 @@ def test_extend():
 def test_steps_hold_no_fp64_instruction(preset, stand_in):
     from tests.bare_step import fp64_per_step
 
-    checked = settle(resolve(preset, None, {"precision": "single"}), "cuda").run
+    checked = choose_all(resolve(preset, None, {"precision": "single"}), "cuda").run
     assert fp64_per_step(Job.of(checked).design) == 0
 
 

@@ -12,7 +12,7 @@ import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
 from gpumap.cli.selftest import reference_orbits
-from gpumap.running.settling import settle_times
+from gpumap.planning.choosing import choose_times
 from tests.support import (
     HENON_HEILES,
     INTEGRATORS,
@@ -142,7 +142,7 @@ def test_dt_is_1_where_the_first_release_was_right_to_take_it():
                 {"model": orbit["model"]}, {"states": [orbit["state"]]}, {"t_max": orbit["t_max"]}
             )
         )
-    assert {settle_times(x, announce=False).run.settings.dt for x in runs} == {1}
+    assert {choose_times(x, announce=False).run.settings.dt for x in runs} == {1}
 
 
 def test_dt_follows_the_time_scale(capsys):

@@ -10,7 +10,7 @@ from gpumap import InputError
 from gpumap.api.sources import resolve
 from gpumap.cuda.source import cuda_source
 from gpumap.jobs.job import Job
-from gpumap.running.settling import settle
+from gpumap.planning.choosing import choose_all
 from harness.rebound_systems import JUPITER, SATURN, STAR, jacobi_state, simulation
 from tests.support import assert_identical, run, shrunk
 
@@ -314,12 +314,12 @@ def test_bad_systems_are_refused(keys, message):
 
 @pytest.mark.parametrize("preset", ["two-planets", "asteroids"])
 def test_the_usual_events_leave_calm_steps_uninspected(preset):
-    equations = Job.of(settle(resolve(preset, None, {}), "cpu").run).design.equations
+    equations = Job.of(choose_all(resolve(preset, None, {}), "cpu").run).design.equations
     assert not (equations.features or equations.switches)
 
 
 def test_three_bodies_do_not_spill_on_sm_80(stand_in):
     from harness.cuda import nvrtc
 
-    design = Job.of(settle(resolve("two-planets", None, {}), "cuda").run).design
+    design = Job.of(choose_all(resolve("two-planets", None, {}), "cuda").run).design
     assert nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text))["spills"] == 0

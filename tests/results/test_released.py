@@ -99,6 +99,7 @@ def test_an_old_files_dataset_that_is_no_longer_declared_is_read(monkeypatch):
     later = gpumap.load("bodies.h5")
     assert sorted(later.fields) == sorted(old.fields)
     np.testing.assert_array_equal(later["megno"], old["megno"])
+    assert later.choices == {}
 
 
 @pytest.mark.usefixtures("advancing_each_tile_once")

@@ -13,6 +13,7 @@ import gpumap
 from gpumap.inputs import library
 from gpumap.running import check
 from gpumap.running.check import plain_map, statistics, trials
+from tests.results.later_release import EXTRA, add_dataset_to_megno
 from tests.support import HENON_HEILES, case, run, section, shrunk, slow
 
 LORENZ = {"flow": ["10*(y - x)", "x*(28 - z) - y", "x*y - 8*z/3"], "variables": ["x", "y", "z"]}
@@ -148,3 +149,13 @@ def test_every_preset_stands(preset):
     document = shrunk(preset, 10 if preset in QUICK else 15, share_of_time)
     outcome = gpumap.run(document, progress=False).check()
     assert outcome, outcome
+
+
+def test_a_dataset_that_is_no_longer_computed_is_named_as_not_tested(monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        add_dataset_to_megno(earlier_release)
+        grid = {"axes": {"x": [0, 6, 3], "p": [-1, 1, 3]}}
+        gpumap.run("standard-map", grid=grid, t_max=50, output="map.h5", progress=False)
+    *_, left_out, verdict = str(gpumap.load("map.h5").check()).splitlines()
+    assert left_out == f"NOT tested, as this gpumap no longer computes them: {EXTRA}"
+    assert verdict == "the result stands in the datasets that were compared"

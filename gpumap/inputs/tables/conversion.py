@@ -8,6 +8,7 @@ from gpumap.formula.units import NUMBER, Unit, read_unit, unit_of
 from gpumap.inputs.draws import ERROR
 from gpumap.inputs.stars import ERROR_UNITS, SKY_UNITS
 from gpumap.inputs.tables.request import ID, Table
+from gpumap.settings.conversions import note_conversion
 
 
 def _factor(name: str, unit: Unit, system: System, is_sky: bool) -> float | None:
@@ -45,6 +46,7 @@ def in_model_units(table: Table, system: System, is_sky: bool) -> Table:
             dropped.append(f"{name} in {label}")
         elif factor != 1:
             columns[name] = columns[name] * factor
+            note_conversion(f"the column {name}, in {label}, is multiplied by {factor:.10g}")
     hint = "the numbers are taken as they stand, and must be in the model's units"
     if not system.units.texts:
         hint += "; give model.units to have them converted"

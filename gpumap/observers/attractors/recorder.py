@@ -1,6 +1,6 @@
 """Attractors as a feature of a run: their settings, record fields and controls."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,10 +10,10 @@ from gpumap.errors import InputError
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
 from gpumap.numerics.design import Design
-from gpumap.numerics.feature import Changes, TrialRun
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import Control, HostControls, HostRecord, Widths
 from gpumap.numerics.recorder import Recorder
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers.attractors import settling
@@ -24,6 +24,7 @@ from gpumap.observers.section.ring import CrossingRing
 from gpumap.observers.section.setting import SECTION, surface_of
 from gpumap.observers.section.watcher import SectionWatcher
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import TRUTH, Carry, Setting
 from gpumap.settings.surfaces import forcing_period
@@ -42,7 +43,7 @@ OWN_SECTION = Setting[dict[str, Any] | None](
     "The surface on which attractors are compared where the run has no `section`. Its points are "
     "not stored.",
     shown_default="a strobe, or the maxima of a variable",
-    carry=Carry.SETTLED,
+    carry=Carry.CHOSEN_ONCE,
     dropped_by=("section",),
 )
 _MOST_TRIALS = 4
@@ -66,6 +67,27 @@ def _surfaces(system: System) -> list[dict[str, Any]]:
     return [*resets, *plain, *({"maxima": f"sin(2*pi*{x}/({y}))"} for x, y in periods.items())]
 
 
+def _best_by_trial(surfaces: list[dict[str, Any]], situation: Situation) -> Choice:
+    """Take the first surface that all the orbits of a trial either cross or rest without."""
+    misses = []
+    for surface in surfaces:
+        changes = {ATTRACTORS.key: True, OWN_SECTION.key: surface, "record_every": None}
+        arrays = situation.trial(**changes).arrays
+        is_moving = (arrays["status"] == Status.COMPLETED) & (arrays[SETTLED] != Settled.AT_REST)
+        misses.append(int((is_moving & np.isnan(arrays[POINTS]).any(axis=(1, 2))).sum()))
+        if not misses[-1]:
+            reason = (
+                f"It is the first surface that every orbit of a trial either crossed or came to "
+                f"rest without. {is_moving.sum()} of {len(is_moving)} still moved at the end."
+            )
+            return Choice(OWN_SECTION.key, surface, reason)
+    reason = (
+        f"Of {len(misses)} surfaces, it was missed by the fewest orbits of a trial: "
+        f"{min(misses)} of {len(is_moving)}."
+    )
+    return Choice(OWN_SECTION.key, surfaces[np.argmin(misses)], reason)
+
+
 def settling_gap(settings: CommonSettings, system: System) -> tuple[float, float]:
     """Return the gap between two turns at which an orbit has settled, and the gap that is noise."""
     noise = period.noise_of(settings.tolerance, settings.precision == "single", system.is_map)
@@ -77,6 +99,11 @@ class Attractors(Recorder):
     report_class = AttractorsReport
     settings = (ATTRACTORS, OWN_SECTION)
     outlasts_saturation = True
+    usual_indicators = Choice(
+        "indicators",
+        ["li"],
+        "The run is for its attractors, so it takes the cheapest sign of chaos.",
+    )
     ring: CrossingRing | None = None
     """This is None where the run's own section keeps the crossings."""
 
@@ -84,36 +111,32 @@ class Attractors(Recorder):
     def is_used(cls, settings: CommonSettings) -> bool:
         return settings[ATTRACTORS]
 
-    @classmethod
-    def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
-        value = table.get(ATTRACTORS.key)
-        return ["li"] if values.is_truth(value) and value else None
-
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
         if "stop_after" in (settings[SECTION] or settings[OWN_SECTION] or {}):
             raise InputError("run.attractors: orbits must run until they settle; remove stop_after")
-        needs_all = any(x.needs_whole_run for x in settings.by_key["indicators"])
-        return {"early_exit": False} if needs_all else {}
+
+    def implied(self, settings: CommonSettings, system: System) -> Iterator[Choice]:
+        names = [x.name for x in settings.by_key["indicators"] if x.needs_whole_run]
+        if names and settings.early_exit:
+            reason = f"{names[0]} needs the whole run, so an orbit goes on when it has settled."
+            yield Choice("early_exit", False, reason)
 
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, ring=None if settings[SECTION] else CrossingRing(LAST_POINTS))
 
-    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
-        """Take the first surface that all the orbits of a trial run either cross or rest
-        without."""
-        if settings[SECTION] or settings[OWN_SECTION]:
-            return {}
-        surfaces, misses = _surfaces(system)[:_MOST_TRIALS], []
-        for surface in surfaces if len(surfaces) > 1 else ():
-            changes = {ATTRACTORS.key: True, OWN_SECTION.key: surface, "record_every": None}
-            arrays, _ = trial_run(changes)
-            is_moving = (arrays["status"] == Status.COMPLETED) & (
-                arrays[SETTLED] != Settled.AT_REST
-            )
-            misses.append((is_moving & np.isnan(arrays[POINTS]).any(axis=(1, 2))).sum())
-            if not misses[-1]:
-                break
-        return {OWN_SECTION.key: surfaces[np.argmin(misses or [0])]}
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        if key != OWN_SECTION.key or situation.settings[SECTION]:
+            return None
+        surfaces = _surfaces(situation.system)[:_MOST_TRIALS]
+        if len(surfaces) > 1:
+            return _best_by_trial(surfaces, situation)
+        if forcing_period(situation.system):
+            reason = "The model is forced, so orbits are compared once in each period of that."
+        elif situation.system.is_map:
+            reason = "A map's orbits are compared at every iteration."
+        else:
+            reason = "The model has one variable, and offers no other surface."
+        return Choice(key, surfaces[0], reason)
 
     def compiled(self, settings: CommonSettings, system: System) -> System:
         if not self.ring:

@@ -5,6 +5,7 @@
 Here s runs from 0 to 1 over each half. See Sander and Meiss, Physica D 411, 132569 (2020).
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
@@ -15,12 +16,12 @@ from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.design import Arrays, Design
-from gpumap.numerics.feature import Changes
 from gpumap.numerics.record import Owner, Role, Widths
 from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.report import IndicatorReport, Times
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import FORMULA, Setting
 from gpumap.trace.lanes import Lanes, maximum, where
@@ -78,8 +79,10 @@ class Digits(Indicator):
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("dig", "digits", 0)]
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
-        return {OBSERVABLE.key: settings[OBSERVABLE] or usual_observable(system)}
+    def implied(self, settings: CommonSettings, system: System) -> Iterator[Choice]:
+        if not settings[OBSERVABLE]:
+            reason = "It is the sum of the coordinates, with the cosine in place of any angle."
+            yield Choice(OBSERVABLE.key, usual_observable(system), reason)
 
     def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         node = parse(str(settings[OBSERVABLE]), system.names)

@@ -3,24 +3,23 @@
 See Lopesino et al., Int. J. Bifurcation Chaos 27, 1730001 (2017).
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from gpumap.errors import InputError
-from gpumap.formula.system import System
 from gpumap.numerics.datasets import Dataset, DerivedField, ResultView
 from gpumap.numerics.design import Design
-from gpumap.numerics.feature import TimeScales
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
 from gpumap.numerics.sample import Sample
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.report import IndicatorReport, Times
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings, round_below
 from gpumap.settings.declaration import Setting, positive_up_to
 from gpumap.trace.lanes import Lanes, lanes, sqrt
@@ -85,9 +84,19 @@ class Descriptor(Indicator):
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, exponent=settings[POWER])
 
-    def wanted_dt(self, settings: CommonSettings, system: System, times: TimeScales) -> float:
-        fine = min(times.along_orbits / _SAMPLES_PER_RADIAN, settings.duration / _FEWEST_SAMPLES)
-        return min(round_below(fine), 1.0 if times.along_orbits < 300 else math.inf)
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        if key != "dt":
+            return None
+        time_scale = situation.time_scales.along_orbits
+        duration = situation.settings.duration
+        dt = round_below(min(time_scale / _SAMPLES_PER_RADIAN, duration / _FEWEST_SAMPLES))
+        reason = (
+            f"ld needs {_SAMPLES_PER_RADIAN} samples in the {time_scale:.2g} that the orbits take "
+            f"for a radian, and {_FEWEST_SAMPLES} in the run's {duration:g}."
+        )
+        if dt > 1 and time_scale < 300:
+            return Choice(key, 1.0, f"{reason} The usual dt of 1 gives more.")
+        return Choice(key, dt, reason)
 
     def fields(self, design: Design) -> Widths:
         return {INTEGRAL: 1, LAST_INTEGRAND: 1}

@@ -19,13 +19,14 @@ from gpumap.formula.system import System
 from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of
 from gpumap.numerics.datasets import Dataset, LastAxis, Panel, ResultView
 from gpumap.numerics.design import Arrays, Design
-from gpumap.numerics.feature import Changes, TrialRun
 from gpumap.numerics.record import Control, Owner, Place, Widths
 from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
+from gpumap.numerics.situation import Situation
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.report import IndicatorReport, Times
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import (
     NUMBER_SCHEMA,
@@ -61,7 +62,7 @@ RANGE = Setting[list[float] | None](
     ValueType(_range, {"type": "array", "items": NUMBER_SCHEMA, "minItems": 2, "maxItems": 2}),
     "The ends of that spectrum, as `[lowest, highest]`.",
     shown_default="from a trial run",
-    carry=Carry.SETTLED,
+    carry=Carry.CHOSEN_ONCE,
 )
 _OWN = Owner("spectra")
 COUNTS = _OWN.field("counts", place=Place.TILE)
@@ -77,7 +78,7 @@ _LOWEST, _DENSITY = _OWN.control("lowest"), _OWN.control("density")
 
 
 def _lowest_and_width(settings: CommonSettings) -> tuple[float, float]:
-    """Return where the bins begin, and their width. Until the range is settled, any range will
+    """Return where the bins begin, and their width. Until the range is chosen, any range will
     do."""
     low, high = settings[RANGE] or (0.0, 1.0)
     return low, (high - low) / settings[BINS]
@@ -156,21 +157,26 @@ class _Stretching(Indicator):
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, bins=settings[BINS])
 
-    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
-        """A round, symmetric range with half as much again as a short run needs."""
-        if settings[RANGE]:
-            return {}
-        span, end = settings.span, settings.direction * _TRIAL_SAMPLES * settings.span
-        changes = {"t_max": settings.origin + end, "dt": span, "record_every": span}
-        arrays, times = trial_run(changes | {"indicators": ["li"]})
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        if key != RANGE.key:
+            return None
+        settings = situation.settings
+        span = settings.span
+        t_max = settings.origin + settings.direction * _TRIAL_SAMPLES * span
+        arrays, times = situation.trial(t_max=t_max, dt=span, record_every=span, indicators=["li"])
         with np.errstate(invalid="ignore", divide="ignore"):
             growth = np.diff(arrays["li_history"] * times, prepend=0)
             stretching = abs(growth / np.diff(times, prepend=0))
-        reach = max(1.5 * stretching[np.isfinite(stretching)].max(initial=0), 1e-3 / span)
+        largest = stretching[np.isfinite(stretching)].max(initial=0)
+        reach = max(1.5 * largest, 1e-3 / span)
         exponent = math.floor(math.log10(reach))
         rounded = (float(f"{m}e{exponent}") for m in (1, 1.5, 2, 3, 5, 7, 10))
         limit = next(x for x in rounded if x >= reach)
-        return {RANGE.key: [-limit, limit]}
+        reason = (
+            f"The stretching numbers reached {largest:.2g} in a trial of {_TRIAL_SAMPLES} samples. "
+            "The range is round, and wider by half or more."
+        )
+        return Choice(key, [-limit, limit], reason)
 
     def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
         low, width = _lowest_and_width(settings)

@@ -9,7 +9,6 @@ from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.design import Design
-from gpumap.numerics.feature import Changes
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import HostControls, HostRecord, Role, Widths
 from gpumap.numerics.recorder import Recorder
@@ -38,11 +37,10 @@ class Outputs(Recorder):
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, ways=ways_of(settings))
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
         for name, output in settings[OUTPUTS].items():
             if output.get("over") == "section" and not settings[SECTION]:
                 raise InputError(f'run.outputs: {name}: over = "section" needs run.section')
-        return {}
 
     def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
         texts = (next(iter(output.values())) for output in settings[OUTPUTS].values())

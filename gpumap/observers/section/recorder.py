@@ -1,15 +1,13 @@
 """The section as a feature of a run: its record fields and its controls."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import System
 from gpumap.numerics.design import Design
-from gpumap.numerics.feature import Changes
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import Control, HostControls, HostRecord, Record, Widths
 from gpumap.numerics.recorder import Recorder
@@ -20,13 +18,13 @@ from gpumap.observers.section.ring import CrossingRing
 from gpumap.observers.section.setting import (
     SECTION,
     USUAL_KEEP,
-    as_table,
     ring_length,
     surface_of,
     table_of,
 )
 from gpumap.observers.section.watcher import SectionWatcher
 from gpumap.settings import values
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 
 
@@ -35,6 +33,9 @@ class Section(Recorder):
     report_class = SectionReport
     settings = (SECTION,)
     outlasts_saturation = True
+    usual_indicators = Choice(
+        "indicators", ["li"], "The run is for its section, so it takes the cheapest sign of chaos."
+    )
     stops: bool = False
     ring: CrossingRing = field(default_factory=lambda: CrossingRing(USUAL_KEEP))
 
@@ -42,15 +43,7 @@ class Section(Recorder):
     def is_used(cls, settings: CommonSettings) -> bool:
         return bool(settings[SECTION])
 
-    @classmethod
-    def default_indicators(cls, table: Mapping[str, Any]) -> list[str] | None:
-        value = table.get(SECTION.key)
-        is_asked = isinstance(value, Mapping) or (
-            (values.is_formula(value) or values.is_truth(value)) and as_table(value) is not None
-        )
-        return ["li"] if is_asked else None
-
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
         for indicator in (
             settings.by_key["indicators"] if "stop_after" in table_of(settings) else ()
         ):
@@ -58,7 +51,6 @@ class Section(Recorder):
                 raise InputError(
                     f"run.section: {indicator.name} needs the whole run; remove stop_after"
                 )
-        return {}
 
     def configured(self, settings: CommonSettings) -> Self:
         stop_after = table_of(settings).get("stop_after", np.inf)

@@ -56,7 +56,13 @@ class Stored:
             run = self._undescribed_run(make_run)
             description = _with_datasets(describe(run), found(run))
         run = run.with_rules(_rules(description.rules, tuple(description.datasets)))
-        return replace(run, first_format=self._first_format, given=description.given), description
+        run = replace(
+            run,
+            first_format=self._first_format,
+            given=description.given,
+            choices=description.stored_choices,
+        )
+        return run, description
 
     def _undescribed_run(self, make_run: MakeRun) -> Run:
         run = make_run(self.facts["run"], absent.SETTINGS)
@@ -67,6 +73,7 @@ class Stored:
         return replace(
             run.with_rules(replace(rules, datasets=datasets)),
             given=formats.given_settings(run, parse_toml(self.facts["run"])["run"]),
+            choices={},  # Today's reasons need not be those of the release that made it.
         )
 
     def todays_manifest(self, run: Run) -> dict[str, Any]:

@@ -40,17 +40,26 @@ class Check:
 
 @np.errstate(all="ignore")
 def check_result(store: Store, wanted: int) -> Check:
-    sample = CheckedCells(store, wanted)
+    computable = store.computable_part()
+    sample = CheckedCells(computable, wanted)
     findings = [finding for trial in _TRIALS for finding in trial(sample)]
     remedies = dict.fromkeys(x.remedy for x in findings if x.remedy)
     blank = [name for name, rows in sample.stored.items() if np.isnan(rows).all()]
+    left_out = [name for name in store.dimensions if name not in computable.dimensions]
     compared = [name for name in (*sample.stored, *sample.labels) if name not in blank]
-    verdict = "the result stands" + " in the datasets that were compared" * bool(blank)
     lines = [
         f"{sample.count:,} cells computed again, {sample.other_method}",
-        *(x.text + " (FAILED)" * bool(x.remedy) for x in findings),
+        *(f"{x.text} (FAILED)" if x.remedy else x.text for x in findings),
         "compared: " + ", ".join(compared),
-        *["NOT tested, as none of these cells has a value: " + ", ".join(blank)] * bool(blank),
-        "the result does NOT stand; " + "; ".join(remedies) if remedies else verdict,
     ]
+    if blank:
+        lines.append("NOT tested, as none of these cells has a value: " + ", ".join(blank))
+    if left_out:
+        lines.append("NOT tested, as this gpumap no longer computes them: " + ", ".join(left_out))
+    if remedies:
+        lines.append("the result does NOT stand; " + "; ".join(remedies))
+    elif blank or left_out:
+        lines.append("the result stands in the datasets that were compared")
+    else:
+        lines.append("the result stands")
     return Check(not remedies, agreeing("\n".join(lines)))

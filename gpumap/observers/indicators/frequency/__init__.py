@@ -4,6 +4,7 @@
 distance from there to the frequencies in its last window. A regular orbit keeps its frequencies.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -17,15 +18,17 @@ from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.datasets import LastAxis, ResultView
 from gpumap.numerics.design import Arrays, Design
-from gpumap.numerics.feature import Changes, TimeScales, TrialRun
+from gpumap.numerics.feature import Changes
 from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
 from gpumap.numerics.report import Ended
 from gpumap.numerics.sample import Sample
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.frequency import footprint, signals, windows
 from gpumap.observers.indicators.frequency.windows import signal_count
 from gpumap.observers.indicators.report import IndicatorReport, Times
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings, round_below
 from gpumap.settings.declaration import POSITIVE, Carry, Setting, ValueType, count_up_to, list_of
 from gpumap.status import Cause
@@ -64,6 +67,19 @@ WINDOW = Setting[int | None](
 
 def window_length(settings: CommonSettings) -> int:
     return settings[WINDOW] or min(settings.samples // 2, _MAX_WINDOW)
+
+
+def _wanted_dt(situation: Situation) -> Choice | None:
+    """Orbits that start in a cusp come back to it, and are fast there."""
+    at_start, usual = situation.time_scales
+    if situation.system.own_signals or (min(at_start, usual) >= 0.8 and usual <= 10):
+        return None
+    duration = situation.settings.duration
+    reason = (
+        f"A frequency needs about one sample a radian, and 64 in the run's {duration:g}. The "
+        f"orbits take {usual:.2g} for a radian, and {at_start:.2g} at their start."
+    )
+    return Choice("dt", round_below(min(usual, max(at_start, usual / 5), duration / 64)), reason)
 
 
 class _WindowedReport(IndicatorReport):
@@ -116,33 +132,40 @@ class _Windowed(Indicator):
                 f"{settings.samples}; lower window, or raise t_max"
             )
 
-    def completed(self, settings: CommonSettings, system: System) -> Changes:
-        chosen, balance = settings[SIGNALS], settings[BALANCE]
-        if chosen is None:
-            with located("run.signals"):
-                chosen, usual_balance = signals.usual_signals(system)
-            balance = balance or usual_balance
-        if balance and len(balance) != len(chosen):
+    def check_settings(self, settings: CommonSettings, system: System) -> None:
+        if (balance := settings[BALANCE]) and len(balance) != len(settings[SIGNALS] or ()):
             raise InputError("run.balance: give one number for each signal")
         if not settings.dt_is_auto:
             self._check_window(settings)
-        return {SIGNALS.key: chosen, BALANCE.key: balance}
+
+    def implied(self, settings: CommonSettings, system: System) -> Iterator[Choice]:
+        if settings[SIGNALS] is not None:
+            return
+        with located("run.signals"):
+            usual = signals.usual_signals(system)
+        yield Choice(SIGNALS.key, usual.signals, usual.reason)
+        if usual.balance and not settings[BALANCE]:
+            reason = (
+                "Both parts of a signal count alike, whatever their units. Only the momentum of a "
+                "wrapped angle counts half."
+            )
+            yield Choice(BALANCE.key, usual.balance, reason)
 
     def configured(self, settings: CommonSettings) -> Self:
         balance = settings[BALANCE]
         return replace(self, window=window_length(settings), balance=tuple(balance or ()))
 
-    def wanted_dt(
-        self, settings: CommonSettings, system: System, times: TimeScales
-    ) -> float | None:
-        """About one sample a radian. Orbits that start in a cusp come back to it, and are fast."""
-        at_start, usual = times
-        if system.own_signals or (min(times) >= 0.8 and usual <= 10):
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        if key == "dt":
+            return _wanted_dt(situation)
+        if key != WINDOW.key:
             return None
-        return round_below(min(usual, max(at_start, usual / 5), settings.duration / 64))
-
-    def settled(self, settings: CommonSettings, system: System, trial_run: TrialRun) -> Changes:
-        return {WINDOW.key: window_length(settings)}
+        samples = situation.settings.samples
+        if samples // 2 > _MAX_WINDOW:
+            reason = f"It is the longest window, as the run has {samples:,} samples."
+        else:
+            reason = f"It is half of the run's {samples:,} samples."
+        return Choice(key, window_length(situation.settings), reason)
 
     def restart_reason(self, old: CommonSettings, new: CommonSettings) -> str | None:
         before, after = window_length(old), window_length(new)

@@ -1,6 +1,6 @@
 """The signals whose frequencies are sought: the user's, or the model's usual ones."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpumap.errors import InputError, located
 from gpumap.formula.parser import Names
@@ -44,18 +44,29 @@ def _conjugate_pairs(system: System) -> list[tuple[str, str]]:
     return pairs
 
 
-def usual_signals(system: System) -> tuple[list[list[str]], list[float] | None]:
+class UsualSignals(NamedTuple):
+    signals: list[list[str]]
+    balance: list[float] | None
+    reason: str
+
+
+def usual_signals(system: System) -> UsualSignals:
     """The signals, and the balance that makes them independent of the units.
 
     A wrapped angle jumps, so its sine stands in for it. Its momentum then counts half, so that no
     line of a perturbation, which is all that an action shows, outweighs the angle's own.
     """
     if system.own_signals:
-        return system.own_signals, None
+        return UsualSignals(
+            system.own_signals, None, f"These are the usual ones for model.{system.kind}."
+        )
     if system.size == 1:
-        return [[usual_observable(system)]], None
+        reason = "The model has one variable, which has no momentum to pair it with."
+        return UsualSignals([[usual_observable(system)]], None, reason)
     periods = system.document.get("periods", {})
     smooth = {x: f"({p})/(2*pi)*sin(2*pi*{x}/({p}))" for x, p in periods.items()}
     pairs = _conjugate_pairs(system)
     signals = [[smooth.get(q, q), "-" + smooth.get(p, p)] for q, p in pairs]
-    return signals, [0.5 if q in smooth and p not in smooth else 1.0 for q, p in pairs]
+    balance = [0.5 if q in smooth and p not in smooth else 1.0 for q, p in pairs]
+    reason = "Each pairs a coordinate with its momentum, with the sine in place of a wrapped angle."
+    return UsualSignals(signals, balance, reason)

@@ -44,7 +44,7 @@ def _changed_model_and_grid(earlier: Run, asked: Run) -> list[str]:
 
 def _leaves_open(setting: Setting[Any], earlier: Run, asked: Run) -> bool:
     """Whether the user leaves this setting to gpumap, which may have made the earlier choice."""
-    if not setting.is_settled_later:
+    if not setting.may_be_left_open:
         return False
     if setting not in (*earlier.settings.in_use, *asked.settings.in_use):
         return True

@@ -25,7 +25,8 @@ def _range_problem(run: Run) -> str | None:
     roots = [*equations.right_sides, *equations.entries, *filter(None, [equations.energy])]
     fading: set[graph.Node] = set()  # These vanish by design.
     for node in (nodes := graph.ordered(roots)):
-        fading.update([node] * (node.op in TAILED or not fading.isdisjoint(node.args)))
+        if node.op in TAILED or not fading.isdisjoint(node.args):
+            fading.add(node)
     values = start.evaluate([node for node in nodes if node not in fading])
     # A small value may be the rounding of a zero, so only divisions and constants count there.
     is_scale = np.array([x.op == "recip" or not x.varies for x in nodes if x not in fading])

@@ -14,11 +14,12 @@ from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.integrators.fixed_step import STEP
 from gpumap.jobs.job import Job
 from gpumap.jobs.records import ILL_MATCHED, mismatch
-from gpumap.numerics.design import Arrays
-from gpumap.numerics.feature import Changes, TimeScales
+from gpumap.numerics.feature import Changes
 from gpumap.numerics.record import HostRecord, Record
+from gpumap.numerics.situation import TimeScales, Trial
 from gpumap.numerics.snapshot import Snapshot, snapshot
-from gpumap.settings.common import round_below, whole_multiple
+from gpumap.settings.choice import Choice
+from gpumap.settings.common import round_below
 from gpumap.status import Status
 
 _ORBITS = 64
@@ -31,6 +32,10 @@ _FASTEST_FOR_UNIT_DT, _SLOWEST_FOR_UNIT_DT = 1 / 3, 300
 """The time scales for which dt stays 1. At the first, there are two samples in a period."""
 _MOST_UNIT_SAMPLES = 1e5
 """Slower orbits keep dt = 1 too, in a run that is no longer than this."""
+_MOST_TRIAL_SAMPLES = 100_000
+"""A feature's trial has at most this many samples in its transient, and as many after it."""
+_MOST_TRIAL_STEPS = 250_000
+"""It ends after this many steps for an average orbit, should the orbits crawl."""
 _MOTION_ALONE: Changes = {
     **dict.fromkeys(("record_every", "scales", "threads")),
     "indicators": (),
@@ -49,7 +54,8 @@ class Pilot:
     """
 
     def __init__(self, run: Run) -> None:
-        self.run, self.settings = run, run.settings
+        self.run = run
+        self.settings = run.settings
         self.cells = run.grid.cells(np.resize(spread_indices(run.grid, _ORBITS), _ORBITS))
 
     def _start(self, cells: Cells, time: float | np.ndarray) -> Snapshot:
@@ -60,7 +66,8 @@ class Pilot:
         return self._start(self.cells, self.settings.t_start)
 
     def _advanced(self, duration: float) -> HostRecord:
-        settings, is_map = self.settings, self.run.system.is_map
+        settings = self.settings
+        is_map = self.run.system.is_map
         changes = _MOTION_ALONE | {
             "t_max": settings.t_start + settings.direction * duration,
             "dt": 1.0 if is_map else duration,
@@ -74,7 +81,8 @@ class Pilot:
 
     def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
         """The model where the orbits have got to, and the size that each component has had."""
-        settings, record = self.settings, self._advanced(duration)
+        settings = self.settings
+        record = self._advanced(duration)
         moved = record.status[0] <= Status.COMPLETED
         states = np.where(moved, record.state, self.cells.states)
         time = settings.t_start + settings.direction * np.where(
@@ -118,9 +126,12 @@ class Pilot:
             duration *= 1e-5
         return wait
 
+    @cached_property
     @np.errstate(all="ignore")
     def time_scale(self) -> float:
-        """Return the orbits' typical time for a radian."""
+        """The orbits' typical time for a radian. A map has none."""
+        if self.run.system.is_map:
+            return math.inf
         smooth = self._smooth_time_scale()
         return min(smooth, self._between_resets(smooth)) if self.run.system.resets else smooth
 
@@ -135,35 +146,56 @@ class Pilot:
         is_doubtful = self._at_start < dt / 10 or (settings.dt_is_auto and (is_slow or is_fast))
         return self._along_orbits if is_doubtful else self._at_start
 
-    def _free_dt(self, time_scale: float) -> float:
-        settings = self.settings
-        duration = settings.duration
-        times = TimeScales(self._at_start, time_scale)
-        wanted = (x.wanted_dt(settings, self.run.system, times) for x in settings.features)
-        if shortest := min(filter(None, wanted), default=None):
-            return shortest
-        if self._first.knows_scales:  # No step is longer than dt, so it must not be too short.
-            step = settings[STEP]
-            return step * max(time_scale // step, 1) if step else round_below(time_scale)
-        if time_scale < _FASTEST_FOR_UNIT_DT:
-            return round_below(time_scale)
-        if time_scale > _SLOWEST_FOR_UNIT_DT and not 1 <= duration <= _MOST_UNIT_SAMPLES:
-            return round_below(min(time_scale, duration / 100))
-        return 1.0
+    @property
+    @np.errstate(all="ignore")
+    def time_scales(self) -> TimeScales:
+        return TimeScales(self._at_start, self.time_scale)
 
-    def dt(self, time_scale: float) -> float:
-        dt, every = self._free_dt(time_scale), self.settings.record_every
-        if every is None or whole_multiple(every, dt):
-            return dt
-        rounder = (round_below(dt / 1.5**k) for k in range(1, 7))
-        return next((x for x in rounder if whole_multiple(every, x)), every / math.ceil(every / dt))
+    def usual_dt(self) -> Choice:
+        """That of a run in which no feature wants another."""
+        time_scale = self.time_scale
+        duration = self.settings.duration
+        if math.isfinite(time_scale):
+            pace = f"The orbits take about {time_scale:.2g} to turn by a radian"
+        else:
+            pace = "The orbits show no time scale"
+        if self._first.knows_scales:  # No step is longer than dt, so it must not be too short.
+            if step := self.settings[STEP]:
+                reason = f"{pace}. dt has as many whole steps of {step:g} as fit, and at least one."
+                return Choice("dt", step * max(time_scale // step, 1), reason)
+            return Choice(
+                "dt", round_below(time_scale), f"{pace}, and this is the round number below."
+            )
+        if time_scale < _FASTEST_FOR_UNIT_DT:
+            reason = f"{pace}, which is too fast for dt = 1. This is the round number below."
+            return Choice("dt", round_below(time_scale), reason)
+        if time_scale <= _SLOWEST_FOR_UNIT_DT:
+            return Choice("dt", 1.0, f"{pace}, and dt stays 1 from 1/3 to {_SLOWEST_FOR_UNIT_DT}.")
+        if math.isnan(time_scale):
+            return Choice("dt", 1.0, f"{pace}, so dt stays 1.")
+        if 1 <= duration <= _MOST_UNIT_SAMPLES:
+            return Choice("dt", 1.0, f"{pace}, but a run as short as {duration:g} keeps dt = 1.")
+        reason = f"{pace}. dt is round, no longer than that, and gives 100 samples or more."
+        return Choice("dt", round_below(min(time_scale, duration / 100)), reason)
 
     @np.errstate(all="ignore")
-    def is_ill_matched(self) -> bool:
-        """Whether a run with vectors has components that differ in size by many powers of ten."""
-        if self.settings.scales or not any(x.vectors for x in self.settings.indicators):
-            return False
-        return bool(np.median(mismatch(self._first.sizes(self.settings.span))) > ILL_MATCHED)
+    def deviations(self) -> Choice:
+        """The first vector follows the components' sizes where those differ by many powers of
+        ten."""
+        if self.run.system.has_telling_energy:
+            reason = "The first vector lies along the gradient of the energy."
+        else:
+            reason = "The first vector is a fixed one, with a part in every direction."
+        if self.settings.scales or not self.settings.rules.is_independent_of_units:
+            return Choice("deviations", "auto", reason)
+        ratio = np.median(mismatch(self._first.sizes(self.settings.span)))
+        if not ratio > ILL_MATCHED:
+            return Choice("deviations", "auto", reason)
+        reason = (
+            f"The components differ in size by a factor of {ratio:.2g}. Beyond {ILL_MATCHED:g}, "
+            "the first vector measures each in its own size."
+        )
+        return Choice("deviations", "natural", reason)
 
     def _sizes_reached(self, first: Snapshot) -> np.ndarray:
         horizon = 50.0 if self.run.system.is_map else self._horizon(self._along_orbits)
@@ -176,19 +208,36 @@ class Pilot:
         return sizes
 
     @np.errstate(all="ignore")
-    def scales(self) -> dict[str, float]:
-        """The typical size of each component, to two digits."""
-        system, first = self.run.system, self._first
-        sizes = first.sizes(1.0) if first.knows_scales else self._sizes_reached(first)
+    def scales(self) -> Choice:
+        first = self._first
+        if first.knows_scales:
+            sizes = first.sizes(1.0)
+            source = "on the starting orbits"
+        else:
+            sizes = self._sizes_reached(first)
+            source = "in a short trial"
         typical = np.median(sizes, axis=1).clip(1e-100, 1e100)
-        return {name: float(f"{size:.1e}") for name, size in zip(system.variables, typical)}
+        scales = {x: float(f"{size:.1e}") for x, size in zip(self.run.system.variables, typical)}
+        reason = f"Each is the median size of its component {source}, to two digits."
+        return Choice("scales", scales, reason)
 
 
 def _median_time_scale(start: Snapshot) -> float:
     return float(1 / np.median(start.pace))
 
 
-def trial_run(run: Run, changes: Changes) -> tuple[Arrays, np.ndarray]:
-    """A few cells' datasets with other settings, and the times of their history."""
-    job = Job.of(run.without_recorders(backend="cpu", **changes))
-    return advance(job, allowed_cells(run.grid, _ORBITS)).arrays, job.history_times
+def _shortened(run: Run) -> Run:
+    settings = run.settings
+    longest = _MOST_TRIAL_SAMPLES * settings.span
+    if max(settings.transient, settings.duration) <= longest:
+        return run
+    transient = min(settings.transient, longest)
+    t_max = settings.t_start + settings.direction * (transient + min(settings.duration, longest))
+    # Other indicators may have settings that need the whole run.
+    return run.with_settings(transient=transient, t_max=t_max, indicators=["li"])
+
+
+def trial_run(run: Run, changes: Changes) -> Trial:
+    job = Job.of(_shortened(run.without_recorders(backend="cpu", **changes)))
+    advanced = advance(job, allowed_cells(run.grid, _ORBITS), most_steps=_MOST_TRIAL_STEPS)
+    return Trial(advanced.arrays, job.history_times)

@@ -1,0 +1,149 @@
+"""Chooses what the user has left open, such as `dt`, `scales` and the integrator."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumap import catalogue
+from gpumap.advancing.engines import backend_for, gpu_problem
+from gpumap.errors import notify
+from gpumap.inputs.cells import allowed_cells
+from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import DECLARED, Settings
+from gpumap.numerics.situation import TimeScales, Trial
+from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.planning.methods import general_integrator
+from gpumap.planning.pilot import Pilot, trial_run
+from gpumap.planning.single_precision import check_precision
+from gpumap.settings.choice import Choice
+from gpumap.settings.common import round_below, whole_multiple
+
+_SAMPLED_CELLS = 64
+
+
+class Chosen(NamedTuple):
+    run: Run
+    time_scale: float
+
+
+class _Chooser:
+    """Takes a run from one choice to the next. It is the `Situation` that the features see."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.system = run.system
+        self._asked = run.settings
+        self._pilot = Pilot(run)
+
+    @property
+    def settings(self) -> Settings:
+        return self.run.settings
+
+    @property
+    def time_scales(self) -> TimeScales:
+        return self._pilot.time_scales
+
+    @cached_property
+    def start(self) -> Snapshot:
+        cells = allowed_cells(self.run.grid, _SAMPLED_CELLS)
+        return snapshot(self.system, cells, self.settings.t_start)
+
+    def was_left_open(self, key: str) -> bool:
+        return self._asked.is_open(DECLARED[key])
+
+    def trial(self, **changes: Any) -> Trial:
+        return trial_run(self.run, changes)
+
+    @property
+    def chosen(self) -> Chosen:
+        return Chosen(self.run, self._pilot.time_scale)
+
+    def choose_dt(self, announce: bool) -> None:
+        if not self.settings.dt_is_auto:
+            return
+        wishes = [wish for x in self.settings.features if (wish := x.choose("dt", self))]
+        choice = min(wishes, key=lambda x: x.value) if wishes else self._pilot.usual_dt()
+        self.run = self.run.choosing(_dividing(choice, self.settings.record_every))
+        if announce and self.settings.dt != 1:
+            time_scale = self._pilot.time_scale
+            notify(
+                f"using dt = {self.settings.dt:g}, for orbits whose time scale is {time_scale:.2g}"
+            )
+
+    def choose_sizes(self) -> None:
+        if self.was_left_open("scales"):
+            self.run = self.run.choosing(self._pilot.scales())
+        if self.was_left_open("deviations") and any(x.vectors for x in self.settings.indicators):
+            self.run = self.run.choosing(self._pilot.deviations())
+
+    @np.errstate(all="ignore")
+    def choose_integrator(self, on_cpu: bool) -> None:
+        if self.system.is_map or not self.was_left_open("integrator"):
+            return
+        own = self.system.own_integrator
+        choice = catalogue.INTEGRATORS[own]().choose("integrator", self) if own else None
+        self.run = self.run.choosing(choice or general_integrator(self.run, on_cpu))
+        if own and self.settings.integrator != own:  # The run was checked for the model's own.
+            check_precision(self.run)
+
+    @np.errstate(all="ignore")
+    def choose_for_features(self) -> None:
+        for feature in self.settings.features:
+            for setting in feature.settings:
+                if self.settings.is_open(setting) and (choice := feature.choose(setting.key, self)):
+                    self.run = self.run.choosing(choice)
+
+
+def _dividing(choice: Choice, every: float | None) -> Choice:
+    """Shorten dt, where that is needed for it to divide `record_every`."""
+    dt = choice.value
+    if every is None or whole_multiple(every, dt):
+        return choice
+    rounder = (round_below(dt / 1.5**k) for k in range(1, 7))
+    fitting = next((x for x in rounder if whole_multiple(every, x)), every / math.ceil(every / dt))
+    reason = f"{choice.reason} That gives {dt:g}, which is shortened to divide record_every."
+    return Choice("dt", fitting, reason)
+
+
+def choose_backend(
+    asked: str,
+    survey: Callable[[], list[str | None]] = lambda: [gpu_problem()],
+    announce: bool = False,
+) -> Choice:
+    """`survey` gives each machine's `gpu_problem`. The reason is for a back end left to gpumap."""
+    problems = [] if asked == "cpu" else survey()
+    backend = backend_for(asked, problems)
+    if backend == asked != "auto":
+        return Choice("backend", backend, "It was asked for.")
+    if backend == "cuda":
+        return Choice("backend", backend, "CuPy has compiled and loaded a test kernel on a GPU.")
+    if backend == "auto":
+        reason = f"{problems.count(None)} of {len(problems)} workers can use a GPU, and those do."
+        return Choice("backend", backend, reason)
+    problem = str(problems[0])
+    problem = problem.rpartition("; ")[0] or problem  # The remedy is for those who ask for a GPU.
+    if announce:
+        notify(f"using the CPU: {problem}")
+    return Choice("backend", backend, f"No GPU can be used: {problem}.")
+
+
+def choose_times(run: Run, announce: bool) -> Chosen:
+    """Return the run with `dt` and `scales` as numbers."""
+    chooser = _Chooser(run)
+    chooser.choose_dt(announce)
+    chooser.choose_sizes()
+    return chooser.chosen
+
+
+def choose_all(run: Run, backend: str, announce: bool = False) -> Chosen:
+    """Return the run for this back end with nothing left open, so that its text repeats it."""
+    chooser = _Chooser(run)
+    chooser.choose_dt(announce)
+    chooser.choose_sizes()
+    chooser.choose_integrator(on_cpu=backend == "cpu")
+    chooser.choose_for_features()
+    run, time_scale = chooser.chosen
+    return Chosen(run.with_settings(backend=backend), time_scale)

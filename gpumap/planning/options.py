@@ -1,0 +1,25 @@
+"""What the user says about a run beside its input."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from gpumap.planning.resuming import ReadAgain
+from gpumap.results.reader import Store
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to carry a run out. None of this changes its numbers."""
+
+    force: bool = False
+    keep_state: bool = False
+    scheduler: Any = None
+    progress: bool = True
+    is_temporary: bool = False
+    cancel: threading.Event | None = None
+    finish: Callable[[Store], None] | None = None
+    """Called with the result while the journal still stands, so that a kill repeats it."""
+    read_again: ReadAgain | None = None
+    """Needed to resume a run whose preset or built-in model has changed since it began."""
