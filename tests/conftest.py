@@ -10,6 +10,8 @@ from itertools import count
 # Idle threads of BLAS spin, on cores that the other tests need. NumPy reads this on import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# jsonschema imports this if it can, which takes seconds. It checks IRIs, and no test has any.
+sys.modules.setdefault("rfc3987_syntax", None)
 
 import pytest
 from hypothesis import settings

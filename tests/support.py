@@ -75,6 +75,13 @@ def assert_identical(first, second):
         np.testing.assert_array_equal(first[field], second[field], err_msg=field, strict=True)
 
 
+def densely(solution, times):
+    """What SciPy's dense output gives at these ordered times, without its Python loop over them."""
+    sign = np.sign(solution.ts[-1] - solution.ts[0])
+    parts = np.split(times, np.searchsorted(sign * times, sign * solution.ts[1:-1], "right"))
+    return np.hstack([piece(part) for piece, part in zip(solution.interpolants, parts)])
+
+
 def start_cli(*words, module="gpumap", env=None, **options):
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path} | (env or {})

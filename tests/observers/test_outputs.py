@@ -16,6 +16,7 @@ from tests.support import (
     INTEGRATORS,
     assert_identical,
     case,
+    densely,
     run,
     section,
     seeds,
@@ -54,9 +55,8 @@ def core_field(t, state):
     return [px, py, -x / cube - 0.04 * x, -y / cube]
 
 
-def least(function, times):
-    """Refines the ten lowest dips on a fine grid."""
-    values = function(times)
+def least(function, times, values):
+    """Refines the ten lowest dips of the function's values on a fine grid."""
     dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
     reach = abs(times[1] - times[0])
     refined = (
@@ -74,13 +74,17 @@ def exact(start, t_max):
         core_field, (0, t_max), start, "DOP853", rtol=1e-13, atol=1e-14, dense_output=True
     ).sol
     times, found = np.linspace(0, t_max, 100_001), {}
+    states = densely(path, times)
     for name, (kind, _, formula, border) in OUTPUTS.items():
         if kind in ("min", "max"):
             sign = 1 if kind == "min" else -1
-            found[name] = sign * least(lambda t, s=sign, f=formula: s * f(path(t), t), times)
+            values = sign * formula(states, times)
+            found[name] = sign * least(
+                lambda t, s=sign, f=formula: s * f(path(t), t), times, values
+            )
             continue
         edges = list(times[::5000])
-        for i in np.flatnonzero(np.diff(border(path(times)) > 0)) if border else ():
+        for i in np.flatnonzero(np.diff(border(states) > 0)) if border else ():
             edges.append(brentq(lambda t, b=border: b(path(t)), *times[i : i + 2], xtol=1e-14))
         edges.sort()
         parts = (quad(lambda t, f=formula: f(path(t), t), *x) for x in pairwise(edges))

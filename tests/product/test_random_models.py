@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from gpumap.status import Cause
-from tests.support import INTEGRATORS, one_degree, run, seeds
+from tests.support import INTEGRATORS, densely, one_degree, run, seeds
 
 
 def random_dynamics(random):
@@ -105,7 +105,7 @@ def test_every_integrator_agrees_with_small_steps_or_warns(seed):
         path(random.uniform(4, 6)) + np.array([0, radius * random.uniform(0.7, 1.3)]), 5
     )
     times = np.linspace(0, 6, 300_001)
-    inside = np.hypot(*(path(times) - centre[:, None])) < radius
+    inside = np.hypot(*(densely(path, times) - centre[:, None])) < radius
     end = times[np.argmax(inside)] if inside.any() else 6
     model = one_degree(
         hamiltonian, escape=f"(q - {centre[0]})^2 + (p - {centre[1]})^2 < {radius}^2"
