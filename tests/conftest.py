@@ -10,8 +10,6 @@ from itertools import count
 # Idle threads of BLAS spin, on cores that the other tests need. NumPy reads this on import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# jsonschema imports this if it can, which takes seconds. It checks IRIs, and no test has any.
-sys.modules.setdefault("rfc3987_syntax", None)
 
 import pytest
 from hypothesis import settings
@@ -29,6 +27,8 @@ def pytest_configure(config):
     # Many tests start Python anew, which would otherwise compile the whole package each time.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     gc.set_threshold(100_000)  # The peers' modules make every search for garbage slow.
+    # jsonschema imports this if it can, which takes seconds. It checks IRIs, and no test has any.
+    sys.modules.setdefault("rfc3987_syntax", None)
     if "GPUMAP_CACHE" not in os.environ:
         folder = os.environ["GPUMAP_CACHE"] = tempfile.mkdtemp(prefix="gpumap-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
@@ -62,8 +62,7 @@ def stand_in(monkeypatch):
 def backend(request):
     """Each back end. CUDA runs on a real GPU where there is one, else on the host.
 
-    The host's build is slow, so CI leaves most of the CUDA path to test_same_bits.py and
-    test_cuda.py.
+    The host's build is slow, so CI leaves most of the CUDA path to tests/cuda.
     """
     if request.param == "cuda" and not has_gpu():
         request.getfixturevalue("stand_in")()

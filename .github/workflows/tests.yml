@@ -38,8 +38,11 @@ jobs:
           tests/integrators/test_integrators.py
           tests/observers/test_frequencies.py
           tests/observers/test_indicators.py
+          tests/observers/test_scales.py
+          tests/observers/test_stages.py
           tests/observers/test_verdict.py
           tests/planets/test_planets.py
           tests/product/test_reference.py
           tests/results/test_released.py
           tests/results/test_result.py
+          tests/running/test_check.py::test_the_command_tells_good_runs_from_bad

@@ -175,3 +175,20 @@ def test_a_maps_shadow_that_escapes_first():
     alone, both = (run(model, grid, indicators=x, t_max=90) for x in (["li"], ["li", "rli"]))
     np.testing.assert_array_equal(both["status"], alone["status"])
     assert np.isfinite(both["rli"][both["status"] == 0]).all() and (both["status"] == 0).sum() > 50
+
+
+def test_oblique_vectors_all_feel_the_shear():
+    """With `auto`, all vectors but the first keep the energy, and one may keep both actions."""
+    grid = {
+        "axes": {"y": [0.07, 0.09, 2], "py": [0, 0.02, 81]},
+        "fixed": {"x": 0},
+        "energy": 0.118,
+        "solve": "px",
+    }
+    settings = {"t_max": 3000, "indicators": ["gali4"], "saturation": False}
+    plain, oblique = (
+        np.log10(run(HENON_HEILES, grid, deviations=x, **settings)["gali4"])
+        for x in ("auto", "oblique")
+    )
+    ridges = [(x.max(axis=1) - np.median(x, axis=1)).max() for x in (plain, oblique)]
+    assert ridges[0] > 1.5 and ridges[1] < 0.75

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import gpumap
+from gpumap.cli.main import main
 from gpumap.inputs import library
 from gpumap.running import check
 from gpumap.running.check import plain_map, statistics, trials
@@ -159,3 +160,15 @@ def test_a_dataset_that_is_no_longer_computed_is_named_as_not_tested(monkeypatch
     *_, left_out, verdict = str(gpumap.load("map.h5").check()).splitlines()
     assert left_out == f"NOT tested, as this gpumap no longer computes them: {EXTRA}"
     assert verdict == "the result stands in the datasets that were compared"
+
+
+def test_the_command_tells_good_runs_from_bad(capsys):
+    words = ["run", "henon-heiles", "--shape", "12x5", "--t-max", "2000", "--no-plot", "-o"]
+    assert main([*words, "good.h5"]) == main(["check", "good.h5"]) == 0
+    assert "the result stands" in capsys.readouterr().out
+    assert (
+        main([*words, "bad.h5", "--integrator", "dopri8", "--tolerance", "1e-3", "--dt", "4"]) == 0
+    )
+    assert main(["check", "bad.h5"]) == 1 and "NOT stand" in capsys.readouterr().out
+    for name in ("exit-basins-masked", "aperture-saturation-hides-losses", "relay-flow-no-warning"):
+        assert gpumap.run(case(name), progress=False).check(), name
