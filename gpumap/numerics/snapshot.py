@@ -15,6 +15,7 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
 from gpumap.formula.rows import Arithmetic, on_rows
 from gpumap.formula.system import Cells, System
+from gpumap.numerics.angle_gaps import shortest_gaps
 
 _FLOOR = 1e-3
 """A component that starts at zero has its error measured against this share of its coming size."""
@@ -299,7 +300,7 @@ class Snapshot:
         gaps, sizes = abs(first - second), np.maximum(self.sizes(span).T, abs(second))
         for index, period in self.equations.periods.items():
             length = sizes[:, index] = self.evaluate([period])[0]
-            gaps[:, index] = np.minimum(gaps[:, index], abs(length - gaps[:, index]))
+            gaps[:, index] = shortest_gaps(gaps[:, index], length)
         return np.asarray(gaps / sizes)
 
     def amplitude(self, span: float) -> np.ndarray:

@@ -33,7 +33,9 @@ def _as_typed(value: float) -> Any:
 
 def _exprel(x: Any, order: Any) -> Any:
     """Sum the series of exprel, whose terms are all positive."""
-    term, total, k = gmpy2.mpfr(1), gmpy2.mpfr(0), 0
+    term = gmpy2.mpfr(1)
+    total = gmpy2.mpfr(0)
+    k = 0
     while k <= abs(x) or total + term != total:
         k += 1
         term, total = (
@@ -72,14 +74,16 @@ _BIG_FLOATS = Algebra(
 
 class _Stepper:
     def __init__(self, system: System, bits: int) -> None:
-        self.state, self.field = system.state, expand_powers(system.right_sides)
+        self.state = system.state
+        self.field = expand_powers(system.right_sides)
         self.order = taylor_order(-bits * math.log(2))
         self.series = Series([*self.state, *self.field], self.order)
         self.parameters = [_as_typed(value) for value in system.parameters.values()]
 
     def expand(self, state: list[Any], time: Any) -> list[list[Any]]:
         """The coefficients of each component."""
-        series, zero = self.series, gmpy2.mpfr(0)
+        series = self.series
+        zero = gmpy2.mpfr(0)
         nodes = [*series.nodes, *self.field, *series.steady_operands]
         inputs = {"state": state, "time": [time], "parameter": self.parameters}
         first = current = dict(zip(nodes, evaluate(nodes, inputs, _BIG_FLOATS)))
@@ -141,12 +145,11 @@ def precise_state(
         raise InputError(f"bits: this needs smooth formulas, and {found[0]} has a corner")
     with gmpy2.context(precision=bits + _GUARD_BITS):
         stepper = _Stepper(system, bits)
-        state, origin = list(map(_as_typed, start)), _as_typed(t_start)
-        sign, time, end = (
-            (1 if t_max > t_start else -1),
-            gmpy2.mpfr(0),
-            abs(_as_typed(t_max) - origin),
-        )
+        state = list(map(_as_typed, start))
+        origin = _as_typed(t_start)
+        sign = 1 if t_max > t_start else -1
+        time = gmpy2.mpfr(0)
+        end = abs(_as_typed(t_max) - origin)
         step = end / 1024
         while time < end:
             coefficients = stepper.expand(state, origin + sign * time)

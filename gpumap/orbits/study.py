@@ -73,7 +73,8 @@ def _with_all_crossings(run: Run, go_on: GoOn) -> tuple[Job, Arrays]:
 def study(run: Run, go_on: GoOn = lambda: True) -> Study:
     """`run` comes from start.with_curves."""
     job, arrays = _with_all_crossings(run, go_on)
-    entries, settings = {name: rows[0] for name, rows in arrays.items()}, run.settings
+    entries = {name: rows[0] for name, rows in arrays.items()}
+    settings = run.settings
     for name in map(job.own_name, ("section_time", "section")):
         entries[name] = entries[name][: entries[job.own_name("crossings")]]
     t_end = float(entries["t_end"])

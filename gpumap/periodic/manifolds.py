@@ -42,7 +42,10 @@ class _Grower:
     def __init__(
         self, return_map: ReturnMap, step: Step, parameters: np.ndarray, view: View
     ) -> None:
-        self.map, self.step, self.parameters, self.view = return_map, step, parameters, view
+        self.map = return_map
+        self.step = step
+        self.parameters = parameters
+        self.view = view
 
     def _for(self, states: np.ndarray) -> np.ndarray:
         return np.repeat(self.parameters[None], len(states), axis=0)
@@ -61,7 +64,8 @@ class _Grower:
         """Return the next piece, and the length that it has within the picture."""
         image = self.step(piece, self._for(piece))
         for halving in range(_MOST_HALVINGS + 1):
-            lengths, remoteness = self._seen(image[1:], image[:-1]), self._remoteness(image)
+            lengths = self._seen(image[1:], image[:-1])
+            remoteness = self._remoteness(image)
             # Outside the picture the curve need only be known well enough to find its way back.
             nearest = np.minimum(remoteness[1:], remoteness[:-1])
             wide = np.flatnonzero(
@@ -87,7 +91,8 @@ class _Grower:
         piece = self.map.onto_surface(
             saddle + shares * direction * self.map.sizes, self._for(shares)
         )
-        pieces, total = [], 0.0
+        pieces = []
+        total = 0.0
         for _ in range(_MOST_TURNS * period):
             piece, length = self.image_of(piece)
             pieces += [piece, np.full((1, len(saddle)), np.nan)]
@@ -110,10 +115,8 @@ def branches_of(return_map: ReturnMap, cycle: Cycles, view: View) -> Iterator[Br
     for step, vector, growth in zip(
         steps, vectors.T[np.argsort(abs(values))].real, (1 / small, large)
     ):
-        grower, direction = (
-            _Grower(return_map, step, cycle.parameters[0], view),
-            bases[0, 0] @ vector,
-        )
+        grower = _Grower(return_map, step, cycle.parameters[0], view)
+        direction = bases[0, 0] @ vector
         for sign in (1, -1) if np.isfinite(growth) else ():
             points = grower.grow(
                 cycle.points[0, 0], sign * direction, growth, cycle.points.shape[1]

@@ -16,16 +16,19 @@ _SEEDS, _REACH = 5, 0.04
 
 def nearest_orbit(run: Run, at: dict[str, float], go_on: GoOn) -> Found:
     """Parameters keep the point's own values."""
-    ranges, held = {}, run.grid.parameter_axes()
+    ranges = {}
+    held = run.grid.parameter_axes()
     for name, axis in run.grid.continuous_axes.items():
-        points, value = axis.points(), at[name]
+        points = axis.points()
+        value = at[name]
         reach = (
             0.0 if name in held else _REACH * (abs(value) if axis.is_log else float(np.ptp(points)))
         )
         ranges[name] = axis.over(value - reach, value + reach, _SEEDS if reach else 1)
     grid = run.grid.over(ranges)
     found = find_orbits(replace(run, grid=grid), range(1, _LONGEST_PERIOD + 1), False, go_on)
-    arrays, return_map = found.arrays, return_map_of(found.run, go_on)
+    arrays = found.arrays
+    return_map = return_map_of(found.run, go_on)
     if not len(arrays["period"]):
         raise InputError(f"No periodic orbit of period 1 to {_LONGEST_PERIOD} was found near here.")
     state, parameters = (x.T for x in grid.cells(np.array([np.prod(grid.shape) // 2])))

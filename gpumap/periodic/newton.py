@@ -60,7 +60,8 @@ def legs_of(
     return_map: ReturnMap, cycles: Cycles, limits: np.ndarray | None = None
 ) -> tuple[Legs, np.ndarray]:
     """Return the legs and their gaps, with the axes (cycle, point) in front."""
-    shape, parameters = cycles.points.shape[:2], cycles.of_each_point
+    shape = cycles.points.shape[:2]
+    parameters = cycles.of_each_point
     legs = return_map.legs(
         as_rows(cycles.points), as_rows(parameters), None if limits is None else limits.ravel()
     )
@@ -83,7 +84,8 @@ def _solve(
     serves."""
     size = right.shape[1]
     if energy is not None:
-        gradient, missing = np.pad(energy[0], [(0, 0), (0, size - energy[0].shape[1])]), energy[1]
+        gradient = np.pad(energy[0], [(0, 0), (0, size - energy[0].shape[1])])
+        missing = energy[1]
         matrix = np.pad(matrix, [(0, 0), (0, 1), (0, 1)])
         matrix[:, -1, :-1] = matrix[:, :-1, -1] = gradient
         right = np.c_[right, missing]
@@ -99,18 +101,15 @@ def _corrections(
     derivatives: np.ndarray, gaps: np.ndarray, energy: tuple[np.ndarray, np.ndarray] | None
 ) -> np.ndarray:
     count, period, size = gaps.shape
-    product, drift, growth = (
-        np.eye(size) + np.zeros((count, 1, 1)),
-        np.zeros((count, size, 1)),
-        np.zeros(count),
-    )
+    product = np.eye(size) + np.zeros((count, 1, 1))
+    drift = np.zeros((count, size, 1))
+    growth = np.zeros(count)
     for k in range(period):
-        product, drift = (
-            derivatives[:, k] @ product,
-            derivatives[:, k] @ drift + gaps[:, k, :, None],
-        )
+        product = derivatives[:, k] @ product
+        drift = derivatives[:, k] @ drift + gaps[:, k, :, None]
         growth = np.fmax(growth, abs(product).max(axis=(1, 2)))
-    is_mild, found = (growth <= _MOST_CONDENSED_GROWTH) | (period == 1), np.zeros_like(gaps)
+    is_mild = (growth <= _MOST_CONDENSED_GROWTH) | (period == 1)
+    found = np.zeros_like(gaps)
 
     def of(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return energy and (energy[0][chosen], energy[1][chosen])
@@ -118,7 +117,8 @@ def _corrections(
     found[is_mild, 0] = _solve(np.eye(size) - product[is_mild], drift[is_mild, :, 0], of(is_mild))
     for k in range(period - 1):
         found[:, k + 1] = (derivatives[:, k] @ found[:, k, :, None])[..., 0] + gaps[:, k]
-    wild, each = np.flatnonzero(~is_mild), max(2**22 // (period * size) ** 2, 1)
+    wild = np.flatnonzero(~is_mild)
+    each = max(2**22 // (period * size) ** 2, 1)
     for chosen in (wild[first : first + each] for first in range(0, len(wild), each)):
         blocks = np.zeros((len(chosen), period, size, period, size))
         for k in range(period):
@@ -131,16 +131,15 @@ def _corrections(
 
 def converge(return_map: ReturnMap, guesses: Cycles) -> tuple[Cycles, np.ndarray]:
     """Return the best points that each guess has reached, and whether they are a periodic orbit."""
-    best, count = guesses._replace(points=guesses.points.copy()), len(guesses.points)
-    steps, limits = (
-        np.zeros_like(best.points),
-        np.full(best.points.shape[:2], return_map.longest_leg),
-    )
-    merit, earlier, damping = np.full(count, np.inf), np.full(count, np.inf), np.ones(count)
-    length, active = (
-        np.full(count, np.inf),
-        np.flatnonzero(np.isfinite(best.points).all(axis=(1, 2))),
-    )
+    best = guesses._replace(points=guesses.points.copy())
+    count = len(guesses.points)
+    steps = np.zeros_like(best.points)
+    limits = np.full(best.points.shape[:2], return_map.longest_leg)
+    merit = np.full(count, np.inf)
+    earlier = np.full(count, np.inf)
+    damping = np.ones(count)
+    length = np.full(count, np.inf)
+    active = np.flatnonzero(np.isfinite(best.points).all(axis=(1, 2)))
     for number in range(_MOST_STEPS):
         if not len(active):
             break
@@ -150,7 +149,8 @@ def converge(return_map: ReturnMap, guesses: Cycles) -> tuple[Cycles, np.ndarray
             moved.shape
         )
         legs, gaps = legs_of(return_map, trial._replace(points=points), limits[active])
-        square, energy = (gaps**2).sum(axis=(1, 2)), None
+        square = (gaps**2).sum(axis=(1, 2))
+        energy = None
         if trial.energies is not None:
             values, gradients = energy_terms(return_map, points[:, 0], trial.parameters)
             slopes = np.linalg.norm(gradients, axis=1)
@@ -160,7 +160,8 @@ def converge(return_map: ReturnMap, guesses: Cycles) -> tuple[Cycles, np.ndarray
             axis=(1, 2, 3)
         )
         better = active[is_better]
-        best.points[better], merit[better] = points[is_better], np.sqrt(square[is_better])
+        best.points[better] = points[is_better]
+        merit[better] = np.sqrt(square[is_better])
         limits[better] = 4 * legs.times[is_better].max(axis=1, keepdims=True)
         steps[better] = _corrections(
             legs.derivatives[is_better],

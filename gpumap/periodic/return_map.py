@@ -23,6 +23,7 @@ from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
+from gpumap.numerics.angle_gaps import signed_gaps
 from gpumap.numerics.record import HostRecord
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot, snapshot
@@ -34,6 +35,9 @@ from gpumap.settings.surfaces import forcing_period
 from gpumap.status import Status
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.vector_math import exp
+
+_MOST_PROJECTIONS = 5
+"""Newton's steps that bring a state back onto the surface."""
 
 
 class _Monodromy(Indicator):
@@ -75,7 +79,8 @@ class ReturnMap:
 
     def __init__(self, run: Run) -> None:
         """Nothing in the run is left open, and it has `scales` as the components' sizes."""
-        self.run, self.system = run, run.system
+        self.run = run
+        self.system = run.system
         scales = run.settings.scales
         assert isinstance(scales, dict)
         self.sizes = np.array([scales[name] for name in run.system.variables])
@@ -84,10 +89,8 @@ class ReturnMap:
         return snapshot(self.system, Cells(states.T, parameters.T), self.run.settings.t_start)
 
     def _lengths(self, parameters: np.ndarray) -> dict[int, np.ndarray]:
-        inputs, shape = (
-            {"parameter": [x.ravel() for x in np.moveaxis(parameters, -1, 0)]},
-            parameters.shape[:-1],
-        )
+        inputs = {"parameter": [x.ravel() for x in np.moveaxis(parameters, -1, 0)]}
+        shape = parameters.shape[:-1]
         return {
             i: evaluate_arrays([x], inputs, int(np.prod(shape)))[0].reshape(shape)
             for i, x in self.system.periods
@@ -97,7 +100,7 @@ class ReturnMap:
         """Return first - second in the components' sizes, with angles the short way round."""
         gaps = first - second
         for index, length in self._lengths(parameters).items():
-            gaps[..., index] -= np.round(gaps[..., index] / length) * length
+            gaps[..., index] = signed_gaps(gaps[..., index], length)
         return np.asarray(gaps / self.sizes)
 
     def wrapped(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -166,27 +169,31 @@ class ReturnMap:
 class FlowReturnMap(ReturnMap):
     def __init__(self, run: Run, longest_leg: float, go_on: GoOn) -> None:
         super().__init__(run)
-        self.go_on, self.noise = go_on, 30 * run.settings.tolerance
+        self.go_on = go_on
+        self.noise = 30 * run.settings.tolerance
         size = run.system.size
         own = run.settings.replaced(
             indicators=(_Monodromy("monodromy", "", size),), deviations="canonical"
         )
         self.job = Job(run.system, replace(own, rules=replace(own.rules, has_verdict=False)))
-        self.section, self.longest_leg = section_of(self.job.design), longest_leg
+        self.section = section_of(self.job.design)
+        self.longest_leg = longest_leg
         self.is_on_surface = self.section.surface.trigger is not Trigger.CLOCK
         self.engine = make_engine(self.job)
         self._check_forcing()
 
     def _check_forcing(self) -> None:
         """Every leg begins at t_start, which is right only if the model is then the same."""
-        system, cells = self.system, self.run.grid.cells(np.arange(1))
+        system = self.system
+        cells = self.run.grid.cells(np.arange(1))
         if not system.depends_on_time:
             if not self.is_on_surface:
                 raise InputError(
                     "run.section: a model without forcing needs a surface, and not a clock"
                 )
             return
-        period, section = forcing_period(system), self.job.design.system.section
+        period = forcing_period(system)
+        section = self.job.design.system.section
         if period is None:
             raise InputError("the model depends on t, and its formulas show no single period")
         assert section is not None
@@ -210,7 +217,8 @@ class FlowReturnMap(ReturnMap):
         found = model.evaluate(
             [node, model.equations.followed_rates[node]], rate=[*model.right_sides, np.float64(1)]
         )
-        found[0] -= np.round(found[0]) * (self.section.surface.trigger is Trigger.WHOLE_NUMBER)
+        if self.section.surface.trigger is Trigger.WHOLE_NUMBER:
+            found[0] -= np.round(found[0])
         return found
 
     def normals(self, model: Snapshot) -> np.ndarray:
@@ -223,7 +231,9 @@ class FlowReturnMap(ReturnMap):
         return np.array([model.evaluate([rate], rate=list(unit))[0] for unit in units]).T
 
     def onto_surface(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        for _ in range(5 * bool(self.section.height)):
+        if not self.section.height:
+            return states
+        for _ in range(_MOST_PROJECTIONS):
             height = self._height_and_rate(model := self.at(states, parameters))[0]
             normals = self.normals(model)
             shifts = normals * (height / (normals**2).sum(axis=1))[:, None]
@@ -241,7 +251,8 @@ class FlowReturnMap(ReturnMap):
             is_there = abs(height) <= 1e-12 * np.linalg.norm(self.normals(model), axis=1)
             is_there &= (rate * self.section.surface.direction >= 0) & (rate != 0)
             is_there &= model.evaluate([self.section.surface.condition])[0] > 0
-        found, limits = states.copy(), np.full((~is_there).sum(), self.longest_leg)
+        found = states.copy()
+        limits = np.full((~is_there).sum(), self.longest_leg)
         found[~is_there] = self._cross(
             self.job, states[~is_there], parameters[~is_there], limits, False
         )[0]
@@ -279,7 +290,8 @@ class FlowReturnMap(ReturnMap):
         derivatives = vectors.reshape(-1, size, size).swapaxes(1, 2) / self.sizes[:, None]
         if self.is_on_surface:
             model = self.at(images, parameters)
-            flows, normals = model.right_sides.T / self.sizes, self.normals(model)
+            flows = model.right_sides.T / self.sizes
+            normals = self.normals(model)
             delays = (normals[:, None] @ derivatives) / (normals * flows).sum(axis=1)[:, None, None]
             derivatives = derivatives - flows[..., None] * delays
         return Legs(images, times, derivatives)

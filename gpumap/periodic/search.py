@@ -1,5 +1,6 @@
 """From a run's cells as seeds to its distinct periodic orbits."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
@@ -28,7 +29,9 @@ from gpumap.running.progress import Progress
 
 _SAME = 1e-6
 """Two points are one if they are within this share of the components' sizes."""
-_LEGS_AT_ONCE = 2**13
+_LEGS_AT_ONCE, _ITERATIONS_AT_ONCE = 2**13, 2**15
+_FEWEST_SHARES, _FEWEST_SEEDS_IN_SHARE = 4, 16
+"""Several shares keep the threads busy, and several seeds in each the lanes."""
 _TIME_SCALES_IN_LEG = 3000
 """An orbit has this long to come back to the section, or the run's own length if that is more."""
 _ON_CIRCLE = 1e-6
@@ -43,10 +46,19 @@ class Found(NamedTuple):
     period."""
 
 
+def _adaptive_integrator(run: Run) -> str:
+    """A model's own integrator has fixed steps, and "auto" would stand for it."""
+    method = run.settings.method
+    if method and method.adaptive:
+        return method.name
+    return "dopri8" if run.system.own_integrator else "auto"
+
+
 def prepared(run: Run, announce: bool = False) -> Run:
     """Return the whole run of one leg. It is as accurate as the methods allow, unless the user
     has asked for another tolerance."""
-    settings, system = run.settings, run.system
+    settings = run.settings
+    system = run.system
     if system.is_map and system.depends_on_time:
         raise InputError(
             "a map that depends on t has no periodic orbits; make t one of its variables"
@@ -68,11 +80,11 @@ def prepared(run: Run, announce: bool = False) -> Run:
     }
     changes |= dict.fromkeys(("record_every", "transient", "precision"))
     if not system.is_map:
-        is_adaptive = settings.method and settings.method.adaptive
-        own = settings.integrator if is_adaptive else "dopri8" if system.own_integrator else "auto"
-        changes |= {"integrator": own, "tolerance": min(settings.tolerance, 1e-13)}
+        changes["integrator"] = _adaptive_integrator(run)
+        changes["tolerance"] = min(settings.tolerance, 1e-13)
         changes["t_max"] = settings.t_start + abs(settings.t_max - settings.t_start)
-    check_run(run := run.without_recorders(**changes))
+    run = run.without_recorders(**changes)
+    check_run(run)
     backend = choose_backend("cpu" if system.is_map else settings.backend, announce=announce)
     run, time_scale = choose_all(run, backend.value)
     if system.is_map or not np.isfinite(time_scale):
@@ -113,7 +125,8 @@ def _guesses(
 
 
 def _with_least_periods(return_map: ReturnMap, cycles: Cycles) -> dict[int, Cycles]:
-    period, found = cycles.points.shape[1], {}
+    period = cycles.points.shape[1]
+    found = {}
     for divisor in (x for x in range(1, period + 1) if period % x == 0):
         gaps = return_map.gaps(
             np.roll(cycles.points, divisor, axis=1), cycles.points, cycles.of_each_point
@@ -131,7 +144,8 @@ def _distinct(return_map: ReturnMap, cycles: Cycles) -> Cycles:
         return cycles
     places = return_map.places(cycles.points, cycles.of_each_point)
     firsts = (places @ np.cos(np.arange(places.shape[2]) + 0.3)).argmax(axis=1)
-    rows, period = np.arange(len(firsts)), places.shape[1]
+    rows = np.arange(len(firsts))
+    period = places.shape[1]
     cycles = cycles._replace(
         points=cycles.points[rows[:, None], (firsts[:, None] + np.arange(period)) % period]
     )
@@ -161,12 +175,10 @@ def _from_seeds(
 ) -> tuple[list[Cycles], np.ndarray]:
     states, parameters = (x.T for x in return_map.run.grid.cells(indices))
     allowed = np.isfinite(states).all(axis=1)
-    states, parameters, found, counts = (
-        states[allowed],
-        parameters[allowed],
-        [],
-        np.zeros((len(periods), 2), int),
-    )
+    states = states[allowed]
+    parameters = parameters[allowed]
+    found = []
+    counts = np.zeros((len(periods), 2), int)
     if not len(states):
         return [], counts
     energies = energy_terms(return_map, states, parameters)[0] if has_energy else None
@@ -208,17 +220,16 @@ def _described(return_map: ReturnMap, cycles: Cycles, longest: int) -> Arrays:
 
 def _joined(parts: list[Cycles]) -> Cycles:
     energies = [x.energies for x in parts if x.energies is not None]
-    points, parameters = (
-        np.concatenate([x.points for x in parts]),
-        np.concatenate([x.parameters for x in parts]),
-    )
+    points = np.concatenate([x.points for x in parts])
+    parameters = np.concatenate([x.parameters for x in parts])
     return Cycles(points, parameters, np.concatenate(energies) if energies else None)
 
 
 def _table(
     return_map: ReturnMap, found: list[Cycles], periods: Sequence[int], has_energy: bool
 ) -> Arrays:
-    size, longest = return_map.system.size, max(periods)
+    size = return_map.system.size
+    longest = max(periods)
     by_period = (
         [x for x in found if x.points.shape[1] == period and len(x.points)] for period in periods
     )
@@ -242,9 +253,9 @@ def _table(
             "stable": bool,
             "isolated": bool,
         }
-        kinds |= dict.fromkeys(
-            ("residual", "points", "parameters", *["energy"] * has_energy), float
-        )
+        kinds |= dict.fromkeys(("residual", "points", "parameters"), float)
+        if has_energy:
+            kinds["energy"] = float
         return {name: np.zeros((0, *shapes.get(name, ())), kind) for name, kind in kinds.items()}
     arrays = {name: np.concatenate([x[name] for x in parts]) for name in parts[0]}
     keys = (
@@ -254,6 +265,12 @@ def _table(
         arrays["period"],
     )
     return {name: rows[np.lexsort(keys)] for name, rows in arrays.items()}
+
+
+def _seeds_in_share(seeds: int, longest_period: int, is_map: bool) -> int:
+    legs = _ITERATIONS_AT_ONCE if is_map else _LEGS_AT_ONCE
+    most = min(legs // longest_period, math.ceil(seeds / _FEWEST_SHARES))
+    return max(most, _FEWEST_SEEDS_IN_SHARE)
 
 
 def find_orbits(
@@ -266,13 +283,11 @@ def find_orbits(
         return_map = return_map_of(run, lambda: go_on() and not stop.is_set())
         has_energy = holds_energy(return_map)
     count = cell_count(run.grid)
-    each = max(min(_LEGS_AT_ONCE * (1 + 3 * run.system.is_map) // max(periods), -(-count // 4)), 16)
+    each = _seeds_in_share(count, max(periods), run.system.is_map)
     spans = [(first, min(first + each, count)) for first in range(0, count, each)]
-    found, seeds, bar = (
-        list[Cycles](),
-        np.zeros((len(periods), 2), int),
-        Progress(count, 0, progress),
-    )
+    found = list[Cycles]()
+    seeds = np.zeros((len(periods), 2), int)
+    bar = Progress(count, 0, progress)
     with ThreadPoolExecutor(run.settings.threads or usable_cores()) as pool:
         try:
             work = [
@@ -281,7 +296,8 @@ def find_orbits(
             ]
             for span, task in zip(spans, work):
                 own, counts = task.result()
-                found, seeds = found + own, seeds + counts
+                found += own
+                seeds += counts
                 bar.finish(span)
                 bar.show()
         except BaseException:

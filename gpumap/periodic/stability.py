@@ -19,11 +19,13 @@ def reduced_derivatives(
     return_map: ReturnMap, cycles: Cycles, derivatives: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each leg's derivative within the section, and the bases in which they are written."""
-    states, parameters = as_rows(cycles.points), as_rows(cycles.of_each_point)
+    states = as_rows(cycles.points)
+    parameters = as_rows(cycles.of_each_point)
     normals = (
         [return_map.normals(return_map.at(states, parameters))] if return_map.is_on_surface else []
     )
-    normals += [] if cycles.energies is None else [energy_terms(return_map, states, parameters)[1]]
+    if cycles.energies is not None:
+        normals.append(energy_terms(return_map, states, parameters)[1])
     size = states.shape[1]
     bases = np.eye(size) + np.zeros((len(states), 1, 1))
     if normals:

@@ -58,7 +58,8 @@ def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _D
         slots = min(engine.workers, threads[address])
         share = -(-cells // len(threads))
     else:
-        slots, share = threads[address], -(-cells // sum(threads.values())) * engine.workers
+        slots = threads[address]
+        share = -(-cells // sum(threads.values())) * engine.workers
     worker = Worker(address, slots, engine.tile_size(share), engine.largest_tile)
     return _Description(worker, engine.device, engine.shortfall(share))
 

@@ -7,6 +7,8 @@ all later ones is small too. Each component counts in its own size, so units do 
 
 import numpy as np
 
+from gpumap.numerics.angle_gaps import shortest_gaps
+
 FEWEST_POINTS = 64
 """At least this many crossings are kept in the ring, however few the result stores."""
 _LONGEST = 1024
@@ -29,8 +31,8 @@ def noise_of(tolerance: float, is_single: bool, is_map: bool) -> float:
 
 
 def _gaps(points: np.ndarray, lag: int, wraps: np.ndarray) -> np.ndarray:
-    gaps = abs(points[:, lag:] - points[:, :-lag])
-    return np.asarray(np.minimum(gaps, abs(wraps[:, None] - gaps)).max(axis=2))
+    differences = points[:, lag:] - points[:, :-lag]
+    return np.asarray(shortest_gaps(differences, wraps[:, None]).max(axis=2))
 
 
 def _holds(points: np.ndarray, period: int, wraps: np.ndarray, noise: float) -> np.ndarray:
@@ -67,8 +69,8 @@ def periods_of(
     """
     points = points[:, -3 * _LONGEST :]
     counts, found = counts.clip(max=points.shape[1]), np.zeros(len(points), np.int32)
-    returns = abs(points[:, -2 : -_LONGEST - 2 : -1] - points[:, -1:])
-    returns = np.minimum(returns, abs(wraps[:, None] - returns)).max(axis=2)
+    differences = points[:, -2 : -_LONGEST - 2 : -1] - points[:, -1:]
+    returns = shortest_gaps(differences, wraps[:, None]).max(axis=2)
     is_near = returns <= max(_WIDEST_GAP, noise)
     for period in 1 + np.flatnonzero(is_near.any(axis=0)):
         is_open = is_near[:, period - 1] & (found == 0) & (counts >= max(2 * period, 3))

@@ -182,10 +182,10 @@ class Prober:
         turns."""
         random = np.random.default_rng(0)
         directions = random.normal(size=(self.lanes, len(end.state)))
-        directions[3::4], directions[4::4] = (
-            -directions[1::4][: len(directions[3::4])],
-            -directions[2::4][: len(directions[4::4])],
-        )
+        # Every other pair of probes starts opposite the pair before it.
+        for first in (3, 4):
+            opposite = directions[first::4]
+            opposite[:] = -directions[first - 2 :: 4][: len(opposite)]
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         distances = np.where(np.arange(self.lanes) % 2, self.near / 3, max(_FAR, 3 * self.near))
         distances[0] = 0
@@ -230,7 +230,8 @@ class Prober:
         first = ends[0]
         early, late = np.array_split(first.points, 2)
         tree = space.tree(late)
-        gaps, own = space.distances(tree, early), tree.query(tree.data, 2)[0][:, 1]
+        gaps = space.distances(tree, early)
+        own = tree.query(tree.data, 2)[0][:, 1]
         spreads = [space.place(x).var(axis=0).sum() for x in (early, late)]
         spacing = float(max(np.median(gaps), np.median(own)))
         is_steady = abs(spreads[0] - spreads[1]) < max(0.01, 30 / len(late)) * spreads[1]
@@ -261,7 +262,8 @@ class Prober:
             for x in (ends[0], *ends[1::2])
             if not x.is_lost and not x.settled and len(x.points) > 15
         ]
-        count, lifetime = 1 + len(ends[1::2]), sum(x.length for x in (ends[0], *ends[1::2]))
+        count = 1 + len(ends[1::2])
+        lifetime = sum(x.length for x in (ends[0], *ends[1::2]))
         if not stayers:
             return Refuted(lifetime=lifetime / count)
         states = np.concatenate([x.points[len(x.points) // 2 :] for x in stayers])
@@ -272,11 +274,10 @@ class Prober:
             np.concatenate([x.points[len(x.points) // 4 : len(x.points) // 2] for x in stayers]),
         )
         li = sum(x.growth for x in stayers) / sum(x.length for x in stayers)
-        reach, spacing = max(2 * gaps.max(), self.near), float(np.median(gaps))
-        found, leavers = (
-            Attractor(CHAOTIC, 0, li, states, tree, reach, spacing),
-            count - len(stayers),
-        )
+        reach = max(2 * gaps.max(), self.near)
+        spacing = float(np.median(gaps))
+        found = Attractor(CHAOTIC, 0, li, states, tree, reach, spacing)
+        leavers = count - len(stayers)
         early, late = np.array_split(stayers[0].points, 2)
         own = space.tree(late)
         for one in stayers[1:]:  # Some may have left for another chaotic attractor.

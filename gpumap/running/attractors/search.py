@@ -164,7 +164,8 @@ class Search:
             self.saddles.append(found.saddle)
             self._claim(found.saddle, -1)
         else:
-            self.saddles += [found.saddle] if found.saddle else []
+            if found.saddle:
+                self.saddles.append(found.saddle)
             self.lifetime = max(self.lifetime, found.lifetime)
             self.time_to_settle = max(self.time_to_settle, found.time_to_settle)
             del waiting[1:]  # The others are most likely in the same transient.

@@ -54,14 +54,17 @@ def _with_other_method(run: Run) -> Run:
 
 class CheckedCells:
     def __init__(self, store: Store, wanted: int) -> None:
-        self.store, grid, every = store, store.run.grid, store.run.settings.record_every
+        self.store = store
+        grid = store.run.grid
+        every = store.run.settings.record_every
         stride = -(-len(store.job.history_times) // _RECORDED_TIMES)
         self.run = store.run.with_settings(
             backend="cpu", threads=None, record_every=every and every * stride
         )
         self.other = _with_other_method(self.run)
         indices = spread_indices(grid, wanted)
-        self.count, self.cells = len(indices), grid.cells(indices)
+        self.count = len(indices)
+        self.cells = grid.cells(indices)
         self.stored = self._read(indices, stride)
         grouped = [name for name, x in store.job.datasets.items() if x.needs_all_cells]
         self.labels = {name: self.stored.pop(name) for name in grouped}
@@ -72,7 +75,8 @@ class CheckedCells:
         self.again = _computed(self.other, self.cells)
 
     def _read(self, indices: np.ndarray, stride: int) -> Arrays:
-        store, last = self.store, len(self.store.job.history_times) - 1
+        store = self.store
+        last = len(self.store.job.history_times) - 1
         places = [tuple(map(int, np.unravel_index(i, store.run.grid.shape))) for i in indices]
         times = [*range(stride - 1, last, stride), last]
         found = {}
@@ -90,8 +94,8 @@ class CheckedCells:
     def other_method(self) -> str:
         settings = self.other.settings
         method = f"by {settings.integrator} at tolerance {settings.tolerance:g}"
-        precision = ", in double precision" * (self.run.settings.precision == "single")
-        return ("on the CPU" if self.run.system.is_map else method) + precision
+        where = "on the CPU" if self.run.system.is_map else method
+        return f"{where}, in double precision" if self.run.settings.precision == "single" else where
 
     @property
     def more_accuracy(self) -> str:
@@ -122,7 +126,9 @@ class CheckedCells:
     def predictable(self) -> np.ndarray:
         """Only an orbit that its twin follows can be compared point by point. A trial may find
         more that are not."""
-        stored, again, twin = self.stored, self.again, self.twins(np.arange(self.count), 1)
+        stored = self.stored
+        again = self.again
+        twin = self.twins(np.arange(self.count), 1)
         steady = self.comparisons.fates(again) == self.comparisons.fates(twin)
         steady &= ~(self.comparisons.distances(twin, again) > _FOLLOWS)
         steady &= (again["status"] != Status.SATURATED) & (stored["status"] != Status.SATURATED)

@@ -25,7 +25,8 @@ class Comparisons:
     """
 
     def __init__(self, job: Job, cells: Cells) -> None:
-        self.job, self.settings = job, job.settings
+        self.job = job
+        self.settings = job.settings
         self.start = model_at(job, cells, -job.settings.transient)
         self.sizes = self.start.sizes(job.settings.span).T
         self.by_name = {

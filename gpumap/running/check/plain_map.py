@@ -19,7 +19,8 @@ _NUDGE, _MOST_DIFFERING = 1e-7, 0.02
 
 
 def _iterated(sample: CheckedCells, states: np.ndarray) -> np.ndarray:
-    system, parameters = sample.run.system, sample.cells.parameters
+    system = sample.run.system
+    parameters = sample.cells.parameters
     for time in sample.run.settings.t_start + np.arange(_ITERATIONS):
         inputs = {"state": states, "parameter": parameters, "time": [time]}
         states = evaluate_arrays(system.formulas, inputs, sample.count)
@@ -31,7 +32,8 @@ def _iterated(sample: CheckedCells, states: np.ndarray) -> np.ndarray:
 def by_plain_iteration(sample: CheckedCells) -> Iterator[Finding]:
     if not sample.run.system.is_map:
         return
-    start, sizes = sample.cells.states, sample.comparisons.sizes
+    start = sample.cells.states
+    sizes = sample.comparisons.sizes
     direction = np.cos(np.arange(1.0, len(start) + 1))
     unset = dict.fromkeys(("transient", "record_every", "scales")) | NO_RECORDERS
     ours = sample.compute(

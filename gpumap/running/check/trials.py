@@ -12,7 +12,7 @@ from gpumap.status import DOUBTS, Cause, Status, Verdict
 
 _MOST_DIFFERING, _MOST_OVERTURNED, _MOST_IN_DOUBT = 0.02, 0.05, 0.05
 """A result fails if a larger share of the cells differs, has the opposite verdict, or is in doubt.
-Every preset passes these, and the planted errors of tests/test_check.py do not."""
+Every preset passes these, and the planted errors of tests/running/test_check.py do not."""
 _MORE_TWINS = 6
 """A cell that differs is excused if one of this many further twins differs too."""
 _ENSEMBLE = 16
@@ -25,7 +25,7 @@ _DOUBTS_ABOUT_THE_METHOD = (Cause.COARSE_STEP, Cause.ROUNDING)
 
 def _named(differences: Arrays) -> str:
     names = [name for name, cells in differences.items() if np.any(cells)]
-    return f" ({', '.join(names)})" * bool(names)
+    return f" ({', '.join(names)})" if names else ""
 
 
 def _count(differences: Arrays) -> int:
@@ -37,7 +37,9 @@ def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
 
     All their values must then agree, however chaotic they are.
     """
-    stored, repeated, store = sample.stored, sample.repeated, sample.store
+    stored = sample.stored
+    repeated = sample.repeated
+    store = sample.store
     same = (stored["final_state"] == repeated["final_state"]).all(axis=1)
     # An extended run may have one sample more, which leaves no trace in Taylor's orbit.
     is_exact = not (store.has_state and store.run.settings.integrator == "taylor")
@@ -60,7 +62,8 @@ def _unexplained(sample: CheckedCells, differences: Arrays) -> Arrays:
     differences = {name: cells & sample.predictable for name, cells in differences.items()}
     if len(doubtful := np.flatnonzero(np.any(list(differences.values()), axis=0))):
         repeated = doubtful.repeat(_MORE_TWINS)
-        twins, again = sample.twins(doubtful, _MORE_TWINS), rows_of(sample.again, repeated)
+        twins = sample.twins(doubtful, _MORE_TWINS)
+        again = rows_of(sample.again, repeated)
         comparisons = sample.comparisons_for(repeated).by_name.values()
         strays = np.any([comparison.differ(twins, again) for comparison in comparisons], axis=0)
         sample.predictable[doubtful] = ~strays.reshape(-1, _MORE_TWINS).any(axis=1)
@@ -72,7 +75,8 @@ def one_by_one(sample: CheckedCells) -> Iterator[Finding]:
     found = _unexplained(
         sample, {x: comparisons[x].differ(sample.stored, sample.again) for x in comparisons}
     )
-    count, compared = _count(found), sample.predictable.sum()
+    count = _count(found)
+    compared = sample.predictable.sum()
     text = f"{compared:,} predictable orbits, one by one: {count:,} differ{_named(found)}"
     yield Finding(text, sample.more_accuracy if count > _MOST_DIFFERING * compared else None)
 
@@ -80,7 +84,9 @@ def one_by_one(sample: CheckedCells) -> Iterator[Finding]:
 def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
     if not len(chosen := np.flatnonzero(~sample.predictable)):
         return
-    stored, again, shifted = rows_of(sample.stored, chosen), rows_of(sample.again, chosen), {}
+    stored = rows_of(sample.stored, chosen)
+    again = rows_of(sample.again, chosen)
+    shifted = {}
     for name, comparison in sample.comparisons_for(chosen).by_name.items():
         first, second = comparison.columns(stored), comparison.columns(again)
         # Each side in turn sets the tolerance, or the larger values would be favoured.
@@ -89,7 +95,8 @@ def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
     how = "by distribution"
     if len(chosen) < FEWEST_FOR_SIGNS:
         how = f"each against {_ENSEMBLE} twins, which shows only gross errors"
-        repeated, twins = chosen.repeat(_ENSEMBLE), sample.twins(chosen, _ENSEMBLE, widest=1e3)
+        repeated = chosen.repeat(_ENSEMBLE)
+        twins = sample.twins(chosen, _ENSEMBLE, widest=1e3)
         # The orbit itself is one of them: it may lie on a line of symmetry that its twins leave.
         for name, rows in twins.items():
             rows[::_ENSEMBLE] = again[name]
@@ -122,16 +129,19 @@ def of_verdicts(sample: CheckedCells) -> Iterator[Finding]:
 
 def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
     """What is meant to describe the orbit must not change with dt."""
-    settings, names = sample.other.settings, list[str]()
+    settings = sample.other.settings
+    names = list[str]()
     changes: dict[str, Any] = {"dt": settings.span / 2, "record_every": None}
     for own_names, own_changes in (x.report.at_half_dt(settings) for x in settings.features):
-        names, changes = names + own_names, changes | own_changes
+        names += own_names
+        changes |= own_changes
     names = [name for name in names if name in sample.comparisons.by_name]
     chosen = np.flatnonzero(sample.predictable)[:_MOST_FINER_CELLS]
     if sample.run.system.is_map or not (names and len(chosen)):
         return
     finer = sample.compute(sample.other, chosen, **changes)
-    comparisons, again = sample.comparisons_for(chosen).by_name, rows_of(sample.again, chosen)
+    comparisons = sample.comparisons_for(chosen).by_name
+    again = rows_of(sample.again, chosen)
     found = {name: np.zeros(sample.count, bool) for name in names}
     for name, cells in found.items():
         is_frozen = ~np.isnan(finer.get(f"{name}_t_sat", np.nan) + again.get(f"{name}_t_sat", 0))
