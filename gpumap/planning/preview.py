@@ -19,6 +19,8 @@ from gpumap.results.writer import file_bytes
 from gpumap.settings.choice import Choice, choice_lines
 from gpumap.wording import agreeing
 
+_LEAST_TELLING_SHARE = 0.5
+"""An estimate from less of the orbits' way is called an extrapolation."""
 _TIME_UNITS = (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60))
 
 
@@ -61,9 +63,9 @@ def _time_lines(plan: Plan, timing: Timing, untimed: str | None) -> list[str]:
         f"  This is an estimate for {threads} of {processor_name()}, from a trial of {orbits} on "
         f"the {build} build. It leaves out compiling, writing and drawing."
     )
-    if timing.share_covered < 1:
+    if timing.share_covered < _LEAST_TELLING_SHARE:
         lines.append(
-            f"  The trial's slowest orbit covered {timing.share_covered:.2g} of the run's time. "
+            f"  It is extrapolated from a share of {timing.share_covered:.2g} of the orbits' way. "
             "Orbits that end early make the run shorter, and orbits that slow down longer."
         )
     if grouped := [name for name, x in Job.of(plan.run).datasets.items() if x.needs_all_cells]:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ _MOST_SECONDS = 1.0
 """The kernels get this long for one round of the trial."""
 _ENOUGH_SECONDS = 0.2
 """A round that lasts this long tells the time. A shorter one is repeated with more orbits."""
+_FEWEST_FOR_LANE = 8
+"""With fewer orbits for each, lanes would wait for the slowest orbit, as in a run they do not."""
 _MOST_ORBITS = 4096
 
 
@@ -32,7 +35,7 @@ class Timing(NamedTuple):
     orbits: int
     """Those of the trial."""
     share_covered: float
-    """How much of the run's time its slowest orbit covered, or 1 if all ended."""
+    """How much of their way its orbits covered, or 1 if all ended."""
     threads: int
     build: Build
 
@@ -42,6 +45,8 @@ class _Round(NamedTuple):
     seconds: float
     """What one thread needs to take them all to their ends."""
     share_covered: float
+    slowest: float
+    """The seconds of its slowest orbit, if that was cut short. No lane or thread can share them."""
 
 
 def _allowed_share(grid: Grid) -> float:
@@ -54,45 +59,57 @@ def _allowed_share(grid: Grid) -> float:
     return max(int(allowed.sum()), 1) / len(indices)
 
 
-def _extrapolated(trial: Advanced) -> _Round:
-    """The orbits of a first round run side by side, each in a lane that others take over later."""
-    count = len(trial.has_ended)
-    if trial.has_ended.all():
-        return _Round(count, trial.kernel_seconds, 1.0)
+def _extrapolated(trial: Advanced, lanes: int) -> _Round:
+    ended = trial.has_ended
+    if ended.all():
+        return _Round(len(ended), trial.kernel_seconds, 1.0, 0.0)
+    record = trial.record
     transient = trial.job.settings.transient
-    shares = (trial.record.time[0] + transient) / (trial.job.stop + transient)
-    under_way = shares[~trial.has_ended & (shares > 0)]
+    # An orbit that crawls may not have reached its first sample.
+    reached = np.fmax(record.time[0], record.anchor[0] + record.elapsed[0])
+    shares = (reached + transient) / (trial.job.stop + transient)
+    under_way = shares[~ended & (shares > 0)]
     if not len(under_way):
-        return _Round(count, math.inf, 0.0)
-    begun = len(under_way) + trial.has_ended.sum()
-    seconds = trial.kernel_seconds * max((1 / under_way).sum() / begun, 1.0)
-    return _Round(count, float(seconds), float(under_way.min()))
+        return _Round(len(ended), math.inf, 0.0, math.inf)
+    begun = len(under_way) + int(ended.sum())
+    if len(under_way) > lanes or (begun < len(ended) and ended.any()):
+        # The lanes were full throughout, and an orbit that has not got far may have been waiting.
+        covered = shares[ended].sum() + under_way.sum()
+        wanted = shares[ended].sum() + len(under_way)
+        seconds = float(trial.kernel_seconds * wanted / covered)
+        return _Round(begun, seconds, float(covered / wanted), 0.0)
+    needed = trial.kernel_seconds / under_way
+    seconds = max(float(needed.sum()) / min(lanes, begun), trial.kernel_seconds)
+    return _Round(begun, seconds, float(under_way.mean()), float(needed.max()))
 
 
-def _first_round(job: Job, grid: Grid, orbits: int) -> _Round:
-    cells = allowed_cells(grid, orbits)
+def _first_round(job: Job, grid: Grid, lanes: int) -> _Round:
+    cells = allowed_cells(grid, lanes)
     trial = advance(job, cells, most_seconds=_MOST_SECONDS)
     if job.settings.transient and not trial.has_ended.all():
         # The motion alone is cheaper than what follows it, which the trial may not have reached.
         job = replace(job, settings=job.settings.replaced(transient=0.0, record_every=None))
         trial = advance(job, cells, most_seconds=_MOST_SECONDS)
-    return _extrapolated(trial)
+    return _extrapolated(trial, lanes)
 
 
-def _grown(job: Job, grid: Grid, last: _Round, most_orbits: int) -> _Round:
-    """Repeat a short round with more orbits, which keep the lanes full as those of a run do."""
-    while last.seconds < _ENOUGH_SECONDS and last.orbits < most_orbits:
-        growth = min(2 * _ENOUGH_SECONDS / max(last.seconds, 1e-9), 16)
-        cells = allowed_cells(grid, min(int(growth) * last.orbits, most_orbits))
+def _rounds(job: Job, grid: Grid, lanes: int, most_orbits: int) -> Iterator[_Round]:
+    """Each has more orbits than the one before, until one tells the time."""
+    last = _first_round(job, grid, lanes)
+    yield last
+    while last.share_covered == 1:
+        if last.seconds < _ENOUGH_SECONDS:
+            growth = int(min(2 * _ENOUGH_SECONDS / max(last.seconds, 1e-9), 16))
+        elif last.orbits < _FEWEST_FOR_LANE * lanes:
+            growth = 2
+        else:
+            return
+        wanted = max(growth * last.orbits, 2 * _FEWEST_FOR_LANE * lanes)
+        cells = allowed_cells(grid, min(wanted, most_orbits))
         if cells.states.shape[1] <= last.orbits:
-            break
-        trial = advance(job, cells, most_seconds=2 * _MOST_SECONDS)
-        if not trial.has_ended.all():  # It has met orbits that are far slower.
-            slow = _extrapolated(trial)
-            begun = int((trial.has_ended | (trial.record.time[0] > -job.settings.transient)).sum())
-            return slow._replace(orbits=max(begun, 1))
-        last = _extrapolated(trial)
-    return last
+            return
+        last = _extrapolated(advance(job, cells, most_seconds=2 * _MOST_SECONDS), lanes)
+        yield last
 
 
 @compiled_by(run_compiled)
@@ -121,15 +138,20 @@ def estimate_time(run: Run, cells_left: int) -> Timing:
         return [x.build for x in engine.builds.values()]
 
     def whole(trial: _Round) -> float:
-        return trial.seconds * max(orbits / trial.orbits / threads, min(orbits / trial.orbits, 1))
+        if not orbits:
+            return 0.0
+        rounds = orbits / trial.orbits
+        # Threads do not shorten a single round.
+        return max(trial.seconds * max(rounds / threads, min(rounds, 1)), trial.slowest)
 
     # A run leaves the quick build as soon as that pays. So does the trial, and then begins again.
     timed_builds = None
     while builds() != timed_builds:
         timed_builds = builds()
-        first = _first_round(job, run.grid, min(engine.width, most_orbits))
-        trial = _grown(job, run.grid, first, most_orbits)
-        for own in engine.builds.values():
-            own.kernel(seconds_foreseen=whole(trial))
+        for trial in _rounds(job, run.grid, min(engine.width, most_orbits), most_orbits):
+            for own in engine.builds.values():
+                own.kernel(seconds_foreseen=whole(trial))
+            if builds() != timed_builds:
+                break
     host = cells_left * _host_seconds(job, run.grid, most_orbits) / threads
     return Timing(whole(trial) + host, trial.orbits, trial.share_covered, threads, builds()[0])

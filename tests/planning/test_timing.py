@@ -25,10 +25,12 @@ def made_up_processor(monkeypatch):
     real_kernel = Builds.kernel
 
     def counted(batch, steps=None):
-        before = batch.records[TIME_ROW].sum()
+        before = batch.records[TIME_ROW].copy()
         advance(batch, steps or 100)
         slowness = 3 if current == [Build.QUICK] else 1
-        return (batch.records[TIME_ROW].sum() - before) * SECONDS_AN_ITERATION * slowness
+        gains = batch.records[TIME_ROW] - before
+        iterations = max(gains.sum(), batch.width * gains.max())  # An idle lane costs as much.
+        return iterations * SECONDS_AN_ITERATION * slowness
 
     def kernel(builds, seconds_foreseen=0.0):
         if seconds_foreseen >= 100:
@@ -75,6 +77,13 @@ def test_an_endless_job_is_extrapolated_on_the_optimised_build(transient):
 def test_orbits_that_escape_count_for_their_own_time():
     found = estimate(COUNTER, {"axes": {"x": [-20, 0, 100_000]}}, t_max=1e9)
     assert found.seconds == pytest.approx(100_000 * 10.5 * SECONDS_AN_ITERATION, rel=0.05)
+
+
+def test_a_few_endless_orbits_among_short_ones_set_the_time():
+    """Only the last 2% of the cells never escape. The others do so at once."""
+    model = {"map": ["x + 1e6*max(0.98 - x, 0)"], "variables": ["x"], "escape": "x > 2"}
+    found = estimate(model, {"axes": {"x": [0, 1, 100_000]}}, t_max=1e9)
+    assert found.seconds == pytest.approx(2000 * 1e9 * SECONDS_AN_ITERATION, rel=0.5)
 
 
 def test_forbidden_cells_cost_nothing():
