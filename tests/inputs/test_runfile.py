@@ -15,7 +15,7 @@ from gpumap.inputs import library
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import read_run
 from gpumap.inputs.toml import parse_toml, read_toml
-from gpumap.running.session import check
+from gpumap.planning.refusals import check_run
 from tests.support import one_degree, run, spring
 
 CLEAN = """[model]
@@ -68,7 +68,7 @@ def test_legacy_code_page():
 @pytest.mark.parametrize("preset", library.preset_names())
 def test_resolved_text_repeats_the_run(preset):
     first = resolve(preset, None, {})
-    check(first)
+    check_run(first)
     assert read_run(parse_toml(first.text)) == first
 
 
@@ -163,7 +163,7 @@ def test_any_value_is_accepted_or_clearly_refused(place, value):
     document[place[0]][place[1]] = value
     try:
         checked = read_run(document)
-        check(checked)
+        check_run(checked)
     except gpumap.InputError as error:
         assert "\n" not in str(error)
     else:
