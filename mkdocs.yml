@@ -67,3 +67,4 @@ nav:
       - performance.md
       - paper.md
       - architecture.md
+      - developing.md
