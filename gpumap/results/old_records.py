@@ -8,10 +8,6 @@ from gpumap.jobs.records import kept_fields, model_at, new_records
 from gpumap.numerics.design import Arrays
 
 _UNCHANGED_NAMES = {
-    "orbit": (
-        "status time own_stop sample anchor elapsed step limit ending doubt state carry amplitude "
-        "turns sides vectors log_scale energy energy_drift energy_weight handed_over"
-    ),
     "frame": "triangle log_stretch stretch weight log_top blend blend_scale",
     "fixed_step": "energy_bound energy_noise was_calm",
     "iteration": "single_until",
@@ -30,7 +26,7 @@ _UNCHANGED_NAMES = {
         "committed_cycle_point committed_cycle_memory"
     ),
 }
-"""These fields have only gained their owner."""
+"""These fields have only gained their owner. Those that every run has keep their keys."""
 _KEYS = {
     **{x: f"{owner}.{x}" for owner, names in _UNCHANGED_NAMES.items() for x in names.split()},
     **{f"shadow_{x}": f"shadow.{x}" for x in ("state", "vectors", "log_scale", "sides", "turns")},
@@ -40,8 +36,8 @@ _KEYS = {
     **{f"section_{x}": f"section.{x}" for x in ("ring", "count", "side", "scale", "interval")},
     "committed_section_count": "section.committed_count",
     "committed_section_side": "section.committed_side",
-    "seen": "orbit.last_state",
-    "seen_turns": "orbit.last_turns",
+    "seen": "last_state",
+    "seen_turns": "last_turns",
     "crossings": "jumps.tally",
     "growth_weights": "verdict.weights",
     "saturated_at": "saturation.times",
@@ -74,7 +70,7 @@ def _renamed(kept: Arrays) -> Arrays:
         elif name == "lasting":
             found |= {"verdict.least_excess": rows[:1], "verdict.recent": rows[1:]}
         else:
-            found[_KEYS[name]] = rows
+            found[_KEYS.get(name, name)] = rows
     return found
 
 
@@ -85,14 +81,14 @@ def translated(job: Job, cells: Cells, kept: Arrays) -> Arrays:
     `job` is that of the run which stored them.
     """
     found, fresh = _renamed(kept), kept_fields(job, new_records(job, cells))
-    for key in {"orbit.energy", "fixed_step.energy_bound"} & found.keys():
+    for key in {"energy", "fixed_step.energy_bound"} & found.keys():
         # Format 2 gave test particles no energy.
         found[key] = np.where(kept["energy"] == 0, fresh[key], found[key])
     if "frame.blend" in fresh and "blend" not in kept:
         # Until format 5 the verdict followed the first vector, whose scale is now that of the sum.
         found["frame.blend_scale"] = kept["log_scale"][:1]
-    if "orbit.sides" in fresh and "sides" not in kept:  # Format 1 had none.
+    if "sides" in fresh and "sides" not in kept:  # Format 1 had none.
         there = Cells(kept["state"], cells.parameters)
         sides = model_at(job, there, kept["anchor"][0] + kept["elapsed"][0]).sides
-        found |= dict.fromkeys({"orbit.sides", "shadow.sides"} & fresh.keys(), sides)
+        found |= dict.fromkeys({"sides", "shadow.sides"} & fresh.keys(), sides)
     return found

@@ -20,6 +20,11 @@ class _CommonField(RecordField):
     def __init__(self, name: str, *, is_narrow: bool = False, is_kept: bool = True) -> None:
         super().__init__("orbit", name, is_narrow, is_kept)
 
+    @property
+    def key(self) -> str:
+        """Every other key holds a dot, so these need no owner."""
+        return self.name
+
     @overload
     def __get__(self, record: None, owner: Any) -> Self: ...
 
