@@ -37,7 +37,7 @@ _OPTIONAL_TEXTS = ("warnings", "automatic", "origin")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event", "integrator")
 _CHUNK_NUMBERS = 2**15
-_HEADER_BYTES, _BYTES_OF_DATASET = 25_000, 2000
+_HEADER_BYTES, _BYTES_OF_DATASET = 10_000, 700
 """About what a file needs beside its numbers: for its attributes and axes, and for each dataset."""
 _JOINED_BYTES = 2**22
 Tile = tuple[int, Arrays, float]

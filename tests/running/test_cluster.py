@@ -143,3 +143,10 @@ def test_a_worker_with_another_version_is_refused(client):
             run(HENON_HEILES, section(2, 2), t_max=1, scheduler=client)
     finally:
         client.run(pretend, gpumap.__version__, workers=one)
+
+
+def test_a_plan_asks_the_workers_and_claims_no_time_for_them(client):
+    keys = {"grid": section(2, 2), "t_max": 9, "scheduler": client, "progress": False}
+    plan = gpumap.plan({"model": HENON_HEILES}, **keys)
+    assert plan.seconds is None and "the cluster was not timed" in str(plan)
+    assert plan.choices == gpumap.run({"model": HENON_HEILES}, **keys).choices
