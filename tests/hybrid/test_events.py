@@ -90,6 +90,7 @@ def test_turns_are_counted(integrator):
     def beyond(_, y):
         return y[0] - 100
 
+    beyond.terminal = True
     exact = solve_ivp(
         lambda _, y: [y[1], 0.5 - math.sin(y[0])],
         (0, 99),
