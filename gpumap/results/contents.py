@@ -54,6 +54,10 @@ class Contents:
             shutil.copyfileobj(stream, copy)
         return cls(copy)
 
+    @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self._source, bytes)
+
     def read(self, start: int, count: int) -> bytes:
         start = min(start, self.size)
         if isinstance(self._source, bytes):

@@ -27,6 +27,7 @@ from gpumap.results.description import datasets_of
 from gpumap.results.journal import SUFFIX, Journal, Span
 from gpumap.results.migration import Stored, has_old_records, quirks
 from gpumap.results.stored_run import Rows, stored_run
+from gpumap.results.whole_datasets import open_dataset, read_whole
 from gpumap.results.writer import (
     FIELDS_GROUP,
     KEPT_PREFIX,
@@ -40,6 +41,8 @@ from gpumap.settings import values
 from gpumap.version import FORMAT_VERSION
 
 _BLOCK_NUMBERS = 2**20
+_SMALL_BYTES = 2**20
+"""A result of up to this size is read at once. Opening it for each read would take longer."""
 
 
 class MissingDatasetError(InputError):
@@ -54,24 +57,28 @@ class Store:
         self.path = path
         self._contents = contents
         self._tables: dict[str, Arrays] = {}
+        self._held: Arrays = {}
+        """The datasets of a small result. Only copies of them are handed out."""
         with self._refusing_damage():
             contents.check_heaps()
         with self._file() as file:
-            version = int(file.attrs["format_version"])
-        if version > FORMAT_VERSION:
+            self._format = int(file.attrs["format_version"])
+            if self._format <= FORMAT_VERSION:
+                self._read_description(file)
+        if self._format > FORMAT_VERSION:
             raise InputError(
-                f"{name} has format version {version}, and this gpumap reads up to "
+                f"{name} has format version {self._format}, and this gpumap reads up to "
                 f"{FORMAT_VERSION}; upgrade gpumap"
             )
-        with self._file() as file:
-            self.attrs = {
-                key: value.item() if isinstance(value, np.generic) else value
-                for key, value in file.attrs.items()
-            }
-            self._format = version
-            self._read_run(file)
-            self._read_datasets(file)
-            self.has_state = STATE_GROUP in file
+
+    def _read_description(self, file: Any) -> None:
+        self.attrs = {
+            key: value.item() if isinstance(value, np.generic) else value
+            for key, value in file.attrs.items()
+        }
+        self._read_run(file)
+        self._read_datasets(file)
+        self.has_state = STATE_GROUP in file
 
     def _read_run(self, file: Any) -> None:
         stored = Stored(self._format, self.attrs)
@@ -94,15 +101,22 @@ class Store:
         description = self.description
         grid = self.run.grid
         self.scales: dict[str, np.ndarray] = {
-            axis: file[axis][()] if names is None else np.array(names, h5py.string_dtype())
+            axis: read_whole(open_dataset(file, axis))
+            if names is None
+            else np.array(names, h5py.string_dtype())
             for axis, names in (dict.fromkeys(grid.axis_names) | description.axes).items()
         }
         if tuple(len(self.scales[axis]) for axis in grid.axis_names) != grid.shape:
             raise ValueError("its axes are not the grid's")
         self.dimensions = {x: (*grid.axis_names, *own) for x, own in description.datasets.items()}
         for field, axes in self.dimensions.items():
-            if file[field].shape != tuple(len(self.scales[axis]) for axis in axes):
+            dataset = open_dataset(file, field)
+            if dataset.shape != tuple(len(self.scales[axis]) for axis in axes):
                 raise ValueError(f"{field} does not have the grid's shape")
+            size = max(self._contents.size, 8 * math.prod(dataset.shape))
+            if self._contents.is_in_memory and size <= _SMALL_BYTES:
+                with suppress(OSError):  # Its damage is told to whoever asks for it.
+                    self._held[field] = read_whole(dataset)
         columns = grid.carried_columns()
         self.carried = {name: columns[name] for name in description.columns}
         self.dimensions |= dict.fromkeys(self.carried, grid.axis_names)
@@ -165,15 +179,20 @@ class Store:
         if not isinstance(field, str) or field not in self.dimensions:
             hint = suggestion(field, self.dimensions)
             raise MissingDatasetError(f"no field {quoted(field)}; {hint}")
-        if field in self.carried:
-            return np.array(self.carried[field][selection])
+        if (whole := self._in_memory(field)) is not None:
+            return np.array(whole[selection])
         with self._file() as file:
             return _selected(file[field], selection)
 
     def read_cells(self, field: str, places: Sequence[Selection]) -> np.ndarray:
+        if (whole := self._in_memory(field)) is not None:
+            return np.array([whole[place] for place in places])
         with self._file() as file:
-            dataset = self.carried[field] if field in self.carried else file[field]
+            dataset = file[field]
             return np.array([dataset[place] for place in places])
+
+    def _in_memory(self, field: str) -> np.ndarray | None:
+        return self.carried.get(field, self._held.get(field))
 
     @property
     def title(self) -> str:

@@ -22,6 +22,7 @@ from gpumap.results.description import Description, datasets_of, describe, last_
 from gpumap.results.journal import STATE_GROUP as STATE_GROUP
 from gpumap.results.journal import Cover, Journal
 from gpumap.results.shield import ShieldedFile, write_shielded
+from gpumap.results.whole_datasets import create_guarded, write_whole
 from gpumap.status import Status
 from gpumap.version import FORMAT_VERSION, __version__
 
@@ -171,9 +172,7 @@ def write_result(
 
 
 def _create(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
-    # Zeros are their own Fletcher sum. Deflate, here without compression, refuses a blank sector.
-    guards = {"fletcher32": True, "compression": "gzip", "compression_opts": 0}
-    return group.create_dataset(name, shape, dtype, chunks=_chunks(shape), **guards)
+    return create_guarded(group, name, shape, dtype, _chunks(shape))
 
 
 def _store(group: Any, name: str, values: np.ndarray) -> Any:
@@ -182,8 +181,13 @@ def _store(group: Any, name: str, values: np.ndarray) -> Any:
     if values.dtype.kind in "OU":
         return group.create_dataset(name, data=values.astype(object), dtype=h5py.string_dtype())
     dataset = _create(group, name, values.shape, values.dtype)
-    dataset[()] = values
+    write_whole(dataset, values)
     return dataset
+
+
+def _attach(dataset: Any, scales: list[Any]) -> None:
+    for dimension, scale in enumerate(scales):
+        h5py.h5ds.attach_scale(dataset.id, scale.id, dimension)
 
 
 def _write_table(file: Any, run: Run, description: Description) -> None:
@@ -203,13 +207,14 @@ def _write_table(file: Any, run: Run, description: Description) -> None:
 
 def _name_dimensions(group: Any, kinds: tuple[str, ...]) -> None:
     """netCDF readers need a scale on every axis of a group's datasets."""
+    scales = {}
     for dataset in list(group.values()):
-        for dimension, kind, length in zip(dataset.dims, kinds, dataset.shape):
-            if (name := f"{length} {kind}") not in group:
-                group.create_dataset(name, (length,), "f4").make_scale(
-                    f"{_BARE_DIMENSION}{length:10}"
-                )
-            dimension.attach_scale(group[name])
+        lengths = {f"{length} {kind}": length for kind, length in zip(kinds, dataset.shape)}
+        for name, length in lengths.items():
+            if name not in scales:
+                scales[name] = group.create_dataset(name, (length,), "f4")
+                scales[name].make_scale(f"{_BARE_DIMENSION}{length:10}")
+        _attach(dataset, [scales[name] for name in lengths])
 
 
 def _write_attributes(file: Any, run: Run, facts: dict[str, Any], description: Description) -> None:
@@ -248,8 +253,10 @@ def write_tiles(
     # From version 1.10 on, HDF5 has checksums on its own structures.
     with h5py.File(target, "w", track_order=True, libver=("v110", "v110")) as file:
         _write_attributes(file, run, facts, description)
+        scales = {}
         for name, values in (run.grid.axes | last_scales(job)).items():
-            _store(file, name, values).make_scale(name)
+            scales[name] = _store(file, name, values)
+            scales[name].make_scale(name)
         _write_table(file, run, description)
         datasets = {}
         for start, arrays, seconds in _joined(tiles):
@@ -268,10 +275,12 @@ def write_tiles(
                     datasets[name] = _create(
                         file, stored_name, (*shape, *rows.shape[1:]), rows.dtype
                     )
-                _put(datasets[name], shape, start, rows)
+                if len(rows) == cell_count(run.grid):
+                    write_whole(datasets[name], rows)
+                else:
+                    _put(datasets[name], shape, start, rows)
         for name, axes in extra_axes.items():
-            for dimension, axis in zip(datasets[name].dims, (*run.grid.axis_names, *axes)):
-                dimension.attach_scale(file[axis])
+            _attach(datasets[name], [scales[axis] for axis in (*run.grid.axis_names, *axes)])
         for name, meanings in description.flag_meanings.items():
             datasets[job.own_name(name)].attrs.update(flag_attributes(meanings))
         for name, label in description.units.items():
