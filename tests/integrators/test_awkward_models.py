@@ -1,6 +1,7 @@
 """Models and starts that break tools of this kind. Each expected value comes from theory."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -16,6 +17,29 @@ from tests.support import (
     run,
     spring,
 )
+
+
+@cache
+def end_of_pendulum():
+    return solve_ivp(
+        lambda _, y: [y[1], -math.sin(y[0])], (0, 20), [2, 0], "DOP853", rtol=1e-13, atol=1e-13
+    ).y[:, -1]
+
+
+@cache
+def time_of_escape(start):
+    def outside(_, y):
+        return y[0] - 10
+
+    outside.terminal = True
+    return solve_ivp(
+        lambda _, y: [y[1], y[0] ** 2 - y[0]],
+        (0, 99),
+        start,
+        events=outside,
+        rtol=1e-12,
+        atol=1e-13,
+    ).t_events[0][0]
 
 
 @on_each_backend(INTEGRATORS)
@@ -46,30 +70,16 @@ class TestEveryIntegrator:
         [(2e30, 1.5e11, 3e7), (9e-31, 5e-11, 2e-17), (1e41, 3e19, 3e16), (1, 1e-9, 1)],
     )
     def test_own_units(self, follow, mass, length, time):
-        pendulum = solve_ivp(
-            lambda _, y: [y[1], -math.sin(y[0])], (0, 20), [2, 0], "DOP853", rtol=1e-13, atol=1e-13
-        )
         model = spring(m=mass, l=length, g=mass * (length / time) ** 2)
         for dt in (time, 20 * time):
             result = follow(model, [[2 * length, 0]], t_max=20 * time, dt=dt)
             in_natural_units = result["final_state"][0] / [length, mass * length / time]
-            assert in_natural_units == pytest.approx(pendulum.y[:, -1], abs=1e-8)
+            assert in_natural_units == pytest.approx(end_of_pendulum(), abs=1e-8)
             assert result["energy_error"][0] < 1e-9
 
     def test_escape(self, follow, integrator):
-        def outside(_, y):
-            return y[0] - 10
-
-        outside.terminal = True
-        start = [0, math.sqrt(0.4)]
-        exact = solve_ivp(
-            lambda _, y: [y[1], y[0] ** 2 - y[0]],
-            (0, 99),
-            start,
-            events=outside,
-            rtol=1e-12,
-            atol=1e-13,
-        ).t_events[0][0]
+        start = (0, math.sqrt(0.4))
+        exact = time_of_escape(start)
         states = [[0, 0, 0, start[1]], [0, 0, 0.1, 0.1], [20, 0, 0, 0]]
         result, accuracy = follow(HENON_HEILES, states, t_max=100, indicators=None), 1e-8
         assert list(result["status"]) == [3, 0, 3]
