@@ -5,8 +5,6 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from gpumap.wording import agreeing
-
 
 class InputError(ValueError):
     """A run file, formula, table, flag or result file that gpumap cannot use.
@@ -78,4 +76,4 @@ def located(place: str) -> Iterator[None]:
 def notify(message: str) -> None:
     if sys.stderr is not None:
         with suppress(OSError, ValueError):  # Nobody may be listening.
-            print(f"gpumap: {agreeing(message)}", file=sys.stderr)
+            print(f"gpumap: {message}", file=sys.stderr)

@@ -20,6 +20,7 @@ from gpumap.results.advice import remedies
 from gpumap.settings import values
 from gpumap.settings.surfaces import sides_of
 from gpumap.status import Cause, Status
+from gpumap.wording import in_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +94,8 @@ class Orbit:
         if not len(self.section):
             lines.append(f"warning: no crossing of the surface ({self._study.surface})")
         if codes.get("cause"):
-            lines.append(f"warning: orbits like this {remedies()[Cause(codes['cause'])]}")
+            remedy = in_number(2, remedies()[Cause(codes["cause"])])
+            lines.append(f"warning: orbits like this {remedy}")
         for name, value in zip(job.system.variables, self.precise_state or ()):
             lines.append(f"precise final {name}: {value}")
         return "\n".join(lines)

@@ -16,6 +16,7 @@ from gpumap.results.migration import absent
 from gpumap.results.stored_run import stored_run
 from gpumap.settings import values
 from gpumap.version import FORMAT_VERSION
+from gpumap.wording import counted
 
 if TYPE_CHECKING:
     from gpumap.periodic.search import Found
@@ -106,8 +107,12 @@ class PeriodicOrbits:
         ]
         if families := int((~arrays["isolated"]).sum()):
             lines.append(
-                f"warning: {families:,} orbits have a further multiplier of 1, so they may be any "
-                "members of a family, or at a bifurcation"
+                "warning: "
+                + counted(
+                    families,
+                    "[orbit has|orbits have] a further multiplier of 1, so [it|they] may be any "
+                    "[member|members] of a family, or at a bifurcation",
+                )
             )
         return "\n".join(lines)
 

@@ -34,8 +34,8 @@ def _count_names(system: System) -> list[str]:
 class _ResetsReport(Report):
     remedies: ClassVar = {
         Cause.PILED_UP: (
-            "failed where their resets pile up, as those of a ball that comes to rest; t_end has "
-            "that time"
+            "failed where [its|their] resets pile up, as those of a ball that comes to rest; "
+            "t_end has that time"
         )
     }
 

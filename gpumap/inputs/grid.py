@@ -22,6 +22,7 @@ from gpumap.inputs.tables.files import read_table
 from gpumap.inputs.tables.objects import column_names, from_matrix, from_object
 from gpumap.inputs.tables.request import ID, Request, Table
 from gpumap.settings import values
+from gpumap.wording import counted
 
 MAX_CELLS = 10**9
 MAX_AXES = 16
@@ -249,7 +250,8 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
         for x, at in found.origins.items()
     )
     is_told = path is not None or column_names(table["states"]) is not None
-    remarks = (f"the table: {grid.shape[0]:,} rows, with {taken}",) if is_told else ()
+    row_count = counted(grid.shape[0], "[row|rows]")
+    remarks = (f"the table: {row_count}, with {taken}",) if is_told else ()
     warnings = tuple(f"the table: {text}" for text in (*found.warnings, *_row_warnings(grid)))
     return checked(replace(grid, remarks=remarks, warnings=warnings), "the table")
 

@@ -54,7 +54,7 @@ def _dividing(step: np.ndarray | float, span: float) -> np.ndarray:
 class _FixedStepReport(Report):
     remedies: ClassVar = {
         Cause.ENERGY_ERROR: (
-            'failed as no fixed step kept them within run.tolerance; use integrator = "dopri8"'
+            'failed as no fixed step kept [it|them] within run.tolerance; use integrator = "dopri8"'
         ),
         Cause.COARSE_STEP: (
             "met a feature or an encounter too quick for run.step, and may be inaccurate; lower "

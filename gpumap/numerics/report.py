@@ -34,7 +34,8 @@ class Ended(NamedTuple):
 
 class Report:
     remedies: ClassVar[Mapping[Cause, str]] = {}
-    """The warning for each cause that it may give a cell. Each text follows the words "N cells"."""
+    """The warning for each cause that it may give a cell. Each text follows the words "N cells",
+    and goes through `wording.counted`."""
     pictures: ClassVar[Mapping[str, Painter]] = {}
     """The pictures that it paints itself, by the names that `plot` takes."""
     derived_fields: ClassVar[Mapping[str, DerivedField]] = {}

@@ -17,7 +17,7 @@ from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
 from gpumap.results.writer import file_bytes
 from gpumap.settings.choice import Choice, choice_lines
-from gpumap.wording import agreeing
+from gpumap.wording import agreeing, counted
 
 _LEAST_TELLING_SHARE = 0.5
 """An estimate from less of the orbits' way is called an extrapolation."""
@@ -57,7 +57,7 @@ def _time_lines(plan: Plan, timing: Timing, untimed: str | None) -> list[str]:
     else:
         lines = [f"time: {duration}"]
     threads = "1 thread" if timing.threads == 1 else f"{timing.threads} threads"
-    orbits = "1 orbit" if timing.orbits == 1 else f"{timing.orbits:,} orbits"
+    orbits = counted(timing.orbits, "[orbit|orbits]")
     build = "quick" if timing.build is Build.QUICK else "optimised"
     lines.append(
         f"  This is an estimate for {threads} of {processor_name()}, from a trial of {orbits} on "

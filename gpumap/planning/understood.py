@@ -9,6 +9,7 @@ from gpumap.formula.system import Cells, System
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.settings.choice import as_written
+from gpumap.wording import counted
 
 _LONGEST_ENTRY = 300
 _MODEL_KEYS_SHOWN_APART = ("name", "parameters", "events", "escape", "units")
@@ -95,7 +96,7 @@ def understood_lines(run: Run, conversions: Iterable[str]) -> list[str]:
     """`conversions` are those that were noted while the input was read."""
     settings = run.settings
     count = cell_count(run.grid)
-    size = "1 cell" if count == 1 else f"{count:,} cells"
+    size = counted(count, "[cell|cells]")
     if len(run.grid.shape) > 1:
         size += f" ({' x '.join(map(str, run.grid.shape))})"
     given = {

@@ -20,6 +20,7 @@ from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
 from gpumap.results.migration.quirks import known_faults
 from gpumap.results.reader import Store
 from gpumap.status import Cause, Status, Verdict
+from gpumap.wording import counted
 
 COARSEST_DT = 12
 """A dt of more time scales than this, which is about two periods, is warned of."""
@@ -41,7 +42,7 @@ _COMMON_REMEDIES = {
         "is; guard it with where, or end such orbits with model.events"
     ),
     Cause.SLIDING: (
-        "failed as they slide along a jump of the right side; smooth the jump, as tanh(k*x) does "
+        "failed as [it slides|they slide] along a jump of the right side; smooth the jump, as tanh(k*x) does "
         "for sign(x)"
     ),
     Cause.ENERGY_JUMP: (
@@ -49,8 +50,8 @@ _COMMON_REMEDIES = {
         "with tanh"
     ),
     Cause.VANISHED_VECTOR: (
-        "have no valid indicators, as their deviation vector vanished where the derivative is "
-        "exactly zero; skip that point with run.transient, or start beside it"
+        "[has|have] no valid indicators, as [its|their] deviation vector vanished where the "
+        "derivative is exactly zero; skip that point with run.transient, or start beside it"
     ),
 }
 
@@ -142,7 +143,8 @@ class Advisor:
         needed = 10 * self.settings.rules.fewest_radians / rate if rate else 0.0
         duration = float(f"{max(needed, 5 * settings.duration):.0e}")
         end = settings.origin + settings.direction * duration
-        yield f"the run is too short to decide {undecided:,} cells; try t_max = {end:.6g}"
+        cells = counted(undecided, "[cell|cells]")
+        yield f"the run is too short to decide {cells}; try t_max = {end:.6g}"
 
     def _units(self) -> Iterator[str]:
         if not self.census.examples[Verdict.REGULAR] or self.settings.scales:
@@ -165,8 +167,9 @@ class Advisor:
         if any("initial" not in x for x in self.settings.outputs.values()):
             hidden.append("the outputs' later values")
         if hidden:
+            orbits = counted(stopped, "saturated [orbit|orbits]")
             yield (
-                f"{stopped:,} saturated orbits stopped early, so {' and '.join(hidden)} are "
+                f"{orbits} stopped early, so {' and '.join(hidden)} are "
                 "missing; set early_exit = false"
             )
 
@@ -186,7 +189,8 @@ class Advisor:
     def _ends_at_start(self) -> Iterator[str]:
         for number, count in sorted(self.census.events_at_start.items()):
             name = self.run.system.event_names[number] if number >= 0 else "escape"
-            yield f"{count:,} cells end at the start, where the condition '{name}' holds already"
+            cells = counted(count, "[cell ends|cells end]")
+            yield f"{cells} at the start, where the condition '{name}' holds already"
 
     def _older_release(self) -> Iterator[str]:
         for fault in known_faults(self.run, self.census.events):
@@ -202,7 +206,7 @@ class Advisor:
                 else 'use precision = "double"'
             )
             yield (
-                f"{doubtful:,} cells have an energy error above "
+                f"{counted(doubtful, '[cell has|cells have]')} an energy error above "
                 f"{TRUSTED_ENERGY_ERROR[settings.precision]:.0e} "
                 f"and cannot be trusted; {remedy}"
             )
@@ -211,7 +215,11 @@ class Advisor:
     def warnings(self) -> list[str]:
         causes = self.census.causes
         return [
-            *(f"{causes[x]:,} cells {text}" for x, text in sorted(remedies().items()) if causes[x]),
+            *(
+                counted(causes[x], f"[cell|cells] {text}")
+                for x, text in sorted(remedies().items())
+                if causes[x]
+            ),
             *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),
             *self._ends_at_start(),
             *self._older_release(),

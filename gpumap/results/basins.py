@@ -17,6 +17,7 @@ from gpumap.observers.attractors.table import NOT_SETTLED
 from gpumap.results.reader import Store
 from gpumap.settings import values
 from gpumap.status import Status
+from gpumap.wording import counted
 
 _UNKNOWN = -(2**30)
 _MOST_SHIFT = 16
@@ -39,7 +40,8 @@ def fates_of(store: Store, field: Any, picks: Mapping[str, int]) -> np.ndarray:
     is_known = np.isin(status, (Status.COMPLETED, Status.SATURATED, Status.ESCAPED))
     if field == attractor:
         if waiting := int((is_known & (fates == NOT_SETTLED)).sum()):
-            notify(f"warning: {waiting:,} cells that are not settled are left out")
+            cells = counted(waiting, "[cell that is|cells that are] not settled [is|are]")
+            notify(f"warning: {cells} left out")
         is_known &= fates != NOT_SETTLED
         if event:
             fates = np.where(

@@ -11,7 +11,7 @@ from gpumap.results.census import Census, census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.status import STORED_STATUSES, Status, Verdict
-from gpumap.wording import agreeing
+from gpumap.wording import counted
 
 
 def _among(census: Census) -> str:
@@ -27,7 +27,7 @@ def _among(census: Census) -> str:
         if census.statuses[Status.UNFINISHED]
         else "are allowed"
     )
-    return f", of the {ended:,} orbits that {which}"
+    return f", of the {counted(ended, '[orbit|orbits]')} that {which}"
 
 
 def _verdict_lines(census: Census) -> list[str]:
@@ -72,7 +72,7 @@ def summarise(classifier: Classifier) -> str:
     census = census_of(store)
     advisor = Advisor(store, census)
     settings = run.settings
-    size = f"{cell_count(run.grid):,} orbits"
+    size = counted(cell_count(run.grid), "[orbit|orbits]")
     if len(run.grid.shape) > 1:
         size += f" ({' x '.join(map(str, run.grid.shape))})"
     if settings.t_start:
@@ -83,7 +83,7 @@ def summarise(classifier: Classifier) -> str:
     events = [f"{census.events[i]:,} {name}" for i, name in enumerate(run.system.event_names)]
     method = store.job.integrator.description(settings)
     if handed_over := census.integrators[1]:
-        method += f", and {store.job.fallback.integrator.name} for {handed_over:,} cells,"
+        method += f", and {store.job.fallback.integrator.name} for {counted(handed_over, '[cell|cells]')},"
     if settings.precision == "single":
         method += " in single precision"
     verdict_leads = census.has_telling_verdict or census.tells_chaos
@@ -101,4 +101,4 @@ def summarise(classifier: Classifier) -> str:
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),
     ]
-    return agreeing("\n".join(lines))
+    return "\n".join(lines)

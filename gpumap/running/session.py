@@ -25,6 +25,7 @@ from gpumap.running.conclusions import conclude
 from gpumap.running.pools import LocalPool, Pool
 from gpumap.running.scheduler import Scheduler, checkpoint_seconds
 from gpumap.settings.declaration import Carry
+from gpumap.wording import counted
 
 
 def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options) -> bool:
@@ -83,7 +84,8 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
         )
         journal.began = began - scheduler.earlier_seconds
         if plan.is_resumed and options.progress:
-            notify(f"resuming, with {scheduler.finished:,} orbits in finished tiles")
+            orbits = counted(scheduler.finished, "[orbit|orbits]")
+            notify(f"resuming, with {orbits} in finished tiles")
         with write_atomically(journal.output, journal.folder, journal.durable) as stream:
             if not _compute_and_write(scheduler, stream, options):
                 raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")

@@ -120,8 +120,9 @@ class CommonSettings:
         "dt",
         ValueType(_dt, POSITIVE.schema),
         'The time between samples, or `"auto"`. There is also a sample at `t_max`. `"auto"` is 1 '
-        "if the orbits take 1/3 to 300 for a radian, and otherwise a round number from that time "
-        "scale, which a notice names. A `dt` that is too coarse is warned of.",
+        "if a typical orbit turns through one radian in 0.3 to 300 units of time. Otherwise it is "
+        "a round number near that time, which a notice names. A `dt` that is too coarse is warned "
+        "of.",
         "auto",
         flag="DT",
         carry=Carry.CHOSEN_ONCE,

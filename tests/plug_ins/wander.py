@@ -13,6 +13,7 @@ from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.vector_math import power
+from gpumap.wording import counted
 
 POWER = Setting[float]("wander_power", POSITIVE, "The exponent in `wander`.", 2, flag="P")
 _OWN = Owner("wander")
@@ -26,7 +27,8 @@ class WanderReport(IndicatorReport):
 
     def warnings(self, result: ResultView) -> Iterator[str]:
         if count := (result.read("wander") > 1).sum():
-            yield f"{count} orbits are far out, with the power {result.settings[POWER]:g}"
+            orbits = counted(count, "[orbit is|orbits are]")
+            yield f"{orbits} far out, with the power {result.settings[POWER]:g}"
 
 
 class Wander(Indicator):

@@ -9,6 +9,7 @@ from gpumap.errors import InputError
 from gpumap.numerics.datasets import Category, Panel, ResultView
 from gpumap.numerics.design import Arrays
 from gpumap.status import Status
+from gpumap.wording import counted
 
 TABLE, SEARCH = "attractors", "attractor search"
 """The result's tables: one row an attractor, and one row with what the search met on its way."""
@@ -67,11 +68,13 @@ def summary_lines(result: ResultView) -> Iterator[str]:
 def warnings(result: ResultView) -> Iterator[str]:
     found = {name: float(rows[0, 0]) for name, rows in result.table(SEARCH).items()}
     if count := int(found.get("without_friction", 0)):
-        yield f"{count:,} cells have no attractor, as the model keeps the volume of phase space"
+        cells = counted(count, "[cell has|cells have]")
+        yield f"{cells} no attractor, as the model keeps the volume of phase space"
     if count := int(found.get("on_saddles", 0)):
-        yield (
-            f"{count:,} cells are not settled, as they sit on a point or a cycle that does not "
-            "attract its neighbours"
+        yield counted(
+            count,
+            "[cell is|cells are] not settled, as [it sits|they sit] on a point or a cycle that "
+            "does not attract its neighbours",
         )
     if count := int(found.get("wandering", 0)):
         lifetime = found["lifetime"]
@@ -81,7 +84,8 @@ def warnings(result: ResultView) -> Iterator[str]:
         end = result.settings.t_start + result.settings.direction * float(
             f"{found['time_to_settle']:.0e}"
         )
-        yield f"{count:,} cells are not settled{reason}; try t_max = {end:.6g}"
+        cells = counted(count, "[cell is|cells are]")
+        yield f"{cells} not settled{reason}; try t_max = {end:.6g}"
 
 
 def _colour_groups(result: ResultView) -> tuple[np.ndarray, list[str]]:

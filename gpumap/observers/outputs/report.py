@@ -23,12 +23,12 @@ size makes of them. An output that is zero in theory shows only each method's ow
 class OutputsReport(Report):
     remedies: ClassVar = {
         Cause.MISSED_EXTREME: (
-            'have an output whose samples plainly miss its true min or max; add over = "orbit" to '
-            'it, or over = "samples" if you mean those'
+            "[has|have] an output whose samples plainly miss its true min or max; add "
+            'over = "orbit" to it, or over = "samples" if you mean those'
         ),
         Cause.UNRESOLVED_OUTPUT: (
-            "have an output or a section that swings too often within one step to be followed; "
-            "set run.max_step"
+            "[has|have] an output or a section that swings too often within one step to be "
+            "followed; set run.max_step"
         ),
     }
 

@@ -26,6 +26,7 @@ from gpumap.observers.section.setting import (
     table_of,
 )
 from gpumap.settings.common import CommonSettings
+from gpumap.wording import counted
 
 _MOST_NAMED_PERIODS = 12
 _LEEWAY = 0.02
@@ -140,8 +141,8 @@ class SectionReport(Report):
     def summary_lines(self, result: ResultView) -> Iterator[str]:
         total, without, periods = self._tally(result)
         surface = describe(table_of(result.settings), result.system)
-        none = f"; {without:,} orbits have none" if without and total else ""
-        yield f"section ({surface}): {total:,} crossings{none}"
+        none = f"; {counted(without, '[orbit has|orbits have]')} none" if without and total else ""
+        yield f"section ({surface}): {counted(total, '[crossing|crossings]')}{none}"
         if common := [x for x, _ in periods.most_common(9) if x][:8]:
             named = {str(x): periods[x] for x in sorted(common)}
             named |= {
@@ -165,7 +166,8 @@ class SectionReport(Report):
                 for x in result.blocks()
             )
             if short:
-                yield f"{short:,} orbits reached run.t_max before their crossing number {wanted:,}"
+                orbits = counted(short, "[orbit|orbits] reached run.t_max before [its|their]")
+                yield f"{orbits} crossing number {wanted:,}"
 
     def leading_panels(self, result: ResultView) -> list[str]:
         """Over two parameters the points of one line of cells would say less than all periods."""

@@ -9,7 +9,7 @@ from gpumap.running.check import trials
 from gpumap.running.check.cells import CheckedCells
 from gpumap.running.check.labels import by_grouping_again
 from gpumap.running.check.plain_map import by_plain_iteration
-from gpumap.wording import agreeing
+from gpumap.wording import counted
 
 _TRIALS = (
     trials.by_repeating,
@@ -48,7 +48,7 @@ def check_result(store: Store, wanted: int) -> Check:
     left_out = [name for name in store.dimensions if name not in computable.dimensions]
     compared = [name for name in (*sample.stored, *sample.labels) if name not in blank]
     lines = [
-        f"{sample.count:,} cells computed again, {sample.other_method}",
+        f"{counted(sample.count, '[cell|cells]')} computed again, {sample.other_method}",
         *(f"{x.text} (FAILED)" if x.remedy else x.text for x in findings),
         "compared: " + ", ".join(compared),
     ]
@@ -62,4 +62,4 @@ def check_result(store: Store, wanted: int) -> Check:
         lines.append("the result stands in the datasets that were compared")
     else:
         lines.append("the result stands")
-    return Check(not remedies, agreeing("\n".join(lines)))
+    return Check(not remedies, "\n".join(lines))

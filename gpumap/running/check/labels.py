@@ -8,6 +8,7 @@ import numpy as np
 from gpumap.formula.system import Cells
 from gpumap.running.check.cells import CheckedCells, Finding
 from gpumap.running.conclusions import concluders_of
+from gpumap.wording import counted
 
 _MOST_DIFFERING = 0.05
 """Twins that agree by chance hide some of the cells on a fractal border."""
@@ -37,7 +38,8 @@ def by_grouping_again(sample: CheckedCells) -> Iterator[Finding]:
         again, others = labels[: sample.count], labels[sample.count :].reshape(-1, _TWINS)
         is_firm = (others == again[:, None]).all(axis=1)
         count = int(_split_or_merged(stored[is_firm], again[is_firm]).sum())
-        text = f"{is_firm.sum():,} cells whose twins share their {name}: {count:,} differ"
+        firm = counted(int(is_firm.sum()), "[cell|cells] whose twins share [its|their]")
+        text = f"{firm} {name}: {count:,} differ"
         yield Finding(
             text, sample.more_accuracy if count > _MOST_DIFFERING * is_firm.sum() else None
         )

@@ -11,6 +11,7 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.running.check.cells import CheckedCells, Finding
 from gpumap.status import Status
+from gpumap.wording import counted
 
 _ITERATIONS = 8
 """So few that chaos leaves digits for a finite difference."""
@@ -54,7 +55,8 @@ def by_plain_iteration(sample: CheckedCells) -> Iterator[Finding]:
     differs = ~(abs(growth / late - 1) < 1e-2)
     differs |= ~(np.linalg.norm(ours["final_state"].T - plain, axis=0) < late)
     count = int((differs & usable).sum())
-    text = f"{usable.sum():,} orbits and their vectors, for {_ITERATIONS} iterations in plain NumPy"
+    orbits = counted(int(usable.sum()), "[orbit and its vector|orbits and their vectors]")
+    text = f"{orbits}, for {_ITERATIONS} iterations in plain NumPy"
     remedy = "the kernel does not follow the formulas; please report this"
     yield Finding(
         f"{text}: {count:,} differ", remedy if count > _MOST_DIFFERING * usable.sum() else None

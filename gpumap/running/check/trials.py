@@ -9,6 +9,7 @@ from gpumap.numerics.design import Arrays
 from gpumap.running.check.cells import CheckedCells, Finding, rows_of
 from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
 from gpumap.status import DOUBTS, Cause, Status, Verdict
+from gpumap.wording import counted
 
 _MOST_DIFFERING, _MOST_OVERTURNED, _MOST_IN_DOUBT = 0.02, 0.05, 0.05
 """A result fails if a larger share of the cells differs, has the opposite verdict, or is in doubt.
@@ -51,7 +52,8 @@ def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
         for name, rows in stored.items()
     }
     count = _count(differences)
-    text = f"{same.sum():,} orbits repeat bit for bit: {count:,} have other values"
+    orbits = counted(same.sum(), "[orbit repeats|orbits repeat]")
+    text = f"{orbits} bit for bit: {count:,} have other values"
     fails = count > _MOST_DIFFERING * same.sum()
     yield Finding(text + _named(differences), "run it again" if fails else None)
 
@@ -77,7 +79,8 @@ def one_by_one(sample: CheckedCells) -> Iterator[Finding]:
     )
     count = _count(found)
     compared = sample.predictable.sum()
-    text = f"{compared:,} predictable orbits, one by one: {count:,} differ{_named(found)}"
+    orbits = counted(compared, "predictable [orbit|orbits]")
+    text = f"{orbits}, one by one: {count:,} differ{_named(found)}"
     yield Finding(text, sample.more_accuracy if count > _MOST_DIFFERING * compared else None)
 
 
@@ -108,7 +111,8 @@ def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
             fewest = max(has_value.sum() / _ENSEMBLE / 2, 1 if comparison.is_code else 0)
             shifted[name] |= found.sum() > fewest
     count = sum(map(bool, shifted.values()))
-    text = f"{len(chosen):,} sensitive orbits, {how}: {count} datasets differ{_named(shifted)}"
+    orbits = counted(len(chosen), "sensitive [orbit|orbits]")
+    text = f"{orbits}, {how}: {count} datasets differ{_named(shifted)}"
     yield Finding(text, sample.more_accuracy if count else None)
 
 
@@ -147,7 +151,8 @@ def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
         is_frozen = ~np.isnan(finer.get(f"{name}_t_sat", np.nan) + again.get(f"{name}_t_sat", 0))
         cells[chosen] = comparisons[name].differ(again, finer) & ~is_frozen
     count = _count(found := _unexplained(sample, found))
-    text = f"{len(chosen):,} predictable orbits, with half the dt: {count:,} differ{_named(found)}"
+    orbits = counted(len(chosen), "predictable [orbit|orbits]")
+    text = f"{orbits}, with half the dt: {count:,} differ{_named(found)}"
     remedy = (
         'lower run.dt, or take outputs over = "orbit"' if changes.get("outputs") else "lower run.dt"
     )
@@ -166,7 +171,8 @@ def of_energy(sample: CheckedCells) -> Iterator[Finding]:
     errors = stored[sample.stored["status"] <= Status.SATURATED]
     if count := int((errors > limit).sum()):
         fails = count > _MOST_IN_DOUBT * len(errors)
-        text = f"{count:,} orbits have an energy error above {limit:.0e}"
+        orbits = counted(count, "[orbit has|orbits have]")
+        text = f"{orbits} an energy error above {limit:.0e}"
         yield Finding(text, sample.more_accuracy if fails else None)
 
 
@@ -176,6 +182,7 @@ def of_doubts(sample: CheckedCells) -> Iterator[Finding]:
     for cause in DOUBTS:
         is_doubt = cause != Cause.VANISHED_VECTOR and cause not in _DOUBTS_ABOUT_THE_METHOD
         if is_doubt and (count := int((causes == cause).sum())):
-            text = f"{count:,} cells are in doubt, by the cause {cause.name.lower()}"
+            in_doubt = counted(count, "[cell is|cells are]")
+            text = f"{in_doubt} in doubt, by the cause {cause.name.lower()}"
             fails = count > _MOST_IN_DOUBT * sample.count
             yield Finding(text, "see the summary's warnings" if fails else None)

@@ -85,15 +85,16 @@ def _wanted_dt(situation: Situation) -> Choice | None:
 class _WindowedReport(IndicatorReport):
     remedies: ClassVar = {
         Cause.ALIASED: (
-            "have signals too fast for run.dt, so their frequencies are aliases; lower it"
+            "[has|have] signals too fast for run.dt, so [its|their] frequencies are aliases; "
+            "lower it"
         ),
         Cause.FEW_CYCLES: (
-            "have under three cycles of a signal in a window, so that its frequency is wrong; "
-            "raise run.t_max or run.window"
+            "[has|have] under three cycles of a signal in a window, so that its frequency is "
+            "wrong; raise run.t_max or run.window"
         ),
         Cause.SAME_LINE: (
-            "have two signals with the same frequency. Unless that is a 1:1 resonance, coupling "
-            "hides a frequency; give run.signals for the normal modes"
+            "[has|have] two signals with the same frequency. Unless that is a 1:1 resonance, "
+            "coupling hides a frequency; give run.signals for the normal modes"
         ),
     }
 
