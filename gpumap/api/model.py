@@ -7,6 +7,7 @@ import numpy as np
 from gpumap.errors import InputError, located, notify
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.model import read_system
 from gpumap.settings import values
 from gpumap.settings.conversions import noting_conversions
@@ -139,7 +140,7 @@ class Model:
         system = self._system
         if (
             system.fields
-            or not system.is_typeset
+            or not result_traits(system).is_typeset
             or len(graph.ordered(system.formulas)) > _MOST_TYPESET
         ):
             return None

@@ -16,6 +16,7 @@ from gpumap.explorer import views
 from gpumap.explorer.background import Background
 from gpumap.explorer.gestures import Gestures, Point
 from gpumap.files import writing
+from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.study import Study
 from gpumap.periodic.search import Found
@@ -117,7 +118,7 @@ class Explorer:
         curves = [x for x in self._orbit.job.settings.indicators if x.name in self._orbit.curves]
         curves = sorted(curves, key=lambda x: x.name != self._field.removesuffix("_t_sat"))
         painters: list[Any] = [orbit_plots.draw_path, orbit_plots.draw_section]
-        if panel := self._orbit.job.system.leading_curves:
+        if panel := result_traits(self._orbit.job.system).leading_curves:
             painters[1] = partial(orbit_plots.draw_own_curves, panel=panel)
         painters += [partial(orbit_plots.draw_curve, indicator=x) for x in curves]
         for ax, paint in zip((self._path, self._section, *self._curves), painters):

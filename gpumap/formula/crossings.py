@@ -7,6 +7,7 @@ from gpumap.formula import angles, graph
 from gpumap.formula.calculus import rates
 from gpumap.formula.followed import Followed, follow
 from gpumap.formula.graph import Node
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.surfaces import Reset, Surface, Trigger
 from gpumap.formula.switches import Switchboard
 from gpumap.formula.system import System
@@ -64,7 +65,9 @@ class SectionEquations(NamedTuple):
         surface = _with_turns(system, section)
         if system.is_map or surface.trigger in (Trigger.CLOCK, Trigger.RESET):
             return cls(surface, None)
-        return cls(surface, follow(_height(system, surface), system.close_approaches))
+        return cls(
+            surface, follow(_height(system, surface), kernel_traits(system).close_approaches)
+        )
 
     @property
     def nodes(self) -> list[Node]:

@@ -15,6 +15,7 @@ from gpumap.formula.crossings import ResetEquations, SectionEquations
 from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
 from gpumap.formula.followed import Followed, follow
 from gpumap.formula.graph import Node
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.lowering import expand_powers, hoist_constants
 from gpumap.formula.narrow_features import NarrowFeature
 from gpumap.formula.spline import Table
@@ -127,7 +128,7 @@ class Equations:
 
 
 def _jacobian(system: System) -> list[list[Node]]:
-    if not system.needs_jacobian:
+    if not kernel_traits(system).needs_jacobian:
         return [[graph.ZERO] * system.size] * system.size
     if not system.is_hamiltonian:
         return [gradient(formula, system.state) for formula in system.right_sides]
@@ -189,7 +190,7 @@ def _derive(system: System) -> Equations:
         angles.with_turns(system, x, counted) for x in (motion, formulas, events)
     )
 
-    parts = system.kernel_parts
+    parts = kernel_traits(system).kernel_parts
     margins: list[Margin] = []
     found: list[NarrowFeature] = []
     may_jump = system.is_mechanical and bool(
@@ -210,12 +211,12 @@ def _derive(system: System) -> Equations:
         # The usual events are as smooth as the motion, wherever their gates are open.
         usual = {x.node for x in margins if x.event < system.usual_events}
         found = narrow_features.features(formulas, [x for x in borders if x not in usual])
-    found = [x for x in found if x.node not in system.watched_by_integrator]
+    found = [x for x in found if x.node not in kernel_traits(system).watched_by_integrator]
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
     watched += [x.gate for x in margins if x.gate]
     changes, periods = rates(watched, size), dict(system.periods)
     sided = formulas[:1] if may_jump else []
-    approaches = system.close_approaches
+    approaches = kernel_traits(system).close_approaches
     followed = [follow(node, approaches) for node in angles.with_turns(system, system.followed)]
     scanned = [node for x in followed for node in x.watched]
     scanned += section.height.watched if section and section.height else []
@@ -234,7 +235,7 @@ def _derive(system: System) -> Equations:
             *parts.values(),
             *(x.nodes for x in (*resets, section) if x),
         ],
-        MAX_OPERATIONS * system.operation_allowance,
+        MAX_OPERATIONS * kernel_traits(system).operation_allowance,
         [*scanned, *scanned_rates],  # They grow with the outputs, which are counted.
     )
     entries: dict[Node, int] = {}

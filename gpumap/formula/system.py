@@ -1,22 +1,22 @@
 """A checked dynamical system, and the orbits that start in it.
 
 `System` is a model made of the user's formulas. Another kind of model derives from it, and gives
-its own answers to the questions at the end of the class.
+its own answers in input_traits.py, kernel_traits.py and result_traits.py.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpumap.formula import graph, lagrange, spline_calls
+from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
 from gpumap.formula.surfaces import Reset, Surface, Trigger
-from gpumap.formula.units import LENGTH, NO_UNITS, SPEED, Dimension, Units
+from gpumap.formula.units import NO_UNITS, SPEED, Units
 
 GALAXY_VARIABLES = ("x", "y", "z", "vx", "vy", "vz")
 
@@ -154,12 +154,6 @@ class System:
         return replace(self, fields={}, document=document) if self.fields else self
 
     @property
-    def usual_tolerance(self) -> float:
-        if not self.fields:
-            return spline_calls.TIGHTEST_TOLERANCE
-        return spline_calls.tolerances_for(self.right_sides, self.is_mechanical).state
-
-    @property
     def yielding_names(self) -> dict[str, Node]:
         """Names that any of the user's own hides, also that of an axis or of a table's column."""
         return self.units.constants
@@ -172,117 +166,6 @@ class System:
     @property
     def mirrors_x(self) -> bool:
         return bool(self.document.get("mirror_x"))
-
-    # What a kind of model answers for itself. First, about reading a run.
-
-    gives_states: ClassVar[bool] = False
-    """Whether the model has initial states of its own, so that the grid need not give any."""
-    all_forbidden: ClassVar[str] = (
-        "grid: every cell is forbidden, as no state there has that energy or those values; "
-        "change grid.energy, grid.fixed or the axes"
-    )
-    default_scales: ClassVar[str | None] = None
-    own_integrator: ClassVar[str | None] = None
-    """A method made for this kind of model. It has the first say where the user names none."""
-    may_have_angles: ClassVar[bool] = True
-
-    def initial_states(self, parameters: np.ndarray, time: float) -> np.ndarray | float:
-        return 0.0
-
-    @property
-    def default_indicators(self) -> list[str]:
-        """The paper's choice."""
-        names = ["fli" if self.is_map or self.size == 1 else "ofli", "megno"]
-        return [*names, f"gali{self.size}"] if self.size > 1 else names
-
-    @property
-    def counted_events(self) -> tuple[Node, ...]:
-        """The events that count towards the run's limit on operations."""
-        return self.events
-
-    @property
-    def own_signals(self) -> list[list[str]] | None:
-        """What to analyse for its periods, if that is not each coordinate with its momentum."""
-        return None
-
-    @property
-    def signal_names(self) -> dict[str, Node]:
-        """Further names that a signal may use."""
-        return {}
-
-    # About the kernel.
-
-    operation_allowance: ClassVar[int] = 1
-    """How many times the usual limit its derivatives may be."""
-
-    def for_integrator(self, name: str) -> Self:
-        return self
-
-    @property
-    def needs_jacobian(self) -> bool:
-        return True
-
-    @property
-    def kernel_parts(self) -> dict[str, list[Node]]:
-        """Formulas that its own integrator and snapshot evaluate, by name. Those named "tangent"
-        give the model's change along a vector, and take the place of the Jacobian."""
-        return {}
-
-    @property
-    def watched_by_integrator(self) -> set[Node]:
-        """Quantities whose dips its own integrator looks out for, so that nothing else need."""
-        return set()
-
-    @property
-    def close_approaches(self) -> list[Node]:
-        """Squared distances whose dips one step may pass whole."""
-        return []
-
-    @property
-    def has_telling_energy(self) -> bool:
-        """Whether it has an energy whose gradient is a good first deviation vector."""
-        return self.is_mechanical
-
-    @property
-    def can_be_chaotic(self) -> bool | None:
-        """Whether the model can be chaotic at all. None leaves it to the verdict to tell from
-        the equations."""
-        return None
-
-    # About results.
-
-    @property
-    def dimensions(self) -> dict[str, Dimension]:
-        """Those of its names whose dimension is known."""
-        return dict(zip(self.variables, [LENGTH] * 3 + [SPEED] * 3)) if self.is_galaxy else {}
-
-    @property
-    def parameters_in_degrees(self) -> list[str]:
-        return []
-
-    is_typeset: ClassVar[bool] = True
-    """Whether a notebook shows its formulas, and a picture's title its state."""
-
-    def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:
-        """About the model in some cells. `parameters` makes them, one a column, which is slow."""
-        return []
-
-    def energy_caveat(self, parameters: Callable[[], np.ndarray]) -> str | None:
-        """What the energy error does not cover, as the end of a sentence about it."""
-        return None
-
-    @property
-    def orbit_curves(self) -> dict[str, dict[str, Node]]:
-        """Panels that replace the section in an orbit's picture, each with its curves by name."""
-        return {}
-
-    leading_curves: ClassVar[str] = ""
-    """The panel of `orbit_curves` to show where there is room for only one."""
-
-    @property
-    def plane_paths(self) -> Sequence[tuple[int, int]]:
-        """The components (x, y) of each path, if the state holds several that share a plane."""
-        return ()
 
 
 def symbols_of(variables: tuple[str, ...], parameters: Mapping[str, float]) -> dict[str, Node]:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.base_grid import Grid as Grid
@@ -254,7 +255,7 @@ def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
         found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
         start, block = start + block, min(4 * block, 2**15)
     if not found:
-        raise InputError(grid.system.all_forbidden)
+        raise InputError(input_traits(grid.system).all_forbidden)
     return np.array(found[:wanted])
 
 

@@ -10,6 +10,7 @@ from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import graph
 from gpumap.formula.definitions import in_order
 from gpumap.formula.evaluate import evaluate_arrays, evaluate_constant
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.parser import parse
 from gpumap.formula.system import Cells, System
 from gpumap.formula.tokens import tokenize
@@ -114,7 +115,7 @@ class Derivation:
         cells = Cells(np.empty((system.size, count)), np.empty((len(system.parameters), count)))
         for row, name in zip(cells.parameters, system.parameters):
             row[:] = known[name]
-        cells.states[:] = system.initial_states(cells.parameters, known["t"])
+        cells.states[:] = input_traits(system).initial_states(cells.parameters, known["t"])
         for row, name in zip(cells.states, system.variables):
             row[:] = known.get(name, row)
         cells.states[:, ~np.isfinite(cells.parameters).all(axis=0)] = np.nan

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted
 from gpumap.files import as_path
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
 from gpumap.inputs import stars
 from gpumap.inputs.axes import MAX_POINTS, read_axis
@@ -80,7 +81,7 @@ def checked(grid: Grid, what: str) -> Grid:
     for name in (*grid.system.variables, *grid.fixed):
         if given.count(name) > 1:
             raise InputError(f"grid: '{name}' is in more than one of {what}, fixed and solve")
-        if name not in given and not grid.system.gives_states:
+        if name not in given and not input_traits(grid.system).gives_states:
             raise InputError(f"grid: '{name}' has no value; add it, as in fixed = {{ {name} = 0 }}")
     grid.cells(np.arange(1))
     return grid
@@ -134,7 +135,7 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
             renamed[ID] = _column(table["id"])
     supplied = [x for x in system.variables if x in fixed or x == rules["solve"]]
     is_bare = "states" in table and column_names(table["states"]) is None and not renamed
-    if system.gives_states and not is_bare:  # The model gives what the table lacks.
+    if input_traits(system).gives_states and not is_bare:  # The model gives what the table lacks.
         supplied = list(system.variables)
     variables = () if sky else system.variables
     required = [x for x in (*variables, *own) if x not in supplied]
@@ -310,6 +311,6 @@ def _read_kind(table: dict[str, Any], system: System, folder: Path) -> Grid:
     strays = [key for key in _KEYS_OF_TABLES if key in table]
     if strays and read is not _read_list:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
-    if system.gives_states and not kinds:
+    if input_traits(system).gives_states and not kinds:
         return checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
     return read(table, system, folder)

@@ -10,6 +10,7 @@ import numpy as np
 from gpumap import catalogue
 from gpumap.errors import InputError, located
 from gpumap.formula.calculus import Budget
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.feature import Feature
@@ -49,7 +50,7 @@ def _default_indicators(reading: Reading) -> Choice:
             if kind.is_used(own):
                 return kind.usual_indicators
     reason = f"This is the usual set for model.{system.kind} with a state of size {system.size}."
-    return Choice("indicators", system.default_indicators, reason)
+    return Choice("indicators", input_traits(system).default_indicators, reason)
 
 
 def _saturation(value: Any, reading: Reading) -> dict[str, float]:
@@ -235,17 +236,17 @@ def read_settings(
         }
     if "t_max" not in table:
         raise InputError("run.t_max: missing; give the time to integrate to, as in t_max = 1e4")
-    reading = Reading(system, Budget(*system.counted_events), table, grid_surface)
+    reading = Reading(system, Budget(*input_traits(system).counted_events), table, grid_surface)
     for key, setting in DECLARED.items():
         has_no_value = key in without_value and key not in table
         reading.found[key] = None if has_no_value else setting.read(reading)
     settings = Settings(reading.found, frozenset(table))
     choices = reading.choices
-    asking = [key for key in table if system.own_integrator in owners_of(key)]
+    asking = [key for key in table if input_traits(system).own_integrator in owners_of(key)]
     if settings.integrator == "auto" and asking:
         reason = f"run.{asking[0]} is given, which is a setting of this method."
-        choices["integrator"] = Choice("integrator", system.own_integrator, reason)
-        settings = settings.replaced(integrator=system.own_integrator)
+        choices["integrator"] = Choice("integrator", input_traits(system).own_integrator, reason)
+        settings = settings.replaced(integrator=input_traits(system).own_integrator)
     check_together(settings, system)
     for key in keys_of_other_integrators(settings.integrator):
         if key in table:

@@ -11,6 +11,8 @@ import numpy as np
 from gpumap import catalogue
 from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.formula.graph import Node
+from gpumap.formula.input_traits import input_traits
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
@@ -120,7 +122,7 @@ class Job:
         """No integrator has large fields, so while it is "auto" any tells the size of the run."""
         if self.system.is_map:
             return Iteration()
-        stand_in = catalogue.INTEGRATORS[self.system.own_integrator or "dopri8"]
+        stand_in = catalogue.INTEGRATORS[input_traits(self.system).own_integrator or "dopri8"]
         return self.settings.method or stand_in()
 
     @cached_property
@@ -140,7 +142,9 @@ class Job:
         check_names(controls)
         fallback = settings[FALLBACK]
         return KernelDesign(
-            system=replace(system.for_integrator(self.integrator.name), extras=extras),
+            system=replace(
+                kernel_traits(system).for_integrator(self.integrator.name), extras=extras
+            ),
             roles=tuple((role, len(nodes)) for role, nodes in by_role.items()),
             rules=replace(settings.rules, datasets=None),  # They are not compiled in.
             precision=SINGLE if settings.precision == "single" else REAL,

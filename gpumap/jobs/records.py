@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import Cells
 from gpumap.integrators.fixed_step import FixedStep
 from gpumap.jobs.job import Job
@@ -42,7 +43,7 @@ def scaled_mismatch(job: Job, start: Snapshot) -> np.ndarray:
 def _natural_direction(job: Job, start: Snapshot) -> np.ndarray:
     """The first vector of `deviations = "auto"`, with each component measured in its own size."""
     sizes = start.sizes(job.settings.span)
-    if job.system.has_telling_energy:
+    if kernel_traits(job.system).has_telling_energy:
         return np.asarray(deviations.gradient_basis(start.gradient * sizes, 1)[0] * sizes)
     return np.asarray(deviations.generic_basis(job.system.size)[0][:, None] * sizes)
 
@@ -52,7 +53,7 @@ def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
     count, choice = job.design.vectors, job.settings.deviations
     if choice == "natural":
         return deviations.gradient_basis(_natural_direction(job, start) / scales, count)
-    if choice == "oblique" or (choice == "auto" and job.system.has_telling_energy):
+    if choice == "oblique" or (choice == "auto" and kernel_traits(job.system).has_telling_energy):
         basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
         return basis(start.gradient * scales, count)
     given = deviations.given_scales(job.design, job.controls)

@@ -15,6 +15,7 @@ from enum import IntEnum
 import numpy as np
 
 from gpumap.formula import graph
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.hybrid import jumps, resets
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import BLEND, BLEND_SCALE
@@ -158,8 +159,8 @@ def _cannot_be_chaotic(design: Design) -> bool:
     is_linear = not (system.periods or has_jumps or any(node.uses("state") for node in folds))
     if system.resets:
         return False
-    if system.can_be_chaotic is not None:
-        return not system.can_be_chaotic
+    if kernel_traits(system).can_be_chaotic is not None:
+        return not kernel_traits(system).can_be_chaotic
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
 
 

@@ -9,6 +9,7 @@ from gpumap.advancing.side_runs import advance
 from gpumap.advancing.stages import GoOn
 from gpumap.errors import notify
 from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.numerics.datasets import LastAxis
@@ -35,7 +36,7 @@ class Study:
     def elements(self) -> Arrays:
         """The model's own `orbit_curves`, along the path."""
         system = self.job.system
-        panels = (curves.items() for curves in system.orbit_curves.values())
+        panels = (curves.items() for curves in result_traits(system).orbit_curves.values())
         nodes = dict(pair for pairs in zip(*panels) for pair in pairs)
         inputs = {"state": self.path.T, "parameter": np.array(list(system.parameters.values()))}
         return dict(zip(nodes, evaluate_arrays(list(nodes.values()), inputs, len(self.path))))

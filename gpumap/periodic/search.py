@@ -15,6 +15,7 @@ from gpumap.advancing.engines import announcing_compiles
 from gpumap.advancing.stages import GoOn
 from gpumap.cpu.engine import usable_cores
 from gpumap.errors import InputError
+from gpumap.formula.input_traits import input_traits
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.runfile import Run
@@ -51,7 +52,7 @@ def _adaptive_integrator(run: Run) -> str:
     method = run.settings.method
     if method and method.adaptive:
         return method.name
-    return "dopri8" if run.system.own_integrator else "auto"
+    return "dopri8" if input_traits(run.system).own_integrator else "auto"
 
 
 def prepared(run: Run, announce: bool = False) -> Run:

@@ -27,7 +27,10 @@ from gpumap.formula.units import (
     unit_of,
 )
 from gpumap.models.kind import ModelKind, Motion
-from gpumap.planets import elements
+from gpumap.planets import (
+    elements,
+    traits,  # noqa: F401 - this registers them for the systems made here
+)
 from gpumap.planets.events import UsualEvents
 from gpumap.planets.jacobi import Planets
 from gpumap.planets.osculating import ANGLES_AND_TIMES

@@ -10,6 +10,7 @@ import numpy as np
 from gpumap import catalogue
 from gpumap.advancing.engines import backend_for, gpu_problem
 from gpumap.errors import notify
+from gpumap.formula.input_traits import input_traits
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED, Settings
@@ -83,7 +84,7 @@ class _Chooser:
     def choose_integrator(self, on_cpu: bool) -> None:
         if self.system.is_map or not self.was_left_open("integrator"):
             return
-        own = self.system.own_integrator
+        own = input_traits(self.system).own_integrator
         choice = catalogue.INTEGRATORS[own]().choose("integrator", self) if own else None
         self.run = self.run.choosing(choice or general_integrator(self.run, on_cpu))
         if own and self.settings.integrator != own:  # The run was checked for the model's own.

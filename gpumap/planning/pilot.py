@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpumap.advancing.side_runs import advance
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import Cells
 from gpumap.hybrid import resets
 from gpumap.inputs.cells import allowed_cells, spread_indices
@@ -182,7 +183,7 @@ class Pilot:
     def deviations(self) -> Choice:
         """The first vector follows the components' sizes where those differ by many powers of
         ten."""
-        if self.run.system.has_telling_energy:
+        if kernel_traits(self.run.system).has_telling_energy:
             reason = "The first vector lies along the gradient of the energy."
         else:
             reason = "The first vector is a fixed one, with a part in every direction."

@@ -17,7 +17,7 @@ from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
 from gpumap.results.writer import file_bytes
 from gpumap.settings.choice import Choice, choice_lines
-from gpumap.wording import agreeing, counted
+from gpumap.wording import counted
 
 _LEAST_TELLING_SHARE = 0.5
 """An estimate from less of the orbits' way is called an extrapolation."""
@@ -84,7 +84,7 @@ def preview_of(
 ) -> Preview:
     run = plan.run
     lines = [*understood_lines(run, conversions), *choice_lines(run.choices.values())]
-    warnings = [agreeing(text) for text in early_warnings(run, plan.time_scale)]
+    warnings = [text) for text in early_warnings(run, plan.time_scale]
     lines += [f"warning: {text}" for text in warnings]
     cells_left = cell_count(run.grid)
     if plan.is_resumed:

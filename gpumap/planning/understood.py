@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
@@ -75,7 +76,7 @@ def _event_lines(system: System) -> Iterator[str]:
 def _standing_conversions(run: Run) -> Iterator[str]:
     """Those that are made whenever a cell or a field is, and not once while the input is read."""
     system = run.system
-    if system.units.has_degrees and system.gives_states:
+    if system.units.has_degrees and input_traits(system).gives_states:
         yield "the bodies' angles are degrees, and are multiplied by pi/180"
     for name, entry in system.document.get("fields", {}).items():
         if unit := entry.get("time_unit"):

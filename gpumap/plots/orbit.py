@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gpumap.formula.result_traits import result_traits
 from gpumap.observers.indicators.base import Indicator
 from gpumap.orbits.study import Study
 from gpumap.plots.layout import PAGE, journal_style, small_ticks
@@ -33,9 +34,9 @@ def draw_path(ax: Axes, orbit: Study) -> None:
         y = path[:, 1]
         names = (system.variables[0], system.variables[1])
     as_points = system.is_map or any(index < 2 for index, _ in system.periods)
-    if system.plane_paths:
+    if result_traits(system).plane_paths:
         names = ("x", "y")
-        for pair in system.plane_paths:
+        for pair in result_traits(system).plane_paths:
             ax.plot(*path[:, pair].T, linewidth=0.4)
     else:
         ax.plot(x, y, "." if as_points else "-", markersize=1.2, linewidth=0.3, color=INK)
@@ -93,7 +94,7 @@ def draw_own_curves(ax: Axes, orbit: Study, panel: str) -> None:
     """One panel of the model's `orbit_curves`."""
     stride = len(orbit.path) // (5 * _MAX_PATH_POINTS) + 1
     curves = orbit.elements
-    names = orbit.job.system.orbit_curves[panel]
+    names = result_traits(orbit.job.system).orbit_curves[panel]
     for name in names:
         ax.plot(orbit.path_times[::stride], curves[name][::stride], linewidth=0.6, label=name)
     ax.set(xlabel="t", ylabel=panel)
@@ -105,14 +106,14 @@ def describe(orbit: Study) -> str:
     start = ", ".join(f"{x:.6g}" for x in orbit.arrays["initial_state"][:8])
     status = Status(int(orbit.arrays["status"])).name.lower()
     more = ", ..." if system.size > 8 else ""
-    origin = f" from ({start}{more})" if system.is_typeset else ""
+    origin = f" from ({start}{more})" if result_traits(system).is_typeset else ""
     return f"{orbit.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 
 @journal_style()
 def fill_figure(figure: Figure, orbit: Study) -> None:
     painters: list[Callable[[Axes, Study], None]] = [draw_path, draw_section]
-    if panels := orbit.job.system.orbit_curves:
+    if panels := result_traits(orbit.job.system).orbit_curves:
         painters[1:] = [partial(draw_own_curves, panel=panel) for panel in panels]
     for indicator in orbit.job.settings.indicators:
         if indicator.report.is_distribution:

@@ -9,6 +9,7 @@ import numpy as np
 from gpumap.catalogue import FEATURES
 from gpumap.errors import MissingDataError
 from gpumap.formula.angles import read_wrapped
+from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
 from gpumap.inputs.cells import allowed_cells
@@ -42,8 +43,8 @@ _COMMON_REMEDIES = {
         "is; guard it with where, or end such orbits with model.events"
     ),
     Cause.SLIDING: (
-        "failed as [it slides|they slide] along a jump of the right side; smooth the jump, as tanh(k*x) does "
-        "for sign(x)"
+        "failed as [it slides|they slide] along a jump of the right side; smooth the jump, as "
+        "tanh(k*x) does for sign(x)"
     ),
     Cause.ENERGY_JUMP: (
         "failed where the energy itself jumps, which takes an infinite force; smooth that step, as "
@@ -91,7 +92,7 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
 def early_warnings(run: Run, time_scale: float) -> list[str]:
     """Return the warnings that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
-    own = run.system.warnings(lambda: allowed_cells(run.grid, 1024).parameters)
+    own = result_traits(run.system).warnings(lambda: allowed_cells(run.grid, 1024).parameters)
     return [
         *run.warnings,
         *coarse,

@@ -40,8 +40,8 @@ def fates_of(store: Store, field: Any, picks: Mapping[str, int]) -> np.ndarray:
     is_known = np.isin(status, (Status.COMPLETED, Status.SATURATED, Status.ESCAPED))
     if field == attractor:
         if waiting := int((is_known & (fates == NOT_SETTLED)).sum()):
-            cells = counted(waiting, "[cell that is|cells that are] not settled [is|are]")
-            notify(f"warning: {cells} left out")
+            unsettled = counted(waiting, "[cell that is|cells that are] not settled [is|are]")
+            notify(f"warning: {unsettled} left out")
         is_known &= fates != NOT_SETTLED
         if event:
             fates = np.where(

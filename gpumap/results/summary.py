@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census, census_of
@@ -48,7 +49,7 @@ def _energy_lines(store: Store, error: float) -> list[str]:
     run = store.run
     if not np.isfinite(error):
         return []
-    caveat = run.system.energy_caveat(lambda: allowed_cells(run.grid, 64).parameters)
+    caveat = result_traits(run.system).energy_caveat(lambda: allowed_cells(run.grid, 64).parameters)
     if caveat and error == 0:  # It would promise too much.
         return []
     return [f"worst energy error: {error:.1e}" + (f", {caveat}" if caveat else "")]
@@ -83,7 +84,8 @@ def summarise(classifier: Classifier) -> str:
     events = [f"{census.events[i]:,} {name}" for i, name in enumerate(run.system.event_names)]
     method = store.job.integrator.description(settings)
     if handed_over := census.integrators[1]:
-        method += f", and {store.job.fallback.integrator.name} for {counted(handed_over, '[cell|cells]')},"
+        cells = counted(handed_over, "[cell|cells]")
+        method += f", and {store.job.fallback.integrator.name} for {cells},"
     if settings.precision == "single":
         method += " in single precision"
     verdict_leads = census.has_telling_verdict or census.tells_chaos

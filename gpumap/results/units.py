@@ -4,6 +4,7 @@ import numpy as np
 
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.parser import parse
+from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import System
 from gpumap.formula.tokens import tokenize
 from gpumap.formula.units import NUMBER, TIME, Dimension
@@ -13,7 +14,7 @@ from gpumap.jobs.job import Job
 def _dimension_of(text: str, system: System) -> Dimension | None:
     """A formula has the powers by which its value follows a change of the variables' units. That
     tells nothing if it holds a parameter or a constant, which would not change with them."""
-    known = system.dimensions
+    known = result_traits(system).dimensions
     if text.strip() in known:
         return known[text.strip()]
     words = {x.text for x in tokenize(text)} & system.names.keys()
@@ -40,7 +41,7 @@ def unit_labels(job: Job) -> dict[str, str]:
     dimensions: dict[str, Dimension | None] = {
         "t": TIME,
         "time": TIME,
-        **system.dimensions,
+        **result_traits(system).dimensions,
         "t_end": TIME,
     }
     dimensions |= {name: x.dimension for name, x in job.datasets.items()}
@@ -54,9 +55,9 @@ def unit_labels(job: Job) -> dict[str, str]:
             own = (own[0], own[1] + 1, own[2])
         dimensions[name] = own
     for name in job.axis_names:  # An axis of the user's may be called time.
-        dimensions[name] = system.dimensions.get(name)
+        dimensions[name] = result_traits(system).dimensions.get(name)
     labels = {name: own and units.label(own) for name, own in dimensions.items()}
-    labels |= dict.fromkeys(system.parameters_in_degrees, "deg")
+    labels |= dict.fromkeys(result_traits(system).parameters_in_degrees, "deg")
     labels |= {
         name: "rad" for name, output in job.settings.outputs.items() if "libration" in output
     }

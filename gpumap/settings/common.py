@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
 from gpumap.settings import values
 from gpumap.settings.choice import Choice
@@ -48,7 +49,9 @@ def _scales(value: Any, reading: Reading) -> dict[str, float] | str | None:
         if not 1e-100 <= scale <= 1e100:
             raise InputError(f"{name}: must be from 1e-100 to 1e100, not {scale:g}")
     # An empty table is not stored, so it would read back as the model's default.
-    return scales or (dict.fromkeys(system.variables, 1.0) if system.default_scales else None)
+    return scales or (
+        dict.fromkeys(system.variables, 1.0) if input_traits(system).default_scales else None
+    )
 
 
 def _deviations(value: Any, reading: Reading) -> str | list[list[float]]:
@@ -78,8 +81,8 @@ def _usual_tolerance(reading: Reading) -> float | Choice:
             f"It follows from the roughness of the data in {', '.join(system.fields)}. A tighter "
             "one would buy digits that the data does not have."
         )
-        return Choice("tolerance", system.usual_tolerance, reason)
-    return system.usual_tolerance
+        return Choice("tolerance", input_traits(system).usual_tolerance, reason)
+    return input_traits(system).usual_tolerance
 
 
 def whole_multiple(length: float, unit: float, size: float = 0.0) -> int | None:
@@ -148,7 +151,7 @@ class CommonSettings:
         ValueType(_scales, {"anyOf": [{"const": "auto"}, NUMBERS_BY_NAME]}),
         'The size in which each variable\'s deviation is measured, or `"auto"`. With '
         "`{ px = 200 }`, norms and angles are taken of px / 200.",
-        lambda reading: reading.system.default_scales,
+        lambda reading: input_traits(reading.system).default_scales,
         shown_default="all 1",
         flag="auto",
         carry=Carry.CHOSEN_ONCE,

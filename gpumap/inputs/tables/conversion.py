@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpumap.errors import InputError
+from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import System
 from gpumap.formula.units import NUMBER, Unit, read_unit, unit_of
 from gpumap.inputs.draws import ERROR
@@ -17,9 +18,9 @@ def _factor(name: str, unit: Unit, system: System, is_sky: bool) -> float | None
     if is_sky and stem in SKY_UNITS:
         wanted = read_unit((SKY_UNITS if stem == name else ERROR_UNITS)[stem])
         return unit.size / wanted.size if unit.dimension == wanted.dimension else None
-    if system.dimensions.get(stem, unit.dimension) != unit.dimension:
+    if result_traits(system).dimensions.get(stem, unit.dimension) != unit.dimension:
         return None
-    if stem in system.parameters_in_degrees:
+    if stem in result_traits(system).parameters_in_degrees:
         return unit.size / read_unit("deg").size if unit.dimension == NUMBER else None
     # A model without units may hold an angle in degrees, and multiply it by pi/180 itself.
     return system.units.value_of(unit) if system.units.texts or unit == (1, NUMBER) else None

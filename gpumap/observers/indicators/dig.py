@@ -13,6 +13,7 @@ import numpy as np
 
 from gpumap.formula import angles, graph
 from gpumap.formula.graph import Node
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.design import Arrays, Design
@@ -45,7 +46,9 @@ def usual_observable(system: System) -> str:
     count = system.size // 2 if system.is_mechanical else system.size
     periods = system.document.get("periods", {})
     terms = {x: f"cos(2*pi*{x}/({period}))" for x, period in periods.items()}
-    if not system.is_map and system.may_have_angles:  # An angle need not have been declared.
+    if (
+        not system.is_map and input_traits(system).may_have_angles
+    ):  # An angle need not have been declared.
         turn = graph.scaled(2, graph.PI)
         trial = replace(system, periods=tuple((i, turn) for i in range(count)))
         plain = angles.not_periodic(trial, system.right_sides)

@@ -14,6 +14,7 @@ from gpumap.errors import InputError, located
 from gpumap.formula.angles import as_observed
 from gpumap.formula.calculus import rates
 from gpumap.formula.graph import Node
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.datasets import LastAxis, ResultView
@@ -72,7 +73,7 @@ def window_length(settings: CommonSettings) -> int:
 def _wanted_dt(situation: Situation) -> Choice | None:
     """Orbits that start in a cusp come back to it, and are fast there."""
     at_start, usual = situation.time_scales
-    if situation.system.own_signals or (min(at_start, usual) >= 0.8 and usual <= 10):
+    if input_traits(situation.system).own_signals or (min(at_start, usual) >= 0.8 and usual <= 10):
         return None
     duration = situation.settings.duration
     reason = (

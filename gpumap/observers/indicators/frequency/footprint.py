@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.formula.input_traits import input_traits
 from gpumap.numerics.datasets import Panel, ResultView
 
 FOOTPRINT, RATIOS = "footprint", "ratios"
@@ -70,7 +71,7 @@ def suitable(result: ResultView) -> list[str]:
     system = result.system
     if (signals := len(result.scales["signal"])) < 2:
         return []
-    is_galaxy = signals == 3 and system.conserves_energy and not system.own_signals
+    is_galaxy = signals == 3 and system.conserves_energy and not input_traits(system).own_signals
     needed = 3 if is_galaxy else 2
     found = (result.read("frequency", x)[..., :needed] for x in result.blocks(signals))
     if not any(np.isfinite(x.sum(-1)).any() for x in found):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from gpumap.errors import InputError, located
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.parser import Names
 from gpumap.formula.system import System
 from gpumap.observers.indicators.dig import usual_observable
@@ -13,7 +14,7 @@ _MAX_SIGNALS = 64
 
 
 def signal_names(system: System) -> Names:
-    return {**system.signal_names, **system.names}
+    return {**input_traits(system).signal_names, **system.names}
 
 
 def read_signals(value: Any, reading: Reading) -> list[list[str]]:
@@ -56,9 +57,11 @@ def usual_signals(system: System) -> UsualSignals:
     A wrapped angle jumps, so its sine stands in for it. Its momentum then counts half, so that no
     line of a perturbation, which is all that an action shows, outweighs the angle's own.
     """
-    if system.own_signals:
+    if own := input_traits(system).own_signals:
         return UsualSignals(
-            system.own_signals, None, f"These are the usual ones for model.{system.kind}."
+            own,
+            None,
+            f"These are the usual ones for model.{system.kind}.",
         )
     if system.size == 1:
         reason = "The model has one variable, which has no momentum to pair it with."
