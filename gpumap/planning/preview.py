@@ -84,7 +84,7 @@ def preview_of(
 ) -> Preview:
     run = plan.run
     lines = [*understood_lines(run, conversions), *choice_lines(run.choices.values())]
-    warnings = [text) for text in early_warnings(run, plan.time_scale]
+    warnings = early_warnings(run, plan.time_scale)
     lines += [f"warning: {text}" for text in warnings]
     cells_left = cell_count(run.grid)
     if plan.is_resumed:
