@@ -44,10 +44,15 @@ class CudaBatch:
         wait_for_room: Callable[[], bool],
     ) -> None:
         """`turn` is held during each launch, so that its time is this tile's alone."""
-        self.cupy, self.source, self.records = cupy, source, records
-        self.layout, self.restart, self.turn = layout, restart, turn
+        self.cupy = cupy
+        self.source = source
+        self.records = records
+        self.layout = layout
+        self.restart = restart
+        self.turn = turn
         self.kernels = {name: module.get_function(name) for name in ("advance", "pack", "unpack")}
-        self.controls, self.wait_for_room = controls, wait_for_room
+        self.controls = controls
+        self.wait_for_room = wait_for_room
         self.waiting = np.flatnonzero(records[STATUS_ROW] == source.running)
         """The columns of `records` that have not yet been on the device."""
         self.capacity = records.shape[1]
@@ -86,7 +91,8 @@ class CudaBatch:
         self._move("pack", self.places)
 
     def _allocate(self, tile: np.ndarray, count: int) -> dict[str, Any]:
-        threads, empty = _whole_blocks(count), self.cupy.empty
+        threads = _whole_blocks(count)
+        empty = self.cupy.empty
         return {
             "controls": self.cupy.asarray(self.controls),
             "tile": self.cupy.asarray(tile.ravel()),
@@ -116,12 +122,15 @@ class CudaBatch:
                         'the GPU has no memory for one orbit; free some, or use backend = "cpu"'
                     ) from None
         self.columns = np.arange(width) if is_whole else chosen
-        self.waiting, self.pace = self.waiting[len(chosen) :], Pace(LAUNCH_SECONDS)
+        self.waiting = self.waiting[len(chosen) :]
+        self.pace = Pace(LAUNCH_SECONDS)
         self._pack(chosen if is_whole else np.arange(len(chosen)))
 
     def _restarted(self, places: np.ndarray) -> np.ndarray:
         """Let the host start these unpacked orbits anew. Returns the places of those that go on."""
-        rows, threads, columns = len(self.records), _whole_blocks(len(places)), self.columns[places]
+        rows = len(self.records)
+        threads = _whole_blocks(len(places))
+        columns = self.columns[places]
         packed = self.arrays["packed"][: rows * threads]
         self._move("pack", places)
         blocks = packed.get().reshape(-1, rows, BLOCK_SIZE)
@@ -165,10 +174,8 @@ class CudaBatch:
         columns = self.columns[self.places]
         self.records[STATUS_ROW, columns] = status
         self.records[TIME_ROW, columns] = times
-        live, rejected = (
-            self.places[status == self.source.running],
-            self.places[status == Status.REDO],
-        )
+        live = self.places[status == self.source.running]
+        rejected = self.places[status == Status.REDO]
         if len(live) >= _COMPACT_BELOW * len(status) and not len(rejected):
             return
         self._move("unpack", self.places)

@@ -97,7 +97,8 @@ def survey(only_first: bool = False) -> Survey:
         return Survey((), f"CuPy finds no usable driver ({first_line(error)})")
     if only_first in (known := _surveys.setdefault(cupy, {})):
         return known[only_first]
-    devices, problem = [], "no GPU is visible"
+    devices = []
+    problem = "no GPU is visible"
     for number in range(min(count, 1) if only_first else count):
         try:
             devices.append(_try_device(cupy, number))

@@ -22,7 +22,9 @@ class CudaEngine:
     name = "cuda"
 
     def __init__(self, job: Job, devices: tuple[Device, ...]) -> None:
-        self.cupy, self.job, self.devices = import_cupy(), job, devices
+        self.cupy = import_cupy()
+        self.job = job
+        self.devices = devices
         self.workers = TILES_AT_WORK * len(devices)
         self.device = ", ".join(device.name for device in devices)
         self.sources = {design.running: cuda_source(design) for design in job.designs}
@@ -43,13 +45,15 @@ class CudaEngine:
         self.room: Room = min(rooms, key=lambda room: room.tile_size)
         self._seats = Seats([seat for device in devices for seat in self._seats_on(device.number)])
         self._other: CudaEngine | None = None
-        self._lock, self._thread = threading.Lock(), threading.local()
+        self._lock = threading.Lock()
+        self._thread = threading.local()
         self._tables_lock = threading.Lock()
         self._tables: dict[tuple[int, str], Any] = {}
         """The fields' tables by device and key. Each goes to a device once."""
 
     def _seats_on(self, number: int) -> list[Seat]:
-        turn, count = threading.Lock(), self.room.seats
+        turn = threading.Lock()
+        count = self.room.seats
         with self._using(number):
             return [
                 Seat(number, self.cupy.cuda.Stream(non_blocking=True), turn) for _ in range(count)
@@ -116,7 +120,8 @@ class CudaEngine:
 
     @contextmanager
     def load(self, records: np.ndarray, running: Status, restart: Restart) -> Iterator[Batch]:
-        module, source = self.modules[running], self.sources[running]
+        module = self.modules[running]
+        source = self.sources[running]
         with self._seats.taken() as seat, self._using(seat.device), seat.stream:
             self._thread.device = seat.device
             with self._tables_lock:

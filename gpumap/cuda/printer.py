@@ -96,7 +96,8 @@ def _inlinable(function: Subroutine) -> set[Operation]:
 
 class CudaPrinter:
     def __init__(self, program: Program) -> None:
-        self.program, self.arrays = program, program.arrays()
+        self.program = program
+        self.arrays = program.arrays()
         self.spares_doubles = any(x.kind == SINGLE for x in self.arrays)
         self.taken: Counter[str] = Counter()
         self.names: dict[Any, str] = {x: self._name(x.label or "table") for x in program.tables()}
@@ -136,7 +137,8 @@ class CudaPrinter:
         return f"{name}({', '.join(map(self._operand, args))})", _ATOM
 
     def _place(self, array: Array, index: Operation) -> str:
-        name, offset = self.names[array], self._operand(index, _SUM)
+        name = self.names[array]
+        offset = self._operand(index, _SUM)
         if array.place != "record" and array not in self.scratch:
             return name if array.size == 1 else f"{name}[{offset}]"
         memory = "record" if array.place == "record" else "scratch"
@@ -152,7 +154,8 @@ class CudaPrinter:
             left = self._operand(args[0], binding - (args[0].name != name and binding == _LOGIC))
             right = self._operand(args[1], binding - 1)
             if sign == "+" and right.startswith("-"):
-                sign, right = "-", right[1:]
+                sign = "-"
+                right = right[1:]
             return f"{left} {sign} {right}", binding
         if name in _CALLS:
             return self._call(_CALLS[name] + ("f" if operation.kind == SINGLE else ""), args)
@@ -223,7 +226,8 @@ class CudaPrinter:
                 return f"if ({operands[0]}) break;"
             case "run":
                 return f"own_{operation.detail.name}(record, scratch, controls);"
-        index, stop = self._name(operation.label or "i"), self._operand(operation.args[1], _SUM)
+        index = self._name(operation.label or "i")
+        stop = self._operand(operation.args[1], _SUM)
         self.expressions[operation] = index, _ATOM
         return f"ROLLED for (int {index} = {operands[0]}; {index} < {stop}; ++{index}) {{"
 
@@ -246,7 +250,8 @@ class CudaPrinter:
                 self.expressions[operation] = name, _ATOM
 
     def _function(self, function: Subroutine, calls: int) -> str:
-        self.inlinable, self.section = _inlinable(function), ""
+        self.inlinable = _inlinable(function)
+        self.section = ""
         self.lines = [
             f"    {_TYPES[array.kind]} {self.names[array]}"
             + (" = 0;" if array.size == 1 else f"[{array.size}] = {{}};")

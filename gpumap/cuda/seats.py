@@ -21,7 +21,8 @@ class Seat(NamedTuple):
 
 class Seats:
     def __init__(self, seats: Sequence[Seat]) -> None:
-        self._free, self._changed = list(seats), threading.Condition()
+        self._free = list(seats)
+        self._changed = threading.Condition()
         self._working: Counter[int] = Counter()
         """How many tiles each device has that do not wait for memory."""
         self._finished: Counter[int] = Counter()
@@ -48,7 +49,8 @@ class Seats:
 
         It waits until another tile has finished there. It returns False if there is no other.
         """
-        device, seen = seat.device, self._finished[seat.device]
+        device = seat.device
+        seen = self._finished[seat.device]
 
         def wait() -> bool:
             nonlocal seen
@@ -58,7 +60,8 @@ class Seats:
                     lambda: self._finished[device] > seen or not self._working[device]
                 )
                 self._working[device] += 1
-                earlier, seen = seen, self._finished[device]
+                earlier = seen
+                seen = self._finished[device]
             return seen > earlier
 
         return wait

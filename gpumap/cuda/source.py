@@ -23,7 +23,8 @@ class Source(NamedTuple):
 
 
 def _shell_file(name: str) -> str:
-    wheel, checkout = Path(__file__).with_name("shell"), Path(__file__).parents[2] / "kernels"
+    wheel = Path(__file__).with_name("shell")
+    checkout = Path(__file__).parents[2] / "kernels"
     text = ((wheel if wheel.is_dir() else checkout) / name).read_text(encoding="utf-8")
     return f"// ---- {name}\n{text}"
 

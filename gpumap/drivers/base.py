@@ -37,8 +37,10 @@ class TakenStep(NamedTuple):
 
 class Driver(ABC, Generic[Method]):
     def __init__(self, design: KernelDesign, method: Method, orbit: TracedOrbit) -> None:
-        self.design, self.method = design, method
-        self.orbit, self.record = orbit, orbit.record
+        self.design = design
+        self.method = method
+        self.orbit = orbit
+        self.record = orbit.record
         self.watchers = design.watchers(orbit)
 
     @abstractmethod
@@ -46,7 +48,8 @@ class Driver(ABC, Generic[Method]):
         """Do a bounded amount of work on each running orbit."""
 
     def take_step(self) -> None:
-        orbit, step = self.orbit, self.advance()
+        orbit = self.orbit
+        step = self.advance()
         if step.reached:
             pass_borders(orbit, self.watchers, step.reached)
         for watcher in self.watchers:

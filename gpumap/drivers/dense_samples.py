@@ -40,11 +40,14 @@ class DenseSampleDriver(Driver[Continuous]):
 
         Returns the state of each frame at the step's end, and what the step ends on.
         """
-        orbit, detector, unit = self.orbit, EventDetector(self.orbit), self.record.step.get()
+        orbit = self.orbit
+        detector = EventDetector(self.orbit)
+        unit = self.record.step.get()
         detected = detector.nothing_detected()
         if (tick := ticks.next_tick(orbit)) is not None:
             fraction.set(minimum(orbit.time_until(tick) / unit, fraction.get()))
-        starts, ends = [x.state.read() for x in orbit.frames], [local(orbit.size) for _ in paths]
+        starts = [x.state.read() for x in orbit.frames]
+        ends = [local(orbit.size) for _ in paths]
         before = detector.values_and_rates(starts, [x.first_slope for x in paths], orbit.now)
         with repeat() as leave_if:
             length = (fraction.get() * unit).rounded
@@ -64,8 +67,10 @@ class DenseSampleDriver(Driver[Continuous]):
     def _sample_within(self, paths: list[Path], unit: Lanes, length: Lanes, valid: Flag) -> None:
         """Take the step's samples on a copy of the frames, so that they leave the step
         untouched."""
-        orbit, copy = self.orbit, self.orbit.layout.traced("shared")
-        frames, inverse_unit = orbit.frames_of(copy), 1.0 / orbit.signed(unit)
+        orbit = self.orbit
+        copy = self.orbit.layout.traced("shared")
+        frames = orbit.frames_of(copy)
+        inverse_unit = 1.0 / orbit.signed(unit)
         with repeat() as leave_if:
             target = orbit.next_sample
             delay = orbit.time_until(target)
@@ -93,8 +98,10 @@ class DenseSampleDriver(Driver[Continuous]):
         """Scan to the end of the step, or where the orbit `ends_within` it, to its `last_time`."""
         if not scanners:
             return
-        orbit, unit = self.orbit, self.orbit.signed(self.record.step.get())
-        has_ended, reached = valid & ends_within, variables([*end, length])
+        orbit = self.orbit
+        unit = self.orbit.signed(self.record.step.get())
+        has_ended = valid & ends_within
+        reached = variables([*end, length])
         with when(has_ended.any(), rare=True):
             rest = orbit.time_until(last_time)
             reached.write([*path.state_after(orbit.signed(rest) / unit)[0], rest], has_ended)
@@ -110,7 +117,9 @@ class DenseSampleDriver(Driver[Continuous]):
             scanner.follow(state, covered, radians, valid, lambda _: dense_output)
 
     def advance(self) -> TakenStep:
-        orbit, record, running = self.orbit, self.record, self.orbit.running
+        orbit = self.orbit
+        record = self.record
+        running = self.orbit.running
         unit = record.step.get()
         paths = [self.method.attempt(orbit, frame) for frame in orbit.frames]
         fraction = variables([paths[0].reach(self._safety)])
@@ -120,7 +129,8 @@ class DenseSampleDriver(Driver[Continuous]):
         length = (fraction.get() * unit).rounded
         finite &= all_finite(x for end in ends for x in end.read())
 
-        scans, state = Scans(orbit, self.watchers), ends[0].read()
+        scans = Scans(orbit, self.watchers)
+        state = ends[0].read()
         stops_within = orbit.time_until(scans.earlier_stop) < length
         self._scan(scans.final, paths[0], state, length, finite, scans.earlier_stop, stops_within)
         self._sample_within(paths, unit, length, finite)

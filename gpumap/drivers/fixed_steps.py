@@ -62,7 +62,9 @@ def _breaks_energy_bound(orbit: TracedOrbit, terms: Vector, steps: Lanes) -> Fla
 class FixedStepDriver(Driver[FixedStep]):
     def _planned(self, remaining: Lanes, pieces: Lanes, whole: Lanes) -> tuple[Lanes, Lanes]:
         """Return the length and the number of the next steps, within the search's limit."""
-        length, count, limit = whole, minimum(pieces, float(_STEPS_PER_CHECK)), self.record.limit
+        length = whole
+        count = minimum(pieces, float(_STEPS_PER_CHECK))
+        limit = self.record.limit
         if not self.design.looks_ahead:
             return length, count
         plan = variables([length, count])
@@ -74,11 +76,13 @@ class FixedStepDriver(Driver[FixedStep]):
     def _take_steps(self, steppers: list[Stepper], step: Lanes, planned: Lanes) -> _Run:
         """A lane stops after a step that may have passed an event or a jump. Stopped lanes take
         steps of length 0 until all are done."""
-        orbit, first = self.orbit, steppers[0]
+        orbit = self.orbit
+        first = steppers[0]
         time, taken, length = variables([orbit.now]), variables([0.0]), variables([narrow(step)])
         inspector_class = SparingInspector if first.can_be_calm else StepInspector
         inspector = inspector_class(orbit, steppers, time)
-        planned, scans = narrow(planned), Scans(orbit, self.watchers)
+        planned = narrow(planned)
+        scans = Scans(orbit, self.watchers)
         dense_output = partial(self.method.dense_output, orbit)
         for scanner in scans.all:
             scanner.begin(*first.peek(None, time.get()), step > 0.0)
@@ -120,16 +124,20 @@ class FixedStepDriver(Driver[FixedStep]):
         self, inspector: StepInspector, scans: Scans, step: Lanes, taken: Slots
     ) -> Detection:
         """Take a closer look where it is suspect, and undo the whole run if it does not stand."""
-        orbit, record, detector = self.orbit, self.record, inspector.detector
+        orbit = self.orbit
+        record = self.record
+        detector = inspector.detector
         detected = detector.nothing_detected()
         if not self.design.looks_ahead:
             return detected
-        is_suspect, earlier = inspector.suspect.get() > 0.0, taken.get() - 1.0
+        is_suspect = inspector.suspect.get() > 0.0
+        earlier = taken.get() - 1.0
         with when(is_suspect.any(), rare=True):
             before, after = inspector.both_ends()
             detector.judge(detected, before, after, step, record.step.get(), is_suspect)
             for scanner in scans.final:
-                reached, own = inspector.steppers[0].state.read(), narrow(step)
+                reached = inspector.steppers[0].state.read()
+                own = narrow(step)
                 radians = self.method.radians_in_step(orbit, own)
                 dense_output = partial(self.method.dense_output, orbit)
                 scanner.follow(reached, own, radians, is_suspect & detected.stands, dense_output)
@@ -146,7 +154,8 @@ class FixedStepDriver(Driver[FixedStep]):
     def _keeps_energy(self, stepper: Stepper, right_sides: Vector, run: _Run, only: Flag) -> Flag:
         orbit, record = self.orbit, self.record
         track_energy(orbit, stepper.energy(), only)
-        is_bounded, breaks = record[ENERGY_BOUND].get().is_finite, variables([0.0])
+        is_bounded = record[ENERGY_BOUND].get().is_finite
+        breaks = variables([0.0])
         with when(is_bounded.any()):
             terms = self.method.rounding_terms(orbit, right_sides)
             exceeds = _breaks_energy_bound(orbit, terms, run.taken)
@@ -169,7 +178,9 @@ class FixedStepDriver(Driver[FixedStep]):
         return orbit.running
 
     def advance(self) -> TakenStep:
-        orbit, record, running = self.orbit, self.record, self.orbit.running
+        orbit = self.orbit
+        record = self.record
+        running = self.orbit.running
         target, is_sample = ticks.next_landing(orbit)
         remaining = orbit.time_until(target)
         pieces, whole = _divided(orbit, remaining)

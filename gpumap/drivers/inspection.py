@@ -14,7 +14,9 @@ class StepInspector:
     """Looks at each step in a run of steps, and marks the lanes that need a closer look."""
 
     def __init__(self, orbit: TracedOrbit, steppers: list[Stepper], time: Slots) -> None:
-        self.detector, self.steppers, self.time = EventDetector(orbit), steppers, time
+        self.detector = EventDetector(orbit)
+        self.steppers = steppers
+        self.time = time
         self.suspect, self.coarse = variables([0.0]), variables([0.0])
         self._start = variables(self._mark(None))
 
@@ -64,14 +66,16 @@ class SparingInspector(StepInspector):
         return self._at_state(self._start.read())
 
     def _at_state(self, state: Vector) -> Vector:
-        orbit, time = self.detector.orbit, self.time.get()
+        orbit = self.detector.orbit
+        time = self.time.get()
         return self.detector.values_and_rates(
             [state], [orbit.right_sides(orbit.frames[0], state, time)], time
         )
 
     def both_ends(self) -> tuple[ValuesAndRates, ValuesAndRates]:
         """They are rarely needed and would not fit the registers, so they go through memory."""
-        size, width = self._start.size, 2 * len(self.detector.equations.rates)
+        size = self._start.size
+        width = 2 * len(self.detector.equations.rates)
         states, found = shared(2 * size), shared(2 * width)
         states.write([*self._start.read(), *self._mark(None)])
         for end in loop(0, 2):
@@ -80,7 +84,8 @@ class SparingInspector(StepInspector):
 
     def inspect(self, step: Lanes, moving: Flag) -> Vector:
         """Both ends must be calm: a body may rush in from pericentre, and be slow by the end."""
-        was_calm, is_calm = self.detector.orbit.record[WAS_CALM], self.steppers[0].is_calm(step)
+        was_calm = self.detector.orbit.record[WAS_CALM]
+        is_calm = self.steppers[0].is_calm(step)
         wary = moving & ~(is_calm & (was_calm.get() > 0.0))
         was_calm.set(where(is_calm, 1.0, 0.0), moving)
         with when(wary.any(), rare=True):

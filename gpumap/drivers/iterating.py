@@ -55,7 +55,9 @@ class IteratingDriver(Driver[Iteration]):
         )
 
     def _can_stride(self) -> Flag:
-        orbit, record, now = self.orbit, self.record, self.orbit.now
+        orbit = self.orbit
+        record = self.record
+        now = self.orbit.now
         end = now + _stride_length()
         can = _is_aligned(now) & (end <= record.stop.get()) & (now >= record[SINGLE_UNTIL].get())
         if self.design.vectors:
@@ -74,11 +76,13 @@ class IteratingDriver(Driver[Iteration]):
         It does not stand where an event or an overflow happened on the way. Those lanes repeat it
         one iteration at a time.
         """
-        orbit, frame = self.orbit, self.orbit.frames[0]
+        orbit = self.orbit
+        frame = self.orbit.frames[0]
         state, vectors = local(orbit.size), local(frame.vectors.size)
         state.copy(frame.state)
         vectors.copy(frame.vectors)
-        events, start = variables([0.0]), orbit.now
+        events = variables([0.0])
+        start = orbit.now
         samplers = []
         for kind in self._samplers:
             samplers.append(kind(orbit, wanted))
@@ -99,7 +103,8 @@ class IteratingDriver(Driver[Iteration]):
 
     def _iterate_once(self, only: Flag) -> Flag:
         """Make one iteration in these lanes, and return whether their states are still finite."""
-        orbit, finite = self.orbit, everywhere(True)
+        orbit = self.orbit
+        finite = everywhere(True)
         for frame in orbit.frames:
             finite &= all_finite(iterate(orbit, frame, frame.state, frame.vectors, orbit.now, only))
         return finite
@@ -133,19 +138,25 @@ class IteratingDriver(Driver[Iteration]):
         return ~failed & ~escaped
 
     def advance(self) -> TakenStep:
-        orbit, record, frame = self.orbit, self.record, self.orbit.frames[0]
-        moved, now, preimage = orbit.running, orbit.now, record.state.read()
+        orbit = self.orbit
+        record = self.record
+        frame = self.orbit.frames[0]
+        moved = orbit.running
+        now = orbit.now
+        preimage = record.state.read()
         # Rescaling is dear beside one iteration, so the vectors may stray further than a flow's.
         frame.headroom = float_format().pick(300 if self.design.vectors == 1 else 160, 40)
         if self._can_ever_stride():
             count = self._stride_or_iterate(moved)
-            moved, finite = count > 0.0, all_finite(record.state.read())
+            moved = count > 0.0
+            finite = all_finite(record.state.read())
             # Single iterations are rescaled only where a stride would be. The bits then do not
             # depend on where a run has paused.
             watched = moved & (_is_aligned(now + count) | (now < _stride_length()))
             tended = watched | (moved & ~_is_in_range(frame, record.vectors))
         else:
-            count, finite = lanes(1.0), self._iterate_once(moved)
+            count = lanes(1.0)
+            finite = self._iterate_once(moved)
             tended = watched = moved
         target = now + count
         orbit.arrive(moved, target)

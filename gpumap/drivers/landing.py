@@ -23,7 +23,8 @@ class LandingDriver(Driver[Embedded]):
         there."""
         remaining = self.orbit.time_until(target)
         pieces = maximum(ceil(remaining / natural), 1.0)
-        step, is_last = remaining / pieces, pieces.equals(1.0)
+        step = remaining / pieces
+        is_last = pieces.equals(1.0)
         if not self.design.looks_ahead:
             return step, is_last
         limit = self.record.limit.get()
@@ -41,8 +42,10 @@ class LandingDriver(Driver[Embedded]):
         return error
 
     def _search(self, trials: list[Trial], step: Lanes, natural: Lanes, only: Flag) -> Detection:
-        orbit, detector = self.orbit, EventDetector(self.orbit)
-        starts, ends = [x.state.read() for x in orbit.frames], [x.state.read() for x in trials]
+        orbit = self.orbit
+        detector = EventDetector(self.orbit)
+        starts = [x.state.read() for x in orbit.frames]
+        ends = [x.state.read() for x in trials]
         early, late = ([x.slopes.row(i, orbit.size).read() for x in trials] for i in range(2))
         times = [orbit.now, orbit.now + step]
         before, after = detector.at_both_ends((starts, ends), (early, late), times)
@@ -53,7 +56,9 @@ class LandingDriver(Driver[Embedded]):
 
     def _scan(self, trial: Trial, step: Lanes, running: Flag, accepted: Flag) -> Flag:
         """Return the accepted lanes whose orbit has not found its end within the step."""
-        orbit, scans, state = self.orbit, Scans(self.orbit, self.watchers), trial.state.read()
+        orbit = self.orbit
+        scans = Scans(self.orbit, self.watchers)
+        state = trial.state.read()
         radians = self.method.radians_in_step(orbit, step)
         for scanner in scans.all:
             scanner.begin(self.record.state.read(), trial.slopes.row(0, orbit.size).read(), running)
@@ -72,7 +77,9 @@ class LandingDriver(Driver[Embedded]):
         record.elapsed.set(record.elapsed.get() + step, accepted)
 
     def advance(self) -> TakenStep:
-        orbit, running, natural = self.orbit, self.orbit.running, self.record.step.get()
+        orbit = self.orbit
+        running = self.orbit.running
+        natural = self.record.step.get()
         target, is_sample = ticks.next_landing(orbit)
         step, is_last = self._length(target, natural)
         trials = [self.method.attempt(orbit, frame, step) for frame in orbit.frames]

@@ -47,7 +47,9 @@ def take_sample(
     design: KernelDesign, orbit: TracedOrbit, watchers: Sequence[Watcher], arrival: Arrival
 ) -> None:
     """The frames must have been renormalised."""
-    record, controls, sample = orbit.record, orbit.controls, _sample_at(orbit, arrival)
+    record = orbit.record
+    controls = orbit.controls
+    sample = _sample_at(orbit, arrival)
     time, due, count = sample.time, sample.due, sample.count
     for indicator in design.indicators:
         indicator.update(sample)

@@ -24,7 +24,8 @@ class Reached(NamedTuple):
 
 def escape(orbit: TracedOrbit, watchers: Sequence[Watcher], event: Lanes, escaped: Flag) -> None:
     """End these orbits at an event, after a last update of what they keep."""
-    frame, now = orbit.frames[0], orbit.now
+    frame = orbit.frames[0]
+    now = orbit.now
     right_sides = orbit.right_sides(frame, frame.state.read(), now)
     sample = Sample(orbit, orbit.frames, right_sides, now, escaped, orbit.record.sample.get())
     for watcher in watchers:

@@ -37,8 +37,11 @@ class _Jumper:
     """Takes a frame across the borders that it has reached, one after another."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame, changes: Slots, slack: Lanes) -> None:
-        self.orbit, self.frame, self.model = orbit, frame, SidedModel(orbit, frame)
-        self.changes, self.slack = changes, slack
+        self.orbit = orbit
+        self.frame = frame
+        self.model = SidedModel(orbit, frame)
+        self.changes = changes
+        self.slack = slack
 
     def _change_sides(self, saltation: Saltation, crossed: list[Flag], moved: Flag) -> None:
         sides = self.frame.sides
@@ -84,9 +87,11 @@ class _Jumper:
 
     def cross(self) -> Lanes:
         """Cross all pending borders. Returns the Cause for which the orbit cannot go on, or 0."""
-        changes, cause = self.changes.read(), variables([0.0])
+        changes = self.changes.read()
+        cause = variables([0.0])
         with repeat() as leave_if:
-            firsts, moved = [], everywhere(False)
+            firsts = []
+            moved = everywhere(False)
             for change in self.changes.read():
                 firsts.append(~change.equals(0.0) & ~moved)
                 moved |= firsts[-1]
@@ -94,7 +99,8 @@ class _Jumper:
             energy_jumps = self._cross_one(firsts, moved)
             if self.orbit.equations.sided_energy:
                 cause.set(float(Cause.ENERGY_JUMP), energy_jumps)
-        state, now = self.frame.state.read(), self.orbit.now
+        state = self.frame.state.read()
+        now = self.orbit.now
         rates = self.model.rates(state, now, self.model.right_sides(state, now), 1.0)
         pushed_back = (x * self.orbit.signed(rate) < 0.0 for x, rate in zip(changes, rates))
         return where(reduce(Flag.__or__, pushed_back), float(Cause.SLIDING), cause.get())

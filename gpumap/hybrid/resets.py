@@ -48,8 +48,11 @@ class _Resetter:
         self, model: SidedModel, watchers: Sequence[Watcher], changes: Slots, hair: Lanes
     ) -> None:
         """A step ends up to a `hair` of time beyond a surface."""
-        self.model, self.orbit, self.frame = model, model.orbit, model.frame
-        self.resets, self.switches = self.orbit.equations.resets, model.switches
+        self.model = model
+        self.orbit = model.orbit
+        self.frame = model.frame
+        self.resets = self.orbit.equations.resets
+        self.switches = model.switches
         self.changes = changes
         self.hair = hair
         self.slack = (hair * (resolution(loose=True) / resolution())).rounded
@@ -62,7 +65,8 @@ class _Resetter:
     def _due(self, ticks: Sequence[Flag], only: Flag) -> Slots:
         """Mark the resets whose surface was crossed in their direction, where their condition
         holds."""
-        orbit, flags = self.orbit, []
+        orbit = self.orbit
+        flags = []
         # An orbit that starts on a surface has not crossed it.
         has_moved = orbit.now + orbit.controls.transient > self.hair
         conditions = [x.surface.condition for x in self.resets]
@@ -70,7 +74,8 @@ class _Resetter:
             self.resets, ticks, self.model.at(conditions, self.frame.state.read(), orbit.now)
         ):
             if reset.switch is not None:
-                change, direction = self.changes[reset.switch], float(reset.surface.direction)
+                change = self.changes[reset.switch]
+                direction = float(reset.surface.direction)
                 tick = has_moved & ((change * direction if direction else abs(change)) > 0.0)
             flags.append(where(only & tick & (holds > 0.0), 1.0, 0.0))
         return variables(flags)
@@ -104,7 +109,8 @@ class _Resetter:
         is_transversal = saltation.speed * chosen(crossed, self.changes.read()) > 0.0
         self.outcome.put(0, 1.0, _any(crossed))
         self.outcome.put(1, 1.0, _any(crossed) & ~is_transversal)
-        time, states = saltation.time, [saltation.state]
+        time = saltation.time
+        states = [saltation.state]
         for reset, own in zip(self.resets, fired):
             new = self.model.at(reset.state, states[-1], time)
             states.append([where(own, b, a) for a, b in zip(states[-1], new)])
@@ -142,7 +148,9 @@ class _Resetter:
         that it moves to. One that has stayed on the border which the step reached has passed that
         border only if it goes on in the same direction. A ball that bounces has not.
         """
-        sides, stays, values = self.frame.sides, [], []
+        sides = self.frame.sides
+        stays = []
+        values = []
         olds = self.model.arguments(before, time)
         for place, switch in enumerate(self.switches):
             values += self.model.at([switch.argument], after, time)
@@ -172,13 +180,15 @@ class _Resetter:
             track_energy(orbit, energy_of(orbit, self.frame, orbit.now), moment.only)
 
     def _note_after(self, fired: list[Flag], moved: Flag) -> None:
-        orbit, record = self.orbit, self.orbit.record
+        orbit = self.orbit
+        record = self.orbit.record
         for number, own in enumerate(fired):
             record[COUNTS].put(number, record[COUNTS][number] + 1.0, own)
         record.carry.write([0.0] * record.carry.size, moved)
         if orbit.equations.energy is not None:
             # Errors count against the first energy, or against the present one if that is larger.
-            energy, first = energy_of(orbit, self.frame, orbit.now), record[FIRST_ENERGY].get()
+            energy = energy_of(orbit, self.frame, orbit.now)
+            first = record[FIRST_ENERGY].get()
             record.energy.set(energy, moved)
             record.energy_weight.set(first / maximum(abs(energy), first), moved)
 

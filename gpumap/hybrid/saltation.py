@@ -28,7 +28,8 @@ class SidedModel:
     """The model on the sides of the switches that a frame is on, whenever it is asked."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame) -> None:
-        self.orbit, self.frame = orbit, frame
+        self.orbit = orbit
+        self.frame = frame
         self.switches = orbit.equations.switches
         self._arguments = [switch.argument for switch in self.switches]
 
@@ -57,8 +58,10 @@ class Saltation:
     ) -> None:
         """`crossed` says for each switch where its border is the one, and `changes` by how much
         its side changes. The border lies at most the time `slack` back."""
-        self._model, self._crossed = model, crossed
-        self.ended, self.now = model.frame.state.read(), model.orbit.now
+        self._model = model
+        self._crossed = crossed
+        self.ended = model.frame.state.read()
+        self.now = model.orbit.now
         self.early = model.right_sides(self.ended, self.now)
         self.arguments = model.arguments(self.ended, self.now)
         self.speeds = model.rates(self.ended, self.now, self.early, 1.0)

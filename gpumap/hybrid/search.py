@@ -81,7 +81,8 @@ class Detection(NamedTuple):
 
 class EventDetector:
     def __init__(self, orbit: TracedOrbit) -> None:
-        self.orbit, self.equations = orbit, orbit.equations
+        self.orbit = orbit
+        self.equations = orbit.equations
         arguments = [switch.argument for switch in self.equations.switches]
         self.has_many_margins = len(self.equations.margins) > _MOST_WRITTEN_OUT
         self.watched = [list(self.equations.rates), *[arguments] * (len(orbit.frames) - 1)]
@@ -114,7 +115,8 @@ class EventDetector:
     def _courses(self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes) -> list[Courses]:
         """Return the courses of each frame. Each is read only where it is needed, as all
         together would not fit the registers."""
-        signed, places = self.orbit.signed(step), count(0, 2)
+        signed = self.orbit.signed(step)
+        places = count(0, 2)
 
         ends: list[Any] = [before, after]
         for i, values in enumerate(ends):
@@ -162,11 +164,13 @@ class EventDetector:
         return found.get() > 0.0
 
     def _borders(self, courses: list[Courses]) -> Iterator[Border]:
-        never, switches = everywhere(False), self.equations.switches
+        never = everywhere(False)
+        switches = self.equations.switches
         plain = never, everywhere(True)
         for number, (frame, own) in enumerate(zip(self.orbit.frames, courses)):
             for place, switch in enumerate(switches):
-                course, side = own[switch.argument](), frame.sides[place]
+                course = own[switch.argument]()
+                side = frame.sides[place]
                 index = number * len(switches) + place
                 if switch.counts:
                     yield Border(course.less(side), index, -1.0, *plain)
@@ -239,7 +243,8 @@ class EventDetector:
         can_shrink = grain < 1.0
         # Rounding may leave an orbit a hair beyond the border that it has just crossed.
         course = border.course.less(minimum(border.course.start, 0.0))
-        fall, crossed = -course.end_slope, course.end < 0.0
+        fall = -course.end_slope
+        crossed = course.end < 0.0
         plain = course.is_monotonic & ~border.has_kink
         landed = crossed & (~can_shrink | (plain & (-course.end <= grain * fall)))
         loose = grain * (resolution(loose=True) / resolution())
@@ -259,7 +264,8 @@ class EventDetector:
     def look(
         self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes, natural: Lanes, only: Flag
     ) -> Detection:
-        detected, suspect = self.nothing_detected(), only & self.suspects(before, after, step)
+        detected = self.nothing_detected()
+        suspect = only & self.suspects(before, after, step)
         with when(suspect.any(), rare=True):
             self.judge(detected, before, after, step, natural, suspect)
         return detected
@@ -273,7 +279,8 @@ class EventDetector:
 
     def keep_strides(self, after: ValuesAndRates, tried: Flag) -> None:
         """Keep the next try within the fields' strides, which spares steps that would not stand."""
-        limit, places = self.orbit.record.limit, {x: 2 * i for i, x in enumerate(self.watched[0])}
+        limit = self.orbit.record.limit
+        places = {x: 2 * i for i, x in enumerate(self.watched[0])}
         for feature in (x for x in self.equations.features if x.kind == STRIDE):
             longest = _SHARE_OF_STRIDE / abs(after[places[feature.node] + 1])
             limit.set(minimum(longest, limit.get()), tried)

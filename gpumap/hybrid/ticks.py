@@ -16,7 +16,8 @@ PASSED = _OWN.field("ticks")
 
 def _next_ticks(orbit: TracedOrbit) -> dict[int, Lanes]:
     """Return the next time of each reset that a clock sets off, by the reset's number."""
-    record, resets = orbit.record, orbit.equations.resets
+    record = orbit.record
+    resets = orbit.equations.resets
     numbers = [number for number, reset in enumerate(resets) if reset.switch is None]
     return {
         number: clock.next_tick(orbit, record[INTERVALS][place], record[PASSED][place])

@@ -70,7 +70,8 @@ class Trial:
     """A method's attempt at a step of one frame."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame) -> None:
-        self._orbit, self._frame = orbit, frame
+        self._orbit = orbit
+        self._frame = frame
         self.state = local(orbit.size)
         self.vectors = shared(frame.vectors.size)
         self.error = variables([0.0])
@@ -88,7 +89,8 @@ class Trial:
         self.error.set(where(all_finite(state), dot(relative, relative), float("nan")))
 
     def set_vector(self, j: Whole, vector: Vector, error: Vector) -> None:
-        frame, slack = self._frame, self._orbit.equations.vector_slack
+        frame = self._frame
+        slack = self._orbit.equations.vector_slack
         self.vectors.row(j, frame.size).write(vector)
         square = frame.dot(vector, vector)
         relative = frame.dot(error, error) / maximum(float_format().tiny, square) + 0.0 * square

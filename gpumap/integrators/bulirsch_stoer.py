@@ -84,7 +84,8 @@ class BulirschStoer(Embedded):
         for column in loop(0, self.order):
             substep = step / substeps[column]
             for i in newer.indices():
-                older[i], newer[i] = 0.0, orbit.signed(substep) * first[i]
+                older[i] = 0.0
+                newer[i] = orbit.signed(substep) * first[i]
             taken = variables([1.0])
             for _ in loop(1, 2 * (column + 1)):
                 find_slope(slope, now + taken.get() * substep)

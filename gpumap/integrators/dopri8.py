@@ -61,7 +61,8 @@ def _runge_kutta(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vect
 
 def _nystrom(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
     """Take the same step for q' = p, p' = F(q, t), in two thirds of the operations."""
-    half, square = len(start) // 2, (step * step).rounded
+    half = len(start) // 2
+    square = (step * step).rounded
     q, p = start[:half], start[half:]
     forces = [slope(0, start)[half:]]
 
@@ -94,10 +95,8 @@ def _in_loops(
         for block in loop(0, size // _BLOCK):
             total = variables([0.0] * _BLOCK)
             for stage in loop(0, stages):
-                own, weight = (
-                    slopes.row(stage, size).row(block, _BLOCK),
-                    weights[row * count + stage],
-                )
+                own = slopes.row(stage, size).row(block, _BLOCK)
+                weight = weights[row * count + stage]
                 total.write(plus_scaled(total.read(), weight, own.read()))
             into.row(block, _BLOCK).write(total.read())
 
@@ -147,12 +146,14 @@ class Dopri8(Embedded):
         """Step the orbit first, and keep each stage's Jacobian. The vectors then follow one by
         one."""
         trial = Trial(orbit, frame)
-        now, count = orbit.now, len(orbit.vector_entries)
+        now = orbit.now
+        count = len(orbit.vector_entries)
         method: Callable[..., tuple[Vector, Vector]] = (
             _nystrom if orbit.equations.is_newtonian else _runge_kutta
         )
         method = method if orbit.has_jacobian else _in_loops
-        jacobians, ends = shared(len(DOPRI8_A) * count), trial.slopes
+        jacobians = shared(len(DOPRI8_A) * count)
+        ends = trial.slopes
         nodes = ConstantArray(DOPRI8_C)
 
         def right_sides(stage: Whole, state: Vector) -> Vector:
@@ -170,7 +171,8 @@ class Dopri8(Embedded):
         def tangent(stage: Whole, vector: Vector) -> Vector:
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
-        start, length = frame.state.read(), narrow(orbit.signed(step))
+        start = frame.state.read()
+        length = narrow(orbit.signed(step))
         mean, error = method(start, length, right_sides)
         end = _end(start, length, mean, orbit.record.carry, trial.carry)
         trial.set_state(end, error)

@@ -36,8 +36,11 @@ def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
 
 class Expansion:
     def __init__(self, orbit: TracedOrbit, frame: Frame, unit: Lanes, order: int) -> None:
-        self.orbit, self.frame, self.unit = orbit, frame, orbit.signed(unit)
-        self.order, self.size = order, orbit.size
+        self.orbit = orbit
+        self.frame = frame
+        self.unit = orbit.signed(unit)
+        self.order = order
+        self.size = orbit.size
         self.state = orbit.design.system.state
         self.series = Series(
             [*self.state, *orbit.equations.right_sides, *orbit.vector_entries], self.order

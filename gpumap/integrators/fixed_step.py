@@ -100,7 +100,8 @@ class FixedStep(Integrator):
     def rounding_terms(self, orbit: TracedOrbit, right_sides: Vector) -> Vector:
         """Return how far the energy moves when each component moves by its own size. Rounding
         errs by epsilon times that."""
-        half, state = orbit.size // 2, orbit.record.state.read()
+        half = orbit.size // 2
+        state = orbit.record.state.read()
         return [
             orbit.record.energy.get(),
             *(x * slope for x, slope in zip(state, [*right_sides[half:], *right_sides[:half]])),

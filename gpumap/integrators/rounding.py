@@ -51,7 +51,8 @@ def _nudged(orbit: TracedOrbit, state: Vector, time: Lanes) -> tuple[Vector, Lan
 def noise_at(orbit: TracedOrbit, state: Vector, time: Lanes, with_vector: bool) -> Lanes:
     """The error that rounding fakes in each unit of time, as a share of the state's or the first
     vector's size."""
-    frame, sizes = orbit.frames[0], orbit.record.amplitude.read()
+    frame = orbit.frames[0]
+    sizes = orbit.record.amplitude.read()
     sides, entries = orbit.stage(frame, state, time)
     other_sides, other_entries = orbit.stage(frame, *_nudged(orbit, state, time))
     gaps = [(a.rounded - b.rounded) / size for a, b, size in zip(sides, other_sides, sizes)]

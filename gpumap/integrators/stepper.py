@@ -24,7 +24,8 @@ class Stepper(ABC):
     """A stage needs about this many registers beside the state and the vectors."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame) -> None:
-        self.orbit, self.frame = orbit, frame
+        self.orbit = orbit
+        self.frame = frame
         # A compiler that runs out of registers spills the state too, on which all else waits.
         self.fits = (
             orbit.size + frame.vectors.size + self.spare_registers <= current().target.registers
@@ -34,9 +35,11 @@ class Stepper(ABC):
         copy = local(frame.vectors.size) if self.fits else backup(frame.vectors.size)
         copy.copy(frame.vectors)
         if self.fits:
-            self._moving, self._old = copy, frame.vectors
+            self._moving = copy
+            self._old = frame.vectors
         else:  # The vectors move within the record, and the copy serves to undo that.
-            self._moving, self._old = frame.vectors, copy
+            self._moving = frame.vectors
+            self._old = copy
 
     def each_vector(self) -> Iterator[Slots]:
         return (

@@ -54,7 +54,8 @@ class _Splitting(Stepper):
 
     def shear(self, rows: range, length: Lanes, time: Lanes) -> Shear:
         """Move the coordinates (a drift) or the momenta (a kick). The vectors follow later."""
-        orbit, equations = self.orbit, self.orbit.equations
+        orbit = self.orbit
+        equations = self.orbit.equations
         used = equations.entries_of(rows) if self.frame.count else []
         nodes = [
             *(equations.right_sides[row] for row in rows),
@@ -75,7 +76,8 @@ class _Splitting(Stepper):
 
     def follow(self, *shears: Shear) -> None:
         jacobian = self.orbit.equations.jacobian
-        shears, self.waiting = (*self.waiting, *shears), ()
+        shears = (*self.waiting, *shears)
+        self.waiting = ()
         for slots in self.each_vector():
             vector = slots.read()
             for rows, entries in shears:
@@ -96,12 +98,11 @@ class _Splitting(Stepper):
         )
 
     def middle(self, step: Lanes, time: Lanes) -> None:
-        size, signed = self.orbit.size, self.orbit.signed(step)
-        drifts, kicks, nodes = (
-            ConstantArray(DRIFTS),
-            ConstantArray(KICKS),
-            ConstantArray(accumulate(DRIFTS)),
-        )
+        size = self.orbit.size
+        signed = self.orbit.signed(step)
+        drifts = ConstantArray(DRIFTS)
+        kicks = ConstantArray(KICKS)
+        nodes = ConstantArray(accumulate(DRIFTS))
         # Vectors that do not fit the registers take two stages each time that they are loaded.
         together = 1 if self.fits or self.orbit.equations.is_large else 2
         # A GPU saves the loop's own instructions. A CPU would run out of its cache of decoded ones.
@@ -119,7 +120,8 @@ class _Splitting(Stepper):
         self.waiting = (self.shear(range(size // 2), DRIFTS[-1] * signed, time),)
 
     def peek(self, step: Lanes | None, time: Lanes) -> tuple[Vector, Vector]:
-        state, half = self.state.read(), self.orbit.size // 2
+        state = self.state.read()
+        half = self.orbit.size // 2
         if step is not None:
             forces = self.orbit.right_sides(self.frame, state, time)[half:]
             state[half:] = [p + KICKS[0] * step * force for p, force in zip(state[half:], forces)]

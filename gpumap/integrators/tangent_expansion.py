@@ -20,7 +20,9 @@ class TangentExpansion:
     """
 
     def __init__(self, base: Expansion) -> None:
-        self.base, self.frame, self.orbit = base, base.frame, base.orbit
+        self.base = base
+        self.frame = base.frame
+        self.orbit = base.orbit
         self.jacobian, size = self.orbit.equations.jacobian, self.orbit.size
         self.newtonian = self.orbit.equations.is_newtonian
         self.width = size // 2 if self.newtonian else size
@@ -47,7 +49,8 @@ class TangentExpansion:
         return max(number for number in fitting if self.frame.count % number == 0)
 
     def _expand(self) -> None:
-        base, count = self.base, self.frame.count
+        base = self.base
+        count = self.frame.count
         for j in self.frame.each():
             start = self.frame.vector(j).read()
             self._at(0, j).write(start[: self.width])
@@ -75,11 +78,13 @@ class TangentExpansion:
         )
 
     def _convolve(self, k: Whole, first: Whole, cells: list[Cell]) -> dict[Cell, Lanes]:
-        entries, totals = self.orbit.vector_entries, variables([0.0] * len(cells))
+        entries = self.orbit.vector_entries
+        totals = variables([0.0] * len(cells))
 
         def add_term(i: int, j: Whole) -> None:
             later, member, row = cells[i]
-            vector, rest = self._at(j, first + member), k + later - j
+            vector = self._at(j, first + member)
+            rest = k + later - j
             terms = [
                 (factor, self.base.coefficient(entries[entry], rest) * vector[column])
                 for column, factor, entry in self.jacobian[row]
@@ -96,7 +101,8 @@ class TangentExpansion:
         return dict(zip(cells, totals.read()))
 
     def _add_steady_terms(self, row: int, vector: Slots, start: Lanes | None) -> Lanes:
-        entries, steady = self.orbit.vector_entries, self.base.steady
+        entries = self.orbit.vector_entries
+        steady = self.base.steady
         terms = [
             (factor, vector[column] if entry is None else steady[entries[entry]] * vector[column])
             for column, factor, entry in self.jacobian[row]
@@ -113,7 +119,8 @@ class TangentExpansion:
 
     def write(self, fraction: Lanes, into: Slots, only: Flag | None = None) -> None:
         """Store the vectors after this fraction of the unit of time."""
-        count, width = self.frame.count, self.width
+        count = self.frame.count
+        width = self.width
         group = self._group_size(width * self.lead) if count else 1
         for block in loop(0, count // group, unroll=count <= group):
             first = self._at(0, block * group)

@@ -43,14 +43,16 @@ def taylor_order(log_tolerance: float) -> int:
 
 class _Polynomial(Path):
     def __init__(self, orbit: TracedOrbit, frame: Frame, order: int) -> None:
-        self.orbit, self.frame = orbit, frame
+        self.orbit = orbit
+        self.frame = frame
         self._state = Expansion(orbit, frame, orbit.record.step.get(), order)
         self._vectors = TangentExpansion(self._state)
         self.first_slope = self._state.first_slope
 
     def reach(self, safety: float) -> Lanes:
         """The last two terms stand for the error."""
-        frame, orders = self.frame, (self._state.order - 1, self._state.order)
+        frame = self.frame
+        orders = (self._state.order - 1, self._state.order)
         scales = [1.0 / size for size in self.orbit.record.amplitude.read()]
         relative = [[x * s for x, s in zip(self._state.state_at(k).read(), scales)] for k in orders]
         squares = variables([dot(terms, terms) for terms in relative])
@@ -80,7 +82,8 @@ class _Polynomial(Path):
         if orbit.equations.is_polynomial:
             return everywhere(False)
         time = orbit.now + length
-        true_slope, amplitude = orbit.right_sides(self.frame, end, time), orbit.record.amplitude
+        true_slope = orbit.right_sides(self.frame, end, time)
+        amplitude = orbit.record.amplitude
         defects = [
             (true - own) * length / maximum(abs(x), size)
             for true, own, x, size in zip(true_slope, slope, end, amplitude.read())
@@ -88,7 +91,8 @@ class _Polynomial(Path):
         allowed = maximum(200.0 * orbit.controls.tolerance, 1e-11)
         if orbit.design.system.formulas_use_time:  # A late time has fewer digits.
             allowed += 1e-14 * (abs(time) + abs(orbit.controls.origin)) / length
-        limit, square = variables([allowed]), dot(defects, defects)
+        limit = variables([allowed])
+        square = dot(defects, defects)
         with when((square > allowed * allowed).any(), rare=True):
             noise = (rounding.noise_at(orbit, end, time, with_vector=False) * length).rounded
             limit.set(maximum(minimum(noise, _MOST_NOISE), allowed))

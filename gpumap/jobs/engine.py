@@ -62,7 +62,8 @@ class Pace:
     """Chooses how many steps the next kernel call makes, from the time that the last one took."""
 
     def __init__(self, seconds: float, budget: int = 1) -> None:
-        self.seconds, self.budget = seconds, budget
+        self.seconds = seconds
+        self.budget = budget
 
     def update(self, measured: float) -> None:
         growth = min(4.0, self.seconds / max(measured, 1e-9))

@@ -131,7 +131,9 @@ class Job:
 
     @cached_property
     def design(self) -> KernelDesign:
-        settings, system, indicators = self.settings, self.system, self.settings.indicators
+        settings = self.settings
+        system = self.system
+        indicators = self.settings.indicators
         by_role: dict[Role, list[Node]] = {}
         for feature in self.features:
             by_role |= feature.formulas(settings, system)
@@ -169,7 +171,9 @@ class Job:
     def datasets(self) -> dict[str, Dataset]:
         """The datasets that the features declare. `readout.last_axes` adds those that every run
         has."""
-        settings, design, kept = self.settings, self.design, self.settings.rules.datasets
+        settings = self.settings
+        design = self.design
+        kept = self.settings.rules.datasets
         axes = {name: self.name_in_result(name, axis) for name, axis in self._declared_axes.items()}
         return {
             self.name_in_result(name, x): x._replace(axes=tuple(axes.get(y, y) for y in x.axes))
@@ -236,7 +240,8 @@ class Job:
 
     @cached_property
     def _growing_widths(self) -> Widths:
-        settings, overrides = self.settings, dict(self.overrides)
+        settings = self.settings
+        overrides = dict(self.overrides)
         return {
             field: int(overrides.get(field, width))
             for recorder in settings.recorders

@@ -57,7 +57,8 @@ def history_of(job: Job, record: HostRecord, final: np.ndarray, slots: slice) ->
 def _indicator_arrays(
     job: Job, record: HostRecord, indicator: Indicator, lost: np.ndarray
 ) -> Arrays:
-    name, design = indicator.name, job.design
+    name = indicator.name
+    design = job.design
     slots = design.value_slots[name]
     final = np.where(lost, np.nan, record[VALUES][slots])
     at_exit = indicator.report.value_at_exit(record)

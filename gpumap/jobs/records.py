@@ -50,7 +50,8 @@ def _natural_direction(job: Job, start: Snapshot) -> np.ndarray:
 
 def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
     """Return the initial deviation vectors, in units of the scales."""
-    count, choice = job.design.vectors, job.settings.deviations
+    count = job.design.vectors
+    choice = job.settings.deviations
     if choice == "natural":
         return deviations.gradient_basis(_natural_direction(job, start) / scales, count)
     if choice == "oblique" or (choice == "auto" and kernel_traits(job.system).has_telling_energy):
@@ -62,7 +63,8 @@ def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
 
 def _start_vectors(job: Job, start: Snapshot, record: HostRecord) -> None:
     scales = deviations.scales_of(job.design, job.controls, start)
-    vectors, shares = _first_vectors(job, start, scales), None
+    vectors = _first_vectors(job, start, scales)
+    shares = None
     start_frame(record, vectors * scales)
     is_blended = BLEND in record and job.settings.rules.is_independent_of_units
     if is_blended and job.settings.deviations != "natural":
@@ -92,7 +94,9 @@ def _start_measuring(job: Job, start: Snapshot, record: HostRecord) -> None:
 
 def _first_status(job: Job, start: Snapshot, record: HostRecord) -> None:
     running = Status.COASTING if job.settings.transient else Status.UNFINISHED
-    equations, status, ending = start.equations, record.status[0], record.ending[0]
+    equations = start.equations
+    status = record.status[0]
+    ending = record.ending[0]
     usable = np.isfinite(start.right_sides).all(axis=0)
     usable &= (start.evaluate(list(equations.periods.values())) > 0).all(axis=0)
     if equations.energy is not None:
@@ -102,7 +106,8 @@ def _first_status(job: Job, start: Snapshot, record: HostRecord) -> None:
     status[:] = np.where(usable, running, Status.FAILED)
     ending[~usable] = Cause.UNDEFINED_START
     for number, holds in reversed(list(enumerate(start.evaluate(equations.events) > 0))):
-        status[holds], ending[holds] = Status.ESCAPED, number
+        status[holds] = Status.ESCAPED
+        ending[holds] = number
     status[~np.isfinite(start.state).all(axis=0)] = Status.FORBIDDEN
 
 
@@ -142,7 +147,8 @@ def _fixed_step_method(job: Job) -> FixedStep:
 
 
 def _is_outmatched(job: Job, start: Snapshot, record: HostRecord, reached: Any) -> np.ndarray:
-    design, step = job.design, record.step[0]
+    design = job.design
+    step = record.step[0]
     found = _fixed_step_method(job).is_outmatched(design, start, step, reached, job.controls)
     return np.asarray(found & (record.status[0] < 0))
 
@@ -170,7 +176,8 @@ def for_fallback(job: Job, cells: Cells, records: np.ndarray) -> np.ndarray:
 
 def put_back(job: Job, records: np.ndarray, columns: np.ndarray, others: np.ndarray) -> None:
     """Store the fallback's records in these columns."""
-    record, other = job.layout.on_host(records), job.fallback.layout.on_host(others)
+    record = job.layout.on_host(records)
+    other = job.fallback.layout.on_host(others)
     for field in _kept(job.fallback):
         record[field][:, columns] = other[field]
 
@@ -178,7 +185,8 @@ def put_back(job: Job, records: np.ndarray, columns: np.ndarray, others: np.ndar
 def _restart_rejected(job: Job, cells: Cells, records: np.ndarray, rejected: np.ndarray) -> None:
     """Send orbits that broke their energy bound back to the start, with a shorter step."""
     cells = cells.take(rejected)
-    old, new = records.take(rejected, axis=1), new_records(job, cells)
+    old = records.take(rejected, axis=1)
+    new = new_records(job, cells)
     before, after = job.layout.on_host(old), job.layout.on_host(new)
     hopeful = _fixed_step_method(job).refine(before, after, job.controls)
     if job.design.fallback:
@@ -231,7 +239,8 @@ def continued_records(job: Job, cells: Cells, kept: Arrays, reopen: bool) -> np.
     record = job.layout.on_host(records)
     for field in (x for x in _kept(job) if x.key in kept):
         record[field][: len(kept[field.key])] = kept[field.key]  # A shorter run has less history.
-    status, time = record.status[0], record.time[0]
+    status = record.status[0]
+    time = record.time[0]
     record.stop[:] = np.where(time < 0, 0, record.own_stop.min(axis=0, initial=job.stop))
     if reopen:
         has_left = (record[LEAVING] == Leaving.LEFT).any(axis=0)

@@ -55,7 +55,8 @@ def _formulas(texts: list[str], kind: str, variables: tuple[str, ...], names: Na
             raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
         if (length := sum(map(len, texts))) > MAX_LENGTH:
             raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
-    formulas, budget = [], Budget()
+    formulas = []
+    budget = Budget()
     for index, text in enumerate(texts):
         with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):
             formulas.append(budget.spend(parse(text, names)))
@@ -74,7 +75,9 @@ class Formulas(ModelKind):
     own_keys = LIST_KEYS
 
     def __init__(self, table: Mapping[str, Any], kind: str, units: Units) -> None:
-        self._table, self._kind, self._lists = table, kind, _variable_lists(table, kind)
+        self._table = table
+        self._kind = kind
+        self._lists = _variable_lists(table, kind)
         self.variables = self.angles = tuple(x for names in self._lists.values() for x in names)
 
     @classmethod
@@ -85,7 +88,8 @@ class Formulas(ModelKind):
         symbols = {**constants, **symbols}
         with located("model.define"):
             meanings = definitions.define(texts, symbols)
-        kind, is_one = self._kind, len(self._lists) > 1
+        kind = self._kind
+        is_one = len(self._lists) > 1
         with located(f"model.{kind}"):
             given = [self._table[kind]] if is_one else values.listed(self._table[kind])
             written = [values.text(x) for x in given]

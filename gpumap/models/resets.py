@@ -20,7 +20,8 @@ def _read_one(value: Any, system: System, budget: Budget) -> tuple[Reset, dict[s
     surface = surfaces.surface_of(written, system)
     if "set" not in table:
         raise InputError('set: missing; say what changes, as in set = { v = "-v" }')
-    state, texts = system.state, {}
+    state = system.state
+    texts = {}
     with located("set"):
         for name, item in values.table(table["set"], system.variables).items():
             with located(name):
@@ -38,7 +39,9 @@ def with_resets(system: System, source: Any) -> System:
             raise InputError(f"the limit is {_MAX_RESETS} resets")
         if table and system.is_map:
             raise InputError("a map has none; write the change into its formulas, with where()")
-    resets, documents, budget = [], {}, Budget()
+    resets = []
+    documents = {}
+    budget = Budget()
     for name, item in table.items():
         with located(f"model.resets.{name[:64]}"):
             reset, documents[checked_name(name)] = _read_one(item, system, budget)

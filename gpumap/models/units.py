@@ -29,7 +29,8 @@ def _text(key: str, value: Any) -> str:
 
 def read_units(source: Any) -> Units:
     with located("model.units"):
-        table, texts = values.table(source, (*_DIMENSIONS, "angle")), {}
+        table = values.table(source, (*_DIMENSIONS, "angle"))
+        texts = {}
         for key, value in table.items():
             with located(key):
                 texts[key] = _text(key, value)

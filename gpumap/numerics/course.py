@@ -31,7 +31,8 @@ class Course(NamedTuple):
     @staticmethod
     def between(before: Sequence[Lanes], after: Sequence[Lanes], step: Lanes) -> list["Course"]:
         """Both lists hold each quantity followed by its rate. The step is signed."""
-        step, pairs = step.rounded, zip(before[::2], before[1::2], after[::2], after[1::2])
+        step = step.rounded
+        pairs = zip(before[::2], before[1::2], after[::2], after[1::2])
         return [Course(a, (step * da).rounded, b, (step * db).rounded) for a, da, b, db in pairs]
 
     def times(self, factor: Lanes | float) -> "Course":

@@ -73,7 +73,8 @@ class Hermite:
         """`rounds` gives the number of inner nodes in each round of bootstrapping."""
         # In single precision the polynomial of a later round would round more than it gains.
         rounds = float_format().pick(rounds, [2] if rounds else [])
-        self.size, self.length = len(ends[0]), narrow(signed_length).rounded
+        self.size = len(ends[0])
+        self.length = narrow(signed_length).rounded
         most = max(rounds, default=0)
         self._series, self._data = shared((most + 4) * self.size), shared((most + 2) * self.size)
         self._row(0).write(ends[0])
@@ -97,7 +98,8 @@ class Hermite:
         self._data.row(place, self.size).write(x - slope for x, slope in zip(values, first))
 
     def _fit(self, count: int) -> None:
-        matrix, self.degree = ConstantArray(_fitting_matrix(count).flat), count + 3
+        matrix = ConstantArray(_fitting_matrix(count).flat)
+        self.degree = count + 3
         for power in loop(0, count + 2):
             total = [lanes(0.0)] * self.size
             for place in range(count + 2):
@@ -121,6 +123,7 @@ def right_sides_within(orbit: TracedOrbit, step: Step) -> Callable[[Vector, Lane
 
 def interpolate(orbit: TracedOrbit, step: Step, rounds: Sequence[int]) -> DenseOutput:
     """The dense output for a method that has none of its own."""
-    right_sides, ends = right_sides_within(orbit, step), (step.start.read(), step.end.read())
+    right_sides = right_sides_within(orbit, step)
+    ends = (step.start.read(), step.end.read())
     slopes = right_sides(ends[0], lanes(0.0)), right_sides(ends[1], lanes(1.0))
     return Hermite(ends, slopes, orbit.signed(step.length), right_sides, rounds)

@@ -92,7 +92,9 @@ class Frame:
         fields: FrameFields,
         metric: Callable[[Slots], list[Lanes]] | None,
     ) -> None:
-        self.record, self.size, self.metric = record, size, metric
+        self.record = record
+        self.size = size
+        self.metric = metric
         self.state, self.vectors, self.log_scale, self.sides, self.turns = (
             record[field] for field in fields
         )
@@ -193,10 +195,12 @@ class Frame:
             self._rescale_blend(stray)
 
     def _rescale_blend(self, stray: Flag) -> None:
-        blend, largest = self.record[BLEND], variables([float_format().tiny])
+        blend = self.record[BLEND]
+        largest = variables([float_format().tiny])
         for j in self.each():
             largest.set(maximum(abs(blend[j]), largest.get()))
-        inverse, least = 1.0 / largest.get(), float_format().pick(1e-130, 1e-13)
+        inverse = 1.0 / largest.get()
+        least = float_format().pick(1e-130, 1e-13)
         for j in self.each():  # A tiny share would soon give subnormal numbers, which are slow.
             share = (blend[j] * inverse).rounded
             blend.put(j, where(abs(share) < least, 0.0, share), stray)

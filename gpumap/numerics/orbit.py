@@ -40,7 +40,9 @@ class TracedOrbit:
 
     def __init__(self, design: Design, layout: Layout, controls: Sequence[Control]) -> None:
         """The kernel gets the values of the `controls` in this order."""
-        self.design, self.equations, self.size = design, design.equations, design.size
+        self.design = design
+        self.equations = design.equations
+        self.size = design.size
         self.layout = layout
         self.record = layout.traced()
         self.controls = Controls(controls, lambda x: control(controls.index(x), x.label))
@@ -176,7 +178,8 @@ class TracedOrbit:
 
     def wrapped(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> Vector:
         """Return the state with its angles in range. The frame counts their turns."""
-        result, periods = list(state), self.equations.periods
+        result = list(state)
+        periods = self.equations.periods
         lengths = self.evaluate(list(periods.values()), [])
         for place, (index, length) in enumerate(zip(periods, lengths)):
             result[index] = mod(state[index], length)

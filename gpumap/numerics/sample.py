@@ -23,7 +23,9 @@ class Sample:
         count: Lanes,
         preimage: Vector | None = None,
     ) -> None:
-        self.orbit, self.record, self.design = orbit, orbit.record, orbit.design
+        self.orbit = orbit
+        self.record = orbit.record
+        self.design = orbit.design
         self.frame, self.shadow = frames[0], frames[-1]
         self.right_sides = right_sides
         self.time = time

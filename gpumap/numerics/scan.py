@@ -64,7 +64,8 @@ class Shortening(NamedTuple):
 
     @staticmethod
     def earliest(cuts: Sequence["Shortening"]) -> "Shortening":
-        aims, halves = [x.aim for x in cuts], [x.halve for x in cuts]
+        aims = [x.aim for x in cuts]
+        halves = [x.halve for x in cuts]
         return Shortening(
             reduce(minimum, aims) if aims else lanes(1.0),
             reduce(Flag.__or__, halves, everywhere(False)),
@@ -121,7 +122,8 @@ def roughness(formulas: Sequence[Followed], courses: dict[Node, Course]) -> Shor
             Shortening(lanes(1.0), hides(x, courses[x.node], *limits)) for x in formula.features
         ]
         for border in _borders(formula, courses):
-            is_plain, root = border.is_monotonic, minimum(border.root, 1.0 - 1e-7)
+            is_plain = border.is_monotonic
+            root = minimum(border.root, 1.0 - 1e-7)
             aim = where(is_plain & (border.end < 0.0), root, 1.0)
             cuts.append(Shortening(aim, ~is_plain & (border.lowest < 0.0)))
     return Shortening.earliest(cuts)
@@ -131,7 +133,8 @@ class Scanner:
     """Call `begin`, then `follow` for each step, and `commit` where the steps stand."""
 
     def __init__(self, orbit: TracedOrbit, seekers: Sequence[Seeker], is_final: bool) -> None:
-        self.orbit, self.seekers = orbit, seekers
+        self.orbit = orbit
+        self.seekers = seekers
         self.is_final = is_final
         """Whether it stores what it finds, or may end the orbit there. That cannot be taken back,
         so it gets only steps that are sure to stand."""
@@ -198,7 +201,9 @@ class Scanner:
         self, step: Step, radians: Real, only: Flag, dense_output: Callable[[Step], DenseOutput]
     ) -> list[Vector]:
         """Returns the values and rates of each seeker's formulas at the step's end."""
-        orbit, state, end_time = self.orbit, step.end.read(), step.time + step.length
+        orbit = self.orbit
+        state = step.end.read()
+        end_time = step.time + step.length
         slope = orbit.right_sides(orbit.frames[0], state, end_time)
         afters, widths, needs = [], [], []
         for seeker, nodes, before in zip(self.seekers, self._nodes, self._before):
@@ -221,14 +226,18 @@ class Scanner:
     def _walk(
         self, number: int, step: Step, dense: DenseOutput, after: Vector, widest: Real, only: Flag
     ) -> None:
-        orbit, seeker, nodes = self.orbit, self.seekers[number], self._nodes[number]
+        orbit = self.orbit
+        seeker = self.seekers[number]
+        nodes = self._nodes[number]
         grain = float_format().pick(2.0**-26, 2.0**-14)  # The shortest piece, as a share.
-        left, right = variables(self._before[number].read()), local(len(after))
+        left = variables(self._before[number].read())
+        right = local(len(after))
         place: Slots = local(4, REAL)
         place.write([where(only, 0.0, 1.0), minimum(widest, 1.0), widest, MOST_PIECES])
         with repeat() as leave_if:
             start, end, reach, budget = place.read()
-            going, width = start < 1.0, end - start
+            going = start < 1.0
+            width = end - start
             right.write(after)
             with when((is_inner := going & (end < 1.0)).any()):
                 moment = step.time + end * step.length

@@ -39,7 +39,8 @@ def _power_iteration(arithmetic: Arithmetic, fixed: Any, rows: list[Any]) -> lis
     `fixed` has the size, and each element's row, column and constant value. The `rows` are ones,
     and then the elements that are no constants.
     """
-    (size, pattern), varying = fixed, iter(rows[1:])
+    size, pattern = fixed
+    varying = iter(rows[1:])
     elements = [(i, j, next(varying) if x is None else x) for i, j, x in pattern]
 
     def iterated(vector: list[Any], count: int) -> tuple[list[Any], list[Any]]:
@@ -77,10 +78,14 @@ class Snapshot:
         turns: np.ndarray | None = None,
     ) -> None:
         """`time` is the model's own. A state on a border takes the side that it moves to."""
-        self.system, self.equations = system, equations_of(system)
-        self.state, self.count = cells.states, cells.states.shape[1]
-        self.time, self.direction = np.zeros(self.count) + time, direction
-        self._parameters, self._sizes = list(cells.parameters), dict[float, np.ndarray]()
+        self.system = system
+        self.equations = equations_of(system)
+        self.state = cells.states
+        self.count = cells.states.shape[1]
+        self.time = np.zeros(self.count) + time
+        self.direction = direction
+        self._parameters = list(cells.parameters)
+        self._sizes = dict[float, np.ndarray]()
         self.constants = evaluate_arrays(
             self.equations.constants,
             {"parameter": self._parameters, "initial": self.state},
@@ -132,7 +137,8 @@ class Snapshot:
     @cached_property
     def gradient(self) -> np.ndarray:
         """The gradient of the energy."""
-        system, half = self.system, self.system.size // 2
+        system = self.system
+        half = self.system.size // 2
         if system.is_hamiltonian:
             return np.concatenate([-self.right_sides[half:], self.right_sides[:half]])
         return self.evaluate(gradient(system.energy, system.state))
@@ -180,7 +186,8 @@ class Snapshot:
     @property
     def shrinking(self) -> np.ndarray:
         """By how many e-folds a volume shrinks in one iteration, or in one time scale."""
-        matrix, size = self.jacobian_matrix, self.system.size
+        matrix = self.jacobian_matrix
+        size = self.system.size
         if self.system.is_map:
             return np.asarray(-np.linalg.slogdet(matrix + np.eye(size))[1])
         return np.nan_to_num(-np.trace(matrix, axis1=1, axis2=2) * self.timescale)
@@ -202,7 +209,8 @@ class Snapshot:
 
         It is the spectral radius of abs(Jacobian), which no change of units alters.
         """
-        size, rows = self.system.size, [x for *_, x in self._couplings if np.ndim(x)]
+        size = self.system.size
+        rows = [x for *_, x in self._couplings if np.ndim(x)]
         pattern = [(i, j, None if np.ndim(x) else float(x)) for i, j, x in self._couplings]
         is_small = len(pattern) + size <= _MOST_COMPILED_COUPLINGS
         ones = np.ones(self.count)
@@ -285,7 +293,8 @@ class Snapshot:
         The time counts too, by as much as its rounding asks for. The start often lies where a
         derivative vanishes, so they are also taken a little aside.
         """
-        rate, total = self.equations.followed_rates[node], np.zeros(self.count)
+        rate = self.equations.followed_rates[node]
+        total = np.zeros(self.count)
         aside = self.state + 1e-2 * np.cos(np.arange(1, len(sizes) + 1))[:, None] * sizes
         for unit, size in zip(np.eye(len(sizes) + 1), [*sizes, abs(self.time)]):
             slopes = (
@@ -297,7 +306,8 @@ class Snapshot:
     def gaps(self, first: np.ndarray, second: np.ndarray, span: float) -> np.ndarray:
         """Return the gaps between two states of each orbit, as shares of the components' sizes.
         These three arrays have one row an orbit."""
-        gaps, sizes = abs(first - second), np.maximum(self.sizes(span).T, abs(second))
+        gaps = abs(first - second)
+        sizes = np.maximum(self.sizes(span).T, abs(second))
         for index, period in self.equations.periods.items():
             length = sizes[:, index] = self.evaluate([period])[0]
             gaps[:, index] = shortest_gaps(gaps[:, index], length)

@@ -30,7 +30,8 @@ def squared_singular_values(frame: Frame, order: int, factor: Callable[[Whole], 
         for j in loop(1, order):
             for i in loop(0, j):
                 left, right = matrix.row(i, size), matrix.row(j, size)
-                a, b = left.read(), right.read()
+                a = left.read()
+                b = right.read()
                 aa, bb, ab = frame.dot(a, a), frame.dot(b, b), frame.dot(a, b)
                 oblique = ab * ab > float_format().pick(1e-28, 1e-12) * aa * bb
                 cotangent = (bb - aa) / (2.0 * ab)

@@ -29,7 +29,8 @@ class Watcher:
     """The record fields that `at_crossing` changes. They are undone with the steps."""
 
     def __init__(self, orbit: TracedOrbit) -> None:
-        self.orbit, self.record = orbit, orbit.record
+        self.orbit = orbit
+        self.record = orbit.record
         self.peers: Sequence[Watcher] = ()
         """All watchers of the kernel."""
 

@@ -30,7 +30,8 @@ def start(record: HostRecord, shares: np.ndarray | None) -> None:
 
 
 def _blended(orbit: TracedOrbit) -> Vector:
-    frame, blend = orbit.frames[0], orbit.record[BLEND]
+    frame = orbit.frames[0]
+    blend = orbit.record[BLEND]
     total = variables([0.0] * orbit.size)
     for i in frame.each():
         factor = variables([0.0 if frame.factored else blend[i]])
@@ -43,7 +44,8 @@ def _blended(orbit: TracedOrbit) -> Vector:
 def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
     """Return the squared norm, with each component in its own size, and a logarithmic scale. The
     norm is exp(scale) times the root of the first."""
-    frame, record = orbit.frames[0], orbit.record
+    frame = orbit.frames[0]
+    record = orbit.record
     vector = _blended(orbit) if BLEND in record else frame.vector(0).read()
     weighted = [a * b for a, b in zip(vector, record[WEIGHTS].read())]
     square = dot(weighted, weighted)
@@ -58,7 +60,8 @@ def last_log_norm(design: Design, record: HostRecord) -> np.ndarray:
     factors: Any = np.eye(count, 1)
     top = record.log_scale[0]
     if BLEND in record:
-        factors, top = record[BLEND], record[BLEND_SCALE][0]
+        factors = record[BLEND]
+        top = record[BLEND_SCALE][0]
     if TRIANGLE in record:
         factors = sum(factors[:, None] * record[TRIANGLE].reshape(count, count, -1))
     vector = sum(factors[:, None] * record.vectors.reshape(count, design.size, -1))

@@ -80,7 +80,8 @@ RECENT = _OWN.field("recent")
 class _GrowthWatcher(Watcher):
     def after_step(self, moved: Flag) -> None:
         """Bring P and its time integral up to date."""
-        record, now = self.record, self.orbit.now
+        record = self.record
+        now = self.orbit.now
         growth, least, recent = record[GROWTH], record[LEAST_EXCESS], record[RECENT]
         square, scale = natural_vector.squared_norm(self.orbit)
         is_late = now >= _UPDATE_RATIO * growth[_Growth.UPDATED]

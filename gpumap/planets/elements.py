@@ -153,8 +153,11 @@ class InitialElements:
         star, *bodies = (
             self._values(body | {"G": self.gravity}, parameters) for body in self.bodies
         )
-        inner, centre, states = np.where(star["m"] > 0, star["m"], np.nan), 0.0, []
-        masses, from_star = [star["m"]], [np.zeros(1)]
+        inner = np.where(star["m"] > 0, star["m"], np.nan)
+        centre = 0.0
+        states = []
+        masses = [star["m"]]
+        from_star = [np.zeros(1)]
         for body, primary in zip(bodies, self.primaries[1:]):
             if primary is None and (self.heliocentric or not body.keys().isdisjoint(CARTESIAN)):
                 primary = 0

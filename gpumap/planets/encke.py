@@ -19,7 +19,8 @@ from gpumap.trace.memory import shared
 
 def _kepler_right_sides(orbit: TracedOrbit, state: Vector) -> Vector:
     """The derivative of a state on its Kepler orbits."""
-    half, pulls = orbit.size // 2, []
+    half = orbit.size // 2
+    pulls = []
     for body, mu in enumerate(orbit.record[MU].read()):
         position = state[3 * body : 3 * body + 3]
         inverse = 1.0 / (square := dot(position, position))
@@ -37,7 +38,9 @@ def _plus(left: Vector, right: Vector) -> Vector:
 
 
 def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> DenseOutput:
-    half, delay, drifted = orbit.size // 2, shared(1), shared(orbit.size)
+    half = orbit.size // 2
+    delay = shared(1)
+    drifted = shared(orbit.size)
 
     def drift_each_body() -> None:
         for body in loop(0, half // 3):
@@ -48,7 +51,8 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
             for part, values in zip(target, Arc(solved.row(0, ROW), delay.get()).end(r, v)):
                 part.write(values)
 
-    drift, right_sides = subroutine("drift", drift_each_body), right_sides_within(orbit, step)
+    drift = subroutine("drift", drift_each_body)
+    right_sides = right_sides_within(orbit, step)
 
     def kepler(share: Lanes) -> Vector:
         delay.set(narrow(orbit.signed(share * step.length)))
@@ -61,7 +65,9 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
     def rate_within(remainder: Vector, share: Lanes) -> Vector:
         return remainder_rate(plain := kepler(share), _plus(plain, remainder), share)
 
-    start, end, last = step.start.read(), step.end.read(), kepler(lanes(1.0))
+    start = step.start.read()
+    end = step.end.read()
+    last = kepler(lanes(1.0))
     remainder = Hermite(
         ([lanes(0.0)] * orbit.size, _less(end, last)),
         (remainder_rate(start, start, lanes(0.0)), remainder_rate(last, end, lanes(1.0))),
@@ -71,7 +77,8 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
     )
 
     def at(share: Lanes) -> tuple[Vector, Vector]:
-        plain, (rest, rate) = kepler(share), remainder(share)
+        plain = kepler(share)
+        rest, rate = remainder(share)
         return _plus(plain, rest), _plus(_kepler_right_sides(orbit, plain), rate)
 
     return at

@@ -39,7 +39,8 @@ def _inverse_axis(r: list[Node], v: list[Node], mu: Node) -> Node:
 
 class UsualEvents:
     def __init__(self, planets: Planets) -> None:
-        self.planets, self.masses = planets, planets.masses
+        self.planets = planets
+        self.masses = planets.masses
         self.bodies = range(1, planets.count)
         self.mutual = [(i, j) for i, j in planets.attracting if i]
         for name in ("_axis", "_hill_square", "_is_satellite", "_crowding"):
@@ -50,7 +51,8 @@ class UsualEvents:
         moon has that of its planet."""
         if primary := self.planets.orbits.primaries[body]:
             return self._axis(primary)
-        inverse, r = graph.reciprocal(self.planets.elements(body)["a"]), self._radius_square(body)
+        inverse = graph.reciprocal(self.planets.elements(body)["a"])
+        r = self._radius_square(body)
         least = scaled(Fraction(1, 10**6), _power(r, -1, 2))
         return self.planets.at_start(graph.reciprocal(call("max", call("abs", inverse), least)))[0]
 
@@ -97,7 +99,8 @@ class UsualEvents:
         """How many times stronger than the star's the tide of a moon's own planet is; else 1."""
         tides = [ONE]
         for pair in (pair for pair in self.mutual if body in pair):
-            host, d = sum(pair) - body, self.planets.pair(*pair).separation
+            host = sum(pair) - body
+            d = self.planets.pair(*pair).separation
             nearness = _power(_ratio(self._radius_square(body), dot(d, d)), 3, 2)
             (tide,) = self.planets.at_start(
                 product(_ratio(self.masses[host], self.masses[0]), nearness)
@@ -114,7 +117,8 @@ class UsualEvents:
         _, _, d, w = self.planets.pair(i, j)
         crowding = call("max", self._crowding(i), self._crowding(j))
         # A passage at the distance d and the speed w bends the motion by 2 mu/(d w^2).
-        mu, hill = product(self.planets.gravity, self._mass(i, j)), self._hill_square(i, j)
+        mu = product(self.planets.gravity, self._mass(i, j))
+        hill = self._hill_square(i, j)
         fastest = scaled(2 / _LEAST_DEFLECTION, product(mu, _power(hill, -1, 2)))
         haste = _power(product(dot(w, w), graph.reciprocal(fastest)), 2)
         return graph.fold(
@@ -157,8 +161,11 @@ class UsualEvents:
 
     def _ejection(self, body: int, far: Node) -> Node:
         """A body that starts unbound, as a passing star does, is never ejected."""
-        planets, small = self.planets, Fraction(1, 100)
-        r, v, mu = planets.positions[body], planets.velocities[body], planets.mu[body]
+        planets = self.planets
+        small = Fraction(1, 100)
+        r = planets.positions[body]
+        v = planets.velocities[body]
+        mu = planets.mu[body]
         excess = product(dot(v, v), product(self._starts_bound(body), graph.reciprocal(mu)))
         excess = product(excess, _power(dot(r, r), 1, 2))  # It is 2 at the speed of escape.
         speed_to_length = _power(_ratio(_power(far, 3, 2), mu), 1, 2)
@@ -174,7 +181,8 @@ class UsualEvents:
         )
 
     def conditions(self) -> dict[str, Node]:
-        close, far = [self._encounter(*pair) for pair in self.mutual], self._ejection_square
+        close = [self._encounter(*pair) for pair in self.mutual]
+        far = self._ejection_square
         close += self._plunges()
         return {
             "encounter": graph.fold("either", close or [less(ZERO, ZERO)]),
@@ -186,7 +194,8 @@ class UsualEvents:
 
         Zero stands for no limit.
         """
-        pairs, far = self.planets.attracting, self._ejection_square
+        pairs = self.planets.attracting
+        far = self._ejection_square
         return {
             "encounter_squares": [
                 total([self._encounter_square(i, j) if i else ZERO, self._plunge_square(i, j)])

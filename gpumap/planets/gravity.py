@@ -42,7 +42,8 @@ def pairs_of(system: System) -> list[tuple[int, int]]:
 
 
 def fields(system: System) -> Widths:
-    planets, pairs = system.size // 6, len(pairs_of(system))
+    planets = system.size // 6
+    pairs = len(pairs_of(system))
     constants = {GRAVITIES: planets + 1, SHARES: planets, MU: planets, BINDINGS: pairs}
     return constants | {CALM: 3 * pairs, PASSAGE_ANGLE: 1, FALL_ANGLE: 1}
 
@@ -55,11 +56,13 @@ def start_fields(system: System, start: Snapshot, record: HostRecord) -> None:
     """
     for field in _CONSTANTS:
         record[field][:] = start.part(field.name)
-    passage, fall = record[PASSAGE_ANGLE][0], record[FALL_ANGLE][0]
+    passage = record[PASSAGE_ANGLE][0]
+    fall = record[FALL_ANGLE][0]
     is_mutual = np.array([[i > 0] for i, _ in pairs_of(system)])
     factors = np.maximum(1.1 / passage**2, np.where(is_mutual, 4.5, 1))
     turns = 1.1 * record.step / np.where(is_mutual, fall, passage)
-    floors, ceilings = (turns**2 * start.part("pair_mu")) ** (2 / 3), np.full_like(factors, np.inf)
+    floors = (turns**2 * start.part("pair_mu")) ** (2 / 3)
+    ceilings = np.full_like(factors, np.inf)
     if "encounter_squares" in start.equations.parts:
         floors = np.maximum(floors, 2 * start.part("encounter_squares"))
         far = start.part("ejection_squares")
@@ -69,9 +72,11 @@ def start_fields(system: System, start: Snapshot, record: HostRecord) -> None:
 
 class Gravity:
     def __init__(self, orbit: TracedOrbit) -> None:
-        self.record, self.planets = orbit.record, orbit.size // 6
+        self.record = orbit.record
+        self.planets = orbit.size // 6
         pairs = pairs_of(orbit.design.system)
-        self.pairs, self.ends = len(pairs), [Indices(ends) for ends in zip(*pairs)]
+        self.pairs = len(pairs)
+        self.ends = [Indices(ends) for ends in zip(*pairs)]
         self._parts, self._squares = orbit.equations.parts, shared(self.pairs)
         """`_squares` holds each pair's squared distance, as `measure` last found it."""
 
@@ -84,7 +89,8 @@ class Gravity:
         return loop(start, stop, unroll=self.pairs <= _MOST_UNROLLED)
 
     def _from_star(self, jacobi: Slots) -> Slots:
-        found, centre = shared(3 * (self.planets + 1)), variables([0.0] * 3)
+        found = shared(3 * (self.planets + 1))
+        centre = variables([0.0] * 3)
         found.row(0, 3).fill(0.0)
         for k in self._each(0, self.planets):
             own = jacobi.row(k, 3).read()
@@ -100,12 +106,15 @@ class Gravity:
 
     def _accelerate(self, slots: Slots, pull: Pull, length: Lanes) -> None:
         """Kick the state. With the tangents of the pulls, this kicks a deviation vector instead."""
-        record, positions = self.record, self._from_star(slots)
+        record = self.record
+        positions = self._from_star(slots)
         sums = shared(positions.size)
         sums.fill(0.0)
         for pair in self._each(1, self.pairs):  # The first is body 1's Kepler motion.
-            own, (i, j) = pull(pair, self._gap(positions, pair)), (x[pair] for x in self.ends)
-            near, far = sums.row(i, 3).read(), sums.row(j, 3).read()
+            own = pull(pair, self._gap(positions, pair))
+            i, j = (x[pair] for x in self.ends)
+            near = sums.row(i, 3).read()
+            far = sums.row(j, 3).read()
             sums.row(i, 3).write(plus_scaled(near, self._constant(GRAVITIES, j), own))
             sums.row(j, 3).write(plus_scaled(far, self._constant(GRAVITIES, i), [-x for x in own]))
         centre = variables(sums.row(0, 3).read())
@@ -162,9 +171,11 @@ class Gravity:
         """Tell where no pair moves by a fair share of its distance in a step, or is near an
         event."""
         velocities = self._from_star(state.row(1, 3 * self.planets))
-        room, square = variables([1.0]), (step * step).rounded
+        room = variables([1.0])
+        square = (step * step).rounded
         for pair in self._each(0, self.pairs):
-            distance, speed = self._squares[pair], dot(gap := self._gap(velocities, pair), gap)
+            distance = self._squares[pair]
+            speed = dot(gap := self._gap(velocities, pair), gap)
             factor, floor, ceiling = self.record[CALM].row(pair, 3).read()
             own = minimum(ceiling - distance, distance - floor - square * factor * speed)
             room.set(minimum(own, room.get()))

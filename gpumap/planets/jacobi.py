@@ -54,8 +54,12 @@ class Planets:
     """
 
     def __init__(self, orbits: InitialElements) -> None:
-        masses, gravity = [body["m"] for body in orbits.bodies], orbits.gravity
-        self.orbits, self.masses, self.gravity, self.count = orbits, masses, gravity, len(masses)
+        masses = [body["m"] for body in orbits.bodies]
+        gravity = orbits.gravity
+        self.orbits = orbits
+        self.masses = masses
+        self.gravity = gravity
+        self.count = len(masses)
         self.inner = [total(masses[: i + 1]) for i in range(self.count)]
         half = 3 * (self.count - 1)
         self.state = [graph.symbol("state", i) for i in range(2 * half)]
@@ -65,7 +69,8 @@ class Planets:
         self.mu = [product(gravity, mass) for mass in self.inner]
 
     def _from_star(self, jacobi: list[list[Node]]) -> list[list[Node]]:
-        centre, found = [ZERO] * 3, []
+        centre = [ZERO] * 3
+        found = []
         for mass, inner, own in zip(self.masses, self.inner, jacobi):
             found.append(_sum(own, centre))
             centre = _sum(centre, _times(product(mass, reciprocal(inner)), own))
@@ -209,7 +214,8 @@ class Planets:
 
     def elements(self, body: int) -> dict[str, Node]:
         r, v, mu = self.relative_motion(body)
-        inverse, speed = _norm_to(r, -1), product(dot(v, v), reciprocal(mu))
+        inverse = _norm_to(r, -1)
+        speed = product(dot(v, v), reciprocal(mu))
         towards = _less(
             _times(difference(speed, inverse), r), _times(product(dot(r, v), reciprocal(mu)), v)
         )

@@ -62,7 +62,9 @@ def _from_series(x: Any, beta: Any, c4: Any, c5: Any) -> list[Any]:
 
 
 def _at_any_argument(x: Lanes, beta: Lanes) -> list[Lanes]:
-    z, root, inverse = beta * x * x, sqrt(abs(beta)), 1.0 / beta
+    z = beta * x * x
+    root = sqrt(abs(beta))
+    inverse = 1.0 / beta
     c4, c5 = (
         polynomial(
             -z.rounded, [1 / math.factorial(k + 2 * n) for n in range(float_format().pick(12, 7))]
@@ -92,14 +94,17 @@ def _bracketed(
 
     Returns X, its last correction, and G1 to G5.
     """
-    zeta, sign = mu - beta * r0, where(time < 0.0, -1.0, 1.0)
+    zeta = mu - beta * r0
+    sign = where(time < 0.0, -1.0, 1.0)
     is_long = (beta > 0.0) & (abs(time) * beta * sqrt(abs(beta)) > mu)
     size = abs(time) * where(is_long, beta / mu, 1.0 / r0)
     search = variables([size, 0.0, math.inf, math.inf, where(only, 1.0, 0.0)])
-    found, rounds = variables([math.nan] * 7), Counter(0)
+    found = variables([math.nan] * 7)
+    rounds = Counter(0)
     with repeat() as leave_if:
         size, low, high, last_change, open_ = search.read()
-        x, going = (sign * size).rounded, open_ > 0.0
+        x = (sign * size).rounded
+        going = open_ > 0.0
         g = _at_any_argument(x, beta)
         change, residual = _halley(x, g, r0, eta, zeta, time)
         is_short = sign * residual < 0.0
@@ -142,7 +147,8 @@ class _Start(NamedTuple):
 
     def attempt(self, x: np.ndarray, time: np.ndarray, series: _Series) -> list[np.ndarray]:
         """Take one of Halley's steps. Returns X, its correction, and G1 to G5."""
-        z, terms = _rounded(self.beta * (x * x)), float_format().pick(*series.terms)
+        z = _rounded(self.beta * (x * x))
+        terms = float_format().pick(*series.terms)
         g = _from_series(x, self.beta, _horner(z, 4, terms), _horner(z, 5, terms))
         return [x, _halley(x, g, self.r0, self.eta, self.zeta, time)[0], *g[1:]]
 
@@ -154,7 +160,8 @@ ROW = _KNOWN + _FOUND
 
 
 def _falls_short(row: Slots, series: _Series) -> Flag:
-    beta, (x, change) = _Start(*row.read()[:_KNOWN]).beta, row.part(_KNOWN, 2).read()
+    beta = _Start(*row.read()[:_KNOWN]).beta
+    x, change = row.part(_KNOWN, 2).read()
     reach = 0.5 * float_format().epsilon ** (1 / 3)
     return ~((abs(change) <= reach * abs(x)) & (abs(beta * (x * x)) <= series.widest))
 
@@ -165,7 +172,9 @@ def solve(r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes, live: Flag)
     `r` and `v` have the axes (component, body). One of Halley's steps serves a short drift, and two
     serve nearly all.
     """
-    square, times, found = _dot(r, r), each([time] * len(mu)), shared(ROW * len(mu))
+    square = _dot(r, r)
+    times = each([time] * len(mu))
+    found = shared(ROW * len(mu))
     rows = [found.row(body, ROW) for body in range(len(mu))]
     r0 = each([sqrt(x) for x in square])
     inverse = _rounded(r0 * (1.0 / square))  # The division need not wait for the root.
@@ -199,7 +208,8 @@ class Arc:
         g4, g5 = g4 + change * g3, g5 + change * g4
         g3, g2 = g3 + change * (g2 + half * g1), g2 + change * (g1 + half * g0)
         g1 = g1 + change * (g0 - half * beta * g1)
-        self.x, self.g = x + change, [1.0 - beta * g2, g1, g2, g3, g4, g5]
+        self.x = x + change
+        self.g = [1.0 - beta * g2, g1, g2, g3, g4, g5]
         self.end_inverse = 1.0 / (r0 + eta * g1 + zeta * g2)
         mu_start, mu_end = mu * inverse, mu * self.end_inverse
         self.gauss: list[Any] = [
@@ -233,9 +243,12 @@ class Arc:
         the end radius and of Gauss's functions.
         """
         (mu, r0, inverse, eta, _, zeta), x, g = self.start, self.x, self.g
-        mu_start, width, end_inverse = mu * inverse, r0 + r0, self.end_inverse
+        mu_start = mu * inverse
+        width = r0 + r0
+        end_inverse = self.end_inverse
         by_fall = {k: (x * g[k + 1]).rounded - k * g[k + 2] for k in (1, 2, 3)}
-        d_r0, d_eta = (dot(r, dr) * inverse).rounded, dot(v, dr) + dot(r, dv)
+        d_r0 = (dot(r, dr) * inverse).rounded
+        d_eta = dot(v, dr) + dot(r, dv)
         stretch = (d_r0 * inverse).rounded
         fall = dot(v, dv) + mu_start * stretch
         delay = width * g[3] + eta * by_fall[2] + zeta * by_fall[3]

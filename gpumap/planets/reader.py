@@ -133,7 +133,9 @@ class PlanetReader(ModelKind):
 
     def __init__(self, table: Mapping[str, Any], kind: str, units: Units) -> None:
         with located("model.bodies"):
-            self._table, self._units, self._bodies = table, units, _read_bodies(table[kind], units)
+            self._table = table
+            self._units = units
+            self._bodies = _read_bodies(table[kind], units)
         planets = [body["name"] for body in self._bodies[1:]]
         self.variables = tuple(
             f"{v}{x}_{name}" for v in ("", "v") for name in planets for x in "xyz"
@@ -144,7 +146,8 @@ class PlanetReader(ModelKind):
         return f"model.{key} belongs to a model of bodies"
 
     def read(self, symbols: Names, constants: Names, texts: definitions.Texts) -> Motion:
-        self._symbols, self._texts = symbols, texts
+        self._symbols = symbols
+        self._texts = texts
         # G is the bodies' own name, which the units only give a default for.
         self._constants = {name: x for name, x in constants.items() if name != "G"}
         self._read_elements()
@@ -270,7 +273,8 @@ class PlanetReader(ModelKind):
         return {**self._constants, **self.yielding_names, **self._symbols, **meanings}
 
     def _accelerations(self) -> list[Node]:
-        found, names = [], self._names_with(self.meanings)
+        found = []
+        names = self._names_with(self.meanings)
         for body in self._bodies[1:]:
             with located(f"model.bodies: {body['name']}: acceleration"):
                 found += [parse(values.text(x), names) for x in body.get("acceleration", [0] * 3)]
@@ -299,7 +303,8 @@ class PlanetReader(ModelKind):
 
     @cached_property
     def _terms(self) -> Terms:
-        planets, potential = self.planets, self._potential(self.meanings)
+        planets = self.planets
+        potential = self._potential(self.meanings)
         for name, mass, position in zip(self.orbits.names, planets.masses, planets.positions):
             if mass == ZERO and set(gradient(potential, position)) != {ZERO}:
                 raise InputError(

@@ -32,7 +32,8 @@ class PlanetarySnapshot(Snapshot):
     @property
     def _at_pericentres(self) -> np.ndarray:
         """The state with each body's position moved to the pericentre of its Kepler orbit."""
-        (r, v), mu = self.state.reshape(2, -1, 3, self.count), self.part("mu")[:, None]
+        r, v = self.state.reshape(2, -1, 3, self.count)
+        mu = self.part("mu")[:, None]
         momentum = np.cross(r, v, axis=1)
         towards = np.cross(v, momentum, axis=1) / mu - r / self._distances_and_speeds[0][:, None]
         e = np.sqrt((towards**2).sum(axis=1, keepdims=True))
@@ -61,8 +62,10 @@ class PlanetarySnapshot(Snapshot):
     def pericentre_rate(self) -> np.ndarray:
         """The highest angular speed of any body's Kepler orbit."""
         r, v = self.state.reshape(2, -1, 3, self.count)
-        mu, momentum = self.part("mu"), np.cross(r, v, axis=1)
-        square, distance = (momentum**2).sum(axis=1), np.sqrt((r**2).sum(axis=1))
+        mu = self.part("mu")
+        momentum = np.cross(r, v, axis=1)
+        square = (momentum**2).sum(axis=1)
+        distance = np.sqrt((r**2).sum(axis=1))
         e = np.sqrt((1 + square / mu * ((v**2).sum(axis=1) / mu - 2 / distance)).clip(0))
         return np.asarray(((mu * (1 + e)) ** 2 / square**1.5).max(axis=0))
 

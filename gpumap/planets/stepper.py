@@ -44,7 +44,8 @@ class PlanetStepper(Stepper):
         A CPU hides latencies by solving for all of them at once. A GPU lacks the registers for
         that.
         """
-        count, length = self.orbit.size // 6, length.rounded
+        count = self.orbit.size // 6
+        length = length.rounded
         together = count if current().target.width > 1 else 1
         for first in range(0, count, together):
             bodies = [self._read(self.state, first + i) for i in range(together)]
@@ -63,7 +64,9 @@ class PlanetStepper(Stepper):
 
     def _push(self, slots: Slots, part: str, length: Lanes, time: Lanes) -> None:
         """Add the kick of the user's potential to the state, or its tangent to a vector."""
-        orbit, half, old = self.orbit, self.orbit.size // 2, slots.read()
+        orbit = self.orbit
+        half = self.orbit.size // 2
+        old = slots.read()
         changes = orbit.evaluate(
             orbit.equations.parts[part], self.state.read(), time, self.frame, [*old, 0.0]
         )
@@ -73,12 +76,11 @@ class PlanetStepper(Stepper):
         """Drifts are not merged, as events need the state at every step."""
 
     def middle(self, step: Lanes, time: Lanes) -> None:
-        signed, stage = self.orbit.signed(step), Counter(0)
-        drifts, kicks, nodes = (
-            ConstantArray(self.drifts),
-            ConstantArray(self.kicks),
-            ConstantArray(accumulate(self.drifts)),
-        )
+        signed = self.orbit.signed(step)
+        stage = Counter(0)
+        drifts = ConstantArray(self.drifts)
+        kicks = ConstantArray(self.kicks)
+        nodes = ConstantArray(accumulate(self.drifts))
         with repeat() as leave_if:
             index = stage.get()
             self._drift(drifts[index] * signed, step > 0.0)
@@ -92,7 +94,8 @@ class PlanetStepper(Stepper):
         self.gravity.measure(self.state)
 
     def energy(self) -> Lanes:
-        parts, state = self.orbit.equations.parts, self.frame.state.read()
+        parts = self.orbit.equations.parts
+        state = self.frame.state.read()
         kinetic, potential = self.orbit.evaluate([*parts["kinetic"], *parts["potential"]], state)
         return kinetic.rounded + potential - self.gravity.binding_energy()
 
@@ -102,7 +105,8 @@ class PlanetStepper(Stepper):
 
     def is_too_coarse(self, step: Lanes) -> Flag:
         """The energy is blind to light bodies, so each pair's passage is held against the step."""
-        orbit, state = self.orbit, self.state.read()
+        orbit = self.orbit
+        state = self.state.read()
         names = ("pair_distances", "pair_speeds", "pair_mu")
         pairs = zip(*(orbit.evaluate(orbit.equations.parts[name], state) for name in names))
         angles = (orbit.record[x].get() for x in (gravity.PASSAGE_ANGLE, gravity.FALL_ANGLE))

@@ -111,7 +111,8 @@ def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> Choi
 
     def cost(scheme: str) -> tuple[float, float]:
         angle = natural_angle(scheme, start.perturbation, tolerance)
-        steps, stages = np.median(np.ceil(longest * rate / angle)), len(SCHEMES[scheme]["drift"])
+        steps = np.median(np.ceil(longest * rate / angle))
+        stages = len(SCHEMES[scheme]["drift"])
         return (steps, stages) if given else (steps * stages, 0)
 
     best = min(SCHEMES, key=cost)
@@ -183,7 +184,8 @@ class WisdomHolman(FixedStep):
         return orbit.record[MEAN_MOTION].get() * length
 
     def natural_step(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
-        system, start = planetary(design.system), _planetary(start)
+        system = planetary(design.system)
+        start = _planetary(start)
         if not (system.is_perturbed or system.has_own_events):
             return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
         return np.asarray(

@@ -78,7 +78,8 @@ def _stop(orbit: TracedOrbit, time: Lanes, only: Flag) -> None:
 
 
 def _at_crossing(orbit: TracedOrbit, crossing: Moment, count: Lanes) -> None:
-    record, (state, time, only) = orbit.record, crossing
+    record = orbit.record
+    state, time, only = crossing
     number, last_gap, covered = record[CYCLE_MEMORY.present].read()
     gap = _gap(orbit, state, record[CYCLE_POINT.present])
     waited, returns = count - number, (count > 1.0) & (gap <= orbit.controls[GAP])
@@ -109,7 +110,8 @@ def _at_sample(sample: Sample) -> None:
     if orbit.design.system.is_map:  # Its points are cycles of period 1.
         return
     # The speed counts too, or a cycle whose period divides dt would seem to rest.
-    limit, span = (0.1 * orbit.controls[GAP]).rounded, orbit.controls.span
+    limit = (0.1 * orbit.controls[GAP]).rounded
+    span = orbit.controls.span
     speeds = (
         abs(f) * span <= 10.0 * limit * size for f, size in zip(sample.right_sides, _sizes(orbit))
     )

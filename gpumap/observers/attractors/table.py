@@ -41,7 +41,8 @@ def _name(kind: str, period: int) -> str:
 def summary_lines(result: ResultView) -> Iterator[str]:
     if not result.table(TABLE):
         return
-    table, sets = attractors_of(result), int(result.table(SEARCH)["parameter_sets"][0, 0])
+    table = attractors_of(result)
+    sets = int(result.table(SEARCH)["parameter_sets"][0, 0])
     count = len(table["share"])
     if sets > 1:
         kinds = (f"{n:,} {x}" for x in KINDS if (n := (table["kind"] == x).sum()))
@@ -127,8 +128,10 @@ def paint_shares(panel: Panel) -> None:
     result = panel.result
     if not result.parameter_axes or result.parameter_axes[0] not in result.scales:
         raise InputError("basin_shares needs attractors = true, and an axis that is a parameter")
-    name, axis = result.own_name("attractor"), result.parameter_axes[0]
-    labels, allowed = panel.along(name, axis), panel.along("status", axis) != Status.FORBIDDEN
+    name = result.own_name("attractor")
+    axis = result.parameter_axes[0]
+    labels = panel.along(name, axis)
+    allowed = panel.along("status", axis) != Status.FORBIDDEN
     escaped = Category("escaped or failed", (labels == LOST) & allowed, "#9aa0a8")
     for label, cells, colour in (*categories(result, labels), escaped):
         if cells.any():

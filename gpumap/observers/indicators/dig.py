@@ -98,7 +98,8 @@ class Digits(Indicator):
         return {SUMS: 4}
 
     def update(self, sample: Sample) -> None:
-        state, sums = sample.frame.state.read(), sample.record[SUMS]
+        state = sample.frame.state.read()
+        sums = sample.record[SUMS]
         (value,) = sample.orbit.evaluate(
             sample.design.extras(_AVERAGED), state, sample.time, sample.frame
         )

@@ -60,7 +60,8 @@ class Fli(Indicator):
         return sample.frame.squares[j]
 
     def update(self, sample: Sample) -> None:
-        record, largest = sample.frame.record, variables([0.0])
+        record = sample.frame.record
+        largest = variables([0.0])
         for j in sample.frame.each():
             largest.set(maximum(record[WEIGHT][j] * self.square(sample, j), largest.get()))
         kept = sample.record[self.peak]

@@ -33,7 +33,8 @@ class Ftle(Indicator):
 
     def values(self, sample: Sample) -> list[Lanes]:
         """The vectors start orthonormal, so they have the matrix's singular values."""
-        record, largest = sample.frame.record, variables([0.0])
+        record = sample.frame.record
+        largest = variables([0.0])
         squares = squared_singular_values(
             sample.frame, self.vectors, lambda j: sqrt(record[WEIGHT][j])
         )

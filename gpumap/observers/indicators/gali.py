@@ -44,7 +44,8 @@ def log_volume(
     frame: Frame, order: int, conserved: bool, logarithm: Callable[[Lanes], Lanes]
 ) -> Lanes:
     """Return ln(GALI). A `conserved` volume is 1, so that only the vectors' norms count."""
-    total, squares = local(1, REAL), variables([frame.squares[0]])
+    total = local(1, REAL)
+    squares = variables([frame.squares[0]])
 
     def log_share(j: Whole) -> Lanes:
         if conserved:
@@ -79,17 +80,16 @@ class GaliReport(IndicatorReport):
             return {f"chaotic: exp(-{decay:.3g} t)": np.exp(-decay * times)}
         # On a torus of s dimensions, GALI_k decays as t^-(k - s), and beyond k = size - s as
         # t^-(2k - size). The curve itself tells s, and the factor that the law leaves open.
-        k, late = self.indicator.vectors, times >= times[-1] / 10
+        k = self.indicator.vectors
+        late = times >= times[-1] / 10
         powers = {max(k - s, 2 * k - size, 0): s for s in range(1, max(size // 2, 1) + 1)}
         with np.errstate(all="ignore"):
             misfits = {
                 x: np.std(np.log(curves[self.indicator.name] * times**x)[late]) for x in powers
             }
         power = min(powers, key=lambda x: (np.nan_to_num(misfits[x]), x))
-        law, label = (
-            times ** -float(power),
-            f"regular: t^-{power}" if power else "regular: constant",
-        )
+        law = times ** -float(power)
+        label = f"regular: t^-{power}" if power else "regular: constant"
         if powers[power] < size // 2:
             label += f", on a {powers[power]}-torus"
         return {label: law * np.median(curves[self.indicator.name][late] / law[late])}

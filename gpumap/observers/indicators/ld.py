@@ -108,14 +108,16 @@ class Descriptor(Indicator):
         record[LAST_INTEGRAND][:] = sum(abs(changes * start.lengths) ** self.exponent)
 
     def update(self, sample: Sample) -> None:
-        design, changes = sample.design, list(sample.right_sides)
+        design = sample.design
+        changes = list(sample.right_sides)
         if design.system.is_map:  # The image is not wrapped yet.
             changes = [image.rounded - x for image, x in zip(changes, sample.frame.state.read())]
         if lengths := sample.orbit.lengths(sample.frame.state.read()):
             changes = [change * length for change, length in zip(changes, lengths)]
         first, *others = (_raised(abs(change), self.exponent) for change in changes)
         integrand = sum(others, first).rounded
-        total, last = sample.record[INTEGRAL], sample.record[LAST_INTEGRAND].get()
+        total = sample.record[INTEGRAL]
+        last = sample.record[LAST_INTEGRAND].get()
         gain = last if design.system.is_map else 0.5 * sample.interval * (last + integrand)
         total.set(total.get() + gain, sample.due)
         sample.record[LAST_INTEGRAND].set(integrand, sample.due)

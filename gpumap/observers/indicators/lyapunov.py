@@ -36,7 +36,8 @@ def kaplan_yorke(exponents: np.ndarray, times: np.ndarray) -> np.ndarray:
     """
     exponents = -np.sort(-exponents, axis=1)
     sums = np.cumsum(np.where(abs(exponents) * times[:, None] < _FEW_E_FOLDS, 0, exponents), axis=1)
-    count, rows = (sums >= 0).sum(axis=1), np.arange(len(sums))
+    count = (sums >= 0).sum(axis=1)
+    rows = np.arange(len(sums))
     size = exponents.shape[1]
     last = count.clip(max=size - 1)
     part = np.where(count > 0, sums[rows, count - 1] / abs(exponents[rows, last]), 0)

@@ -44,7 +44,9 @@ class Ofli(Fli):
         record[VALUES][design.value_slots[self.name]] = np.log10(np.max(squares, axis=0)) / 2
 
     def square(self, sample: Sample, j: Whole) -> Lanes:
-        flow, vector, dot = sample.right_sides, sample.frame.deviation(j), sample.frame.dot
+        flow = sample.right_sides
+        vector = sample.frame.deviation(j)
+        dot = sample.frame.dot
         speed = dot(flow, flow)
         along = dot(vector, flow) * where(speed > float_format().tiny, 1.0 / speed, 0.0)
         rest = [x - along * f for x, f in zip(vector, flow)]

@@ -82,12 +82,14 @@ class IndicatorReport(Report):
         return np.asarray(gaps * (time if self.is_rate else 1) > self.leeway)
 
     def comparisons(self, run: CheckedRun) -> dict[str, Comparison]:
-        name, duration = self.indicator.name, run.settings.duration
+        name = self.indicator.name
+        duration = run.settings.duration
 
         def saturation_times(arrays: Arrays) -> np.ndarray:
             """An orbit that never saturated counts as doing so at the end. One that did just
             before the end then makes no difference."""
-            times, has_value = arrays[f"{name}_t_sat"], ~np.isnan(arrays[name])
+            times = arrays[f"{name}_t_sat"]
+            has_value = ~np.isnan(arrays[name])
             return as_columns(np.where(np.isnan(times) & has_value, duration, times))
 
         def is_later(a: np.ndarray, b: np.ndarray) -> np.ndarray:

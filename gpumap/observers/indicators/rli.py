@@ -41,7 +41,8 @@ class _ShadowGuard(Watcher):
     mean ends there instead, and the shadow is put onto the orbit, where it does no harm."""
 
     def before_renormalising(self, moved: Flag) -> None:
-        orbit, (own, shadow) = self.orbit, self.orbit.frames
+        orbit = self.orbit
+        own, shadow = self.orbit.frames
         state = shadow.state.read()
         has_left = moved & ((orbit.event_at(state, orbit.now, shadow) >= 0.0) | ~all_finite(state))
         with when(has_left.any(), rare=True):
@@ -75,7 +76,8 @@ class Rli(Indicator):
         return {_SHIFT: settings[OFFSET]}
 
     def fields(self, design: Design) -> Widths:
-        common, may_leave = design.common_widths, design.rules.lets_shadow_leave
+        common = design.common_widths
+        may_leave = design.rules.lets_shadow_leave
         return {
             SHADOW_FRAME.state: design.size,
             SHADOW_FRAME.vectors: design.size,

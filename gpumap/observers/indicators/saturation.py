@@ -39,7 +39,8 @@ def limit_of(indicator: str) -> Control:
 
 def is_near(indicators: Sequence[Indicator], sample: Sample) -> Flag:
     """Tell, by a cheap test, where a value may have reached its limit, or an orbit may leave."""
-    record, near = sample.record, everywhere(False)
+    record = sample.record
+    near = everywhere(False)
     for number, indicator in enumerate(indicators):
         if indicator.saturation:
             may_reach = indicator.may_reach(sample, sample.orbit.controls[limit_of(indicator.name)])
@@ -52,7 +53,8 @@ def is_near(indicators: Sequence[Indicator], sample: Sample) -> Flag:
 def leave(orbit: TracedOrbit, all_saturated: Flag, time: Lanes) -> None:
     """End the orbits whose indicators have all saturated, or let them go on without their
     vectors."""
-    record, leaves = orbit.record, all_saturated
+    record = orbit.record
+    leaves = all_saturated
     if verdict.GROWTH in record:
         is_free = record[LEAVING].get().equals(Leaving.AT_SATURATION)
         leaves &= is_free | verdict.is_plainly_chaotic(orbit)

@@ -89,7 +89,8 @@ def _paint_mean_spectrum(panel: Panel) -> None:
     if "ssn" not in result.dimensions or "stretching" in panel.at:
         return panel.draw("ssn")
     centres = result.scales["stretching"]
-    total, orbits = np.zeros(len(centres)), 0
+    total = np.zeros(len(centres))
+    orbits = 0
     for cells in result.blocks(len(centres)):
         spectra = result.read("ssn", cells).reshape(-1, len(centres))
         total += np.nansum(spectra, axis=0)
@@ -105,7 +106,8 @@ def _spectra(design: Design) -> int:
 def _count_stretching(sample: Sample) -> None:
     """Put the stretching numbers in their bins, and keep the sums that `sd` needs."""
     record, orbit, design = sample.record, sample.orbit, sample.design
-    column, rows = orbit.tile_column.get(), orbit.layout.rows[COUNTS]
+    column = orbit.tile_column.get()
+    rows = orbit.layout.rows[COUNTS]
     bins = (rows.stop - rows.start) // _spectra(design)
     for j in range(_spectra(design)):
         log_norm = sample.frame.log_norm(j)

@@ -41,9 +41,11 @@ def history_width(design: Design) -> int:
 
 def work_out(indicators: Sequence[Indicator], sample: Sample, wanted: Flag) -> Flag:
     """Store the values that are not frozen. Returns whether all have saturated."""
-    record, all_saturated = sample.record, wanted
+    record = sample.record
+    all_saturated = wanted
     for number, indicator in enumerate(indicators):
-        values, live = indicator.values(sample), wanted
+        values = indicator.values(sample)
+        live = wanted
         if indicator.saturation:
             live &= record[SATURATED_AT][number].is_nan
             reached = indicator.reaches(values[0], sample.orbit.controls[limit_of(indicator.name)])

@@ -16,12 +16,16 @@ from gpumap.trace.lanes import where
 
 
 def update(orbit: TracedOrbit, recipes: Recipes, crossing: Moment, is_first: Flag) -> None:
-    design, slots, (state, time, only) = orbit.design, orbit.record[AT_CROSSINGS.present], crossing
+    design = orbit.design
+    slots = orbit.record[AT_CROSSINGS.present]
+    state, time, only = crossing
     nodes = [design.extras(FORMULAS)[place] for place in recipes.at_crossings]
     for slot, (place, value) in enumerate(
         zip(recipes.at_crossings, orbit.evaluate(nodes, state, time))
     ):
-        kind, old, new = recipes[place].kind, slots[slot], value.rounded
+        kind = recipes[place].kind
+        old = slots[slot]
+        new = value.rounded
         if kind == LIBRATION:
             note_value(orbit, recipes, place, new, only)
         elif kind in SUMS:

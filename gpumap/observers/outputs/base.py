@@ -17,7 +17,9 @@ class OutputSeeker(Seeker):
     kinds: ClassVar[tuple[str, ...]]
 
     def __init__(self, orbit: TracedOrbit, recipes: Recipes) -> None:
-        design, self.orbit, self.record = orbit.design, orbit, orbit.record
+        design = orbit.design
+        self.orbit = orbit
+        self.record = orbit.record
         followed = [recipes[place] for place in recipes.followed]
         self.places = [i for i, recipe in enumerate(followed) if recipe.kind in self.kinds]
         self.recipes = [followed[i] for i in self.places]
@@ -34,10 +36,8 @@ class OutputSeeker(Seeker):
         self.moves = []
         for number, (formula, is_rough) in enumerate(zip(self.formulas, self.is_rough)):
             _, first, end, last = whole.courses[formula.node]
-            rate, noise = (
-                abs(first) + abs(last),
-                narrow(self.record[NOISE][self.places[number]]),
-            )
+            rate = abs(first) + abs(last)
+            noise = narrow(self.record[NOISE][self.places[number]])
             if self.recipes[number].is_squared:  # The rate of u^2 is 2 u times that of u.
                 rate, noise = rate * rate, 4.0 * noise * noise * (abs(end) + noise * noise)
             self.moves.append(is_rough | (rate > noise))

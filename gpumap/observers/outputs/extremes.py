@@ -64,11 +64,10 @@ class Extremes(OutputSeeker):
         self.commit(only)
 
     def _to_beat(self, number: int) -> Lanes:
-        place, recipe = self.places[number], self.recipes[number]
-        best, noise = (
-            narrow(self.record[FOLLOWED.present][place]),
-            narrow(self.record[NOISE][place]),
-        )
+        place = self.places[number]
+        recipe = self.recipes[number]
+        best = narrow(self.record[FOLLOWED.present][place])
+        noise = narrow(self.record[NOISE][place])
         share = _ADAPTIVE_TOLERANCE if self.is_adaptive else _FIXED_STEP_TOLERANCE
         share = _CHECKING_TOLERANCE if recipe.over is Over.CHECKED_SAMPLES else share
         if recipe.is_squared:

@@ -57,8 +57,11 @@ class Integrals(OutputSeeker):
         return (_CUSP_TOLERANCE if has_roots else _SMOOTH_TOLERANCE) if has_digits else 1e-4
 
     def cut(self, piece: Piece, only: Flag) -> Shortening:
-        count, nodes = len(self.formulas), [formula.node for formula in self.formulas]
-        inner, shares, is_coarse = shared(3 * count), ConstantArray(_INNER_NODES), local(1)
+        count = len(self.formulas)
+        nodes = [formula.node for formula in self.formulas]
+        inner = shared(3 * count)
+        shares = ConstantArray(_INNER_NODES)
+        is_coarse = local(1)
         is_coarse.set(0.0)
         with when(only.any()):
             for k in loop(0, 3):

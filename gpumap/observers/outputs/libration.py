@@ -58,10 +58,8 @@ class Librations(OutputSeeker):
     def _courses(self, piece: Piece) -> list[tuple[Course, Slots]]:
         found = []
         for number, formula in enumerate(self.formulas):
-            own, (start, first, end, last) = (
-                self.present.row(number, 3),
-                piece.courses[formula.node],
-            )
+            own = self.present.row(number, 3)
+            start, first, end, last = piece.courses[formula.node]
             start = start - _nearest_turn(start - narrow(own[0]))
             end = end - _nearest_turn(end - start - 0.5 * (first + last))
             found.append((Course(start, first, end, last), own))
@@ -110,7 +108,8 @@ def note_value(orbit: TracedOrbit, recipes: Recipes, place: int, value: Lanes, o
     angle = mod(value, lanes(math.tau))
     number = minimum(floor(angle * (SECTORS / math.tau)), SECTORS - 1.0)
     for sector in loop(0, SECTORS):
-        ends, is_its = sectors.row(sector, 2), only & number.equals(lanes(sector))
+        ends = sectors.row(sector, 2)
+        is_its = only & number.equals(lanes(sector))
         ends.write([minimum(angle, ends[0]), maximum(angle, ends[1])], is_its)
 
 

@@ -72,7 +72,9 @@ def missed_extremes(recipes: Recipes, record: HostRecord) -> np.ndarray:
 
 def read_out(recipes: Recipes, record: HostRecord) -> list[np.ndarray]:
     """An orbit that ended within its transient has none."""
-    time, true, rows = record.time[0], _true_values(recipes, record), []
+    time = record.time[0]
+    true = _true_values(recipes, record)
+    rows = []
     if recipes.at_crossings:
         true |= at_crossings.read_out(
             recipes, record[AT_CROSSINGS.present], record[COUNT.present][0]

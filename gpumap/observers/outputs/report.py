@@ -51,7 +51,8 @@ class OutputsReport(Report):
         return list(result.settings[OUTPUTS])
 
     def comparisons(self, run: CheckedRun) -> dict[str, Comparison]:
-        settings, found = run.settings, {}
+        settings = run.settings
+        found = {}
         floors = readings.sensitivity(run.design, run.start, settings.span, _STATE_ERROR)
         for name, recipe, floor in zip(
             settings[OUTPUTS], recipes_of(ways_of(settings), run.design), floors

@@ -33,7 +33,9 @@ def update(recipes: Recipes, sample: Sample) -> None:
             continue
         if kind == LIBRATION:
             note_value(orbit, recipes, place, value.rounded, due & (time > 0.0))
-        old, last, value = record[SAMPLED][place], record[LAST_SAMPLE][place], value.rounded
+        old = record[SAMPLED][place]
+        last = record[LAST_SAMPLE][place]
+        value = value.rounded
         if over is Over.CHECKED_SAMPLES:  # The opposite extreme gives the formula's range.
             record[LAST_SAMPLE].put(place, extreme(kind == "min", last, value), due)
         if kind in SUMS and design.system.is_map:

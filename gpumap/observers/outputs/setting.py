@@ -25,7 +25,8 @@ def _read_output(value: Any, reading: Reading) -> dict[str, str]:
 
 
 def _read_outputs(value: Any, reading: Reading) -> dict[str, dict[str, str]]:
-    table, found = values.table(value), {}
+    table = values.table(value)
+    found = {}
     if len(table) > _MAX_OUTPUTS:
         raise InputError(f"the limit is {_MAX_OUTPUTS} outputs")
     for name, item in table.items():

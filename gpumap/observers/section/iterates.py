@@ -13,10 +13,14 @@ def _has_risen(before: Lanes, after: Lanes, counts: bool) -> Flag:
 
 
 def _crosses(keeper: Keeper, before: Vector, only: Flag) -> Flag:
-    orbit, surface, now = keeper.orbit, keeper.surface, keeper.orbit.now
-    frame, state = orbit.frames[0], orbit.record.state.read()
+    orbit = keeper.orbit
+    surface = keeper.surface
+    now = keeper.orbit.now
+    frame = orbit.frames[0]
+    state = orbit.record.state.read()
     if surface.trigger is Trigger.CLOCK:
-        passed, interval = orbit.record[SIDE.present], orbit.record[INTERVAL].get()
+        passed = orbit.record[SIDE.present]
+        interval = orbit.record[INTERVAL].get()
         is_due = clock.next_tick(orbit, interval, passed.get()) <= now + clock.leeway(orbit, now)
         passed.set(passed.get() + 1.0, only & is_due)
         return is_due

@@ -41,7 +41,8 @@ def section_of(design: Design) -> SectionEquations:
 class Keeper:
     def __init__(self, orbit: TracedOrbit, watchers: Sequence[Watcher]) -> None:
         """It tells the watchers of each crossing, and undoes their progress with its own."""
-        self.orbit, self.record = orbit, orbit.record
+        self.orbit = orbit
+        self.record = orbit.record
         self._watchers = watchers
         self.surface = section_of(orbit.design).surface
         self._pairs = [
@@ -59,7 +60,9 @@ class Keeper:
             committed.copy(present, only)
 
     def _store(self, state: Vector, time: Lanes, only: Flag) -> None:
-        orbit, count, point = self.orbit, self.record[COUNT.present].get(), list(state)
+        orbit = self.orbit
+        count = self.record[COUNT.present].get()
+        point = list(state)
         periods = orbit.equations.periods
         for index, length in zip(periods, orbit.evaluate(list(periods.values()), [])):
             point[index] = mod(point[index], length)
@@ -80,7 +83,9 @@ class Keeper:
 
     def cross(self, state: Vector, time: Lanes, only: Flag) -> None:
         """Take a crossing at this state and time, if its condition holds."""
-        orbit, record, count = self.orbit, self.record, self.record[COUNT.present].get()
+        orbit = self.orbit
+        record = self.record
+        count = self.record[COUNT.present].get()
         (holds,) = orbit.evaluate([self.surface.condition], state, time)
         only &= (holds > 0.0) & (record.stop.get() > 0.0)  # A transient stops at 0.
         if Record.own_stop in record:

@@ -68,7 +68,8 @@ def periods_of(
     `counts` of them are real. `wraps` holds each angle's period in those units, and otherwise inf.
     """
     points = points[:, -3 * _LONGEST :]
-    counts, found = counts.clip(max=points.shape[1]), np.zeros(len(points), np.int32)
+    counts = counts.clip(max=points.shape[1])
+    found = np.zeros(len(points), np.int32)
     differences = points[:, -2 : -_LONGEST - 2 : -1] - points[:, -1:]
     returns = shortest_gaps(differences, wraps[:, None]).max(axis=2)
     is_near = returns <= max(_WIDEST_GAP, noise)

@@ -36,7 +36,9 @@ _LEEWAY = 0.02
 def shown_components(design: Design) -> tuple[int, ...]:
     """Rank the components for a picture: the one whose extremes are taken, or a conjugate pair that
     the surface leaves free, comes first."""
-    system, surface, half = design.system, design.system.section, design.size // 2
+    system = design.system
+    surface = design.system.section
+    half = design.size // 2
     assert surface is not None
     used = [index for role, index in surface.formula.symbols if role == "state"]
     single = used if len(used) == 1 else []
@@ -71,14 +73,17 @@ def _periods(orbits: Ended, latest: np.ndarray) -> np.ndarray:
     sizes = np.fmax(sizes, record.amplitude.T) if Record.amplitude in record else sizes
     wraps = np.full_like(sizes, np.inf)
     for index, length in design.equations.periods.items():
-        sizes[:, index], wraps[:, index] = first.evaluate([length])[0] / np.pi, np.pi
-    points, counts = states / sizes[:, None], record[COUNT.present][0].astype(np.int64)
+        sizes[:, index] = first.evaluate([length])[0] / np.pi
+        wraps[:, index] = np.pi
+    points = states / sizes[:, None]
+    counts = record[COUNT.present][0].astype(np.int64)
     if design.system.depends_on_time and section_of(design).surface.trigger is not Trigger.CLOCK:
         # The same state may come at another phase of the forcing, and then the waits differ.
         waits = np.diff(times, axis=1)
         waits /= np.fmax.reduce(waits[:, -period.FEWEST_POINTS :], axis=1)[:, None]
         points = np.concatenate([points[:, 1:], waits[..., None]], axis=2)
-        counts, wraps = counts - 1, np.pad(wraps, [(0, 0), (0, 1)], constant_values=np.inf)
+        counts = counts - 1
+        wraps = np.pad(wraps, [(0, 0), (0, 1)], constant_values=np.inf)
     noise = period.noise_of(
         settings.tolerance, settings.precision == "single", design.system.is_map
     )
@@ -111,7 +116,8 @@ class SectionReport(Report):
         return {"point": LastAxis(np.arange(kept_crossings(settings)), yields_name=True)}
 
     def read_out(self, orbits: Ended) -> Arrays:
-        settings, keep = orbits.settings, kept_crossings(orbits.settings)
+        settings = orbits.settings
+        keep = kept_crossings(orbits.settings)
         counts = orbits.record[COUNT.present][0].astype(np.int64)
         latest = latest_crossings(orbits.record, orbits.design.size, ring_length(settings))
         # The NaN that stand for missing crossings move from the front to the back.
@@ -126,13 +132,13 @@ class SectionReport(Report):
 
     def _tally(self, result: ResultView) -> tuple[int, int, Counter[int]]:
         """Count all crossings, the orbits that have none, and the orbits of each period."""
-        total, without, periods = 0, 0, Counter[int]()
+        total = 0
+        without = 0
+        periods = Counter[int]()
         for cells in result.blocks():
             counts, own = (result.read(result.own_name(x), cells) for x in ("crossings", "period"))
-            total, without = (
-                total + int(counts.sum()),
-                without + int(((counts == 0) & (own >= 0)).sum()),
-            )
+            total = total + int(counts.sum())
+            without = without + int(((counts == 0) & (own >= 0)).sum())
             periods.update(
                 dict(zip(*(x.tolist() for x in np.unique(own[own >= 0], return_counts=True))))
             )

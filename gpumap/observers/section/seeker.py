@@ -50,7 +50,9 @@ class CrossingSeeker(Seeker):
         self.side = orbit.record[SIDE.present]
         surface, height = section_of(orbit.design)
         assert height is not None
-        self.formulas, self.node, self.trigger = [height], height.node, surface.trigger
+        self.formulas = [height]
+        self.node = height.node
+        self.trigger = surface.trigger
         self.direction = -surface.direction if orbit.design.backward else surface.direction
         """The wanted direction, in the order in which the kernel passes the orbit."""
 
@@ -109,7 +111,8 @@ class CrossingSeeker(Seeker):
 
     def needs_scan(self, whole: Piece, is_long: Flag, only: Flag) -> Flag:
         course = self._course(whole)
-        side, is_seen = self._first_side(course.start), ~_is_within(course, self._faint)
+        side = self._first_side(course.start)
+        is_seen = ~_is_within(course, self._faint)
         is_unclear = is_long | roughness(self.formulas, whole.courses).is_wanted
         if self.trigger is Trigger.WHOLE_NUMBER:
             is_unclear |= self._excess(course) < 1.0
@@ -140,7 +143,8 @@ class CrossingSeeker(Seeker):
 
     def _locate(self, piece: Piece, falling: Course, side: Lanes, only: Flag) -> None:
         """`falling` is the course with the sign that makes it fall through zero."""
-        orbit, length = self.orbit, narrow(self.orbit.signed(piece.length)).rounded
+        orbit = self.orbit
+        length = narrow(self.orbit.signed(piece.length)).rounded
         start, first, end, last = falling
         cube = ((first + last) - 2.0 * (end - start)).rounded
         square = (3.0 * (end - start) - (first + first + last)).rounded
@@ -158,7 +162,8 @@ class CrossingSeeker(Seeker):
             going = tries.get() > 0.0
             state, slope, time = piece.motion_at(share)
             height, rate = orbit.evaluate(nodes, state, time, None, [*slope, 1.0])
-            height, rate = ((height - level) * side).rounded, (rate * length * side).rounded
+            height = ((height - level) * side).rounded
+            rate = (rate * length * side).rounded
             half_bend = (square + 3.0 * cube * share).rounded
             shift = -height * rate / (rate * rate - height * half_bend)
             # The last shift is made along the tangent, which errs by the square of it.
@@ -187,7 +192,8 @@ class CrossingSeeker(Seeker):
 
     def before_reset(self, state: list[Lanes], time: Lanes, only: Flag) -> None:
         """A reset on the section's own surface may come a hair before the scan has seen it."""
-        (height, rate), side = self._height_and_rate(state, time), narrow(self.side.get())
+        height, rate = self._height_and_rate(state, time)
+        side = narrow(self.side.get())
         arrives = only & (abs(height) <= self._faint) & (rate * side < 0.0)
         self.keeper.cross(state, time, arrives & self._is_wanted(side))
         self.side.set(-side, arrives)
@@ -195,18 +201,18 @@ class CrossingSeeker(Seeker):
     def after_reset(self, before: list[Lanes], state: list[Lanes], time: Lanes, only: Flag) -> None:
         """A reset that leaps over the surface has not crossed it. But it may make an extreme."""
         height, _ = self._height_and_rate(state, time)
-        side, new_side = (
-            narrow(self.side.get()),
-            where(abs(height) > self._faint, _sign(height), 0.0),
-        )
+        side = narrow(self.side.get())
+        new_side = where(abs(height) > self._faint, _sign(height), 0.0)
         if self.trigger is Trigger.EXTREME:
             (old,), (new,) = (
                 self.orbit.evaluate([self.keeper.surface.formula], x, time) for x in (before, state)
             )
             # The signs are those of a maximum, also where minima are wanted.
-            rise, sign = (new - old.rounded) * -float(self.direction), -float(self.direction)
+            rise = (new - old.rounded) * -float(self.direction)
+            sign = -float(self.direction)
             noise = (self.orbit.controls[FAINT_SHARE] * (abs(old) + abs(new))).rounded
-            was_rising, falls = side * sign > 0.0, new_side * sign < 0.0
+            was_rising = side * sign > 0.0
+            falls = new_side * sign < 0.0
             drops, is_peak_after = was_rising & (rise < -noise), falls & (rise > noise)
             is_corner = was_rising & falls & (abs(rise) <= noise)
             peak = [where(is_peak_after, b, a) for a, b in zip(before, state)]

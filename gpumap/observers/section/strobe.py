@@ -41,16 +41,15 @@ class Strobe(Scanner):
         only: Flag,
         dense_output: Callable[[Step], DenseOutput],
     ) -> list[Vector]:
-        orbit, interval, end = (
-            self.orbit,
-            self.orbit.record[INTERVAL].get(),
-            step.time + step.length,
-        )
+        orbit = self.orbit
+        interval = self.orbit.record[INTERVAL].get()
+        end = step.time + step.length
         # In single precision the steps' lengths are rounded, and their sum with them.
         latest = end + clock.leeway(orbit, end) + float_format().pick(0.0, 4e-6) * step.length
         with when((only & (self._tick() <= latest)).any(), rare=True):
             current().forget()
-            dense, budget = dense_output(step), variables([MOST_PIECES])
+            dense = dense_output(step)
+            budget = variables([MOST_PIECES])
             with repeat() as leave_if:
                 tick = self._tick()
                 due = only & (tick <= latest)

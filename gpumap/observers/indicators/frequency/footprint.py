@@ -42,7 +42,8 @@ def _draw_resonances(ax: Any, box: np.ndarray, order: int, kind: str) -> None:
 
 
 def _paint(name: str, panel: Panel) -> None:
-    result, needed = panel.result, 3 if name == RATIOS else 2
+    result = panel.result
+    needed = 3 if name == RATIOS else 2
     if "frequency" not in result.dimensions or len(result.scales["signal"]) < needed:
         raise InputError(f"{name} needs the indicator frequency, with {needed} signals or more")
     found = [panel.values("frequency", signal=k + 1) for k in range(needed)]

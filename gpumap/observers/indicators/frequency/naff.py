@@ -68,7 +68,8 @@ class _Signal:
         self, sample: Callable[[Whole], Complex], count: int, balance: Lanes | None
     ) -> None:
         """With a `balance`, the imaginary part is scaled to that share of the real part's size."""
-        self._sample, self.count = sample, count
+        self._sample = sample
+        self.count = count
         self._weights = ConstantArray(
             2 / count * math.sin(math.pi * (k + 0.5) / count) ** 2 for k in range(count)
         )
@@ -127,12 +128,14 @@ class _Spectrum:
         every bin has two neighbours."""
         self.variances = variables([0.0, 0.0])
         """The variances of the real and of the imaginary part."""
-        quarter, zero = size // 4, Complex(lanes(0.0), lanes(0.0))
+        quarter = size // 4
+        zero = Complex(lanes(0.0), lanes(0.0))
         whole, rest = divmod(signal.count, quarter)
         for start, stop, present in ((0, rest, whole + 1), (rest, quarter, whole)):
             for p in loop(start, stop):
                 places = [p + k * quarter for k in range(present)]
-                terms, plain = [signal[k] for k in places], [signal.centred(k) for k in places]
+                terms = [signal[k] for k in places]
+                plain = [signal.centred(k) for k in places]
                 for part in range(2):
                     own = dot((x[part] for x in terms), (x[part] for x in plain))
                     self.variances[part] += own.rounded
@@ -152,7 +155,8 @@ class _Spectrum:
         """Transform the four parts of a block that has been split."""
         length = whole // 4
         for part in loop(0, 4, unroll=length <= 4):
-            block, own_bin = split.row(part, 2 * length), first_bin + part * (self.size // whole)
+            block = split.row(part, 2 * length)
+            own_bin = first_bin + part * (self.size // whole)
             if length <= 4:
                 for k, value in enumerate(_butterfly([_at(block, k) for k in range(length)])):
                     self.powers[own_bin + (1 + k * self.size // length)] = value.square
@@ -192,7 +196,8 @@ def _running_sums(signal: _Signal, angle: Lanes) -> list[Complex]:
     They share a phase that does not matter. Within a block the terms are turned, and then the sums.
     """
     sine, cosine = sin_cos(angle)
-    turns, turn = shared(2 * _BLOCK), variables([1.0, 0.0])
+    turns = shared(2 * _BLOCK)
+    turn = variables([1.0, 0.0])
     for j in loop(0, _BLOCK):
         turns.row(j, 2).copy(turn)
         turn.write(_at(turn, 0).times(Complex(cosine, -sine)))
@@ -216,7 +221,8 @@ def _running_sums(signal: _Signal, angle: Lanes) -> list[Complex]:
 
 def _refined(signal: _Signal, angle: Lanes, only: Flag) -> Lanes:
     """The nearest maximum of |sum of signal[k] exp(-i k angle)|."""
-    state, rounds = variables([angle, where(only, 1.0, 0.0)]), Counter(0)
+    state = variables([angle, where(only, 1.0, 0.0)])
+    rounds = Counter(0)
     longest = 2.0 / signal.count
     with repeat() as leave_if:
         value, first, second = _running_sums(signal, state.get())
@@ -253,7 +259,8 @@ def peak(
     spectrum = _Spectrum(signal)
     variances = spectrum.variances.read()
     moves = variances[0] + variances[1] > float_format().pick(1e-28, 1e-12) * signal.squared_mean
-    (place, mirrored), size = spectrum.highest_bin(), float(spectrum.size)
+    place, mirrored = spectrum.highest_bin()
+    size = float(spectrum.size)
     start = where(place > size / 2, place - size, place) * (2 * math.pi / size)
     cycles = _refined(signal, where(moves, start, 0.0), only & moves) * (0.5 / math.pi)
     cycles = cycles.rounded - floor(cycles + 0.5)

@@ -18,7 +18,8 @@ def signal_names(system: System) -> Names:
 
 
 def read_signals(value: Any, reading: Reading) -> list[list[str]]:
-    signals, names = [], signal_names(reading.system)
+    signals = []
+    names = signal_names(reading.system)
     for number, item in enumerate([value] if isinstance(value, str) else values.listed(value), 1):
         with located(f"signal {number}"):
             parts = [item] if isinstance(item, str) else values.listed(item)
@@ -34,7 +35,8 @@ def read_signals(value: Any, reading: Reading) -> list[list[str]]:
 
 def _conjugate_pairs(system: System) -> list[tuple[str, str]]:
     """Each coordinate with its momentum. In a plain flow or map, only their names can tell."""
-    names, half = system.variables, system.size // 2
+    names = system.variables
+    half = system.size // 2
     if system.is_mechanical or system.size == 2:
         return list(zip(names[:half], names[half:]))
     pairs = [

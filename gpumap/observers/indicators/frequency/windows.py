@@ -48,7 +48,9 @@ def window_length(orbit: TracedOrbit) -> int:
 
 
 def _analyse(sample: Sample, balance: Sequence[float], is_first: Flag, full: Flag) -> None:
-    design, record, signals = sample.design, sample.record, signal_count(sample.design)
+    design = sample.design
+    record = sample.record
+    signals = signal_count(sample.design)
     for signal in loop(0, signals):
 
         def stored(k: Whole, signal: Whole = signal) -> naff.Complex:
@@ -63,7 +65,8 @@ def _analyse(sample: Sample, balance: Sequence[float], is_first: Flag, full: Fla
         last = _signed(line, window_length(sample.orbit), record[FREQUENCIES][signal], _LOOSE_TIE)
         record[FREQUENCIES].put(signal + signals, last, full & ~is_first)
         # The samples cannot show an alias, but the derivative's size does.
-        dt, speed = sample.orbit.controls.dt, record[SPEEDS][signal]
+        dt = sample.orbit.controls.dt
+        speed = record[SPEEDS][signal]
         if balance:
             speed += line.factor * line.factor * record[IMAGINARY_SPEEDS][signal]
         most = math.pi**2 * window_length(sample.orbit) * (line.variances[0] + line.variances[1])
@@ -76,7 +79,8 @@ def _signed(line: naff.SpectralLine, window: int, usual: Lanes, tie: float) -> L
 
     Near either end of the band any line overlaps its mirror image, and only a real signal counts.
     """
-    size, (real, imaginary) = abs(line.cycles), line.variances
+    size = abs(line.cycles)
+    real, imaginary = line.variances
     is_apart = (size > 2.0 / window) & (size < 0.5 - 2.0 / window)
     is_tied = (is_apart & (line.mirrored > tie)) | (imaginary <= 1e-12 * real)
     return where(is_tied, where(usual < 0.0, -size, size), line.cycles)
@@ -97,7 +101,8 @@ class StrideWindow(StrideSampler):
     def __init__(self, orbit: TracedOrbit, wanted: Flag) -> None:
         place, _, within = _place(orbit, orbit.record.sample.get())
         place = where(within, place, 0.0)
-        self.orbit, self._first = orbit, first_index(place, wanted)
+        self.orbit = orbit
+        self._first = first_index(place, wanted)
         self.served = wanted & place.equals(lanes(self._first))
         self._stores = self.served & within
 
