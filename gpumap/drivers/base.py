@@ -56,13 +56,16 @@ class Driver(ABC, Generic[Method]):
             watcher.before_renormalising(step.tended)
         for frame in orbit.frames:
             frame.renormalise(step.tended)
-        is_sound = step.end_unsound()
+        self.observe(step, step.end_unsound())
+
+    def observe(self, step: TakenStep, is_sound: Flag) -> None:
         for watcher in self.watchers:
             watcher.after_step(step.watched)
         if step.arrival:
             due = step.arrival.due & is_sound
-            with when(due.any()):  # Within this a GPU's thread knows that it is due.
-                take_sample(self.design, orbit, self.watchers, step.arrival._replace(due=due))
+            with when(due.any()):
+                arrival = step.arrival._replace(due=due)
+                take_sample(self.design, self.orbit, self.watchers, arrival)
 
     def grow_amplitude(self, state: Vector, only: Flag) -> None:
         amplitude = self.record.amplitude

@@ -169,3 +169,11 @@ class IteratingDriver(Driver[Iteration]):
             end_unsound=lambda: self._end_lost(preimage, moved, finite, event, escaped),
             arrival=Arrival(target, moved, orbit.frames, intervals=count, preimage=preimage),
         )
+
+    def observe(self, step: TakenStep, is_sound: Flag) -> None:
+        """Every iterate is a sample. Within this block a GPU's thread knows that it is due, and
+        masks nothing."""
+        assert step.arrival is not None
+        due = step.arrival.due & is_sound
+        with when(due.any()):
+            super().observe(step._replace(watched=due & step.watched), is_sound)
