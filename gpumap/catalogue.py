@@ -1,6 +1,7 @@
 """All indicators, integrators, recorders and kinds of model. To add one, add a line here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 
@@ -8,6 +9,7 @@ from gpumap.errors import InputError, quoted, suggestion
 from gpumap.integrators.base import Integrator
 from gpumap.models.kind import ModelKind
 from gpumap.numerics.feature import Feature
+from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.recorder import Recorder
 from gpumap.observers.indicators.base import Indicator
 
@@ -55,22 +57,32 @@ MODEL_KINDS: dict[str, type[ModelKind]] = {
 }
 
 
+def _by_name(features: Iterable[Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for feature in features:
+        if found.setdefault(feature.name, feature) is not feature:
+            raise DeclarationError(f"two features have the name {feature.name}")
+    return found
+
+
+@cache
+def indicators_of_size(size: int) -> Mapping[str, Indicator]:
+    """Every indicator of a state with `size` components."""
+    return _by_name(x for kind in INDICATORS for x in kind.of_size(size) if x.vectors <= size)
+
+
 def list_features(plug_ins: Sequence[type[Feature]] = ()) -> None:
     """Fill the tables above with gpumap's own features, and with these."""
     classes: list[Any] = [*_CLASSES, *plug_ins]
     INDICATORS[:] = [x for x in classes if issubclass(x, Indicator)]
     RECORDERS[:] = [x for x in classes if issubclass(x, Recorder)]
     INTEGRATORS.clear()
-    INTEGRATORS.update({x.name: x for x in classes if issubclass(x, Integrator)})
+    INTEGRATORS.update(_by_name(x for x in classes if issubclass(x, Integrator)))
     FEATURES[:] = [*RECORDERS, *INTEGRATORS.values(), *INDICATORS]
+    indicators_of_size.cache_clear()
 
 
 list_features()
-
-
-def indicators_of_size(size: int) -> dict[str, Indicator]:
-    """Every indicator of a state with `size` components."""
-    return {x.name: x for kind in INDICATORS for x in kind.of_size(size) if x.vectors <= size}
 
 
 def find_indicator(name: str, size: int, is_map: bool) -> Indicator:

@@ -37,7 +37,7 @@ class _Traffic:
         ]
         self.numbers = Slots(Array(1, "record", row=design.lane_rows))
         self.orbit = design.traced_orbit()
-        self.buffers = [self.orbit.record[x] for x in design.buffers]
+        self.buffers = [Slots(self.orbit.record[x].traced) for x in design.buffers]
         self.columns, self.cursor = self.orbit.tile_column, Counter(0)
         self.columns.set(-1.0)
 

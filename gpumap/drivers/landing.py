@@ -9,7 +9,7 @@ from gpumap.hybrid import ticks
 from gpumap.hybrid.borders import Reached
 from gpumap.hybrid.search import Detection, EventDetector
 from gpumap.integrators import rounding
-from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, ceil, maximum, minimum, where
 
@@ -30,23 +30,25 @@ class LandingDriver(Driver[Embedded]):
         limit = self.record.limit.get()
         return minimum(limit, step), is_last & (limit >= step)
 
-    def _error(self, trials: list[Trial], step: Lanes) -> Lanes:
+    def _error(self, attempts: list[Attempt], step: Lanes) -> Lanes:
         """Return the squared error in units of the tolerance.
 
         The shadow orbit takes the same steps. Its error rejects a step only if it is not finite.
         """
         tolerance = rounding.tolerance_of(self.orbit, step)
-        error = trials[0].error.get() / (tolerance * tolerance)
-        for trial in trials[1:]:
-            error += 0.0 * trial.error.get()
+        error = attempts[0].error.get() / (tolerance * tolerance)
+        for attempt in attempts[1:]:
+            error += 0.0 * attempt.error.get()
         return error
 
-    def _search(self, trials: list[Trial], step: Lanes, natural: Lanes, only: Flag) -> Detection:
+    def _search(
+        self, attempts: list[Attempt], step: Lanes, natural: Lanes, only: Flag
+    ) -> Detection:
         orbit = self.orbit
         detector = EventDetector(self.orbit)
         starts = [x.state.read() for x in orbit.frames]
-        ends = [x.state.read() for x in trials]
-        early, late = ([x.slopes.row(i, orbit.size).read() for x in trials] for i in range(2))
+        ends = [x.state.read() for x in attempts]
+        early, late = ([x.slopes.row(i, orbit.size).read() for x in attempts] for i in range(2))
         times = [orbit.now, orbit.now + step]
         before, after = detector.at_both_ends((starts, ends), (early, late), times)
         detected = detector.look(before, after, step, natural, only)
@@ -54,26 +56,28 @@ class LandingDriver(Driver[Embedded]):
         detector.keep_strides(after, only)
         return detected
 
-    def _scan(self, trial: Trial, step: Lanes, running: Flag, accepted: Flag) -> Flag:
+    def _scan(self, attempt: Attempt, step: Lanes, running: Flag, accepted: Flag) -> Flag:
         """Return the accepted lanes whose orbit has not found its end within the step."""
         orbit = self.orbit
         scans = Scans(self.orbit, self.watchers)
-        state = trial.state.read()
+        state = attempt.state.read()
         radians = self.method.radians_in_step(orbit, step)
         for scanner in scans.all:
-            scanner.begin(self.record.state.read(), trial.slopes.row(0, orbit.size).read(), running)
+            scanner.begin(
+                self.record.state.read(), attempt.slopes.row(0, orbit.size).read(), running
+            )
             scanner.follow(state, step, radians, accepted, partial(self.method.dense_output, orbit))
             accepted &= ~scans.has_stopped()
             scanner.commit(accepted)
         return accepted
 
-    def _store(self, trials: list[Trial], step: Lanes, accepted: Flag) -> None:
+    def _store(self, attempts: list[Attempt], step: Lanes, accepted: Flag) -> None:
         record = self.record
-        for frame, trial in zip(self.orbit.frames, trials):
-            self.orbit.put_state(frame, trial.state.read(), accepted)
-            frame.vectors.copy(trial.vectors, accepted)
-        record.carry.copy(trials[0].carry, accepted)
-        self.grow_amplitude(trials[0].state.read(), accepted)
+        for frame, attempt in zip(self.orbit.frames, attempts):
+            self.orbit.put_state(frame, attempt.state.read(), accepted)
+            frame.vectors.copy(attempt.vectors, accepted)
+        record.carry.copy(attempts[0].carry, accepted)
+        self.grow_amplitude(attempts[0].state.read(), accepted)
         record.elapsed.set(record.elapsed.get() + step, accepted)
 
     def advance(self) -> TakenStep:
@@ -82,18 +86,19 @@ class LandingDriver(Driver[Embedded]):
         natural = self.record.step.get()
         target, is_sample = ticks.next_landing(orbit)
         step, is_last = self._length(target, natural)
-        trials = [self.method.attempt(orbit, frame, step) for frame in orbit.frames]
-        error = self._error(trials, step)
+        attempts = [self.method.attempt(orbit, frame, step) for frame in orbit.frames]
+        attempts[0].check_complete()
+        error = self._error(attempts, step)
         accepted = running & (error <= 1.0)
         proposal = (step * self.method.growth(error)).rounded
         detected = None
         if self.design.looks_ahead:
             proposal = where(accepted & (step < _CUT_SHORT * natural), natural, proposal)
-            detected = self._search(trials, step, natural, accepted)
+            detected = self._search(attempts, step, natural, accepted)
             accepted &= detected.stands
         self.record.step.set(minimum(proposal, orbit.controls.max_step), running)
-        accepted = self._scan(trials[0], step, running, accepted)
-        self._store(trials, step, accepted)
+        accepted = self._scan(attempts[0], step, running, accepted)
+        self._store(attempts, step, accepted)
         arrived = accepted & is_last
         orbit.arrive(arrived, target)
 

@@ -35,6 +35,14 @@ class ResultTraits:
     def parameters_in_degrees(self) -> list[str]:
         return []
 
+    @property
+    def usual_conditions(self) -> dict[str, str]:
+        """The events that the user has not written, in words."""
+        return {
+            "outside": "the orbit leaves the range of a field's axes",
+            "missing": "it meets a place where a field has no data",
+        }
+
     def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:
         """About the model in some cells. `parameters` makes them, one a column, which is slow."""
         return []

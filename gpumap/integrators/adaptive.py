@@ -17,9 +17,10 @@ from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
+from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.report import Report
 from gpumap.numerics.snapshot import Snapshot
-from gpumap.settings.common import CommonSettings
+from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.status import Cause
 from gpumap.trace.control import Flag, Whole
 from gpumap.trace.formats import float_format
@@ -51,9 +52,6 @@ class Adaptive(Integrator):
     first_step: ClassVar[float] = 0.05
     """The first step is this share of the orbit's time scale."""
 
-    def single_precision_problem(self, settings: CommonSettings) -> str | None:
-        return f"{self.name} gains only at tolerances beyond float32; use dopri8"
-
     def fields(self, design: Design) -> Widths:
         """The amplitude scales each component's error."""
         return {Record.amplitude: design.size}
@@ -66,7 +64,7 @@ class Adaptive(Integrator):
         record.amplitude[:] = start.amplitude(controls.span)
 
 
-class Trial:
+class Attempt:
     """A method's attempt at a step of one frame."""
 
     def __init__(self, orbit: TracedOrbit, frame: Frame) -> None:
@@ -80,6 +78,12 @@ class Trial:
         """The state's derivative at both ends of the step; a rough one will do at the far end."""
         self.carry = local(orbit.record.carry.size)
         """What rounding has dropped from the state, if the method keeps that."""
+
+    def check_complete(self) -> None:
+        parts = {"set_state": self.state, "set_vector": self.vectors, "slopes.write": self.slopes}
+        for call, slots in parts.items():
+            if slots.size and not slots.traced.is_written:
+                raise DeclarationError(f"the integrator's attempt lacks a call of {call}")
 
     def set_state(self, state: Sequence[Lanes], error: Sequence[Lanes]) -> None:
         self.state.write(state)
@@ -106,9 +110,14 @@ class Embedded(Adaptive):
         """The local error estimate grows as this power of the step."""
         raise NotImplementedError
 
-    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Trial:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:
         """Try a step from the frame's state and vectors, and leave those as they are."""
         raise NotImplementedError
+
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        if settings.tolerance >= SINGLE_TOLERANCE:
+            return None
+        return f"float32 cannot meet a tolerance below {SINGLE_TOLERANCE:g}; raise run.tolerance"
 
     def fields(self, design: Design) -> Widths:
         return super().fields(design) | {rounding.NOISE: 1}
@@ -145,6 +154,9 @@ class Path(ABC):
 
 class Continuous(Adaptive):
     """A method whose attempt is its dense output. Its steps ignore the samples."""
+
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return f"{self.name} gains only at tolerances beyond float32; use dopri8"
 
     def attempt(self, orbit: TracedOrbit, frame: Frame) -> Path:
         raise NotImplementedError

@@ -51,7 +51,7 @@ class Integrator(Feature):
     precise_rounds: ClassVar[tuple[int, ...]] = (2, 4, 4)
     """The same where the dense output should be as accurate as the steps."""
 
-    def check(self, system: System, settings: CommonSettings) -> None:
+    def check_model(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""
 
     def accuracy_setting(self, settings: CommonSettings) -> Setting[Any]:
@@ -62,6 +62,10 @@ class Integrator(Feature):
     def description(self, settings: CommonSettings) -> str:
         """Return its name as the summary shows it."""
         return self.name
+
+    def step_rule(self, settings: CommonSettings) -> str:
+        """Say how long its steps are, for the plan."""
+        return "each keeps its error within the tolerance"
 
     def rounds_for(self, orbit: TracedOrbit) -> tuple[int, ...]:
         is_precise = orbit.design.needs_precise_dense_output

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Self
 
-from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.settings.common import CommonSettings
@@ -50,6 +50,9 @@ class BulirschStoer(Embedded):
         tolerance = settings.tolerance
         return replace(self, order=4 if tolerance > 1e-7 else 5 if tolerance > 1e-10 else 6)
 
+    def single_precision_problem(self, settings: CommonSettings) -> str | None:
+        return f"{self.name} gains only at tolerances beyond float32; use dopri8"
+
     @property
     def error_order(self) -> int:
         return 2 * self.order - 1
@@ -57,10 +60,10 @@ class BulirschStoer(Embedded):
     def radians_in_step(self, orbit: TracedOrbit, length: Lanes) -> float:
         return 1.5
 
-    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Trial:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:
         """The arrays hold the state and then each vector. They hold changes from the step's
         start, which round less than the values would."""
-        trial = Trial(orbit, frame)
+        attempt = Attempt(orbit, frame)
         size, now = orbit.size, orbit.now
         substeps, weights, error_weights = map(ConstantArray, _extrapolation(self.order))
         first, slope, older, newer, total, error = (
@@ -100,9 +103,11 @@ class BulirschStoer(Embedded):
                 error[i] += error_weights[column] * newer[i]
 
         end = moved(frame.state, total, 0)
-        trial.set_state(end, error.row(0, size).read())
-        trial.slopes.write([*first.row(0, size).read(), *orbit.right_sides(frame, end, now + step)])
+        attempt.set_state(end, error.row(0, size).read())
+        attempt.slopes.write(
+            [*first.row(0, size).read(), *orbit.right_sides(frame, end, now + step)]
+        )
         for j in frame.each():
             vector = moved(frame.vector(j), total, j + 1)
-            trial.set_vector(j, vector, error.row(j + 1, size).read())
-        return trial
+            attempt.set_vector(j, vector, error.row(j + 1, size).read())
+        return attempt

@@ -9,13 +9,12 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from gpumap.formula.evaluate import weighted_sum
-from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.integrators.base import COEFFICIENTS
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Record, Widths
-from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes, lanes, narrow, plus_scaled
 from gpumap.trace.memory import ConstantArray, Slots, shared, variables
@@ -132,20 +131,15 @@ class Dopri8(Embedded):
     def error_order(self) -> int:
         return 8
 
-    def single_precision_problem(self, settings: CommonSettings) -> str | None:
-        if settings.tolerance >= SINGLE_TOLERANCE:
-            return None
-        return f"float32 cannot meet a tolerance below {SINGLE_TOLERANCE:g}; raise run.tolerance"
-
     def fields(self, design: Design) -> Widths:
         return super().fields(design) | {
             Record.carry: design.size if design.precision == SINGLE else 0
         }
 
-    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Trial:
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:
         """Step the orbit first, and keep each stage's Jacobian. The vectors then follow one by
         one."""
-        trial = Trial(orbit, frame)
+        attempt = Attempt(orbit, frame)
         now = orbit.now
         count = len(orbit.vector_entries)
         method: Callable[..., tuple[Vector, Vector]] = (
@@ -153,7 +147,7 @@ class Dopri8(Embedded):
         )
         method = method if orbit.has_jacobian else _in_loops
         jacobians = shared(len(DOPRI8_A) * count)
-        ends = trial.slopes
+        ends = attempt.slopes
         nodes = ConstantArray(DOPRI8_C)
 
         def right_sides(stage: Whole, state: Vector) -> Vector:
@@ -174,13 +168,13 @@ class Dopri8(Embedded):
         start = frame.state.read()
         length = narrow(orbit.signed(step))
         mean, error = method(start, length, right_sides)
-        end = _end(start, length, mean, orbit.record.carry, trial.carry)
-        trial.set_state(end, error)
+        end = _end(start, length, mean, orbit.record.carry, attempt.carry)
+        attempt.set_state(end, error)
         # In Nystrom's form the stages hold no velocities.
         half = orbit.size // 2 if orbit.equations.is_newtonian else 0
         ends.row(1, orbit.size).write(end[half : 2 * half])
         for j in loop(0, frame.count):
             start = frame.vector(j).read()
             mean, error = method(start, length, tangent)
-            trial.set_vector(j, plus_scaled(start, length, mean), error)
-        return trial
+            attempt.set_vector(j, plus_scaled(start, length, mean), error)
+        return attempt

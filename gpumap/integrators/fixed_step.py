@@ -38,9 +38,9 @@ GIVEN_STEP = _OWN.control("given")
 """The user's step, or 0."""
 ENERGY_BOUND = _OWN.field("energy_bound")
 """The largest change of the energy that the tolerance allows. With a given step it is infinite."""
-ENERGY_NOISE = _OWN.field("energy_noise")
+ENERGY_NOISE = _OWN.field("energy_noise", needs_mask=False)
 """The sum of the squares of what rounding may have added to the energy, in units of epsilon."""
-DIVISION = _OWN.field("division", is_kept=False)
+DIVISION = _OWN.field("division", is_kept=False, needs_mask=False)
 """A length of time, how many steps fill it, and their length."""
 WAS_CALM = _OWN.field("was_calm", is_narrow=True)
 """A method whose stepper `can_be_calm` has this among its fields."""
@@ -85,7 +85,7 @@ class FixedStep(Integrator):
         if (step := settings[STEP]) and settings.span / step > 1e12:
             raise InputError("run.step: more than 1e12 steps between samples; raise it")
 
-    def check(self, system: System, settings: CommonSettings) -> None:
+    def check_model(self, system: System, settings: CommonSettings) -> None:
         if settings[STEP] is None and not system.conserves_energy:
             raise InputError(
                 f"run.step: a time-dependent H has no energy to steer by; give {self.name} a step"
@@ -93,6 +93,12 @@ class FixedStep(Integrator):
 
     def accuracy_setting(self, settings: CommonSettings) -> Setting[Any]:
         return STEP if settings[STEP] else super().accuracy_setting(settings)
+
+    def step_rule(self, settings: CommonSettings) -> str:
+        if not (given := settings[STEP]):
+            return "each orbit has its own fixed step, which keeps its energy within the tolerance"
+        step = float(_dividing(min(given, settings.max_step or given), settings.span))
+        return f"{step:.10g}, the longest allowed one that divides the time between samples"
 
     def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
         return {GIVEN_STEP: settings[STEP] or 0.0}

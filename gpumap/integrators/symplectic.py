@@ -132,13 +132,13 @@ class Symplectic(FixedStep):
     name = "symplectic"
     error_order = 6
 
-    def check(self, system: System, settings: CommonSettings) -> None:
+    def check_model(self, system: System, settings: CommonSettings) -> None:
         if not is_separable(system):
             raise InputError(
                 "run.integrator: symplectic needs a Hamiltonian of the form T(p) + V(q, t); "
                 "use auto"
             )
-        super().check(system, settings)
+        super().check_model(system, settings)
 
     def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
         return _Splitting(orbit, frame)

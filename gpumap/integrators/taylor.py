@@ -108,7 +108,7 @@ class Taylor(Continuous):
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, order=taylor_order(math.log(settings.tolerance)))
 
-    def check(self, system: System, settings: CommonSettings) -> None:
+    def check_model(self, system: System, settings: CommonSettings) -> None:
         if spline_calls.calls_in(equations_of(system).right_sides):
             raise InputError("run.integrator: taylor cannot pass the knots of a field; use dopri8")
         if found := corners(equations_of(system).right_sides):

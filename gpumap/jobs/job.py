@@ -31,7 +31,7 @@ from gpumap.numerics.record import (
     Role,
     Widths,
 )
-from gpumap.numerics.record.declaration import check_names
+from gpumap.numerics.record.declaration import DeclarationError, check_names
 from gpumap.numerics.recorder import first_row_of
 from gpumap.observers.indicators.saturation import limit_of
 from gpumap.observers.indicators.values import HISTORY, history_width
@@ -39,6 +39,7 @@ from gpumap.settings.common import SINGLE_TOLERANCE
 from gpumap.status import Status
 from gpumap.trace.operations import REAL, SINGLE
 
+_COMMON_DATASETS = ("status", "t_end", "initial_state", "final_state", "energy_error")
 _NAMES_BEFORE_COLUMNS = ("verdict", "cause", "event", "integrator")
 """Stored results have these under their own names, whatever a table's columns are called."""
 
@@ -172,15 +173,22 @@ class Job:
         """The datasets that the features declare. `readout.last_axes` adds those that every run
         has."""
         settings = self.settings
-        design = self.design
-        kept = self.settings.rules.datasets
         axes = {name: self.name_in_result(name, axis) for name, axis in self._declared_axes.items()}
-        return {
-            self.name_in_result(name, x): x._replace(axes=tuple(axes.get(y, y) for y in x.axes))
-            for own in self.features
-            for name, x in own.report.datasets(settings, design).items()
-            if kept is None or self.name_in_result(name, x) in kept
-        }
+        codes = list(map(self.own_name, _NAMES_BEFORE_COLUMNS))
+        found: dict[str, Dataset] = {}
+        for feature in self.features:
+            for name, dataset in feature.report.datasets(settings, self.design).items():
+                name = self.name_in_result(name, dataset)
+                dataset = dataset._replace(axes=tuple(axes.get(x, x) for x in dataset.axes))
+                # Two features may share a dataset. A clash with an output is the user's to mend.
+                is_taken = (
+                    name in (*_COMMON_DATASETS, *codes) or found.get(name, dataset) != dataset
+                )
+                if is_taken and name not in settings.outputs:
+                    raise DeclarationError(f"the result has a dataset {name} already")
+                found[name] = dataset
+        kept = settings.rules.datasets
+        return {name: x for name, x in found.items() if kept is None or name in kept}
 
     def name_in_result(self, name: str, declared: Dataset | LastAxis) -> str:
         return self.own_name(name) if declared.yields_name else name

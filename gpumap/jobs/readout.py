@@ -8,7 +8,9 @@ from gpumap.formula.system import Cells
 from gpumap.jobs.job import Job
 from gpumap.jobs.records import model_at
 from gpumap.numerics.design import Arrays
+from gpumap.numerics.feature import Feature
 from gpumap.numerics.record import HostRecord
+from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.report import UNSTORED, Ended
 from gpumap.observers import verdict
 from gpumap.observers.indicators.base import Indicator
@@ -123,6 +125,26 @@ def _codes(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> Arrays:
     return {job.own_name(name): makers[name]().astype(np.int8) for name in flag_meanings(job)}
 
 
+def _own_arrays(job: Job, feature: Feature, orbits: Ended, earlier: Arrays) -> Arrays:
+    """Return what a feature's report reads out, and hold that against what it has declared."""
+    declared = feature.report.datasets(job.settings, job.design)
+    found = feature.report.read_out(orbits)
+    arrays = {name: rows for name, rows in found.items() if name.startswith(UNSTORED)}
+    who = type(feature).__name__
+    for name in found.keys() - arrays.keys() - declared.keys():
+        raise DeclarationError(f"{who} reads out {name}, which is not among its `datasets`")
+    for name, dataset in declared.items():
+        if (own_name := job.name_in_result(name, dataset)) not in job.datasets:
+            continue  # The run began without it.
+        if name in found:
+            rows = arrays[own_name] = found[name]
+            if rows.ndim != 1 + len(dataset.axes) or len(rows) != len(orbits.lost):
+                raise DeclarationError(f"{who} must read out {name} with one row an orbit")
+        elif own_name not in earlier:
+            raise DeclarationError(f"{who} declares the dataset {name}, but does not read it out")
+    return arrays
+
+
 @np.errstate(all="ignore")
 def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
     record = job.layout.on_host(records)
@@ -140,12 +162,7 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
         if indicator.width(job.system.size):
             arrays |= _indicator_arrays(job, record, indicator, lost)
     for feature in job.features:
-        declared = feature.report.datasets(job.settings, job.design)
-        for name, rows in feature.report.read_out(orbits).items():
-            if name.startswith(UNSTORED):
-                arrays[name] = rows
-            elif (own_name := job.name_in_result(name, declared[name])) in job.datasets:
-                arrays[own_name] = rows
+        arrays |= _own_arrays(job, feature, orbits, arrays)
     if job.system.conserves_energy:
         error = record.energy_drift[0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)

@@ -12,6 +12,7 @@ from gpumap.numerics import deviations
 from gpumap.numerics.design import Arrays
 from gpumap.numerics.frame import BLEND, start_frame
 from gpumap.numerics.record import STATUS_ROW, TIME_ROW, HostRecord, Place, RecordField
+from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.observers import natural_vector, verdict
 from gpumap.observers.indicators.saturation import LEAVING, SATURATED_AT, Leaving
@@ -20,6 +21,7 @@ from gpumap.status import Cause, Status
 
 ILL_MATCHED = 1e4
 """Components whose sizes differ by more than this make any orbit look chaotic to an indicator."""
+_UNSET = -1.0
 
 
 def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None) -> Snapshot:
@@ -130,7 +132,10 @@ def new_records(job: Job, cells: Cells, later: float | np.ndarray = 0.0) -> np.n
     record.limit[:] = np.inf
     if job.system.conserves_energy:
         record.energy[:] = start.energy
+    record.step[:] = _UNSET
     job.integrator.start(design, record, start, job.controls)
+    if (record.step == _UNSET).any():
+        raise DeclarationError(f"the `start` of {job.integrator.name} sets no first step")
     for recorder in settings.recorders:
         recorder.start_motion(design, record, start, job.controls)
     if not settings.transient:

@@ -14,6 +14,7 @@ from gpumap.formula.system import System
 from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import Control, HostControls, HostRecord, Role, Widths
+from gpumap.numerics.record.declaration import check_hooks
 from gpumap.numerics.report import Report
 from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
@@ -29,6 +30,9 @@ Changes = dict[str, Any]
 class Feature:
     settings: ClassVar[tuple[Setting[Any], ...]] = ()
     report_class: ClassVar[type[Report]] = Report
+
+    def __init_subclass__(cls) -> None:
+        check_hooks(cls)
 
     def check_settings(self, settings: CommonSettings, system: System) -> None:
         """Refuse settings that do not fit together."""

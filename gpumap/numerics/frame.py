@@ -25,8 +25,8 @@ _STRETCH_RANGE = 1e-60
 """A product of R's diagonal is moved into its logarithm before it gets this far from 1."""
 
 _OWN = Owner("frame")
-TRIANGLE = _OWN.field("triangle", is_narrow=True)
-LOG_STRETCH, STRETCH = _OWN.field("log_stretch"), _OWN.field("stretch")
+TRIANGLE = _OWN.field("triangle", is_narrow=True, needs_mask=False)
+LOG_STRETCH, STRETCH = _OWN.field("log_stretch"), _OWN.field("stretch", needs_mask=False)
 WEIGHT, LOG_TOP = _OWN.field("weight", is_narrow=True), _OWN.field("log_top")
 BLEND, BLEND_SCALE = _OWN.field("blend", is_narrow=True), _OWN.field("blend_scale")
 
@@ -42,7 +42,9 @@ class FrameFields(NamedTuple):
 
 
 OWN_FRAME = FrameFields(Record.state, Record.vectors, Record.log_scale, Record.sides, Record.turns)
-SHADOW_FRAME = FrameFields(*map(Owner("shadow").field, FrameFields._fields))
+SHADOW_FRAME = FrameFields(
+    *(Owner("shadow").field(x, needs_mask=False) for x in FrameFields._fields)
+)
 """A second, nearby orbit that takes the same steps. A feature asks for it by these fields."""
 SCALE_FIELDS = (
     *(TRIANGLE, LOG_STRETCH, STRETCH, WEIGHT, LOG_TOP),

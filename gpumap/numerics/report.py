@@ -10,6 +10,7 @@ from gpumap.numerics.comparison import CheckedRun, Comparison
 from gpumap.numerics.datasets import Dataset, DerivedField, LastAxis, Painter, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.record import HostControls, HostRecord
+from gpumap.numerics.record.declaration import check_hooks
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause
@@ -39,6 +40,9 @@ class Report:
     pictures: ClassVar[Mapping[str, Painter]] = {}
     """The pictures that it paints itself, by the names that `plot` takes."""
     derived_fields: ClassVar[Mapping[str, DerivedField]] = {}
+
+    def __init_subclass__(cls) -> None:
+        check_hooks(cls)
 
     def doubts(self, orbits: Ended) -> np.ndarray:
         """Return for each orbit the Cause for which its values are in doubt, or 0."""

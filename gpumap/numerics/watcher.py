@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Undoable
+from gpumap.numerics.record.declaration import check_hooks
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.scan import Scanner
 from gpumap.trace.control import Flag, everywhere
@@ -27,6 +28,9 @@ class Watcher:
 
     progress: Sequence[Undoable] = ()
     """The record fields that `at_crossing` changes. They are undone with the steps."""
+
+    def __init_subclass__(cls) -> None:
+        check_hooks(cls)
 
     def __init__(self, orbit: TracedOrbit) -> None:
         self.orbit = orbit

@@ -23,6 +23,16 @@ body or with the star. From 5 au it is the Sun's radius. Much nearer, the error 
 the two so tightly that the run crawls."""
 _WIDEST_SATELLITE = Fraction(2, 3)
 """A moon's apocentre, in Hill radii. The farthest moons of Jupiter and Neptune reach about this."""
+IN_WORDS = {
+    "encounter": (
+        "two planets disturb each other within their mutual Hill radius, or a body with a primary "
+        f"comes within {_DEEPEST_PLUNGE} of its first pericentre distance"
+    ),
+    "ejection": (
+        f"a body leaves unbound, beyond {_EJECTION_DISTANCE} times the largest initial semi-major "
+        "axis"
+    ),
+}
 
 
 def _power(node: Node, numerator: int, denominator: int = 1) -> Node:

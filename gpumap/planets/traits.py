@@ -14,7 +14,7 @@ from gpumap.formula.kernel_traits import KernelTraits, kernel_traits
 from gpumap.formula.result_traits import ResultTraits, result_traits
 from gpumap.formula.system import System
 from gpumap.formula.units import Dimension
-from gpumap.planets.events import UsualEvents
+from gpumap.planets.events import IN_WORDS, UsualEvents
 from gpumap.planets.system import PlanetarySystem
 
 _MOST_WITH_JACOBIAN = 3
@@ -129,6 +129,10 @@ class _ResultTraits(ResultTraits):
     @property
     def parameters_in_degrees(self) -> list[str]:
         return self.system.degrees
+
+    @property
+    def usual_conditions(self) -> dict[str, str]:
+        return super().usual_conditions | IN_WORDS
 
     @np.errstate(all="ignore")
     def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:

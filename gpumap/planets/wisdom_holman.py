@@ -147,7 +147,7 @@ class WisdomHolman(FixedStep):
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, scheme=settings[SCHEME] or "saba1")
 
-    def check(self, system: System, settings: CommonSettings) -> None:
+    def check_model(self, system: System, settings: CommonSettings) -> None:
         if not isinstance(system, PlanetarySystem):
             raise InputError("run.integrator: wisdom-holman needs model.bodies; use auto")
         if system.has_accelerations:

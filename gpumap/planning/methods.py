@@ -19,7 +19,7 @@ _INSTRUCTIONS_PER_ACCESS = 8
 
 def check_integrator(run: Run) -> None:
     if method := run.settings.method:
-        method.check(run.system, run.settings)
+        method.check_model(run.system, run.settings)
     check_precision(run)
 
 

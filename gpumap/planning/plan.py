@@ -36,6 +36,8 @@ class Plan:
     device: str
     is_resumed: bool
     """Whether the journal holds unfinished work of this run."""
+    given_keys: frozenset[str]
+    """The keys of [run] in the user's present input."""
 
 
 def _resumed(journal: Journal, run: Run, options: Options, is_extension: bool) -> Chosen | None:
@@ -79,6 +81,7 @@ def make_plan(
         for remark in run.grid.remarks:
             notify(remark)
     asked_backend = run.settings.backend
+    given_keys = frozenset(run.given)
     backend = choose_backend(asked_backend, machines.gpu_problems, options.progress)
     with announcing_compiles(options.progress):
         resumed = _resumed(journal, run, options, is_extension)
@@ -95,4 +98,4 @@ def make_plan(
             notify(f"warning: {warning}")
     with announcing_compiles(options.progress and options.scheduler is None):
         run, device = _compiled(run, asked_backend, machines)
-    return Plan(run, time_scale, device, resumed is not None)
+    return Plan(run, time_scale, device, resumed is not None, given_keys)

@@ -16,7 +16,7 @@ from gpumap.planning.understood import understood_lines
 from gpumap.results.advice import early_warnings
 from gpumap.results.journal import Journal
 from gpumap.results.writer import file_bytes
-from gpumap.settings.choice import Choice, choice_lines
+from gpumap.settings.choice import Choice, as_written, choice_lines
 from gpumap.wording import counted
 
 _LEAST_TELLING_SHARE = 0.5
@@ -56,7 +56,7 @@ def _time_lines(plan: Plan, timing: Timing, untimed: str | None) -> list[str]:
         lines = [f"time: not known, as {untimed} was not timed; on this machine's CPU, {duration}"]
     else:
         lines = [f"time: {duration}"]
-    threads = "1 thread" if timing.threads == 1 else f"{timing.threads} threads"
+    threads = counted(timing.threads, "[thread|threads]")
     orbits = counted(timing.orbits, "[orbit|orbits]")
     build = "quick" if timing.build is Build.QUICK else "optimised"
     lines.append(
@@ -79,11 +79,29 @@ def _untimed_device(plan: Plan, options: Options) -> str | None:
     return None if plan.run.settings.backend == "cpu" else "the GPU"
 
 
+def _kept_lines(plan: Plan) -> list[str]:
+    """An older release did not store why it chose its settings."""
+    run = plan.run
+    kept = [
+        f"{key} = {as_written(value)}"
+        for key, value in run.settings.document.items()
+        if key not in plan.given_keys and key not in run.choices
+    ]
+    return [f"kept from the unfinished run: {', '.join(kept)}"] if kept else []
+
+
 def preview_of(
     plan: Plan, journal: Journal, options: Options, conversions: Iterable[str]
 ) -> Preview:
     run = plan.run
-    lines = [*understood_lines(run, conversions), *choice_lines(run.choices.values())]
+    lines = [
+        *understood_lines(run, conversions, plan.given_keys),
+        *choice_lines(run.choices.values()),
+    ]
+    if plan.is_resumed:
+        lines += _kept_lines(plan)
+    if method := run.settings.method:
+        lines.append(f"steps: {method.step_rule(run.settings)}")
     warnings = early_warnings(run, plan.time_scale)
     lines += [f"warning: {text}" for text in warnings]
     cells_left = cell_count(run.grid)
@@ -96,6 +114,7 @@ def preview_of(
     lines += _time_lines(plan, timing, untimed)
     size = file_bytes(run, options.keep_state)
     place = "a temporary file" if options.is_temporary else journal.output
-    lines.append(f"file: about {size_text(max(size, 1e5))}, in {place}")
+    amount = size_text(size) if size >= 1e6 else f"{size / 1000:.0f} kB"
+    lines.append(f"file: about {amount}, in {place}")
     seconds = None if untimed else timing.seconds
     return Preview(dict(run.choices), warnings, seconds, size, "\n".join(lines))

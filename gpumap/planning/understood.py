@@ -1,11 +1,12 @@
 """Says in words how gpumap has read the model and the grid."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from gpumap.formula.input_traits import input_traits
+from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
@@ -69,8 +70,9 @@ def _event_lines(system: System) -> Iterator[str]:
     conditions = dict(system.document.get("events", {}))
     if "escape" in system.document:
         conditions["escape"] = system.document["escape"]
+    conditions = result_traits(system).usual_conditions | conditions
     for name in system.event_names:
-        yield f"  {name}: {conditions.get(name, f'as usual for model.{system.kind}')}"
+        yield f"  {name}: {conditions[name]}"
 
 
 def _standing_conversions(run: Run) -> Iterator[str]:
@@ -93,7 +95,9 @@ def _unit_lines(run: Run, conversions: Iterable[str]) -> Iterator[str]:
         yield from (f"  {text}" for text in made or ["nothing is converted"])
 
 
-def understood_lines(run: Run, conversions: Iterable[str]) -> list[str]:
+def understood_lines(
+    run: Run, conversions: Iterable[str], given_keys: Collection[str]
+) -> list[str]:
     """`conversions` are those that were noted while the input was read."""
     settings = run.settings
     count = cell_count(run.grid)
@@ -103,7 +107,7 @@ def understood_lines(run: Run, conversions: Iterable[str]) -> list[str]:
     given = {
         key: value
         for key, value in settings.document.items()
-        if key in run.given and key not in run.choices
+        if key in given_keys and key not in run.choices
     }
     return [
         f"{run.title}: {size}, from t = {settings.t_start:g} to {settings.t_max:g}",
@@ -112,6 +116,6 @@ def understood_lines(run: Run, conversions: Iterable[str]) -> list[str]:
         *_first_cell_lines(run),
         *_event_lines(run.system),
         *_unit_lines(run, conversions),
-        "given:",
+        "given, as it was read:",
         *_entries(given),
     ]

@@ -93,7 +93,7 @@ def summarise(classifier: Classifier) -> str:
         *(_verdict_lines(census) if verdict_leads else []),
         f"{store.title}: {size} to t = {settings.t_max:g}",
         f"{method} on {attrs['backend']} ({attrs['device']})",
-        "time: " + speeds(attrs, cell_count(run.grid)),
+        "time: " + speeds(attrs, cell_count(run.grid) - census.statuses[Status.UNFINISHED]),
         "status: " + ", ".join(statuses),
         *(["events: " + ", ".join(events)] if len(events) > 1 else []),
         *([] if verdict_leads else _verdict_lines(census)),

@@ -123,7 +123,7 @@ class CommonSettings:
         "dt",
         ValueType(_dt, POSITIVE.schema),
         'The time between samples, or `"auto"`. There is also a sample at `t_max`. `"auto"` is 1 '
-        "if a typical orbit turns through one radian in 0.3 to 300 units of time. Otherwise it is "
+        "if a typical orbit turns through one radian in 1/3 to 300 units of time. Otherwise it is "
         "a round number near that time, which a notice names. A `dt` that is too coarse is warned "
         "of.",
         "auto",
@@ -208,6 +208,8 @@ class CommonSettings:
     )
 
     def __getitem__(self, setting: Setting[T]) -> T:
+        if setting.key not in self.by_key:
+            raise LookupError(f"no feature has {setting.key} among its `settings`")
         value: T = self.by_key[setting.key]
         return value
 

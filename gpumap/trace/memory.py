@@ -30,12 +30,18 @@ class Slots:
         return Lanes(current().load(self.traced, self._place(index)))
 
     def __setitem__(self, index: Whole, value: Real) -> None:
+        self._store(index, value)
+
+    def _store(self, index: Whole, value: Real) -> None:
+        self.traced.is_written = True
         current().store(self.traced, self._place(index), converted(value, self.traced.kind))
 
     def put(self, index: Whole, value: Real, only: Flag | None = None) -> None:
-        if only is None or only.known is not False:
+        if only is None:
+            self[index] = value
+        elif only.known is not False:
             value = Lanes(converted(value, self.traced.kind))
-            self[index] = value if only is None else where(only, value, self[index])
+            self._store(index, where(only, value, self[index]))
 
     def get(self) -> Lanes:
         return self[0]
@@ -62,7 +68,7 @@ class Slots:
         return loop(0, self.size, unroll=self.size <= 48)
 
     def part(self, start: Whole, size: int) -> Slots:
-        return Slots(self.traced, size, self.offset + start)
+        return type(self)(self.traced, size, self.offset + start)
 
     def row(self, index: Whole, size: int) -> Slots:
         return self.part(index * size, size)

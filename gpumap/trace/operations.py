@@ -88,6 +88,7 @@ class Array:
     label: str = ""
     is_backup: bool = False
     """Set if it is rarely read, so that a GPU too should keep it out of the registers."""
+    is_written: bool = False
 
 
 @dataclass(eq=False)

@@ -10,9 +10,13 @@ import gpumap
 from gpumap.cli.main import main
 from gpumap.inputs.plug_ins import plugged_in
 from gpumap.inputs.schema import schema
+from gpumap.integrators.adaptive import Attempt
+from gpumap.numerics.datasets import Dataset
+from gpumap.numerics.record.declaration import DeclarationError
+from gpumap.settings.declaration import POSITIVE, Setting
 from tests.plug_ins.leapfrog import Leapfrog
 from tests.plug_ins.two_derivatives import TwoDerivatives
-from tests.plug_ins.wander import Wander
+from tests.plug_ins.wander import TOTAL, Wander, WanderReport
 from tests.support import HENON_HEILES, assert_identical, one_degree, run, section
 
 RUN_FILE = """
@@ -131,3 +135,60 @@ def test_three_features_with_a_field_named_weight_each_keep_their_own():
 def test_they_are_gone_afterwards():
     with plugged_in(), pytest.raises(gpumap.InputError, match="unknown indicator"):
         run(HENON_HEILES, section(2, 2), t_max=1, indicators="wander")
+
+
+def wander_with(declared, read_out):
+    class Report(WanderReport):
+        def datasets(self, settings, design):
+            return super().datasets(settings, design) | {x: Dataset(x) for x in declared}
+
+        def read_out(self, orbits):
+            return read_out(orbits.record[TOTAL])
+
+    return type("Slip", (Wander,), {"report_class": Report})
+
+
+def attempt_without_slopes(self, orbit, frame, step):
+    attempt = Attempt(orbit, frame)
+    attempt.set_state(frame.state.read(), frame.state.read())
+    for j in frame.each():
+        attempt.set_vector(j, frame.vector(j).read(), frame.vector(j).read())
+    return attempt
+
+
+def method_with(**members):
+    return type("Slip", (TwoDerivatives,), members)
+
+
+@pytest.mark.parametrize(
+    ("slip", "words"),
+    [
+        (lambda: wander_with(["sum"], lambda x: {}), "declares the dataset sum"),
+        (lambda: wander_with([], lambda x: {"sum": x[0]}), "sum, which is not among"),
+        (lambda: wander_with(["sum"], lambda x: {"sum": x}), "one row an orbit"),
+        (lambda: wander_with(["t_end"], lambda x: {"t_end": x[0]}), "dataset t_end already"),
+        (lambda: wander_with(["verdict"], lambda x: {"verdict": x[0]}), "verdict already"),
+        (lambda: wander_with(["li"], lambda x: {"li": x[0]}), "dataset li already"),
+        (lambda: type("Slip", (Wander,), {"updates": lambda *_: None}), "a slip for update"),
+        (lambda: type("Slip", (Wander,), {"settings": ()}), "wander_power among its `settings`"),
+        (
+            lambda: type("Slip", (Wander,), {"settings": (Setting("step", POSITIVE, ""),)}),
+            "two features declare the setting step",
+        ),
+        (
+            lambda: type("Slip", (Wander,), {"of_size": lambda size: [Wander("li", "LI", 0)]}),
+            "two features have the name li",
+        ),
+        (lambda: method_with(name="dopri8"), "two features have the name dopri8"),
+        (lambda: method_with(attempt=attempt_without_slopes), "lacks a call of slopes.write"),
+        (lambda: method_with(attempt=lambda _, *x: Attempt(*x[:2])), "lacks a call of set_state"),
+        (lambda: method_with(start=lambda *_: None), "sets no first step"),
+    ],
+)
+def test_a_slip_in_a_feature_is_named(slip, words):
+    with pytest.raises((DeclarationError, LookupError), match=words):
+        kind = slip()
+        other = TwoDerivatives if issubclass(kind, Wander) else Wander
+        with plugged_in(kind, other):
+            keys = {"indicators": "li,wander", "integrator": "two-derivatives", "dt": 1}
+            run(WALLED, [[1, 0], [2, 0]], t_max=1, tolerance=1e-4, **keys)

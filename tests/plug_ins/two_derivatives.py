@@ -6,7 +6,7 @@ It has order 4. Its difference from y + h f + h^2/2 g(y) estimates the error. Th
 the classical Runge-Kutta method, with the Jacobians at the start, at Y and at the end.
 """
 
-from gpumap.integrators.adaptive import Embedded, Trial
+from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit
@@ -34,8 +34,8 @@ class TwoDerivatives(Embedded):
         super().start(design, record, start, controls)
         record[WEIGHT][:] = 1 / 3
 
-    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Trial:
-        trial, start, h = Trial(orbit, frame), frame.state.read(), orbit.signed(step)
+    def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:
+        attempt, start, h = Attempt(orbit, frame), frame.state.read(), orbit.signed(step)
         slope, first = orbit.linearise(frame, start, orbit.now)
         bend = orbit.tangent(first, slope)
         halfway = plus_scaled(plus_scaled(start, 0.5 * h, slope), h * h / 8, bend)
@@ -45,8 +45,8 @@ class TwoDerivatives(Embedded):
         plain = plus_scaled(plus_scaled(start, h, slope), h * h / 2, bend)
         end = [x + correction for x, correction in zip(plain, error)]
         last_slope, last = orbit.linearise(frame, end, orbit.now + step)
-        trial.set_state(end, error)
-        trial.slopes.write([*slope, *last_slope])
+        attempt.set_state(end, error)
+        attempt.slopes.write([*slope, *last_slope])
         for j in frame.each():
             vector = frame.vector(j).read()
             k1 = orbit.tangent(first, vector)
@@ -55,5 +55,5 @@ class TwoDerivatives(Embedded):
             k4 = orbit.tangent(last, plus_scaled(vector, h, k3))
             mean = [(a + d + 2.0 * (b + c)) / 6 for a, b, c, d in zip(k1, k2, k3, k4)]
             gap = [h * (a - b) for a, b in zip(mean, k2)]
-            trial.set_vector(j, plus_scaled(vector, h, mean), gap)
-        return trial
+            attempt.set_vector(j, plus_scaled(vector, h, mean), gap)
+        return attempt

@@ -114,6 +114,7 @@ def test_public_interface():
             "load",
             "orbit",
             "periodic_orbits",
+            "plan",
             "run",
         ]
     )

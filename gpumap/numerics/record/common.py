@@ -18,7 +18,7 @@ class _CommonField(RecordField):
     """`Record.state` is the declaration, and `record.state` its slots."""
 
     def __init__(self, name: str, *, is_narrow: bool = False, is_kept: bool = True) -> None:
-        super().__init__("orbit", name, is_narrow, is_kept)
+        super().__init__("orbit", name, is_narrow, is_kept, needs_mask=False)
 
     @property
     def key(self) -> str:

@@ -7,10 +7,14 @@ Code reaches each through the declared object, and never by its name. So a slip 
 features may use the same name.
 """
 
+import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
+
+_LIKENESS = 0.83
+"""One wrong letter in six leaves two names this much alike."""
 
 
 class DeclarationError(Exception):
@@ -57,6 +61,9 @@ class RecordField(Declared):
     is_kept: bool = True
     """False if a record that goes on can work it out again."""
     place: Place = Place.LANE
+    needs_mask: bool = True
+    """Whether each write must say in which lanes it holds. Otherwise an orbit would change whenever
+    its neighbour is due."""
 
 
 class Control(Declared):
@@ -90,9 +97,15 @@ class Owner:
     name: str
 
     def field(
-        self, name: str, *, is_narrow: bool = False, is_kept: bool = True, place: Place = Place.LANE
+        self,
+        name: str,
+        *,
+        is_narrow: bool = False,
+        is_kept: bool = True,
+        place: Place = Place.LANE,
+        needs_mask: bool = True,
     ) -> RecordField:
-        return RecordField(self.name, name, is_narrow, is_kept, place)
+        return RecordField(self.name, name, is_narrow, is_kept, place, needs_mask)
 
     def undoable(self, name: str) -> Undoable:
         return Undoable(self.field(name), self.field(f"committed_{name}"))
@@ -112,3 +125,12 @@ def check_names(declared: Iterable[Declared]) -> None:
             raise DeclarationError(f"{one.key} must consist of letters, digits and _")
         if by_label.setdefault(one.label, one) is not one:
             raise DeclarationError(f"{one.key} is declared twice; give each owner its own name")
+
+
+def check_hooks(subclass: type) -> None:
+    """Refuse a method that looks like a misspelt one of a base class, as nothing would call it."""
+    inherited = [x for base in subclass.__bases__ for x in dir(base) if not x.startswith("_")]
+    for name, member in vars(subclass).items():
+        if callable(member) and name not in inherited and not name.startswith("_"):
+            for hook in difflib.get_close_matches(name, inherited, n=1, cutoff=_LIKENESS):
+                raise DeclarationError(f"{subclass.__name__}.{name} looks like a slip for {hook}")

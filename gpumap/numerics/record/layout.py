@@ -15,6 +15,8 @@ from gpumap.numerics.record.declaration import (
     Widths,
     check_names,
 )
+from gpumap.trace.control import Whole
+from gpumap.trace.lanes import Real
 from gpumap.trace.memory import Slots
 from gpumap.trace.operations import REAL, SINGLE, Array
 
@@ -42,6 +44,11 @@ def merged(declarations: Iterable[Widths]) -> Widths:
                 raise DeclarationError(f"{field.key} is given {widths[field]} and {width} slots")
             widths[field] = max(widths.get(field, 0), int(width))
     return widths
+
+
+class _MaskedSlots(Slots):
+    def __setitem__(self, index: Whole, value: Real) -> None:
+        raise DeclarationError(f"a write to {self.traced.label} lacks its mask, such as sample.due")
 
 
 class Layout:
@@ -95,8 +102,9 @@ class Layout:
 
     def traced(self, place: str = "record") -> TracedRecord:
         """With `place="shared"` this is a scratch copy, and not the orbit's own record."""
-        arrays = {
-            field: Array(rows.stop - rows.start, place, self._kind(field), rows.start, field.label)
-            for field, rows in self.rows.items()
-        }
-        return Record({field: Slots(array) for field, array in arrays.items()}, self._filled)
+        parts = {}
+        for field, rows in self.rows.items():
+            array = Array(rows.stop - rows.start, place, self._kind(field), rows.start, field.label)
+            is_guarded = field.needs_mask and place == "record"
+            parts[field] = _MaskedSlots(array) if is_guarded else Slots(array)
+        return Record(parts, self._filled)
