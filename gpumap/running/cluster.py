@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 from gpumap.advancing.engines import gpu_problem, make_engine
 from gpumap.errors import InputError, RunError, first_line, notify, quoted
@@ -94,14 +95,31 @@ def _connect(address: str) -> Any:
         raise InputError(f"scheduler: cannot reach {quoted(address)}: {error}") from None
 
 
+def _as_standard_future(remote: Any) -> Future[Any]:
+    """Dask's own executor does this too. But it takes a result for an error if the worker dies
+    just after it has sent that result."""
+    future: Future[Any] = Future()
+
+    def pass_on(done: Any) -> None:
+        try:
+            if done.cancelled():  # The client may be closed, and would then never answer.
+                raise CancelledError
+            future.set_result(done.result())
+        except BaseException as error:
+            future.set_exception(error)
+
+    remote.add_done_callback(pass_on)
+    return future
+
+
 class ClusterPool:
     def __init__(self, scheduler: Any) -> None:
         """`scheduler` is a Dask scheduler's address, or a Client."""
         self.owns_client = isinstance(scheduler, str)
         self.client = _connect(scheduler) if self.owns_client else scheduler
-        if not hasattr(self.client, "get_executor"):
+        if not hasattr(self.client, "nthreads"):
             raise InputError(f"scheduler: expected an address or a Client, not {quoted(scheduler)}")
-        self.executors: dict[str, Any] = {}
+        self.sent: WeakSet[Any] = WeakSet()
         self.descriptions: dict[str, Future[_Description]] = {}
         self.ready: list[Worker] = []
         self.counted = -_CENSUS_SECONDS
@@ -123,10 +141,10 @@ class ClusterPool:
 
     def _submit(self, address: str, *call: Any) -> Any:
         """Send a call to this worker if possible. Another takes it over if that one dies."""
-        if address not in self.executors:
-            wish = {"workers": [address], "allow_other_workers": True} if address else {}
-            self.executors[address] = self.client.get_executor(pure=False, retries=1, **wish)
-        return self.executors[address].submit(*call)
+        wish = {"workers": [address], "allow_other_workers": True} if address else {}
+        remote = self.client.submit(*call, pure=False, retries=1, **wish)
+        self.sent.add(remote)
+        return _as_standard_future(remote)
 
     def _threads(self) -> dict[str, int]:
         while not (threads := self.client.nthreads()):
@@ -208,8 +226,7 @@ class ClusterPool:
     def close(self) -> None:
         if self.client.status == "running":
             with suppress(RunError), self._contact():
-                for executor in self.executors.values():
-                    executor.shutdown(wait=False)
+                self.client.cancel(list(self.sent))
                 if self.plugin:
                     self.client.unregister_worker_plugin(self.plugin.name)
         if self.owns_client:
