@@ -1,6 +1,7 @@
 """The presets that end in events, against SciPy on equations written out by hand."""
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import gpumap
@@ -47,3 +48,10 @@ def test_exits(backend):
         assert result["event"][place] == (-1 if not found.status else 0 if y > 0 else 1 + (x > 0))
         np.testing.assert_allclose(result["t_end"][place], found.t[-1], rtol=1e-8)
     assert {0, 1, 2} <= set(result["event"].flat)
+
+
+@pytest.mark.xfail(run=False, reason="step control chases the rounding noise of the forces")
+def test_a_start_at_rest_between_equal_magnets_ends():
+    document = shrunk("magnetic-pendulum", 2, 0.1)
+    document["grid"]["axes"] = {"x": [-1, 1, 3], "y": [-1, 1, 3]}
+    assert gpumap.run(document, progress=False)["status"][1, 1] != -1
