@@ -40,6 +40,7 @@ class Cause(IntEnum):
     ROUNDING = 15
     PILED_UP = 16
     BEYOND_VALIDITY = 17
+    UNKNOWN_EXIT = 18
 
 
 DOUBTS = [x for x in Cause if x >= Cause.VANISHED_VECTOR and x != Cause.PILED_UP]

@@ -28,6 +28,10 @@ class Rules:
     """Whether a cell goes on when only its shadow orbit has met an event."""
     maps_keep_volume: bool = True
     """Whether GALI uses the fact that a map keeps volumes, and so needs no QR factor."""
+    tests_labels: bool = True
+    """Whether a cell's label is tested before it is given: that a forbidden cell has no root beside
+    a pole or an edge, that a map which overflows has not escaped, that a period is that of a cycle,
+    and that rounding has not ended the orbit."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""
