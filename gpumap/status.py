@@ -41,9 +41,12 @@ class Cause(IntEnum):
     PILED_UP = 16
     BEYOND_VALIDITY = 17
     UNKNOWN_EXIT = 18
+    STEP_LIMIT = 19
+    UNDERFLOW = 20
 
 
-DOUBTS = [x for x in Cause if x >= Cause.VANISHED_VECTOR and x != Cause.PILED_UP]
+_LATER_FAILURES = (Cause.PILED_UP, Cause.STEP_LIMIT)
+DOUBTS = [x for x in Cause if x >= Cause.VANISHED_VECTOR and x not in _LATER_FAILURES]
 """With these causes the orbit has gone on."""
 
 

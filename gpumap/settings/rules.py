@@ -32,6 +32,13 @@ class Rules:
     """Whether a cell's label is tested before it is given: that a forbidden cell has no root beside
     a pole or an edge, that a map which overflows has not escaped, that a period is that of a cycle,
     and that rounding has not ended the orbit."""
+    has_oblique_vectors: bool = True
+    """Whether the first vectors that gpumap chooses have a part in every direction. Otherwise the
+    very first lies along the gradient of the energy."""
+    keeps_small_digits: bool = True
+    """Whether a component that has become small has its error measured against its present size."""
+    tells_growth_from_chaos: bool = True
+    """Whether the verdict sees that an orbit comes to rest or only grows, and how fast it moves."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""

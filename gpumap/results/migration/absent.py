@@ -16,6 +16,9 @@ RULES: dict[str, Any] = {
     "keeps_values_at_exit": True,
     "lets_shadow_leave": True,
     "maps_keep_volume": True,
+    "has_oblique_vectors": False,
+    "keeps_small_digits": False,
+    "tells_growth_from_chaos": False,
     "tests_labels": False,
 }
 """The rules of format 5. Earlier formats differ from them as formats.py says."""
