@@ -94,7 +94,7 @@ class Orbit:
         if not len(self.section):
             lines.append(f"warning: no crossing of the surface ({self._study.surface})")
         if codes.get("cause"):
-            remedy = in_number(2, remedies()[Cause(codes["cause"])])
+            remedy = in_number(2, remedies(job)[Cause(codes["cause"])])
             lines.append(f"warning: orbits like this {remedy}")
         for name, value in zip(job.system.variables, self.precise_state or ()):
             lines.append(f"precise final {name}: {value}")

@@ -6,6 +6,7 @@ Where no observer needs every iterate, many iterations run at once in registers.
 from functools import reduce
 
 from gpumap.drivers.base import Driver, TakenStep
+from gpumap.drivers.overflow import overflow_from
 from gpumap.drivers.sampling import Arrival
 from gpumap.hybrid.borders import escape
 from gpumap.integrators.iteration import SINGLE_UNTIL, Iteration, iterate
@@ -132,9 +133,22 @@ class IteratingDriver(Driver[Iteration]):
         failed = moved & ~finite & ~escaped
         with when((failed | escaped).any(), rare=True):
             is_huge = dot(preimage, preimage) > float_format().pick(1e60, 1e18)
-            cause = where(is_huge, float(Cause.OVERFLOW), float(Cause.LEFT_DOMAIN))
-            orbit.end(failed, Status.FAILED, cause)
-            escape(orbit, self.watchers, event, escaped)
+            events = variables([event])
+            overflows = variables([where(is_huge, 1.0, 0.0)])
+            if self.design.rules.tests_labels:
+                with when(failed.any(), rare=True):
+                    overflow = overflow_from(orbit, preimage)
+                    has_overflowed = failed & overflow.has_happened
+                    overflows.set(1.0, has_overflowed)
+                    events.set(where(has_overflowed, overflow.event, -1.0), failed)
+                    is_unsure = has_overflowed & (overflow.event >= 0.0) & ~overflow.is_event_sure
+                    self.record.doubt.set(float(Cause.UNKNOWN_EXIT), is_unsure)
+                has_left = escaped | (failed & (events.get() >= 0.0))
+            else:
+                has_left = escaped
+            cause = where(overflows.get() > 0.0, float(Cause.OVERFLOW), float(Cause.LEFT_DOMAIN))
+            orbit.end(failed & ~has_left, Status.FAILED, cause)
+            escape(orbit, self.watchers, events.get(), has_left)
         return ~failed & ~escaped
 
     def advance(self) -> TakenStep:

@@ -12,6 +12,7 @@ from gpumap.errors import InputError, located
 from gpumap.formula.calculus import Budget
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
+from gpumap.inputs.early_exit import early_exit_choice
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.feature import Feature
 from gpumap.numerics.record.declaration import DeclarationError
@@ -252,6 +253,9 @@ def read_settings(
         if key in table:
             owners = " or ".join(f'"{name}"' for name in owners_of(key))
             raise InputError(f"run.{key}: only integrator = {owners} has a {key}")
+    if going_on := early_exit_choice(settings, system):
+        choices[going_on.key] = going_on
+        settings = settings.replaced(early_exit=going_on.value)
     for feature in settings.features:
         for choice in feature.implied(settings, system):
             choices[choice.key] = choice

@@ -1,11 +1,18 @@
 """Iterates a map, x' = f(x), and its tangent map, w' = Df(x) w."""
 
+from typing import ClassVar
+
+import numpy as np
+
 from gpumap.integrators.base import Integrator
+from gpumap.integrators.collapse import collapsed
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
+from gpumap.numerics.report import Ended, Report
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.status import Cause
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import Slots
@@ -26,7 +33,31 @@ def iterate(
     return image
 
 
+class _IterationReport(Report):
+    remedies: ClassVar = {
+        Cause.OVERFLOW: (
+            "failed by overflow: the state grew without bound; end such orbits with a model.escape "
+            "that holds for either sign, as abs(x) > 100 does, or for the exponents of a linear "
+            "system start at zero"
+        ),
+        Cause.ROUNDING: (
+            "collapsed onto an unstable point or cycle by rounding, so [its|their] later motion is "
+            "false; change the map slightly, as from a slope of 2 to 1.9999999, or keep a tiny "
+            "variable as its logarithm"
+        ),
+        Cause.UNKNOWN_EXIT: (
+            "escaped so fast that the state overflowed within one iteration, so [its|their] event "
+            "may be another one; let an iteration take fewer steps"
+        ),
+    }
+
+    def doubts(self, orbits: Ended) -> np.ndarray:
+        has_collapsed = orbits.design.rules.tests_labels and collapsed(orbits)
+        return super().doubts(orbits) + has_collapsed * Cause.ROUNDING
+
+
 class Iteration(Integrator):
+    report_class = _IterationReport
     name = "map"
     is_for_maps = True
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.capping import capped
 from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import Cells
 from gpumap.integrators.fixed_step import FixedStep
@@ -100,6 +101,9 @@ def _first_status(job: Job, start: Snapshot, record: HostRecord) -> None:
     status = record.status[0]
     ending = record.ending[0]
     usable = np.isfinite(start.right_sides).all(axis=0)
+    if job.system.is_map and job.settings.rules.tests_labels and not usable.all():
+        # The kernel tells what a first image that overflows means.
+        usable |= np.isfinite(start.evaluate(capped(equations.right_sides, 1e290))).all(axis=0)
     usable &= (start.evaluate(list(equations.periods.values())) > 0).all(axis=0)
     if equations.energy is not None:
         usable &= np.isfinite(start.energy)

@@ -14,6 +14,7 @@ from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
+from gpumap.jobs.job import Job
 from gpumap.jobs.records import ILL_MATCHED, scaled_mismatch
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.observers import verdict
@@ -57,11 +58,15 @@ _COMMON_REMEDIES = {
 }
 
 
-def remedies() -> dict[Cause, str]:
+def remedies(job: Job) -> dict[Cause, str]:
     """Return the warning for each cause. A stored cell may have one that its run can no longer
-    give, so all features are asked."""
-    own = (kind.report_class.remedies for kind in FEATURES)
-    return {cause: text for each in own for cause, text in each.items()} | _COMMON_REMEDIES
+    give, so all features are asked. The run's own have the last word."""
+    tables = [
+        *(kind.report_class.remedies for kind in FEATURES),
+        _COMMON_REMEDIES,
+        *(feature.report.remedies for feature in job.features),
+    ]
+    return {cause: text for table in tables for cause, text in table.items()}
 
 
 def coarse_dt(run: Run, time_scale: float) -> str | None:
@@ -218,7 +223,7 @@ class Advisor:
         return [
             *(
                 counted(causes[x], f"[cell|cells] {text}")
-                for x, text in sorted(remedies().items())
+                for x, text in sorted(remedies(self.store.job).items())
                 if causes[x]
             ),
             *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),

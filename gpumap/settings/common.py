@@ -144,6 +144,8 @@ class CommonSettings:
         "Whether saturated orbits stop. With `false` they go on without their vectors, so that "
         "escapes and outputs cover the whole run.",
         True,
+        shown_default="`false` with `outputs`, or with `events` or an `escape` of your own; else "
+        "`true`",
         flag="",
     )
     scales = Setting[dict[str, float] | str | None](

@@ -74,11 +74,9 @@ def test_without_early_exit_losses_are_whole(backend):
         case("aperture-saturation-hides-losses"),
         {"backend": backend, "progress": False},
     )
-    early = gpumap.run(source, **common)
+    early = gpumap.run(source, early_exit=True, **common)
     assert "set early_exit = false" in early.summary()
-    whole, alone = (
-        gpumap.run(source, **common, **x) for x in ({"early_exit": False}, {"indicators": []})
-    )
+    whole, alone = (gpumap.run(source, **common, **x) for x in ({}, {"indicators": []}))
     assert 148 <= (whole["status"] == 3).sum() <= 162 and "warning" not in whole.summary()
     assert (whole["t_end"] == alone["t_end"]).all()
     kept = whole["status"] == 0
