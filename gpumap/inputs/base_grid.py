@@ -25,6 +25,8 @@ class Grid:
     direction: int = 1
     time: float = 0.0
     """The model's time at the initial states."""
+    tests_roots: bool = True
+    """The run's rule `tests_labels`, for the root of the energy."""
     warnings: tuple[str, ...] = ()
     """Where the reading of the input is in doubt."""
     remarks: tuple[str, ...] = ()
@@ -84,7 +86,13 @@ class Grid:
         if self.solve:
             index = self.system.variables.index(self.solve)
             cells.states[index] = solve_momentum(
-                self.system, index, cells, known["energy"], self.direction, self.time
+                self.system,
+                index,
+                cells,
+                known["energy"],
+                self.direction,
+                self.time,
+                self.tests_roots,
             )
         return cells
 

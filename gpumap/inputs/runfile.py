@@ -105,7 +105,10 @@ class Run:
         return replace(run, choices={**run.choices, choice.key: choice})
 
     def with_rules(self, rules: Rules) -> "Run":
-        return replace(self, settings=replace(self.settings, rules=rules))
+        cells = self.grid
+        if cells.solve and cells.tests_roots != rules.tests_labels:
+            cells = replace(cells, tests_roots=rules.tests_labels)
+        return replace(self, grid=cells, settings=replace(self.settings, rules=rules))
 
     def without_recorders(self, **changes: Any) -> "Run":
         """The run without its outputs and without what its recorders keep, such as a section."""
