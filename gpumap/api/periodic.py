@@ -54,7 +54,8 @@ class PeriodicOrbits:
     - `time` is how long one turn takes.
     - `state` is one of its points, and `points` has all of them and then NaN.
     - `multipliers` are the Floquet multipliers, by falling size.
-    - `stable` says whether none of them lies outside the unit circle.
+    - `stable` says whether none of them lies outside the unit circle by more than its error.
+    - `decided` is false if that error may hide a weak instability.
     - `isolated` is false if a further multiplier is 1, as in a family of orbits.
     - `residual` is the largest gap between a point's image and the next point, as a share of its
       size.
@@ -86,7 +87,8 @@ class PeriodicOrbits:
     def _line(self, number: int) -> str:
         own = {name: self._found.arrays[name][number] for name in self.fields}
         largest = own["multipliers"][0]
-        size = "stable" if own["stable"] else f"{largest if largest.imag else largest.real:.6g}"
+        word = "stable" if own.get("decided", True) else "undecided"
+        size = word if own["stable"] else f"{largest if largest.imag else largest.real:.6g}"
         numbers = f"{own['period']:8}  {own['time']:12.10g}  {size:>18}  {own['residual']:8.0e}  "
         return numbers + " ".join(f"{x:.10g}" for x in own["state"][:6])
 
@@ -113,6 +115,13 @@ class PeriodicOrbits:
                     "[orbit has|orbits have] a further multiplier of 1, so [it|they] may be any "
                     "[member|members] of a family, or at a bifurcation",
                 )
+            )
+        if (is_undecided := ~arrays.get("decided", np.ones(count, bool))).any():
+            orbits = counted(int(is_undecided.sum()), "[orbit|orbits]")
+            lines.append(
+                f"warning: cannot tell the stability of {orbits}, as multipliers are within their "
+                "error of the unit circle; after a close approach, count the "
+                "coordinates from the body that is approached"
             )
         return "\n".join(lines)
 

@@ -8,6 +8,7 @@ which give the matrix Phi. The crossing itself moves in time, so the map's deriv
 with the field f and the surface's normal n at the crossing. A map is its own return map.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.values import VALUES
 from gpumap.observers.section.keeper import SIDE, section_of
 from gpumap.observers.section.ring import latest_crossings
+from gpumap.planning.methods import check_integrator, roughness_of
 from gpumap.settings.surfaces import forcing_period
 from gpumap.status import Status
 from gpumap.trace.lanes import Lanes
@@ -38,6 +40,8 @@ from gpumap.trace.vector_math import exp
 
 _MOST_PROJECTIONS = 5
 """Newton's steps that bring a state back onto the surface."""
+_METHODS = ("taylor", "dopri8", "bulirsch-stoer")
+"""The first of these keeps the most digits in a close approach."""
 
 
 class _Monodromy(Indicator):
@@ -119,6 +123,10 @@ class ReturnMap:
         return np.concatenate(
             [plain, *(f(x)[..., None] for x in turns for f in (np.cos, np.sin))], axis=-1
         )
+
+    def by_best_methods(self) -> list["ReturnMap"]:
+        """Return the same map by two integrators, with the better first. A map has none."""
+        return []
 
     def onto_surface(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return states
@@ -210,6 +218,15 @@ class FlowReturnMap(ReturnMap):
         return snapshot(
             self.job.design.system, Cells(states.T, parameters.T), self.run.settings.t_start
         )
+
+    def by_best_methods(self) -> list[ReturnMap]:
+        runs = []
+        for name in _METHODS[1:] if roughness_of(self.system) else _METHODS:
+            with suppress(InputError):
+                run = self.run.with_settings(integrator=name)
+                check_integrator(run)
+                runs.append(run)
+        return [FlowReturnMap(run, self.longest_leg, self.go_on) for run in runs[:2]]
 
     def _height_and_rate(self, model: Snapshot) -> np.ndarray:
         assert self.section.height is not None

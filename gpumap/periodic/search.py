@@ -35,8 +35,6 @@ _FEWEST_SHARES, _FEWEST_SEEDS_IN_SHARE = 4, 16
 """Several shares keep the threads busy, and several seeds in each the lanes."""
 _TIME_SCALES_IN_LEG = 3000
 """An orbit has this long to come back to the section, or the run's own length if that is more."""
-_ON_CIRCLE = 1e-6
-"""A multiplier within this of the unit circle is on it."""
 
 
 class Found(NamedTuple):
@@ -198,9 +196,7 @@ def _described(return_map: ReturnMap, cycles: Cycles, longest: int) -> Arrays:
     count, period, size = cycles.points.shape
     cycles = cycles._replace(points=return_map.wrapped(cycles.points, cycles.of_each_point))
     legs, gaps = legs_of(return_map, cycles)
-    own = stability.own_multipliers(
-        stability.reduced_derivatives(return_map, cycles, legs.derivatives)[0]
-    )
+    own, errors, is_stable, is_decided = stability.stability_of(return_map, cycles)
     multipliers = np.c_[own, np.ones((count, size - own.shape[1]))]
     order = np.lexsort((-multipliers.imag, -np.log(abs(multipliers)).round(6)), axis=1)
     arrays = {
@@ -208,8 +204,9 @@ def _described(return_map: ReturnMap, cycles: Cycles, longest: int) -> Arrays:
         "time": legs.times.sum(axis=1),
         "state": cycles.points[:, 0],
         "multipliers": np.take_along_axis(multipliers, order, axis=1),
-        "stable": (abs(own) <= 1 + _ON_CIRCLE).all(axis=1),
-        "isolated": (abs(own - 1) > 1e-5).all(axis=1),
+        "stable": is_stable,
+        "decided": is_decided,
+        "isolated": (abs(own - 1) > errors.clip(1e-5)).all(axis=1),
         "residual": abs(gaps).max(axis=(1, 2)),
         "points": np.pad(
             cycles.points, [(0, 0), (0, longest - period), (0, 0)], constant_values=np.nan
@@ -252,6 +249,7 @@ def _table(
             "state": float,
             "multipliers": complex,
             "stable": bool,
+            "decided": bool,
             "isolated": bool,
         }
         kinds |= dict.fromkeys(("residual", "points", "parameters"), float)

@@ -36,7 +36,7 @@ def _taylors_share_on_gpu(run: Run) -> float:
     return _cost_on_gpu(run, "taylor") / (steps * _cost_on_gpu(run, "dopri8"))
 
 
-def _roughness(system: System) -> str | None:
+def roughness_of(system: System) -> str | None:
     """Say what makes a Taylor series unsafe for the model."""
     if found := corners(system.formulas):
         return f"the formulas are not smooth ({found[0]})"
@@ -50,7 +50,7 @@ def _roughness(system: System) -> str | None:
 def general_integrator(run: Run, on_cpu: bool) -> Choice:
     """What "auto" stands for: the fastest adaptive method that is safe for the model."""
     tolerance = run.settings.tolerance
-    if roughness := _roughness(run.system):
+    if roughness := roughness_of(run.system):
         return Choice("integrator", "dopri8", f"Taylor's method is not safe here, as {roughness}.")
     if tolerance > _LOOSEST_TAYLOR_TOLERANCE:
         reason = (
