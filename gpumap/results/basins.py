@@ -63,10 +63,13 @@ def basin_entropy(fates: np.ndarray, box: int) -> tuple[float, float]:
     boxes, known = boxes[known > 0], known[known > 0]
     if not len(boxes):
         raise InputError("no cell has a known fate")
-    entropies = np.zeros(len(boxes))
-    for fate in np.setdiff1d(boxes, [_UNKNOWN]):
-        shares = (boxes == fate).sum(axis=1) / known
-        entropies -= shares * np.log(shares.clip(1e-300))
+    # In a sorted box each fate is one run of cells.
+    boxes = np.sort(boxes, axis=1)
+    firsts = np.flatnonzero(np.diff(boxes, axis=1, prepend=_UNKNOWN - 1))
+    owners = firsts // boxes.shape[1]
+    shares = np.diff(firsts, append=boxes.size) / known[owners]
+    terms = np.where(boxes.flat[firsts] == _UNKNOWN, 0, -shares * np.log(shares))
+    entropies = np.bincount(owners, terms)
     mixed = entropies[entropies > 0]
     return float(entropies.mean()), float(mixed.mean()) if len(mixed) else 0.0
 

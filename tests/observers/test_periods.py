@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import gpumap
 from gpumap.observers.section.period import periods_of
-from tests.support import run
+from tests.support import ADAPTIVE, case, on_each_backend, run, slow
 
 LOGISTIC = {
     "map": ["r*(x - shift)*(1 - (x - shift)/size) + shift"],
@@ -63,3 +64,46 @@ def test_a_converging_cycle_has_its_least_period(period, seed, multiplier):
 def test_too_few_points_have_none(count):
     points = np.where(np.arange(64) < 64 - count, np.nan, 1.0)[None, :, None]
     assert periods_of(points, np.array([count]), np.full((1, 1), np.inf), 1e-12)[0] == 0
+
+
+@on_each_backend(ADAPTIVE)
+def test_a_spiral_into_a_steady_state_has_no_period(backend, integrator):
+    source = case("dynamics/steady-state-gets-period-one")
+    result = gpumap.run(source, backend=backend, integrator=integrator, progress=False)
+    assert (result["period"] == (result.axes["B"] > 2)).all()
+
+
+@pytest.mark.parametrize("tolerance", [1e-12, slow(1e-9), slow(1e-6)])
+@pytest.mark.parametrize("t_max", [500, slow(5000)])
+def test_only_the_cycles_of_a_hopf_bifurcation_have_a_period(t_max, tolerance):
+    """Its cycle has the radius sqrt(m). The ellipses, units and starts are random."""
+    random = np.random.default_rng(0)
+    count = 1500
+    model = {"flow": ["a*(g*X - Y)", "b*(g*Y + X)"], "variables": ["x", "y"]}
+    model["define"] = {"X": "x/a - c", "Y": "y/b - d", "g": "m - X^2 - Y^2"}
+    table = {x: 10 ** random.uniform(-2, 2, count) for x in "ab"}
+    table |= {x: random.choice([0, 1, 3], count) for x in "cd"}
+    table["m"] = random.choice([-1, 1], count) * 10 ** random.uniform(-3, 0, count)
+    model["parameters"] = dict.fromkeys(table, 1)
+    radii = 10 ** random.uniform(-8, 0, count)
+    table |= {"x": table["a"] * (table["c"] + radii), "y": table["b"] * table["d"]}
+    keys = {"t_max": t_max, "tolerance": tolerance, "section": {"maxima": "x"}, "indicators": []}
+    periods = run(model, {"states": table}, **keys)["period"]
+    assert not periods[table["m"] < 0].any()
+    has_arrived = (table["m"] * t_max > 60) & (radii > 1e3 * tolerance)
+    assert (periods[has_arrived] == 1).all()
+
+
+def test_a_heteroclinic_cycle_and_an_oscillation_that_ends_have_none():
+    rates = [
+        "x*(1 - x - 0.9*y - 1.11*z)",
+        "y*(1 - y - 0.9*z - 1.11*x)",
+        "z*(1 - z - 0.9*x - 1.11*y)",
+    ]
+    model = {"flow": rates, "variables": ["x", "y", "z"]}
+    keys = {"section": {"at": "x = 0.5"}, "indicators": []}
+    assert run(model, [[0.5, 0.3, 0.1]], t_max=30_000, **keys)["period"] == 0
+    model = {"flow": ["k*y", "-k*x", "0"], "variables": ["x", "y", "z"]}
+    model["define"] = {"k": "where(t < 200, 1, 0)"}
+    assert run(model, [[1, 0, 0]], t_max=199, **keys)["period"] == 1
+    assert run(model, [[1, 0, 0]], t_max=300, **keys)["period"] == 0

@@ -160,7 +160,7 @@ class Attractors(Recorder):
         }
 
     def fields(self, design: Design) -> Widths:
-        own = settling.fields(design.size)
+        own = settling.fields(design)
         return own | (self.ring.fields(design) if self.ring else {})
 
     def growing_fields(self, settings: CommonSettings, system: System) -> Widths:

@@ -9,6 +9,7 @@ covered, so neither units nor offsets matter.
 from enum import IntEnum
 from functools import reduce
 
+from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Owner, Record, Widths
 from gpumap.numerics.sample import Sample
@@ -38,7 +39,7 @@ CYCLE_POINT = _OWN.undoable("cycle_point")
 """The remembered crossing."""
 CYCLE_MEMORY = _OWN.undoable("cycle_memory")
 """Its number, the gap at the last return, and how many crossings the returns in a row have
-covered."""
+covered. With the rule `tests_labels`, the last wait follows."""
 REST_POINT, REST_SINCE = _OWN.field("rest_point"), _OWN.field("rest_since")
 STAGE = _OWN.field("settled")
 """One of `Settled`."""
@@ -50,10 +51,10 @@ STOPS = _OWN.control("stops")
 """This is 1 if an orbit ends when it has settled."""
 
 
-def fields(size: int) -> Widths:
+def fields(design: Design) -> Widths:
     return {
-        **dict.fromkeys((LOWEST, HIGHEST, REST_POINT, *CYCLE_POINT), size),
-        **dict.fromkeys(CYCLE_MEMORY, 3),
+        **dict.fromkeys((LOWEST, HIGHEST, REST_POINT, *CYCLE_POINT), design.size),
+        **dict.fromkeys(CYCLE_MEMORY, 4 if design.rules.tests_labels else 3),
         **dict.fromkeys((REST_SINCE, STAGE, Record.own_stop), 1),
     }
 
@@ -80,17 +81,20 @@ def _stop(orbit: TracedOrbit, time: Lanes, only: Flag) -> None:
 def _at_crossing(orbit: TracedOrbit, crossing: Moment, count: Lanes) -> None:
     record = orbit.record
     state, time, only = crossing
-    number, last_gap, covered = record[CYCLE_MEMORY.present].read()
+    number, last_gap, covered, *last_wait = record[CYCLE_MEMORY.present].read()
     gap = _gap(orbit, state, record[CYCLE_POINT.present])
     waited, returns = count - number, (count > 1.0) & (gap <= orbit.controls[GAP])
     shrinks = (gap <= _LEAST_SHRINKAGE * last_gap) | (gap <= orbit.controls[NOISE_GAP])
     is_confirmed = returns & shrinks & (covered > 0.0)
+    if last_wait:
+        # A long chaotic orbit returns twice by chance, but not after the same number of crossings.
+        is_confirmed &= waited.equals(last_wait[0])
     covered = where(returns, where(is_confirmed, covered, 0.0) + waited, 0.0)
     renews = only & (
         returns | count.equals(1.0) | (waited >= maximum(_WAIT_SHARE * count, _FEWEST_WAITS))
     )
     record[CYCLE_POINT.present].write(state, renews)
-    record[CYCLE_MEMORY.present].write([count, gap, covered], renews)
+    record[CYCLE_MEMORY.present].write([count, gap, covered, waited][: 3 + len(last_wait)], renews)
     record[STAGE].set(0.0, renews & ~returns & record[STAGE].get().equals(float(Settled.ON_CYCLE)))
     has_settled = only & is_confirmed & (covered >= orbit.controls[FEWEST_CROSSINGS])
     with when(has_settled.any(), rare=True):

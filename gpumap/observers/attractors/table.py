@@ -38,18 +38,27 @@ def _name(kind: str, period: int) -> str:
     return f"period {period}" if kind == "cycle" else kind
 
 
+def _symmetry(result: ResultView) -> str:
+    """Earlier releases looked for none."""
+    (is_moved,) = result.table(SEARCH).get("symmetric", np.zeros((1, 0)))
+    names = [result.system.variables[index] for index in np.flatnonzero(is_moved)]
+    listed = ", ".join(names[:6]) + (" and more" if len(names) > 6 else "")
+    return f", each with its images under a continuous symmetry of {listed}" if names else ""
+
+
 def summary_lines(result: ResultView) -> Iterator[str]:
     if not result.table(TABLE):
         return
     table = attractors_of(result)
     sets = int(result.table(SEARCH)["parameter_sets"][0, 0])
     count = len(table["share"])
+    symmetry = _symmetry(result) if count else ""
     if sets > 1:
         kinds = (f"{n:,} {x}" for x in KINDS if (n := (table["kind"] == x).sum()))
         listed = f" ({', '.join(kinds)})" if count else ""
-        yield f"attractors: {count:,} for {sets:,} sets of parameters{listed}"
+        yield f"attractors: {count:,} for {sets:,} sets of parameters{listed}{symmetry}"
         return
-    yield f"attractors: {count:,}"
+    yield f"attractors: {count:,}{symmetry}"
     if count:
         variables = ", ".join(result.system.variables[:6])
         yield f"  number    share  kind     period         li  state ({variables})"
@@ -76,6 +85,19 @@ def warnings(result: ResultView) -> Iterator[str]:
             count,
             "[cell is|cells are] not settled, as [it sits|they sit] on a point or a cycle that "
             "does not attract its neighbours",
+        )
+    if count := int(found.get("in_families", 0)):
+        yield counted(
+            count,
+            "[cell is|cells are] not settled, as [its|their] neighbours neither return nor leave, "
+            "as where a symmetry or a conserved quantity makes a continuous family of points or "
+            "cycles; write the model without that, as in amplitudes and differences of phases",
+        )
+    if count := int(found.get("unexamined", 0)):
+        yield counted(
+            count,
+            "[cell is|cells are] not settled, as the search for attractors reached its bound on "
+            "work; raise t_max, which raises that bound, or take fewer attractors into the grid",
         )
     if count := int(found.get("wandering", 0)):
         lifetime = found["lifetime"]

@@ -37,8 +37,9 @@ def _gaps(points: np.ndarray, lag: int, wraps: np.ndarray) -> np.ndarray:
 
 def _holds(points: np.ndarray, period: int, wraps: np.ndarray, noise: float) -> np.ndarray:
     """All these orbits have equally many points."""
-    gaps = _gaps(points, period, wraps)
-    count = min(period * -(-_FEWEST_GAPS // period), gaps.shape[1])
+    count = period * -(-_FEWEST_GAPS // period)
+    gaps = _gaps(points[:, -5 * count - period :], period, wraps)
+    count = min(count, gaps.shape[1])
     late = gaps[:, -count:].max(axis=1)
     uncertainty = np.where(late <= noise, noise, np.inf)
     if turns := min(gaps.shape[1] - count, 4 * max(count, _FEWEST_GAPS)) // period:
@@ -52,7 +53,8 @@ def _holds(points: np.ndarray, period: int, wraps: np.ndarray, noise: float) -> 
             converges, np.minimum(np.maximum(way, noise), uncertainty), uncertainty
         )
     holds = np.isfinite(uncertainty)
-    for divisor in (x for x in range(1, period // 2 + 1) if period % x == 0):
+    divisors = (x for x in range(1, period // 2 + 1) if period % x == 0)
+    for divisor in divisors if holds.any() else ():
         apart = _gaps(points[:, -period - divisor :], divisor, wraps).max(axis=1)
         holds &= apart > np.maximum(_CLEARANCE * uncertainty, 1e-6)
     return np.asarray(holds)
@@ -60,20 +62,22 @@ def _holds(points: np.ndarray, period: int, wraps: np.ndarray, noise: float) -> 
 
 @np.errstate(all="ignore")
 def periods_of(
-    points: np.ndarray, counts: np.ndarray, wraps: np.ndarray, noise: float
+    points: np.ndarray, counts: np.ndarray, wraps: np.ndarray, noise: float, longest: int = _LONGEST
 ) -> np.ndarray:
     """Return the least period of each orbit, or 0.
 
     `points` has the axes (orbit, crossing, component), in units of each component's size. The last
     `counts` of them are real. `wraps` holds each angle's period in those units, and otherwise inf.
     """
-    points = points[:, -3 * _LONGEST :]
+    points = points[:, -3 * longest :]
     counts = counts.clip(max=points.shape[1])
     found = np.zeros(len(points), np.int32)
-    differences = points[:, -2 : -_LONGEST - 2 : -1] - points[:, -1:]
+    differences = points[:, -2 : -longest - 2 : -1] - points[:, -1:]
     returns = shortest_gaps(differences, wraps[:, None]).max(axis=2)
     is_near = returns <= max(_WIDEST_GAP, noise)
     for period in 1 + np.flatnonzero(is_near.any(axis=0)):
+        if 2 * period > points.shape[1] or found.all():
+            break
         is_open = is_near[:, period - 1] & (found == 0) & (counts >= max(2 * period, 3))
         for count in np.unique(counts[is_open]):
             chosen = np.flatnonzero(is_open & (counts == count))

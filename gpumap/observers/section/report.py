@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpumap.formula import graph
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
 from gpumap.formula.units import TIME
@@ -25,6 +26,7 @@ from gpumap.observers.section.setting import (
     ring_length,
     table_of,
 )
+from gpumap.observers.section.steadiness import is_steady
 from gpumap.settings.common import CommonSettings
 from gpumap.wording import counted
 
@@ -77,7 +79,8 @@ def _periods(orbits: Ended, latest: np.ndarray) -> np.ndarray:
         wraps[:, index] = np.pi
     points = states / sizes[:, None]
     counts = record[COUNT.present][0].astype(np.int64)
-    if design.system.depends_on_time and section_of(design).surface.trigger is not Trigger.CLOCK:
+    is_clocked = section_of(design).surface.trigger is Trigger.CLOCK
+    if design.system.depends_on_time and not is_clocked:
         # The same state may come at another phase of the forcing, and then the waits differ.
         waits = np.diff(times, axis=1)
         waits /= np.fmax.reduce(waits[:, -period.FEWEST_POINTS :], axis=1)[:, None]
@@ -87,7 +90,18 @@ def _periods(orbits: Ended, latest: np.ndarray) -> np.ndarray:
     noise = period.noise_of(
         settings.tolerance, settings.precision == "single", design.system.is_map
     )
-    return period.periods_of(points, counts, wraps, noise)
+    found = period.periods_of(points, counts, wraps, noise)
+    has_surface = not design.system.is_map and not is_clocked
+    if has_surface and design.rules.tests_labels and len(cells := np.flatnonzero(found)):
+        symbols = [graph.symbol("parameter", i) for i in range(len(design.system.parameters))]
+        crossings = latest[cells]
+        crossings[..., 0] = settings.origin + settings.direction * crossings[..., 0]
+        ends = settings.origin + settings.direction * record.time[0, cells]
+        parameters = first.evaluate(symbols).T[cells]
+        found[cells] *= is_steady(
+            design.system, crossings, found[cells], ends, parameters, sizes[cells], noise
+        )
+    return found
 
 
 def _spread_points(rows: np.ndarray) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Groups a finished run's cells by their attractors.
 
 Each cell is known by its last few crossings. A few cells are followed much further, on the CPU, to
-find the attractors and to test that they attract and hold their orbits (`probes.py`). Every cell
-then gets the label of the attractor on which its crossings lie (`search.py`). The work on a cell is
-one look-up in a k-d tree, so it grows in proportion to the grid.
+find the attractors and to test that they attract and hold their orbits (`candidates.py`). Every
+cell then gets the label of the attractor on which its crossings lie (`search.py`). The work on a
+cell is one look-up in a k-d tree, so it grows in proportion to the grid.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpumap.advancing.stages import GoOn
 from gpumap.formula.system import Cells
@@ -18,12 +19,15 @@ from gpumap.numerics.design import Arrays
 from gpumap.observers.attractors.report import PACE, POINTS, SETTLED, SIZES
 from gpumap.observers.attractors.table import LOST, NOT_SETTLED, SEARCH, TABLE
 from gpumap.results.writer import Conclusion
-from gpumap.running.attractors.probes import Attractor, Prober
+from gpumap.running.attractors.probes import Prober
 from gpumap.running.attractors.search import Ends, Search, find_attractors
+from gpumap.running.attractors.sets import Attractor
+from gpumap.running.attractors.symmetry import Symmetries
 from gpumap.status import Status
 
 NEEDED = ("status", "final_state", "t_end", POINTS, SIZES, SETTLED, PACE)
-_MOST_STORED_POINTS, _MOST_STORED_NUMBERS = 200, 10**7
+_MOST_STORED_NUMBERS = 10**7
+_MOST_SUCCESSORS = 12
 _BLOCK = 2**16
 
 
@@ -52,7 +56,9 @@ def _search(
     """Return the search of each set of parameters, and the sets."""
     sets, set_of_cell = _parameter_sets(parameters)
     cells = np.flatnonzero(arrays["status"] == Status.COMPLETED)
-    cells = cells[np.argsort(set_of_cell[cells], kind="stable")]
+    # The search goes by this order, which is the same however the grid lists its cells.
+    keys = (arrays["t_end"][cells], *arrays["final_state"][cells].T[::-1], set_of_cell[cells])
+    cells = cells[np.lexsort(keys)]
     numbers, firsts = np.unique(set_of_cell[cells], return_index=True)
     ends = Ends(*(arrays[x] for x in ("final_state", "t_end", POINTS, SIZES, SETTLED, PACE)))
     members = [(sets[x], own) for x, own in zip(numbers, np.split(cells, firsts[1:]))]
@@ -65,16 +71,31 @@ def _numbered(
     """Return the cells' labels, and the attractors with their counts of cells, largest first. Equal
     basins stand in the order of their first cells."""
     labels = np.where(status == Status.COMPLETED, NOT_SETTLED, LOST).astype(np.int32)
-    basins = [
-        (cells, search, attractor)
-        for search in searches
-        for number, attractor in enumerate(search.attractors)
-        if len(cells := search.cells[search.labels == number])
-    ]
-    basins.sort(key=lambda basin: (-len(basin[0]), basin[0][0]))
+    basins = []
+    for search in searches:
+        order = np.argsort(search.labels, kind="stable")
+        firsts = np.searchsorted(search.labels[order], np.arange(len(search.attractors)))
+        members = np.split(search.cells[order], firsts)[1:]
+        basins += [(x, search, found) for x, found in zip(members, search.attractors) if len(x)]
+    basins.sort(key=lambda basin: (-len(basin[0]), basin[0].min()))
     for number, (cells, _, _) in enumerate(basins):
         labels[cells] = number
     return labels, [(search, attractor, len(cells)) for cells, search, attractor in basins]
+
+
+def _near_pairs(
+    rows: list[tuple[Search, Attractor, int]], earlier: list[int], later: list[int]
+) -> list[tuple[float, int, int]]:
+    """Return the distances of the attractors' centres with their numbers, nearest first."""
+    space = rows[later[0]][0].space
+    old, new = (
+        [space.place(rows[x][1].states).mean(axis=0) for x in own] for own in (earlier, later)
+    )
+    ranks = list(range(1, min(len(later), _MOST_SUCCESSORS) + 1))
+    distances, places = KDTree(new).query(old, ranks)
+    return sorted(
+        (distances[i, k], earlier[i], later[places[i, k]]) for i, k in np.argwhere(distances < 0.2)
+    )
 
 
 def _branches(rows: list[tuple[Search, Attractor, int]]) -> np.ndarray:
@@ -87,12 +108,11 @@ def _branches(rows: list[tuple[Search, Attractor, int]]) -> np.ndarray:
     branches = np.full(len(rows), -1)
     earlier = list[int]()
     for _, numbers in sorted(by_search.items()):
-        space = rows[numbers[0]][0].space
-        centres = {x: space.place(rows[x][1].states).mean(axis=0) for x in (*earlier, *numbers)}
-        pairs = [(np.linalg.norm(centres[x] - centres[y]), x, y) for x in earlier for y in numbers]
-        for distance, old, new in sorted(pairs):
-            if distance < 0.2 and branches[new] < 0 and branches[old] not in branches[numbers]:
+        continued = set[int]()
+        for _, old, new in _near_pairs(rows, earlier, numbers) if earlier else ():
+            if branches[new] < 0 and old not in continued:
                 branches[new] = branches[old]
+                continued.add(old)
         for new in (x for x in numbers if branches[x] < 0):
             branches[new] = new
         earlier = numbers
@@ -104,7 +124,8 @@ def _branches(rows: list[tuple[Search, Attractor, int]]) -> np.ndarray:
 def _table(
     rows: list[tuple[Search, Attractor, int]], allowed: int, size: int, parameters: int
 ) -> Arrays:
-    most = max(min(_MOST_STORED_POINTS, _MOST_STORED_NUMBERS // (size * len(rows) + 1)), 1)
+    longest = max((len(attractor.states) for _, attractor, _ in rows), default=1)
+    most = max(min(longest, _MOST_STORED_NUMBERS // (size * len(rows) + 1)), 1)
     points = np.full((len(rows), most, size), np.nan)
     for own, (_, attractor, _) in zip(points, rows):
         own[: len(attractor.states)] = attractor.states[:most]
@@ -123,17 +144,23 @@ def _table(
     }
 
 
-def _report(searches: list[Search], sets: int, duration: float) -> Arrays:
-    waiting = [x for x in searches if x.wandering]
+def _report(searches: list[Search], sets: int, duration: float, size: int) -> Arrays:
+    waiting = [x for x in searches if x.wandering and x.work_left >= 0]
     facts = {
         "parameter_sets": sets,
         "without_friction": sum(len(x.cells) for x in searches if x.keeps_volume),
-        "on_saddles": sum(x.on_saddles for x in searches),
-        "wandering": sum(x.wandering for x in searches),
+        "on_saddles": sum(x.stuck for x in searches if not x.has_family),
+        "in_families": sum(x.stuck for x in searches if x.has_family),
+        "unexamined": sum(x.wandering for x in searches if x.work_left < 0),
+        "wandering": sum(x.wandering for x in waiting),
         "lifetime": np.median([x.lifetime for x in waiting] or [0]),
         "time_to_settle": max(np.median([x.time_to_settle for x in waiting] or [0]), 3 * duration),
     }
-    return {name: np.full((1, 1), value, float) for name, value in facts.items()}
+    symmetries = searches[0].space.symmetries if searches else Symmetries()
+    return {
+        **{name: np.full((1, 1), value, float) for name, value in facts.items()},
+        "symmetric": symmetries.moved(size)[None].astype(float),
+    }
 
 
 def labels_of(run: Run, arrays: Arrays, cells: Cells) -> np.ndarray:
@@ -158,6 +185,8 @@ def conclude(run: Run, arrays: Arrays, go_on: GoOn) -> Conclusion:
         TABLE: _table(
             rows, int((status != Status.FORBIDDEN).sum()), run.system.size, sets.shape[1]
         ),
-        SEARCH: _report(searches, len(sets), abs(run.settings.t_max - run.settings.t_start)),
+        SEARCH: _report(
+            searches, len(sets), abs(run.settings.t_max - run.settings.t_start), run.system.size
+        ),
     }
     return Conclusion({Job.of(run).own_name("attractor"): labels}, tables)

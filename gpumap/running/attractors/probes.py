@@ -1,46 +1,47 @@
-"""Follows a few orbits far beyond the run's end, to find what they settle on and to test it.
-
-A candidate is an attractor if orbits that start beside it come back, and if none ever leaves it. A
-chaotic transient fails the second test, and how often its orbits leave tells its lifetime.
-"""
+"""Follows a few orbits far beyond the run's end, within a bound on their counted work."""
 
 import math
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from gpumap.advancing.side_runs import advance
+from gpumap.advancing.side_runs import Advanced, advance
 from gpumap.advancing.stages import GoOn
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
+from gpumap.integrators.collapse import collapsed
 from gpumap.jobs.job import Job
+from gpumap.jobs.records import model_at
+from gpumap.numerics.deviations import generic_basis
 from gpumap.numerics.record import HostRecord, Record
+from gpumap.numerics.report import Ended
+from gpumap.observers.attractors import settling
 from gpumap.observers.attractors.recorder import settling_gap
-from gpumap.observers.attractors.settling import HIGHEST, LOWEST, STAGE, STOPS, Settled
-from gpumap.observers.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
-from gpumap.observers.indicators.values import VALUES
 from gpumap.observers.section.keeper import COUNT, RING, RING_LENGTH
-from gpumap.observers.section.period import periods_of
 from gpumap.observers.section.ring import latest_crossings
 from gpumap.running.attractors.space import Space
 from gpumap.status import Status
 
-NEAR, _FAR = 1e-4, 3e-3
-"""Probes start a third of the first, or the second, from a point or a cycle. Cells within the first
-belong to it, or within a third of the second if the far probes all come back."""
-SAME_SPREAD = 4.0
-"""Two orbits fill one set if their points are usually within this many times the set's spacing."""
+NEAR = 1e-4
+"""Points that are closer than this are not told apart."""
 _ALL_CROSSINGS = 10**6
-"""Chaotic candidates are held to at least this many crossings in all, which takes about a
-second."""
+"""Chaotic candidates are held to about this many crossings in all, which takes about a second."""
+FEWEST_CROSSINGS, _MOST_CROSSINGS = 256, 16384
+_STEPS_IN_PROBE, _FEWEST_STEPS = 250_000, 25_000
+"""However short the run is, a probe may take so many steps: the first with the most crossings, and
+the second where many sets of parameters share the work."""
+_ITERATIONS_IN_STEP = 20
+"""An iteration of a map costs about this much less than a step of a flow."""
+_MEASURED_STEPS = 2000
 _FEW_SETS, _MANY_SETS = 8, 200
 """A few sets of parameters each get a full search. Many must share the work."""
 _CELLS_IN_MAP = 16
 """A set of parameters with more cells than this has a map of basins, and not only some starts."""
-_MOST_GAP = 8
-"""On a filled torus, the early points are usually within this many spacings of the late ones. So a
-bunch has at most twice as many points."""
+_MOST_NUMBERS = 2**21
+"""The rings of one batch hold about this many."""
+T = TypeVar("T")
 
 
 class Start(NamedTuple):
@@ -57,57 +58,37 @@ class End(NamedTuple):
     length: float
     """For how long it was followed."""
     is_lost: bool
+    has_collapsed: bool
+    """Whether rounding has put it on an unstable cycle."""
     settled: int
     growth: float
-    """The logarithm of the factor by which its deviation vector has grown."""
-    points: np.ndarray
-    """Its latest crossings."""
+    """The logarithm of the factor by which its deviation vector has grown, with each component in
+    its size."""
+    latest: np.ndarray
+    """Its latest crossings, each with the time and then the state."""
     crossings: int
 
-
-class Attractor(NamedTuple):
-    kind: int
-    period: int
-    li: float
-    states: np.ndarray
-    tree: KDTree
-    reach: float
-    """Cells within this distance of its points belong to it."""
-    spacing: float
-    """The usual distance of another of its orbits from its points."""
+    @property
+    def points(self) -> np.ndarray:
+        return self.latest[:, 1:]
 
 
-class Refuted(NamedTuple):
-    """A candidate that is no attractor."""
-
-    saddle: Attractor | None = None
-    """Set for a point or a cycle that does not attract, and for a chaotic set that leaks."""
-    is_unfilled: bool = False
-    """Whether it may be a torus that a longer probe would fill."""
-    lifetime: float = 0.0
-    time_to_settle: float = 0.0
+class Request(NamedTuple):
+    starts: list[Start]
+    keep: int
+    """How many of the latest crossings are wanted."""
+    stops_at: float | None = None
+    """An orbit ends once its turns are this close. By default it goes on."""
 
 
-def _widest_hole(tree: KDTree) -> float:
-    """How wide a stretch of a torus may lie between its points.
-
-    A torus that turns by nearly a fraction has its points in tight bunches, and each early point
-    beside a late one. A hole then shows as a leap in the distances to a point's neighbours.
-    """
-    neighbours = int(np.clip(tree.n // 16, 2, 2 * _MOST_GAP + 1))
-    return float(np.diff(tree.query(tree.data, neighbours + 1)[0]).max())
+Task = Generator[Request, list[End], T]
+"""It asks for some orbits, gets their ends, and so on. So many tasks can share the lanes."""
 
 
-def _are_maps(sets: int, cells: int) -> bool:
-    return cells > _CELLS_IN_MAP * sets
-
-
-def _lanes_of_set(sets: int, cells: int) -> int:
+def _lanes_of_set(sets: int, are_maps: bool) -> int:
     if sets <= _FEW_SETS:
         return 16
-    if _are_maps(sets, cells):
-        return 8
-    return 3  # The candidate itself, one near probe and one far probe.
+    return 8 if are_maps else 3  # The candidate itself, one near probe and one far probe.
 
 
 class Prober:
@@ -117,192 +98,137 @@ class Prober:
         self.system = run.system
         self.go_on = go_on
         self.t_start = settings.t_start
-        self.direction = settings.direction
         self.duration = abs(settings.t_max - settings.t_start)
         changes = {"indicators": ["li"], "transient": 0, "record_every": None, "outputs": None}
         if settings.method and not settings.method.adaptive:  # It could ask for a new start.
             changes["integrator"] = "dopri8"
-        self.job = Job.of(run.with_settings(backend="cpu", **changes))
-        self.noise = settling_gap(settings, run.system)[1]
-        self.lanes = _lanes_of_set(sets, cells)
+        # In single precision every chaotic orbit of a small map soon falls on a cycle.
+        self.job = Job.of(run.with_settings(backend="cpu", precision="double", **changes))
+        self.gap, self.noise = settling_gap(settings, run.system)
+        self.near = max(NEAR, 30 * self.noise)
+        are_maps = cells > _CELLS_IN_MAP * sets
+        self.lanes = _lanes_of_set(sets, are_maps)
         """How many seeds or probes one set follows at once."""
-        self.patience = 4.0 if _are_maps(sets, cells) or sets <= _MANY_SETS else 1.0
-        """A probe lasts at least this many times the run."""
-        self.crossings = int(np.clip(_ALL_CROSSINGS / (max(sets, 1) * self.lanes), 256, 16384))
+        self._patience = 4.0 if are_maps or sets <= _MANY_SETS else 1.0
+        """A probe lasts this many times the run, if that is affordable."""
+        share = _ALL_CROSSINGS / (max(sets, 1) * self.lanes)
+        self.crossings = int(np.clip(share, FEWEST_CROSSINGS, _MOST_CROSSINGS))
+        self._run_per_lane = self.duration * cells / (max(sets, 1) * self.lanes)
+        self.affordable = math.inf
+        """The length of the longest probe. `measure` sets it."""
 
-    def follow(self, starts: list[Start], keep: int, stops: bool) -> list[End]:
-        """With `stops`, an orbit ends as soon as it has settled."""
-        size = self.system.size
+    def measure(self, orbits: list[tuple[Space, np.ndarray, float]]) -> None:
+        """Count how densely these orbits take their steps. Each goes by itself, so that the number
+        of lanes has no say."""
+        step = float(_ITERATIONS_IN_STEP)
+        if not self.system.is_map:
+            lengths = []
+            for space, state, time in orbits:
+                start = Start(space, state, time, 1e6 * self.job.settings.dt)
+                trial = self._advance(Request([start], 1), most_steps=_MEASURED_STEPS)
+                if not trial.has_ended[0]:
+                    lengths.append((trial.record.anchor + trial.record.elapsed).item() - time)
+            step = min(lengths, default=_MEASURED_STEPS * self.job.settings.dt) / _MEASURED_STEPS
+        steps = max(_STEPS_IN_PROBE * self.crossings / _MOST_CROSSINGS, _FEWEST_STEPS)
+        self.affordable = max(steps * step, self._run_per_lane / 2, self.duration)
+
+    def length_for(self, pace: float, crossings: int, effort: float = 1.0) -> float:
+        """Return how long a probe should be, to have so many crossings at this pace. A probe that
+        goes alone may have a higher `effort`."""
+        wanted = max(self._patience * self.duration, crossings * pace)
+        return min(wanted, effort * self.affordable)
+
+    def _advance(self, request: Request, **options: Any) -> Advanced:
+        starts, keep, gap = request
         # A longer ring is only another control, so the kernel is that of the run itself.
-        job = self.job.overriding({RING: keep * (size + 1), RING_LENGTH: keep, STOPS: stops})
+        job = self.job.overriding(
+            {
+                RING: keep * (self.system.size + 1),
+                RING_LENGTH: keep,
+                settling.STOPS: gap is not None,
+                settling.GAP: gap or self.gap,
+                settling.NOISE_GAP: min(gap or self.gap, self.noise),
+            }
+        )
         states = np.array([x.state for x in starts]).T
         parameters = np.array([x.space.parameters for x in starts]).T
         sizes = np.array([x.space.sizes for x in starts]).T
         times = np.array([x.time for x in starts], float)
         lengths = np.array([x.length for x in starts], float)
 
-        def set_ranges(record: HostRecord) -> None:
-            record[LOWEST][:] = states - sizes / 2
-            record[HIGHEST][:] = states + sizes / 2
+        def set_sizes(record: HostRecord) -> None:
+            record[settling.LOWEST][:] = states - sizes / 2
+            record[settling.HIGHEST][:] = states + sizes / 2
+            record.vectors[:] = generic_basis(self.system.size)[0][:, None] * sizes
+            record.log_scale[:] = 0
             if Record.amplitude in record:
                 # A variable that has decayed to rounding noise must not scale its own error.
                 record.amplitude[:] = np.maximum(record.amplitude, sizes / 2)
 
-        record = advance(
+        return advance(
             job,
             Cells(states, parameters),
             starts=times,
             stops=np.ceil((times + lengths) / job.settings.dt) * job.settings.dt,
-            prepare=set_ranges,
+            prepare=set_sizes,
             go_on=self.go_on,
             on_all_cores=True,
-        ).record
-        points = latest_crossings(record, size, keep)[..., 1:]
+            **options,
+        )
+
+    def _collapsed(self, advanced: Advanced, is_lost: np.ndarray) -> np.ndarray:
+        job = advanced.job
+        is_moving = is_lost | (advanced.record[settling.STAGE][0] == 0)
+        if not self.system.is_map or is_moving.all():
+            return np.zeros_like(is_lost)
+        first = model_at(job, advanced.cells, 0.0)
+        record = advanced.record
+        return collapsed(Ended(job.settings, job.design, record, job.controls, first, is_moving))
+
+    def follow(self, request: Request) -> list[End]:
+        advanced = self._advance(request)
+        record = advanced.record
+        keep = request.keep
         counts = record[COUNT.present][0].astype(int)
+        latest = latest_crossings(record, self.system.size, keep)
+        is_lost = record.status[0] != Status.COMPLETED
         ends = record.time[0]
+        sizes = np.array([x.space.sizes for x in request.starts]).T
         columns = (
-            record.last_state.T,
-            ends,
-            ends - times,
-            record.status[0] != Status.COMPLETED,
-            record[STAGE][0],
-            record[VALUES][0] * ends,
-            [own[keep - min(count, keep) :] for own, count in zip(points, counts)],
+            record.last_state.T.copy(),
+            ends.tolist(),
+            (ends - [x.time for x in request.starts]).tolist(),
+            is_lost,
+            self._collapsed(advanced, is_lost),
+            record[settling.STAGE][0].astype(int),
+            record.log_scale[0] + np.log(np.linalg.norm(record.vectors / sizes, axis=0)),
+            [own[keep - min(count, keep) :].copy() for own, count in zip(latest, counts)],
             counts,
         )
         return [End(*row) for row in zip(*columns)]
 
-    def length_for(self, end: End, crossings: int) -> float:
-        """Return how long a probe from this end should be, to have so many crossings."""
-        wanted = crossings * end.length / end.crossings if end.crossings > 2 else 0.0
-        return max(self.patience * self.duration, wanted)
+    def carry_out(self, tasks: Sequence[Task[T]]) -> list[T]:
+        """Return the tasks' results. Their requests are followed in batches."""
+        results: dict[int, T] = {}
+        waiting: dict[tuple[int, float | None], list[tuple[int, Request]]] = defaultdict(list)
 
-    def probes_of(self, space: Space, end: End) -> list[Start]:
-        """The first probe goes on from the end itself. The others start near it and far in
-        turns."""
-        random = np.random.default_rng(0)
-        directions = random.normal(size=(self.lanes, len(end.state)))
-        # Every other pair of probes starts opposite the pair before it.
-        for first in (3, 4):
-            opposite = directions[first::4]
-            opposite[:] = -directions[first - 2 :: 4][: len(opposite)]
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        distances = np.where(np.arange(self.lanes) % 2, self.near / 3, max(_FAR, 3 * self.near))
-        distances[0] = 0
-        length = self.length_for(end, 256 if end.settled else self.crossings)
-        states = end.state + distances[:, None] * directions * space.sizes
-        return [Start(space, state, end.time, length) for state in states]
+        def resume(number: int, ends: Any) -> None:
+            try:
+                request = tasks[number].send(ends)
+                waiting[request.keep, request.stops_at].append((number, request))
+            except StopIteration as stop:
+                results[number] = stop.value
 
-    @property
-    def near(self) -> float:
-        return max(NEAR, 30 * self.noise)
-
-    def _period(self, space: Space, end: End) -> int:
-        wraps = np.where(np.isin(np.arange(len(end.state)), space.angles), 1.0, np.inf)
-        points = (end.points / space.sizes)[None]
-        return int(periods_of(points, np.array([len(end.points)]), wraps[None], self.noise)[0])
-
-    def distance(self, space: Space, attractor: Attractor, end: End) -> float:
-        """Return the usual distance of an orbit's last crossings from the attractor."""
-        is_point = attractor.kind == POINT and not attractor.period
-        if end.is_lost or not (is_point or len(end.points)):
-            return math.inf
-        last = end.points[-(64 if attractor.kind >= TORUS and not end.settled else 1) :]
-        return float(
-            np.median(space.distances(attractor.tree, end.state[None] if is_point else last))
-        )
-
-    def _cycle(self, space: Space, ends: list[End], period: int) -> Attractor | Refuted:
-        first = ends[0]
-        states = first.points[-period:] if period else first.state[None]
-        kind = POINT if not period or (period == 1 and self.system.is_map) else CYCLE
-        found = Attractor(
-            kind, period, first.growth / first.length, states, space.tree(states), self.near, 0.0
-        )
-        distances = np.array([self.distance(space, found, end) for end in ends])
-        near, far = distances[1::2], distances[2::2]
-        if not np.median(near) < self.near / 12 + self.noise:
-            return Refuted(saddle=found)
-        return found._replace(reach=max(_FAR / 3, self.near)) if (far < self.near).all() else found
-
-    def _torus(self, space: Space, ends: list[End]) -> Attractor | Refuted:
-        """Its early points must lie among the late ones. Those of a slow spiral do not."""
-        first = ends[0]
-        early, late = np.array_split(first.points, 2)
-        tree = space.tree(late)
-        gaps = space.distances(tree, early)
-        own = tree.query(tree.data, 2)[0][:, 1]
-        spreads = [space.place(x).var(axis=0).sum() for x in (early, late)]
-        spacing = float(max(np.median(gaps), np.median(own)))
-        is_steady = abs(spreads[0] - spreads[1]) < max(0.01, 30 / len(late)) * spreads[1]
-        if not (
-            np.median(gaps) <= _MOST_GAP * np.median(own)
-            and is_steady
-            and spreads[1] > self.near**2
-        ):
-            rate = -first.growth / first.length
-            time = min(14 / rate, 1e3 * first.length) if rate > 0 else 4 * first.length
-            return Refuted(is_unfilled=first.growth > -5, time_to_settle=time)
-        found = Attractor(
-            TORUS,
-            0,
-            first.growth / first.length,
-            late,
-            tree,
-            max(3 * gaps.max(), _widest_hole(tree), self.near),
-            spacing,
-        )
-        near = [self.distance(space, found, end) for end in ends[1::2]]
-        return found if np.median(near) <= found.reach else Refuted()
-
-    def _chaotic(self, space: Space, ends: list[End]) -> Attractor | Refuted:
-        """The far probes may have started outside its basin, so only the near ones count."""
-        stayers = [
-            x
-            for x in (ends[0], *ends[1::2])
-            if not x.is_lost and not x.settled and len(x.points) > 15
-        ]
-        count = 1 + len(ends[1::2])
-        lifetime = sum(x.length for x in (ends[0], *ends[1::2]))
-        if not stayers:
-            return Refuted(lifetime=lifetime / count)
-        states = np.concatenate([x.points[len(x.points) // 2 :] for x in stayers])
-        tree = space.tree(states)
-        # Each orbit's early points are strangers to the tree, as a cell's will be.
-        gaps = space.distances(
-            tree,
-            np.concatenate([x.points[len(x.points) // 4 : len(x.points) // 2] for x in stayers]),
-        )
-        li = sum(x.growth for x in stayers) / sum(x.length for x in stayers)
-        reach = max(2 * gaps.max(), self.near)
-        spacing = float(np.median(gaps))
-        found = Attractor(CHAOTIC, 0, li, states, tree, reach, spacing)
-        leavers = count - len(stayers)
-        early, late = np.array_split(stayers[0].points, 2)
-        own = space.tree(late)
-        for one in stayers[1:]:  # Some may have left for another chaotic attractor.
-            usual, its = (
-                np.quantile(space.distances(own, x), 0.25)
-                for x in (early, one.points[len(one.points) // 2 :])
-            )
-            leavers += int(its > 2 * SAME_SPREAD * usual + self.noise)
-        return Refuted(saddle=found, lifetime=lifetime / leavers) if leavers else found
-
-    def has_arrived(self, space: Space, end: End) -> bool:
-        """Tell whether an orbit has ended on a point or a cycle."""
-        return not end.is_lost and (end.settled == Settled.AT_REST or self._period(space, end) > 0)
-
-    def verdict(self, space: Space, ends: list[End]) -> Attractor | Refuted:
-        """Tell what the probes of one candidate have shown."""
-        first = ends[0]
-        if first.is_lost:
-            return Refuted(lifetime=first.length)
-        if first.settled == Settled.AT_REST:
-            return self._cycle(space, ends, 0)
-        if period := self._period(space, first):
-            return self._cycle(space, ends, period)
-        if len(first.points) < 16:
-            return Refuted(time_to_settle=4 * first.length)
-        # On a torus the vector grows at most in proportion to the time.
-        is_chaotic = first.growth > 2 * math.log(first.crossings) + 5
-        return self._chaotic(space, ends) if is_chaotic else self._torus(space, ends)
+        for number in range(len(tasks)):
+            resume(number, None)
+        while waiting:
+            keep, gap = key = next(iter(waiting))
+            alike = waiting.pop(key)
+            lanes = max(len(request.starts) for _, request in alike)
+            each = _MOST_NUMBERS // (max(keep, 64) * lanes * (self.system.size + 1)) + 1
+            for batch in (alike[first : first + each] for first in range(0, len(alike), each)):
+                starts = [x for _, request in batch for x in request.starts]
+                ends = iter(self.follow(Request(starts, keep, gap)))
+                for number, request in batch:
+                    resume(number, [next(ends) for _ in request.starts])
+        return [results[number] for number in range(len(tasks))]

@@ -1,8 +1,9 @@
 """Finds the attractors of each set of parameters in rounds, and gives the cells their labels.
 
 In a round, the cells that lie furthest from all known attractors are followed on as seeds. One that
-ends on something new is a candidate, and is probed. Nothing depends on tiles or threads: the seeds
-follow from the cells' own numbers and their order in the grid.
+ends on something new is a candidate, and is examined. While most seeds bring something new, their
+number doubles. Nothing depends on tiles, threads or the order of the cells, as the cells come
+sorted by their ends.
 """
 
 from typing import NamedTuple
@@ -12,17 +13,24 @@ import numpy as np
 from gpumap.formula.system import Cells, System
 from gpumap.numerics.snapshot import snapshot
 from gpumap.observers.attractors.settling import Settled
-from gpumap.observers.attractors.table import CHAOTIC, POINT, TORUS
-from gpumap.running.attractors.probes import SAME_SPREAD, Attractor, End, Prober, Refuted, Start
+from gpumap.observers.attractors.table import CHAOTIC, TORUS
+from gpumap.running.attractors import symmetry
+from gpumap.running.attractors.candidates import Examiner, Finding
+from gpumap.running.attractors.probes import FEWEST_CROSSINGS, End, Prober, Request, Start, Task
+from gpumap.running.attractors.sets import SAME_SPREAD, Attractor, CycleIndex, distinct
 from gpumap.running.attractors.space import Space
 
-_MOST_ROUNDS, _MOST_IDLE_ROUNDS, _MOST_SADDLES = 500, 3, 24
-"""The search ends after so many rounds, or rounds in a row without a new attractor. It tests no
-more points and cycles once so many have not attracted, as a line of equilibria has no end of
-those."""
-_MOST_POINTS = 4096
-"""A probe keeps this many of its latest crossings."""
+_MOST_IDLE_ROUNDS = 3
+"""The search ends after so many rounds in a row without a new attractor."""
+_MOST_SADDLES, _SADDLES_PER_ATTRACTOR = 24, 4
+"""It tests no more points and cycles once so many have not attracted, as a line of equilibria has
+no end of those."""
+_MOST_PROBES = 16
+"""On all but points and cycles, it spends the work of so many of the longest
+probes in each lane. That grows with the run's own work."""
+_MOST_SEEDS, _MEASURED_CELLS = 4096, 6
 _SETS_AT_ONCE, _BLOCK = 256, 2**16
+STORED_POINTS = 200
 
 
 class Ends(NamedTuple):
@@ -37,142 +45,219 @@ class Ends(NamedTuple):
     paces: np.ndarray
 
 
+def _spread(items: np.ndarray, count: int) -> np.ndarray:
+    """Return at most so many, from all along."""
+    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+
+
+def _last_places(end: End) -> np.ndarray:
+    is_at_rest = end.settled == Settled.AT_REST or not len(end.points)
+    return end.state[None] if is_at_rest else end.points
+
+
 class Search:
     """That of one set of parameters."""
 
-    def __init__(
-        self, prober: Prober, ends: Ends, parameters: np.ndarray, cells: np.ndarray
-    ) -> None:
+    def __init__(self, prober: Prober, ends: Ends, space: Space, cells: np.ndarray) -> None:
         self.prober = prober
         self.ends = ends
         self.cells = cells
-        angles = [index for index, _ in prober.system.periods]
-        self.space = Space(
-            parameters, np.median(ends.sizes[cells[:: len(cells) // 1000 + 1]], axis=0), angles
-        )
+        self.space = space
+        self.examiner = Examiner(prober, space, self._is_known)
         self.attractors: list[Attractor] = []
-        self.saddles: list[Attractor] = []
+        self.cycles: list[Attractor] = []
+        """All points and cycles that are known, whether they attract or not."""
+        self.index = CycleIndex(space, [])
+        self.wide_sets: list[Attractor] = []
+        """The same for tori and chaotic sets."""
         self.labels = np.full(len(cells), -1, np.int32)
         self.nearest = np.full(len(cells), np.inf, np.float32)
         """Each cell's distance from the nearest attractor."""
         self.is_open = np.ones(len(cells), bool)
         """Marks the cells that are not yet known to be on a point or a cycle."""
         self.was_seed = np.zeros(len(cells), bool)
-        self.on_saddles = 0
+        self.has_stopped = ends.settled[cells] > 0
+        self.seed_count = prober.lanes
+        self.work_left = _MOST_PROBES * prober.lanes * prober.affordable
+        self.saddles = 0
+        self.has_family = False
+        self.stuck = 0
+        """The cells that have stopped on something that does not attract."""
         self.idle_rounds = 0
         self.keeps_volume = False
         self.lifetime = 0.0
         self.time_to_settle = 0.0
         self.seed_time = 0.0
         self.arrivals: list[float] = []
-        """The times at which seeds have settled or escaped."""
+        """The times at which the seeds of unsettled cells have settled or escaped."""
         self.growths: list[float] = []
 
     @property
     def wandering(self) -> int:
-        return 0 if self.keeps_volume else int((self.labels < 0).sum()) - self.on_saddles
+        return 0 if self.keeps_volume else int((self.labels < 0).sum()) - self.stuck
 
-    def _distances(self, attractor: Attractor, places: np.ndarray) -> np.ndarray:
-        cells = self.cells[places]
-        if attractor.kind == POINT and not attractor.period:
-            return self.space.distances(attractor.tree, self.ends.states[cells])
-        is_cycle = attractor.kind < TORUS
-        settled = self.ends.settled[cells]
-        points = self.ends.points[cells, -1:] if is_cycle else self.ends.points[cells]
-        distances = self.space.distances(attractor.tree, points).max(axis=1)
-        return np.where(settled == Settled.AT_REST if is_cycle else settled > 0, np.inf, distances)
-
-    def _claim(self, attractor: Attractor, label: int) -> None:
-        """Give it the cells that lie on it."""
+    def _open_blocks(self) -> list[np.ndarray]:
         waiting = np.flatnonzero(self.is_open)
-        for places in np.split(waiting, range(_BLOCK, len(waiting), _BLOCK)):
-            distances = self._distances(attractor, places)
-            is_on = distances <= attractor.reach
-            if label < 0:  # Only those that have stopped on a saddle are known to stay there.
-                is_on &= self.ends.settled[self.cells[places]] > 0
-            else:
-                is_nearer = distances < self.nearest[places]
-                is_on &= is_nearer | (attractor.kind < TORUS)
-                self.labels[places[is_nearer | is_on]] = np.where(is_on, label, -1)[
-                    is_nearer | is_on
-                ]
-                self.nearest[places[is_nearer]] = distances[is_nearer]
-            self.is_open[places[is_on]] = attractor.kind >= TORUS
+        return np.split(waiting, range(_BLOCK, len(waiting), _BLOCK))
 
-    def seeds(self) -> list[Start]:
-        """Half of them are the strangest cells, and half are spread over those without a label."""
-        if self.keeps_volume:
-            return []
+    def _claim_for_cycles(self, cycles: list[Attractor], first_label: int | None) -> None:
+        """Give them the cells that lie on them. Saddles have no labels."""
+        index = CycleIndex(self.space, cycles)
+        for places in self._open_blocks() if cycles else ():
+            cells = self.cells[places]
+            is_at_rest = self.ends.settled[cells, None] == Settled.AT_REST
+            points = np.where(is_at_rest, np.nan, self.ends.points[cells, -1])
+            distances, numbers = index.nearest(self.ends.states[cells], points)
+            is_on = distances <= index.reaches[numbers]
+            if first_label is None:  # Only those that have stopped on a saddle stay there.
+                is_on &= self.has_stopped[places]
+            else:
+                self._note_distances(places, distances)
+                self.labels[places[is_on]] = first_label + numbers[is_on]
+            self.is_open[places[is_on]] = False
+
+    def _note_distances(self, places: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """A cell loses its label to whatever is nearer. Returns where that is so."""
+        is_nearer = distances < self.nearest[places]
+        self.labels[places[is_nearer]] = -1
+        self.nearest[places[is_nearer]] = distances[is_nearer]
+        return np.asarray(is_nearer)
+
+    def _claim_for_wide_set(self, found: Attractor, label: int) -> None:
+        bound = 10 * max(found.reach, SAME_SPREAD * found.spacing)  # Far look-ups are slow.
+        for block in self._open_blocks():
+            places = block[~self.has_stopped[block]]
+            points = self.ends.points[self.cells[places]]
+            distances = found.space.distances(found.tree, points, bound).max(axis=1)
+            is_nearer = self._note_distances(places, distances)
+            self.labels[places[is_nearer & (distances <= found.reach)]] = label
+
+    def _choose_seeds(self) -> np.ndarray:
+        """Cells that have stopped go first. Of the others, half are the strangest, and half are
+        spread over those without a label."""
         free = self.is_open & ~self.was_seed
-        lanes = self.prober.lanes
-        has_stopped = self.ends.settled[self.cells] > 0
-        chosen = np.flatnonzero(free & has_stopped & (len(self.saddles) < _MOST_SADDLES))
-        free &= ~has_stopped
-        if not len(chosen) and self.idle_rounds < _MOST_IDLE_ROUNDS:
-            # Cells just within the reach of a chaotic attractor may lie on its mirror image.
-            spacing = min((x.spacing for x in self.attractors if x.kind >= TORUS), default=0.0)
-            strange = np.flatnonzero(
-                free & ((self.labels < 0) | (self.nearest > SAME_SPREAD * spacing))
-            )
-            strangest = strange[np.argsort(-self.nearest[strange], kind="stable")[: lanes // 2]]
-            without = np.flatnonzero(free & (self.labels < 0))
-            chosen = np.union1d(strangest, without[:: len(without) // (lanes - lanes // 2) + 1])
-        chosen = chosen[:: len(chosen) // (lanes + 1) + 1][:lanes]
-        self.was_seed[chosen] = True
-        starts = []
-        for cell in self.cells[chosen]:
-            time = abs(self.ends.times[cell] - self.prober.t_start)
-            length = max(
-                self.prober.patience * self.prober.duration,
-                256 * np.nan_to_num(self.ends.paces[cell]),
-            )
-            starts.append(Start(self.space, self.ends.states[cell], time, length))
-        return starts
+        most_saddles = _MOST_SADDLES + _SADDLES_PER_ATTRACTOR * len(self.attractors)
+        if self.saddles < most_saddles and (free & self.has_stopped).any():
+            return _spread(np.flatnonzero(free & self.has_stopped), self.seed_count)
+        free &= ~self.has_stopped & (self.idle_rounds < _MOST_IDLE_ROUNDS)
+        # Cells just within the reach of a chaotic attractor may lie on its mirror image.
+        spacing = min((x.spacing for x in self.attractors if x.kind >= TORUS), default=0.0)
+        strange = np.flatnonzero(
+            free & ((self.labels < 0) | (self.nearest > SAME_SPREAD * spacing))
+        )
+        half = self.seed_count // 2
+        strangest = strange[np.argsort(-self.nearest[strange], kind="stable")[:half]]
+        without = np.flatnonzero(free & (self.labels < 0))
+        return np.union1d(strangest, _spread(without, self.seed_count - half))
 
     def _is_known(self, end: End) -> bool:
-        for known in (*self.attractors, *self.saddles):
-            limit = SAME_SPREAD * known.spacing if known.kind > TORUS else known.reach
-            is_alike = not (end.settled and known.kind >= TORUS)
-            if is_alike and self.prober.distance(self.space, known, end) <= limit:
-                return True
-        return False
+        """A cycle that attracts may lie within a chaotic set that leaks."""
+        is_on_wide_set = not end.settled and any(x.holds(end) for x in self.wide_sets)
+        return is_on_wide_set or bool(self.index.holds([end])[0])
 
-    def candidates(self, ends: list[End]) -> list[End]:
-        """Return where the seeds have ended on something new, with those that have settled
-        first."""
+    def sow(self) -> Task[list[End]]:
+        """Follow the seeds of a round, and return where they have ended."""
+        if self.keeps_volume or self.work_left < 0 or not len(chosen := self._choose_seeds()):
+            return []
+        self.was_seed[chosen] = True
+        prober = self.prober
+        starts = [
+            Start(
+                self.space,
+                self.ends.states[cell],
+                abs(self.ends.times[cell] - prober.t_start),
+                prober.length_for(np.nan_to_num(self.ends.paces[cell]), FEWEST_CROSSINGS),
+            )
+            for cell in self.cells[chosen]
+        ]
+        ends = yield Request(starts, 64, prober.gap)
         self.idle_rounds += 1
-        arrivals = [x.time for x in ends if x.settled or x.is_lost]
-        self.seed_time += sum(x.length for x in ends)
-        self.arrivals += arrivals
-        self.growths += [x.growth for x in ends]
-        return sorted((x for x in ends if not x.is_lost), key=lambda x: not x.settled)
+        self.work_left -= sum(x.length for x in ends if not x.settled)
+        if not self.has_stopped[chosen].any():
+            self.seed_time += sum(x.length for x in ends)
+            self.arrivals += [x.time for x in ends if x.settled or x.is_lost]
+            self.growths += [x.growth for x in ends]
+        return ends
 
-    def next_candidate(self, waiting: list[End]) -> End | None:
-        while waiting:
-            if not self._is_known(end := waiting.pop(0)):
-                return end
-        return None
+    def settled_candidates(self, seeds: list[End]) -> list[End]:
+        """Return one seed for each new place at which some have stopped."""
+        if not (stopped := [x for x in seeds if x.settled and not x.is_lost]):
+            return []
+        new = [x for x, is_known in zip(stopped, self.index.holds(stopped)) if not is_known]
+        places = list(map(_last_places, new))
+        return [new[i] for i in distinct(self.space, places, [self.prober.near] * len(new))]
 
-    def learn(self, found: Attractor | Refuted, first: End, waiting: list[End]) -> None:
-        """`first` is the end of the probe that went on from the candidate itself."""
-        if isinstance(found, Attractor):
-            if not self._is_known(first):  # A long transient may have led to a known one.
-                self.attractors.append(found)
-                self._claim(found, len(self.attractors) - 1)
-                self.idle_rounds = 0
-        elif found.saddle and found.saddle.kind < TORUS:
-            self.saddles.append(found.saddle)
-            self._claim(found.saddle, -1)
+    def examine(self, candidate: End) -> Task[Finding]:
+        """Examine it, and count the work."""
+        task = self.examiner.examine(candidate, is_patient=self.idle_rounds < 2)
+        work = 0.0
+        arrival = 0.0
+        try:
+            request = next(task)
+            while True:
+                ends = yield request
+                # One orbit takes about as long as several that share the lanes.
+                work += max(sum(x.length for x in ends), self.prober.lanes / 4 * ends[0].length)
+                arrival = ends[0].time if len(ends) == 1 else arrival
+                request = task.send(ends)
+        except StopIteration as stop:
+            found: Finding = stop.value
+        cycle = found if isinstance(found, Attractor) else found.saddle
+        if not cycle or cycle.kind >= TORUS:
+            self.work_left -= work
+        elif not candidate.settled:
+            enough = min(arrival, 14 / -cycle.li) if cycle.li < 0 else arrival
+            self.time_to_settle = max(self.time_to_settle, enough)
+        return found
+
+    def examine_in_turn(self, seeds: list[End]) -> Task[None]:
+        """Each of the seeds that still move may be on what the one before has found."""
+        waiting = [x for x in seeds if not (x.settled or x.is_lost)]
+        while waiting and self.work_left >= 0:
+            if not self._is_known(candidate := waiting.pop(0)):
+                found = yield from self.examine(candidate)
+                self.learn([found])
+                if not isinstance(found, Attractor):
+                    del waiting[1:]  # The others are most likely in the same transient.
+
+    def _add_cycles(self, found: list[Attractor], attract: bool) -> None:
+        own = distinct(self.space, [x.states for x in found], [x.reach for x in found])
+        new = [found[i] for i in own]
+        self._claim_for_cycles(new, len(self.attractors) if attract else None)
+        self.cycles += new
+        if attract:
+            self.attractors += new
         else:
-            if found.saddle:
-                self.saddles.append(found.saddle)
-            self.lifetime = max(self.lifetime, found.lifetime)
-            self.time_to_settle = max(self.time_to_settle, found.time_to_settle)
-            del waiting[1:]  # The others are most likely in the same transient.
+            self.saddles += len(new)
 
-    def finish(self) -> None:
-        # The seeds tell the times best, as they stop when they arrive. Their transient is chaotic
-        # if the vectors have grown by far more than the passage of a saddle explains.
+    def learn(self, findings: list[Finding]) -> None:
+        """These were examined side by side, so several may be the same."""
+        before = len(self.attractors)
+        known = len(self.cycles)
+        attractors = [x for x in findings if isinstance(x, Attractor)]
+        refuted = [x for x in findings if not isinstance(x, Attractor)]
+        saddles = [x.saddle for x in refuted if x.saddle]
+        self._add_cycles([x for x in attractors if x.kind < TORUS], attract=True)
+        self._add_cycles([x for x in saddles if x.kind < TORUS], attract=False)
+        if len(self.cycles) > known:
+            self.index = CycleIndex(self.space, self.cycles)
+        for found in (x for x in attractors if x.kind >= TORUS):
+            if not any(x.covers(found) for x in self.wide_sets):
+                self._claim_for_wide_set(found, len(self.attractors))
+                self.attractors.append(found)
+                self.wide_sets.append(found)
+        self.wide_sets += [x for x in saddles if x.kind >= TORUS]
+        for failure in refuted:
+            self.has_family |= failure.is_in_family
+            self.lifetime = max(self.lifetime, failure.lifetime)
+            self.time_to_settle = max(self.time_to_settle, failure.time_to_settle)
+        if gain := len(self.attractors) - before:
+            self.idle_rounds = 0
+            self.seed_count = int(np.clip(2 * gain, self.prober.lanes, _MOST_SEEDS))
+
+    def _estimate_times(self) -> None:
+        """The seeds tell the times best, as they stop when they arrive. Their transient is chaotic
+        if the vectors have grown by far more than the passage of a saddle explains."""
         if len(self.arrivals) >= 3 and (self.lifetime or len(self.arrivals) == len(self.growths)):
             is_chaotic = self.lifetime or np.median(self.growths) > 5
             self.lifetime = self.seed_time / len(self.arrivals) if is_chaotic else 0.0
@@ -181,24 +266,30 @@ class Search:
             # A probe does not stop when it arrives, so its time may be far more than is needed.
             enough = max(1.5 * max(self.arrivals), 5 * self.seed_time / len(self.arrivals))
             self.time_to_settle = min(self.time_to_settle or enough, enough)
+        elif not self.time_to_settle:
+            self.time_to_settle = 1.5 * max(self.arrivals, default=0.0)
         self.time_to_settle = max(self.time_to_settle, 5 * self.lifetime)
+
+    def finish(self) -> None:
+        self._estimate_times()
         # A chaotic orbit may have stopped beside one of its attractor's unstable cycles.
         settled = self.ends.settled[self.cells]
         strays = np.flatnonzero((self.labels < 0) & (settled == Settled.ON_CYCLE))
-        for number, attractor in enumerate(self.attractors):
-            if attractor.kind == CHAOTIC and len(strays):
-                gaps = self.space.distances(attractor.tree, self.ends.points[self.cells[strays]])
-                self.labels[strays[gaps.max(axis=1) <= SAME_SPREAD * attractor.spacing]] = number
-        if self.saddles and not self.keeps_volume:
-            self.on_saddles = int(((self.labels < 0) & (settled > 0)).sum())
+        for number, found in enumerate(self.attractors):
+            if found.kind == CHAOTIC and len(strays):
+                gaps = found.space.distances(found.tree, self.ends.points[self.cells[strays]])
+                self.labels[strays[gaps.max(axis=1) <= SAME_SPREAD * found.spacing]] = number
+        if self.saddles:
+            self.stuck = int(((self.labels < 0) & self.has_stopped).sum())
         # The trees of many sets would fill the memory, and only the points are of use from here on.
         self.attractors = [
-            x._replace(tree=None, states=x.states[:200].copy()) for x in self.attractors
+            x._replace(tree=None, states=x.states[:STORED_POINTS].copy()) for x in self.attractors
         ]
-        self.saddles = []
+        self.cycles = []
+        self.wide_sets = []
+        self.index = CycleIndex(self.space, [])
 
 
-@np.errstate(all="ignore")
 def _mark_volume_keepers(system: System, searches: list[Search], ends: Ends) -> None:
     """Without friction there is no attractor, though a chaotic sea would pass the probes' tests."""
     if system.resets:
@@ -214,36 +305,44 @@ def _mark_volume_keepers(system: System, searches: list[Search], ends: Ends) -> 
         search.keeps_volume = system.size > 1 and bool((abs(own) < 1e-12).all())
 
 
-def _in_one_batch(
-    prober: Prober, starts: list[list[Start]], keep: int, stops: bool
-) -> list[list[End]]:
-    ends = iter(prober.follow([x for own in starts for x in own], keep, stops))
-    return [[next(ends) for _ in own] for own in starts]
+def _searches(
+    prober: Prober, ends: Ends, sets: list[tuple[np.ndarray, np.ndarray]]
+) -> list[Search]:
+    """Look at a few cells of all sets, for the model's symmetries and the cost of its orbits."""
+    system = prober.system
+    angles = [index for index, _ in system.periods]
+    spaces = [
+        Space(own, np.median(ends.sizes[cells[:: len(cells) // 1000 + 1]], axis=0), angles)
+        for own, cells in sets
+    ]
+    cells = np.concatenate([cells for _, cells in sets])
+    owners = np.repeat(np.arange(len(sets)), [len(cells) for _, cells in sets])
+    moving = np.flatnonzero(ends.settled[cells] == 0)
+    sample = _spread(moving if len(moving) else np.arange(len(cells)), _MEASURED_CELLS)
+    times = abs(ends.times[cells[sample]] - prober.t_start)
+    prober.measure(
+        [(spaces[owners[i]], ends.states[cells[i]], time) for i, time in zip(sample, times)]
+    )
+    sample = np.resize(_spread(np.arange(len(cells)), symmetry.SAMPLES), symmetry.SAMPLES)
+    parameters = np.array([spaces[owner].parameters for owner in owners[sample]])
+    some = Cells(ends.states[cells[sample]].T, parameters.T)
+    symmetries = symmetry.symmetries_of(system, some, spaces[0].sizes, ends.times[cells[sample]])
+    return [
+        Search(prober, ends, space._replace(symmetries=symmetries), cells)
+        for space, (_, cells) in zip(spaces, sets)
+    ]
 
 
-def _probe(
-    prober: Prober, pairs: list[tuple[Search, End]], waiting: dict[Search, list[End]]
-) -> None:
-    starts = [prober.probes_of(search.space, end) for search, end in pairs]
-    keep = min(prober.crossings, _MOST_POINTS)
-    for (search, end), own, probes in zip(
-        pairs, starts, _in_one_batch(prober, starts, keep, False)
-    ):
-        if not end.settled and prober.has_arrived(search.space, probes[0]):
-            # The other probes began before it had arrived, and so test nothing.
-            search.time_to_settle = max(search.time_to_settle, probes[0].time)
-            waiting[search][:] = [
-                probes[0]._replace(settled=Settled.ON_CYCLE),
-                *waiting[search][:1],
-            ]
-            continue
-        found = prober.verdict(search.space, probes)
-        if isinstance(found, Refuted) and found.is_unfilled and search.idle_rounds < 2:
-            # A torus near a resonance takes long to fill.
-            longer = own[0]._replace(length=prober.length_for(probes[0], 32 * keep))
-            probes[:1] = prober.follow([longer], 32 * keep, False)
-            found = prober.verdict(search.space, probes)
-        search.learn(found, probes[0], waiting[search])
+def _round(prober: Prober, searches: list[Search]) -> list[Search]:
+    """Return the searches that go on."""
+    seeds = dict(zip(searches, prober.carry_out([x.sow() for x in searches])))
+    active = [x for x in searches if seeds[x]]
+    tasks = {x: list(map(x.examine, x.settled_candidates(seeds[x]))) for x in active}
+    findings = iter(prober.carry_out([task for own in tasks.values() for task in own]))
+    for search, own in tasks.items():
+        search.learn([next(findings) for _ in own])
+    prober.carry_out([x.examine_in_turn(seeds[x]) for x in active])
+    return active
 
 
 @np.errstate(all="ignore")
@@ -251,18 +350,12 @@ def find_attractors(
     prober: Prober, ends: Ends, sets: list[tuple[np.ndarray, np.ndarray]]
 ) -> list[Search]:
     """`sets` holds each set of parameters with its cells. Many share the lanes in each round."""
-    searches = [Search(prober, ends, *own) for own in sets]
+    searches = _searches(prober, ends, sets) if sets else []
     for first in range(0, len(searches), _SETS_AT_ONCE):
         active = batch = searches[first : first + _SETS_AT_ONCE]
         _mark_volume_keepers(prober.system, batch, ends)
-        for _ in range(_MOST_ROUNDS):
-            seeds = {search: starts for search in active if (starts := search.seeds())}
-            if not (active := list(seeds)):
-                break
-            followed = _in_one_batch(prober, list(seeds.values()), 64, stops=True)
-            waiting = {search: search.candidates(own) for search, own in zip(active, followed)}
-            while pairs := [(x, end) for x in active if (end := x.next_candidate(waiting[x]))]:
-                _probe(prober, pairs, waiting)
+        while active:
+            active = _round(prober, active)
         for search in batch:
             search.finish()
     return searches

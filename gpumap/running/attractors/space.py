@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpumap.running.attractors.symmetry import Symmetries
+
 
 class Space(NamedTuple):
     """That of one set of parameters. Each component counts in the range that the orbits cover."""
@@ -13,10 +15,14 @@ class Space(NamedTuple):
     sizes: np.ndarray
     angles: list[int]
     """The size of an angle is its period."""
+    symmetries: Symmetries = Symmetries()
+    """States that differ only by these have one place."""
 
     def place(self, states: np.ndarray) -> np.ndarray:
         """Return the coordinates of states. An angle becomes a point on a circle."""
-        scaled = states / self.sizes
+        scaled = self.symmetries.reduced(states) / self.sizes
+        if not self.angles:
+            return np.asarray(scaled)
         turns = 2 * np.pi * scaled[..., self.angles]
         plain = np.delete(scaled, self.angles, axis=-1)
         return np.concatenate(
@@ -26,10 +32,17 @@ class Space(NamedTuple):
     def tree(self, states: np.ndarray) -> KDTree:
         return KDTree(self.place(states))
 
-    def distances(self, tree: KDTree, states: np.ndarray) -> np.ndarray:
-        """Return how far each state is from the tree's nearest point. NaN is infinitely far."""
-        found = np.full(states.shape[:-1], np.inf)
+    def nearest(
+        self, tree: KDTree, states: np.ndarray, bound: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return how far each state is from the tree's nearest point, and that point's number.
+        NaN is infinitely far, and so is all beyond the bound."""
+        distances = np.full(states.shape[:-1], np.inf)
+        numbers = np.zeros(states.shape[:-1], int)
         places = self.place(states)
         known = np.isfinite(places).all(axis=-1)
-        found[known] = tree.query(places[known])[0]
-        return found
+        distances[known], numbers[known] = tree.query(places[known], distance_upper_bound=bound)
+        return distances, numbers.clip(max=tree.n - 1)
+
+    def distances(self, tree: KDTree, states: np.ndarray, bound: float = np.inf) -> np.ndarray:
+        return self.nearest(tree, states, bound)[0]
