@@ -42,6 +42,8 @@ _CLASSES = [
         "observers.attractors.recorder:Attractors",
         "hybrid.reset_recorder:Resets",
         "observers.land:Land",
+        "observers.step_limit:StepLimit",
+        "observers.phase_rounding:PhaseRounding",
         "observers.validity:Validity",
         "observers.verdict:VerdictRecorder",
         "models.formulas:Formulas",

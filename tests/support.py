@@ -62,10 +62,11 @@ def case(name):
 
 
 def run(model, grid, **options):
-    """`grid` is a [grid] table or a list of states."""
+    """`grid` is a [grid] table or a list of states. The audit has tests of its own."""
     grid = grid if isinstance(grid, dict) else {"states": grid}
     return gpumap.run(
-        {"model": model, "grid": grid}, **{"backend": "cpu", "progress": False} | options
+        {"model": model, "grid": grid},
+        **{"backend": "cpu", "progress": False, "audit": False} | options,
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from gpumap.advancing.bounded import Allowance, BoundedEngine
 from gpumap.advancing.engines import announcing_compiles, make_engine
 from gpumap.advancing.stages import GoOn, integrate
+from gpumap.cpu.engine import CpuEngine
 from gpumap.formula.system import Cells
 from gpumap.jobs.engine import Engine
 from gpumap.jobs.job import Job
@@ -50,17 +51,19 @@ class Advanced:
 
 
 def _on_all_cores(
-    engine: Engine, job: Job, cells: Cells, records: np.ndarray, go_on: GoOn
+    work: Callable[[Cells, np.ndarray, GoOn], float],
+    threads: int,
+    cells: Cells,
+    records: np.ndarray,
+    go_on: GoOn,
 ) -> float:
     count = records.shape[1]
-    threads = min(engine.workers, math.ceil(count / _FEWEST_FOR_THREAD))
+    threads = min(threads, math.ceil(count / _FEWEST_FOR_THREAD))
     stop = threading.Event()
 
     def work_on(share: np.ndarray) -> float:
         own = records.take(share, axis=1)
-        seconds = integrate(
-            engine, job, cells.take(share), own, lambda: go_on() and not stop.is_set()
-        )
+        seconds = work(cells.take(share), own, lambda: go_on() and not stop.is_set())
         records[:, share] = own
         return seconds
 
@@ -96,7 +99,7 @@ def advance(
             input then gives the same bits.
         most_seconds: Bounds the time in the kernels. No choice may rest on such a run.
         go_on: Once it says no, the call ends as after Ctrl-C, with a KeyboardInterrupt.
-        on_all_cores: Whether to share the orbits among the job's threads. A bound takes one.
+        on_all_cores: Whether to share the orbits among the job's threads. Each then has the bound.
         engine: One that is compiled for this job already, for callers that come back often.
         announce: Whether to tell the user of a long wait for the compiler.
     """
@@ -107,14 +110,21 @@ def advance(
         record.stop[:] = stops
     if prepare:
         prepare(record)
-    allowance = Allowance(most_steps, most_seconds)
     is_bounded = most_steps is not None or most_seconds < math.inf
     with announcing_compiles(announce):
-        engine = BoundedEngine(job, allowance) if is_bounded else engine or make_engine(job)
-    if on_all_cores and not is_bounded and records.shape[1] > _FEWEST_FOR_THREAD:
-        seconds = _on_all_cores(engine, job, cells, records, go_on)
+        shared = CpuEngine(job) if is_bounded else engine or make_engine(job)
+
+    def work(own_cells: Cells, own_records: np.ndarray, own_go_on: GoOn) -> float:
+        allowance = Allowance(most_steps, most_seconds)
+        own = BoundedEngine(job, allowance) if is_bounded else shared
+        return integrate(
+            own, job, own_cells, own_records, lambda: own_go_on() and not allowance.is_spent
+        )
+
+    if on_all_cores and records.shape[1] > _FEWEST_FOR_THREAD:
+        seconds = _on_all_cores(work, shared.workers, cells, records, go_on)
     else:
-        seconds = integrate(engine, job, cells, records, lambda: go_on() and not allowance.is_spent)
+        seconds = work(cells, records, go_on)
     if not go_on():
         raise KeyboardInterrupt
     return Advanced(job, cells, records, seconds)

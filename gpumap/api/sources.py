@@ -15,6 +15,7 @@ from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import read_grid
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
+from gpumap.results.migration.quirks import keys_that_repeat
 from gpumap.results.reader import open_file
 from gpumap.settings import values
 from gpumap.settings.conversions import note_conversion
@@ -39,7 +40,7 @@ def resolve(
         warnings = run.warnings if grid is None else ()
         system = run.system
         folder = Path()
-        table = run.settings.document
+        table = keys_that_repeat(run)
         fixed = run.grid.fixed if run.grid.continuous_axes else {}
     else:
         if isinstance(source, Model):

@@ -11,11 +11,12 @@ from typing import Generic, NamedTuple, TypeVar
 from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.drivers.sampling import Arrival, take_sample
 from gpumap.hybrid.borders import Reached, pass_borders
+from gpumap.integrators import error_scales
 from gpumap.integrators.base import Integrator
-from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.orbit import TracedOrbit
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, when
-from gpumap.trace.lanes import maximum, where
+from gpumap.trace.lanes import where
 
 Method = TypeVar("Method", bound=Integrator)
 
@@ -49,6 +50,8 @@ class Driver(ABC, Generic[Method]):
 
     def take_step(self) -> None:
         orbit = self.orbit
+        for watcher in self.watchers:
+            watcher.before_attempt()
         step = self.advance()
         if step.reached:
             pass_borders(orbit, self.watchers, step.reached)
@@ -67,12 +70,9 @@ class Driver(ABC, Generic[Method]):
                 arrival = step.arrival._replace(due=due)
                 take_sample(self.design, self.orbit, self.watchers, arrival)
 
-    def grow_amplitude(self, state: Vector, only: Flag) -> None:
-        amplitude = self.record.amplitude
-        amplitude.write(map(maximum, map(abs, state), amplitude.read()), only)
-
     def fail_on_underflow(self, tried: Flag, finite: Flag) -> Flag:
         """End the orbits whose adaptive step has shrunk to nothing, and return those that run."""
+        error_scales.relax(self.orbit, tried)
         failed = tried & self.orbit.step_underflows
         with when(failed.any(), rare=True):
             cause = where(finite, float(Cause.SINGULARITY), float(Cause.LEFT_DOMAIN))

@@ -12,6 +12,7 @@ from gpumap.drivers.scans import Scans
 from gpumap.hybrid import ticks
 from gpumap.hybrid.borders import Reached
 from gpumap.hybrid.search import Detection, EventDetector, shortest_step
+from gpumap.integrators import error_scales
 from gpumap.integrators.adaptive import MAX_GROWTH, SAFETY, Continuous, Path
 from gpumap.numerics.frame import SCALE_FIELDS
 from gpumap.numerics.orbit import Vector
@@ -139,12 +140,15 @@ class DenseSampleDriver(Driver[Continuous]):
         accepted = running & finite
         scans.commit(accepted)
 
+        move = error_scales.Move(
+            record.state.read(), ends[0].read(), length, accepted, running & ~finite
+        )
         for frame, path, end in zip(orbit.frames, paths, ends):
             orbit.put_state(frame, end.read(), accepted)
             path.write_vectors(fraction.get(), frame.vectors, accepted)
-        self.grow_amplitude(ends[0].read(), accepted)
         record.elapsed.set(length - orbit.time_until(record.time.get()), accepted)
         record.anchor.set(record.time.get(), accepted)
+        error_scales.follow(orbit, move)
         longest = minimum(orbit.controls.max_step, _MAX_SAMPLES_PER_STEP * orbit.controls.span)
         proposal = minimum(where(length < natural, natural, MAX_GROWTH * length), longest)
         record.step.set(where(finite, proposal, unit / _SHRINKAGE_ON_OVERFLOW), running)

@@ -8,7 +8,7 @@ from gpumap.drivers.scans import Scans
 from gpumap.hybrid import ticks
 from gpumap.hybrid.borders import Reached
 from gpumap.hybrid.search import Detection, EventDetector
-from gpumap.integrators import rounding
+from gpumap.integrators import error_scales, rounding
 from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, ceil, maximum, minimum, where
@@ -71,14 +71,16 @@ class LandingDriver(Driver[Embedded]):
             scanner.commit(accepted)
         return accepted
 
-    def _store(self, attempts: list[Attempt], step: Lanes, accepted: Flag) -> None:
+    def _store(self, attempts: list[Attempt], step: Lanes, accepted: Flag, rejected: Flag) -> None:
         record = self.record
+        start = record.state.read()
         for frame, attempt in zip(self.orbit.frames, attempts):
             self.orbit.put_state(frame, attempt.state.read(), accepted)
             frame.vectors.copy(attempt.vectors, accepted)
         record.carry.copy(attempts[0].carry, accepted)
-        self.grow_amplitude(attempts[0].state.read(), accepted)
         record.elapsed.set(record.elapsed.get() + step, accepted)
+        move = error_scales.Move(start, attempts[0].state.read(), step, accepted, rejected)
+        error_scales.follow(self.orbit, move)
 
     def advance(self) -> TakenStep:
         orbit = self.orbit
@@ -98,12 +100,13 @@ class LandingDriver(Driver[Embedded]):
             accepted &= detected.stands
         self.record.step.set(minimum(proposal, orbit.controls.max_step), running)
         accepted = self._scan(attempts[0], step, running, accepted)
-        self._store(attempts, step, accepted)
+        rejected = running & (error > 1.0)
+        self._store(attempts, step, accepted, rejected)
         arrived = accepted & is_last
         orbit.arrive(arrived, target)
 
         def end_unsound() -> Flag:
-            rounding.measure(orbit, step, running, running & (error > 1.0))
+            rounding.measure(orbit, step, running, rejected)
             return self.fail_on_underflow(running & ~arrived, ~error.is_nan)
 
         return TakenStep(

@@ -50,7 +50,8 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
     """Coarse pictures first, then the run itself."""
     axes = {name: run.grid.axes[name] for name in shown_axes(run)}
     box = {name: (float(points[0]), float(points[-1])) for name, points in axes.items()}
-    coarse = [zoomed(run, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
+    preview = run.with_settings(audit=False)
+    coarse = [zoomed(preview, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
     options = Options(progress=False, is_temporary=True, cancel=cancel)
     for each in (*coarse, run):
         with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:

@@ -15,6 +15,8 @@ class KernelTraits:
     system: System
     operation_allowance: ClassVar[int] = 1
     """How many times the usual limit its derivatives may be."""
+    has_fading_variables: ClassVar[bool] = True
+    """Whether a variable may become tiny for long, so that its digits need care."""
 
     def for_integrator(self, name: str) -> System:
         return self.system

@@ -11,14 +11,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpumap.integrators import rounding
+from gpumap.integrators import error_scales, rounding
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
 from gpumap.numerics.record.declaration import DeclarationError
-from gpumap.numerics.report import Report
+from gpumap.numerics.report import Ended, Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.status import Cause
@@ -39,8 +39,15 @@ class _AdaptiveReport(Report):
         Cause.ROUNDING: (
             "lost many digits to the rounding of a large time or coordinate; count it from nearer "
             "by"
-        )
+        ),
+        Cause.UNDERFLOW: (
+            "[has|have] a variable that fell below the range of numbers, and stays zero where it "
+            "would grow again; write the model for its logarithm"
+        ),
     }
+
+    def doubts(self, orbits: Ended) -> np.ndarray:
+        return np.where(error_scales.has_underflown(orbits), Cause.UNDERFLOW, Cause.NONE)
 
 
 class Adaptive(Integrator):
@@ -53,8 +60,7 @@ class Adaptive(Integrator):
     """The first step is this share of the orbit's time scale."""
 
     def fields(self, design: Design) -> Widths:
-        """The amplitude scales each component's error."""
-        return {Record.amplitude: design.size}
+        return {Record.amplitude: design.size} | error_scales.fields(design)
 
     def start(
         self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
@@ -62,6 +68,7 @@ class Adaptive(Integrator):
         longest = np.minimum(start.timescale, controls.span)
         record.step[:] = np.minimum(self.first_step * longest, controls.max_step)
         record.amplitude[:] = start.amplitude(controls.span)
+        error_scales.start(record)
 
 
 class Attempt:
@@ -87,8 +94,7 @@ class Attempt:
 
     def set_state(self, state: Sequence[Lanes], error: Sequence[Lanes]) -> None:
         self.state.write(state)
-        amplitude = self._orbit.record.amplitude.read()
-        scales = [maximum(abs(x), size) for x, size in zip(state, amplitude)]
+        scales = [maximum(abs(x), size) for x, size in zip(state, error_scales.of(self._orbit))]
         relative = [e / scale for e, scale in zip(error, scales)]
         self.error.set(where(all_finite(state), dot(relative, relative), float("nan")))
 

@@ -43,6 +43,8 @@ class Integrator(Feature):
     is_for_maps: ClassVar[bool] = False
     checked_by: ClassVar[str] = "dopri8"
     """The other method with which `check` computes cells again."""
+    stages_in_step: ClassVar[int] = 12
+    """A step costs about as much as so many evaluations of the model."""
     selftest_run: ClassVar[tuple[str, dict[str, Any]] | None] = None
     """A preset and a small grid for `gpumap selftest`, if it cannot integrate Henon-Heiles."""
     bootstrap_rounds: ClassVar[tuple[int, ...]] = (2,)

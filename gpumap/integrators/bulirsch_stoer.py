@@ -41,6 +41,7 @@ def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
 @dataclass(frozen=True)
 class BulirschStoer(Embedded):
     name = "bulirsch-stoer"
+    stages_in_step = 30
     bootstrap_rounds = (2, 4, 4, 6)
     precise_rounds = (2, 4, 4, 6, 6, 8, 8)
     order: int = 0

@@ -60,6 +60,7 @@ class Iteration(Integrator):
     report_class = _IterationReport
     name = "map"
     is_for_maps = True
+    stages_in_step = 1
 
     def fields(self, design: Design) -> Widths:
         return {SINGLE_UNTIL: 1}

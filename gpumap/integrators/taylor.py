@@ -16,7 +16,7 @@ from gpumap.formula import spline_calls
 from gpumap.formula.equations import equations_of
 from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
-from gpumap.integrators import rounding
+from gpumap.integrators import error_scales, rounding
 from gpumap.integrators.adaptive import Continuous, Path
 from gpumap.integrators.expansion import Expansion
 from gpumap.integrators.tangent_expansion import TangentExpansion
@@ -53,7 +53,7 @@ class _Polynomial(Path):
         """The last two terms stand for the error."""
         frame = self.frame
         orders = (self._state.order - 1, self._state.order)
-        scales = [1.0 / size for size in self.orbit.record.amplitude.read()]
+        scales = [1.0 / size for size in error_scales.of(self.orbit)]
         relative = [[x * s for x, s in zip(self._state.state_at(k).read(), scales)] for k in orders]
         squares = variables([dot(terms, terms) for terms in relative])
         for j in frame.each():
@@ -103,6 +103,7 @@ class _Polynomial(Path):
 class Taylor(Continuous):
     name = "taylor"
     first_step = 1e-3
+    stages_in_step = 30
     order: int = 0
 
     def configured(self, settings: CommonSettings) -> Self:

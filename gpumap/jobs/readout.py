@@ -89,19 +89,31 @@ def _doubts(job: Job, orbits: Ended) -> np.ndarray:
     return np.select([x != Cause.NONE for x in found], found, Cause.NONE)
 
 
+def _has_run_off(orbits: Ended, chosen: np.ndarray) -> np.ndarray:
+    """Tell which of these singularities lie at infinity. There the state changes ever faster
+    farther out, while a step aside from any other slows it down."""
+    last = orbits.last(chosen)
+    has_grown = abs(last.state) > 4 * orbits.first.sizes(orbits.settings.span)[:, chosen]
+    farther = last.evaluate(last.equations.right_sides, state=1.001 * last.state)
+    gains = np.where(has_grown, abs(farther / last.right_sides), np.nan)
+    return np.asarray(np.fmin.reduce(gains, axis=0) > 1.0001)
+
+
 def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
     record, lost = orbits.record, orbits.lost
     causes = np.where(status == Status.FAILED, record.ending[0], _doubts(job, orbits))
     is_huge = ~(np.nan_to_num(abs(record.last_state)).max(axis=0) < 1e100)
     causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
-    causes[~lost & np.isneginf(record.log_scale[:1]).any(axis=0)] = Cause.VANISHED_VECTOR
+    if len(singular := np.flatnonzero(causes == Cause.SINGULARITY)):
+        causes[singular[_has_run_off(orbits, singular)]] = Cause.OVERFLOW
+    has_vanished = np.isneginf(record.log_scale[:1]).any(axis=0)
+    causes[has_vanished & ~lost & (status != Status.FAILED)] = Cause.VANISHED_VECTOR
     return causes
 
 
-def _verdicts(job: Job, cells: Cells, record: HostRecord) -> np.ndarray:
-    last = model_at(
-        job, Cells(record.last_state, cells.parameters), record.time[0], record.last_turns
-    )
+def _verdicts(job: Job, cells: Cells, orbits: Ended) -> np.ndarray:
+    record = orbits.record
+    last = orbits.last()
     still = (last.right_sides == (last.state if job.system.is_map else 0)).all(axis=0)
     has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(record.log_scale[0])
     is_known = still & has_stayed
@@ -110,14 +122,15 @@ def _verdicts(job: Job, cells: Cells, record: HostRecord) -> np.ndarray:
     time = record.time[0]
     if LEFT_AT in record:
         time = np.where(record[LEFT_AT][0] > 0, record[LEFT_AT][0], time)
-    return verdict.read_out(job.design, record, last, time, is_known)
+    return verdict.read_out(orbits, last, time, is_known)
 
 
 def _codes(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> Arrays:
-    record, lost = orbits.record, orbits.lost
+    record = orbits.record
+    has_verdict = (status == Status.COMPLETED) | (status == Status.SATURATED)
     makers = {
         "status": lambda: status,
-        "verdict": lambda: np.where(lost, Verdict.NONE, _verdicts(job, cells, record)),
+        "verdict": lambda: np.where(has_verdict, _verdicts(job, cells, orbits), Verdict.NONE),
         "cause": lambda: _causes(job, orbits, status),
         "event": lambda: np.where(status == Status.ESCAPED, record.ending[0], -1),
         "integrator": lambda: record.handed_over[0],
@@ -150,8 +163,10 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
     record = job.layout.on_host(records)
     status = record.status[0].clip(Status.UNFINISHED).astype(np.int8)
     lost = (status != Status.COMPLETED) & (status != Status.SATURATED)
+    for recorder in job.settings.recorders:
+        lost &= ~((status == Status.FAILED) & recorder.has_kept_values(record))
     start = model_at(job, cells, -job.settings.transient)
-    orbits = Ended(job.settings, job.design, record, job.controls, start, lost)
+    orbits = Ended(job.settings, job.design, record, job.controls, start, lost, cells.parameters)
     arrays = {
         **_codes(job, cells, orbits, status),
         "t_end": job.model_time(record.time[0]),

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from gpumap.formula.capping import capped
-from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import Cells
 from gpumap.integrators.fixed_step import FixedStep
+from gpumap.jobs import first_vectors
+from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
 from gpumap.numerics import deviations
 from gpumap.numerics.design import Arrays
@@ -20,8 +21,6 @@ from gpumap.observers.indicators.saturation import LEAVING, SATURATED_AT, Leavin
 from gpumap.observers.indicators.values import HISTORY
 from gpumap.status import Cause, Status
 
-ILL_MATCHED = 1e4
-"""Components whose sizes differ by more than this make any orbit look chaotic to an indicator."""
 _UNSET = -1.0
 
 
@@ -32,46 +31,14 @@ def model_at(job: Job, cells: Cells, time: Any, turns: np.ndarray | None = None)
     return snapshot(job.design.system, cells, own_time, settings.direction, turns)
 
 
-def mismatch(sizes: np.ndarray) -> np.ndarray:
-    """Return for each orbit the ratio of its largest component's size to its smallest's."""
-    return np.asarray(sizes.max(axis=0) / sizes.min(axis=0))
-
-
-def scaled_mismatch(job: Job, start: Snapshot) -> np.ndarray:
-    """Return the `mismatch` that is left in the run's scales."""
-    scales = deviations.scales_of(job.design, job.controls, start)
-    return mismatch(start.sizes(job.settings.span) / scales)
-
-
-def _natural_direction(job: Job, start: Snapshot) -> np.ndarray:
-    """The first vector of `deviations = "auto"`, with each component measured in its own size."""
-    sizes = start.sizes(job.settings.span)
-    if kernel_traits(job.system).has_telling_energy:
-        return np.asarray(deviations.gradient_basis(start.gradient * sizes, 1)[0] * sizes)
-    return np.asarray(deviations.generic_basis(job.system.size)[0][:, None] * sizes)
-
-
-def _first_vectors(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
-    """Return the initial deviation vectors, in units of the scales."""
-    count = job.design.vectors
-    choice = job.settings.deviations
-    if choice == "natural":
-        return deviations.gradient_basis(_natural_direction(job, start) / scales, count)
-    if choice == "oblique" or (choice == "auto" and kernel_traits(job.system).has_telling_energy):
-        basis = deviations.gradient_basis if choice == "auto" else deviations.oblique_basis
-        return basis(start.gradient * scales, count)
-    given = deviations.given_scales(job.design, job.controls)
-    return deviations.fixed_basis(choice, given)[:count, :, None]
-
-
 def _start_vectors(job: Job, start: Snapshot, record: HostRecord) -> None:
     scales = deviations.scales_of(job.design, job.controls, start)
-    vectors = _first_vectors(job, start, scales)
+    vectors = first_vectors.of(job, start, scales)
     shares = None
     start_frame(record, vectors * scales)
     is_blended = BLEND in record and job.settings.rules.is_independent_of_units
-    if is_blended and job.settings.deviations != "natural":
-        direction = deviations.unit(_natural_direction(job, start) / scales)
+    if is_blended and job.settings.deviations not in first_vectors.NATURAL:
+        direction = deviations.unit(first_vectors.natural_direction(job, start) / scales)
         shares = np.array([deviations.dot(vector, direction) for vector in vectors])
         # The terms of the sum cancel by as many digits as the components differ in size.
         cancels = scaled_mismatch(job, start) > (1e8 if job.settings.precision == "double" else 1e3)
@@ -234,6 +201,8 @@ def _end_transient(job: Job, cells: Cells, records: np.ndarray, arrived: np.ndar
 def change_stages(job: Job, cells: Cells, records: np.ndarray) -> None:
     """Do for orbits what kernels cannot: start them anew, or start their indicators."""
     status, time = records[STATUS_ROW], records[TIME_ROW]
+    for recorder in job.settings.recorders:
+        recorder.finish(job.layout.on_host(records), job.stop)
     if len(rejected := np.flatnonzero(status == Status.REDO)):
         _restart_rejected(job, cells, records, rejected)
     if len(arrived := np.flatnonzero((status == Status.COMPLETED) & (time == 0))):

@@ -53,6 +53,13 @@ class Recorder(Feature):
     ) -> None:
         """Set its record fields at the initial states, with NumPy."""
 
+    def finish(self, record: HostRecord, stop: float) -> None:
+        """Amend the status of the orbits that a kernel has ended. `stop` is the run's own end."""
+
+    def has_kept_values(self, record: HostRecord) -> np.ndarray | bool:
+        """Mark the failed orbits whose indicators and outputs hold all the same."""
+        return False
+
     def is_regular(self, record: HostRecord) -> np.ndarray | bool:
         """Mark the orbits that it knows to be regular, whatever their vectors have done."""
         return False

@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpumap.formula.system import System
+from gpumap.formula.system import Cells, System
 from gpumap.numerics.comparison import CheckedRun, Comparison
 from gpumap.numerics.datasets import Dataset, DerivedField, LastAxis, Painter, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.record import HostControls, HostRecord
 from gpumap.numerics.record.declaration import check_hooks
-from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause
 
@@ -30,7 +30,16 @@ class Ended(NamedTuple):
     first: Snapshot
     """The model at their initial states."""
     lost: np.ndarray
-    """Marks the orbits that did not complete or saturate."""
+    """Marks the orbits that have no values, as they did not complete or saturate."""
+    parameters: np.ndarray
+
+    def last(self, chosen: np.ndarray | slice = slice(None)) -> Snapshot:
+        """Return the model where these orbits have ended."""
+        record = self.record
+        direction = self.settings.direction
+        time = self.settings.origin + direction * record.time[0, chosen]
+        cells = Cells(record.last_state[:, chosen], self.parameters[:, chosen])
+        return snapshot(self.design.system, cells, time, direction, record.last_turns[:, chosen])
 
 
 class Report:

@@ -16,12 +16,15 @@ from gpumap.formula.graph import Node
 from gpumap.formula.rows import Arithmetic, on_rows
 from gpumap.formula.system import Cells, System
 from gpumap.numerics.angle_gaps import shortest_gaps
+from gpumap.numerics.terms import sizes_of_terms
 
 _FLOOR = 1e-3
 """A component that starts at zero has its error measured against this share of its coming size."""
 _FEWEST_CELLS = 10
 """The argument of a field has its error measured against at least this many cells."""
 _ROUNDING = 8 * np.finfo(float).eps
+_ROUNDED_ZERO = 1e-7
+"""A component counts as zero if it is below this share of the terms in its own rate."""
 _POWER_ITERATIONS = 12
 """The power iteration cycles with the length of a feedback loop. This is a multiple of the usual
 lengths."""
@@ -260,6 +263,21 @@ class Snapshot:
             self._sizes[span].flags.writeable = False
         return self._sizes[span]
 
+    def _above_rounding(self, sizes: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
+        """A component that is zero but for rounding cannot be followed in its own size. It gets
+        that of the terms in its rate, and passes this on to the components that it drives."""
+        formulas = sizes_of_terms(tuple(self.equations.right_sides), ("state",))
+        terms = _finite(reach * self.evaluate(formulas))
+        is_noise = sizes < _ROUNDED_ZERO * terms
+        for _ in range(min(self.system.size, 4)):
+            if not is_noise.any():
+                break
+            # An exact zero borrows a size later.
+            sizes = np.where(is_noise & (sizes > 0), terms, sizes)
+            terms = _finite(reach * self._spread(is_noise * terms))
+            is_noise = sizes < _ROUNDED_ZERO * terms
+        return sizes
+
     def _sizes_within(self, span: float) -> np.ndarray:
         is_map = self.system.is_map
         reach = (
@@ -272,6 +290,8 @@ class Snapshot:
                 later = self.evaluate(self.equations.right_sides, self.direction * share * span)
                 change += _finite(abs(later))
         sizes = np.maximum(abs(self.state), _finite(reach * change))
+        if not is_map:
+            sizes = self._above_rounding(sizes, reach)
         for index, cell in self.equations.cell_sizes.items():
             sizes[index] = np.maximum(sizes[index], cell)
         for index, period in self.equations.periods.items():

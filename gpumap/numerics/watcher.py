@@ -42,6 +42,9 @@ class Watcher:
         """Return what looks inside each step of a flow for it."""
         return None
 
+    def before_attempt(self) -> None:
+        """Act before a step or a run of steps is tried, whether that will stand or not."""
+
     def between_fixed_steps(self, moment: Moment) -> None:
         """Act within a run of fixed steps. The state lacks the last stage of its step, which moves
         no coordinate."""

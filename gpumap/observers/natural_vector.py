@@ -54,8 +54,11 @@ def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
     return square * frame.squares[0] if frame.factored else square, frame.log_scale[0]
 
 
-def last_log_norm(design: Design, record: HostRecord) -> np.ndarray:
-    """The logarithm of its largest component, each in its own size, at the orbit's end."""
+def last_log_norm(
+    design: Design, record: HostRecord, growth: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """The logarithm of its largest component, each in its own size, at the orbit's end. The
+    sizes count as larger by the factors `growth`."""
     count = design.vectors
     factors: Any = np.eye(count, 1)
     top = record.log_scale[0]
@@ -65,4 +68,4 @@ def last_log_norm(design: Design, record: HostRecord) -> np.ndarray:
     if TRIANGLE in record:
         factors = sum(factors[:, None] * record[TRIANGLE].reshape(count, count, -1))
     vector = sum(factors[:, None] * record.vectors.reshape(count, design.size, -1))
-    return np.asarray(top + np.log(abs(vector * record[WEIGHTS]).max(axis=0)))
+    return np.asarray(top + np.log(abs(vector * record[WEIGHTS] / growth).max(axis=0)))

@@ -20,8 +20,9 @@ from gpumap.hybrid import jumps, resets
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import BLEND, BLEND_SCALE
 from gpumap.numerics.orbit import TracedOrbit
-from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
+from gpumap.numerics.record import HostControls, HostRecord, Owner, Record, Widths
 from gpumap.numerics.recorder import Recorder
+from gpumap.numerics.report import Ended
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers import natural_vector
@@ -44,6 +45,9 @@ _RISE = 2.0
 _LASTING_FALL = 20.0
 """A vector that has shrunk by this many e-folds from its peak shows a stable attractor. It is a
 cautious round number, and not tuned."""
+_AT_REST = 1e-8
+"""An orbit is at rest when its speed has fallen to this share. A chaotic one comes so near to a
+fixed point about as rarely."""
 _LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
 """In e-folds; the second holds for an orbit that is too short to be called regular. Tuned on 400
 Kozai cycles, 1,000 comets and 160,000 invertible circle maps, of which 103 have Y > 6. They cost
@@ -165,34 +169,97 @@ def _cannot_be_chaotic(design: Design) -> bool:
     return is_linear or (system.size <= 2 and not system.is_map and not system.formulas_use_time)
 
 
-def _radians(record: HostRecord, last: Snapshot, time: np.ndarray) -> np.ndarray:
+def _sweep_rate(record: HostRecord, first: Snapshot, last: Snapshot) -> np.ndarray:
+    """How fast the state crosses its own range. It tells the time scale of an orbit that is seen
+    only in free flight between steep walls. By Bernstein's inequality it is no overestimate."""
+    if Record.amplitude in record:
+        ranges = np.maximum(record.amplitude, abs(last.state))
+    elif last.system.is_mechanical:  # One component may be near zero at both ends, but not all.
+        ends = np.maximum(abs(first.state), abs(last.state)).reshape(2, -1, last.count)
+        ranges = ends.max(axis=1).repeat(len(last.state) // 2, axis=0)
+    else:
+        return np.zeros(last.count)
+    rates = np.nan_to_num(abs(last.right_sides) / ranges, posinf=0.0)
+    rates[list(last.equations.periods)] = 0  # An angle may turn fast and mix nothing.
+    return np.asarray(rates.max(axis=0))
+
+
+def _radians(orbits: Ended, last: Snapshot, time: np.ndarray) -> np.ndarray:
     """Return how many of its own time scales each orbit has lasted."""
+    record = orbits.record
     rate = typical_rate(record[GROWTH][_Growth.FIRST_RATE], last.mixing_rate, time)
+    is_guessed = not (last.knows_scales or last.system.is_map)
+    if orbits.design.rules.tells_growth_from_chaos and is_guessed:
+        # Under a fast phase the state may swing quickly, and yet mix slowly.
+        may_be_hidden = (rate > 0) & (last.wave_rate <= last.rate)
+        sweep = _sweep_rate(record, orbits.first, last)
+        rate = np.where(may_be_hidden, np.maximum(rate, sweep), rate)
     radians = np.where(rate > 0, rate * time, np.inf)  # Without feedback there is no chaos.
     leaps = jumps.count(record) + record[resets.COUNTS].sum(axis=0)
     return np.where(leaps > 0, np.maximum(rate * time, np.pi * leaps), radians)
 
 
+def _change(model: Snapshot) -> np.ndarray:
+    return abs(model.right_sides - model.state if model.system.is_map else model.right_sides)
+
+
+def _comes_to_rest(orbits: Ended, last: Snapshot) -> np.ndarray:
+    """Mark the orbits that run into a fixed point. It may be unstable, but they are not chaotic."""
+    system = last.system
+    first = orbits.first
+    if system.formulas_use_time or system.resets or last.knows_scales:
+        return np.zeros(last.count, bool)
+    sizes = first.sizes(orbits.settings.span)
+    early, late = ((_change(x) / sizes).max(axis=0) for x in (first, last))
+    is_at_rest = late < _AT_REST * np.minimum(early, last.rate)
+    moves = (first.state != last.state) | (_change(first) > 0) | (_change(last) > 0)
+    if system.is_map:  # Off an invariant axis or plane, it is rounding that puts a map to rest.
+        return np.asarray(is_at_rest & ~moves.all(axis=0))
+    # A flow along a line cannot even swing, however slowly it comes to rest.
+    is_on_line = (moves.sum(axis=0) == 1) & ~moves[list(last.equations.periods)].any(axis=0)
+    return np.asarray(is_at_rest | (is_on_line & (late < early)))
+
+
+def _only_grows(
+    orbits: Ended, last: Snapshot, y: np.ndarray, radians: np.ndarray, explained: np.ndarray
+) -> np.ndarray:
+    """Mark the orbits with components that grow exponentially, and whose vector grows no faster.
+    Growth in proportion to t has `explained` so much of its logarithm."""
+    growth = abs(last.state) / orbits.first.sizes(orbits.settings.span)
+    is_steep = (growth > 100 * np.clip(radians, 1, 1e6)) & (np.log(growth) > y / 4)
+    if not is_steep.any():
+        return np.zeros(last.count, bool)
+    relative = natural_vector.last_log_norm(
+        orbits.design, orbits.record, np.where(is_steep, growth, 1.0)
+    )
+    return np.asarray(is_steep.any(axis=0) & (relative - explained < _LASTING_GROWTH))
+
+
 def read_out(
-    design: Design,
-    record: HostRecord,
-    last: Snapshot,
-    time: np.ndarray,
-    is_known_regular: np.ndarray,
+    orbits: Ended, last: Snapshot, time: np.ndarray, is_known_regular: np.ndarray
 ) -> np.ndarray:
     """`time` is for how long each orbit has had its vectors."""
+    design = orbits.design
+    record = orbits.record
     peak, scale, top, area, updated, _, marked, _ = record[GROWTH]
     top = np.fmax(top, scale + 0.5 * np.log(peak))
     y = 2 * (top * updated - area) / np.maximum(time, updated)
-    is_long = _radians(record, last, time) >= design.rules.fewest_radians
+    radians = _radians(orbits, last, time)
+    is_long = radians >= design.rules.fewest_radians
     is_quiet = marked < time / 2
     regular = y < _REGULAR_BELOW
     chaotic = y > np.where(is_quiet, _CERTAIN_ABOVE, CHAOTIC_ABOVE)
     log_norm = natural_vector.last_log_norm(design, record)
+    explained = np.log(time) + record[LEAST_EXCESS][0]
     if design.rules.needs_lasting_growth:
         lowest = np.fmin(log_norm, record[RECENT].min(axis=0))
-        lasting = lowest - np.log(time) - record[LEAST_EXCESS][0]
+        lasting = lowest - explained
         chaotic &= lasting > np.where(is_long, _LASTING_GROWTH, _EARLY_LASTING_GROWTH)
+    if design.rules.tells_growth_from_chaos and not regular.all():
+        is_known_regular = is_known_regular | (~regular & _comes_to_rest(orbits, last))
+        only_grows = _only_grows(orbits, last, y, radians, explained)
+        regular |= only_grows
+        chaotic &= ~only_grows
     if _cannot_be_chaotic(design):
         # Whatever its vector has done, such an orbit is regular once it has been seen for long.
         regular = np.ones_like(regular)

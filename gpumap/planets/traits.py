@@ -59,6 +59,7 @@ class _InputTraits(InputTraits):
 
 class _KernelTraits(KernelTraits):
     system: PlanetarySystem
+    has_fading_variables = False
     operation_allowance: ClassVar[int] = 10
 
     def for_integrator(self, name: str) -> System:

@@ -23,6 +23,8 @@ from gpumap.settings.choice import Choice
 from gpumap.settings.common import round_below, whole_multiple
 
 _SAMPLED_CELLS = 64
+_FEW_DRIFTING = 0.1
+"""Up to this share of such orbits only get a cause each."""
 
 
 class Chosen(NamedTuple):
@@ -62,6 +64,17 @@ class _Chooser:
     def chosen(self) -> Chosen:
         return Chosen(self.run, self._pilot.time_scale)
 
+    def choose_precision(self) -> None:
+        """Single precision gives false chaos, or crawls, once an angle has grown large."""
+        if self.settings.precision != "single" or not self._pilot.drifting_share() > _FEW_DRIFTING:
+            return
+        reason = "an angle grows beyond the digits of float32"
+        self.run = self.run.choosing(Choice("precision", "double", f"In a trial, {reason}."))
+        self.run = self.run.with_warnings(
+            f"this run is in double precision, as {reason}; give that angle its period in "
+            "model.periods to have single precision"
+        )
+
     def choose_dt(self, announce: bool) -> None:
         if not self.settings.dt_is_auto:
             return
@@ -77,8 +90,14 @@ class _Chooser:
     def choose_sizes(self) -> None:
         if self.was_left_open("scales"):
             self.run = self.run.choosing(self._pilot.scales())
-        if self.was_left_open("deviations") and any(x.vectors for x in self.settings.indicators):
+        if not any(x.vectors for x in self.settings.indicators):
+            return
+        if self.was_left_open("deviations"):
             self.run = self.run.choosing(self._pilot.deviations())
+        elif self.settings.deviations == "gradient":
+            choice = self._pilot.deviations()
+            if choice.value == "natural":
+                self.run = self.run.choosing(Choice(choice.key, "natural-gradient", choice.reason))
 
     @np.errstate(all="ignore")
     def choose_integrator(self, on_cpu: bool) -> None:
@@ -139,9 +158,13 @@ def choose_times(run: Run, announce: bool) -> Chosen:
     return chooser.chosen
 
 
-def choose_all(run: Run, backend: str, announce: bool = False) -> Chosen:
+def choose_all(
+    run: Run, backend: str, announce: bool = False, is_extension: bool = False
+) -> Chosen:
     """Return the run for this back end with nothing left open, so that its text repeats it."""
     chooser = _Chooser(run)
+    if not is_extension:  # That goes on from a kept state, in its precision.
+        chooser.choose_precision()
     chooser.choose_dt(announce)
     chooser.choose_sizes()
     chooser.choose_integrator(on_cpu=backend == "cpu")

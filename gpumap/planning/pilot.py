@@ -13,12 +13,13 @@ from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.integrators.fixed_step import STEP
+from gpumap.jobs.first_vectors import ILL_MATCHED, mismatch
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import ILL_MATCHED, mismatch
 from gpumap.numerics.feature import Changes
 from gpumap.numerics.record import HostRecord, Record
 from gpumap.numerics.situation import TimeScales, Trial
 from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.observers.phase_rounding import LARGEST_PHASE, drifts
 from gpumap.settings.choice import Choice
 from gpumap.settings.common import round_below
 from gpumap.status import Status
@@ -183,10 +184,15 @@ class Pilot:
     def deviations(self) -> Choice:
         """The first vector follows the components' sizes where those differ by many powers of
         ten."""
-        if kernel_traits(self.run.system).has_telling_energy:
-            reason = "The first vector lies along the gradient of the energy."
-        else:
+        if not kernel_traits(self.run.system).has_telling_energy:
             reason = "The first vector is a fixed one, with a part in every direction."
+        elif self.settings.rules.has_oblique_vectors:
+            reason = (
+                "The first vectors have a part in every direction, and all lie at one angle to "
+                "the gradient of the energy."
+            )
+        else:
+            reason = "The first vector lies along the gradient of the energy."
         if self.settings.scales or not self.settings.rules.is_independent_of_units:
             return Choice("deviations", "auto", reason)
         ratio = np.median(mismatch(self._first.sizes(self.settings.span)))
@@ -197,6 +203,20 @@ class Pilot:
             "the first vector measures each in its own size."
         )
         return Choice("deviations", "natural", reason)
+
+    @np.errstate(all="ignore")
+    def drifting_share(self) -> float:
+        """Return the share of the orbits with an angle that drifts steadily, and will outgrow
+        single precision before the end."""
+        first = self._first
+        if not drifts(first, first.state + first.sizes(self.settings.span)).any():
+            return 0.0
+        horizon = 50.0 if self.run.system.is_map else self._horizon(self.time_scale)
+        early, late = (self._follow(x * horizon)[0] for x in (1, 8))
+        near, far = (drifts(first, x.state) for x in (early, late))
+        stretch = abs((self.settings.t_max - first.time) / (late.time - first.time))
+        is_steady = (far > 4 * near) & (far > 4 * np.pi)
+        return float((is_steady & (far * stretch > LARGEST_PHASE)).mean())
 
     def _sizes_reached(self, first: Snapshot) -> np.ndarray:
         horizon = 50.0 if self.run.system.is_map else self._horizon(self._along_orbits)

@@ -14,8 +14,8 @@ from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
+from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
-from gpumap.jobs.records import ILL_MATCHED, scaled_mismatch
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.observers import verdict
 from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
@@ -155,8 +155,9 @@ class Advisor:
     def _units(self) -> Iterator[str]:
         if not self.census.examples[Verdict.REGULAR] or self.settings.scales:
             return
-        first, _, _ = self._ends(Verdict.REGULAR)
-        if np.median(scaled_mismatch(self.store.job, first)) > ILL_MATCHED:
+        # A component may be tiny at the start alone, as in free flight between steep walls.
+        *ends, _ = self._ends(Verdict.REGULAR)
+        if min(np.median(scaled_mismatch(self.store.job, x)) for x in ends) > ILL_MATCHED:
             yield (
                 "the variables differ in size by many powers of ten, which distorts the "
                 'indicators (but not the verdict); set scales = "auto"'
@@ -227,6 +228,7 @@ class Advisor:
                 if causes[x]
             ),
             *early_warnings(self.run, self.store.attrs.get("time_scale", np.inf)),
+            *self.store.audit[1:],
             *self._ends_at_start(),
             *self._older_release(),
             *self._early_exit(),

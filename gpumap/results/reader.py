@@ -29,6 +29,7 @@ from gpumap.results.migration import Stored, has_old_records, quirks
 from gpumap.results.stored_run import Rows, stored_run
 from gpumap.results.whole_datasets import open_dataset, read_whole
 from gpumap.results.writer import (
+    AUDIT,
     FIELDS_GROUP,
     KEPT_PREFIX,
     STATE_GROUP,
@@ -193,6 +194,11 @@ class Store:
 
     def _in_memory(self, field: str) -> np.ndarray | None:
         return self.carried.get(field, self._held.get(field))
+
+    @property
+    def audit(self) -> list[str]:
+        """The summary's line on the audit and then its warnings, if the run had one."""
+        return str(self.attrs.get(AUDIT, "")).splitlines()
 
     @property
     def title(self) -> str:

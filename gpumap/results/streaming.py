@@ -10,7 +10,7 @@ from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.results.journal import Journal, Span
 from gpumap.results.shield import ShieldedFile
-from gpumap.results.writer import Tile, write_tiles
+from gpumap.results.writer import Audit, Tile, write_tiles
 
 
 class _Stopped(Exception):
@@ -25,6 +25,8 @@ class RunningWriter:
         self._run = run
         self._spans: queue.SimpleQueue[Span | None] = queue.SimpleQueue()
         self._written: Future[bool] = Future()
+        self.is_stopped = False
+        """Whether an error or Ctrl-C has ended the run, so that the audit should end too."""
 
     def add(self, span: Span) -> None:
         self._spans.put(span)
@@ -45,12 +47,12 @@ class RunningWriter:
             position = ends.pop(position)
 
     @contextmanager
-    def writing_to(self, stream: BinaryIO, with_state: bool) -> Iterator[None]:
+    def writing_to(self, stream: BinaryIO, with_state: bool, audit: Audit | None) -> Iterator[None]:
         """All tiles must be added within this. An error, or Ctrl-C, ends the writing too."""
         file, (run, facts) = ShieldedFile(stream), self._journal.read_for_result()
         with ThreadPoolExecutor(1) as executor:
             self._written = executor.submit(
-                write_tiles, file, run, facts, self._tiles(file), with_state
+                write_tiles, file, run, facts, self._tiles(file), with_state, None, audit
             )
             try:
                 yield
@@ -58,6 +60,7 @@ class RunningWriter:
                 self._written.exception()
             except BaseException as error:
                 file.error = file.error or error
+                self.is_stopped = True
                 self._spans.put(None)
                 raise
         file.check()

@@ -100,6 +100,7 @@ def summarise(classifier: Classifier) -> str:
         *_share_lines(classifier, census),
         *store.from_features(lambda feature: feature.report.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
+        *(f"audit: {text}" for text in store.audit[:1]),
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),
     ]

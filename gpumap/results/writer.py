@@ -4,7 +4,7 @@ import math
 import time
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import h5py
 import numpy as np
@@ -35,6 +35,8 @@ TABLE_SUFFIX = " table"
 _TEXT_ATTRIBUTES = ("run", "gpumap_version", "backend", "device", "integrator", "precision")
 _OPTIONAL_TEXTS = ("warnings", "automatic", "origin")
 """Each is a list among the journal's facts, and one item a line in the result."""
+AUDIT = "audit"
+"""The attribute with the summary's line on the audit. Each further line is a warning."""
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _YIELDING = ("verdict", "cause", "event", "integrator")
 _CHUNK_NUMBERS = 2**15
@@ -54,6 +56,14 @@ class Conclusion(NamedTuple):
     """Each column has one row an entry, and two axes."""
 
 
+class Audit(Protocol):
+    def see(self, start: int, arrays: Arrays) -> None:
+        """Take note of a tile, which begins at this cell."""
+
+    def conclude(self) -> list[str]:
+        """Return the lines of the attribute AUDIT."""
+
+
 def last_scales(job: Job) -> dict[str, np.ndarray]:
     """The values along each axis that some dataset has beyond the grid's."""
     scales = {
@@ -66,7 +76,7 @@ def last_scales(job: Job) -> dict[str, np.ndarray]:
 
 def text_checksum(attributes: Mapping[str, Any]) -> int:
     """HDF5's own checksums cover numbers in attributes, but no text."""
-    others = (key for key in (*_OPTIONAL_TEXTS, "description") if key in attributes)
+    others = (key for key in (*_OPTIONAL_TEXTS, "description", AUDIT) if key in attributes)
     keys = [*_TEXT_ATTRIBUTES, *others]
     return zlib.crc32("\0".join(attributes[key] for key in keys).encode())
 
@@ -161,13 +171,17 @@ def _joined(tiles: Iterator[Tile]) -> Iterator[Tile]:
 
 
 def write_result(
-    journal: Journal, stream: BinaryIO, with_state: bool, conclusion: Conclusion | None = None
+    journal: Journal,
+    stream: BinaryIO,
+    with_state: bool,
+    conclusion: Conclusion | None = None,
+    audit: Audit | None = None,
 ) -> bool:
     """Write the result file, and return whether every cell is finished."""
     run, facts = journal.read_for_result()
     tiles = journal_tiles(journal, run)
     return write_shielded(
-        stream, lambda target: write_tiles(target, run, facts, tiles, with_state, conclusion)
+        stream, lambda target: write_tiles(target, run, facts, tiles, with_state, conclusion, audit)
     )
 
 
@@ -231,7 +245,7 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any], description: D
     attributes |= {key: "\n".join(facts[key]) for key in _OPTIONAL_TEXTS if facts.get(key)}
     attributes["description"] = description.text
     file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
-    file.attrs.update(attributes, checksum=text_checksum(attributes))
+    file.attrs.update(attributes)
     if np.isfinite(facts.get("time_scale", np.inf)):
         file.attrs["time_scale"] = facts["time_scale"]
 
@@ -243,6 +257,7 @@ def write_tiles(
     tiles: Iterator[Tile],
     with_state: bool,
     conclusion: Conclusion | None = None,
+    audit: Audit | None = None,
 ) -> bool:
     conclusion = conclusion or Conclusion({}, {})
     job = Job.of(run)
@@ -262,6 +277,8 @@ def write_tiles(
         for start, arrays, seconds in _joined(tiles):
             target.check()
             finished &= not (arrays["status"] == Status.UNFINISHED).any()
+            if audit:
+                audit.see(start, arrays)
             compute_seconds = max(compute_seconds, seconds)
             for name, rows in arrays.items():
                 is_kept_state = with_state and name.startswith(f"{STATE_GROUP}/")
@@ -297,6 +314,9 @@ def write_tiles(
             for key, array in stored_arrays(run.system).items():
                 _store(group, KEPT_PREFIX + key, array)
             _name_dimensions(group, ("first", "second", "third", "fourth"))
+        if audit and finished:
+            file.attrs[AUDIT] = "\n".join(audit.conclude())
+        file.attrs["checksum"] = text_checksum(file.attrs)
         file.attrs["compute_seconds"] = compute_seconds
         if "began" in facts:
             file.attrs["whole_seconds"] = time.monotonic() - facts["began"]

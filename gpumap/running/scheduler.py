@@ -48,6 +48,8 @@ class Scheduler:
         self.known = self.journal.tiles()
         self.finished = sum(b - a for (a, b), kind in self.known.items() if kind == "done")
         self.worker_seconds: Counter[str] = Counter()
+        self.most_slots = 1
+        """The most tiles that the pool could work on at once."""
         self.quick_size = 0
         """So many orbits would take about _TILE_SECONDS, to judge by the last tile."""
 
@@ -105,6 +107,7 @@ class Scheduler:
         try:
             while True:
                 workers = self.pool.workers()
+                self.most_slots = max(self.most_slots, sum(x.slots for x in workers))
                 load = Counter(x for _, x in flying.values())
                 # Every slot gets one tile before any gets its second.
                 for worker, depth in [(x, depth) for depth in (1, 2) for x in workers]:

@@ -20,6 +20,7 @@ from gpumap.results.migration.quirks import extension_warnings
 from gpumap.results.reader import Store, open_file
 from gpumap.results.streaming import RunningWriter
 from gpumap.results.writer import write_result
+from gpumap.running.audit import Auditor
 from gpumap.running.cluster import ClusterPool
 from gpumap.running.conclusions import conclude
 from gpumap.running.pools import LocalPool, Pool
@@ -34,12 +35,17 @@ def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options)
     run = scheduler.run
     journal = scheduler.journal
     cancel = options.cancel
+    writer = RunningWriter(journal, run)
+
+    def go_on() -> bool:
+        return not (writer.is_stopped or (cancel and cancel.is_set()))
+
+    audit = Auditor(run, lambda: scheduler.most_slots, go_on) if run.settings.audit else None
     if any(x.needs_all_cells for x in scheduler.job.datasets.values()):
         scheduler.compute(options.progress, cancel, lambda _: None)
-        conclusion = conclude(run, journal, lambda: not (cancel and cancel.is_set()))
-        return write_result(journal, stream, options.keep_state, conclusion)
-    writer = RunningWriter(journal, run)
-    with writer.writing_to(stream, options.keep_state):
+        conclusion = conclude(run, journal, go_on)
+        return write_result(journal, stream, options.keep_state, conclusion, audit)
+    with writer.writing_to(stream, options.keep_state, audit):
         scheduler.compute(options.progress, cancel, writer.add)
     return writer.is_whole
 

@@ -31,7 +31,7 @@ T = TypeVar("T")
 SINGLE_TOLERANCE = 1e-6
 """The tightest tolerance that an adaptive method can meet in float32."""
 MAX_SAMPLES, MAX_HISTORY = 10**15, 10**6
-_DEVIATIONS = ("auto", "canonical", "oblique", "natural")
+_DEVIATIONS = ("auto", "canonical", "oblique", "natural", "gradient", "natural-gradient")
 
 
 def _dt(value: Any, reading: Reading) -> float | str:
@@ -162,7 +162,8 @@ class CommonSettings:
     deviations = Setting[str | list[list[float]]](
         "deviations",
         ValueType(_deviations, {"anyOf": [{"enum": list(_DEVIATIONS)}, {"type": "array"}]}),
-        'The first deviation vectors: [`"auto"`, `"natural"`, `"oblique"` or `"canonical"`]'
+        'The first deviation vectors: [`"auto"`, `"natural"`, `"oblique"`, `"gradient"` or '
+        '`"canonical"`]'
         "(indicators.md#pitfalls). A matrix gives one vector a row; the rows are orthonormalised "
         "in order and completed to a basis.",
         "auto",
@@ -190,6 +191,15 @@ class CommonSettings:
     )
     max_step = Setting[float | None](
         "max_step", POSITIVE, "The longest step of any method.", flag="H"
+    )
+    audit = Setting[bool](
+        "audit",
+        TRUTH,
+        "Whether some cells are [repeated](verdict.md#the-audit), with all changed that should not "
+        "matter.",
+        True,
+        flag="",
+        carry=Carry.FREE,
     )
     backend = Setting[str](
         "backend",

@@ -52,12 +52,12 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
     stand_in()
     plain = run(HENON_HEILES, section(20, 10), **EARLY_EXIT)
 
-    several = stand_in(devices=3, memory=200_000)
+    several = stand_in(devices=3, memory=240_000)
     assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))
     assert {launch.device for launch in several.launches} == {0, 1, 2}
     assert not several.refusals
 
-    crowded = stand_in(memory=110_000, advertised=2**30)
+    crowded = stand_in(memory=130_000, advertised=2**30)
     assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))
     assert crowded.refusals > 2
 
@@ -67,7 +67,7 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
 
 
 def test_a_tile_is_copied_while_another_computes_but_only_one_computes(stand_in, monkeypatch):
-    cupy, launch, computing = stand_in(), CudaBatch._launch, threading.Lock()
+    cupy, launch, computing = stand_in(memory=2**32), CudaBatch._launch, threading.Lock()
     plain = run(HENON_HEILES, section(20, 10), **EARLY_EXIT)
     both_copied, upload = threading.Barrier(2, timeout=30), CudaBatch.upload
 

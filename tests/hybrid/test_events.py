@@ -69,7 +69,7 @@ def test_failures_are_counted_by_cause():
     result = run(
         model, {"axes": {"a": [0, 1, 2]}, "fixed": {"x": 2, "y": 1}}, t_max=5, indicators=[]
     )
-    assert list(result["cause"]) == [Cause.SINGULARITY, Cause.LEFT_DOMAIN]
+    assert list(result["cause"]) == [Cause.OVERFLOW, Cause.LEFT_DOMAIN]
 
 
 @on_each_backend(["auto"])

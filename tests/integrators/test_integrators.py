@@ -148,7 +148,9 @@ def test_256_bits_against_the_elliptic_sine():
 @on_each_backend(["auto"])
 def test_hamiltonian_that_is_not_separable(backend, integrator):
     """H = J^2 with J = (q^2 + p^2)/2 turns the plane at the rate 2J."""
-    result = run(one_degree("(q^2 + p^2)^2/4"), [[1.5, 0]], t_max=7, backend=backend)
+    result = run(
+        one_degree("(q^2 + p^2)^2/4"), [[1.5, 0]], t_max=7, backend=backend, deviations="gradient"
+    )
     angle = 2.25 * 7
     assert result["final_state"][0] == pytest.approx(
         [1.5 * math.cos(angle), -1.5 * math.sin(angle)]

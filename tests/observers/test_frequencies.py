@@ -98,7 +98,7 @@ def test_frequency_map_is_that_of_a_plain_naff(window):
 def test_windows_do_not_depend_on_pauses_or_on_the_back_end(stand_in, monkeypatch):
     """After a pause, lanes stand at different rows of their windows."""
     stand_in()
-    settings = {"t_max": 600, "window": 150, "progress": False, "threads": 1}
+    settings = {"t_max": 600, "window": 150, "progress": False, "threads": 1, "audit": False}
     whole = gpumap.run(shrunk("accelerator", 9), backend="cpu", **settings)
     assert_identical(whole, gpumap.run(shrunk("accelerator", 9), backend="cuda", **settings))
     advance = CpuBatch.advance

@@ -121,7 +121,8 @@ def test_initial_deviations():
         return math.exp(10 * result["li"][0])
 
     assert norm("canonical") == pytest.approx(1)
-    assert norm("auto") == pytest.approx(math.hypot(10, 1))  # The gradient of H is (0, 1).
+    assert norm("gradient") == pytest.approx(math.hypot(10, 1))  # The gradient of H is (0, 1).
+    assert norm("auto") ** 2 in [pytest.approx((x * x + 1) / 2) for x in (9, 11)]  # At 45 degrees.
     assert norm([[3, 4]]) == pytest.approx(math.hypot(0.6 + 8, 0.8))
     assert 1.1 < norm("auto", (0, 0)) < 10  # No gradient: neither axis.
 
@@ -178,7 +179,7 @@ def test_a_maps_shadow_that_escapes_first():
 
 
 def test_oblique_vectors_all_feel_the_shear():
-    """With `auto`, all vectors but the first keep the energy, and one may keep both actions."""
+    """With `gradient`, all vectors but the first keep the energy, and one may keep both actions."""
     grid = {
         "axes": {"y": [0.07, 0.09, 2], "py": [0, 0.02, 81]},
         "fixed": {"x": 0},
@@ -188,7 +189,7 @@ def test_oblique_vectors_all_feel_the_shear():
     settings = {"t_max": 3000, "indicators": ["gali4"], "saturation": False}
     plain, oblique = (
         np.log10(run(HENON_HEILES, grid, deviations=x, **settings)["gali4"])
-        for x in ("auto", "oblique")
+        for x in ("gradient", "auto")
     )
     ridges = [(x.max(axis=1) - np.median(x, axis=1)).max() for x in (plain, oblique)]
     assert ridges[0] > 1.5 and ridges[1] < 0.75

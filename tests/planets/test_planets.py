@@ -218,7 +218,7 @@ def test_calm_steps_hide_nothing(settings):
         "parameters": dict.fromkeys(bounds, 0.5),
     }
     spared, watched = (
-        run(model | own, grid, t_max=800, dt=16, scheme="saba2", **settings)
+        run(model | own, grid, t_max=800, dt=16, scheme="saba2", early_exit=True, **settings)
         for own in ({}, {"escape": "t < 0"})
     )
     assert (spared["event"] == 0).sum() > 20 and (spared["cause"] == 0).sum() > 20

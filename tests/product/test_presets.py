@@ -1,7 +1,6 @@
 """The presets that end in events, against SciPy on equations written out by hand."""
 
 import numpy as np
-import pytest
 from scipy.integrate import solve_ivp
 
 import gpumap
@@ -50,8 +49,7 @@ def test_exits(backend):
     assert {0, 1, 2} <= set(result["event"].flat)
 
 
-@pytest.mark.xfail(run=False, reason="step control chases the rounding noise of the forces")
 def test_a_start_at_rest_between_equal_magnets_ends():
     document = shrunk("magnetic-pendulum", 2, 0.1)
     document["grid"]["axes"] = {"x": [-1, 1, 3], "y": [-1, 1, 3]}
-    assert gpumap.run(document, progress=False)["status"][1, 1] != -1
+    assert not gpumap.run(document, step_limit=5000, progress=False)["cause"].any()

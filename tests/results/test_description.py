@@ -53,6 +53,7 @@ def test_a_result_lists_its_datasets_settings_and_rules():
     assert set(description["given"]) == {
         "t_max",
         "threads",
+        "audit",
         "backend",
         "record_every",
         "indicators",

@@ -57,5 +57,7 @@ SETTINGS: dict[str, Any] = {
     "balance": None,
     "window": None,
     "observable": None,
+    "step_limit": "auto",
+    "audit": True,
 }
 """None stands for no value, and not for the default."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from gpumap.errors import notify
+from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.observers.indicators.frequency import SIGNALS, window_length
@@ -40,6 +42,18 @@ def as_it_was_read(earlier: Run, run: Run) -> Run:
         }
         run = run.with_settings(outputs=outputs)
     return run
+
+
+def keys_that_repeat(run: Run) -> dict[str, Any]:
+    """Return a stored run's [run] table. Where a value has changed its meaning since, it has the
+    one that says the same today."""
+    table = run.settings.document
+    former = {"auto": "gradient", "natural": "natural-gradient"}
+    has_energy = kernel_traits(run.system).has_telling_energy
+    if has_energy and not run.settings.rules.has_oblique_vectors:
+        choice = run.settings.deviations
+        table["deviations"] = former.get(choice, choice) if isinstance(choice, str) else choice
+    return table
 
 
 def repeats_exactly(run: Run) -> bool:

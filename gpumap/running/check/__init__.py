@@ -15,7 +15,7 @@ _TRIALS = (
     trials.by_repeating,
     trials.one_by_one,
     trials.by_distribution,
-    trials.of_verdicts,
+    trials.as_the_audit,
     trials.with_finer_samples,
     trials.of_energy,
     trials.of_doubts,

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpumap.formula.system import Cells
-from gpumap.running.check.cells import CheckedCells, Finding
+from gpumap.running.audit.repeats import Finding
+from gpumap.running.check.cells import CheckedCells
 from gpumap.running.conclusions import concluders_of
 from gpumap.wording import counted
 

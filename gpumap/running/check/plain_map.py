@@ -9,7 +9,8 @@ import numpy as np
 
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.inputs.settings import NO_RECORDERS
-from gpumap.running.check.cells import CheckedCells, Finding
+from gpumap.running.audit.repeats import Finding
+from gpumap.running.check.cells import CheckedCells
 from gpumap.status import Status
 from gpumap.wording import counted
 

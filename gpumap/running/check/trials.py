@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpumap.numerics.design import Arrays
-from gpumap.running.check.cells import CheckedCells, Finding, rows_of
-from gpumap.running.check.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
+from gpumap.running.audit import disputes
+from gpumap.running.audit.disputes import MOST_DIFFERING
+from gpumap.running.audit.repeats import Finding, rows_of
+from gpumap.running.audit.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
+from gpumap.running.check.cells import CheckedCells
 from gpumap.status import DOUBTS, Cause, Status, Verdict
 from gpumap.wording import counted
 
-_MOST_DIFFERING, _MOST_OVERTURNED, _MOST_IN_DOUBT = 0.02, 0.05, 0.05
-"""A result fails if a larger share of the cells differs, has the opposite verdict, or is in doubt.
-Every preset passes these, and the planted errors of tests/running/test_check.py do not."""
-_MORE_TWINS = 6
-"""A cell that differs is excused if one of this many further twins differs too."""
+_MOST_IN_DOUBT = 0.05
+"""A result fails if a larger share of the cells is in doubt. Every preset passes this."""
 _ENSEMBLE = 16
 """The twins of each sensitive orbit, where those orbits are few."""
 _MOST_FINER_CELLS = 64
@@ -54,7 +54,7 @@ def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
     count = _count(differences)
     orbits = counted(same.sum(), "[orbit repeats|orbits repeat]")
     text = f"{orbits} bit for bit: {count:,} have other values"
-    fails = count > _MOST_DIFFERING * same.sum()
+    fails = count > MOST_DIFFERING * same.sum()
     yield Finding(text + _named(differences), "run it again" if fails else None)
 
 
@@ -63,12 +63,7 @@ def _unexplained(sample: CheckedCells, differences: Arrays) -> Arrays:
     agreed by chance. Those count as sensitive from here on."""
     differences = {name: cells & sample.predictable for name, cells in differences.items()}
     if len(doubtful := np.flatnonzero(np.any(list(differences.values()), axis=0))):
-        repeated = doubtful.repeat(_MORE_TWINS)
-        twins = sample.twins(doubtful, _MORE_TWINS)
-        again = rows_of(sample.again, repeated)
-        comparisons = sample.comparisons_for(repeated).by_name.values()
-        strays = np.any([comparison.differ(twins, again) for comparison in comparisons], axis=0)
-        sample.predictable[doubtful] = ~strays.reshape(-1, _MORE_TWINS).any(axis=1)
+        sample.predictable[doubtful] = sample.is_firm(doubtful, sample.comparisons.by_name)
     return {name: cells & sample.predictable for name, cells in differences.items()}
 
 
@@ -81,7 +76,7 @@ def one_by_one(sample: CheckedCells) -> Iterator[Finding]:
     compared = sample.predictable.sum()
     orbits = counted(compared, "predictable [orbit|orbits]")
     text = f"{orbits}, one by one: {count:,} differ{_named(found)}"
-    yield Finding(text, sample.more_accuracy if count > _MOST_DIFFERING * compared else None)
+    yield Finding(text, sample.more_accuracy if count > MOST_DIFFERING * compared else None)
 
 
 def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
@@ -116,19 +111,17 @@ def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
     yield Finding(text, sample.more_accuracy if count else None)
 
 
-def of_verdicts(sample: CheckedCells) -> Iterator[Finding]:
-    if name := sample.store.own("verdict"):
-        pair = np.array([sample.stored[name], sample.again[name]])
-        count = (
-            (pair == Verdict.REGULAR).any(axis=0) & (pair == Verdict.CHAOTIC).any(axis=0)
-        ).sum()
-        first, second = (np.equal.outer(x, [Verdict.REGULAR, Verdict.CHAOTIC]) * 1.0 for x in pair)
-        fails = count > _MOST_OVERTURNED * sample.count or is_shifted(
-            first, second, first != second
-        )
-        shares = " and ".join(f"{x[:, 1].sum():,.0f}" for x in (first, second))
-        text = f"verdicts overturned: {count:,}, with {shares} chaotic"
-        yield Finding(text, sample.more_accuracy if fails else None)
+def as_the_audit(sample: CheckedCells) -> Iterator[Finding]:
+    """Its trials of the values are left out, as `one_by_one` compares every dataset."""
+    repeats = sample.audited
+    if sample.store.own("verdict"):
+        pair = [repeats.verdicts(x) == Verdict.CHAOTIC for x in (repeats.stored, repeats.again)]
+        shares = " and ".join(f"{x.sum():,}" for x in pair)
+        count = len(disputes.overturned(repeats))
+        yield Finding(f"verdicts overturned: {count:,}, with {shares} chaotic")
+    names = disputes.audited_names(repeats)
+    for dispute in (*disputes.of_verdicts(repeats), *disputes.of_borders(repeats, names)):
+        yield Finding(dispute.text(repeats), dispute.remedy(repeats))
 
 
 def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
@@ -156,7 +149,7 @@ def with_finer_samples(sample: CheckedCells) -> Iterator[Finding]:
     remedy = (
         'lower run.dt, or take outputs over = "orbit"' if changes.get("outputs") else "lower run.dt"
     )
-    yield Finding(text, remedy if count > _MOST_DIFFERING * sample.predictable.sum() else None)
+    yield Finding(text, remedy if count > MOST_DIFFERING * sample.predictable.sum() else None)
 
 
 def of_energy(sample: CheckedCells) -> Iterator[Finding]:
