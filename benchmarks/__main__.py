@@ -9,6 +9,7 @@ PARTS = (
     "peers",
     "speed",
     "presets",
+    "audit",
     "builds",
     "outputs",
     "sections",
@@ -24,6 +25,7 @@ PARTS = (
     "host",
     "gpu",
     "verdicts",
+    "dysts_flows",
 )
 
 if __name__ == "__main__":
