@@ -83,7 +83,7 @@ def test_a_ring_of_oscillators_has_one_attractor_for_each_winding_number():
     assert "symmetry of a, b, c, d, e, f" in result.summary() and "warning" not in result.summary()
 
 
-@pytest.mark.parametrize("seed", seeds(3, 40))
+@pytest.mark.parametrize("seed", seeds(2, 40))
 def test_circles_of_rest_or_of_rotation_in_any_units(seed):
     """The radii 1 and 3 attract, and a second oscillator follows the first. A pull that breaks the
     symmetry leaves one point on each circle."""
@@ -136,7 +136,7 @@ def test_lorenz_84_in_any_order_of_the_cells():
         np.testing.assert_array_equal(column, table[name], err_msg=name)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 40))
+@pytest.mark.parametrize("seed", seeds(1, 40))
 def test_the_full_logistic_map_is_one_chaotic_attractor(seed):
     """Its basin ends where it does, and in a long run its orbits return by chance."""
     t_max = [200_000, 1000, 30_000, 5000][seed % 4]

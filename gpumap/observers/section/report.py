@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpumap.formula import graph
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
 from gpumap.formula.units import TIME
@@ -93,11 +92,10 @@ def _periods(orbits: Ended, latest: np.ndarray) -> np.ndarray:
     found = period.periods_of(points, counts, wraps, noise)
     has_surface = not design.system.is_map and not is_clocked
     if has_surface and design.rules.tests_labels and len(cells := np.flatnonzero(found)):
-        symbols = [graph.symbol("parameter", i) for i in range(len(design.system.parameters))]
         crossings = latest[cells]
         crossings[..., 0] = settings.origin + settings.direction * crossings[..., 0]
         ends = settings.origin + settings.direction * record.time[0, cells]
-        parameters = first.evaluate(symbols).T[cells]
+        parameters = orbits.parameters.T[cells]
         found[cells] *= is_steady(
             design.system, crossings, found[cells], ends, parameters, sizes[cells], noise
         )

@@ -202,34 +202,41 @@ class Examiner:
         most_growth = math.log(own.crossings) if is_long else _STRETCH
         if own.growth > most_growth or (repeats and own.growth < -_STRETCH):
             return None
-        points = own.points if is_long else own.points[-self._keep :]
-        found = self._torus_in(self._space, own, points)
-        if found or not self._space.symmetries.moved(system.size).any():
-            return found
-        # It may be a point that drifts along the symmetry.
-        return self._torus_in(self._space._replace(symmetries=Symmetries()), own, points)
+        latest = own.points[-self._keep :]
+        windows = [own.points, latest] if is_long else [latest]
+        spaces = [self._space]
+        if self._space.symmetries.moved(system.size).any():  # A point may drift along them.
+            spaces.append(self._space._replace(symmetries=Symmetries()))
+        for space in spaces:
+            if self._cover(space, windows[0]) >= (_LEAST_COVER if is_long else _LEAST_EARLY_COVER):
+                for points in windows:
+                    if found := self._filled_torus(space, points, own.growth / own.length):
+                        return found
+        return None
 
-    def _torus_in(self, space: Space, own: End, points: np.ndarray) -> Attractor | None:
+    def _cover(self, space: Space, points: np.ndarray) -> float:
+        """Return the sum of the late points' spacings, as a share of their radius."""
+        places = space.place(points[len(points) // 2 :])
+        radius = math.sqrt(places.var(axis=0).sum())
+        # Points that repeat would make the look-ups very slow.
+        if not radius > self._prober.near or len(np.unique(places, axis=0)) < len(places) / 2:
+            return 0.0
+        return float(KDTree(places).query(places, 2)[0][:, 1].sum()) / radius
+
+    def _filled_torus(self, space: Space, points: np.ndarray, li: float) -> Attractor | None:
         """Its early points must lie among the late ones. Those of a slow spiral do not."""
         early, late = np.array_split(points, 2)
-        near = self._prober.near
         before, after = (space.place(x).var(axis=0).sum() for x in (early, late))
-        if not (abs(before - after) < max(0.01, 30 / len(late)) * after and after > near**2):
+        if not abs(before - after) < max(0.01, 30 / len(late)) * after:
             return None
-        if len(np.unique(space.place(late), axis=0)) < len(late) / 2:
-            return None  # Points that repeat would also make the look-ups very slow.
         tree = space.tree(late)
-        spacings = tree.query(tree.data, 2)[0][:, 1]
-        least_cover = _LEAST_COVER if len(points) > self._keep else _LEAST_EARLY_COVER
-        if spacings.sum() < least_cover * math.sqrt(after):
-            return None
-        spacing = np.median(spacings)
+        spacing = np.median(tree.query(tree.data, 2)[0][:, 1])
         gaps = space.distances(tree, early)
         if not np.median(gaps) <= _MOST_GAP * spacing:
             return None
-        reach = max(3 * gaps.max(), _widest_hole(tree), near)
+        reach = max(3 * gaps.max(), _widest_hole(tree), self._prober.near)
         spacing = float(max(np.median(gaps), spacing))
-        return Attractor(TORUS, 0, own.growth / own.length, late, space, reach, spacing, tree)
+        return Attractor(TORUS, 0, li, late, space, reach, spacing, tree)
 
     def _torus(self, own: End, found: Attractor) -> Task[Finding]:
         length = self._prober.length_for(_pace(own), self._keep // 4)

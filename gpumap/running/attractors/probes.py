@@ -181,9 +181,19 @@ class Prober:
         is_moving = is_lost | (advanced.record[settling.STAGE][0] == 0)
         if not self.system.is_map or is_moving.all():
             return np.zeros_like(is_lost)
-        first = model_at(job, advanced.cells, 0.0)
-        record = advanced.record
-        return collapsed(Ended(job.settings, job.design, record, job.controls, first, is_moving))
+        cells = advanced.cells
+        first = model_at(job, cells, 0.0)
+        return collapsed(
+            Ended(
+                job.settings,
+                job.design,
+                advanced.record,
+                job.controls,
+                first,
+                is_moving,
+                cells.parameters,
+            )
+        )
 
     def follow(self, request: Request) -> list[End]:
         advanced = self._advance(request)
