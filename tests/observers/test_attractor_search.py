@@ -62,6 +62,17 @@ def test_an_endless_family_of_chaotic_sets_ends_the_search(monkeypatch):
     assert "reached its bound on work" in result.summary()
 
 
+@pytest.mark.parametrize("rate", [0, 0.2])
+@pytest.mark.parametrize("inner", ["3.9*x*(1 - x)", "mod(x + sqrt(2), 1)"])
+def test_a_family_of_chaotic_sets_or_tori_is_warned_of(inner, rate):
+    """y is conserved, or else drawn to a whole number."""
+    model = {"map": [inner, "y - k*sin(2*pi*y)", "z/2 + x*y"], "variables": ["x", "y", "z"]}
+    grid = {"axes": {"y": [0.8, 4.1, 4]}, "fixed": {"x": 0.3, "z": 0}}
+    result = find(model | {"parameters": {"k": rate}}, grid, t_max=500)
+    assert len(result.attractors()["kind"]) == 4
+    assert ("members of a continuous family" in result.summary()) == (rate == 0)
+
+
 def test_the_entropy_of_many_fates():
     fates = np.random.default_rng(0).integers(-2, 300, (12, 12)) // np.arange(1, 13) ** 3
     boxes = fates.reshape(3, 4, 3, 4).swapaxes(1, 2).reshape(9, 16)

@@ -93,6 +93,12 @@ def warnings(result: ResultView) -> Iterator[str]:
             "as where a symmetry or a conserved quantity makes a continuous family of points or "
             "cycles; write the model without that, as in amplitudes and differences of phases",
         )
+    if found.get("listed_families"):
+        yield (
+            "the tori or chaotic sets that are listed are members of a continuous family, so their "
+            "number means nothing; write the model without its symmetry, or make its conserved "
+            "quantity a parameter"
+        )
     if count := int(found.get("unexamined", 0)):
         yield counted(
             count,

@@ -151,6 +151,7 @@ def _report(searches: list[Search], sets: int, duration: float, size: int) -> Ar
         "without_friction": sum(len(x.cells) for x in searches if x.keeps_volume),
         "on_saddles": sum(x.stuck for x in searches if not x.has_family),
         "in_families": sum(x.stuck for x in searches if x.has_family),
+        "listed_families": sum(x.lists_family for x in searches),
         "unexamined": sum(x.wandering for x in searches if x.work_left < 0),
         "wandering": sum(x.wandering for x in waiting),
         "lifetime": np.median([x.lifetime for x in waiting] or [0]),

@@ -43,6 +43,9 @@ bunch has at most twice as many points."""
 _LEAST_COVER, _LEAST_EARLY_COVER = 0.1, 0.5
 """The spacings of a torus's points add up to at least this share of its radius. Those of a long
 cycle that is slowly approached do not, and those of a Cantor set do less and less."""
+_ASIDE, _FURTHEST = 10, 0.1
+"""The probes for a family of tori or chaotic sets start this many times the set's limit away, but
+no further than the second."""
 _STRETCH = 5.0
 """On a torus a vector seldom grows or shrinks by so many e-folds, as it does in weak chaos and on a
 long cycle. It may shrink under a forcing without a period."""
@@ -211,7 +214,7 @@ class Examiner:
             if self._cover(space, windows[0]) >= (_LEAST_COVER if is_long else _LEAST_EARLY_COVER):
                 for points in windows:
                     if found := self._filled_torus(space, points, own.growth / own.length):
-                        return found
+                        return found._replace(end=own._replace(latest=own.latest[:0].copy()))
         return None
 
     def _cover(self, space: Space, points: np.ndarray) -> float:
@@ -258,7 +261,8 @@ class Examiner:
         gaps = space.distances(tree, np.concatenate(strangers))
         li = sum(x.growth for x in stayers) / sum(x.length for x in stayers)
         reach = max(2 * gaps.max(), self._prober.near)
-        return Attractor(CHAOTIC, 0, li, states, space, reach, float(np.median(gaps)), tree)
+        end = stayers[0]._replace(latest=stayers[0].latest[:0].copy())
+        return Attractor(CHAOTIC, 0, li, states, space, reach, float(np.median(gaps)), tree, end)
 
     def _count_strays(self, stayers: list[End]) -> int:
         """Count the orbits that have left for another chaotic attractor."""
@@ -283,6 +287,15 @@ class Examiner:
         found = self._chaotic(stayers)
         leavers = len(ends) - len(stayers) + self._count_strays(stayers)
         return Refuted(saddle=found, lifetime=exposure / leavers) if leavers else found
+
+    def is_in_family(self, found: Attractor) -> Task[bool]:
+        """Tell whether orbits that start well beside a torus or a chaotic set stay beside it."""
+        assert found.end is not None
+        offset = min(_ASIDE * max(found.limit, self._prober.near), _FURTHEST)
+        length = self._prober.length_for(_pace(found.end), self._prober.crossings)
+        ends = yield Request(self._around(found.end, offset, length)[1:], 64)
+        stay = [not self._is_known(x) and found.distance(x) < 2 * offset for x in ends]
+        return bool(np.mean(stay) > 0.4)
 
     def _stages(self) -> list[tuple[int, int, float]]:
         """Return the crossings to make and to keep, and the effort, of an orbit that goes alone.

@@ -81,6 +81,7 @@ class Search:
         self.work_left = _MOST_PROBES * prober.lanes * prober.affordable
         self.saddles = 0
         self.has_family = False
+        self.lists_family = False
         self.stuck = 0
         """The cells that have stopped on something that does not attract."""
         self.idle_rounds = 0
@@ -255,6 +256,13 @@ class Search:
             self.idle_rounds = 0
             self.seed_count = int(np.clip(2 * gain, self.prober.lanes, _MOST_SEEDS))
 
+    def test_for_family(self) -> Task[None]:
+        """A conserved quantity gives each of its values a torus or a chaotic set. That misleads
+        only where several are listed."""
+        found = [x for x in self.attractors if x.kind >= TORUS]
+        if len(found) > 1:
+            self.lists_family = yield from self.examiner.is_in_family(found[len(found) // 2])
+
     def _estimate_times(self) -> None:
         """The seeds tell the times best, as they stop when they arrive. Their transient is chaotic
         if the vectors have grown by far more than the passage of a saddle explains."""
@@ -356,6 +364,7 @@ def find_attractors(
         _mark_volume_keepers(prober.system, batch, ends)
         while active:
             active = _round(prober, active)
+        prober.carry_out([x.test_for_family() for x in batch])
         for search in batch:
             search.finish()
     return searches

@@ -26,6 +26,8 @@ class Attractor(NamedTuple):
     """The usual distance of another of its orbits from its points."""
     tree: KDTree | None = None
     """Only a torus or a chaotic set has one of its own."""
+    end: End | None = None
+    """An orbit on such a set, without its crossings."""
 
     @property
     def is_rest(self) -> bool:
@@ -39,15 +41,16 @@ class Attractor(NamedTuple):
         return float(np.median(self.space.distances(self.tree, end.points[-64:])))
 
     @property
-    def _limit(self) -> float:
+    def limit(self) -> float:
+        """An orbit that is usually this near to a torus or a chaotic set is on it."""
         return self.reach if self.kind == TORUS else SAME_SPREAD * self.spacing
 
     def holds(self, end: End) -> bool:
-        return self.distance(end) <= self._limit
+        return self.distance(end) <= self.limit
 
     def covers(self, other: "Attractor") -> bool:
         distances = self.space.distances(self.tree, other.states[-64:])
-        return bool(np.median(distances) <= self._limit)
+        return bool(np.median(distances) <= self.limit)
 
 
 class CycleIndex:
