@@ -23,7 +23,9 @@ from gpumap.status import Cause, Status, Verdict
 
 _PERIODS, _TRANSIENT = 400, 100
 _FUNCTIONS = {
-    **{x: getattr(sympy, x) for x in ("sin", "cos", "tanh", "sinh", "cosh", "exp", "log", "sqrt")},
+    **{x: getattr(sympy, x) for x in ("sin", "cos", "tanh", "sinh", "cosh", "log", "sqrt")},
+    # SymPy's own would round a constant out of the exponent, and turn a 0/0 into a pole.
+    "exp": sympy.Function("exp"),
     "abs": sympy.Abs,
     "sign": sympy.sign,
 }

@@ -16,6 +16,7 @@ import numpy as np
 
 from gpumap.formula import graph
 from gpumap.formula.kernel_traits import kernel_traits
+from gpumap.formula.system import Cells
 from gpumap.hybrid import jumps, resets
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import BLEND, BLEND_SCALE
@@ -23,7 +24,7 @@ from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import HostControls, HostRecord, Owner, Record, Widths
 from gpumap.numerics.recorder import Recorder
 from gpumap.numerics.report import Ended
-from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers import natural_vector
 from gpumap.settings.common import CommonSettings
@@ -48,6 +49,9 @@ cautious round number, and not tuned."""
 _AT_REST = 1e-8
 """An orbit is at rest when its speed has fallen to this share. A chaotic one comes so near to a
 fixed point about as rarely."""
+_LINEAR = 0.1
+"""An orbit is close to a fixed point if one step of Newton's method leaves this share of its
+speed."""
 _LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
 """In e-folds; the second holds for an orbit that is too short to be called regular. Tuned on 400
 Kozai cycles, 1,000 comets and 160,000 invertible circle maps, of which 103 have Y > 6. They cost
@@ -203,8 +207,24 @@ def _change(model: Snapshot) -> np.ndarray:
     return abs(model.right_sides - model.state if model.system.is_map else model.right_sides)
 
 
-def _comes_to_rest(orbits: Ended, last: Snapshot) -> np.ndarray:
-    """Mark the orbits that run into a fixed point. It may be unstable, but they are not chaotic."""
+def _nears_sink(last: Snapshot, moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Mark the orbits that are close to a fixed point which attracts within their own plane, where
+    only the components `moves` change. Saturation may have ended them long before they arrive."""
+    within = (moves[:, None] & moves).transpose(2, 0, 1)
+    scaled = last.jacobian_matrix * (sizes[None] / sizes[:, None]).transpose(2, 0, 1)
+    matrices = np.nan_to_num(scaled * within, posinf=0.0, neginf=0.0)
+    rates = np.linalg.eigvals(last.direction * matrices)
+    shrinking = (rates.real < -1e-9 * abs(rates).max(axis=1, keepdims=True)).sum(axis=1)
+    speeds = np.nan_to_num(last.right_sides / sizes, posinf=0.0, neginf=0.0)
+    newton_steps = (np.linalg.pinv(matrices) @ speeds.T[:, :, None])[:, :, 0].T
+    there = last.evaluate(last.equations.right_sides, state=last.state - newton_steps * sizes)
+    is_linear = abs(there / sizes).max(axis=0) < _LINEAR * abs(speeds).max(axis=0)
+    return np.asarray(is_linear & (shrinking == moves.sum(axis=0)))
+
+
+def _comes_to_rest(orbits: Ended, last: Snapshot, asked: np.ndarray) -> np.ndarray:
+    """Tell which of the `asked` orbits run into a fixed point. It may be unstable, but they are
+    not chaotic."""
     system = last.system
     first = orbits.first
     if system.formulas_use_time or system.resets or last.knows_scales:
@@ -217,7 +237,20 @@ def _comes_to_rest(orbits: Ended, last: Snapshot) -> np.ndarray:
         return np.asarray(is_at_rest & ~moves.all(axis=0))
     # A flow along a line cannot even swing, however slowly it comes to rest.
     is_on_line = (moves.sum(axis=0) == 1) & ~moves[list(last.equations.periods)].any(axis=0)
-    return np.asarray(is_at_rest | (is_on_line & (late < early)))
+    is_at_rest |= is_on_line & (late < early)
+    if len(confined := np.flatnonzero(asked & ~is_at_rest & ~moves.all(axis=0))):
+        is_at_rest[confined] = _nears_sink(
+            orbits.last(confined), moves[:, confined], sizes[:, confined]
+        )
+    return np.asarray(is_at_rest)
+
+
+def _feedback(model: Snapshot, growing: np.ndarray) -> np.ndarray:
+    """How much the growing components add to the rate of each other one."""
+    found = np.zeros_like(model.state)
+    for (row, column), slope in model.jacobian.items():
+        found[row] += np.where(growing[column] & ~growing[row], abs(slope * model.state[column]), 0)
+    return found
 
 
 def _only_grows(
@@ -232,7 +265,13 @@ def _only_grows(
     relative = natural_vector.last_log_norm(
         orbits.design, orbits.record, np.where(is_steep, growth, 1.0)
     )
-    return np.asarray(is_steep.any(axis=0) & (relative - explained < _LASTING_GROWTH))
+    found = is_steep.any(axis=0) & (relative - explained < _LASTING_GROWTH)
+    # A start just beside an unstable axis grows so too, but will soon disturb the other components.
+    farther = Cells(np.where(is_steep, 10 * last.state, last.state), orbits.parameters)
+    later = snapshot(last.system, farther, last.time, last.direction, last.turns)
+    return np.asarray(
+        found & ~(_feedback(later, is_steep) > 2 * _feedback(last, is_steep)).any(axis=0)
+    )
 
 
 def read_out(
@@ -256,7 +295,8 @@ def read_out(
         lasting = lowest - explained
         chaotic &= lasting > np.where(is_long, _LASTING_GROWTH, _EARLY_LASTING_GROWTH)
     if design.rules.tells_growth_from_chaos and not regular.all():
-        is_known_regular = is_known_regular | (~regular & _comes_to_rest(orbits, last))
+        asked = ~regular & ~orbits.lost
+        is_known_regular = is_known_regular | (asked & _comes_to_rest(orbits, last, asked))
         only_grows = _only_grows(orbits, last, y, radians, explained)
         regular |= only_grows
         chaotic &= ~only_grows

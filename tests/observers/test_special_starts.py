@@ -22,6 +22,20 @@ def test_unstable_axial_orbits(indicators):
     assert result["li"][[8, 9, 19]] == pytest.approx([0.094, 0.226, 0.234], abs=0.003)
 
 
+@pytest.mark.parametrize("offset", [1e-30, 1e-13, 1e-6])
+def test_a_start_just_beside_an_unstable_axis_is_not_regular(offset):
+    grid = {"axes": {"x": [0.45, 0.5, 2]}, "fixed": {"y": offset, "px": 0, "py": 0}}
+    result = of_case("axial-orbit-called-regular", grid=grid, t_max=200, audit=False)
+    assert (result["verdict"] != Verdict.REGULAR).all()
+
+
+def test_predators_without_prey_only_die_out():
+    """A prey could invade, so the vector grows. It saturates long before the last one is gone."""
+    flow = ["x*(1 - x - y)", "y*(x - z - 0.4)", "z*(0.1*y - 0.008)"]
+    result = run({"flow": flow, "variables": ["x", "y", "z"]}, [[0, 0.4, 9], [0, 0, 9]], t_max=2000)
+    assert result["verdict"].tolist() == [0, 0]
+
+
 def test_one_axial_orbit_agrees_with_itself():
     document = case("verdicts/axial-orbit-called-regular")
     one = gpumap.orbit(document, at={"x": 0.6}, indicators="megno lyapunov")
