@@ -49,6 +49,8 @@ cautious round number, and not tuned."""
 _AT_REST = 1e-8
 """An orbit is at rest when its speed has fallen to this share. A chaotic one comes so near to a
 fixed point about as rarely."""
+_TINY = 1e-4
+"""A variable that merely swings is seldom below this share of its size."""
 _LINEAR = 0.1
 """An orbit is close to a fixed point if one step of Newton's method leaves this share of its
 speed."""
@@ -245,6 +247,14 @@ def _comes_to_rest(orbits: Ended, last: Snapshot, asked: np.ndarray) -> np.ndarr
     return np.asarray(is_at_rest)
 
 
+def _log_norm_in_trough(orbits: Ended, last: Snapshot) -> np.ndarray:
+    """A deviation shrinks with a variable that has become tiny, and will grow again with it. So
+    here it counts in proportion to that variable."""
+    shares = abs(last.state) / orbits.first.sizes(orbits.settings.span)
+    is_tiny = (shares > 0) & (shares < _TINY)
+    return natural_vector.last_log_norm(orbits.design, orbits.record, np.where(is_tiny, shares, 1))
+
+
 def _feedback(model: Snapshot, growing: np.ndarray) -> np.ndarray:
     """How much the growing components add to the rate of each other one."""
     found = np.zeros_like(model.state)
@@ -308,6 +318,8 @@ def read_out(
     if not design.system.is_mechanical:
         # On an attractor that is not chaotic the growth ends, whatever came before.
         fall = top - log_norm
+        if design.rules.tells_growth_from_chaos and not design.system.is_map:
+            fall = np.where(y < _REGULAR_BELOW, fall, top - _log_norm_in_trough(orbits, last))
         least_fall = np.where(y < _REGULAR_BELOW, 5, np.maximum(_LASTING_FALL, y / 2))
         regular |= (fall > least_fall) & np.isfinite(fall)
         regular |= (marked < time / 4) & is_long & (y < CHAOTIC_ABOVE)

@@ -36,6 +36,16 @@ def test_predators_without_prey_only_die_out():
     assert result["verdict"].tolist() == [0, 0]
 
 
+def test_chaos_that_ends_in_a_trough_is_not_regular():
+    """Liu and Chen's flow, whose y and z fall to 1e-30 between bursts. By SciPy its exponent is
+    0.16 for some hundreds of units of time."""
+    model = {"flow": ["0.4*x + y*z", "-12*y - x*z", "-5*z - x*y"], "variables": ["x", "y", "z"]}
+    grid = {"axes": {"x": [1, 2, 64]}, "fixed": {"y": 1, "z": 0.5}}
+    result = run(model, grid, t_max=200, indicators="li")
+    assert (result["verdict"][result["li"] > 0.05] != Verdict.REGULAR).all()
+    assert (result["verdict"] == Verdict.CHAOTIC).mean() > 0.7
+
+
 def test_one_axial_orbit_agrees_with_itself():
     document = case("verdicts/axial-orbit-called-regular")
     one = gpumap.orbit(document, at={"x": 0.6}, indicators="megno lyapunov")
