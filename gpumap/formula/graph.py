@@ -24,6 +24,9 @@ _MAX_EXACT_BITS = 4096
 _SURELY_SAFE_BITS = 1000
 """A fraction with fewer bits in all neither overflows nor underflows as a float."""
 _MAX_EXPANDED_POWER = 64
+_MOST_SCALE_BITS = 500
+"""Products and powers take out no factor beyond 2^500 or 2^-500. In a long chain of them the
+factor would leave the range of floating point, although the values do not."""
 
 Rational = Fraction | int
 
@@ -151,13 +154,21 @@ def plain_product(left: Node, right: Node) -> Node:
     return Node("mul", sorted((left, right), key=lambda node: node.key))
 
 
+def _bits(scale: Rational) -> float:
+    """Return by how many factors of 2 it differs from 1 in size."""
+    return abs(math.log2(abs(scale.numerator)) - math.log2(scale.denominator))
+
+
 def product(left: Node, right: Node) -> Node:
+    given = left, right
     (left_scale, left), (right_scale, right) = split_scale(left), split_scale(right)
     (base, first), (other_base, second) = _base_and_exponent(left), _base_and_exponent(right)
     if not (scale := _times(left_scale, right_scale)):
         return ZERO
     if ONE in (left, right):
         bare = right if left == ONE else left
+    elif scale is not _UNIT and _bits(scale) > _MOST_SCALE_BITS:
+        return plain_product(*given)
     elif base == other_base and first.denominator == 1 and first * second > 0:
         bare = power(base, const(first + second))
     else:
@@ -181,6 +192,8 @@ def power(base: Node, exponent: Node) -> Node:
     if value.denominator != 1:
         return Node("power", (base,), value)
     scale, bare = split_scale(base)
+    if bare != ONE and _bits(scale) * abs(value) > _MOST_SCALE_BITS:
+        return Node("power", (base,), value)
     factor = _rational_power(scale, value.numerator)
     if bare == ONE:
         return const(factor)
@@ -219,6 +232,11 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
     if node.op == "pow":
         return power(*args)
     return Node(node.op, args, node.value)
+
+
+def is_continuous(node: Node) -> bool:
+    """This operation changes no value. It says that the jumps within its operand cancel."""
+    return node.op == "continuous"
 
 
 def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:

@@ -11,7 +11,7 @@ from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.functions import FUNCTIONS, RESERVED, Function, usual_name
 from gpumap.formula.graph import Node
 from gpumap.formula.simplify import simplify
-from gpumap.formula.tokens import Token, tokenize
+from gpumap.formula.tokens import RAISED, Token, tokenize
 
 MAX_NESTING = 60
 _MAX_DIGITS = 400
@@ -100,7 +100,8 @@ class _Parser:
             )
         follows_value = wanted != "a value" and (token.kind != "operator" or token.text == "(")
         hint = "write * between factors" if follows_value else f"expected {wanted}"
-        return InputError(f"unexpected {quoted(token.text)} at character {token.column}; {hint}")
+        text = token.text.replace(RAISED, "^")
+        return InputError(f"unexpected {quoted(text)} at character {token.column}; {hint}")
 
     def close(self) -> None:
         if not self.take(")"):
@@ -175,6 +176,8 @@ class _Parser:
         if sign := self.take("+", "-"):
             return graph.scaled(1 if sign == "+" else -1, self.nested(self.signed))
         base = self.atom()
+        while self.take(RAISED):
+            base = _finite(graph.power(base, self.atom()))
         if self.take("^", "**"):
             return _finite(graph.power(base, self.nested(self.signed)))
         return base
@@ -193,6 +196,7 @@ class _Parser:
         library, _, name = token.text.rpartition(".")
         meaning = _LIBRARY_CONSTANTS.get(name) if library else self.names.get(name)
         if isinstance(meaning, Node):
+            self.refuse_other_time(name, meaning)
             return meaning
         if meaning:
             return _finite(self.call(name, meaning))
@@ -206,6 +210,25 @@ class _Parser:
         known = [name for name in self.names if name != "π"]
         hint = f"{usual} needs brackets, as in {usual}(x)" if usual else suggestion(name, known)
         raise InputError(f"unknown name {quoted(token.text)}; {hint}")
+
+    def refuse_other_time(self, name: str, meaning: Node) -> None:
+        """The advice to write * would turn x(t - tau) into another model."""
+        if self.token.text != "(" or not meaning.uses("state"):
+            return
+        inner = []
+        depth = 0
+        for token in self.tokens[self.position :]:
+            depth += (token.text == "(") - (token.text == ")")
+            if not depth:
+                break
+            inner.append(token.text)
+        if inner == ["(", "t"]:
+            raise InputError(f"write {name} for {name}(t), or {name}*t for the product")
+        if "t" in inner:
+            raise InputError(
+                f"{name}(...) reads as {name} at another time, and gpumap has no delay equations; "
+                "in a map, keep the earlier value as a further variable"
+            )
 
     def call(self, name: str, function: Function) -> Node:
         if not self.take("("):

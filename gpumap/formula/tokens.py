@@ -9,6 +9,8 @@ from gpumap.errors import InputError
 MAX_LENGTH = 50_000
 MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+RAISED = "\u2191"
+"""The operator that stands for a superscript. It binds more tightly than ^, so x²^3 is x^6."""
 
 _FROM_SUPERSCRIPT = str.maketrans(SUPERSCRIPTS, "0123456789+-")
 _TWINS = str.maketrans(
@@ -23,7 +25,7 @@ _TWINS = str.maketrans(
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
     r"|(?P<name>(?:(?:np|numpy|math)\.)?[^\W\d]\w*)"
-    r"|(?P<operator>\*\*|<=|>=|[-+*/%^(),<>&|\[\]])"
+    rf"|(?P<operator>\*\*|<=|>=|[-+*/%^(),<>&|\[\]{RAISED}])"
     r"|(?P<space>\s+)"
 )
 _HINTS = {
@@ -47,8 +49,10 @@ def normal_name(name: str) -> str:
 def tokenize(text: str) -> list[Token]:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
+    if RAISED in text:
+        raise InputError(f"unexpected {RAISED!r} at character {text.index(RAISED) + 1}")
     text = re.sub(
-        f"[{SUPERSCRIPTS}]+", lambda run: f"^({run[0].translate(_FROM_SUPERSCRIPT)})", text
+        f"[{SUPERSCRIPTS}]+", lambda run: f"{RAISED}({run[0].translate(_FROM_SUPERSCRIPT)})", text
     )
     text = normal_name(text.translate(_TWINS))
     tokens, position = [], 0
