@@ -42,6 +42,7 @@ _CLASSES = [
         "observers.attractors.recorder:Attractors",
         "hybrid.reset_recorder:Resets",
         "observers.land:Land",
+        "observers.lost_vectors:LostVectors",
         "observers.step_limit:StepLimit",
         "observers.phase_rounding:PhaseRounding",
         "observers.validity:Validity",

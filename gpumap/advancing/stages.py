@@ -45,7 +45,9 @@ def integrate(
                 with np.errstate(over="ignore"):
                     records[rows] = records[rows].astype(np.float32)
         restart = partial(record_making.restart_for, running, job, cells, records)
-        with engine.load(records, running, restart) as batch:
+        has_kernel = running == Status.UNFINISHED or job.coasting is job
+        own_engine = engine if has_kernel else engine.for_job(job.coasting)
+        with own_engine.load(records, running, restart) as batch:
             while going and batch.is_busy:
                 seconds += batch.advance()
                 going = should_go_on()

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.drivers.sampling import Arrival, take_sample
-from gpumap.hybrid.borders import Reached, pass_borders
+from gpumap.hybrid.borders import Reached, fire_at_start, pass_borders
 from gpumap.integrators import error_scales
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.orbit import TracedOrbit
@@ -52,6 +52,8 @@ class Driver(ABC, Generic[Method]):
         orbit = self.orbit
         for watcher in self.watchers:
             watcher.before_attempt()
+        orbit.follow_windings()
+        fire_at_start(orbit, self.watchers)
         step = self.advance()
         if step.reached:
             pass_borders(orbit, self.watchers, step.reached)

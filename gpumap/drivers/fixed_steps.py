@@ -63,7 +63,8 @@ class FixedStepDriver(Driver[FixedStep]):
     def _planned(self, remaining: Lanes, pieces: Lanes, whole: Lanes) -> tuple[Lanes, Lanes]:
         """Return the length and the number of the next steps, within the search's limit."""
         length = whole
-        count = minimum(pieces, float(_STEPS_PER_CHECK))
+        # The angles that are formulas are noted only between two runs.
+        count = minimum(pieces, 1.0 if self.orbit.equations.windings else float(_STEPS_PER_CHECK))
         limit = self.record.limit
         if not self.design.looks_ahead:
             return length, count

@@ -106,7 +106,9 @@ class LandingDriver(Driver[Embedded]):
         orbit.arrive(arrived, target)
 
         def end_unsound() -> Flag:
-            rounding.measure(orbit, step, running, rejected)
+            # A step that the search has cut short may reach far beyond where the noise holds.
+            tried = accepted | rejected if self.design.system.rounds_cusps else running
+            rounding.measure(orbit, step, tried, rejected)
             return self.fail_on_underflow(running & ~arrived, ~error.is_nan)
 
         return TakenStep(

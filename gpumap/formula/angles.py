@@ -6,12 +6,16 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula import graph
+from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
+from gpumap.formula.turns import Windings
 
 _PROBES = 48
 """So many scattered states are tried, to tell whether a formula is periodic."""
+_IMPLIED = "implied"
+"""This marks a mod that the user has not written."""
 
 
 def _with_waves_for_splines(roots: Sequence[Node]) -> list[Node]:
@@ -61,7 +65,19 @@ def not_periodic(system: System, nodes: Sequence[Node]) -> tuple[int, ...]:
 
 def wrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
     state, periods = system.state, dict(system.periods)
-    return {state[index]: Node("mod", (state[index], periods[index])) for index in angles}
+    return {state[index]: Node("mod", (state[index], periods[index]), _IMPLIED) for index in angles}
+
+
+def implied_wrappings(observed: Node) -> list[Node]:
+    """Return the calls of mod that `as_observed` has put around the angles of a formula."""
+    return [x for x in graph.ordered([observed]) if x.op == "mod" and x.value == _IMPLIED]
+
+
+def under_stairs(system: System, roots: Sequence[Node]) -> list[int]:
+    """Return the angles that stand under a floor or a mod. Those functions count turns, so the
+    angles must not be wrapped."""
+    stairs = [node for node in graph.ordered(roots) if node.op in ("floor", "mod")]
+    return [i for i, _ in system.periods if any(("state", i) in x.symbols for x in stairs)]
 
 
 def unwrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
@@ -92,21 +108,37 @@ def _is_logic(node: Node) -> bool:
     return node.op in graph.LOGIC or (node.op == "sum" and [x.op for x in node.args] == ["less"])
 
 
+def _wrapped_outside_calls(root: Node, replacements: dict[Node, Node]) -> Node:
+    calls = _without_unwrapped(root)
+    (hidden,) = graph.substitute([root], calls | replacements)
+    return graph.substitute([hidden], {symbol: call for call, symbol in calls.items()})[0]
+
+
 def as_observed(system: System, root: Node) -> Node:
     """A condition or an output, in which an angle is wrapped unless `unwrapped` is around it."""
     calls = _without_unwrapped(root)
     if not (calls or system.periods):
         return root
-    (hidden,) = graph.substitute([root], calls)
-    (hidden,) = graph.substitute([hidden], wrapping(system, read_wrapped(system, root)))
     if any(x.op == "unwrapped" for call in calls for x in graph.ordered(call.args)):
         raise InputError("unwrapped cannot stand within unwrapped")
-    return graph.substitute([hidden], {symbol: call for call, symbol in calls.items()})[0]
+    return _wrapped_outside_calls(root, wrapping(system, read_wrapped(system, root)))
+
+
+def with_curved_terms_wrapped(system: System, turns: Node) -> Node:
+    """A surface that counts turns may also hold an angle in another way, as in x + y^2. That one
+    is read wrapped."""
+    (hidden,) = graph.substitute([turns], dict.fromkeys(_without_unwrapped(turns), graph.TIME))
+    curved = not_periodic(system, gradient(hidden, system.state))
+    return _wrapped_outside_calls(turns, wrapping(system, curved)) if curved else turns
 
 
 def with_turns(system: System, roots: Sequence[Node], everywhere: Sequence[int] = ()) -> list[Node]:
     """The roots with `unwrapped` written out, and with the angles `everywhere` unwrapped too."""
     inside = unwrapping(system, [index for index, _ in system.periods])
     calls = [node for node in graph.ordered(roots) if node.op == "unwrapped"]
-    written = dict(zip(calls, graph.substitute([call.args[0] for call in calls], inside)))
-    return graph.substitute(roots, unwrapping(system, everywhere) | written)
+    arguments = [call.args[0] for call in calls]
+    if calls:
+        arguments = list(map(Windings(system).continuous, arguments))
+    written = dict(zip(calls, graph.substitute(arguments, inside)))
+    done = {node: node for node in inside.values()}  # An earlier call has written these out.
+    return graph.substitute(roots, unwrapping(system, everywhere) | written | done)

@@ -68,7 +68,7 @@ def _rule(op: str, arity: int) -> list[Node]:
             return [scaled(-1, graph.power(u, graph.const(-2)))]
         case "sqrt":
             return [scaled(Fraction(1, 2), graph.power(u, graph.const(Fraction(-1, 2))))]
-        case "unwrapped":
+        case "unwrapped" | "continuous":
             return [ONE]
         case "exp" | "expm1":
             return [call("exp", u)]
@@ -157,6 +157,21 @@ def rates(roots: Sequence[Node], size: int) -> list[Node]:
             terms = map(product, partials(node), (changes[x] for x in node.args))
             changes[node] = _factored(total(terms))
     return [changes[root] for root in roots]
+
+
+def rounding_sizes(roots: Sequence[Node]) -> list[Node]:
+    """Return for each root a size whose last digit is about the root's error from rounding.
+
+    Each operation rounds its result, and passes the errors of its operands on.
+    """
+    sizes: dict[Node, Node] = {}
+    for node in graph.ordered(roots, lambda node: not node.varies):
+        terms = [call("abs", node)] if node.varies else []
+        if node.varies and node.args:
+            pairs = zip(partials(node), node.args)
+            terms += [product(call("abs", slope), sizes[x]) for slope, x in pairs if x.varies]
+        sizes[node] = total(terms)
+    return [sizes[root] for root in roots]
 
 
 def hessian(root: Node, variables: Sequence[Node]) -> list[list[Node]]:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumap.errors import InputError, located
-from gpumap.formula import angles, graph, narrow_features, spline_calls
-from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates
+from gpumap.formula import angles, cusps, graph, narrow_features, spline_calls
+from gpumap.formula.calculus import MAX_OPERATIONS, gradient, hessian, rates, rounding_sizes
 from gpumap.formula.crossings import ResetEquations, SectionEquations
 from gpumap.formula.evaluate import evaluate_arrays, weighted_sum
 from gpumap.formula.followed import Followed, follow
@@ -21,6 +21,8 @@ from gpumap.formula.narrow_features import NarrowFeature
 from gpumap.formula.spline import Table
 from gpumap.formula.switches import Switch, Switchboard
 from gpumap.formula.system import System
+from gpumap.formula.turns import Windings, with_lifts
+from gpumap.formula.zeros import with_simple_comparisons
 
 
 class Term(NamedTuple):
@@ -56,6 +58,9 @@ class Equations:
     features: list[NarrowFeature]
     rates: dict[Node, Node]
     """The rate of change of each switch's argument, margin, kink, gate and feature."""
+    rounding: dict[Node, Node]
+    """See `calculus.rounding_sizes`. It has each switch's argument, and the margins of the user's
+    own events."""
     followed: list[Followed]
     followed_rates: dict[Node, Node]
     """The rate of change of all that the followed formulas watch."""
@@ -66,6 +71,9 @@ class Equations:
     is_polynomial: bool
     counts_turns: bool
     periods: dict[int, Node]
+    windings: list[Node]
+    """What the slots of the angles that are formulas should hold. These follow the variables' own
+    among the record's `turns`. See turns.py."""
     constants: list[Node]
     """The expressions of parameters that the symbols of the role "constant" stand for."""
     parts: dict[str, list[Node]]
@@ -91,6 +99,10 @@ class Equations:
         )
 
     @property
+    def turn_slots(self) -> int:
+        return len(self.periods) + len(self.windings)
+
+    @property
     def is_large(self) -> bool:
         """Whether a copy of the model in every stage would outgrow the instruction cache."""
         nodes = [node for node in graph.ordered([*self.right_sides, *self.entries]) if node.args]
@@ -103,14 +115,17 @@ class Equations:
         """Whether a map's determinant is 1 or -1, whatever its functions' values are."""
         size, random = len(self.right_sides), np.random.default_rng(0)
         atoms = [x for x in graph.ordered(self.entries) if x.op not in ("sum", "mul", "const")]
-        trial = graph.substitute(
-            self.entries, {x: graph.const(random.uniform(0.5, 1.5)) for x in atoms}
-        )
+        numbers = {x: graph.const(random.uniform(0.5, 1.5)) for x in atoms}
+        try:
+            trial = graph.substitute(self.entries, numbers)
+        except InputError:  # The products of a long map overflow. To say no is always safe.
+            return False
         entries = evaluate_arrays(trial, {}, 1)[:, 0]
         matrix = [
             [self.tangent(row, entries, list(unit)) for row in range(size)] for unit in np.eye(size)
         ]
-        return bool(abs(abs(np.linalg.det(matrix)) - 1) < 1e-14)
+        with np.errstate(all="ignore"):
+            return bool(abs(abs(np.linalg.det(matrix)) - 1) < 1e-14)
 
     @property
     def is_newtonian(self) -> bool:
@@ -134,13 +149,6 @@ def _jacobian(system: System) -> list[list[Node]]:
         return [gradient(formula, system.state) for formula in system.right_sides]
     rows, half = hessian(system.generating_function, system.state), system.size // 2
     return [*rows[half:], *([graph.scaled(-1, node) for node in row] for row in rows[:half])]
-
-
-def _counted_angles(system: System, roots: Sequence[Node]) -> list[int]:
-    """Return the angles that stand under a floor or a mod. Those functions count turns, so the
-    angles must not be wrapped."""
-    stairs = [node for node in graph.ordered(roots) if node.op in ("floor", "mod")]
-    return [i for i, _ in system.periods if any(("state", i) in x.symbols for x in stairs)]
 
 
 def _lowered(
@@ -177,7 +185,9 @@ def _term(column: int, node: Node, entries: dict[Node, int]) -> Term:
 
 
 def _derive(system: System) -> Equations:
-    size, board = system.size, Switchboard()
+    system = with_lifts(system)
+    size = system.size
+    board = Switchboard(simplifies_zeros=system.mends_borders)
     motion = [*system.right_sides, *(node for row in _jacobian(system) for node in row)]
     seams = angles.wrapping(system, system.seams)
     motion, formulas = graph.substitute(motion, seams), graph.substitute(system.formulas, seams)
@@ -185,13 +195,14 @@ def _derive(system: System) -> Equations:
     events = [angles.as_observed(system, node) for node in system.events]
     extras = angles.with_turns(system, system.extras)
     energy = angles.with_turns(system, energy, system.tilts)
-    counted = [] if system.is_map else _counted_angles(system, [*motion, *events])
+    counted = [] if system.is_map else angles.under_stairs(system, [*motion, *events])
     motion, formulas, events = (
         angles.with_turns(system, x, counted) for x in (motion, formulas, events)
     )
 
     parts = kernel_traits(system).kernel_parts
     margins: list[Margin] = []
+    rounding: dict[Node, Node] = {}
     found: list[NarrowFeature] = []
     may_jump = system.is_mechanical and bool(
         {"less", "floor", "mod"} & {x.op for x in graph.ordered(formulas)}
@@ -200,7 +211,8 @@ def _derive(system: System) -> Equations:
         motion = board.freeze(motion)
         parts = {name: board.freeze(nodes) for name, nodes in parts.items()}
         formulas = board.freeze(formulas) if board.switches or may_jump else formulas
-        for number, event in enumerate(events):
+        searched = with_simple_comparisons(events) if system.mends_borders else events
+        for number, event in enumerate(searched):
             for margin in board.freeze(narrow_features.margins(event), corners=False):
                 kinks = tuple(narrow_features.kinks(margin))
                 margins.append(Margin(margin, number, kinks, narrow_features.gate(margin)))
@@ -210,8 +222,19 @@ def _derive(system: System) -> Equations:
     if not system.is_map:
         # The usual events are as smooth as the motion, wherever their gates are open.
         usual = {x.node for x in margins if x.event < system.usual_events}
-        found = narrow_features.features(formulas, [x for x in borders if x not in usual])
+        own_borders = [x for x in borders if x not in usual]
+        found = narrow_features.features(formulas, own_borders)
+        if system.mends_borders:
+            rounding = dict(zip(own_borders, rounding_sizes(own_borders)))
+    if system.rounds_cusps:
+        motion, found = cusps.rounded_off(motion, size, found)
     found = [x for x in found if x.node not in kernel_traits(system).watched_by_integrator]
+    windings = Windings(system).followed
+    continuous = angles.unwrapping(system, [index for index, _ in system.periods])
+    slots = graph.substitute([node for x in windings for node in x.slots], continuous)
+    if not system.is_map:
+        for feature in (x for winding in windings for x in winding.features):
+            found.append(feature._replace(node=graph.substitute([feature.node], continuous)[0]))
     watched = [*borders, *(kink for x in margins for kink in x.kinks), *(x.node for x in found)]
     watched += [x.gate for x in margins if x.gate]
     changes, periods = rates(watched, size), dict(system.periods)
@@ -231,12 +254,14 @@ def _derive(system: System) -> Equations:
             changes,
             sided,
             list(periods.values()),
+            slots,
             list(system.lengths),
             *parts.values(),
             *(x.nodes for x in (*resets, section) if x),
         ],
         MAX_OPERATIONS * kernel_traits(system).operation_allowance,
-        [*scanned, *scanned_rates],  # They grow with the outputs, which are counted.
+        # They grow with the outputs and the borders, which are counted.
+        [*scanned, *scanned_rates, *rounding.values()],
     )
     entries: dict[Node, int] = {}
     rows = ([lowered[x] for x in motion[size * (i + 1) : size * (i + 2)]] for i in range(size))
@@ -263,6 +288,7 @@ def _derive(system: System) -> Equations:
         ],
         features=[x._replace(node=lowered[x.node]) for x in found],
         rates={lowered[node]: lowered[change] for node, change in zip(watched, changes)},
+        rounding={lowered[node]: lowered[size] for node, size in rounding.items()},
         followed=[x.rewritten(lowered.__getitem__) for x in followed],
         followed_rates={lowered[x]: lowered[rate] for x, rate in zip(scanned, scanned_rates)},
         sided_energy=lowered[sided[0]] if sided else None,
@@ -270,6 +296,7 @@ def _derive(system: System) -> Equations:
         is_polynomial=_is_polynomial(motion[:size]),
         counts_turns=any(node.uses("turns") for node in lowered),
         periods={index: lowered[period] for index, period in periods.items()},
+        windings=[lowered[node] for node in slots],
         constants=constants,
         parts={name: [lowered[node] for node in nodes] for name, nodes in parts.items()},
         resets=[x.rewritten(lowered.__getitem__) for x in resets],

@@ -53,6 +53,8 @@ def apply(node: Node, args: Sequence[Any], algebra: Algebra) -> Any:
         offset, coefficients = node.value
         terms = list(zip(coefficients, args, strict=True))
         return weighted_sum(terms, algebra.number, algebra.number(offset) if offset else None)
+    if node.op == "continuous":
+        return args[0]
     if node.op == "mul":
         return args[0] * args[1]
     if node.op == "power":

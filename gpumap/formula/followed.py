@@ -57,7 +57,9 @@ def _corner(node: Node) -> Switch | None:
 
 def follow(root: Node, close_approaches: Sequence[Node] = ()) -> Followed:
     """`close_approaches` are squared distances whose dips a single step may pass whole."""
-    nodes = [node for node in graph.ordered([root]) if node.args and node.varies]
+    nodes = [
+        node for node in graph.ordered([root], graph.is_continuous) if node.args and node.varies
+    ]
     corners = dict.fromkeys(x for x in map(_corner, nodes) if x and x.argument.varies)
     # A root stays small where its argument dips, so it cannot hide a peak as a fraction can.
     gentle = {graph.split_scale(node.args[0])[1] for node in nodes if _is_root(node)}

@@ -19,6 +19,8 @@ class Trigger(Enum):
     """The formula's rate of change passes zero."""
     CLOCK = "clock"
     """The time since the start is a multiple of the formula, which is constant."""
+    CONDITION = "condition"
+    """The formula, which is 0 or 1, comes to hold."""
     RESET = "reset"
     """A reset has just happened. The formula is its number."""
 
@@ -52,19 +54,19 @@ def common_measure(numbers: list[float]) -> Fraction | None:
     return Fraction(math.gcd(*(int(share * whole) for share in shares)), whole)
 
 
-def _terms(node: Node) -> Iterator[tuple[Fraction, Node]]:
+def linear_terms(node: Node) -> Iterator[tuple[Fraction, Node]]:
     if node.op != "sum":
         yield Fraction(1), node
         return
     yield node.value[0], graph.ONE
     for weight, arg in zip(node.value[1], node.args):
-        yield from ((weight * inner, term) for inner, term in _terms(arg))
+        yield from ((weight * inner, term) for inner, term in linear_terms(arg))
 
 
 def without_wrapping(height: Node, periods: dict[Node, Node]) -> tuple[Node, list[Node]]:
     """Return a sum without the `mod` around its terms, and the periods that its angles give it."""
     terms, found = [], []
-    for weight, term in _terms(height):
+    for weight, term in linear_terms(height):
         if term.op == "mod" and term.varies and not term.args[1].varies:
             found.append(graph.scaled(weight, term.args[1]))
             term, inner = without_wrapping(term.args[0], periods)

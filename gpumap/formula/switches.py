@@ -11,6 +11,7 @@ from typing import NamedTuple
 from gpumap.formula import graph
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, ZERO, Node, difference, product
+from gpumap.formula.zeros import with_simple_comparisons
 
 _LIMITED_DOMAIN = ("pow", "log", "log1p", "asin", "acos", "acosh", "atanh", "gammainc")
 
@@ -32,7 +33,7 @@ def _under_roots(roots: Sequence[Node]) -> set[Node]:
     return set(graph.ordered(arg for node in limited for arg in node.args))
 
 
-def _cuts_that_matter(roots: Sequence[Node]) -> set[Node]:
+def cuts_that_matter(roots: Sequence[Node]) -> set[Node]:
     """The nodes whose jumps by 2 pi would show in some root."""
     shown = set(roots)
     for node in reversed(graph.ordered(roots)):
@@ -45,7 +46,8 @@ def _cuts_that_matter(roots: Sequence[Node]) -> set[Node]:
 
 
 class Switchboard:
-    def __init__(self) -> None:
+    def __init__(self, simplifies_zeros: bool) -> None:
+        self._simplifies_zeros = simplifies_zeros
         self._sides: dict[Switch, Node] = {}
 
     @property
@@ -61,6 +63,14 @@ class Switchboard:
     def number_of(self, argument: Node, counts: bool) -> int:
         """Add a switch that no formula need use, so that steps end on its border."""
         return int(self._side(argument, counts).value[1])
+
+    def behind(self, frozen: Node) -> tuple[int, ...]:
+        """Return the switches whose sides a formula uses, itself or through other switches."""
+        found = {number for role, number in frozen.symbols if role == "side"}
+        for number, switch in reversed(list(enumerate(self._sides))):
+            if number in found:
+                found |= {other for role, other in switch.argument.symbols if role == "side"}
+        return tuple(sorted(found))
 
     def _less(self, left: Node, right: Node) -> Node:
         scale, bare = graph.split_scale(difference(right, left))
@@ -81,10 +91,13 @@ class Switchboard:
     def freeze(self, roots: Sequence[Node], corners: bool = True) -> list[Node]:
         """Replace each jump in the formulas by a side. Without `corners`, abs, min and max stay
         as they are."""
-        kept, cuts = _under_roots(roots), _cuts_that_matter(roots)
+        if self._simplifies_zeros:
+            roots = with_simple_comparisons(roots)
+        kept, cuts = _under_roots(roots), cuts_that_matter(roots)
         new: dict[Node, Node] = {}
-        for node in graph.ordered(roots):
-            args, op = [new[arg] for arg in node.args], node.op
+        for node in graph.ordered(roots, graph.is_continuous):
+            op = node.op
+            args = [] if graph.is_continuous(node) else [new[arg] for arg in node.args]
             if not (node.varies and args):
                 new[node] = node
             elif op == "less":

@@ -60,6 +60,11 @@ class System:
     """The fields from data, each with the `function` that formulas call. They keep their data."""
     reading_warnings: tuple[str, ...] = field(compare=False, default=())
     """About how the model was read, which its text may no longer show."""
+    mends_borders: bool = True
+    counts_all_turns: bool = True
+    """These two are the run's rules of the same names, on which its equations depend."""
+    rounds_cusps: bool = False
+    """See cusps.py."""
 
     @property
     def has_own_events(self) -> bool:

@@ -5,7 +5,8 @@ from functools import reduce
 from typing import NamedTuple
 
 from gpumap.hybrid import jumps, resets, ticks
-from gpumap.hybrid.search import Detection
+from gpumap.hybrid.search import Detection, EventDetector
+from gpumap.hybrid.sides import any_of, as_flags
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.watcher import Watcher
@@ -31,6 +32,23 @@ def escape(orbit: TracedOrbit, watchers: Sequence[Watcher], event: Lanes, escape
     for watcher in watchers:
         watcher.at_exit(sample)
     orbit.end(escaped, Status.ESCAPED, event)
+
+
+def fire_at_start(orbit: TracedOrbit, watchers: Sequence[Watcher]) -> None:
+    """Carry out the resets whose conditions hold at the start. Call it before a step."""
+    if resets.DUE_AT_START not in orbit.record:
+        return
+    pending = orbit.record[resets.DUE_AT_START]
+    due = as_flags(pending.read())
+    starting = orbit.running & any_of(due)
+    with when(starting.any(), rare=True):
+        pending.write([0.0] * pending.size, starting)
+        detected = EventDetector(orbit).nothing_detected()
+        resets.carry_out(orbit, watchers, detected, orbit.record.step.get(), due, starting)
+        for frame in orbit.frames:
+            frame.renormalise(starting)
+        event = orbit.event_at(orbit.record.state.read(), orbit.now)
+        escape(orbit, watchers, event, starting & (event >= 0.0))
 
 
 def pass_borders(orbit: TracedOrbit, watchers: Sequence[Watcher], reached: Reached) -> None:

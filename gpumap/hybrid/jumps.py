@@ -1,18 +1,18 @@
 """Jumps of the right sides: the side of a switch changes, and the state stays where it is."""
 
-from functools import reduce
-
 import numpy as np
 
+from gpumap.formula.angles import implied_wrappings
+from gpumap.formula.surfaces import Trigger
 from gpumap.hybrid.saltation import Saltation, SidedModel
 from gpumap.hybrid.search import Detection, resolution
-from gpumap.hybrid.sides import chosen, natural_side
+from gpumap.hybrid.sides import any_of, chosen, first_of, is_along
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostRecord, Owner, Widths
 from gpumap.status import Cause
-from gpumap.trace.control import Flag, everywhere, repeat
+from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, dot, lanes, maximum, minimum, where
 from gpumap.trace.memory import Slots, variables
@@ -48,13 +48,34 @@ class _Jumper:
         for place, own in enumerate(crossed):
             sides.put(place, sides[place] + self.changes[place], own)
             self.changes.put(place, 0.0, own)
-        # An argument that has itself jumped takes the side on which it has landed.
-        for place, (switch, before) in enumerate(zip(self.model.switches, saltation.arguments)):
-            if switch.argument.uses("side"):
-                (after,) = self.model.at([switch.argument], saltation.ended, saltation.now)
-                has_leapt = moved & (abs(after - before) > 1e-6 * (abs(after) + abs(before)))
-                sides.put(place, natural_side(switch, after), has_leapt)
-                self.changes.put(place, 0.0, has_leapt)
+        ended, now = saltation.ended, saltation.now
+        before = sides.read()
+        self.model.follow_leaps(saltation.arguments, ended, now, self.changes, moved)
+        if self.orbit.design.rules.mends_borders and self.frame is self.orbit.frames[0]:
+            self._note_open_seams(before, ended, now)
+
+    def _note_open_seams(self, old_sides: Vector, state: Vector, time: Lanes) -> None:
+        """A reset's surface that ends at the seam of an angle lets orbits in from there."""
+        for reset in self.orbit.equations.resets:
+            is_wrapped = reset.surface.trigger is Trigger.ZERO and implied_wrappings(
+                reset.surface.formula
+            )
+            if is_wrapped and reset.switch is not None:
+                (allowed,) = self.model.at([reset.surface.condition], state, time)
+                change = self.frame.sides[reset.switch] - old_sides[reset.switch]
+                has_passed = is_along(reset, change) & (allowed > 0.0)
+                self.orbit.record.doubt.set(float(Cause.PASSED_SURFACE), has_passed)
+
+    def _drop_reflected(self, saltation: Saltation, moved: Flag) -> None:
+        """abs(x) - gap reaches zero together with x where the gap is 0. It has not passed zero,
+        since the new side of x turns it back."""
+        places = [i for i, x in enumerate(self.model.switches) if x.argument.uses("side")]
+        is_pending = moved & any_of(~self.changes[x].equals(0.0) for x in places)
+        with when(is_pending.any(), rare=True):
+            rates = self.model.rates(saltation.ended, saltation.now, saltation.early, 1.0)
+            for place in places:
+                turns_back = self.changes[place] * self.orbit.signed(rates[place]) < 0.0
+                self.changes.put(place, 0.0, moved & turns_back)
 
     def _energy(self, saltation: Saltation) -> Lanes:
         sided = self.orbit.equations.sided_energy
@@ -76,25 +97,27 @@ class _Jumper:
         saltation = Saltation(self.model, crossed, self.changes, self.slack)
         energy = self._energy(saltation)
         self._change_sides(saltation, crossed, moved)
+        if self.orbit.design.rules.mends_borders:
+            self._drop_reflected(saltation, moved)
         # The new side's formulas may not be defined short of the border, so these are taken beyond.
         late = self.model.right_sides(saltation.ended, saltation.now)
         is_in_space = [lanes(float(x.argument.uses("state"))) for x in self.model.switches]
         energy_jumps = self._has_energy_leapt(saltation, late, energy)
         # An orbit that starts on a border has no side that it comes from.
-        saltation.move_vectors(late, moved & (abs(saltation.now) > self.slack))
+        has_come = moved & (abs(saltation.now) > self.slack)
+        saltation.vectors_onto_border(has_come)
+        saltation.vectors_off_border(late, has_come)
         self.frame.state.write(saltation.at_end_of_step(saltation.state, late), moved)
         return moved & (chosen(crossed, is_in_space) > 0.0) & energy_jumps
 
     def cross(self) -> Lanes:
         """Cross all pending borders. Returns the Cause for which the orbit cannot go on, or 0."""
         changes = self.changes.read()
+        sides = self.frame.sides.read()
         cause = variables([0.0])
         with repeat() as leave_if:
-            firsts = []
-            moved = everywhere(False)
-            for change in self.changes.read():
-                firsts.append(~change.equals(0.0) & ~moved)
-                moved |= firsts[-1]
+            firsts = first_of(~x.equals(0.0) for x in self.changes.read())
+            moved = any_of(firsts)
             leave_if(~moved.any())
             energy_jumps = self._cross_one(firsts, moved)
             if self.orbit.equations.sided_energy:
@@ -102,8 +125,11 @@ class _Jumper:
         state = self.frame.state.read()
         now = self.orbit.now
         rates = self.model.rates(state, now, self.model.right_sides(state, now), 1.0)
-        pushed_back = (x * self.orbit.signed(rate) < 0.0 for x, rate in zip(changes, rates))
-        return where(reduce(Flag.__or__, pushed_back), float(Cause.SLIDING), cause.get())
+        pushed_back = [x * self.orbit.signed(rate) < 0.0 for x, rate in zip(changes, rates)]
+        if self.orbit.design.rules.mends_borders:  # Some borders were not crossed after all.
+            has_changed = (~a.equals(b) for a, b in zip(sides, self.frame.sides.read()))
+            pushed_back = [a & b for a, b in zip(pushed_back, has_changed)]
+        return where(any_of(pushed_back), float(Cause.SLIDING), cause.get())
 
 
 def _chatters(orbit: TracedOrbit, crossed: Flag, slack: Lanes) -> Flag:

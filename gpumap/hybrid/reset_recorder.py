@@ -7,9 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.formula.angles import implied_wrappings
 from gpumap.formula.graph import Node
+from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
-from gpumap.hybrid.resets import COUNTS, FIRST_ENERGY, WAITS
+from gpumap.hybrid.reset_starts import ResetStarts
+from gpumap.hybrid.resets import COUNTS, DUE_AT_START, FIRST_ENERGY, WAITS
 from gpumap.hybrid.ticks import INTERVALS, PASSED
 from gpumap.numerics import clock
 from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of, counts_differ
@@ -24,20 +27,53 @@ from gpumap.status import Cause
 
 
 def _intervals(design: Design) -> list[Node]:
-    return [x.surface.formula for x in design.equations.resets if x.switch is None]
+    return [x.surface.formula for x in design.equations.resets if x.is_clock]
 
 
 def _count_names(system: System) -> list[str]:
     return [f"{name}_count" for name in system.reset_names]
 
 
+def _wrapped_conditions(system: System) -> Iterator[str]:
+    for name, (surface, _) in zip(system.reset_names, system.resets):
+        if surface.trigger is Trigger.CONDITION:
+            for wrapping in implied_wrappings(surface.formula)[:1]:
+                angle = system.variables[system.state.index(wrapping.args[0])]
+                yield (
+                    f"the `when` of the reset '{name}' reads {angle} wrapped into [0, period); "
+                    f'write mod({angle}, period) if you mean that, or at = "{angle} = ..." to fire '
+                    "in each turn"
+                )
+
+
 class _ResetsReport(Report):
     remedies: ClassVar = {
         Cause.PILED_UP: (
-            "failed where [its|their] resets pile up, as those of a ball that comes to rest; "
-            "t_end has that time"
-        )
+            "failed where [its|their] resets pile up, as those of a ball that comes to rest, or "
+            "set each other off without end; t_end has that time"
+        ),
+        Cause.PASSED_SURFACE: (
+            "passed the `at` surface of a reset without firing it: at the start, by another reset "
+            "or at an angle's seam; if it should fire there, write it with `when`, as in "
+            'when = "v >= 1"'
+        ),
+        Cause.STILL_HOLDS: (
+            "[has|have] a reset whose `when` still held after it, so that it could not fire again; "
+            "let its `set` take the state out of the condition"
+        ),
     }
+
+    def doubts(self, orbits: Ended) -> np.ndarray:
+        """An orbit that starts beyond a barrier is in doubt, unless it has come back to meet it."""
+        design = orbits.design
+        has_passed = np.zeros(len(orbits.lost), bool)
+        if design.rules.mends_borders and any(x.is_equation for x in design.equations.resets):
+            starts = ResetStarts(design, orbits.first, orbits.controls.span)
+            for reset, count in zip(design.equations.resets, orbits.record[COUNTS]):
+                if reset.is_equation:
+                    has_passed |= starts.moves_through(reset)
+                    has_passed |= starts.is_behind_barrier(reset) & (count == 0)
+        return np.where(has_passed, Cause.PASSED_SURFACE, Cause.NONE)
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {
@@ -63,6 +99,20 @@ class _ResetsReport(Report):
     def warnings(self, result: ResultView) -> Iterator[str]:
         if (totals := self._totals(result)) and not any(totals.values()):
             yield "no orbit meets a reset; check the surfaces and directions in model.resets"
+        yield from _wrapped_conditions(result.system)
+        yield from self._intervals_in_doubt(result)
+
+    def _intervals_in_doubt(self, result: ResultView) -> Iterator[str]:
+        system = result.system
+        clocks = [
+            name
+            for name, (surface, _) in zip(system.reset_names, system.resets)
+            if surface.trigger is Trigger.CLOCK and surface.formula.symbols
+        ]
+        if clocks and result.settings.rules.has_verdict:
+            causes = (result.read(result.own_name("cause"), cells) for cells in result.blocks())
+            if any((x == Cause.UNDEFINED_START).any() for x in causes):
+                yield f"model.resets.{clocks[0]}: a cell fails where `every` is not above zero"
 
     def overview(self, result: ResultView) -> list[str]:
         """A clock without a condition counts alike in all cells."""
@@ -91,6 +141,7 @@ class Resets(Recorder):
         energy = int(resets > 0 and design.system.conserves_energy)
         return {
             COUNTS: resets,
+            DUE_AT_START: resets if any(x.is_condition for x in design.equations.resets) else 0,
             WAITS: 3 if resets else 0,
             PASSED: clocks,
             INTERVALS: clocks,
@@ -109,6 +160,11 @@ class Resets(Recorder):
         record[INTERVALS][:] = start.evaluate(_intervals(design))
         record[PASSED][:] = clock.ticks_until(record.time, record[INTERVALS], controls)
         record[WAITS][:1] = record.time
+        if DUE_AT_START in record:
+            due, sides = ResetStarts(design, start, controls.span).due_and_sides()
+            is_first = record.time == -controls.transient  # A later state has had its resets.
+            record[DUE_AT_START][:] = due & is_first
+            record.sides[:] = np.where(is_first, sides, record.sides)
         if FIRST_ENERGY in record:
             record[FIRST_ENERGY][:] = np.where(start.energy_is_zero, 1, abs(start.energy))
             record.energy_weight[:] = 1

@@ -1,23 +1,24 @@
-"""Resets: sudden changes of the state, on a surface or at regular times.
+"""Resets: sudden changes of the state, on a surface, by a condition or at regular times.
 
 The search ends a step on a reset's surface, as it does at a jump. For a reset at regular times the
 drivers land on each tick.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
+from gpumap.hybrid.chains import Chain
+from gpumap.hybrid.leaps import Approach, Leap, take_sides
 from gpumap.hybrid.saltation import Saltation, SidedModel
 from gpumap.hybrid.search import Detection, resolution, shortest_step
-from gpumap.hybrid.sides import chosen, natural_side
+from gpumap.hybrid.sides import any_of, as_flags, as_numbers, chosen, first_of, is_along
 from gpumap.numerics.energy import energy_of, track_energy
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Owner
 from gpumap.numerics.watcher import Moment, Watcher
 from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, everywhere, repeat
+from gpumap.trace.control import Flag, repeat
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, floor, lanes, maximum, where
+from gpumap.trace.lanes import Lanes, maximum, where
 from gpumap.trace.memory import Slots, variables
 
 _MOST_QUICK_RESETS = 8
@@ -27,6 +28,8 @@ COUNTS = _OWN.field("counts")
 WAITS = _OWN.field("waits")
 """The time of the last reset on a surface, the longest wait for one, and how many have come in
 quick succession."""
+DUE_AT_START = _OWN.field("due_at_start")
+"""A 1 for each reset whose condition holds at the start, until it has fired."""
 FIRST_ENERGY = _OWN.field("first_energy")
 """The size of the energy at the start."""
 
@@ -34,10 +37,6 @@ FIRST_ENERGY = _OWN.field("first_energy")
 def _quick_share() -> float:
     """A ball then hops by the square of this share, which leaves its height some digits."""
     return float_format().pick(1e-6, 3e-3)
-
-
-def _any(flags: Sequence[Flag]) -> Flag:
-    return reduce(Flag.__or__, flags, everywhere(False))
 
 
 class _Resetter:
@@ -61,59 +60,117 @@ class _Resetter:
         self.watchers = watchers
         self.outcome = variables([0.0, 0.0])
         """Whether a reset on a surface has happened, and whether it had no digits left."""
+        self.due = variables([0.0] * len(self.resets))
+        self.chain: Chain | None = None
 
-    def _due(self, ticks: Sequence[Flag], only: Flag) -> Slots:
+    def _note_passed(self, has_passed: Flag) -> None:
+        if self.is_own and self.orbit.design.rules.mends_borders:
+            self.orbit.record.doubt.set(float(Cause.PASSED_SURFACE), has_passed)
+
+    def _find_due(self, ticks: Sequence[Flag], only: Flag) -> None:
         """Mark the resets whose surface was crossed in their direction, where their condition
         holds."""
         orbit = self.orbit
-        flags = []
         # An orbit that starts on a surface has not crossed it.
         has_moved = orbit.now + orbit.controls.transient > self.hair
         conditions = [x.surface.condition for x in self.resets]
-        for reset, tick, holds in zip(
-            self.resets, ticks, self.model.at(conditions, self.frame.state.read(), orbit.now)
-        ):
+        allowed = as_flags(self.model.at(conditions, self.frame.state.read(), orbit.now))
+        for number, (reset, is_due) in enumerate(zip(self.resets, ticks)):
             if reset.switch is not None:
-                change = self.changes[reset.switch]
-                direction = float(reset.surface.direction)
-                tick = has_moved & ((change * direction if direction else abs(change)) > 0.0)
-            flags.append(where(only & tick & (holds > 0.0), 1.0, 0.0))
-        return variables(flags)
+                has_crossed = is_along(reset, self.changes[reset.switch])
+                is_due = has_crossed & has_moved
+                if reset.is_equation:
+                    self._note_passed(only & has_crossed & ~has_moved & allowed[number])
+            self.due.put(number, 1.0, only & is_due & allowed[number])
+        if any(x.is_condition for x in self.resets):
+            self.chain = Chain(self.model, self.changes, self.due, only)
+
+    def _next_group(self) -> tuple[list[Flag], list[Flag]]:
+        """Return the resets that fire next, and for each switch where it has set them off.
+
+        Resets on one surface happen together, and so do all that a clock sets off.
+        """
+        is_pending = [~x.equals(0.0) for x in self.changes.read()]
+        waiting = as_flags(self.due.read())
+        groups: dict[tuple[str, int | None], list[int]] = {}
+        for number, reset in enumerate(self.resets):
+            is_alone = reset.is_condition or (reset.is_clock and self.chain)
+            key = ("reset", number) if is_alone else ("switch", reset.switch)
+            groups.setdefault(key, []).append(number)
+            if reset.switch is not None:  # An earlier reset may have taken the orbit off it.
+                waiting[number] &= is_pending[reset.switch]
+        fired = list(waiting)
+        firsts = first_of(any_of(waiting[x] for x in group) for group in groups.values())
+        for group, is_first in zip(groups.values(), firsts):
+            for number in group:
+                fired[number] &= is_first
+        crossed = first_of(
+            pending & any_of(own for x, own in zip(self.resets, fired) if place in x.borders)
+            for place, pending in enumerate(is_pending)
+        )
+        return fired, crossed
 
     def carry_out(self, ticks: Sequence[Flag], only: Flag) -> tuple[Flag, Flag]:
-        """`ticks` says where each reset's clock has struck. Returns the two flags of `outcome`."""
-        due = self._due(ticks, only)
+        """`ticks` says where each reset is due without a border: by its clock, or at the start.
+        Returns where one on a surface has happened, and where they cannot go on."""
+        self._find_due(ticks, only)
         with repeat() as leave_if:
-            # Resets on one surface happen together, and so do all that a clock sets off.
-            groups: dict[int | None, Flag] = {}
-            waiting = [x > 0.0 for x in due.read()]
-            for switch in dict.fromkeys(x.switch for x in self.resets):
-                own = _any([flag for x, flag in zip(self.resets, waiting) if x.switch == switch])
-                if switch is not None:  # An earlier reset may have taken the orbit off the surface.
-                    own &= ~self.changes[switch].equals(0.0)
-                groups[switch] = own & ~_any(list(groups.values()))
-            leave_if(~_any(list(groups.values())).any())
-            fired = [flag & groups[x.switch] for x, flag in zip(self.resets, waiting)]
-            for number, flag in enumerate(fired):
-                due.put(number, 0.0, flag)
-            self._reset(
-                fired, [groups.get(i, everywhere(False)) for i in range(len(self.switches))]
-            )
-        on_surface, is_blind = self.outcome.read()
-        return on_surface > 0.0, is_blind > 0.0
+            fired, crossed = self._next_group()
+            leave_if(~any_of(fired).any())
+            self._reset(fired, crossed)
+        on_surface, is_blind = as_flags(self.outcome.read())
+        if not self.chain:
+            return on_surface, is_blind
+        if self.is_own:
+            self.chain.note_doubts()
+        return on_surface, is_blind | self.chain.is_endless
 
     def _reset(self, fired: list[Flag], crossed: list[Flag]) -> None:
-        """`crossed` says for each switch where it is the one that has set these resets off."""
-        moved = _any(fired)
+        """Carry out these resets, and all that they set off."""
+        moved = any_of(fired)
         saltation = Saltation(self.model, crossed, self.changes, self.slack)
         is_transversal = saltation.speed * chosen(crossed, self.changes.read()) > 0.0
-        self.outcome.put(0, 1.0, _any(crossed))
-        self.outcome.put(1, 1.0, _any(crossed) & ~is_transversal)
+        self.outcome.put(0, 1.0, any_of(crossed))
+        self.outcome.put(1, 1.0, any_of(crossed) & ~is_transversal)
+        if self.is_own:
+            self._note_before(Moment(saltation.state, saltation.time, moved))
+        saltation.vectors_onto_border(moved)
+        if self.chain:
+            after = self._follow_chain(self.chain, saltation, fired, crossed)
+        else:
+            after = self._apply(saltation, saltation.state, fired, crossed)
+        late = self.model.right_sides(after, saltation.time)
+        saltation.vectors_off_border(late, moved)
+        self.orbit.put_state(self.frame, saltation.at_end_of_step(after, late), moved)
+        if self.is_own:
+            self._note_after(moved)
+
+    def _follow_chain(
+        self, chain: Chain, saltation: Saltation, first: list[Flag], crossed: list[Flag]
+    ) -> Vector:
+        state = variables(saltation.state)
+        firing = variables(as_numbers(first))
+        with repeat() as leave_if:
+            fired = as_flags(firing.read())
+            moved = any_of(fired)
+            leave_if(~moved.any())
+            after = self._apply(saltation, state.read(), fired, crossed)
+            state.write(self.orbit.wrapped(self.frame, after, moved), moved)
+            firing.write(chain.next_link(~any_of(crossed), moved))
+        return state.read()
+
+    def _apply(
+        self, saltation: Saltation, before: Vector, fired: list[Flag], crossed: list[Flag]
+    ) -> Vector:
+        """Take a state on the border through these resets, with its vectors and its sides."""
+        moved = any_of(fired)
         time = saltation.time
-        states = [saltation.state]
-        for reset, own in zip(self.resets, fired):
+        states = [before]
+        for number, (reset, own) in enumerate(zip(self.resets, fired)):
             new = self.model.at(reset.state, states[-1], time)
             states.append([where(own, b, a) for a, b in zip(states[-1], new)])
+            self.due.put(number, 0.0, own)
+        after = states[-1]
 
         def through(vector: Vector, delay: Lanes) -> Vector:
             for reset, own, state in zip(self.resets, fired, states):
@@ -121,56 +178,33 @@ class _Resetter:
                 vector = [where(own, b, a) for a, b in zip(vector, new)]
             return vector
 
+        saltation.vectors_through(through, moved)
+        landing = take_sides(
+            self.model,
+            Leap(before, after, time, moved),
+            Approach(self.changes, crossed, saltation.speeds, self.hair, self.slack),
+        )
         if self.is_own:
-            self._note_before(Moment(states[0], time, moved))
-        self._take_sides(states[0], states[-1], time, saltation.speeds, crossed, moved)
-        late = self.model.right_sides(states[-1], time)
-        saltation.move_vectors(late, moved, through)
-        if self.is_own:
+            self._note_leaps(Moment(after, time, moved), fired, landing.passages)
             for watcher in self.watchers:
-                watcher.after_reset(states[0], Moment(states[-1], time, moved), fired)
-        self.orbit.put_state(self.frame, saltation.at_end_of_step(states[-1], late), moved)
-        if self.is_own:
-            self._note_after(fired, moved)
+                watcher.after_reset(before, Moment(after, time, moved), fired)
+            counts = self.orbit.record[COUNTS]
+            for number, own in enumerate(fired):
+                counts.put(number, counts[number] + 1.0, own)
+        if self.chain:
+            self.chain.after_link(before, after, time, fired, landing.leapt)
+        return after
 
-    def _take_sides(
-        self,
-        before: Vector,
-        after: Vector,
-        time: Lanes,
-        speeds: Vector,
-        crossed: list[Flag],
-        moved: Flag,
-    ) -> None:
-        """Put the orbit on the right side of every switch.
-
-        An argument that has leapt takes the side on which it has landed, or on a border the side
-        that it moves to. One that has stayed on the border which the step reached has passed that
-        border only if it goes on in the same direction. A ball that bounces has not.
-        """
-        sides = self.frame.sides
-        stays = []
-        values = []
-        olds = self.model.arguments(before, time)
-        for place, switch in enumerate(self.switches):
-            values += self.model.at([switch.argument], after, time)
-            reach = where(self.changes[place].equals(0.0), self.hair, self.slack) * abs(
-                speeds[place]
-            )
-            stays.append(abs(values[-1] - olds[place]) <= reach)
-            sides.put(place, natural_side(switch, values[-1]), moved & ~stays[-1])
-        rates = self.model.rates(after, time, self.model.right_sides(after, time), 1.0)
-        for place, (switch, value, rate) in enumerate(zip(self.switches, values, rates)):
-            level = floor(value + 0.5) if switch.counts else lanes(0.0)
-            change = self.changes[place]
-            ahead = (
-                level - where(rate < 0.0, 1.0, 0.0) if switch.counts else natural_side(switch, rate)
-            )
-            is_on_border = ~stays[place] & (abs(value - level) <= self.hair * abs(rate))
-            sides.put(place, ahead, moved & is_on_border)
-            goes_on = stays[place] & (rate * change > 0.0)
-            sides.put(place, sides[place] + change, crossed[place] & goes_on)
-            self.changes.put(place, 0.0, moved & (crossed[place] | ~goes_on))
+    def _note_leaps(self, moment: Moment, fired: list[Flag], passages: Vector) -> None:
+        """Tell of the surfaces of other resets that these have taken the state through."""
+        for number, reset in enumerate(self.resets):
+            if reset.is_equation and reset.switch is not None:
+                is_own = any_of(y for x, y in zip(self.resets, fired) if x.switch == reset.switch)
+                if self.chain:  # It still has its turn.
+                    is_own |= self.due[number] > 0.0
+                (allowed,) = self.model.at([reset.surface.condition], moment.state, moment.time)
+                is_through = is_along(reset, passages[reset.switch]) & (allowed > 0.0)
+                self._note_passed(moment.only & is_through & ~is_own)
 
     def _note_before(self, moment: Moment) -> None:
         orbit = self.orbit
@@ -179,11 +213,9 @@ class _Resetter:
         if orbit.equations.energy is not None:
             track_energy(orbit, energy_of(orbit, self.frame, orbit.now), moment.only)
 
-    def _note_after(self, fired: list[Flag], moved: Flag) -> None:
+    def _note_after(self, moved: Flag) -> None:
         orbit = self.orbit
         record = self.orbit.record
-        for number, own in enumerate(fired):
-            record[COUNTS].put(number, record[COUNTS][number] + 1.0, own)
         record.carry.write([0.0] * record.carry.size, moved)
         if orbit.equations.energy is not None:
             # Errors count against the first energy, or against the present one if that is larger.

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 from gpumap.formula.graph import Node
 from gpumap.formula.narrow_features import STRIDE
 from gpumap.numerics.course import Course, hides
+from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag, Whole, everywhere, loop, when
 from gpumap.trace.formats import float_format
@@ -27,6 +28,12 @@ _RECOVERY = 1.5
 """After each step that stands, the limit grows by this factor."""
 _SHARE_OF_STRIDE = 0.8
 """This leaves room for an orbit to speed up within its next step."""
+_FLAT_SHARE = 0.2
+"""An end is flat if its slope is below this share of the mean slope."""
+_STUBBORN = 4
+"""A doubt is stubborn if it remains in a step that is this many times shorter than it might be."""
+_NOISY_UNITS = 8
+"""A quantity within so many units of the last digit of its terms shows only rounding."""
 _MOST_WRITTEN_OUT = 12
 """More margins than these, as six bodies have, are handled in loops, which compile faster."""
 
@@ -55,6 +62,8 @@ class Border(NamedTuple):
     has_kink: Flag
     is_near: Flag
     """This is false where the event's gate shows that the border is out of reach."""
+    noise: Callable[[], Lanes | None]
+    """Gives the error that rounding makes in the course, if that is known."""
 
 
 class Detection(NamedTuple):
@@ -166,12 +175,12 @@ class EventDetector:
     def _borders(self, courses: list[Courses]) -> Iterator[Border]:
         never = everywhere(False)
         switches = self.equations.switches
-        plain = never, everywhere(True)
         for number, (frame, own) in enumerate(zip(self.orbit.frames, courses)):
             for place, switch in enumerate(switches):
                 course = own[switch.argument]()
                 side = frame.sides[place]
                 index = number * len(switches) + place
+                plain = never, everywhere(True), partial(self._noise, switch.argument, frame)
                 if switch.counts:
                     yield Border(course.less(side), index, -1.0, *plain)
                     yield Border(course.less(side + 1.0).times(-1.0), index, 1.0, *plain)
@@ -187,7 +196,26 @@ class EventDetector:
             passed = ((x.lowest < 0.0) & (x.highest > 0.0) for x in kinks)
             has_kink = reduce(Flag.__or__, passed, never)
             is_near = own[margin.gate]().lowest < 0.0 if margin.gate else everywhere(True)
-            yield Border(own[margin.node](), None, float(margin.event), has_kink, is_near)
+            noise = partial(self._noise, margin.node, self.orbit.frames[0])
+            yield Border(
+                own[margin.node](),
+                None,
+                float(margin.event),
+                has_kink,
+                is_near,
+                (lambda: None) if self.has_many_margins else noise,
+            )
+
+    def _noise(self, node: Node, frame: Frame) -> Lanes | None:
+        """It is taken where the step starts, as it matters only for steps that hardly move."""
+        if node not in self.equations.rounding:
+            return None
+        orbit = self.orbit
+        (size,) = orbit.evaluate(
+            [self.equations.rounding[node]], frame.state.read(), orbit.now, frame
+        )
+        least = 1e4 * float_format().tiny  # Whatever is too slow to cross must count as faint.
+        return (size * (_NOISY_UNITS * float_format().epsilon) + least).rounded
 
     def _hidden_feature(self, courses: Courses) -> Flag:
         each = self._each(self.equations.features, lambda x: ((x.kind, x.power), [x.node]), courses)
@@ -227,19 +255,42 @@ class EventDetector:
         grain = shortest_step(self.orbit, natural) / step
         can_shrink = grain < 1.0
         cut = can_shrink & self._hidden_feature(courses[0])
+        is_awkward = self._judge_borders(detected, courses, grain, cut, only, minds_flats=False)
+        if self.orbit.design.rules.mends_borders:
+            with when(is_awkward.any(), rare=True):
+                self._judge_borders(detected, courses, grain, cut, is_awkward, minds_flats=True)
+        detected.share.set(maximum(detected.share.get(), minimum(0.5 * grain, 0.5)), only)
+        detected.cut.set(1.0, only & cut)
+
+    def _judge_borders(
+        self,
+        detected: Detection,
+        courses: list[Courses],
+        grain: Lanes,
+        cut: Flag,
+        only: Flag,
+        minds_flats: bool,
+    ) -> Flag:
+        """Fill in `detected` anew. Returns the lanes that need the dearer look of `minds_flats`."""
         detected.share.set(where(cut, 0.5, 1.0), only)
         detected.event.set(-1.0, only)
         for i in range(detected.changes.size):
             detected.changes.put(i, 0.0, only)
+        awkward = variables([0.0])
         for border in self._borders(courses):
-            with when(border.is_near.any()):
-                self._judge_border(detected, border, grain, only & border.is_near)
-        detected.share.set(maximum(detected.share.get(), minimum(0.5 * grain, 0.5)), only)
-        detected.cut.set(1.0, only & cut)
+            is_still = border.is_near & border.course.end.equals(border.course.start)
+            own = only & (self._may_reach(border) | is_still)
+            with when(own.any()):
+                awkward.set(
+                    1.0, own & self._judge_border(detected, border, grain, own, minds_flats)
+                )
+        return awkward.get() > 0.0
 
-    def _judge_border(self, detected: Detection, border: Border, grain: Lanes, only: Flag) -> None:
+    def _judge_border(
+        self, detected: Detection, border: Border, grain: Lanes, only: Flag, minds_flats: bool
+    ) -> Flag:
         """Shorten the step for one border, or note that it ends there. `grain` is the shortest
-        share of the step that is worth trying."""
+        share of the step that is worth trying. Returns where the course may be flat or faint."""
         can_shrink = grain < 1.0
         # Rounding may leave an orbit a hair beyond the border that it has just crossed.
         course = border.course.less(minimum(border.course.start, 0.0))
@@ -255,11 +306,38 @@ class EventDetector:
         doubt = can_shrink & ~plain & self._may_reach(border._replace(course=course))
         aim = minimum(course.root + 0.5 * grain, 1.0 - 0.25 * grain)
         own = where(hit, 1.0, where(crossed & plain, aim, where(doubt | crossed, 0.5, 1.0)))
+        is_flat = fall < _FLAT_SHARE * (course.start - course.end) + float_format().tiny
+        if minds_flats:
+            own, hit = self._where_flat(border, course, grain, own, hit, is_flat & plain)
+            hit &= only
         detected.share.set(minimum(own, detected.share.get()), only)
         if border.switch is None:
             detected.event.set(border.outcome, hit)
         else:
             detected.changes.put(border.switch, border.outcome, hit)
+        # Most doubts are gone after a few halvings, and are not worth the dearer look.
+        is_stubborn = ~plain & (doubt | crossed) & (grain > _STUBBORN * resolution())
+        return is_stubborn | (is_flat & (hit | (crossed & plain)))
+
+    @staticmethod
+    def _where_flat(
+        border: Border, course: Course, grain: Lanes, share: Lanes, hit: Flag, is_flat: Flag
+    ) -> tuple[Lanes, Flag]:
+        """Amend the share of the next try, and whether the step has ended on the border, for a
+        course that hardly changes there: on a flat surface, or next to rest."""
+        fall = -course.end_slope
+        crossed = course.end < 0.0
+        # After a flat end the estimate of the root would creep back by next to nothing in each try.
+        by_tangent = maximum(1.0 + course.end / fall + 0.5 * grain, 0.5)
+        share = where(crossed & is_flat & ~hit, minimum(by_tangent, share), share)
+        if (noise := border.noise()) is None:
+            return share, hit
+        # Where the values are all rounding, no shorter step would tell more. Only the rate shows
+        # whether the orbit is going across, unless that has died away to the end of floating point.
+        is_faint = reduce(maximum, map(abs, border.course)) <= noise
+        is_moving = fall * (grain / resolution()) > float_format().tiny
+        goes_across = is_moving & (hit | (crossed & (course.start_slope < 0.0)))
+        return where(is_faint, 1.0, share), (hit & ~is_faint) | (goes_across & is_faint)
 
     def look(
         self, before: ValuesAndRates, after: ValuesAndRates, step: Lanes, natural: Lanes, only: Flag

@@ -18,7 +18,7 @@ def _next_ticks(orbit: TracedOrbit) -> dict[int, Lanes]:
     """Return the next time of each reset that a clock sets off, by the reset's number."""
     record = orbit.record
     resets = orbit.equations.resets
-    numbers = [number for number, reset in enumerate(resets) if reset.switch is None]
+    numbers = [number for number, reset in enumerate(resets) if reset.is_clock]
     return {
         number: clock.next_tick(orbit, record[INTERVALS][place], record[PASSED][place])
         for place, number in enumerate(numbers)

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpumap.inputs import grid, model
 from gpumap.inputs.settings import DECLARED
+from gpumap.models import resets
 from gpumap.settings.declaration import Schema, Setting
 
 SCHEMA_FILE = Path(__file__).with_name("run-file.schema.json")
@@ -31,6 +32,7 @@ def schema() -> Schema:
         name: _table({key: {"description": text} for key, text in keys.items()})
         for name, keys in (("model", model.KEYS), ("grid", grid.KEYS))
     }
+    tables["model"]["properties"]["resets"] |= resets.SCHEMA
     tables["run"] = _table({key: _entry(setting) for key, setting in DECLARED.items()})
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A gpumap run file"}
     return head | _table(tables) | {"required": ["model"]}

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpumap import catalogue
 from gpumap.drivers.kernel_design import KernelDesign
+from gpumap.formula.cusps import with_cusps_marked
 from gpumap.formula.graph import Node
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.kernel_traits import kernel_traits
@@ -17,6 +18,7 @@ from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
+from gpumap.integrators.adaptive import Continuous
 from gpumap.integrators.base import FALLBACK, Integrator
 from gpumap.integrators.iteration import Iteration
 from gpumap.numerics.datasets import Dataset, LastAxis
@@ -64,6 +66,8 @@ class Job:
     """The columns of a table that the result carries."""
     overrides: tuple[tuple[Control | RecordField, float], ...] = ()
     """Other values for some controls and for the widths of some growing record fields."""
+    always_coasts: bool = False
+    """Whether it needs the kernel of the motion alone, although its settings do not."""
 
     @classmethod
     def of(cls, run: Run) -> "Job":
@@ -102,8 +106,13 @@ class Job:
     def designs(self) -> list[KernelDesign]:
         """The designs of all the kernels that the job needs."""
         goes_on = self.design.can_saturate and not self.settings.stops_at_saturation
-        coasts = self.settings.transient or goes_on
+        coasts = self.settings.transient or goes_on or self.always_coasts
         return [self.design, self.design.coasting] if coasts else [self.design]
+
+    @cached_property
+    def coasting(self) -> "Job":
+        """The job of orbits without vectors. Few runs lose any, so its kernel is compiled late."""
+        return self if len(self.designs) > 1 else replace(self, always_coasts=True)
 
     @cached_property
     def fallback(self) -> "Job":
@@ -133,8 +142,15 @@ class Job:
     @cached_property
     def design(self) -> KernelDesign:
         settings = self.settings
-        system = self.system
+        system = replace(
+            self.system,
+            mends_borders=settings.rules.mends_borders,
+            counts_all_turns=settings.rules.counts_all_turns,
+        )
         indicators = self.settings.indicators
+        # A series cannot pass the edge of a cusp's band.
+        if system.mends_borders and not isinstance(self.integrator, Continuous):
+            system = with_cusps_marked(system)
         by_role: dict[Role, list[Node]] = {}
         for feature in self.features:
             by_role |= feature.formulas(settings, system)

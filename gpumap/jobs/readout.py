@@ -12,7 +12,7 @@ from gpumap.numerics.feature import Feature
 from gpumap.numerics.record import HostRecord
 from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.report import UNSTORED, Ended
-from gpumap.observers import verdict
+from gpumap.observers import lost_vectors, verdict
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.saturation import LEAVING, LEFT_AT, SATURATED_AT, Leaving
 from gpumap.observers.indicators.values import HISTORY, VALUES, history_width
@@ -66,6 +66,7 @@ def _indicator_arrays(
     at_exit = indicator.report.value_at_exit(record)
     if at_exit is not None and design.rules.keeps_values_at_exit:
         has_escaped = (record.status[0] == Status.ESCAPED) & (record.time[0] >= 0)
+        has_escaped &= ~lost_vectors.are_lost(record)
         final = np.where(has_escaped, at_exit, final)
     arrays = {name: final.T}
     if design.history:
@@ -108,6 +109,7 @@ def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
         causes[singular[_has_run_off(orbits, singular)]] = Cause.OVERFLOW
     has_vanished = np.isneginf(record.log_scale[:1]).any(axis=0)
     causes[has_vanished & ~lost & (status != Status.FAILED)] = Cause.VANISHED_VECTOR
+    causes[lost_vectors.are_lost(record) & (status != Status.FAILED)] = Cause.LOST_VECTORS
     return causes
 
 
@@ -122,7 +124,8 @@ def _verdicts(job: Job, cells: Cells, orbits: Ended) -> np.ndarray:
     time = record.time[0]
     if LEFT_AT in record:
         time = np.where(record[LEFT_AT][0] > 0, record[LEFT_AT][0], time)
-    return verdict.read_out(orbits, last, time, is_known)
+    verdicts = verdict.read_out(orbits, last, time, is_known)
+    return np.where(lost_vectors.are_lost(record), Verdict.UNDECIDED, verdicts)
 
 
 def _codes(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> Arrays:
@@ -173,11 +176,13 @@ def read_out(job: Job, cells: Cells, records: np.ndarray) -> Arrays:
         "initial_state": cells.states.T,
         "final_state": np.where(status < 0, record.state, record.last_state).T,
     }
+    for_indicators = orbits._replace(lost=lost | lost_vectors.are_lost(record))
     for indicator in job.settings.indicators:
         if indicator.width(job.system.size):
-            arrays |= _indicator_arrays(job, record, indicator, lost)
+            arrays |= _indicator_arrays(job, record, indicator, for_indicators.lost)
     for feature in job.features:
-        arrays |= _own_arrays(job, feature, orbits, arrays)
+        own = for_indicators if isinstance(feature, Indicator) else orbits
+        arrays |= _own_arrays(job, feature, own, arrays)
     if job.system.conserves_energy:
         error = record.energy_drift[0] / np.where(start.energy_is_zero, 1, abs(start.energy))
         arrays["energy_error"] = np.where(status == Status.FORBIDDEN, np.nan, error)

@@ -16,7 +16,7 @@ from gpumap.numerics.frame import BLEND, start_frame
 from gpumap.numerics.record import STATUS_ROW, TIME_ROW, HostRecord, Place, RecordField
 from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.snapshot import Snapshot, snapshot
-from gpumap.observers import natural_vector, verdict
+from gpumap.observers import lost_vectors, natural_vector, verdict
 from gpumap.observers.indicators.saturation import LEAVING, SATURATED_AT, Leaving
 from gpumap.observers.indicators.values import HISTORY
 from gpumap.status import Cause, Status
@@ -165,6 +165,7 @@ def _restart_rejected(job: Job, cells: Cells, records: np.ndarray, rejected: np.
     new = new_records(job, cells)
     before, after = job.layout.on_host(old), job.layout.on_host(new)
     hopeful = _fixed_step_method(job).refine(before, after, job.controls)
+    lost_vectors.drop(after, lost_vectors.are_lost(before))
     if job.design.fallback:
         start = model_at(job, cells, -job.settings.transient)
         reached = before.time[0] + job.settings.transient
@@ -194,7 +195,18 @@ def _end_transient(job: Job, cells: Cells, records: np.ndarray, arrived: np.ndar
     record.status[:] = Status.UNFINISHED
     there = Cells(record.state, cells.take(arrived).parameters)
     _start_measuring(job, model_at(job, there, 0.0, record.turns), record)
+    lost_vectors.drop(record, lost_vectors.are_lost(record))
     records[:, arrived] = ready
+
+
+def _drop_failed_vectors(job: Job, cells: Cells, records: np.ndarray) -> None:
+    record = job.layout.on_host(records)
+    chosen = lost_vectors.may_be_to_blame(job.design, record, cells.states)
+    if job.design.is_adaptive:
+        lost_vectors.go_on(record, chosen, job.controls)
+    elif len(columns := np.flatnonzero(chosen)):
+        records[:, columns] = new_records(job, cells.take(columns))
+        lost_vectors.drop(record, chosen)
 
 
 @np.errstate(all="ignore")
@@ -205,6 +217,7 @@ def change_stages(job: Job, cells: Cells, records: np.ndarray) -> None:
         recorder.finish(job.layout.on_host(records), job.stop)
     if len(rejected := np.flatnonzero(status == Status.REDO)):
         _restart_rejected(job, cells, records, rejected)
+    _drop_failed_vectors(job, cells, records)
     if len(arrived := np.flatnonzero((status == Status.COMPLETED) & (time == 0))):
         _end_transient(job, cells, records, arrived)
 
@@ -221,7 +234,7 @@ def continued_records(job: Job, cells: Cells, kept: Arrays, reopen: bool) -> np.
     time = record.time[0]
     record.stop[:] = np.where(time < 0, 0, record.own_stop.min(axis=0, initial=job.stop))
     if reopen:
-        has_left = (record[LEAVING] == Leaving.LEFT).any(axis=0)
+        has_left = (record[LEAVING] == Leaving.LEFT).any(axis=0) | lost_vectors.are_lost(record)
         ended_early = (status == Status.COMPLETED) & (time < record.stop[0])
         status[ended_early] = np.where(has_left, Status.COASTING, Status.UNFINISHED)[ended_early]
     return records

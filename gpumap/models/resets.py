@@ -9,14 +9,29 @@ from gpumap.formula.parser import parse
 from gpumap.formula.surfaces import Reset
 from gpumap.formula.system import System
 from gpumap.settings import surfaces, values
+from gpumap.settings.declaration import FORMULA, Schema
 from gpumap.settings.names import checked_name
 
 _MAX_RESETS = 100
+_KEYS: dict[str, Schema] = {
+    **surfaces.SCHEMAS,
+    "when": {"type": "string"},
+    "set": {"type": "object", "additionalProperties": FORMULA.schema},
+}
+SCHEMA: Schema = {
+    "type": "object",
+    "additionalProperties": {
+        "type": "object",
+        "properties": _KEYS,
+        "required": ["set"],
+        "additionalProperties": False,
+    },
+}
 
 
 def _read_one(value: Any, system: System, budget: Budget) -> tuple[Reset, dict[str, Any]]:
-    table = values.table(value, (*surfaces.SCHEMAS, "set"))
-    written = surfaces.written_surface(table)
+    table = values.table(value, _KEYS)
+    written = surfaces.written_surface(table, surfaces.RESET_TRIGGERS)
     surface = surfaces.surface_of(written, system)
     if "set" not in table:
         raise InputError('set: missing; say what changes, as in set = { v = "-v" }')

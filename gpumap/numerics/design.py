@@ -94,7 +94,7 @@ class Design:
         """A field with no slots here gets them from a feature that needs it."""
         equations, size = self.equations, self.size
         energy = int(self.system.conserves_energy)
-        turns = len(equations.periods) if equations.counts_turns else 0
+        turns = equations.turn_slots if equations.counts_turns else 0
         return {
             Record.status: 1,
             Record.time: 1,

@@ -10,6 +10,7 @@ from gpumap.numerics.frame import OWN_FRAME, SHADOW_FRAME, Frame
 from gpumap.numerics.record import Control, Controls, Layout, TracedRecord
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, subroutine
+from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
 from gpumap.trace.memory import Slots, control, shared
 from gpumap.trace.operations import REAL
@@ -19,6 +20,8 @@ from gpumap.trace.vector_math import mod
 
 Vector = list[Lanes]
 Model = Callable[[Sequence[Lanes], Lanes], Vector]
+_INSTANT = 1e-8, 1e-3
+"""The band around a cusp takes this share of dt to cross, in double and in single precision."""
 _UNDERFLOW_SHARE = 2.0**-51
 """A step shorter than this share of the time since the last sample fails the orbit."""
 
@@ -98,6 +101,8 @@ class TracedOrbit:
             "rate": list(map(lanes, rates)),
             "tables": self._table_reader,
         }
+        if self.design.system.rounds_cusps:
+            inputs["instant"] = [narrow(self.controls.span) * float_format().pick(*_INSTANT)]
         return list(map(narrow, evaluate(nodes, inputs, LANES)))
 
     @cached_property
@@ -190,6 +195,15 @@ class TracedOrbit:
 
     def put_state(self, frame: Frame, state: Sequence[Lanes], only: Flag | None = None) -> None:
         frame.state.write(self.wrapped(frame, state, only), only)
+
+    def follow_windings(self) -> None:
+        """Note where the angles that are formulas have got to. Call it before a step."""
+        windings = self.equations.windings
+        for frame in self.frames if windings else ():
+            values = self.evaluate(windings, frame.state.read(), self.now, frame)
+            slots = frame.turns.part(len(self.equations.periods), len(windings))
+            for place, value in enumerate(values):
+                slots.put(place, value, self.running & value.is_finite)
 
     def event_at(self, state: Sequence[Lanes], time: Lanes, frame: Frame | None = None) -> Lanes:
         """Return the number of the first event whose condition holds, or -1."""

@@ -108,7 +108,11 @@ def _borders(formula: Followed, courses: dict[Node, Course]) -> Iterator[Course]
         course = courses[corner.argument]
         if corner.counts:
             level = floor(course.start)
-            yield from (course.less(level), course.less(level + 1.0).times(-1.0))
+            noise = (abs(level) + 1.0) * (8 * float_format().epsilon)
+            for border in (course.less(level), course.less(level + 1.0).times(-1.0)):
+                # An angle that has come to rest on its seam passes it only by rounding.
+                is_at_rest = reduce(maximum, map(abs, border)) <= noise
+                yield border.times(where(is_at_rest, 0.0, 1.0))
         else:
             yield course.times(where(course.start < 0.0, -1.0, 1.0))
 

@@ -94,7 +94,7 @@ class Snapshot:
             {"parameter": self._parameters, "initial": self.state},
             self.count,
         )
-        self.turns = np.zeros((len(system.periods), self.count)) if turns is None else turns
+        self.turns = np.zeros((self.equations.turn_slots, self.count)) if turns is None else turns
         self.sides = np.zeros((len(self.equations.switches), self.count))
         if len(self.sides):
             self._take_sides(np.zeros_like(self.state), 0)
@@ -111,6 +111,7 @@ class Snapshot:
             "side": self.sides,
             "turns": self.turns,
             "rate": rate,
+            "instant": [np.float64(0)],
         }
         return evaluate_arrays(nodes, inputs, self.count)
 

@@ -137,7 +137,9 @@ class Advisor:
     def _undecided(self) -> Iterator[str]:
         counts = self.census.verdicts
         settings = self.settings
-        undecided = counts[Verdict.UNDECIDED] - self.census.causes[Cause.VANISHED_VECTOR]
+        causes = self.census.causes
+        without_vectors = causes[Cause.VANISHED_VECTOR] + causes[Cause.LOST_VECTORS]
+        undecided = counts[Verdict.UNDECIDED] - without_vectors
         # An FTLE is asked for over a given time.
         if undecided <= 0.05 * self.census.judged or settings.names == ["ftle"]:
             return

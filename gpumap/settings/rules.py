@@ -39,6 +39,12 @@ class Rules:
     """Whether a component that has become small has its error measured against its present size."""
     tells_growth_from_chaos: bool = True
     """Whether the verdict sees that an orbit comes to rest or only grows, and how fast it moves."""
+    mends_borders: bool = True
+    """Whether resets follow wrapped angles and tell of the surfaces that they pass, flat surfaces
+    count by their simple zeros, and an orbit goes on past a closed gap or a cusp."""
+    counts_all_turns: bool = True
+    """Whether `unwrapped` follows an angle through `mod` and `atan2`, and an output takes an angle
+    that swings about zero in one piece."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""

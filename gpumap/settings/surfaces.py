@@ -1,5 +1,6 @@
 """Reads the keys with which a section or a reset says when it happens."""
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -15,6 +16,7 @@ from gpumap.settings import values
 from gpumap.settings.declaration import FORMULA, Schema
 
 TRIGGERS = ("at", "maxima", "minima", "every")
+RESET_TRIGGERS = (*TRIGGERS, "when")
 SCHEMAS: dict[str, Schema] = {
     **dict.fromkeys((*TRIGGERS, "where"), FORMULA.schema),
     "direction": {"enum": [1, -1, 0]},
@@ -61,9 +63,21 @@ def common_period(periods: list[Node], system: System, longest: bool = False) ->
     return graph.scaled(1 / measure if longest else measure, Node("abs", (first,)))
 
 
+def _steady_period(period: Node, system: System) -> float | None:
+    try:
+        return values.steady_number(period, system)
+    except InputError:  # It divides by a frequency of 0.
+        return math.inf
+
+
 def forcing_period(system: System) -> Node | None:
     """The period in t of the model's formulas, if they have one."""
-    periods = forcing_periods(system)
+    periods = forcing_periods(system) or []
+    if len(periods) > 1:
+        for name, (surface, _) in zip(system.reset_names, system.resets):
+            if surface.trigger is Trigger.CLOCK and _steady_period(surface.formula, system) == 0:
+                raise InputError(f"model.resets.{name}: every: must be above zero, not 0")
+        periods = [x for x in periods if _steady_period(x, system) != math.inf]
     return common_period(periods, system, longest=True) if periods else None
 
 
@@ -82,6 +96,11 @@ def _equation(text: str, direction: int, system: System) -> Surface:
     if (period := common_period(periods, system)) is None:
         raise InputError("its angles have no common period")
     return Surface(Trigger.WHOLE_NUMBER, graph.product(plain, graph.reciprocal(period)), direction)
+
+
+def _when(text: str, system: System) -> Surface:
+    condition = _varying(parse_condition(text, system.names), "v >= 1")
+    return Surface(Trigger.CONDITION, angles.as_observed(system, condition))
 
 
 def _interval(text: str, system: System) -> Surface:
@@ -104,9 +123,11 @@ def condition_of(written: dict[str, Any], system: System) -> Node:
 
 def surface_of(written: dict[str, Any], system: System) -> Surface:
     """`written` comes from `written_surface`."""
-    key = next(x for x in TRIGGERS if x in written)
+    key = next(x for x in RESET_TRIGGERS if x in written)
     with located(key):
-        if key == "at":
+        if key == "when":
+            surface = _when(written[key], system)
+        elif key == "at":
             surface = _equation(written[key], written["direction"], system)
         elif key == "every":
             surface = _interval(written[key], system)

@@ -57,16 +57,16 @@ def _true_values(recipes: Recipes, record: HostRecord) -> dict[int, np.ndarray]:
     }
 
 
-def missed_extremes(recipes: Recipes, record: HostRecord) -> np.ndarray:
-    """Where the samples plainly miss an extreme: by 2% of the formula's range, or by 5% of the
-    extreme itself unless that is next to nothing against the range."""
-    missed = np.zeros(record.time.shape[1], bool)
+def missed_extremes(recipes: Recipes, record: HostRecord) -> list[np.ndarray]:
+    """For each output, where the samples plainly miss an extreme: by 2% of the formula's range, or
+    by 5% of the extreme itself unless that is next to nothing against the range."""
+    missed = [np.zeros(record.time.shape[1], bool)] * len(recipes)
     for (place, true), noise in zip(_true_values(recipes, record).items(), record[NOISE]):
         if recipes[place].over is Over.CHECKED_SAMPLES:
             gap = abs(true - record[SAMPLED][place])
             extent = abs(true - record[LAST_SAMPLE][place])
             is_plain = (gap > 0.02 * extent) | ((gap > 0.05 * abs(true)) & (gap > 0.002 * extent))
-            missed |= is_plain & (gap > 1e4 * noise)
+            missed[place] = is_plain & (gap > 1e4 * noise)
     return missed
 
 

@@ -3,6 +3,7 @@
 from gpumap.numerics.design import Design
 from gpumap.numerics.record import Owner, Widths
 from gpumap.observers.outputs.recipes import SECTORS, Recipes, Ways
+from gpumap.observers.outputs.swings import Swings
 
 _OWN = Owner("outputs")
 FORMULAS = _OWN.role("formulas")
@@ -22,8 +23,13 @@ SECTOR_ENDS = _OWN.field("sectors")
 AT_CROSSINGS = _OWN.undoable("at_crossings")
 
 
+def swings_of(ways: Ways, design: Design) -> Swings:
+    return Swings(ways, design.system, design.given_extras(FORMULAS))
+
+
 def recipes_of(ways: Ways, design: Design) -> Recipes:
-    return Recipes.of(ways, design.system, design.given_extras(FORMULAS))
+    swings = swings_of(ways, design)
+    return Recipes.of(tuple(swings.ways), design.system, swings.nodes)
 
 
 def widths(recipes: Recipes) -> Widths:

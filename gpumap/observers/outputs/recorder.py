@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from gpumap.errors import InputError
-from gpumap.formula.angles import as_observed
 from gpumap.formula.graph import Node
-from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit
@@ -18,7 +16,8 @@ from gpumap.observers.outputs import readings, record_fields
 from gpumap.observers.outputs.recipes import Recipes, Ways
 from gpumap.observers.outputs.record_fields import FORMULAS, recipes_of
 from gpumap.observers.outputs.report import OutputsReport
-from gpumap.observers.outputs.setting import OUTPUTS, ways_of
+from gpumap.observers.outputs.setting import OUTPUTS, formulas_of, ways_of
+from gpumap.observers.outputs.swings import Swings
 from gpumap.observers.outputs.watcher import OutputWatcher
 from gpumap.observers.section.setting import SECTION
 from gpumap.settings.common import CommonSettings
@@ -42,13 +41,16 @@ class Outputs(Recorder):
             if output.get("over") == "section" and not settings[SECTION]:
                 raise InputError(f'run.outputs: {name}: over = "section" needs run.section')
 
+    def _swings(self, settings: CommonSettings, system: System) -> Swings:
+        return Swings(self.ways, system, formulas_of(settings, system))
+
     def formulas(self, settings: CommonSettings, system: System) -> dict[Role, list[Node]]:
-        texts = (next(iter(output.values())) for output in settings[OUTPUTS].values())
-        return {FORMULAS: [as_observed(system, parse(text, system.names)) for text in texts]}
+        return {FORMULAS: self._swings(settings, system).nodes}
 
     def compiled(self, settings: CommonSettings, system: System) -> System:
-        nodes = self.formulas(settings, system)[FORMULAS]
-        recipes = Recipes.of(self.ways, system, nodes)
+        swings = self._swings(settings, system)
+        nodes = swings.nodes
+        recipes = Recipes.of(tuple(swings.ways), system, nodes)
         followed = tuple(recipes[i].followed(nodes[i]) for i in recipes.followed)
         return replace(system, followed=followed)
 

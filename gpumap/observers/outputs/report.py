@@ -1,17 +1,20 @@
 """The outputs' datasets, with their warnings and comparison."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
+from gpumap.formula.turns import lost_turns
 from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of
 from gpumap.numerics.datasets import Dataset, ResultView
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
 from gpumap.numerics.report import Ended, Report
 from gpumap.observers.outputs import readings
-from gpumap.observers.outputs.record_fields import recipes_of
-from gpumap.observers.outputs.setting import OUTPUTS, ways_of
+from gpumap.observers.outputs.record_fields import recipes_of, swings_of
+from gpumap.observers.outputs.setting import OUTPUTS, formulas_of, ways_of
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause, Status
 
@@ -26,6 +29,10 @@ class OutputsReport(Report):
             "[has|have] an output whose samples plainly miss its true min or max; add "
             'over = "orbit" to it, or over = "samples" if you mean those'
         ),
+        Cause.WRAPPED_OUTPUT: (
+            "[has|have] an output of an angle that swings through 0, and is read wrapped into "
+            "[0, period); write unwrapped(angle), or mod(angle, period) if you mean that"
+        ),
         Cause.UNRESOLVED_OUTPUT: (
             "[has|have] an output or a section that swings too often within one step to be "
             "followed; set run.max_step"
@@ -34,15 +41,28 @@ class OutputsReport(Report):
 
     def read_out(self, orbits: Ended) -> Arrays:
         has_none = orbits.lost & (orbits.record.status[0] != Status.ESCAPED)
-        rows = readings.read_out(recipes_of(ways_of(orbits.settings), orbits.design), orbits.record)
+        ways = ways_of(orbits.settings)
+        rows = readings.read_out(recipes_of(ways, orbits.design), orbits.record)
+        rows = swings_of(ways, orbits.design).merged(rows, rows)
         return {
             x: np.where(has_none, np.nan, row) for x, row in zip(orbits.settings[OUTPUTS], rows)
         }
 
     def doubts(self, orbits: Ended) -> np.ndarray:
-        recipes = recipes_of(ways_of(orbits.settings), orbits.design)
-        missed = readings.missed_extremes(recipes, orbits.record)
-        return np.where(missed, Cause.MISSED_EXTREME, Cause.NONE)
+        ways = ways_of(orbits.settings)
+        recipes = recipes_of(ways, orbits.design)
+        swings = swings_of(ways, orbits.design)
+        rows = readings.read_out(recipes, orbits.record) if swings.twins else []
+        missed = swings.merged(rows, readings.missed_extremes(recipes, orbits.record))
+        is_torn = np.zeros(len(orbits.lost), bool)
+        for twin in swings.twins:
+            is_torn |= swings.choice(twin, rows)[1]
+        causes = [Cause.WRAPPED_OUTPUT, Cause.MISSED_EXTREME]
+        return np.select([is_torn, np.any(missed[: len(ways)], axis=0)], causes, Cause.NONE)
+
+    def warnings(self, result: ResultView) -> Iterable[str]:
+        formulas = formulas_of(result.settings, result.system)
+        return lost_turns(replace(result.system, extras=tuple(formulas)))
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {name: Dataset(name, outlasts_exit=True) for name in settings[OUTPUTS]}

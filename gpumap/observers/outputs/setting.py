@@ -3,6 +3,10 @@
 from typing import Any
 
 from gpumap.errors import InputError, located
+from gpumap.formula.angles import as_observed
+from gpumap.formula.graph import Node
+from gpumap.formula.parser import parse
+from gpumap.formula.system import System
 from gpumap.observers.outputs.recipes import KINDS, Over, Ways
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
@@ -52,6 +56,11 @@ def _over(output: dict[str, str], settings: CommonSettings) -> Over:
     if "over" in output:
         return Over(output["over"])
     return Over.CHECKED_SAMPLES if settings.rules.checks_sampled_extremes else Over.SAMPLES
+
+
+def formulas_of(settings: CommonSettings, system: System) -> list[Node]:
+    texts = (next(iter(output.values())) for output in settings[OUTPUTS].values())
+    return [as_observed(system, parse(text, system.names)) for text in texts]
 
 
 def ways_of(settings: CommonSettings) -> Ways:

@@ -20,7 +20,7 @@ from gpumap.observers.section.keeper import (
     Keeper,
     section_of,
 )
-from gpumap.trace.control import Flag, repeat, when
+from gpumap.trace.control import Flag, loop, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, floor, lanes, maximum, minimum, narrow, where
 from gpumap.trace.memory import local, variables
@@ -129,8 +129,12 @@ class CrossingSeeker(Seeker):
 
     def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:
         course = self._course(piece)
-        only &= ~_is_within(course, self._rounding)
         side = self._first_side(course.start)
+        is_seen = ~_is_within(course, self._rounding)
+        if self.orbit.design.rules.mends_borders:
+            # A flat surface stays that near zero for long. Its rate tells a crossing from noise.
+            is_seen |= (course.start_slope * side < 0.0) & (course.end_slope * side < 0.0)
+        only &= is_seen
         crosses = (
             only & self._is_wanted(side) & (self._leave_at(course.end, side, only) * side < 0.0)
         )
@@ -166,11 +170,15 @@ class CrossingSeeker(Seeker):
             rate = (rate * length * side).rounded
             half_bend = (square + 3.0 * cube * share).rounded
             shift = -height * rate / (rate * rate - height * half_bend)
+            if orbit.design.rules.mends_borders:
+                # Where the surface is flat, the cubic's error would hold every shift back.
+                shift = where(abs(height * half_bend) > 0.5 * rate * rate, -height / rate, shift)
             # The last shift is made along the tangent, which errs by the square of it.
             along_tangent = -height / rate
             error = along_tangent * along_tangent * (abs(half_bend) + abs(rate))
             is_close = error <= float_format().pick(2e-12, 1e-7) * abs(rate)
             is_stuck = is_behind | (high - low < 4 * float_format().epsilon) | (tries.get() < 2.0)
+            is_stuck |= height.equals(0.0)  # On a flat surface the rate may be 0 too.
             last_shift = where(is_close & ~is_behind, along_tangent, 0.0)
             point.write(
                 (x + (last_shift * length).rounded * dx for x, dx in zip(state, slope)), going
@@ -190,8 +198,27 @@ class CrossingSeeker(Seeker):
         height, rate = orbit.evaluate(nodes, state, time, None, [*slope, 1.0])
         return (height - self.level_near(height)).rounded, rate.rounded
 
+    def _grow_scale(self, state: list[Lanes], time: Lanes, only: Flag) -> None:
+        """The scale is that of the start, which may have been tiny. Rounding could then put the
+        state back before the surface, to cross it again."""
+        orbit = self.orbit
+        if not orbit.design.rules.mends_borders:
+            return
+        slope = orbit.right_sides(orbit.frames[0], state, time)
+        step = narrow(minimum(orbit.record.step.get(), orbit.controls.span))
+        sizes = variables([maximum(abs(x), abs(f) * step) for x, f in zip(state, slope)])
+        total = variables([narrow(lanes(0.0))])
+        rate = orbit.equations.followed_rates[self.node]
+        for i in loop(0, orbit.size):
+            change = [where(lanes(i).equals(float(k)), sizes[i], 0.0) for k in range(orbit.size)]
+            (term,) = orbit.evaluate([rate], state, time, None, [*change, 0.0])
+            total.set(total.get() + abs(term))
+        scale = orbit.record[SCALE]
+        scale.set(maximum(total.get(), scale.get()), only & total.get().is_finite)
+
     def before_reset(self, state: list[Lanes], time: Lanes, only: Flag) -> None:
         """A reset on the section's own surface may come a hair before the scan has seen it."""
+        self._grow_scale(state, time, only)
         height, rate = self._height_and_rate(state, time)
         side = narrow(self.side.get())
         arrives = only & (abs(height) <= self._faint) & (rate * side < 0.0)

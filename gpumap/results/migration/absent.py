@@ -20,6 +20,8 @@ RULES: dict[str, Any] = {
     "keeps_small_digits": False,
     "tells_growth_from_chaos": False,
     "tests_labels": False,
+    "mends_borders": False,
+    "counts_all_turns": False,
 }
 """The rules of format 5. Earlier formats differ from them as formats.py says."""
 

@@ -1,11 +1,13 @@
 """Where a run that an older release began needs more than its rules and settings."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from gpumap.errors import notify
 from gpumap.formula.kernel_traits import kernel_traits
+from gpumap.formula.tokens import SUPERSCRIPTS
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.observers.indicators.frequency import SIGNALS, window_length
@@ -83,4 +85,7 @@ def known_faults(run: Run, events: Mapping[int, int]) -> list[str]:
         return ["took binaries, moons, comets and flybys for encounters or ejections"]
     if run.first_format == 1 and Job.of(run).design.equations.switches and run.settings.indicators:
         return ["let the indicators miss jumps"]
+    texts = repr([run.system.document, run.settings.document])
+    if not run.settings.rules.mends_borders and re.search(rf"[{SUPERSCRIPTS}] *(\^|\*\*)", texts):
+        return ["read a power such as x²^3 as x^8, and not as x^6"]
     return []
