@@ -62,7 +62,9 @@ def _as_formulas(module: Any, name: str) -> Flow | None:
 
 def _scipys_exponent(flow: Flow) -> float:
     """By Benettin's method, with a second orbit that is brought back after each period."""
-    rates = sympy.lambdify((_TIME, flow.variables), flow.rates, [{"sign": np.sign, "exp": np.exp}, "numpy"])
+    rates = sympy.lambdify(
+        (_TIME, flow.variables), flow.rates, [{"sign": np.sign, "exp": np.exp}, "numpy"]
+    )
     size = len(flow.start)
     state = np.array(flow.start)
     gap = np.cos(np.arange(1.0, size + 1))

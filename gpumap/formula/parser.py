@@ -10,6 +10,7 @@ from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.functions import FUNCTIONS, RESERVED, Function, usual_name
 from gpumap.formula.graph import Node
+from gpumap.formula.removable import without_zero_over_zero
 from gpumap.formula.simplify import simplify
 from gpumap.formula.tokens import RAISED, Token, tokenize
 
@@ -164,13 +165,15 @@ class _Parser:
 
     def product(self) -> Node:
         node = self.signed()
+        divisors = []
         while operator := self.take("*", "/", "%"):
             factor = self.signed()
+            divisors += [factor] if operator == "/" else []
             if operator == "%":
                 node = Node("mod", (node, factor))
             else:
                 node = graph.product(node, factor if operator == "*" else graph.reciprocal(factor))
-        return node
+        return without_zero_over_zero(node, divisors)
 
     def signed(self) -> Node:
         if sign := self.take("+", "-"):

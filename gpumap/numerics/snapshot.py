@@ -161,7 +161,9 @@ class Snapshot:
     def energy_is_zero(self) -> np.ndarray:
         energy = self.equations.energy
         assert energy is not None
-        terms = abs(float(energy.value[0])) if energy.op == "sum" else 0.0
+        terms: Any = abs(float(energy.value[0])) if energy.op == "sum" else 0.0
+        if not self.knows_scales:  # Constants may cancel deeper within, as in 1 - cos(x).
+            terms = _finite(self.evaluate(sizes_of_terms((energy,), ("state",)))[0])
         return np.asarray(abs(self.energy) <= _ROUNDING * (self.energy_size + terms))
 
     @cached_property

@@ -55,12 +55,8 @@ def test_events_are_named_in_the_file_and_the_summary(backend):
 def test_failures_are_counted_by_cause():
     mathieu = gpumap.run(case("mathieu-unstable-cells-fail"), progress=False)
     assert "36 cells failed by overflow" in mathieu.summary() and not mathieu.chaotic().any()
-    source = case("neuron-removable-singularity")
-    assert "2 cells failed at the start" in gpumap.run(source, progress=False).summary()
-    flow = source["model"]["flow"]
-    flow[1] = flow[1].replace("0.1*(v + 40)/(1 - exp(-(v + 40)/10))", "1/exprel(-(v + 40)/10)")
-    flow[3] = flow[3].replace("0.01*(v + 55)/(1 - exp(-(v + 55)/10))", "0.1/exprel(-(v + 55)/10)")
-    assert not gpumap.run(source, progress=False)["status"].any()
+    sinc = run({"flow": ["sin(x)/x"], "variables": ["x"]}, [[0], [1]], t_max=1)
+    assert "1 cell failed at the start" in sinc.summary()
     model = {
         "flow": ["-1", "sqrt(x)*a + (1 - a)*y^2"],
         "variables": ["x", "y"],

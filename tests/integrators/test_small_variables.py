@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import gpumap
 from gpumap.status import Cause, Status
-from tests.support import ADAPTIVE, case, on_each_backend, run, seeds
+from tests.support import ADAPTIVE, case, on_each_backend, one_degree, run, seeds
 
 QUIET = {"progress": False, "audit": False}
 
@@ -128,3 +128,8 @@ def test_rounding_noise_that_drives_a_chain_costs_few_steps(integrator, links):
     keys = {"t_max": 200, "indicators": "none", "step_limit": 10_000}
     result = run(model, starts, integrator=integrator, **keys)
     assert not result["cause"].any() and abs(result["final_state"][:, 2:]).max() < 1e-13
+
+
+def test_an_energy_at_the_size_of_rounding_has_no_relative_error():
+    model = one_degree("p^2/2 + 0.7*(1 - cos(q)) + q^2/10")
+    assert run(model, [[2e-16, 0]], t_max=100)["energy_error"][0] < 1e-15
