@@ -42,6 +42,8 @@ def test_vectors_through_random_cusps_equal_finite_differences(seed):
     table = {"a": random.uniform(1.1, 2.4, 6), "c": random.choice([0, 0, 1, -30], 6)}
     table |= {"q": table["c"] + [0, 0, 1, *random.normal(size=3)], "p": [1, -0.4, 0, 1, -1, 0.5]}
     keys = {"t_max": (-1) ** seed * 9.3, "integrator": METHODS[seed % 3]}
+    if keys["integrator"] == "symplectic":  # No step holds a sharp cusp's energy to 1e-12.
+        keys["step"] = 0.02
     assert growth_against_neighbours(model, table, **keys) == pytest.approx(1, abs=3e-4)
 
 
