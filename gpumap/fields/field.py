@@ -137,7 +137,9 @@ class Field:
     @property
     def facts(self) -> dict[str, Any]:
         key = repr(tuple(self.choices))
-        if key not in self.data.surveys:
+        known = self.data.surveys.get(key)
+        # An older result's survey has no "largest". It must open without its data all the same.
+        if not known or ("largest" not in known and self.data.held is not None):
             self.data.surveys[key] = self._surveyed()
         return dict(self.data.surveys[key])
 
@@ -170,6 +172,7 @@ class Field:
             () if is_boundless else self._strides(),
             tuple(float(f"{x:.1e}") for x in facts["roughness"]),
             is_boundless,
+            0.0 if is_boundless else float(f"{facts.get('largest', 0):.0e}"),
         )
 
     @property

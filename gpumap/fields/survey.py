@@ -19,6 +19,7 @@ class Survey(NamedTuple):
     """See `Spline.roughness`."""
     strides: list[float]
     """For each axis, the most cells that one step may cross."""
+    largest: float
 
 
 def differences(values: np.ndarray, points: np.ndarray, highest: int) -> Iterator[np.ndarray]:
@@ -44,7 +45,8 @@ def _sizes(values: np.ndarray, points: np.ndarray, highest: int) -> tuple[np.nda
 
 
 def survey(values: np.ndarray, points: Sequence[np.ndarray], order: int) -> Survey:
-    values = values / (float(abs(values).max()) or 1.0)
+    largest = float(abs(values).max())
+    values = values / (largest or 1.0)
     found = [_sizes(np.moveaxis(values, i, 0), own, order + 1) for i, own in enumerate(points)]
     typical = [float(np.sqrt(np.mean(values**2))), *np.max([x for x, _ in found], axis=0)]
     # The floors keep rounding from looking rough where the data is a low polynomial.
@@ -55,4 +57,4 @@ def survey(values: np.ndarray, points: Sequence[np.ndarray], order: int) -> Surv
     # High differences bring out the narrowest feature, and their ratio is its width in cells.
     widths = [peaks[-2] / peaks[-1] if peaks[-1] > 1e-11 else np.inf for _, peaks in found]
     strides = [max(_STRIDE_PER_WIDTH * float(x), _SHORTEST_STRIDE) for x in widths]
-    return Survey(roughness, [min(x, 1e9) for x in strides])
+    return Survey(roughness, [min(x, 1e9) for x in strides], largest)

@@ -188,6 +188,8 @@ class Spline:
     """The relative size of the wiggles between its knots: in its values, its slopes, and so on."""
     is_boundless: bool = False
     """Set for a table that is smooth and that no orbit can leave, so that nothing need watch it."""
+    largest: float = 0.0
+    """About the largest of its values."""
 
     def at(self, arguments: Sequence[Any], wanted: Collection[Orders], read: TableReader) -> Sums:
         """Return the wanted derivatives at one point, which share their loads and partial sums.

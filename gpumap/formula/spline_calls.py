@@ -1,5 +1,6 @@
 """What the calls of splines in a graph mean for the orbits: where they end, and how to step."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -78,6 +79,13 @@ def partials_of(call: Node) -> list[Node]:
     """The derivative of a call by each of its arguments."""
     found = map(call.value.along, range(len(call.args)))
     return [Node("spline", call.args, x) if x else graph.ZERO for x in found]
+
+
+def size_of_terms(call: Node) -> float:
+    """A call sums the data around its point, however small its own value is, as beside a wall."""
+    spline = call.value.spline
+    widths = (axis.narrowest**order for axis, order in zip(spline.axes, call.value.orders))
+    return float(spline.largest / math.prod(widths))
 
 
 def tables_in(roots: Sequence[Node]) -> list[Table]:

@@ -6,7 +6,7 @@ error bound: see Higham, Accuracy and Stability of Numerical Algorithms (2002), 
 
 from functools import lru_cache
 
-from gpumap.formula import graph
+from gpumap.formula import graph, spline_calls
 from gpumap.formula.calculus import partials
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers
@@ -15,6 +15,15 @@ from gpumap.formula.lowering import expand_powers
 def _size(node: Node) -> Node:
     scale, bare = graph.split_scale(node)
     return graph.scaled(abs(scale), bare if bare == graph.ONE else Node("abs", (bare,)))
+
+
+def _own_terms(node: Node) -> Node:
+    """The size of what the operation itself rounds, beside what its operands bring."""
+    if node.op == "sum":
+        return graph.const(abs(node.value[0]))
+    if node.op == "spline":
+        return graph.total([_size(node), graph.const(spline_calls.size_of_terms(node))])
+    return _size(node)
 
 
 @lru_cache(maxsize=16)
@@ -34,6 +43,5 @@ def sizes_of_terms(formulas: tuple[Node, ...], roles: tuple[str, ...]) -> list[N
             for operand, slope in zip(node.args, partials(node), strict=True)
             if operand.uses(*roles) or node.op == "sum"
         ]
-        own = graph.const(abs(node.value[0])) if node.op == "sum" else _size(node)
-        sizes[node] = graph.total([own, *inherited])
+        sizes[node] = graph.total([_own_terms(node), *inherited])
     return expand_powers([sizes[formula] for formula in formulas])

@@ -98,6 +98,19 @@ def test_the_sampled_double_gyre_converges_at_the_splines_order(order):
     assert results[0].check()
 
 
+def test_an_orbit_along_a_wall_does_not_chase_the_rounding_of_the_data():
+    """Across a wall without slip, the speed and its slope are both zero but for rounding."""
+    axes = [np.linspace(0, 1, 20)] * 2
+    x, y = np.meshgrid(*axes, indexing="ij")
+    fields = {"u": {"values": -(np.sin(x) ** 2) * (1 + y) + x**4, "axes": axes}}
+    model = {"flow": ["u(x, y) - u(0, 0.5)", "0.01"], **XY, "fields": fields}
+    grid = {"axes": {"y": [0, 0.5, 8]}, "fixed": {"x": 0}}
+    assert (run(model, grid, t_max=15, step_limit=500)["status"] == Status.COMPLETED).all()
+    walls = run(gyre(12, 3), GYRE_GRID, t_max=15, indicators=["ftle"], step_limit=2000, audit=True)
+    assert "failed" not in walls.attrs["audit"], "no start is moved out of the data"
+    assert (walls["status"] == Status.COMPLETED).all()
+
+
 def ripples(random, x, y):
     """A random smooth function, with waves of 2 to 6 radians across a unit square."""
     waves = random.uniform(-6, 6, (2, 5))

@@ -27,6 +27,8 @@ _FOLLOWS = 1e-3
 """An orbit is predictable if its twin ends within this share of its size."""
 _MORE_TWINS = 6
 """A cell that differs is excused if one of this many further twins differs too."""
+_SHARE_OF_CELL = 1e-4
+"""A start is on the edge of a field's data if it is within this share of a cell from it."""
 _OVERRUN = 4
 """Repeats are given up when they take this many times the work that was foreseen."""
 
@@ -117,7 +119,21 @@ class Repeats:
     def stretched(self, chosen: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
         """Return shifts in proportion to the starts. They keep a start on its axis, its diagonal
         or its plane of symmetry, where no rounding would take it off."""
-        return np.asarray(self.cells.states[:, chosen] * shares)
+        return np.asarray((self.cells.states * ~self._is_at_edge)[:, chosen] * shares)
+
+    @cached_property
+    def _is_at_edge(self) -> np.ndarray:
+        """Mark the components that lie on the edge of a field's data. A map of the whole domain
+        has such starts, and to move them out of it would prove nothing."""
+        start = self.comparisons.start
+        events = start.equations.events
+        found = np.zeros(start.state.shape, bool)
+        for index, width in start.equations.cell_sizes.items() if events else ():
+            for side in (-1, 1):
+                beside = start.state.copy()
+                beside[index] += side * _SHARE_OF_CELL * width
+                found[index] |= (start.evaluate(events, state=beside) > 0).any(axis=0)
+        return found
 
     def moved(self, chosen: np.ndarray, shares: np.ndarray | float = ROUNDING) -> np.ndarray:
         """Return the shifts of Change.START. A cell that is called chaotic leaves its axis too, as
