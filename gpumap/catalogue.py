@@ -34,6 +34,7 @@ _CLASSES = [
         "integrators.dopri8:Dopri8",
         "integrators.bulirsch_stoer:BulirschStoer",
         "integrators.taylor:Taylor",
+        "integrators.rosenbrock:Rosenbrock",
         "integrators.symplectic:Symplectic",
         "integrators.iteration:Iteration",
         "planets.wisdom_holman:WisdomHolman",

@@ -13,8 +13,8 @@ from gpumap.hybrid import ticks
 from gpumap.hybrid.borders import Reached
 from gpumap.hybrid.search import Detection, EventDetector, shortest_step
 from gpumap.integrators import error_scales
-from gpumap.integrators.adaptive import MAX_GROWTH, SAFETY, Continuous, Path
-from gpumap.numerics.frame import SCALE_FIELDS
+from gpumap.integrators.adaptive import SAFETY, Continuous, Path
+from gpumap.numerics.frame import SCALE_FIELDS, Frame
 from gpumap.numerics.orbit import Vector
 from gpumap.numerics.scan import Scanner
 from gpumap.trace.control import Flag, repeat, when
@@ -23,7 +23,16 @@ from gpumap.trace.memory import Slots, local, variables
 
 _MAX_SAMPLES_PER_STEP = 64
 """This limit keeps the work of one step bounded, however short dt is."""
-_SHRINKAGE_ON_OVERFLOW = 64
+
+
+def _renormalise_on(path: Path, fraction: Lanes, frame: Frame, only: Flag) -> None:
+    """The frame has just got its vectors from the path. A path may know their volume better."""
+    if (gain := path.log_volume_after(fraction)) is None:
+        frame.renormalise(only)
+        return
+    before = frame.log_volume()
+    frame.renormalise(only)
+    frame.set_log_volume(before + gain, only)
 
 
 class DenseSampleDriver(Driver[Continuous]):
@@ -83,7 +92,7 @@ class DenseSampleDriver(Driver[Continuous]):
             for frame, path in zip(frames, paths):
                 orbit.put_state(frame, path.state_after(fraction)[0])
                 path.write_vectors(fraction, frame.vectors)
-                frame.renormalise(due)
+                _renormalise_on(path, fraction, frame, due)
             take_sample(self.design, orbit, self.watchers, Arrival(target, due, frames))
 
     def _scan(
@@ -146,16 +155,20 @@ class DenseSampleDriver(Driver[Continuous]):
         for frame, path, end in zip(orbit.frames, paths, ends):
             orbit.put_state(frame, end.read(), accepted)
             path.write_vectors(fraction.get(), frame.vectors, accepted)
+            if path.log_volume_after(fraction.get()) is not None:  # A jump may change it next.
+                _renormalise_on(path, fraction.get(), frame, accepted)
         record.elapsed.set(length - orbit.time_until(record.time.get()), accepted)
         record.anchor.set(record.time.get(), accepted)
         error_scales.follow(orbit, move)
         longest = minimum(orbit.controls.max_step, _MAX_SAMPLES_PER_STEP * orbit.controls.span)
-        proposal = minimum(where(length < natural, natural, MAX_GROWTH * length), longest)
-        record.step.set(where(finite, proposal, unit / _SHRINKAGE_ON_OVERFLOW), running)
+        proposal = paths[0].next_step(unit, natural, length, finite)
+        record.step.set(minimum(proposal, longest), running)
         return TakenStep(
             tended=accepted,
             watched=accepted,
             reached=Reached(detected, natural, accepted) if self.design.looks_ahead else None,
-            end_unsound=lambda: self.fail_on_underflow(running, finite),
+            end_unsound=lambda: self.fail_on_underflow(
+                running, paths[0].look_back(running, finite)
+            ),
             arrival=None,
         )

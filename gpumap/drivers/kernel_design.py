@@ -41,6 +41,7 @@ class KernelDesign(Design):
             self,
             indicators=(),
             vectors=0,
+            resolved_directions=0,
             value_widths=(),
             can_saturate=False,
             history=False,

@@ -9,7 +9,7 @@ from gpumap.hybrid import ticks
 from gpumap.hybrid.borders import Reached
 from gpumap.hybrid.search import Detection, EventDetector
 from gpumap.integrators import error_scales, rounding
-from gpumap.integrators.adaptive import Attempt, Embedded
+from gpumap.integrators.adaptive import Attempt, Embedded, growth
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, ceil, maximum, minimum, where
 
@@ -92,7 +92,7 @@ class LandingDriver(Driver[Embedded]):
         attempts[0].check_complete()
         error = self._error(attempts, step)
         accepted = running & (error <= 1.0)
-        proposal = (step * self.method.growth(error)).rounded
+        proposal = (step * growth(error, self.method.error_order)).rounded
         detected = None
         if self.design.looks_ahead:
             proposal = where(accepted & (step < _CUT_SHORT * natural), natural, proposal)

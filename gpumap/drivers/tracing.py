@@ -12,6 +12,7 @@ from gpumap.integrators.adaptive import Continuous, Embedded
 from gpumap.integrators.base import Integrator
 from gpumap.integrators.fixed_step import FixedStep
 from gpumap.integrators.iteration import Iteration
+from gpumap.integrators.tried_path import Interpolated
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.trace.operations import Program
 from gpumap.trace.tracer import THREAD, trace
@@ -26,6 +27,8 @@ _DRIVERS: dict[type[Integrator], type[Driver[Any]]] = {
 
 def take_step(design: KernelDesign, orbit: TracedOrbit) -> None:
     method = design.integrator
+    if isinstance(method, Embedded) and method.interpolates:
+        method = Interpolated(method)
     driver = next(x for family, x in _DRIVERS.items() if isinstance(method, family))
     driver(design, method, orbit).take_step()
 

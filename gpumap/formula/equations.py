@@ -137,10 +137,6 @@ class Equations:
         columns = (term.column for row in self.jacobian[half:] for term in row)
         return self.right_sides[:half] == velocities and all(column < half for column in columns)
 
-    def entries_of(self, rows: range) -> list[int]:
-        used = {term.entry for row in rows for term in self.jacobian[row]}
-        return sorted(entry for entry in used if entry is not None)
-
 
 def _jacobian(system: System) -> list[list[Node]]:
     if not kernel_traits(system).needs_jacobian:

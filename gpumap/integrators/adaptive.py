@@ -32,6 +32,13 @@ SAFETY = 0.9
 MAX_GROWTH = 4.0
 _MAX_SHRINKAGE = 0.2
 """These three are within the textbook's usual ranges, and are not tuned to any model."""
+_SHRINKAGE_ON_OVERFLOW = 64
+
+
+def growth(error: Lanes, order: int) -> Lanes:
+    """Return the factor on the next step, from the squared error in units of the tolerance."""
+    factor = minimum(MAX_GROWTH, SAFETY / rough_root(error, 2 * order))
+    return where(error.is_finite, maximum(factor, _MAX_SHRINKAGE), _MAX_SHRINKAGE)
 
 
 class _AdaptiveReport(Report):
@@ -109,7 +116,7 @@ class Attempt:
 
 class Embedded(Adaptive):
     """A method that tries a step of a given length, and tells its error. Its steps land on the
-    samples."""
+    samples, unless it `interpolates`."""
 
     @property
     def error_order(self) -> int:
@@ -128,11 +135,6 @@ class Embedded(Adaptive):
     def fields(self, design: Design) -> Widths:
         return super().fields(design) | {rounding.NOISE: 1}
 
-    def growth(self, error: Lanes) -> Lanes:
-        """Return the factor on the next step, from the squared error in units of the tolerance."""
-        factor = minimum(MAX_GROWTH, SAFETY / rough_root(error, 2 * self.error_order))
-        return where(error.is_finite, maximum(factor, _MAX_SHRINKAGE), _MAX_SHRINKAGE)
-
 
 class Path(ABC):
     """One frame's state and vectors ahead of the record's, as functions of a fraction of the
@@ -144,7 +146,7 @@ class Path(ABC):
     @abstractmethod
     def reach(self, safety: float) -> Lanes:
         """Return up to which fraction it meets the tolerance, times `safety`. It is at most 1, and
-        NaN on overflow."""
+        0 or NaN where the attempt is of no use."""
 
     @abstractmethod
     def state_after(self, fraction: Lanes) -> tuple[Vector, Vector]:
@@ -157,9 +159,26 @@ class Path(ABC):
     def strays(self, end: Vector, slope: Vector, length: Lanes) -> Flag:
         """Tell where the orbit leaves this path within this time, although `reach` allows it."""
 
+    def log_volume_after(self, fraction: Lanes) -> Lanes | None:
+        """Return the logarithm of the growth of volumes, if the vectors do not show it."""
+        return None
+
+    def next_step(self, unit: Lanes, natural: Lanes, length: Lanes, stands: Flag) -> Lanes:
+        """`unit` was tried, `natural` meets the tolerance, and `length` was taken."""
+        proposal = where(length < natural, natural, MAX_GROWTH * length)
+        return where(stands, proposal, unit / _SHRINKAGE_ON_OVERFLOW)
+
+    def look_back(self, tried: Flag, stands: Flag) -> Flag:
+        """Learn from the attempt once the record is up to date, and tell where it was finite."""
+        return stands
+
 
 class Continuous(Adaptive):
     """A method whose attempt is its dense output. Its steps ignore the samples."""
+
+    @property
+    def interpolates(self) -> bool:
+        return True
 
     def single_precision_problem(self, settings: CommonSettings) -> str | None:
         return f"{self.name} gains only at tolerances beyond float32; use dopri8"

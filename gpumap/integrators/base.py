@@ -41,6 +41,7 @@ class Integrator(Feature):
     name: ClassVar[str]
     adaptive: ClassVar[bool] = False
     is_for_maps: ClassVar[bool] = False
+    is_for_stiff_flows: ClassVar[bool] = False
     checked_by: ClassVar[str] = "dopri8"
     """The other method with which `check` computes cells again."""
     stages_in_step: ClassVar[int] = 12
@@ -52,6 +53,11 @@ class Integrator(Feature):
     nodes. See dense_output.py."""
     precise_rounds: ClassVar[tuple[int, ...]] = (2, 4, 4)
     """The same where the dense output should be as accurate as the steps."""
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether samples are read off the dense output, so that steps need not land on them."""
+        return False
 
     def check_model(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""

@@ -5,9 +5,13 @@
 The 13 stages give a result of order 8. Its difference from one of order 7 estimates the error.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Self
 
+from gpumap.formula.cusps import with_cusps_marked
 from gpumap.formula.evaluate import weighted_sum
 from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.integrators.base import COEFFICIENTS
@@ -15,6 +19,10 @@ from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Record, Widths
+from gpumap.numerics.situation import Situation
+from gpumap.settings.choice import Choice
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import Carry, Setting, one_of
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.lanes import Lanes, lanes, narrow, plus_scaled
 from gpumap.trace.memory import ConstantArray, Slots, shared, variables
@@ -42,6 +50,19 @@ NYSTROM_ERROR = _squared(DOPRI8_ERROR)
 
 _BLOCK = 6
 """A loop carries the sums of one body's worth of components."""
+_SAMPLES_WORTH_INTERPOLATING = 6.0
+"""A step with its dense output costs about three plain ones, and vectors shorten it further."""
+_MOST_RADIANS = 0.5
+"""At a tolerance of 1e-12, a step is hardly ever longer than this share of the time scale."""
+SAMPLING = Setting[str | None](
+    "sampling",
+    one_of(("landing", "dense")),
+    'Whether the steps of `dopri8` end on each sample, `"landing"`, or samples come from the '
+    '[dense output](integrators.md#samples), `"dense"`.',
+    shown_default="the cheaper",
+    carry=Carry.CHOSEN_ONCE,
+    dropped_by=("integrator",),
+)
 Slope = Callable[[int, Vector], Vector]
 
 
@@ -121,11 +142,36 @@ def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slo
     return end
 
 
+@dataclass(frozen=True)
 class Dopri8(Embedded):
     name = "dopri8"
+    settings = (SAMPLING,)
     checked_by = "bulirsch-stoer"
     bootstrap_rounds = (2, 4)
     precise_rounds = (2, 4, 4, 6)
+    is_dense: bool = False
+
+    @property
+    def interpolates(self) -> bool:
+        return self.is_dense
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, is_dense=settings[SAMPLING] == "dense")
+
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        settings, system = situation.settings, situation.system
+        if key != SAMPLING.key or not settings.rules.may_interpolate:
+            return None
+        # A polynomial cannot follow a field's knots or a cusp, and bodies sample once a radian.
+        if system.fields or with_cusps_marked(system).rounds_cusps or situation.start.knows_scales:
+            return None
+        least = _SAMPLES_WORTH_INTERPOLATING * settings.span
+        radians = _MOST_RADIANS * (settings.tolerance / 1e-12) ** (1 / 8)
+        longest = min(radians * situation.time_scales.along_orbits, settings.max_step or math.inf)
+        if not (longest > least and (step := situation.mean_step()) > least):
+            return None
+        reason = f"A step could span {step / settings.span:.2g} samples if it did not land on each."
+        return Choice(key, "dense", reason)
 
     @property
     def error_order(self) -> int:
@@ -133,7 +179,7 @@ class Dopri8(Embedded):
 
     def fields(self, design: Design) -> Widths:
         return super().fields(design) | {
-            Record.carry: design.size if design.precision == SINGLE else 0
+            Record.carry: design.size if design.precision == SINGLE and not self.is_dense else 0
         }
 
     def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:

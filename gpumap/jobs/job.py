@@ -18,7 +18,6 @@ from gpumap.formula.system import System
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
-from gpumap.integrators.adaptive import Continuous
 from gpumap.integrators.base import FALLBACK, Integrator
 from gpumap.integrators.iteration import Iteration
 from gpumap.numerics.datasets import Dataset, LastAxis
@@ -148,8 +147,8 @@ class Job:
             counts_all_turns=settings.rules.counts_all_turns,
         )
         indicators = self.settings.indicators
-        # A series cannot pass the edge of a cusp's band.
-        if system.mends_borders and not isinstance(self.integrator, Continuous):
+        # A polynomial cannot pass the edge of a cusp's band.
+        if system.mends_borders and not self.integrator.interpolates:
             system = with_cusps_marked(system)
         by_role: dict[Role, list[Node]] = {}
         for feature in self.features:
@@ -168,9 +167,13 @@ class Job:
             rules=replace(settings.rules, datasets=None),  # They are not compiled in.
             precision=SINGLE if settings.precision == "single" else REAL,
             is_adaptive=self.integrator.adaptive,
+            is_stiff=self.integrator.is_for_stiff_flows,
             backward=settings.direction < 0,
             scaled=bool(settings.scales),
             vectors=max((x.vectors for x in indicators), default=0),
+            resolved_directions=max(
+                (x.resolved_directions(system.size) for x in indicators), default=0
+            ),
             value_widths=tuple((x.name, x.width(system.size)) for x in indicators),
             can_saturate=bool(indicators) and all(x.saturation for x in indicators),
             early_exit=settings.stops_at_saturation,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Whole, loop
 from gpumap.trace.formats import float_format
@@ -50,6 +51,11 @@ def _inner_nodes(count: int) -> list[float]:
     return [(k + 1) / (count + 1) for k in range(count)]
 
 
+def nodes_of(rounds: Sequence[int]) -> list[float]:
+    """Return the inner nodes of all these rounds. Rounds with equal counts share theirs."""
+    return [node for count in dict.fromkeys(rounds) for node in _inner_nodes(count)]
+
+
 @cache
 def _fitting_matrix(count: int) -> np.ndarray:
     """Gives the coefficients of u^2, u^3, ... from the change over the step and the slopes at the
@@ -67,16 +73,18 @@ class Hermite:
         ends: tuple[Vector, Vector],
         slopes: tuple[Vector, Vector],
         signed_length: Lanes,
-        right_sides: Callable[[Vector, Lanes], Vector],
+        right_sides: Callable[[Vector, Lanes, Whole], Vector],
         rounds: Sequence[int],
+        into: Slots | None = None,
     ) -> None:
-        """`rounds` gives the number of inner nodes in each round of bootstrapping."""
-        # In single precision the polynomial of a later round would round more than it gains.
-        rounds = float_format().pick(rounds, [2] if rounds else [])
+        """`rounds` gives the number of inner nodes in each round of bootstrapping. `right_sides`
+        is told each node's share, and its place among the `nodes_of` the rounds."""
+        rounds = self.usable(rounds)
         self.size = len(ends[0])
         self.length = narrow(signed_length).rounded
         most = max(rounds, default=0)
-        self._series, self._data = shared((most + 4) * self.size), shared((most + 2) * self.size)
+        self._series = into or shared((most + 4) * self.size)
+        self._data = shared((most + 2) * self.size)
         self._row(0).write(ends[0])
         self._row(1).write(self.length * x for x in slopes[0])
         self._put(0, [b - a for a, b in zip(*ends)])
@@ -84,11 +92,16 @@ class Hermite:
         self._fit(0)
         for count in rounds:
             nodes = ConstantArray(_inner_nodes(count))
+            first = len(nodes_of(rounds[: rounds.index(count)]))
             for k in loop(0, count):
-                self._put(
-                    k + 2, [self.length * x for x in right_sides(self(nodes[k])[0], nodes[k])]
-                )
+                found = right_sides(self(nodes[k])[0], nodes[k], first + k)
+                self._put(k + 2, [self.length * x for x in found])
             self._fit(count)
+
+    @staticmethod
+    def usable(rounds: Sequence[int]) -> Sequence[int]:
+        """In single precision the polynomial of a later round would round more than it gains."""
+        return float_format().pick(rounds, [2] if rounds else [])
 
     def _row(self, power: Whole) -> Slots:
         return self._series.row(power, self.size)
@@ -114,9 +127,11 @@ class Hermite:
         return state, [(x * inverse).rounded for x in slopes]
 
 
-def right_sides_within(orbit: TracedOrbit, step: Step) -> Callable[[Vector, Lanes], Vector]:
+def right_sides_within(
+    orbit: TracedOrbit, step: Step, frame: Frame | None = None
+) -> Callable[[Vector, Lanes], Vector]:
     def right_sides(state: Vector, share: Lanes) -> Vector:
-        return orbit.stage(orbit.frames[0], state, step.time + share * step.length)[0]
+        return orbit.stage(frame or orbit.frames[0], state, step.time + share * step.length)[0]
 
     return right_sides
 
@@ -126,4 +141,6 @@ def interpolate(orbit: TracedOrbit, step: Step, rounds: Sequence[int]) -> DenseO
     right_sides = right_sides_within(orbit, step)
     ends = (step.start.read(), step.end.read())
     slopes = right_sides(ends[0], lanes(0.0)), right_sides(ends[1], lanes(1.0))
-    return Hermite(ends, slopes, orbit.signed(step.length), right_sides, rounds)
+    return Hermite(
+        ends, slopes, orbit.signed(step.length), lambda x, u, _: right_sides(x, u), rounds
+    )

@@ -31,10 +31,14 @@ class Design:
     """The precision of the state and of the vectors."""
     is_adaptive: bool
     """Whether the integrator chooses its steps by their error."""
+    is_stiff: bool
+    """Whether the integrator is one for stiff flows, whose bursts may fall between two samples."""
     backward: bool
     scaled: bool
     """Whether deviations are measured in the run's `scales`."""
     vectors: int
+    resolved_directions: int
+    """For how many of the first orthonormal directions some indicator reads the own stretch."""
     value_widths: tuple[tuple[str, int], ...]
     """Each indicator's name, with the number of its values."""
     can_saturate: bool

@@ -14,6 +14,7 @@ from gpumap.trace.control import Flag, Whole, loop, repeat, when
 from gpumap.trace.formats import FORMATS, float_format
 from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
 from gpumap.trace.memory import Slots, local, variables
+from gpumap.trace.operations import REAL
 from gpumap.trace.vector_math import exp, log
 
 TINY = 1e-300
@@ -146,6 +147,29 @@ class Frame:
 
     def log_stretch(self, j: Whole) -> Lanes:
         return self.record[LOG_STRETCH][j] + log(self.record[STRETCH][j])
+
+    def log_volume(self, count: int | None = None) -> Lanes:
+        """Return the logarithm of the volume that the first vectors of a factored frame span."""
+        total = local(1, REAL)
+        total.set(0.0)
+        for j in self.each(count):
+            total.set(total.get() + self.log_stretch(j))
+        return total.get()
+
+    def set_log_volume(self, value: Lanes, only: Flag) -> None:
+        """Give the last direction the stretch with which all vectors span this volume."""
+        last = self.count - 1
+        self.record[LOG_STRETCH].put(last, value - self.log_volume(last), only)
+        self.record[STRETCH].put(last, 1.0, only)
+
+    def share_of_direction(self, i: Whole, moved: Sequence[Lanes]) -> Lanes:
+        """Return the largest share that direction i of a factored frame has in any deviation
+        vector, when it has `moved` so."""
+        largest = variables([0.0])
+        for j in loop(i, self.count):
+            part = self.column(j)[i]
+            largest.set(maximum(part * part / self._square_of_column(j), largest.get()))
+        return sqrt(largest.get() * minimum(self.dot(moved, moved), 1.0))
 
     def renormalise(self, active: Flag) -> None:
         """Bring the vectors into range. Other lanes than the active ones keep their bits."""

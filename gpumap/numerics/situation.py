@@ -38,6 +38,9 @@ class Situation(Protocol):
     def start(self) -> Snapshot:
         """The model at the start of a few cells."""
 
+    def mean_step(self) -> float:
+        """That of dopri8 in a short trial, where it need not land on the samples."""
+
     def was_left_open(self, key: str) -> bool:
         """Whether the user left this setting to the plan, which may have chosen it by now."""
 

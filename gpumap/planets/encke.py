@@ -12,7 +12,7 @@ from gpumap.numerics.dense_output import DenseOutput, Hermite, Step, right_sides
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.planets.gravity import MU
 from gpumap.planets.kepler import ROW, Arc, each, position_and_velocity, solve
-from gpumap.trace.control import everywhere, loop, subroutine
+from gpumap.trace.control import Whole, everywhere, loop, subroutine
 from gpumap.trace.lanes import Lanes, dot, lanes, narrow, sqrt
 from gpumap.trace.memory import shared
 
@@ -62,7 +62,7 @@ def dense_output(orbit: TracedOrbit, step: Step, rounds: tuple[int, ...]) -> Den
     def remainder_rate(plain: Vector, state: Vector, share: Lanes) -> Vector:
         return _less(right_sides(state, share), _kepler_right_sides(orbit, plain))
 
-    def rate_within(remainder: Vector, share: Lanes) -> Vector:
+    def rate_within(remainder: Vector, share: Lanes, _: Whole) -> Vector:
         return remainder_rate(plain := kepler(share), _plus(plain, remainder), share)
 
     start = step.start.read()

@@ -19,6 +19,7 @@ from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.planning.methods import general_integrator
 from gpumap.planning.pilot import Pilot, trial_run
 from gpumap.planning.single_precision import check_precision
+from gpumap.planning.stiff_flows import stiff_method
 from gpumap.settings.choice import Choice
 from gpumap.settings.common import round_below, whole_multiple
 
@@ -54,6 +55,9 @@ class _Chooser:
         cells = allowed_cells(self.run.grid, _SAMPLED_CELLS)
         return snapshot(self.system, cells, self.settings.t_start)
 
+    def mean_step(self) -> float:
+        return self._pilot.mean_step()
+
     def was_left_open(self, key: str) -> bool:
         return self._asked.is_open(DECLARED[key])
 
@@ -74,6 +78,14 @@ class _Chooser:
             f"this run is in double precision, as {reason}; give that angle its period in "
             "model.periods to have single precision"
         )
+
+    def choose_stiff_method(self) -> None:
+        """This comes before dt, which need not resolve what such a method passes over."""
+        if not self.was_left_open("integrator"):
+            return
+        if choice := stiff_method(self.run, lambda run: choose_times(run, announce=False).run):
+            self.run = self.run.choosing(choice)
+            self._pilot = Pilot(self.run)
 
     def choose_dt(self, announce: bool) -> None:
         if not self.settings.dt_is_auto:
@@ -101,7 +113,7 @@ class _Chooser:
 
     @np.errstate(all="ignore")
     def choose_integrator(self, on_cpu: bool) -> None:
-        if self.system.is_map or not self.was_left_open("integrator"):
+        if self.system.is_map or self.settings.method:
             return
         own = input_traits(self.system).own_integrator
         choice = catalogue.INTEGRATORS[own]().choose("integrator", self) if own else None
@@ -153,6 +165,7 @@ def choose_backend(
 def choose_times(run: Run, announce: bool) -> Chosen:
     """Return the run with `dt` and `scales` as numbers."""
     chooser = _Chooser(run)
+    chooser.choose_stiff_method()
     chooser.choose_dt(announce)
     chooser.choose_sizes()
     return chooser.chosen
@@ -165,6 +178,7 @@ def choose_all(
     chooser = _Chooser(run)
     if not is_extension:  # That goes on from a kept state, in its precision.
         chooser.choose_precision()
+    chooser.choose_stiff_method()
     chooser.choose_dt(announce)
     chooser.choose_sizes()
     chooser.choose_integrator(on_cpu=backend == "cpu")

@@ -2,10 +2,11 @@
 
 import math
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumap.advancing.side_runs import advance
+from gpumap.advancing.side_runs import Advanced, advance
 from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import Cells
 from gpumap.hybrid import resets
@@ -16,15 +17,17 @@ from gpumap.integrators.fixed_step import STEP
 from gpumap.jobs.first_vectors import ILL_MATCHED, mismatch
 from gpumap.jobs.job import Job
 from gpumap.numerics.feature import Changes
-from gpumap.numerics.record import HostRecord, Record
+from gpumap.numerics.record import Record
 from gpumap.numerics.situation import TimeScales, Trial
 from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.numerics.stiffness import stiff_decay_rates
 from gpumap.observers.phase_rounding import LARGEST_PHASE, drifts
+from gpumap.observers.step_limit import STEPS_TAKEN
 from gpumap.settings.choice import Choice
 from gpumap.settings.common import round_below
 from gpumap.status import Status
 
-_ORBITS = 64
+ORBITS = 64
 """A trial run follows this many orbits. Only medians are taken of them, so few suffice."""
 _TIME_SCALES = 37
 """A trial run lasts this many time scales, which is about six periods."""
@@ -38,8 +41,12 @@ _MOST_TRIAL_SAMPLES = 100_000
 """A feature's trial has at most this many samples in its transient, and as many after it."""
 _MOST_TRIAL_STEPS = 250_000
 """It ends after this many steps for an average orbit, should the orbits crawl."""
+_STEPS_TO_STIFFNESS = 2000
+"""A flow may become stiff only after a while, so it is followed for so many steps."""
+_STIFF_STEPS_IN_RADIAN, _FEWEST_STIFF_SAMPLES = 3.0, 1000
+"""A stiff flow's time scale is so many of its mean steps, but leaves the run so many samples."""
 _MOTION_ALONE: Changes = {
-    **dict.fromkeys(("record_every", "scales", "threads")),
+    **dict.fromkeys(("record_every", "scales", "threads", "sampling")),
     "indicators": (),
     **NO_RECORDERS,
     "outputs": {},
@@ -47,6 +54,12 @@ _MOTION_ALONE: Changes = {
     "precision": "double",
     "tolerance": 1e-9,
 }
+
+
+class Stiffness(NamedTuple):
+    are_stiff: np.ndarray
+    """Marks the orbits whose explicit steps are held short by a fast decay."""
+    mean_steps: np.ndarray
 
 
 class Pilot:
@@ -58,7 +71,7 @@ class Pilot:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.settings = run.settings
-        self.cells = run.grid.cells(np.resize(spread_indices(run.grid, _ORBITS), _ORBITS))
+        self.cells = run.grid.cells(np.resize(spread_indices(run.grid, ORBITS), ORBITS))
 
     def _start(self, cells: Cells, time: float | np.ndarray) -> Snapshot:
         return snapshot(self.run.system, cells, time, self.settings.direction)
@@ -67,24 +80,65 @@ class Pilot:
     def _first(self) -> Snapshot:
         return self._start(self.cells, self.settings.t_start)
 
-    def _advanced(self, duration: float) -> HostRecord:
+    def _motion(self, duration: float, method: str = "dopri8", **changes: Any) -> Job:
         settings = self.settings
         is_map = self.run.system.is_map
-        changes = _MOTION_ALONE | {
+        times = {
             "t_max": settings.t_start + settings.direction * duration,
             "dt": 1.0 if is_map else duration,
         }
-        job = Job(self.run.system, settings.by_method("auto" if is_map else "dopri8", **changes))
+        changes = _MOTION_ALONE | times | changes
+        return Job(self.run.system, settings.by_method("auto" if is_map else method, **changes))
+
+    def _advanced(self, duration: float, **changes: Any) -> Advanced:
         # Each stops at another time, as a short list holds the same orbits several times.
-        stops = duration * np.linspace(0.5, 1, _ORBITS)
-        if is_map:
+        stops = duration * np.linspace(0.5, 1, ORBITS)
+        if self.run.system.is_map:
             stops = np.ceil(stops)
-        return advance(job, self.cells, stops=stops, most_steps=_MOST_STEPS).record
+        job = self._motion(duration, **changes)
+        return advance(job, self.cells, stops=stops, most_steps=_MOST_STEPS)
+
+    def _by_count(self, method: str) -> tuple[Advanced, np.ndarray]:
+        """Follow each orbit for a number of steps. The second result is its mean step."""
+        whole = abs(self.settings.t_max - self.settings.t_start)
+        job = self._motion(whole, method, step_limit=_STEPS_TO_STIFFNESS, backend="cpu")
+        advanced = advance(job, self.cells)
+        return advanced, advanced.record.time[0] / advanced.arrays[STEPS_TAKEN]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def stiffness(self) -> Stiffness:
+        settings = self.settings
+        advanced, steps = self._by_count("dopri8")
+        record = advanced.record
+        is_cut_short = advanced.arrays[STEPS_TAKEN] >= _STEPS_TO_STIFFNESS
+        if not is_cut_short.any():
+            return Stiffness(is_cut_short, steps)
+        time = settings.t_start + settings.direction * record.time[0]
+        last = self._start(Cells(record.last_state, self.cells.parameters), time)
+        rates = stiff_decay_rates(last, record.amplitude, abs(settings.t_max - settings.t_start))
+        return Stiffness(is_cut_short & (rates * steps > 1), steps)
+
+    def _stiff_time_scale(self) -> float:
+        """The fast decay is over at once, so it need not be sampled."""
+        method = self.settings.method
+        if not (method and method.is_for_stiff_flows and self.stiffness.are_stiff.any()):
+            return 0.0
+        step = np.median(np.nan_to_num(self._by_count(method.name)[1]))
+        whole = abs(self.settings.t_max - self.settings.t_start)
+        return float(min(_STIFF_STEPS_IN_RADIAN * step, whole / _FEWEST_STIFF_SAMPLES))
+
+    @np.errstate(all="ignore")
+    def mean_step(self) -> float:
+        """That of dopri8 at the run's tolerance, if it need not land on samples."""
+        tolerance = self.settings.tolerance
+        advanced = self._advanced(self._horizon(self.time_scale), tolerance=tolerance)
+        return float(advanced.record.time.sum() / advanced.arrays[STEPS_TAKEN].sum())
 
     def _follow(self, duration: float) -> tuple[Snapshot, np.ndarray]:
         """The model where the orbits have got to, and the size that each component has had."""
         settings = self.settings
-        record = self._advanced(duration)
+        record = self._advanced(duration).record
         moved = record.status[0] <= Status.COMPLETED
         states = np.where(moved, record.state, self.cells.states)
         time = settings.t_start + settings.direction * np.where(
@@ -120,7 +174,7 @@ class Pilot:
         """Return the typical time from one reset to the next. It is all that a billiard has."""
         duration = self._horizon(smooth)
         for _ in range(4):  # With too long a guess, steps are too coarse to be stopped in time.
-            record = self._advanced(duration)
+            record = self._advanced(duration).record
             waits = (record.anchor + record.elapsed)[0] / record[resets.COUNTS].sum(axis=0)
             wait = float(np.median(np.where(waits > 0, waits, np.inf)))
             if not wait < 1e-6 * duration:
@@ -134,7 +188,7 @@ class Pilot:
         """The orbits' typical time for a radian. A map has none."""
         if self.run.system.is_map:
             return math.inf
-        smooth = self._smooth_time_scale()
+        smooth = max(self._smooth_time_scale(), self._stiff_time_scale())
         return min(smooth, self._between_resets(smooth)) if self.run.system.resets else smooth
 
     def _smooth_time_scale(self) -> float:
@@ -260,5 +314,5 @@ def _shortened(run: Run) -> Run:
 
 def trial_run(run: Run, changes: Changes) -> Trial:
     job = Job.of(_shortened(run.without_recorders(backend="cpu", **changes)))
-    advanced = advance(job, allowed_cells(run.grid, _ORBITS), most_steps=_MOST_TRIAL_STEPS)
+    advanced = advance(job, allowed_cells(run.grid, ORBITS), most_steps=_MOST_TRIAL_STEPS)
     return Trial(advanced.arrays, job.history_times)

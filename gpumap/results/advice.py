@@ -12,11 +12,12 @@ from gpumap.formula.angles import read_wrapped
 from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
-from gpumap.inputs.cells import allowed_cells
+from gpumap.inputs.cells import allowed_cells, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
 from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.numerics.stiffness import may_be_stiff, stiff_decay_rates
 from gpumap.observers import verdict
 from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
 from gpumap.results.migration.quirks import known_faults
@@ -26,6 +27,9 @@ from gpumap.wording import counted
 
 COARSEST_DT = 12
 """A dt of more time scales than this, which is about two periods, is warned of."""
+_CELLS_FOR_STIFFNESS = 128
+_CRAWLING = 3e5
+"""An orbit that lasts this many times its fastest decay has cost about 1e5 explicit steps."""
 _COMMON_REMEDIES = {
     Cause.UNDEFINED_START: (
         "failed at the start, where a formula is not finite; move the grid off that point, or "
@@ -124,14 +128,18 @@ class Advisor:
         self.settings = self.store.run.settings
 
     def _ends(self, wanted: Verdict) -> tuple[Snapshot, Snapshot, np.ndarray]:
-        """The model at both ends of some orbits with this verdict, and how long they ran."""
-        indices = self.census.examples[wanted]
+        return self._ends_of(self.census.examples[wanted])
+
+    def _ends_of(self, indices: list[int]) -> tuple[Snapshot, Snapshot, np.ndarray]:
+        """The model at both ends of these orbits, and how long they ran."""
         shape = self.run.grid.shape
         cells = self.run.grid.cells(np.array(indices))
         places = [tuple(map(int, np.unravel_index(index, shape))) for index in indices]
         finals, times = (self.store.read_cells(x, places) for x in ("final_state", "t_end"))
         first = snapshot(self.run.system, cells, self.settings.t_start)
-        last = snapshot(self.run.system, Cells(finals.T, cells.parameters), times)
+        last = snapshot(
+            self.run.system, Cells(finals.T, cells.parameters), times, self.settings.direction
+        )
         return first, last, abs(times - self.settings.origin)
 
     def _undecided(self) -> Iterator[str]:
@@ -195,6 +203,19 @@ class Advisor:
         if np.median(last.shrinking) > 1e-6:
             yield "the system is dissipative, so the chaos may be a transient; see run.transient"
 
+    def _stiffness(self) -> Iterator[str]:
+        run = self.run
+        if not may_be_stiff(run.system) or self.store.job.integrator.is_for_stiff_flows:
+            return
+        first, last, times = self._ends_of(spread_indices(run.grid, _CELLS_FOR_STIFFNESS).tolist())
+        sizes = np.maximum(first.sizes(self.settings.span), abs(last.state))
+        if stiff := int((stiff_decay_rates(last, sizes, times) * times > _CRAWLING).sum()):
+            cells = counted(last.count, "sampled [cell|cells]")
+            yield (
+                f"{stiff:,} of {cells} ended stiff, where the steps of this integrator crawl; "
+                'try integrator = "rosenbrock"'
+            )
+
     def _ends_at_start(self) -> Iterator[str]:
         for number, count in sorted(self.census.events_at_start.items()):
             name = self.run.system.event_names[number] if number >= 0 else "escape"
@@ -236,6 +257,7 @@ class Advisor:
             *self._early_exit(),
             *self._energy(),
             *_if_data_is_at_hand(self._units()),
+            *self._stiffness(),
             *self.store.from_features(lambda feature: feature.report.warnings(self.store)),
         ]
 

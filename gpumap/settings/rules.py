@@ -45,6 +45,8 @@ class Rules:
     counts_all_turns: bool = True
     """Whether `unwrapped` follows an angle through `mod` and `atan2`, and an output takes an angle
     that swings about zero in one piece."""
+    may_interpolate: bool = True
+    """Whether the plan may let dopri8 take its samples from the dense output."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""

@@ -68,6 +68,11 @@ class Indicator(Traits, Feature):
         """How many values `values` returns."""
         return 1
 
+    def resolved_directions(self, size: int) -> int:
+        """For how many of the first orthonormal directions it reads the own stretch. The last of
+        all never counts, as its stretch follows from the volume."""
+        return 0
+
     def update(self, sample: Sample) -> None:
         """Update its running sums. This happens at every sample, so keep it cheap."""
 

@@ -13,9 +13,11 @@ import numpy as np
 
 from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.frame import LOG_TOP, WEIGHT, weight_fields
+from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import HostControls, HostRecord, Owner, RecordField, Widths
 from gpumap.numerics.sample import Sample
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.numerics.watcher import Watcher
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.observers.indicators.values import VALUES
@@ -39,6 +41,21 @@ class FliReport(IndicatorReport):
         return {"regular: log10(t)": np.log10(times)} | growth
 
 
+class _BurstWatcher(Watcher):
+    """A vector peaks in the short bursts of a stiff flow, so every step's end counts too."""
+
+    def __init__(self, orbit: TracedOrbit, indicator: Fli) -> None:
+        super().__init__(orbit)
+        self._indicator = indicator
+
+    def after_step(self, moved: Flag) -> None:
+        orbit = self.orbit
+        frames = orbit.frames
+        flow = orbit.right_sides(frames[0], frames[0].state.read(), orbit.now)
+        count = self.record.sample.get()
+        self._indicator.update(Sample(orbit, frames, flow, orbit.now, moved, count))
+
+
 class Fli(Indicator):
     report_class = FliReport
     peak: ClassVar[RecordField] = Owner("fli").field("peak")
@@ -54,6 +71,9 @@ class Fli(Indicator):
         self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
         record[self.peak][Peak.EARLIER] = -np.inf
+
+    def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
+        return [_BurstWatcher(orbit, self)] if orbit.design.is_stiff else []
 
     def square(self, sample: Sample, j: Whole) -> Lanes:
         """The squared norm of vector j, but for its scale."""

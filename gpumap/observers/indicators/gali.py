@@ -140,6 +140,9 @@ class Gali(Indicator):
         )
         return (design.system.is_hamiltonian or keeps_volume) and self.vectors == design.size
 
+    def resolved_directions(self, size: int) -> int:
+        return self.vectors if self.vectors < size else 0
+
     def fields(self, design: Design) -> Widths:
         return {} if self.by_svd or self._is_conserved(design) else factor_fields(design.vectors)
 

@@ -102,6 +102,9 @@ class Lyapunov(Indicator):
     def width(self, size: int) -> int:
         return size
 
+    def resolved_directions(self, size: int) -> int:
+        return size - 1
+
     def fields(self, design: Design) -> Widths:
         return factor_fields(design.vectors)
 

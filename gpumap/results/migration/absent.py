@@ -22,6 +22,7 @@ RULES: dict[str, Any] = {
     "tests_labels": False,
     "mends_borders": False,
     "counts_all_turns": False,
+    "may_interpolate": False,
 }
 """The rules of format 5. Earlier formats differ from them as formats.py says."""
 
@@ -61,5 +62,7 @@ SETTINGS: dict[str, Any] = {
     "observable": None,
     "step_limit": "auto",
     "audit": True,
+    "sampling": None,
+    "accuracy": "full",
 }
 """None stands for no value, and not for the default."""
