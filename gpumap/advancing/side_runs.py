@@ -53,12 +53,14 @@ class Advanced:
 def _on_all_cores(
     work: Callable[[Cells, np.ndarray, GoOn], float],
     threads: int,
+    lot: int | None,
     cells: Cells,
     records: np.ndarray,
     go_on: GoOn,
 ) -> float:
     count = records.shape[1]
     threads = min(threads, math.ceil(count / _FEWEST_FOR_THREAD))
+    shares = math.ceil(count / lot) if lot else threads
     stop = threading.Event()
 
     def work_on(share: np.ndarray) -> float:
@@ -69,7 +71,7 @@ def _on_all_cores(
 
     with ThreadPoolExecutor(threads) as pool:
         try:
-            return max(pool.map(work_on, np.array_split(np.arange(count), threads)))
+            return max(pool.map(work_on, np.array_split(np.arange(count), shares)))
         finally:
             stop.set()  # After Ctrl-C the threads end soon.
 
@@ -85,6 +87,7 @@ def advance(
     most_seconds: float = math.inf,
     go_on: GoOn = lambda: True,
     on_all_cores: bool = False,
+    lot: int | None = None,
     engine: Engine | None = None,
     announce: bool = False,
 ) -> Advanced:
@@ -100,6 +103,7 @@ def advance(
         most_seconds: Bounds the time in the kernels. No choice may rest on such a run.
         go_on: Once it says no, the call ends as after Ctrl-C, with a KeyboardInterrupt.
         on_all_cores: Whether to share the orbits among the job's threads. Each then has the bound.
+        lot: The threads take so many orbits at a time, and each lot has the bound.
         engine: One that is compiled for this job already, for callers that come back often.
         announce: Whether to tell the user of a long wait for the compiler.
     """
@@ -122,7 +126,7 @@ def advance(
         )
 
     if on_all_cores and records.shape[1] > _FEWEST_FOR_THREAD:
-        seconds = _on_all_cores(work, shared.workers, cells, records, go_on)
+        seconds = _on_all_cores(work, shared.workers, lot, cells, records, go_on)
     else:
         seconds = work(cells, records, go_on)
     if not go_on():

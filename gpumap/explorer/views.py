@@ -12,6 +12,7 @@ from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
 from gpumap.periodic.nearest import nearest_orbit
 from gpumap.periodic.search import Found
+from gpumap.planning.map_accuracy.candidates import reopened
 from gpumap.planning.options import Options
 from gpumap.results.reader import Store
 from gpumap.running import session
@@ -43,14 +44,14 @@ def zoomed(run: Run, box: Box, most_points: int | None = None) -> Run:
         ranges[name] = run.grid.continuous_axes[name].over(
             *box.get(name, (middle, middle)), count if name in box else 1
         )
-    return replace(run, grid=run.grid.over(ranges))
+    return replace(reopened(run), grid=run.grid.over(ranges))
 
 
 def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
     """Coarse pictures first, then the run itself."""
     axes = {name: run.grid.axes[name] for name in shown_axes(run)}
     box = {name: (float(points[0]), float(points[-1])) for name, points in axes.items()}
-    preview = run.with_settings(audit=False)
+    preview = run.with_settings(audit=False, accuracy=run.given.get("accuracy", "map"))
     coarse = [zoomed(preview, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
     options = Options(progress=False, is_temporary=True, cancel=cancel)
     for each in (*coarse, run):

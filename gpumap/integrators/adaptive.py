@@ -14,11 +14,13 @@ import numpy as np
 from gpumap.integrators import error_scales, rounding
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.design import Design
+from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Record, Widths
 from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.report import Ended, Report
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import SINGLE_TOLERANCE, CommonSettings
 from gpumap.status import Cause
@@ -65,6 +67,10 @@ class Adaptive(Integrator):
     adaptive = True
     first_step: ClassVar[float] = 0.05
     """The first step is this share of the orbit's time scale."""
+
+    def cheaper_rungs(self, situation: Situation, is_single: bool) -> list[Changes]:
+        tolerances = (1e-3, 1e-4, 1e-5, 1e-6) if is_single else (1e-5, 1e-7, 1e-9)
+        return [{"tolerance": x} for x in tolerances if x > situation.settings.tolerance]
 
     def fields(self, design: Design) -> Widths:
         return {Record.amplitude: design.size} | error_scales.fields(design)

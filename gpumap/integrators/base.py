@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from gpumap.formula.system import System
 from gpumap.numerics.dense_output import DenseOutput, Step, interpolate
-from gpumap.numerics.feature import Feature
+from gpumap.numerics.design import Design
+from gpumap.numerics.feature import Changes, Feature
 from gpumap.numerics.orbit import TracedOrbit
+from gpumap.numerics.situation import Situation
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import Carry, Setting, one_of
 from gpumap.trace.lanes import Lanes, Real
@@ -29,6 +31,15 @@ FALLBACK = Setting[str | None](
 """A fixed-step method that has this among its settings also writes `is_outmatched`."""
 
 
+class StepCost(NamedTuple):
+    """About how much work one step is."""
+
+    stages: float
+    """Evaluations of the model."""
+    sums: float
+    """Further operations for each component of the state and of the vectors."""
+
+
 @dataclass(frozen=True)
 class Integrator(Feature):
     """A method that advances the state and the deviation vectors.
@@ -44,8 +55,10 @@ class Integrator(Feature):
     is_for_stiff_flows: ClassVar[bool] = False
     checked_by: ClassVar[str] = "dopri8"
     """The other method with which `check` computes cells again."""
-    stages_in_step: ClassVar[int] = 12
-    """A step costs about as much as so many evaluations of the model."""
+    is_for_any_flow: ClassVar[bool] = True
+    """If not, it was chosen for a kind of model that no other method serves as well."""
+    stands_in: ClassVar[bool] = False
+    """Whether accuracy = "map" tries it in place of the run's own method."""
     selftest_run: ClassVar[tuple[str, dict[str, Any]] | None] = None
     """A preset and a small grid for `gpumap selftest`, if it cannot integrate Henon-Heiles."""
     bootstrap_rounds: ClassVar[tuple[int, ...]] = (2,)
@@ -58,6 +71,13 @@ class Integrator(Feature):
     def interpolates(self) -> bool:
         """Whether samples are read off the dense output, so that steps need not land on them."""
         return False
+
+    def step_cost(self, design: Design) -> StepCost:
+        return StepCost(12, 60)
+
+    def cheaper_rungs(self, situation: Situation, is_single: bool) -> list[Changes]:
+        """Return what accuracy = "map" may try, from the cheapest on."""
+        return []
 
     def check_model(self, system: System, settings: CommonSettings) -> None:
         """Refuse a model that the method cannot integrate."""

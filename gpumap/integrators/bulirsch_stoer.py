@@ -14,6 +14,8 @@ from fractions import Fraction
 from typing import Self
 
 from gpumap.integrators.adaptive import Attempt, Embedded
+from gpumap.integrators.base import StepCost
+from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.settings.common import CommonSettings
@@ -41,11 +43,13 @@ def _extrapolation(columns: int) -> tuple[Sequence[Fraction | int], ...]:
 @dataclass(frozen=True)
 class BulirschStoer(Embedded):
     name = "bulirsch-stoer"
-    stages_in_step = 30
     bootstrap_rounds = (2, 4, 4, 6)
     precise_rounds = (2, 4, 4, 6, 6, 8, 8)
     order: int = 0
     """The number of columns in the table of extrapolation."""
+
+    def step_cost(self, design: Design) -> StepCost:
+        return StepCost(30, 100)
 
     def configured(self, settings: CommonSettings) -> Self:
         tolerance = settings.tolerance

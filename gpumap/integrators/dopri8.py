@@ -9,12 +9,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cache, partial
 from typing import Self
+
+import numpy as np
 
 from gpumap.formula.cusps import with_cusps_marked
 from gpumap.formula.evaluate import weighted_sum
 from gpumap.integrators.adaptive import Attempt, Embedded
-from gpumap.integrators.base import COEFFICIENTS
+from gpumap.integrators.base import COEFFICIENTS, StepCost
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
@@ -70,13 +73,36 @@ def _combination(weights: list[Fraction], stages: list[Vector]) -> Vector:
     return [weighted_sum(list(zip(weights, column))) for column in zip(*stages)]
 
 
-def _runge_kutta(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
+@cache
+def _single_corrections() -> dict[int, float]:
+    """Rounded to float32, the coefficients miss the conditions of low order by 5e-8, and the energy
+    drifts by that in every step. These tiny further weights of four stages restore the first four
+    conditions for linear equations."""
+    count = len(DOPRI8_B)
+    rows = np.array([[*x, *[0] * (count - len(x))] for x in (*DOPRI8_A, DOPRI8_B)], np.float32)
+    *matrix, weights = rows.astype(float)
+    powers = np.array([np.linalg.matrix_power(matrix, k).sum(axis=1) for k in range(4)])
+    misses = [1 / math.factorial(k + 1) for k in range(4)] - powers @ weights
+    stages = [0, 6, 9, 12]
+    # With few digits, every machine's solver gives the same numbers.
+    return {
+        i: float(f"{x:.2e}") for i, x in zip(stages, np.linalg.solve(powers[:, stages], misses))
+    }
+
+
+def _runge_kutta(
+    start: Vector, step: Lanes, slope: Slope, compensates: bool = False
+) -> tuple[Vector, Vector]:
     """Return the mean slope over the step, and the step's error."""
     slopes = [slope(0, start)]
     for stage, weights in enumerate(DOPRI8_A[1:], 1):
         slopes.append(slope(stage, plus_scaled(start, step, _combination(weights, slopes))))
     error = [step * x for x in _combination(DOPRI8_ERROR, slopes)]
-    return _combination(DOPRI8_B, slopes), error
+    if not compensates:
+        return _combination(DOPRI8_B, slopes), error
+    # The tiny terms come first, or each would be rounded away.
+    terms = [*_single_corrections().items(), *enumerate(map(float, DOPRI8_B))]
+    return [weighted_sum([(w, column[i]) for i, w in terms]) for column in zip(*slopes)], error
 
 
 def _nystrom(start: Vector, step: Lanes, slope: Slope) -> tuple[Vector, Vector]:
@@ -147,9 +173,13 @@ class Dopri8(Embedded):
     name = "dopri8"
     settings = (SAMPLING,)
     checked_by = "bulirsch-stoer"
+    stands_in = True
     bootstrap_rounds = (2, 4)
     precise_rounds = (2, 4, 4, 6)
     is_dense: bool = False
+
+    def step_cost(self, design: Design) -> StepCost:
+        return StepCost(40, 250) if self.is_dense else StepCost(13, 60)
 
     @property
     def interpolates(self) -> bool:
@@ -189,7 +219,9 @@ class Dopri8(Embedded):
         now = orbit.now
         count = len(orbit.vector_entries)
         method: Callable[..., tuple[Vector, Vector]] = (
-            _nystrom if orbit.equations.is_newtonian else _runge_kutta
+            _nystrom
+            if orbit.equations.is_newtonian
+            else partial(_runge_kutta, compensates=orbit.design.compensates)
         )
         method = method if orbit.has_jacobian else _in_loops
         jacobians = shared(len(DOPRI8_A) * count)

@@ -4,13 +4,14 @@ They take runs of several steps in registers. Unless the user gives the step, th
 held to the tolerance: an orbit that exceeds it starts again with a shorter step.
 """
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import System
-from gpumap.integrators.base import Integrator
+from gpumap.integrators.base import FALLBACK, Integrator
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
@@ -18,6 +19,7 @@ from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Control, HostControls, HostRecord, Owner, Widths
 from gpumap.numerics.report import Report
 from gpumap.numerics.snapshot import Snapshot
+from gpumap.settings.choice import Choice
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import POSITIVE, Setting
 from gpumap.status import Cause
@@ -80,6 +82,11 @@ class FixedStep(Integrator):
     def natural_step(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
         """Return a first guess of the step that keeps the energy within the tolerance."""
         raise NotImplementedError
+
+    def implied(self, settings: CommonSettings, system: System) -> Iterator[Choice]:
+        if settings[STEP] and settings[FALLBACK]:
+            reason = "With a given step no cell is ever redone, so none is handed over."
+            yield Choice(FALLBACK.key, None, reason)
 
     def check_settings(self, settings: CommonSettings, system: System) -> None:
         if (step := settings[STEP]) and settings.span / step > 1e12:

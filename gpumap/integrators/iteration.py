@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpumap.integrators.base import Integrator
+from gpumap.integrators.base import Integrator, StepCost
 from gpumap.integrators.collapse import collapsed
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
@@ -60,7 +60,9 @@ class Iteration(Integrator):
     report_class = _IterationReport
     name = "map"
     is_for_maps = True
-    stages_in_step = 1
+
+    def step_cost(self, design: Design) -> StepCost:
+        return StepCost(1, 3)
 
     def fields(self, design: Design) -> Widths:
         return {SINGLE_UNTIL: 1}

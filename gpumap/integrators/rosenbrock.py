@@ -23,9 +23,10 @@ from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.system import System
 from gpumap.integrators.adaptive import Attempt, Continuous, Path
-from gpumap.integrators.base import COEFFICIENTS
+from gpumap.integrators.base import COEFFICIENTS, StepCost
 from gpumap.integrators.tried_path import Polynomials, TriedPath
 from gpumap.numerics.dense_output import horner
+from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.sparse_lu import ShiftedJacobian
@@ -208,7 +209,10 @@ class Rosenbrock(Continuous):
     name = "rosenbrock"
     is_for_stiff_flows = True
     first_step = 1e-3
-    stages_in_step = 20
+    is_for_any_flow = False
+
+    def step_cost(self, design: Design) -> StepCost:
+        return StepCost(20, 130)
 
     def check_model(self, system: System, settings: CommonSettings) -> None:
         if not kernel_traits(system).needs_jacobian or "tangent" in equations_of(system).parts:

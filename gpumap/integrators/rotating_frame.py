@@ -15,7 +15,7 @@ from gpumap.formula import graph
 from gpumap.formula.calculus import hessian
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
-from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.orbit import TracedOrbit
 from gpumap.trace.lanes import Lanes, lanes
 from gpumap.trace.vector_math import sin_cos
 
@@ -40,13 +40,13 @@ class Turn(NamedTuple):
         sine, cosine = sin_cos(angle)
         return cls(sine / (1.0 + cosine), -sine)
 
-    def apply(self, plane: Plane, state: Vector) -> None:
+    def shears(self, plane: Plane, size: int) -> list[tuple[int, Lanes, int]]:
+        """Return each as the component that moves, and the factor and component that move it."""
         x, y = plane
-        px, py = (i + len(state) // 2 for i in plane)
-        for moved, by, factor in ((x, y, self.outer), (y, x, self.inner), (x, y, self.outer)):
-            state[moved] = (state[moved].rounded + factor * state[by].rounded).rounded
-        for moved, by, factor in ((py, px, self.outer), (px, py, self.inner), (py, px, self.outer)):
-            state[moved] = (state[moved].rounded - factor * state[by].rounded).rounded
+        px, py = (i + size // 2 for i in plane)
+        outer, inner = self
+        of_coordinates = [(x, outer, y), (y, inner, x), (x, outer, y)]
+        return [*of_coordinates, (py, -outer, px), (px, -inner, py), (py, -outer, px)]
 
 
 def _is_fixed(node: Node) -> bool:

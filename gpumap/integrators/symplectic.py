@@ -8,10 +8,11 @@ The deviation vectors follow the exact tangent of each. In a rotating frame a dr
 state: see rotating_frame.py.
 """
 
+import math
 from fractions import Fraction
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,23 +23,28 @@ from gpumap.formula.evaluate import weighted_sum
 from gpumap.formula.graph import Node
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.system import System
-from gpumap.integrators.base import COEFFICIENTS
-from gpumap.integrators.fixed_step import FixedStep
+from gpumap.integrators.base import COEFFICIENTS, FALLBACK, StepCost
+from gpumap.integrators.fixed_step import STEP, FixedStep
 from gpumap.integrators.rotating_frame import Plane, Turn, angular_speed, rotating_plane
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.design import Design
+from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, Owner, Widths
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Whole, loop, when
 from gpumap.trace.lanes import Lanes, where
-from gpumap.trace.memory import ConstantArray, Indices
+from gpumap.trace.memory import ConstantArray, Indices, local
 from gpumap.trace.tracer import current
 
 KICKS: list[float] = COEFFICIENTS["srkn11b"]["kick"]
 DRIFTS: list[float] = COEFFICIENTS["srkn11b"]["drift"]
+_WIDEST_SHORTENING = 16
+"""An orbit that needs a step so many times shorter than its first has a close approach, which an
+adaptive method passes more cheaply."""
 _DIFFERENT_DRIFTS = (len(DRIFTS) + 1) // 2
 """The scheme is symmetric, so the later drifts repeat these."""
 TURNS = Owner("symplectic").field("turns", is_kept=False, is_narrow=True, needs_mask=False)
@@ -84,6 +90,17 @@ class _Splitting(Stepper):
             for row, terms in enumerate(orbit.equations.jacobian)
         ]
         """It lacks the terms of a rotating frame."""
+        self.lost = local(orbit.size if orbit.design.compensates else 0)
+        """What rounding has dropped from the state. The next stage makes up for it."""
+        self.lost.fill(0.0)
+
+    def _add(self, row: int, change: Lanes) -> None:
+        old = self.state[row]
+        if self.lost.size:
+            change = self.lost[row] + change
+        self.state[row] = old + change
+        if self.lost.size:
+            self.lost[row] = change - (self.state[row] - old)
 
     def shear(self, rows: range, length: Lanes, time: Lanes) -> Shear:
         """Move the coordinates (a drift) or the momenta (a kick). The vectors follow later."""
@@ -104,7 +121,7 @@ class _Splitting(Stepper):
             for (slope, _, offset), core in zip(forms, cores)
         ]
         for row, change in zip(rows, changes):
-            self.state[row] += change
+            self._add(row, change)
         return Shear(rows, {None: length, **dict(zip(used, changes[len(rows) :]))})
 
     def drift(self, stage: Whole, step: Lanes, time: Lanes) -> Shear:
@@ -115,9 +132,8 @@ class _Splitting(Stepper):
         place = Indices(min(k, len(DRIFTS) - 1 - k) for k in range(len(DRIFTS)))[stage]
         factors = self.orbit.record[TURNS].part(1 + 2 * place, 2).read()
         turn = Turn(*(where(step > 0.0, x, 0.0) for x in factors))
-        state = self.state.read()
-        turn.apply(self.plane, state)
-        self.state.write(state)
+        for row, factor, column in turn.shears(self.plane, self.orbit.size):
+            self._add(row, self.state[column] * factor)
         return shear._replace(turn=turn)
 
     def _renew_turns(self, plane: Plane, step: Lanes) -> None:
@@ -145,8 +161,10 @@ class _Splitting(Stepper):
                         for column, factor, entry in self.jacobian[row]
                     ]
                     vector[row] = weighted_sum(terms, start=vector[row]).rounded
-                if turn and self.plane:
-                    turn.apply(self.plane, vector)
+                for row, factor, column in (
+                    turn.shears(self.plane, len(vector)) if turn and self.plane else ()
+                ):
+                    vector[row] = (vector[row] + vector[column] * factor).rounded
             for row in moved:
                 slots[row] = vector[row]
 
@@ -189,6 +207,12 @@ class _Splitting(Stepper):
 class Symplectic(FixedStep):
     name = "symplectic"
     error_order = 6
+    stands_in = True
+    settings = (STEP, FALLBACK)
+
+    def step_cost(self, design: Design) -> StepCost:
+        shears = 6 if rotating_plane(design.system.without_data) else 0
+        return StepCost(len(DRIFTS), shears * len(DRIFTS) / design.size)
 
     def check_model(self, system: System, settings: CommonSettings) -> None:
         if not (is_separable(system) or rotating_plane(system.without_data)):
@@ -197,6 +221,27 @@ class Symplectic(FixedStep):
                 "frame that is at rest or rotates about the origin; use auto"
             )
         super().check_model(system, settings)
+
+    def cheaper_rungs(self, situation: Situation, is_single: bool) -> list[Changes]:
+        """With a tolerance each orbit guards its own energy, so that is safer than one step."""
+        if situation.system.conserves_energy:
+            tolerances = (1e-4, 1e-6) if is_single else (1e-4, 1e-6, 1e-8)
+            fallback = None if situation.settings.by_key["integrator"] == self.name else "dopri8"
+            return [{"tolerance": x, FALLBACK.key: fallback} for x in tolerances]
+        span = situation.settings.span
+        fewest = math.ceil(span / min(situation.time_scales.along_orbits, span))
+        return [{STEP.key: span / (fewest * x)} for x in (1, 2, 4)]
+
+    def is_outmatched(
+        self,
+        design: Design,
+        start: Snapshot,
+        step: np.ndarray,
+        reached: Any,
+        controls: HostControls,
+    ) -> np.ndarray:
+        first = np.minimum(self.natural_step(design, start, controls), controls.span)
+        return np.asarray(_WIDEST_SHORTENING * step < np.minimum(first, controls.max_step))
 
     def fields(self, design: Design) -> Widths:
         rotates = rotating_plane(design.system.without_data)

@@ -18,8 +18,10 @@ from gpumap.formula.smoothness import corners
 from gpumap.formula.system import System
 from gpumap.integrators import error_scales, rounding
 from gpumap.integrators.adaptive import Continuous, Path
+from gpumap.integrators.base import StepCost
 from gpumap.integrators.expansion import Expansion
 from gpumap.integrators.tangent_expansion import TangentExpansion
+from gpumap.numerics.design import Design
 from gpumap.numerics.frame import TINY, Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.settings.common import CommonSettings
@@ -103,8 +105,10 @@ class _Polynomial(Path):
 class Taylor(Continuous):
     name = "taylor"
     first_step = 1e-3
-    stages_in_step = 30
     order: int = 0
+
+    def step_cost(self, design: Design) -> StepCost:
+        return StepCost(self.order / 2, 10 * self.order)
 
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, order=taylor_order(math.log(settings.tolerance)))

@@ -14,9 +14,14 @@ from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.record.layout import consecutive
 from gpumap.settings.rules import Rules
 from gpumap.status import Status
+from gpumap.trace.operations import SINGLE
 
 Arrays = dict[str, np.ndarray]
 """Arrays by name. A dataset has one row an orbit, and a kept record field one column an orbit."""
+
+
+def rows_of(arrays: Arrays, chosen: np.ndarray) -> Arrays:
+    return {name: rows[chosen] for name, rows in arrays.items()}
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,11 @@ class Design:
 
     def wants(self, indicator: str) -> bool:
         return indicator in self.value_slots
+
+    @property
+    def compensates(self) -> bool:
+        """Whether it spends a few operations on making up for the rounding of float32."""
+        return self.precision == SINGLE and self.rules.compensates_single and not self.system.is_map
 
     @property
     def looks_ahead(self) -> bool:

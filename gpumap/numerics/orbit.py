@@ -11,7 +11,7 @@ from gpumap.numerics.record import Control, Controls, Layout, TracedRecord
 from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, subroutine
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, Real, floor, lanes, maximum, minimum, narrow, where
+from gpumap.trace.lanes import Lanes, Real, converted, floor, lanes, maximum, minimum, narrow, where
 from gpumap.trace.memory import Slots, control, shared
 from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
@@ -36,6 +36,13 @@ def scale_of(component: int) -> Control:
 def metric_of(component: int) -> Control:
     """One over the square of that size."""
     return Control("run", f"metric{component}")
+
+
+def _wrapped_without_bias(angle: Lanes, period: float) -> Lanes:
+    """Float32 misses 2 pi by 2e-7. An angle that swings about zero would jump by that each time,
+    unknown to the vectors, which then grow as if the orbit were weakly chaotic."""
+    rest = narrow(mod(Lanes(converted(angle, REAL)), lanes(period)))
+    return where(rest >= period, 0.0, rest)
 
 
 class TracedOrbit:
@@ -187,7 +194,10 @@ class TracedOrbit:
         periods = self.equations.periods
         lengths = self.evaluate(list(periods.values()), [])
         for place, (index, length) in enumerate(zip(periods, lengths)):
-            result[index] = mod(state[index], length)
+            if self.design.compensates and length.known is not None:
+                result[index] = _wrapped_without_bias(state[index], float(periods[index].value))
+            else:
+                result[index] = mod(state[index], length)
             if frame.turns.size:
                 turns = floor((state[index].rounded - result[index]) / length + 0.5)
                 frame.turns.put(place, frame.turns[place] + turns, only)

@@ -8,7 +8,6 @@ The coefficients are those of SABA (Laskar and Robutel, Celest. Mech. Dyn. Astro
 of ABA(10,6,4) (Blanes et al., Appl. Numer. Math. 68, 58, 2013).
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,11 +15,12 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.formula.system import System
-from gpumap.integrators.base import FALLBACK
+from gpumap.integrators.base import FALLBACK, StepCost
 from gpumap.integrators.fixed_step import GIVEN_STEP, STEP, WAS_CALM, FixedStep
 from gpumap.integrators.stepper import Stepper
 from gpumap.numerics.dense_output import DenseOutput, Step
 from gpumap.numerics.design import Design
+from gpumap.numerics.feature import Changes
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostControls, HostRecord, Owner, Widths
@@ -136,13 +136,18 @@ class WisdomHolman(FixedStep):
     selftest_run = "two-planets", {"axes": {"axis": [8, 10, 8], "ecc": [0, 0.2, 4]}}
     precise_rounds = (2, 4)
     error_order = 3
+    is_for_any_flow = False
     least_refinement = 0.5
     scheme: str = "saba1"
 
-    def implied(self, settings: CommonSettings, system: System) -> Iterator[Choice]:
-        if settings[STEP] and settings[FALLBACK]:
-            reason = "With a given step no cell is ever redone, so none is handed over."
-            yield Choice(FALLBACK.key, None, reason)
+    def step_cost(self, design: Design) -> StepCost:
+        """A Kepler drift with its tangent counts as 25 operations for each component."""
+        drifts = len(SCHEMES[self.scheme]["drift"])
+        return StepCost((drifts - 1) / 2, 25 * drifts)
+
+    def cheaper_rungs(self, situation: Situation, is_single: bool) -> list[Changes]:
+        tolerances = (1e-4, 1e-6) if is_single else (1e-5, 1e-7, 1e-9)
+        return [{"tolerance": x, FALLBACK.key: situation.settings[FALLBACK]} for x in tolerances]
 
     def configured(self, settings: CommonSettings) -> Self:
         return replace(self, scheme=settings[SCHEME] or "saba1")

@@ -1,7 +1,8 @@
 """Chooses what the user has left open, such as `dt`, `scales` and the integrator."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,13 +10,16 @@ import numpy as np
 
 from gpumap import catalogue
 from gpumap.advancing.engines import backend_for, gpu_problem
+from gpumap.advancing.stages import GoOn
 from gpumap.errors import notify
 from gpumap.formula.input_traits import input_traits
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED, Settings
+from gpumap.numerics.feature import Feature
 from gpumap.numerics.situation import TimeScales, Trial
 from gpumap.numerics.snapshot import Snapshot, snapshot
+from gpumap.planning.map_accuracy.trial import cheapest_run
 from gpumap.planning.methods import general_integrator
 from gpumap.planning.pilot import Pilot, trial_run
 from gpumap.planning.single_precision import check_precision
@@ -81,7 +85,7 @@ class _Chooser:
 
     def choose_stiff_method(self) -> None:
         """This comes before dt, which need not resolve what such a method passes over."""
-        if not self.was_left_open("integrator"):
+        if self.settings.method:
             return
         if choice := stiff_method(self.run, lambda run: choose_times(run, announce=False).run):
             self.run = self.run.choosing(choice)
@@ -122,11 +126,24 @@ class _Chooser:
             check_precision(self.run)
 
     @np.errstate(all="ignore")
-    def choose_for_features(self) -> None:
-        for feature in self.settings.features:
+    def choose_for(self, features: Iterable[Feature]) -> None:
+        for feature in features:
             for setting in feature.settings:
                 if self.settings.is_open(setting) and (choice := feature.choose(setting.key, self)):
                     self.run = self.run.choosing(choice)
+
+    def _completed(self, candidate: Run) -> Run:
+        """Let a trial's method make its own choices, as if "auto" had taken it."""
+        other = copy(self)
+        other.run = candidate
+        other._pilot = copy(self._pilot)
+        other._pilot.settings = candidate.settings
+        other.choose_for(filter(None, [candidate.settings.method]))
+        return other.run
+
+    def choose_accuracy(self, go_on: GoOn) -> None:
+        if self.settings.accuracy == "map" and "accuracy" not in self.run.choices:
+            self.run = cheapest_run(self.run, self, self._completed, go_on)
 
 
 def _dividing(choice: Choice, every: float | None) -> Choice:
@@ -172,7 +189,11 @@ def choose_times(run: Run, announce: bool) -> Chosen:
 
 
 def choose_all(
-    run: Run, backend: str, announce: bool = False, is_extension: bool = False
+    run: Run,
+    backend: str,
+    announce: bool = False,
+    is_extension: bool = False,
+    go_on: GoOn = lambda: True,
 ) -> Chosen:
     """Return the run for this back end with nothing left open, so that its text repeats it."""
     chooser = _Chooser(run)
@@ -182,6 +203,8 @@ def choose_all(
     chooser.choose_dt(announce)
     chooser.choose_sizes()
     chooser.choose_integrator(on_cpu=backend == "cpu")
-    chooser.choose_for_features()
+    chooser.choose_for(chooser.settings.features)
+    if not is_extension:
+        chooser.choose_accuracy(go_on)
     run, time_scale = chooser.chosen
     return Chosen(run.with_settings(backend=backend), time_scale)

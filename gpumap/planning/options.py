@@ -23,3 +23,6 @@ class Options:
     """Called with the result while the journal still stands, so that a kill repeats it."""
     read_again: ReadAgain | None = None
     """Needed to resume a run whose preset or built-in model has changed since it began."""
+
+    def go_on(self) -> bool:
+        return not (self.cancel and self.cancel.is_set())

@@ -85,7 +85,9 @@ def make_plan(
     backend = choose_backend(asked_backend, machines.gpu_problems, options.progress)
     with announcing_compiles(options.progress):
         resumed = _resumed(journal, run, options, is_extension)
-        run, time_scale = resumed or choose_all(run, backend.value, options.progress, is_extension)
+        run, time_scale = resumed or choose_all(
+            run, backend.value, options.progress, is_extension, options.go_on
+        )
     # Either back end may go on with a journal.
     if asked_backend == "auto":
         run = run.choosing(backend)

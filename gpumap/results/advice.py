@@ -12,21 +12,23 @@ from gpumap.formula.angles import read_wrapped
 from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
-from gpumap.inputs.cells import allowed_cells, spread_indices
+from gpumap.inputs.cells import allowed_cells, cell_count, spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.stiffness import may_be_stiff, stiff_decay_rates
 from gpumap.observers import verdict
-from gpumap.results.census import TRUSTED_ENERGY_ERROR, Census
+from gpumap.results.census import Census, trusted_energy_error
 from gpumap.results.migration.quirks import known_faults
 from gpumap.results.reader import Store
+from gpumap.settings.common import FEWEST_CELLS_FOR_TRIAL
 from gpumap.status import Cause, Status, Verdict
 from gpumap.wording import counted
 
 COARSEST_DT = 12
 """A dt of more time scales than this, which is about two periods, is warned of."""
+_LONG_SECONDS = 3.0
 _CELLS_FOR_STIFFNESS = 128
 _CRAWLING = 3e5
 """An orbit that lasts this many times its fastest decay has cost about 1e5 explicit steps."""
@@ -216,6 +218,14 @@ class Advisor:
                 'try integrator = "rosenbrock"'
             )
 
+    def _faster(self) -> Iterator[str]:
+        is_tuned = {"accuracy", "integrator", "tolerance", "step", "precision"} & set(
+            self.run.given
+        )
+        is_long = self.store.attrs.get("compute_seconds", 0) > _LONG_SECONDS
+        if is_long and not is_tuned and cell_count(self.run.grid) >= FEWEST_CELLS_FOR_TRIAL:
+            yield 'accuracy = "map" (--accuracy map) may draw the same map several times as fast'
+
     def _ends_at_start(self) -> Iterator[str]:
         for number, count in sorted(self.census.events_at_start.items()):
             name = self.run.system.event_names[number] if number >= 0 else "escape"
@@ -237,7 +247,7 @@ class Advisor:
             )
             yield (
                 f"{counted(doubtful, '[cell has|cells have]')} an energy error above "
-                f"{TRUSTED_ENERGY_ERROR[settings.precision]:.0e} "
+                f"{trusted_energy_error(self.run):.0e} "
                 f"and cannot be trusted; {remedy}"
             )
 
@@ -263,4 +273,4 @@ class Advisor:
 
     @np.errstate(all="ignore")
     def notes(self) -> list[str]:
-        return _if_data_is_at_hand(chain(self._undecided(), self._transient()))
+        return _if_data_is_at_hand(chain(self._undecided(), self._transient(), self._faster()))

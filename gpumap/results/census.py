@@ -5,11 +5,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpumap.inputs.runfile import Run
 from gpumap.results.reader import Store
+from gpumap.settings.common import MAP_ENERGY_ERROR
 from gpumap.status import Status, Verdict
 
-TRUSTED_ENERGY_ERROR = {"double": 1e-6, "single": 1e-3}
 _EXAMPLES = 32
+
+
+def trusted_energy_error(run: Run) -> float:
+    if run.settings.accuracy == "map":
+        return MAP_ENERGY_ERROR
+    return 1e-3 if run.settings.precision == "single" else 1e-6
 
 
 def _tally(codes: np.ndarray) -> dict[int, int]:
@@ -59,9 +66,7 @@ class Census:
                 errors = store.read("energy_error", cells)
                 errors = errors[(status == Status.COMPLETED) | (status == Status.SATURATED)]
                 self.worst_energy_error = np.fmax.reduce(errors, initial=self.worst_energy_error)
-                self.doubtful_energies += int(
-                    (~(errors <= TRUSTED_ENERGY_ERROR[store.run.settings.precision])).sum()
-                )
+                self.doubtful_energies += int((~(errors <= trusted_energy_error(store.run))).sum())
             start += status.size
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.cells import allowed_cells, cell_count
+from gpumap.inputs.runfile import Run
 from gpumap.results.advice import Advisor
 from gpumap.results.census import Census, census_of
 from gpumap.results.classify import Classifier
@@ -55,6 +56,12 @@ def _energy_lines(store: Store, error: float) -> list[str]:
     return [f"worst energy error: {error:.1e}" + (f", {caveat}" if caveat else "")]
 
 
+def _accuracy_lines(run: Run) -> list[str]:
+    if run.settings.accuracy != "map" or not (choice := run.choices.get("accuracy")):
+        return []
+    return [f"accuracy: {choice.reason[0].lower()}{choice.reason[1:].removesuffix('.')}"]
+
+
 def speeds(attrs: Mapping[str, Any], orbits: int) -> str:
     """The whole run includes compiling, the host's work and writing the result."""
     parts = []
@@ -100,6 +107,7 @@ def summarise(classifier: Classifier) -> str:
         *_share_lines(classifier, census),
         *store.from_features(lambda feature: feature.report.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
+        *_accuracy_lines(run),
         *(f"audit: {text}" for text in store.audit[:1]),
         *(f"warning: {text}" for text in (*advisor.warnings(), *classifier.contradictions())),
         *(f"note: {text}" for text in advisor.notes()),

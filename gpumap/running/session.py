@@ -11,6 +11,7 @@ from gpumap.advancing.engines import announcing_compiles
 from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, write_atomically
 from gpumap.inputs.runfile import Run
+from gpumap.planning.map_accuracy.candidates import reopened
 from gpumap.planning.options import Options
 from gpumap.planning.plan import Plan, make_plan
 from gpumap.planning.preview import Preview, preview_of
@@ -29,7 +30,9 @@ from gpumap.settings.declaration import Carry
 from gpumap.wording import counted
 
 
-def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options) -> bool:
+def _compute_and_write(
+    scheduler: Scheduler, stream: BinaryIO, options: Options, is_extension: bool
+) -> bool:
     """Return whether the result is whole. It is written meanwhile, unless it needs all cells
     first."""
     run = scheduler.run
@@ -40,7 +43,10 @@ def _compute_and_write(scheduler: Scheduler, stream: BinaryIO, options: Options)
     def go_on() -> bool:
         return not (writer.is_stopped or (cancel and cancel.is_set()))
 
-    audit = Auditor(run, lambda: scheduler.most_slots, go_on) if run.settings.audit else None
+    audit = None
+    if run.settings.audit:
+        has_had_trial = "accuracy" in run.choices and not is_extension
+        audit = Auditor(run, lambda: scheduler.most_slots, go_on, has_had_trial)
     if any(x.needs_all_cells for x in scheduler.job.datasets.values()):
         scheduler.compute(options.progress, cancel, lambda _: None)
         conclusion = conclude(run, journal, go_on)
@@ -73,9 +79,10 @@ def _begin(plan: Plan, asked: Run, journal: Journal, keep_state: bool) -> None:
 
 
 def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | None) -> Store:
+    is_extension = earlier is not None
     began = time.monotonic()
     with closing(_pool(options)) as pool:
-        plan = make_plan(run, journal, pool, options, is_extension=earlier is not None)
+        plan = make_plan(run, journal, pool, options, is_extension)
         if plan.is_resumed:
             journal.go_on(plan.run, plan.device)
         else:
@@ -93,7 +100,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
             orbits = counted(scheduler.finished, "[orbit|orbits]")
             notify(f"resuming, with {orbits} in finished tiles")
         with write_atomically(journal.output, journal.folder, journal.durable) as stream:
-            if not _compute_and_write(scheduler, stream, options):
+            if not _compute_and_write(scheduler, stream, options, is_extension):
                 raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
     store = open_file(journal.output)
     if options.finish:
@@ -159,6 +166,6 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         for feature in run.settings.features:
             if reason := feature.restart_reason(earlier.settings, run.settings):
                 notify(f"{reason}, so the orbits start anew")
-                return _carry_out(run, journal, options, None)
+                return _carry_out(reopened(run), journal, options, None)
         run = run.with_warnings(*extension_warnings(earlier.run))
         return _carry_out(run, journal, options, earlier)

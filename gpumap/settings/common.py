@@ -30,6 +30,10 @@ from gpumap.settings.rules import Rules
 T = TypeVar("T")
 SINGLE_TOLERANCE = 1e-6
 """The tightest tolerance that an adaptive method can meet in float32."""
+MAP_ENERGY_ERROR = 1e-2
+"""With accuracy = "map", a cell is warned of beyond this relative error of its energy."""
+FEWEST_CELLS_FOR_TRIAL = 384
+"""On a smaller grid the trial of accuracy = "map" would cost more than it saves."""
 MAX_SAMPLES, MAX_HISTORY = 10**15, 10**6
 _DEVIATIONS = ("auto", "canonical", "oblique", "natural", "gradient", "natural-gradient")
 
@@ -172,6 +176,13 @@ class CommonSettings:
         open_value="auto",
         automatic_choices=("natural",),
         always_stored=True,
+    )
+    accuracy = Setting[str](
+        "accuracy",
+        one_of(("full", "map")),
+        '`"full"`, or [`"map"`](accuracy.md) for the cheapest settings that draw the same map.',
+        "full",
+        flag="NAME",
     )
     precision = Setting[str](
         "precision",

@@ -47,6 +47,9 @@ class Rules:
     that swings about zero in one piece."""
     may_interpolate: bool = True
     """Whether the plan may let dopri8 take its samples from the dense output."""
+    compensates_single: bool = True
+    """Whether a flow in single precision makes up for the rounding of its periods, of dopri8's
+    coefficients, and of the sums in a symplectic step."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""

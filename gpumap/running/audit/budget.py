@@ -5,14 +5,11 @@ import math
 import numpy as np
 
 from gpumap.cpu.engine import usable_cores
-from gpumap.formula import graph
 from gpumap.jobs.job import Job
+from gpumap.jobs.work import LANES, OPERATIONS_IN_SECOND, operations_in_step
 
-LANES = 8
-"""Work is counted in steps of so many orbits side by side, whatever the processor has."""
 _SHARE_OF_RUN = 0.025
 """The rest of the promised 3% is for the host's work and for lanes that wait."""
-_OPERATIONS_IN_SECOND = 3e9
 _MOST_THREADS = 8
 """The audit's few cells cannot keep more busy."""
 _CORES_IN_GPU = 200
@@ -22,36 +19,22 @@ _TIGHTER_STEPS = 1.5
 """A more accurate run takes about this many times the steps."""
 
 
-def _operations_in_step(job: Job) -> float:
-    """A rough count, from the formulas alone. Tracing the kernel would take longer than a small
-    run."""
-    design = job.design
-    equations = design.equations
-    parts = [node for nodes in equations.parts.values() for node in nodes]
-    nodes = graph.ordered([*equations.right_sides, *(equations.entries if design.vectors else ())])
-    model = sum(
-        len(x.args) if x.op in ("sum", "mul") else 15
-        for x in graph.ordered([*nodes, *parts])
-        if x.args
-    )
-    tangents = design.vectors * sum(map(len, equations.jacobian))
-    stage = model + tangents + 3 * design.size * (1 + design.vectors)
-    return job.integrator.stages_in_step * stage + 4 * design.size * design.vectors**2 + 30
-
-
 def threads_of(job: Job) -> int:
     return min(job.settings.threads or usable_cores(), _MOST_THREADS)
 
 
 class Budget:
-    def __init__(self, job: Job, steps_of_run: float, workers: int) -> None:
+    def __init__(
+        self, job: Job, steps_of_run: float, workers: int, least_seconds: float = 1.0
+    ) -> None:
         """`workers` is how many tiles the run has computed at once."""
         is_single = job.settings.precision == "single"
         self._factor = (1 if job.system.is_map else _TIGHTER_STEPS) * (2 if is_single else 1)
         cores = workers * (1 if job.settings.backend == "cpu" else _CORES_IN_GPU)
         share = _SHARE_OF_RUN * min(threads_of(job) / cores, 1)
         self.left = max(
-            share * steps_of_run / LANES, _OPERATIONS_IN_SECOND / _operations_in_step(job)
+            share * steps_of_run / LANES,
+            least_seconds * OPERATIONS_IN_SECOND / operations_in_step(job),
         )
 
     def cost(self, steps: np.ndarray) -> float:

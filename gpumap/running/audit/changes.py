@@ -25,16 +25,17 @@ class Change(Enum):
     START = "a start moved by the size of rounding"
 
 
-def changes_for(run: Run, steps: Change) -> list[Change]:
-    """Return those that apply to the run. `steps` is ACCURACY or METHOD."""
+def changes_for(run: Run, steps: Change | None) -> list[Change]:
+    """Return those that apply to the run. `steps` is ACCURACY or METHOD, or None for a run that
+    has given up digits on purpose."""
     settings = run.settings
     applies = {
-        Change.PRECISION: settings.precision == "single",
+        Change.PRECISION: steps and settings.precision == "single",
         Change.VECTOR: any(x.vectors for x in settings.indicators),
         steps: not run.system.is_map,
         Change.START: True,
     }
-    return [change for change, does in applies.items() if does]
+    return [change for change, does in applies.items() if change and does]
 
 
 def changed_run(run: Run, changes: Collection[Change]) -> Run:

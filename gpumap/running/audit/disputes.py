@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpumap.numerics.design import Arrays
+from gpumap.numerics.design import Arrays, rows_of
+from gpumap.numerics.statistics import is_shifted
 from gpumap.running.audit.changes import Change, remedy_for
-from gpumap.running.audit.repeats import NUDGE, ROUNDING, Repeats, rows_of
-from gpumap.running.audit.statistics import is_shifted
+from gpumap.running.audit.repeats import NUDGE, ROUNDING, Repeats
 from gpumap.status import Status, Verdict
 from gpumap.wording import counted
 

@@ -11,11 +11,12 @@ from gpumap.advancing.side_runs import advance
 from gpumap.advancing.stages import GoOn
 from gpumap.formula.system import Cells
 from gpumap.inputs.runfile import Run
+from gpumap.jobs.comparisons import Comparisons
 from gpumap.jobs.job import Job
-from gpumap.numerics.design import Arrays
-from gpumap.running.audit.budget import LANES, Budget
+from gpumap.jobs.work import LANES
+from gpumap.numerics.design import Arrays, rows_of
+from gpumap.running.audit.budget import Budget
 from gpumap.running.audit.changes import Change, changed_job
-from gpumap.running.audit.comparisons import Comparisons
 from gpumap.status import Status, Verdict
 
 ROUNDING = 1e-13
@@ -43,10 +44,6 @@ class Bound(NamedTuple):
     budget: Budget
     steps: np.ndarray
     """How many each cell took in the run."""
-
-
-def rows_of(arrays: Arrays, chosen: np.ndarray) -> Arrays:
-    return {name: rows[chosen] for name, rows in arrays.items()}
 
 
 @dataclass

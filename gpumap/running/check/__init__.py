@@ -15,6 +15,7 @@ _TRIALS = (
     trials.by_repeating,
     trials.one_by_one,
     trials.by_distribution,
+    trials.as_same_map,
     trials.as_the_audit,
     trials.with_finer_samples,
     trials.of_energy,
@@ -22,6 +23,8 @@ _TRIALS = (
     by_plain_iteration,
     by_grouping_again,
 )
+_FOR_FULL_ACCURACY = (trials.one_by_one, trials.by_distribution, by_plain_iteration)
+"""A result of accuracy = "map" has its own bounds in place of theirs."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Check:
 def check_result(store: Store, wanted: int) -> Check:
     computable = store.computable_part()
     sample = CheckedCells(computable, wanted)
-    findings = [finding for trial in _TRIALS for finding in trial(sample)]
+    own = [x for x in _TRIALS if not (sample.full and x in _FOR_FULL_ACCURACY)]
+    findings = [finding for trial in own for finding in trial(sample)]
     remedies = dict.fromkeys(x.remedy for x in findings if x.remedy)
     blank = [name for name, rows in sample.stored.items() if np.isnan(rows).all()]
     left_out = [name for name in store.dimensions if name not in computable.dimensions]

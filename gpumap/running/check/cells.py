@@ -1,5 +1,6 @@
 """The cells that a check looks at: what was stored for them, and what they give when run again."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +10,12 @@ from gpumap.errors import InputError
 from gpumap.inputs.cells import spread_indices
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.numerics.design import Arrays
+from gpumap.numerics.design import Arrays, rows_of
 from gpumap.results.reader import Store
 from gpumap.running.audit import for_repeats, has_reached_limit, history_stride
 from gpumap.running.audit.changes import Change, changed_run, changes_for, remedy_for
-from gpumap.running.audit.repeats import Repeats, rows_of
+from gpumap.running.audit.full_accuracy import extremes_of, full_run
+from gpumap.running.audit.repeats import Repeats
 from gpumap.status import Status
 
 
@@ -37,11 +39,14 @@ class CheckedCells(Repeats):
         changes = [Change.PRECISION, Change.METHOD]
         super().__init__(run, run.grid.cells(indices[kept]), stored, changes)
         self.other = changed_run(run, changes)
+        self.full = full_run(run)
+        """Set for a result that has given up digits for speed."""
 
     @cached_property
     def audited(self) -> Repeats:
         """The same cells as the audit repeats them, but by the other integrator."""
-        return Repeats(self.run, self.cells, self.stored, changes_for(self.run, Change.METHOD))
+        changes = changes_for(self.run, None if self.full else Change.METHOD)
+        return Repeats(self.run, self.cells, self.stored, changes)
 
     def _read(self, indices: np.ndarray, stride: int) -> Arrays:
         store = self.store
@@ -56,8 +61,22 @@ class CheckedCells(Repeats):
                 found[name] = store.read_cells(name, places)
         return found
 
+    def extremes(self) -> Arrays:
+        """Return the indicators and outputs of the cells that span their ranges over the map."""
+        store = self.store
+        names = [x for x in (*store.settings.names, *store.settings.outputs) if x in self.stored]
+        shapes = {name: self.stored[name].shape[1:] for name in names}
+        blocks = store.blocks(max(sum(map(math.prod, shapes.values())), 1))
+        parts = (
+            {name: store.read(name, cells).reshape(-1, *x) for name, x in shapes.items()}
+            for cells in blocks
+        )
+        return extremes_of(store.job, parts)
+
     @property
     def other_method(self) -> str:
+        if self.full:
+            return "at full accuracy"
         settings = self.other.settings
         method = f"by {settings.integrator} at tolerance {settings.tolerance:g}"
         where = "on the CPU" if self.run.system.is_map else method

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.numerics.design import Arrays
+from gpumap.numerics.design import Arrays, rows_of
+from gpumap.numerics.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
 from gpumap.running.audit import disputes
 from gpumap.running.audit.disputes import MOST_DIFFERING
-from gpumap.running.audit.repeats import Finding, rows_of
-from gpumap.running.audit.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
+from gpumap.running.audit.full_accuracy import against_full
+from gpumap.running.audit.repeats import Finding
 from gpumap.running.check.cells import CheckedCells
+from gpumap.settings.common import MAP_ENERGY_ERROR
 from gpumap.status import DOUBTS, Cause, Status, Verdict
 from gpumap.wording import counted
 
@@ -111,6 +113,11 @@ def by_distribution(sample: CheckedCells) -> Iterator[Finding]:
     yield Finding(text, sample.more_accuracy if count else None)
 
 
+def as_same_map(sample: CheckedCells) -> Iterator[Finding]:
+    if sample.full:
+        yield against_full(sample.full, sample.cells, sample.stored, [sample.extremes()])
+
+
 def as_the_audit(sample: CheckedCells) -> Iterator[Finding]:
     """Its trials of the values are left out, as `one_by_one` compares every dataset."""
     repeats = sample.audited
@@ -160,7 +167,7 @@ def of_energy(sample: CheckedCells) -> Iterator[Finding]:
     is_gross = np.median(abs(np.log10((stored + 1e-14) / (repeated + 1e-14)))) > 1.5
     if is_gross or is_shifted(stored, repeated, apart):
         yield Finding("the stored energy_error is not what the run gives", "run it again")
-    limit = _WORST_ENERGY_ERROR[sample.run.settings.precision]
+    limit = MAP_ENERGY_ERROR if sample.full else _WORST_ENERGY_ERROR[sample.run.settings.precision]
     errors = stored[sample.stored["status"] <= Status.SATURATED]
     if count := int((errors > limit).sum()):
         fails = count > _MOST_IN_DOUBT * len(errors)
