@@ -13,7 +13,7 @@ from typing import Any
 from unittest import mock
 
 from benchmarks import AS_A_USER
-from benchmarks.releases import ROOT, released_package
+from benchmarks.releases import ROOT, folder_with, released_package, timed_command
 from benchmarks.report import in_turns, kernel_seconds, print_table, turns
 from gpumap.api.sources import resolve
 from gpumap.cpu.compiler import compiled
@@ -75,7 +75,51 @@ def _starts() -> Iterator[list[str]]:
         yield [name, *(f"{median(x[name][i] for x in rounds):.2f} s" for i in range(2))]
 
 
+def _ring(count: int) -> dict[str, Any]:
+    """Lorenz's model of 1996."""
+    names = [f"x{i}" for i in range(count)]
+    flow = [
+        f"({names[(i + 1) % count]} - {names[i - 2]})*{names[i - 1]} - {x} + 8"
+        for i, x in enumerate(names)
+    ]
+    grid = {"axes": {"x0": [8.01, 8.02, 8]}, "fixed": dict.fromkeys(names[1:], 8)}
+    settings = {"t_max": 10, "indicators": ["lyapunov"]}
+    return {"model": {"variables": names, "flow": flow}, "grid": grid, "run": settings}
+
+
+def _seven_planets() -> dict[str, Any]:
+    """They have about the periods and masses of TRAPPIST-1's."""
+    periods = (1.511, 2.422, 4.049, 6.101, 9.208, 12.352, 18.773)
+    masses = (1.37, 1.31, 0.39, 0.69, 1.04, 1.32, 0.33)
+    planets = [
+        {"name": "bcdefgh"[i], "m": f"{mass}*Mearth", "P": period, "e": "ecc", "l": 50 * i}
+        for i, (period, mass) in enumerate(zip(periods, masses))
+    ]
+    model = {
+        "units": {"length": "au", "time": "day", "mass": "Msun", "angle": "deg"},
+        "bodies": [{"name": "star", "m": 0.09}, *planets],
+        "parameters": {"ecc": 0.005},
+    }
+    return {"model": model, "grid": {"axes": {"ecc": [0.001, 0.01, 8]}}, "run": {"t_max": 1000}}
+
+
+def _first_run(package: Path, document: dict[str, Any]) -> float:
+    with folder_with(document) as folder:
+        return timed_command(package, folder)[0]
+
+
+def _large_models() -> Iterator[list[str]]:
+    models = {f"a ring of {n} variables, with `lyapunov`": _ring(n) for n in (24, 48, 96)}
+    with released_package("0.3.0") as old:
+        for name, document in (models | {"seven planets": _seven_planets()}).items():
+            times = in_turns({x: partial(_first_run, x, document) for x in (old, ROOT)}, 3)
+            yield [name, *(f"{x:.1f} s" for x in times.values()), f"{times[ROOT] / times[old]:.2f}"]
+
+
 def main() -> None:
     header = ["preset", "quick build", "optimised build", "kernel time, quick against optimised"]
     print_table("CPU time to compile", header, _builds())
     print_table(f"CPU time of gpumap {_TINY_RUN}", ["", "empty cache", "warm cache"], _starts())
+    print_table(
+        "CPU time of a first run", ["", "release 0.3.0", "this code", "ratio"], _large_models()
+    )

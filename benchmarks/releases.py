@@ -10,6 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
+import tomli_w
+
+from benchmarks import AS_A_USER
+
 ROOT = Path(__file__).parent.parent
 RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8", "0.3.0": "2949bb5"}
 
@@ -21,6 +26,30 @@ def released_package(version: str) -> Iterator[Path]:
         command = ["git", "archive", RELEASES[version], "gpumap", "kernels"]
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def timed_command(package: Path, folder: Path, *words: str) -> tuple[float, float]:
+    """Run the file run.toml in the folder, which also holds the cache, on one core and as a user
+    would. Return the CPU time of the whole command, and the time in its kernels."""
+    own = {"PYTHONPATH": str(package), "GPUMAP_CACHE": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
+    flags = ["--no-plot", "--force", "-q", "--backend", "cpu", "--threads", "1", *words]
+    command = [sys.executable, "-m", "gpumap", "run", "run.toml", "-o", "run.h5", *flags]
+    before = os.times()
+    subprocess.run(
+        command, env=os.environ | AS_A_USER | own, cwd=folder, check=True, capture_output=True
+    )
+    after = os.times()
+    used = after.children_user + after.children_system
+    with h5py.File(folder / "run.h5") as result:
+        kernels = float(result.attrs["compute_seconds"])
+    return used - before.children_user - before.children_system, kernels
+
+
+@contextmanager
+def folder_with(document: Mapping[str, Any]) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "run.toml").write_text(tomli_w.dumps(document))
         yield Path(folder)
 
 

@@ -69,7 +69,7 @@ class Adaptive(Integrator):
     """The first step is this share of the orbit's time scale."""
 
     def cheaper_rungs(self, situation: Situation, is_single: bool) -> list[Changes]:
-        tolerances = (1e-3, 1e-4, 1e-5, 1e-6) if is_single else (1e-5, 1e-7, 1e-9)
+        tolerances = (1e-3, 1e-4, 1e-5, 1e-6) if is_single else (1e-5, 1e-6, 1e-7, 1e-9)
         return [{"tolerance": x} for x in tolerances if x > situation.settings.tolerance]
 
     def fields(self, design: Design) -> Widths:

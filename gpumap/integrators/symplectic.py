@@ -253,4 +253,5 @@ class Symplectic(FixedStep):
     def natural_step(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
         # The scheme's energy error on an oscillator is near 1e-7 * (step / timescale)^6. This also
         # bounds the error of the deviation vectors, of which the energy tells nothing.
-        return np.asarray(min(12 * controls.tolerance ** (1 / 6), 1.0) * start.timescale)
+        radians = min(12 * controls.tolerance ** (1 / 6), design.rules.widest_symplectic_step)
+        return np.asarray(radians * start.timescale)

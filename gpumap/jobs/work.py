@@ -55,13 +55,13 @@ def steps_of(job: Job, arrays: Arrays) -> np.ndarray:
 
 
 def _waiting(job: Job, arrays: Arrays) -> float:
-    """In a run of fixed steps all lanes wait for the one with the shortest step. Among eight that
-    is about 1.4 standard deviations out, and it has been redone on its way there."""
+    """In a run of fixed steps all lanes wait for the one with the shortest step, which has also
+    been redone on its way there. That costs about half a standard deviation more."""
     if job.design.is_adaptive or job.system.is_map:
         return 1.0
     paces = steps_of(job, arrays) / abs(arrays["t_end"] - job.settings.t_start)
     is_own = np.isfinite(paces) & (arrays.get(job.own_name("integrator"), 0) == 0)
-    return float(1 + 1.4 * paces[is_own].std() / paces[is_own].mean()) if is_own.any() else 1.0
+    return float(1 + 0.5 * paces[is_own].std() / paces[is_own].mean()) if is_own.any() else 1.0
 
 
 def work_of(job: Job, arrays: Arrays) -> np.ndarray:

@@ -87,7 +87,8 @@ class Pilot:
             "t_max": settings.t_start + settings.direction * duration,
             "dt": 1.0 if is_map else duration,
         }
-        changes = _MOTION_ALONE | times | changes
+        # With a limit in every trial of a flow, they all share one kernel.
+        changes = _MOTION_ALONE | times | ({} if is_map else {"step_limit": 1e15}) | changes
         return Job(self.run.system, settings.by_method("auto" if is_map else method, **changes))
 
     def _advanced(self, duration: float, **changes: Any) -> Advanced:

@@ -50,6 +50,9 @@ class Rules:
     compensates_single: bool = True
     """Whether a flow in single precision makes up for the rounding of its periods, of dopri8's
     coefficients, and of the sums in a symplectic step."""
+    widest_symplectic_step: float = 1.4
+    """The first guess of a symplectic step is at most so many radians, however loose the
+    tolerance."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""

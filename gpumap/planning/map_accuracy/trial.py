@@ -36,7 +36,7 @@ _MARGIN = 0.5
 _SHARE_OF_CHANGES = 0.75
 """The same for the number of cells that may differ."""
 _SCOUTED_CELLS = 320
-_FEWEST_STEPS = 0.3
+_FEWEST_STEPS = 0.5
 """At a loose tolerance an adaptive method takes at least about this share of the steps."""
 _LEAST_GAIN = 1.25
 _NEXT_RUNG = 1.15

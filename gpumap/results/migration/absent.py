@@ -23,6 +23,7 @@ RULES: dict[str, Any] = {
     "mends_borders": False,
     "counts_all_turns": False,
     "may_interpolate": False,
+    "widest_symplectic_step": 1.0,
     "compensates_single": False,
 }
 """The rules of format 5. Earlier formats differ from them as formats.py says."""
