@@ -6,9 +6,11 @@
 import sys
 from collections.abc import Iterator
 from statistics import geometric_mean, median
+from unittest.mock import patch
 
 from benchmarks.releases import ROOT, folder_with, released_package, timed_command
 from benchmarks.report import RATIO_HEADER, against, print_table
+from gpumap.planning.map_accuracy import trial
 from harness.run_files import USERS_FILES, users_file
 from harness.same_map import compare, large_sound_run
 
@@ -58,7 +60,8 @@ def _same_rows() -> Iterator[list[str]]:
 
 def same() -> None:
     header = ["run", "verdicts", "fates", "values", "at most 1%", "audit", "choice"]
-    print_table("Cells that differ from a full run", header, _same_rows())
+    with patch.object(trial, "_SHORTEST_SECONDS", 0):  # The short runs get a trial too.
+        print_table("Cells that differ from a full run", header, _same_rows())
 
 
 def main() -> None:

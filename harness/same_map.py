@@ -78,6 +78,8 @@ def compare(document, **options):
         advance(Job.of(run), Cells(cells.states * x, cells.parameters), on_all_cores=True).arrays
         for x in (1, 1 + _NUDGE)
     )
+    for arrays in (ours, full, twin):
+        arrays.setdefault("verdict", np.full(len(cells.states.T), -1))
     bounds = dict.fromkeys(run.settings.names, 0.02) | dict.fromkeys(run.settings.outputs, 1e-3)
     size = np.fmax.reduce(abs(full["final_state"]), axis=0)
     follows = (abs(twin["final_state"] - full["final_state"]) <= 0.1 * size).all(axis=1)
