@@ -47,6 +47,7 @@ class Cause(IntEnum):
     STILL_HOLDS = 22
     LOST_VECTORS = 23
     WRAPPED_OUTPUT = 24
+    LOST_ANGLE = 25
 
 
 _LATER_FAILURES = (Cause.PILED_UP, Cause.STEP_LIMIT)

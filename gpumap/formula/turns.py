@@ -1,8 +1,9 @@
 """Lets `unwrapped` follow an angle through the functions that wrap it: `mod` and `atan2`.
 
 A variable's turns are counted where the record wraps it. So a map's own `mod` is taken off, and
-left to the record. An angle that is a formula has two slots among the record's `turns`, with its
-turns and its value as of the step's start. Within the step it takes the branch nearest to that.
+left to the record. An angle that is a formula has three slots among the record's `turns`. Two have
+its turns and its value as of the step's start. Within the step it takes the branch nearest to that.
+The third brings the arguments of an atan2 to unit size, so that their squares stay in range.
 """
 
 from collections.abc import Iterator
@@ -88,19 +89,24 @@ class Windings:
     def _follow(self, node: Node) -> Node:
         """The value counts from the middle of the function's range. So slots of 0 give the angle
         as it is written."""
-        first = self._first_slot + 2 * len(self.followed)
-        earlier_turns, earlier = (graph.symbol("turns", first + i) for i in range(2))
+        first = self._first_slot + 3 * len(self.followed)
+        earlier_turns, earlier, scale = (graph.symbol("turns", first + i) for i in range(3))
         period = _FULL_TURN if node.op == "atan2" else node.args[1]
         middle = graph.ZERO if node.op == "atan2" else graph.product(_HALF, period)
         present = graph.difference(node, middle)
         gap = graph.product(graph.difference(earlier, present), graph.reciprocal(period))
         nearest = call("floor", graph.total([graph.scaled(_NEARLY_ONE, gap), _HALF]))
         turns = graph.total([earlier_turns, nearest])
-        phase = graph.product(graph.product(_FULL_TURN, graph.reciprocal(period)), node)
+        angles = [node] if node.op == "atan2" else _linear_angles(node.args[0])
+        size = graph.total(call("abs", x) for own in angles for x in own.args)
+        scaled = {x: call("atan2", *(graph.product(scale, y) for y in x.args)) for x in angles}
+        (phase,) = graph.substitute([node], scaled)
+        phase = graph.product(graph.product(_FULL_TURN, graph.reciprocal(period)), phase)
         features = [NarrowFeature(TURN, graph.scaled(2, phase))]
-        for own in [node] if node.op == "atan2" else _linear_angles(node.args[0]):
+        for own in scaled.values():
             features.append(NarrowFeature(DIP, graph.total(graph.product(x, x) for x in own.args)))
-        self.followed.append(Winding([turns, present], features))
+        new_scale = graph.reciprocal(size) if angles else graph.ONE
+        self.followed.append(Winding([turns, present, new_scale], features))
         return call("continuous", graph.total([node, graph.product(turns, period)]))
 
     def continuous(self, argument: Node) -> Node:

@@ -4,16 +4,23 @@ A condition is a function of the switches' sides, so the search finds where the 
 A reset that has become due fires, whatever the resets before it have done since.
 """
 
+from gpumap.hybrid import walls
 from gpumap.hybrid.saltation import SidedModel
 from gpumap.hybrid.sides import any_of, as_flags, as_numbers, first_of
 from gpumap.numerics.orbit import Vector
+from gpumap.numerics.record import Owner
 from gpumap.status import Cause
-from gpumap.trace.control import Flag
-from gpumap.trace.lanes import Lanes
+from gpumap.trace.control import Flag, when
+from gpumap.trace.lanes import Lanes, lanes, where
 from gpumap.trace.memory import Slots, variables
 
 _MOST_LINKS = 10_000.0
 """A chain of more resets at one instant counts as endless."""
+_PINNED_SHARE = 1e-4
+"""A reset pins an argument if it passes less than this share of the argument's motion on."""
+TURNED_WITHIN = Owner("resets").field("turned_within")
+"""A 1 for each reset that has last stopped or turned the orbit within its condition. The orbit is
+sound only if it gets out from there."""
 
 
 class Chain:
@@ -63,8 +70,41 @@ class Chain:
         for number, own in enumerate(fired):
             self._has_moved_itself.put(number, 1.0, own & is_moved[number])
             self._has_moved_itself.put(number, 0.0, self._held[number] < 1.0)
+        if TURNED_WITHIN in self.model.orbit.record:
+            self._look_within(before, after, time, fired)
         self._links.set(self._links.get() + 1.0, moved)
         self.due.write([0.0] * len(self.resets), self.is_endless)
+
+    def _look_within(self, before: Vector, after: Vector, time: Lanes, fired: list[Flag]) -> None:
+        """Find the resets that work against their conditions, and have yet left them holding.
+        One that only counts, kicks or switches is meant to do so."""
+        model = self.model
+        if model.frame is not model.orbit.frames[0]:
+            return
+        turned = model.orbit.record[TURNED_WITHIN]
+        for number, (reset, own) in enumerate(zip(self.resets, fired)):
+            moved = [x for x in reset.borders if walls.moves(model, reset, x)]
+            steered = [x for x in reset.borders if walls.steers(model, reset, x)]
+            if not (reset.is_condition and (moved or steered)):
+                continue
+            turned.put(number, 0.0, own)
+            stays = own & (self._held[number] > 0.0)
+            with when(stays.any(), rare=True):
+                slope = model.right_sides(before, time)
+                early = model.rates(before, time, slope, 1.0)
+                late = model.rates(after, time, model.right_sides(after, time), 1.0)
+                for x in steered:
+                    is_reversed = where(early[x] < 0.0, -late[x], late[x]) < 0.0
+                    has_stopped = walls.is_stopped(model, x, after, time, early[x])
+                    was_at_rest = walls.is_stopped(model, x, before, time, lanes(0.0))
+                    turned.put(number, 1.0, stays & (is_reversed | has_stopped | was_at_rest))
+                # A clamp does not move a state on its border, but would if it came any later.
+                image = model.at(reset.changes, before, time, [*slope, 1.0])
+                passed = model.rates(after, time, image, 1.0)
+                for x in moved:
+                    along = where(early[x] < 0.0, -passed[x], passed[x])
+                    is_pinned = along < _PINNED_SHARE * abs(early[x])
+                    self._has_moved_itself.put(number, 1.0, stays & is_pinned)
 
     def next_link(self, is_tick: Flag, only: Flag) -> list[Lanes]:
         """Return a 1 for the reset that follows. One that waits at a border of its own, or for a

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from gpumap.hybrid.saltation import SidedModel
 from gpumap.hybrid.sides import natural_side
+from gpumap.hybrid.walls import FASTEST, Contact, hold_back
 from gpumap.numerics.orbit import Vector
 from gpumap.trace.control import Flag
 from gpumap.trace.lanes import Lanes, floor, lanes, where
@@ -60,6 +61,7 @@ def take_sides(model: SidedModel, leap: Leap, approach: Approach) -> Landing:
         sides.put(place, natural_side(switch, values[-1]), moved & leapt[-1])
     rates = model.rates(after, time, model.right_sides(after, time), 1.0)
     passages = []
+    contacts = []
     for place, (switch, value, rate) in enumerate(zip(model.switches, values, rates)):
         level = floor(value + 0.5) if switch.counts else lanes(0.0)
         change = changes[place]
@@ -68,9 +70,13 @@ def take_sides(model: SidedModel, leap: Leap, approach: Approach) -> Landing:
         sides.put(place, ahead, moved & is_on_border)
         passage = sides[place] - old_sides[place]
         passages.append(where(is_on_border & passage.equals(0.0), rate, passage))
+        own = where(moved & crossed[place], change, 0.0)
+        contacts.append(Contact(own, old_sides[place], speeds[place], leapt[place], value, rate))
         goes_on = ~leapt[place] & (rate * change > 0.0)
         sides.put(place, sides[place] + change, crossed[place] & goes_on)
         changes.put(place, 0.0, moved & (crossed[place] | ~goes_on))
+    if FASTEST in model.orbit.record:
+        hold_back(model, contacts, before, after, time)
     if any(x.is_condition for x in model.orbit.equations.resets):
         # A condition may come to hold where a floor or a mod within it jumps.
         model.follow_leaps(values, after, time, changes, moved)

@@ -11,9 +11,11 @@ from gpumap.formula.angles import implied_wrappings
 from gpumap.formula.graph import Node
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
+from gpumap.hybrid.chains import TURNED_WITHIN
 from gpumap.hybrid.reset_starts import ResetStarts
 from gpumap.hybrid.resets import COUNTS, DUE_AT_START, FIRST_ENERGY, WAITS
 from gpumap.hybrid.ticks import INTERVALS, PASSED
+from gpumap.hybrid.walls import FASTEST
 from gpumap.numerics import clock
 from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of, counts_differ
 from gpumap.numerics.datasets import Dataset, ResultView
@@ -46,6 +48,20 @@ def _wrapped_conditions(system: System) -> Iterator[str]:
                 )
 
 
+def _is_left_within(orbits: Ended) -> np.ndarray:
+    """Mark the orbits that a reset has turned within its condition, and that end there in a state
+    which it would change again."""
+    found = np.zeros(len(orbits.lost), bool)
+    if TURNED_WITHIN not in orbits.record:
+        return found
+    for reset, has_turned in zip(orbits.design.equations.resets, orbits.record[TURNED_WITHIN]):
+        if len(cells := np.flatnonzero(has_turned)):
+            last = orbits.last(cells)
+            holds, allowed = last.evaluate([reset.surface.formula, reset.surface.condition]) > 0
+            found[cells] |= holds & allowed & (last.evaluate(reset.state) != last.state).any(axis=0)
+    return found
+
+
 class _ResetsReport(Report):
     remedies: ClassVar = {
         Cause.PILED_UP: (
@@ -59,7 +75,8 @@ class _ResetsReport(Report):
         ),
         Cause.STILL_HOLDS: (
             "[has|have] a reset whose `when` still held after it, so that it could not fire again; "
-            "let its `set` take the state out of the condition"
+            "start outside the condition, let its `set` take the state out of it, or write a "
+            "lasting contact or a clamp into the flow"
         ),
     }
 
@@ -73,7 +90,8 @@ class _ResetsReport(Report):
                 if reset.is_equation:
                     has_passed |= starts.moves_through(reset)
                     has_passed |= starts.is_behind_barrier(reset) & (count == 0)
-        return np.where(has_passed, Cause.PASSED_SURFACE, Cause.NONE)
+        found = [has_passed, _is_left_within(orbits)]
+        return np.select(found, [Cause.PASSED_SURFACE, Cause.STILL_HOLDS], Cause.NONE)
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {
@@ -139,9 +157,13 @@ class Resets(Recorder):
     def fields(self, design: Design) -> Widths:
         resets, clocks = len(design.equations.resets), len(_intervals(design))
         energy = int(resets > 0 and design.system.conserves_energy)
+        conditions = resets if any(x.is_condition for x in design.equations.resets) else 0
+        has_walls = design.rules.mends_borders and any(x.borders for x in design.equations.resets)
         return {
             COUNTS: resets,
-            DUE_AT_START: resets if any(x.is_condition for x in design.equations.resets) else 0,
+            DUE_AT_START: conditions,
+            TURNED_WITHIN: conditions if has_walls else 0,
+            FASTEST: len(design.equations.switches) if has_walls else 0,
             WAITS: 3 if resets else 0,
             PASSED: clocks,
             INTERVALS: clocks,

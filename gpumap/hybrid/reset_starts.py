@@ -47,11 +47,13 @@ class ResetStarts:
         """A state that would reach a border within this time is on it."""
         self.around = self._around(start.state)
 
-    def _height_and_rate(self, place: int, model: Snapshot, state: np.ndarray) -> np.ndarray:
+    def _height_and_rate(
+        self, place: int, model: Snapshot, state: np.ndarray, delay: float | np.ndarray = 0.0
+    ) -> np.ndarray:
         argument = self.equations.switches[place].argument
-        slope = self.start.evaluate(self.equations.right_sides, state=state)
+        slope = self.start.evaluate(self.equations.right_sides, delay, state=state)
         nodes = [argument, self.equations.rates[argument]]
-        return model.evaluate(nodes, rate=[*slope, np.float64(1)], state=state)
+        return model.evaluate(nodes, delay, rate=[*slope, np.float64(1)], state=state)
 
     def _later(self, state: np.ndarray, share: float) -> np.ndarray:
         """One step of the midpoint rule, which shows an acceleration too."""
@@ -63,12 +65,13 @@ class ResetStarts:
     def _around(self, state: np.ndarray) -> _Around:
         around = _Around(copy(self.start), copy(self.start))
         later = self._later(state, _PROBE)
+        delay = _PROBE * self.reach
         for model, sense in zip(around, (-1, 1)):
             model.state = state
             model.sides = self.start.sides.copy()
             for place, switch in enumerate(self.equations.switches):
                 height, rate = self._height_and_rate(place, model, state)
-                change = model.evaluate([switch.argument], state=later)[0] - height
+                change = model.evaluate([switch.argument], delay, state=later)[0] - height
                 heading = sense * np.where(rate == 0, change, rate)
                 level = np.round(height) if switch.counts else 0
                 is_on_border = (abs(height - level) <= self.hair * abs(rate)) & (heading != 0)
@@ -127,10 +130,13 @@ class ResetStarts:
         is_beyond = np.array([x.sides[place] == (direction > 0) for x in self.around]).all(axis=0)
         is_beyond &= self._height_and_rate(place, self.start, self.start.state)[0] != 0
         sends_back = np.zeros(self.start.count, bool)
-        for state in (self.start.state, self._later(self.start.state, _PROBE)):
-            new_state = self.start.evaluate(reset.state, state=state)
-            height, rate = direction * self._height_and_rate(place, self.start, state)
-            new_height, new_rate = direction * self._height_and_rate(place, self.start, new_state)
+        for share in (0.0, _PROBE):
+            state, delay = self._later(self.start.state, share), share * self.reach
+            new_state = self.start.evaluate(reset.state, delay, state=state)
+            (height, rate), (new_height, new_rate) = (
+                direction * self._height_and_rate(place, self.start, x, delay)
+                for x in (state, new_state)
+            )
             sends_back |= new_height < height - self.hair * abs(rate)
             sends_back |= (rate != 0) & (rate * new_rate <= 0)
         return np.asarray(is_beyond & sends_back & self._is_allowed(reset))

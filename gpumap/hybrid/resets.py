@@ -6,6 +6,7 @@ drivers land on each tick.
 
 from collections.abc import Sequence
 
+from gpumap.hybrid import walls
 from gpumap.hybrid.chains import Chain
 from gpumap.hybrid.leaps import Approach, Leap, take_sides
 from gpumap.hybrid.saltation import Saltation, SidedModel
@@ -16,7 +17,7 @@ from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Owner
 from gpumap.numerics.watcher import Moment, Watcher
 from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, repeat
+from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, where
 from gpumap.trace.memory import Slots, variables
@@ -225,10 +226,22 @@ class _Resetter:
             record.energy_weight.set(first / maximum(abs(energy), first), moved)
 
 
+def _or_at_rest(orbit: TracedOrbit, is_quick: Flag, wait: Lanes, only: Flag) -> Flag:
+    """A ball that starts all but at rest has no long wait to compare with. It hops by rounding."""
+    if walls.FASTEST not in orbit.record:
+        return is_quick
+    found = variables(as_numbers([is_quick]))
+    with when(only.any(), rare=True):
+        found.set(1.0, only & walls.rests_on_border(SidedModel(orbit, orbit.frames[0]), wait))
+    return found.get() > 0.0
+
+
 def _pile_up(orbit: TracedOrbit, hair: Lanes, only: Flag) -> Flag:
     last, longest, quick = orbit.record[WAITS].read()
     wait = orbit.now - last
     is_quick = wait <= maximum(_quick_share() * longest, float_format().pick(100.0, 1.0) * hair)
+    is_short = wait <= float_format().pick(1e-4, 1e-2) * orbit.controls.span
+    is_quick = _or_at_rest(orbit, is_quick, wait, only & is_short)
     quick = where(is_quick, quick + 1.0, 0.0)
     orbit.record[WAITS].write([orbit.now, maximum(wait, longest), quick], only)
     return only & (quick >= _MOST_QUICK_RESETS)

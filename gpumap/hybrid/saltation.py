@@ -68,11 +68,15 @@ class SidedModel:
                 self.frame.sides.put(place, natural_side(switch, new), has_leapt)
                 changes.put(place, 0.0, has_leapt)
 
+    def on_sides(self, sides: Vector) -> "SidedModel":
+        """Return the model on other sides. The frame stays as it is."""
+        frame = copy(self.frame)
+        frame.sides = variables(sides)
+        return SidedModel(self.orbit, frame)
+
     def beyond(self, changes: Slots, state: Vector, time: Lanes) -> "SidedModel":
         """Return the model as it will be after these changes of side. The frame stays as it is."""
-        frame = copy(self.frame)
-        frame.sides = variables([a + b for a, b in zip(frame.sides.read(), changes.read())])
-        model = SidedModel(self.orbit, frame)
+        model = self.on_sides([a + b for a, b in zip(self.frame.sides.read(), changes.read())])
         before = self.arguments(state, time)
         model.follow_leaps(before, state, time, variables(changes.read()), everywhere(True))
         return model

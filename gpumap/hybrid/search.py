@@ -48,7 +48,11 @@ def shortest_step(orbit: TracedOrbit, natural: Lanes) -> Lanes:
     """Return the shortest step worth trying. It is never so short that rounding would hold the
     state where it is."""
     span = orbit.controls.span
-    return maximum(resolution() * minimum(natural, span), 2 * float_format().epsilon * span)
+    least = 2 * float_format().epsilon * span
+    if orbit.design.rules.mends_borders and orbit.equations.resets:
+        # In a spike the state moves far within the last digit of the time.
+        least = minimum(least, float_format().pick(1e-9, 3e-4) * natural)
+    return maximum(resolution() * minimum(natural, span), least)
 
 
 class Border(NamedTuple):

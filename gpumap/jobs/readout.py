@@ -108,6 +108,8 @@ def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
     if len(singular := np.flatnonzero(causes == Cause.SINGULARITY)):
         causes[singular[_has_run_off(orbits, singular)]] = Cause.OVERFLOW
     has_vanished = np.isneginf(record.log_scale[:1]).any(axis=0)
+    if job.system.is_map and job.settings.rules.tests_labels:
+        has_vanished &= causes != Cause.ROUNDING  # The vector has underflown with the state.
     causes[has_vanished & ~lost & (status != Status.FAILED)] = Cause.VANISHED_VECTOR
     causes[lost_vectors.are_lost(record) & (status != Status.FAILED)] = Cause.LOST_VECTORS
     return causes

@@ -4,6 +4,7 @@ Where an indicator needs volumes, they are kept as Q R: an orthonormal frame, an
 factor that the record calls TRIANGLE. See Benettin et al., Meccanica 15, 21 (1980).
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -93,10 +94,13 @@ class Frame:
         size: int,
         fields: FrameFields,
         metric: Callable[[Slots], list[Lanes]] | None,
+        magnifies: bool,
     ) -> None:
         self.record = record
         self.size = size
         self.metric = metric
+        self.magnifies = magnifies
+        """Whether a vector is kept whose square underflows."""
         self.state, self.vectors, self.log_scale, self.sides, self.turns = (
             record[field] for field in fields
         )
@@ -173,6 +177,8 @@ class Frame:
         scale."""
         top = variables([float("-inf")])
         for j in loop(0, self.count):
+            if self.magnifies:
+                self._magnify(j, stray)
             column = self.column(j).read()
             square = where(stray, self._square_of_column(j), 1.0)
             inverse = 1.0 / sqrt(maximum(float_format().tiny, square))
@@ -195,6 +201,16 @@ class Frame:
                 )
         if self.blended:
             self._rescale_blend(stray)
+
+    def _magnify(self, j: Whole, stray: Flag) -> None:
+        """Enlarge a vector that is too small to be squared, as a tiny derivative leaves it."""
+        is_tiny = stray & (self._square_of_column(j) < float_format().pick(1e-290, 1e-32))
+        with when(is_tiny.any(), rare=True):
+            factor = 2.0 ** float_format().pick(600, 90)
+            self.column(j).write([x * factor for x in self.column(j).read()], is_tiny)
+            self.log_scale.put(j, self.log_scale[j] - math.log(factor), is_tiny)
+            if self.blended:
+                self.record[BLEND].put(j, self.record[BLEND][j] * (1 / factor), is_tiny)
 
     def _rescale_blend(self, stray: Flag) -> None:
         blend = self.record[BLEND]

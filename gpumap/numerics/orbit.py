@@ -64,7 +64,8 @@ class TracedOrbit:
         """Return the orbit's frame, and then the shadow orbit's if there is one."""
         metric = self._metric if self.design.scaled or self.equations.lengths else None
         present = [x for x in (OWN_FRAME, SHADOW_FRAME) if x.state in record]
-        return [Frame(record, self.size, fields, metric) for fields in present]
+        magnifies = self.design.rules.tests_labels
+        return [Frame(record, self.size, fields, metric, magnifies) for fields in present]
 
     def _metric(self, state: Slots) -> Vector:
         """The weight of each component in a scalar product of deviations at this state."""
@@ -204,6 +205,10 @@ class TracedOrbit:
             slots = frame.turns.part(len(self.equations.periods), len(windings))
             for place, value in enumerate(values):
                 slots.put(place, value, self.running & value.is_finite)
+            if frame is self.frames[0]:
+                for scale in values[2::3]:  # Every third slot holds one over an atan2's radius.
+                    is_lost = scale.is_finite & (scale > float_format().pick(1e295, 1e28))
+                    self.record.doubt.set(float(Cause.LOST_ANGLE), self.running & is_lost)
 
     def event_at(self, state: Sequence[Lanes], time: Lanes, frame: Frame | None = None) -> Lanes:
         """Return the number of the first event whose condition holds, or -1."""
@@ -235,7 +240,10 @@ class TracedOrbit:
 
     @property
     def step_underflows(self) -> Flag:
-        scale = maximum(self.record.elapsed.get(), 1e-15 * self.controls.span)
+        scale = 1e-15 * self.controls.span
+        # A reset may end a blow-up, as it does a neuron's spike, after the time has stood still.
+        if not (self.design.rules.mends_borders and any(x.borders for x in self.equations.resets)):
+            scale = maximum(self.record.elapsed.get(), scale)
         return ~(self.record.step.get() > _UNDERFLOW_SHARE * scale)
 
     def arrive(self, arrived: Flag, time: Lanes) -> None:

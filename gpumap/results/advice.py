@@ -55,6 +55,10 @@ _COMMON_REMEDIES = {
         "[has|have] no valid indicators, as [its|their] deviation vector vanished where the "
         "derivative is exactly zero; skip that point with run.transient, or start beside it"
     ),
+    Cause.LOST_ANGLE: (
+        "lost the angle of an unwrapped atan2, whose arguments fell below the range of numbers; "
+        "end such orbits earlier with model.events, or make the angle a variable"
+    ),
 }
 
 
