@@ -73,6 +73,28 @@ def implied_wrappings(observed: Node) -> list[Node]:
     return [x for x in graph.ordered([observed]) if x.op == "mod" and x.value == _IMPLIED]
 
 
+def holds_clear_of_seam(system: System, condition: Node, wrapped: Node) -> bool:
+    """Whether a condition changes within a turn of this wrapped angle and never at its seam, as
+    that for a disc on a torus does. It is tried at scattered states."""
+    if condition.uses("initial") or _without_unwrapped(condition):
+        return False
+    count = 4096
+    random = np.random.default_rng(0)
+    inputs = {
+        "state": list(random.uniform(-2, 2, (system.size, count))),
+        "parameter": list(np.array(list(system.parameters.values()))),
+        "time": [random.uniform(0, 9, count)],
+    }
+    for index, period in system.periods:
+        (length,) = evaluate_arrays([period], inputs, count)
+        inputs["state"][index] = length * random.uniform(0, 1, count)
+    ends = [graph.substitute([condition], {wrapped: x})[0] for x in (graph.ZERO, wrapped.args[1])]
+    within, first, last = evaluate_arrays(
+        _with_waves_for_splines([condition, *ends]), inputs, count
+    )
+    return bool((first == last).all() and (within != first).any())
+
+
 def under_stairs(system: System, roots: Sequence[Node]) -> list[int]:
     """Return the angles that stand under a floor or a mod. Those functions count turns, so the
     angles must not be wrapped."""

@@ -212,6 +212,18 @@ def _wraps_itself(system: System, index: int) -> bool:
     return bool(((turns >= 0) & (turns <= 1)).all() or (abs(turns) <= 0.5).all())
 
 
+def _wrapped_increments(system: System, index: int) -> Iterator[int]:
+    """Yield the other variables that a map adds to this one after they were wrapped."""
+    terms = {term for _, term in linear_terms(system.formulas[index])}
+    for other, formula in enumerate(system.formulas):
+        variable = system.state[other]
+        is_wrapped = other in dict(system.periods) or _is_plain_mod(formula)
+        adds_new_value = any(_is_plain_mod(x) and formula in (x, x.args[0]) for x in terms)
+        is_added = adds_new_value or (is_wrapped and variable in terms)
+        if other != index and formula != variable and is_added:
+            yield other
+
+
 def lost_turns(system: System) -> Iterator[str]:
     """Say where `unwrapped` may not see an angle's turns."""
     system = with_lifts(system)
@@ -225,3 +237,9 @@ def lost_turns(system: System) -> Iterator[str]:
                 f"unwrapped({name}) misses any turns that the map's own formula takes off; leave "
                 "the wrapping to model.periods"
             )
+        elif ("state", index) in used and index in dict(system.periods):
+            for other in (system.variables[x] for x in _wrapped_increments(system, index)):
+                yield (
+                    f"unwrapped({name}) adds up {other} as it is wrapped; for the motion on the "
+                    f"plane, give {other} no period and no mod"
+                )

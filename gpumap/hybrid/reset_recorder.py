@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from gpumap.errors import InputError
-from gpumap.formula.angles import implied_wrappings
+from gpumap.formula.angles import holds_clear_of_seam, implied_wrappings
+from gpumap.formula.crossings import ResetEquations
 from gpumap.formula.graph import Node
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import System
@@ -15,7 +16,7 @@ from gpumap.hybrid.chains import TURNED_WITHIN
 from gpumap.hybrid.reset_starts import ResetStarts
 from gpumap.hybrid.resets import COUNTS, DUE_AT_START, FIRST_ENERGY, WAITS
 from gpumap.hybrid.ticks import INTERVALS, PASSED
-from gpumap.hybrid.walls import FASTEST
+from gpumap.hybrid.walls import FASTEST, GLIDED
 from gpumap.numerics import clock
 from gpumap.numerics.comparison import CheckedRun, Comparison, columns_of, counts_differ
 from gpumap.numerics.datasets import Dataset, ResultView
@@ -26,6 +27,7 @@ from gpumap.numerics.report import Ended, Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause
+from gpumap.trace.formats import FORMATS
 
 
 def _intervals(design: Design) -> list[Node]:
@@ -39,13 +41,35 @@ def _count_names(system: System) -> list[str]:
 def _wrapped_conditions(system: System) -> Iterator[str]:
     for name, (surface, _) in zip(system.reset_names, system.resets):
         if surface.trigger is Trigger.CONDITION:
-            for wrapping in implied_wrappings(surface.formula)[:1]:
+            wrappings = implied_wrappings(surface.formula)
+            wrappings = [
+                x for x in wrappings if not holds_clear_of_seam(system, surface.formula, x)
+            ]
+            for wrapping in wrappings[:1]:
                 angle = system.variables[system.state.index(wrapping.args[0])]
                 yield (
                     f"the `when` of the reset '{name}' reads {angle} wrapped into [0, period); "
                     f'write mod({angle}, period) if you mean that, or at = "{angle} = ..." to fire '
                     "in each turn"
                 )
+
+
+def _plain_share(orbits: Ended) -> float:
+    """No rounding explains a difference of this share."""
+    return FORMATS[orbits.design.precision].pick(1e-8, 1e-3)
+
+
+def _has_sunk(orbits: Ended, reset: ResetEquations) -> np.ndarray:
+    """Mark the orbits that have glided along a border of this reset, and end plainly beyond it."""
+    found = np.zeros(len(orbits.lost), bool)
+    equations = orbits.design.equations
+    for place in reset.borders if GLIDED in orbits.record else ():
+        change = orbits.record[GLIDED][place]
+        if len(cells := np.flatnonzero(change)):
+            argument = equations.switches[place].argument
+            height, size = orbits.last(cells).evaluate([argument, equations.rounding[argument]])
+            found[cells] |= change[cells] * height > _plain_share(orbits) * size
+    return found
 
 
 def _is_left_within(orbits: Ended) -> np.ndarray:
@@ -58,7 +82,10 @@ def _is_left_within(orbits: Ended) -> np.ndarray:
         if len(cells := np.flatnonzero(has_turned)):
             last = orbits.last(cells)
             holds, allowed = last.evaluate([reset.surface.formula, reset.surface.condition]) > 0
-            found[cells] |= holds & allowed & (last.evaluate(reset.state) != last.state).any(axis=0)
+            changes = abs(last.evaluate(reset.state) - last.state)
+            is_plain = (changes > _plain_share(orbits) * abs(last.state)).any(axis=0)
+            glides = orbits.record[GLIDED][list(reset.borders)][:, cells].any(axis=0)
+            found[cells] |= holds & allowed & is_plain & ~glides
     return found
 
 
@@ -69,9 +96,9 @@ class _ResetsReport(Report):
             "set each other off without end; t_end has that time"
         ),
         Cause.PASSED_SURFACE: (
-            "passed the `at` surface of a reset without firing it: at the start, by another reset "
-            "or at an angle's seam; if it should fire there, write it with `when`, as in "
-            'when = "v >= 1"'
+            "passed the `at` surface of a reset without firing it: at the start, by another reset, "
+            "at an angle's seam or from rest on it; if it should fire there, write it with `when`, "
+            'as in when = "v >= 1", and write a lasting contact into the flow'
         ),
         Cause.STILL_HOLDS: (
             "[has|have] a reset whose `when` still held after it, so that it could not fire again; "
@@ -90,8 +117,13 @@ class _ResetsReport(Report):
                 if reset.is_equation:
                     has_passed |= starts.moves_through(reset)
                     has_passed |= starts.is_behind_barrier(reset) & (count == 0)
-        found = [has_passed, _is_left_within(orbits)]
-        return np.select(found, [Cause.PASSED_SURFACE, Cause.STILL_HOLDS], Cause.NONE)
+        still_holds = _is_left_within(orbits)
+        for reset in design.equations.resets:
+            found = still_holds if reset.is_condition else has_passed
+            found |= _has_sunk(orbits, reset)
+        return np.select(
+            [has_passed, still_holds], [Cause.PASSED_SURFACE, Cause.STILL_HOLDS], Cause.NONE
+        )
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         return {
@@ -163,7 +195,7 @@ class Resets(Recorder):
             COUNTS: resets,
             DUE_AT_START: conditions,
             TURNED_WITHIN: conditions if has_walls else 0,
-            FASTEST: len(design.equations.switches) if has_walls else 0,
+            **dict.fromkeys((FASTEST, GLIDED), len(design.equations.switches) if has_walls else 0),
             WAITS: 3 if resets else 0,
             PASSED: clocks,
             INTERVALS: clocks,

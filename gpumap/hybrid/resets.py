@@ -5,6 +5,7 @@ drivers land on each tick.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gpumap.hybrid import walls
 from gpumap.hybrid.chains import Chain
@@ -40,6 +41,15 @@ def _quick_share() -> float:
     return float_format().pick(1e-6, 3e-3)
 
 
+class _Outcome(NamedTuple):
+    on_surface: Flag
+    """A reset on a surface has happened."""
+    is_blind: Flag
+    """It had no digits left, or the resets cannot go on for another reason."""
+    is_lively: Flag
+    """It was no sign that the orbit is coming to rest."""
+
+
 class _Resetter:
     """`changes` holds the change of each switch that the step has ended on. The resets take those
     that they deal with out of it."""
@@ -59,8 +69,8 @@ class _Resetter:
         self.is_own = self.frame is self.orbit.frames[0]
         """This is false for a shadow orbit, of which nothing is recorded."""
         self.watchers = watchers
-        self.outcome = variables([0.0, 0.0])
-        """Whether a reset on a surface has happened, and whether it had no digits left."""
+        self.outcome = variables([0.0, 0.0, 0.0])
+        """The flags of an `_Outcome`."""
         self.due = variables([0.0] * len(self.resets))
         self.chain: Chain | None = None
 
@@ -111,20 +121,19 @@ class _Resetter:
         )
         return fired, crossed
 
-    def carry_out(self, ticks: Sequence[Flag], only: Flag) -> tuple[Flag, Flag]:
-        """`ticks` says where each reset is due without a border: by its clock, or at the start.
-        Returns where one on a surface has happened, and where they cannot go on."""
+    def carry_out(self, ticks: Sequence[Flag], only: Flag) -> _Outcome:
+        """`ticks` says where each reset is due without a border: by its clock, or at the start."""
         self._find_due(ticks, only)
         with repeat() as leave_if:
             fired, crossed = self._next_group()
             leave_if(~any_of(fired).any())
             self._reset(fired, crossed)
-        on_surface, is_blind = as_flags(self.outcome.read())
+        outcome = _Outcome(*as_flags(self.outcome.read()))
         if not self.chain:
-            return on_surface, is_blind
+            return outcome
         if self.is_own:
             self.chain.note_doubts()
-        return on_surface, is_blind | self.chain.is_endless
+        return outcome._replace(is_blind=outcome.is_blind | self.chain.is_endless)
 
     def _reset(self, fired: list[Flag], crossed: list[Flag]) -> None:
         """Carry out these resets, and all that they set off."""
@@ -140,6 +149,8 @@ class _Resetter:
             after = self._follow_chain(self.chain, saltation, fired, crossed)
         else:
             after = self._apply(saltation, saltation.state, fired, crossed)
+        if walls.FASTEST in self.orbit.record:
+            self.outcome.put(2, 1.0, walls.is_lively(self.model, crossed, saltation.speed))
         late = self.model.right_sides(after, saltation.time)
         saltation.vectors_off_border(late, moved)
         self.orbit.put_state(self.frame, saltation.at_end_of_step(after, late), moved)
@@ -236,10 +247,12 @@ def _or_at_rest(orbit: TracedOrbit, is_quick: Flag, wait: Lanes, only: Flag) -> 
     return found.get() > 0.0
 
 
-def _pile_up(orbit: TracedOrbit, hair: Lanes, only: Flag) -> Flag:
+def _pile_up(orbit: TracedOrbit, hair: Lanes, outcome: _Outcome) -> Flag:
+    only = outcome.on_surface
     last, longest, quick = orbit.record[WAITS].read()
     wait = orbit.now - last
-    is_quick = wait <= maximum(_quick_share() * longest, float_format().pick(100.0, 1.0) * hair)
+    shortest = where(outcome.is_lively, 0.0, _quick_share() * longest)
+    is_quick = wait <= maximum(shortest, float_format().pick(100.0, 1.0) * hair)
     is_short = wait <= float_format().pick(1e-4, 1e-2) * orbit.controls.span
     is_quick = _or_at_rest(orbit, is_quick, wait, only & is_short)
     quick = where(is_quick, quick + 1.0, 0.0)
@@ -265,5 +278,5 @@ def carry_out(
         changes = detected.changes.row(number, count)
         resetter = _Resetter(SidedModel(orbit, frame), watchers, changes, hair)
         outcomes.append(resetter.carry_out(ticks, only))
-    on_surface, is_blind = outcomes[0]
-    orbit.end(_pile_up(orbit, hair, on_surface) | is_blind, Status.FAILED, Cause.PILED_UP)
+    own = outcomes[0]
+    orbit.end(_pile_up(orbit, hair, own) | own.is_blind, Status.FAILED, Cause.PILED_UP)

@@ -2,7 +2,8 @@
 
 After a reset the orbit passes the border if it still moves across. But a ball that stops dead, or
 that has chattered to rest, has a speed whose sign means nothing. It stays before the border, so the
-reset fires again if the flow presses on, and then piles up.
+reset fires again if the flow presses on, and then piles up. Only one that glides along the border
+without a force may pass, as rounding alone would fire the reset again. The record notes that.
 """
 
 from collections.abc import Sequence
@@ -11,14 +12,17 @@ from typing import NamedTuple
 from gpumap.formula import graph
 from gpumap.formula.crossings import ResetEquations
 from gpumap.hybrid.saltation import SidedModel
-from gpumap.hybrid.sides import any_of, level_ahead
+from gpumap.hybrid.sides import any_of, chosen, level_ahead
 from gpumap.numerics.orbit import Vector
 from gpumap.numerics.record import Owner
 from gpumap.trace.control import Flag, when
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, floor, lanes, maximum
+from gpumap.trace.lanes import Lanes, floor, lanes, maximum, narrow
 
-FASTEST = Owner("resets").field("fastest")
+_OWN = Owner("resets")
+GLIDED = _OWN.field("glided")
+"""For each switch, the change of side by which the orbit glides along its border, or 0."""
+FASTEST = _OWN.field("fastest")
 """For each switch, the highest speed at which the orbit was turned back since it last passed."""
 _NOISY_UNITS = 32
 """A value within so many units of the last digit of its terms shows only rounding."""
@@ -71,6 +75,13 @@ def rests_on_border(model: SidedModel, wait: Lanes) -> Flag:
     return any_of(found)
 
 
+def is_lively(model: SidedModel, crossed: list[Flag], speed: Lanes) -> Flag:
+    """Tell where a wall has turned the orbit back at a good share of its highest speed. Single
+    precision has too few digits to follow quick hits, and counts none as lively."""
+    fastest = chosen(crossed, model.orbit.record[FASTEST].read())
+    return (fastest > 0.0) & (abs(speed) > float_format().pick(1e-3, 2.0) * fastest)
+
+
 def moves(model: SidedModel, reset: ResetEquations, place: int) -> bool:
     """Whether the reset sets a variable in this switch's argument."""
     return bool(_set_by(reset) & set(model.switches[place].argument.symbols))
@@ -110,6 +121,9 @@ def hold_back(
     sides = model.frame.sides
     fastest = orbit.record[FASTEST]
     places = _places(model)
+    is_own = model.frame is orbit.frames[0]
+    for place in places if is_own else ():
+        orbit.record[GLIDED].put(place, 0.0, ~contacts[place].change.equals(0.0))
 
     def passes(place: int) -> Flag:
         return (sides[place] - contacts[place].side) * contacts[place].change > 0.0
@@ -118,6 +132,8 @@ def hold_back(
         old = model.on_sides([x.side for x in contacts])
         # The state was moved back onto the border, which may have reversed a tiny speed.
         earlier = old.rates(before, time, old.right_sides(before, time), 1.0)
+        ahead = narrow(float_format().pick(1e-3, 0.1) * orbit.controls.span)
+        later = [x + ahead * f for x, f in zip(after, model.right_sides(after, time))]
         for place in places:
             change, side, speed, has_leapt, value, rate = contacts[place]
             level = level_ahead(model.switches[place], side, change)
@@ -126,9 +142,16 @@ def hold_back(
                 abs(rate) <= _MOST_GAIN * abs(earlier[place])
             )
             creeps = maximum(abs(speed), abs(rate)) < _creeping_share() * fastest[place]
-            is_unsure = was_reversed | creeps | is_stopped(model, place, after, time, speed)
-            sides.put(place, side, passes(place) & (is_on_border | ~has_leapt) & is_unsure)
-    for place in places if model.frame is orbit.frames[0] else ():
+            has_stopped = is_stopped(model, place, after, time, speed)
+            is_unsure = was_reversed | creeps | has_stopped
+            is_unsure &= passes(place) & (is_on_border | ~has_leapt)
+            if not model.switches[place].counts:
+                glides = has_stopped & is_stopped(model, place, later, time + ahead, speed)
+                if is_own:
+                    orbit.record[GLIDED].put(place, change, is_unsure & glides)
+                is_unsure &= ~glides
+            sides.put(place, side, is_unsure)
+    for place in places if is_own else ():
         contact = contacts[place]
         highest = maximum(abs(contact.speed), fastest[place])
         fastest.put(place, highest, ~contact.change.equals(0.0))

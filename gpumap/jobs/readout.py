@@ -85,8 +85,11 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
 
 
 def _doubts(job: Job, orbits: Ended) -> np.ndarray:
-    """What the kernel noticed on the way goes before what the results show."""
+    """What the kernel noticed on the way goes before what the results show. A missed reset goes
+    before both, as it makes the whole orbit false."""
     found = [orbits.record.doubt[0], *(x.report.doubts(orbits) for x in job.features)]
+    if job.system.resets:
+        found = [x * np.isin(x, (Cause.PASSED_SURFACE, Cause.STILL_HOLDS)) for x in found] + found
     return np.select([x != Cause.NONE for x in found], found, Cause.NONE)
 
 

@@ -4,8 +4,8 @@ Where an indicator needs volumes, they are kept as Q R: an orthonormal frame, an
 factor that the record calls TRIANGLE. See Benettin et al., Meccanica 15, 21 (1980).
 """
 
-import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from gpumap.numerics.record import HostRecord, Owner, Record, RecordField, TracedRecord, Widths
 from gpumap.trace.control import Flag, Whole, loop, repeat, when
 from gpumap.trace.formats import FORMATS, float_format
-from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
+from gpumap.trace.lanes import Lanes, dot, lanes, maximum, minimum, sqrt, where
 from gpumap.trace.memory import Slots, local, variables
 from gpumap.trace.vector_math import exp, log
 
@@ -156,6 +156,8 @@ class Frame:
         if not self.count:
             return
         if self.factored:
+            if self.magnifies and self.count == 1:  # Several vectors share the scales of R.
+                self._magnify(0, self.vector(0), active, is_stretch=True)
             self._factor(active)
         # The product of all squares stays in range.
         bound = 2.0 ** min(self.headroom, float_format().pick(800, 100) // self.count)
@@ -178,7 +180,7 @@ class Frame:
         top = variables([float("-inf")])
         for j in loop(0, self.count):
             if self.magnifies:
-                self._magnify(j, stray)
+                self._magnify(j, self.column(j), stray)
             column = self.column(j).read()
             square = where(stray, self._square_of_column(j), 1.0)
             inverse = 1.0 / sqrt(maximum(float_format().tiny, square))
@@ -202,15 +204,23 @@ class Frame:
         if self.blended:
             self._rescale_blend(stray)
 
-    def _magnify(self, j: Whole, stray: Flag) -> None:
-        """Enlarge a vector that is too small to be squared, as a tiny derivative leaves it."""
-        is_tiny = stray & (self._square_of_column(j) < float_format().pick(1e-290, 1e-32))
+    def _magnify(self, j: Whole, numbers: Slots, only: Flag, is_stretch: bool = False) -> None:
+        """Enlarge these numbers of vector j where a tiny derivative has left them too small to
+        be squared."""
+        square = dot(numbers.read(), numbers.read())
+        is_tiny = only & (square < float_format().pick(1e-160, 1e-20))
         with when(is_tiny.any(), rare=True):
-            factor = 2.0 ** float_format().pick(600, 90)
-            self.column(j).write([x * factor for x in self.column(j).read()], is_tiny)
-            self.log_scale.put(j, self.log_scale[j] - math.log(factor), is_tiny)
-            if self.blended:
-                self.record[BLEND].put(j, self.record[BLEND][j] * (1 / factor), is_tiny)
+            size = reduce(maximum, map(abs, numbers.read()), lanes(float_format().tiny))
+            numbers.write([x / size for x in numbers.read()], is_tiny)
+            self.log_scale.put(j, self.log_scale[j] + log(size), is_tiny)
+            if is_stretch:
+                self.record[LOG_STRETCH].put(j, self.record[LOG_STRETCH][j] + log(size), is_tiny)
+            if self.blended and self.count == 1:
+                self.record[BLEND_SCALE].set(self.record[BLEND_SCALE].get() + log(size), is_tiny)
+            elif self.blended:
+                self.record[BLEND].put(j, self.record[BLEND][j] * size, is_tiny)
+            if self.weighted and is_stretch:
+                self.record[LOG_TOP].set(self.log_scale[j], is_tiny)
 
     def _rescale_blend(self, stray: Flag) -> None:
         blend = self.record[BLEND]

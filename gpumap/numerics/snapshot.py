@@ -101,7 +101,11 @@ class Snapshot:
             self._take_sides(self.evaluate(self.equations.right_sides), 1)
 
     def evaluate(
-        self, nodes: list[Node], delay: float | np.ndarray = 0.0, rate: Any = (), state: np.ndarray | None = None
+        self,
+        nodes: list[Node],
+        delay: float | np.ndarray = 0.0,
+        rate: Any = (),
+        state: np.ndarray | None = None,
     ) -> np.ndarray:
         inputs = {
             "state": self.state if state is None else state,

@@ -53,7 +53,8 @@ _COMMON_REMEDIES = {
     ),
     Cause.VANISHED_VECTOR: (
         "[has|have] no valid indicators, as [its|their] deviation vector vanished where the "
-        "derivative is exactly zero; skip that point with run.transient, or start beside it"
+        "derivative is exactly zero or underflows; skip that point with run.transient, start "
+        "beside it, or keep a tiny variable as its logarithm"
     ),
     Cause.LOST_ANGLE: (
         "lost the angle of an unwrapped atan2, whose arguments fell below the range of numbers; "

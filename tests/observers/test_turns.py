@@ -153,3 +153,30 @@ def test_a_pendulum_that_comes_to_rest_on_its_seam_is_in_no_doubt(integrator):
     )
     assert result["middle"] == pytest.approx([3e-7, -3e-7], rel=1e-4)
     assert not result["cause"].any()
+
+
+@on_each_backend(["taylor", "dopri8"])
+def test_a_spiral_keeps_its_angle_over_the_whole_range_of_numbers(backend, integrator):
+    """The radii end at 1e174, 1e-174 and below the range."""
+    model = {"variables": ["x", "y"], "flow": ["-a*x - 3*y", "3*x - a*y"], "parameters": {"a": 1}}
+    grid = {"axes": {"a": {"values": [-1, 1, 2]}}, "fixed": {"x": 1, "y": 0}}
+    keys = {"outputs": {"angle": {"final": "unwrapped(atan2(y, x))"}}, "step_limit": 100_000}
+    result = run(model, grid, t_max=400, backend=backend, integrator=integrator, **keys)
+    assert result["angle"][:2] == pytest.approx(1200, abs=1e-6)
+    assert result["cause"].tolist() == [0, 0, Cause.LOST_ANGLE]
+    assert "lost the angle" in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("kicked", "periods", "warns"),
+    [
+        ("p + 6.5*sin(x)", ["x", "p"], True),
+        ("mod(p + 6.5*sin(x), 2*pi)", ["x"], True),
+        ("p + 6.5*sin(x)", ["x"], False),
+    ],
+)
+def test_an_angle_that_adds_up_a_wrapped_momentum_is_warned_of(kicked, periods, warns):
+    model = {"variables": ["x", "p"], "map": [f"x + {kicked}", kicked]}
+    model["periods"] = dict.fromkeys(periods, "2*pi")
+    result = run(model, [[1.83, 0]], t_max=10, outputs={"far": {"final": "unwrapped(x)"}})
+    assert ("adds up p as it is wrapped" in result.summary()) == warns
