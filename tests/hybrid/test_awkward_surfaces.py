@@ -36,7 +36,7 @@ def test_resets_see_wrapped_angles(integrator):
     model = one_degree("p^2/2", periods={"q": 2}, resets=resets)
     result = run(model, [[0.1, 1], [4.1, -1]], t_max=40, integrator=integrator)
     assert [result[f"{x}_count"].tolist() for x in resets] == [[40, 40], [20, 20], [20, 20]]
-    assert "the `when` of the reset 'near' reads q wrapped" in result.summary()
+    assert "reads q wrapped" not in result.summary()  # The condition keeps clear of the seam.
 
 
 def test_a_surface_that_is_open_at_a_seam_gives_a_cause():
