@@ -85,8 +85,11 @@ def _as_asked(job: Job, time: np.ndarray) -> np.ndarray:
 
 
 def _doubts(job: Job, orbits: Ended) -> np.ndarray:
-    """What the kernel noticed on the way goes before what the results show."""
+    """What the kernel noticed on the way goes before what the results show. A missed reset goes
+    before both, as it makes the whole orbit false."""
     found = [orbits.record.doubt[0], *(x.report.doubts(orbits) for x in job.features)]
+    if job.system.resets:
+        found = [x * np.isin(x, (Cause.PASSED_SURFACE, Cause.STILL_HOLDS)) for x in found] + found
     return np.select([x != Cause.NONE for x in found], found, Cause.NONE)
 
 
@@ -108,6 +111,8 @@ def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
     if len(singular := np.flatnonzero(causes == Cause.SINGULARITY)):
         causes[singular[_has_run_off(orbits, singular)]] = Cause.OVERFLOW
     has_vanished = np.isneginf(record.log_scale[:1]).any(axis=0)
+    if job.system.is_map and job.settings.rules.tests_labels:
+        has_vanished &= causes != Cause.ROUNDING  # The vector has underflown with the state.
     causes[has_vanished & ~lost & (status != Status.FAILED)] = Cause.VANISHED_VECTOR
     causes[lost_vectors.are_lost(record) & (status != Status.FAILED)] = Cause.LOST_VECTORS
     return causes
