@@ -5,6 +5,7 @@ its start changes it at full accuracy too. All the excused cells together must s
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +33,15 @@ _ASTRAY = 0.1
 """Nor is it if a twin ends this share of its size away."""
 _MOST_COLUMNS = 8
 Compute = Callable[[Job, Cells], Arrays]
+
+
+class _Change(IntEnum):
+    """A cell's change is excused if a twin shows one that is at least as large."""
+
+    NONE = 0
+    VALUE = 1
+    FATE = 2
+    """Also one of the verdict, or for a twin an end far away."""
 
 
 class Changes(NamedTuple):
@@ -66,7 +76,8 @@ class SameMap:
         self.count = len(full["status"])
         self._compute = compute
         self._comparisons = Comparisons(job, cells)
-        self._is_sensitive = np.zeros(self.count, bool)
+        self._sensitivity = np.full(self.count, _Change.NONE)
+        """The worst that a twin of each cell has shown."""
         self._twins_made = np.zeros(self.count, int)
 
     def _verdicts(self, arrays: Arrays) -> np.ndarray:
@@ -126,6 +137,15 @@ class SameMap:
                 found[name] = is_calm & x.differ(other, full)
         return found
 
+    def _largest(self, differences: Arrays) -> np.ndarray:
+        by_name = self._comparisons.by_name
+        sizes = [
+            cells
+            * (_Change.VALUE if name in by_name and not by_name[name].is_code else _Change.FATE)
+            for name, cells in differences.items()
+        ]
+        return np.asarray(np.max(sizes, axis=0))
+
     @cached_property
     def _directions(self) -> np.ndarray:
         """A component that is zero stays so, as no method would take it off its axis."""
@@ -133,25 +153,26 @@ class SameMap:
         signs = np.cos(np.arange(1, len(states) + 1))[:, None]
         return np.asarray(signs * np.minimum(self._comparisons.sizes.T, 10 * abs(states)))
 
-    def _follow_twins(self, chosen: np.ndarray) -> None:
-        """Give each of these cells twins, until one shows that it is sensitive."""
-        while len(
-            chosen := chosen[
-                ~self._is_sensitive[chosen] & (self._twins_made[chosen] < len(_NUDGES))
-            ]
-        ):
-            # Few cells would leave lanes idle, so they get their twins all at once.
-            each = np.minimum(max(LANES // len(chosen), 1), len(_NUDGES) - self._twins_made[chosen])
+    def _is_open(self, chosen: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            (self._sensitivity[chosen] < changes) & (self._twins_made[chosen] < len(_NUDGES))
+        )
+
+    def _follow_twins(self, suspects: np.ndarray, changes: np.ndarray) -> None:
+        """Give each of these cells twins, until one excuses its change."""
+        while len(chosen := suspects[self._is_open(suspects, changes)]):
+            # Few cells would leave lanes idle, so they get several twins at once.
+            made = self._twins_made[chosen]
+            each = np.minimum(max(LANES // len(chosen), 1), len(_NUDGES) - made)
             repeated = chosen.repeat(each)
-            numbers = self._twins_made[repeated] + np.concatenate([np.arange(n) for n in each])
+            numbers = np.concatenate([np.arange(x, x + n) for x, n in zip(made, each)])
             cells = self.cells.take(repeated)
             shifts = np.array(_NUDGES)[numbers] * self._directions[:, repeated]
             twins = self._compute(self.job, Cells(cells.states + shifts, cells.parameters))
-            differs = np.any(
-                list(self._differences(repeated, twins, _TWIN_MARGIN).values()), axis=0
-            )
+            found = self._largest(self._differences(repeated, twins, _TWIN_MARGIN))
             distances = Comparisons(self.job, cells).distances(twins, rows_of(self.full, repeated))
-            self._is_sensitive[repeated[differs | (distances > _ASTRAY)]] = True
+            found[distances > _ASTRAY] = _Change.FATE
+            np.maximum.at(self._sensitivity, repeated, found)
             self._twins_made[chosen] += each
 
     def _shifted(self, chosen: np.ndarray, cheap: Arrays) -> list[str]:
@@ -176,16 +197,17 @@ class SameMap:
         if shifted := self._shifted(chosen, cheap):
             return Changes(chosen[:0], [], shifted)
         found = self._differences(chosen, cheap, margin)
-        suspects = np.flatnonzero(np.any(list(found.values()), axis=0))
+        sizes = self._largest(found)
+        suspects = np.flatnonzero(sizes)
         # Twins are costly, so those suspects go first that are least likely to be excused.
         is_regular = self._verdicts(self.full)[chosen[suspects]] == Verdict.REGULAR
-        is_known = self._is_sensitive | (self._twins_made == len(_NUDGES))
-        suspects = suspects[np.lexsort([~is_regular, ~is_known[chosen[suspects]]])]
-        ends = is_known[chosen[suspects]].sum() + np.array([0, *(2 << np.arange(24))])
+        is_open = self._is_open(chosen[suspects], sizes[suspects])
+        suspects = suspects[np.lexsort([~is_regular, is_open])]
+        ends = (~is_open).sum() + np.array([0, *(2 << np.arange(24))])
         changed = suspects[:0]
         for lot in filter(len, np.split(suspects, ends)):
-            self._follow_twins(chosen[lot])
-            changed = np.append(changed, lot[~self._is_sensitive[chosen[lot]]])
+            self._follow_twins(chosen[lot], sizes[lot])
+            changed = np.append(changed, lot[self._sensitivity[chosen[lot]] < sizes[lot]])
             if len(changed) > allowed:
                 break
         return Changes(

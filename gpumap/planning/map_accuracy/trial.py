@@ -27,12 +27,15 @@ from gpumap.status import Status, Verdict
 _LOT = 32
 """Cells are computed in lots of this size, so that the threads have no say in the choice."""
 _FEWEST_CELLS, MOST_CELLS = 64, 512
-_CELLS_FOR_ONE = 40
-"""The sample has one cell for so many of the grid."""
+_LEAST_SHARE, _MOST_SHARE = 1 / 40, 1 / 6
+"""The sample has the first share of the grid's cells. It has up to the second, if that takes no
+more counted work than the seconds below."""
+_CHEAP_SECONDS = 0.2
 _SHORTEST_SECONDS = 0.25
 """A run with less counted work than this is not worth a trial."""
-_MARGIN = 0.5
-"""The sample must keep within this share of the bounds on values, so that the rest keeps them."""
+_MARGIN, _ENOUGH_CELLS = 0.5, 256
+"""The sample must keep within this share of the bounds on values, so that the rest keeps them.
+A sample of fewer cells than these has seen less of the errors' tail, and gets a narrower share."""
 _SHARE_OF_CHANGES = 0.75
 """The same for the number of cells that may differ."""
 _SCOUTED_CELLS = 320
@@ -55,10 +58,20 @@ class _Trial:
     def __init__(self, run: Run, go_on: GoOn) -> None:
         self.run = run
         self._go_on = go_on
-        wanted = min(max(cell_count(run.grid) // _CELLS_FOR_ONE, _FEWEST_CELLS), MOST_CELLS)
-        cells = allowed_cells(run.grid, math.ceil(wanted / _LOT) * _LOT)
         job = self._job(run)
-        self.same_map = SameMap(job, cells, self._compute(job, cells), self._compute)
+        size = cell_count(run.grid)
+        cells = allowed_cells(run.grid, MOST_CELLS)
+        first = cells.take(np.arange(min(_FEWEST_CELLS, cells.states.shape[1])))
+        full = self._compute(job, first)
+        self.seconds = work_of(job, full).mean() * size / LANES / OPERATIONS_IN_SECOND
+        """The counted work of the whole run at full accuracy."""
+        share = min(max(_LEAST_SHARE, _CHEAP_SECONDS / max(self.seconds, 1e-9)), _MOST_SHARE)
+        count = min(math.ceil(share * size / _LOT) * _LOT, cells.states.shape[1])
+        if self.seconds >= _SHORTEST_SECONDS and count > _FEWEST_CELLS:
+            rest = self._compute(job, cells.take(np.arange(_FEWEST_CELLS, count)))
+            full = {name: np.concatenate([rows, rest[name]]) for name, rows in full.items()}
+        cells = cells.take(np.arange(len(full["status"])))
+        self.same_map = SameMap(job, cells, full, self._compute)
         self.full_work = work_of(job, self.same_map.full)
         self.count = len(self.full_work)
 
@@ -77,6 +90,7 @@ class _Trial:
         job = self._job(run)
         most_steps = math.ceil(4 * self.full_work.mean() / operations_in_step(job)) + 2**12
         allowed = math.floor(_SHARE_OF_CHANGES * MOST_CHANGED * self.count)
+        margin = _MARGIN * min(self.count / _ENOUGH_CELLS, 1) ** 0.5
         arrays: Arrays = {}
         for chosen in np.split(np.arange(self.count), [_LOT] if self.count > _LOT else []):
             found = self._compute(job, self.same_map.cells.take(chosen), most_steps)
@@ -88,7 +102,7 @@ class _Trial:
             if work > most_work or self._loses_energy(so_far, arrays):
                 return _Outcome(run, work, None)
             self._scout(job, most_steps)
-            changes = self.same_map.changes(so_far, arrays, allowed, _MARGIN)
+            changes = self.same_map.changes(so_far, arrays, allowed, margin)
             if changes.shifted or len(changes.cells) > allowed:
                 return _Outcome(run, work, None)
         return _Outcome(run, work, len(changes.cells))
@@ -191,7 +205,7 @@ def cheapest_run(
             run, f"a trial costs more than it saves on fewer than {FEWEST_CELLS_FOR_TRIAL} cells"
         )
     trial = _Trial(run, go_on)
-    if trial.full_work.mean() * cells / LANES < _SHORTEST_SECONDS * OPERATIONS_IN_SECOND:
+    if trial.seconds < _SHORTEST_SECONDS:
         return _kept(run, "the run is too short to gain")
     if best := _cheapest(trial, situation, completed):
         return _adopted(run, best, trial.count)
