@@ -54,6 +54,7 @@ nav:
       - verdict.md
       - indicators.md
       - integrators.md
+      - accuracy.md
       - command-line.md
       - plan.md
       - python.md
