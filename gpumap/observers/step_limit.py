@@ -71,7 +71,7 @@ STEP_LIMIT = Setting[float | str](
     flag="N",
 )
 _OWN = Owner("step_limit")
-_LIMIT = _OWN.control("limit")
+LIMIT = _OWN.control("limit")
 """The user's limit, or infinity."""
 _COUNT = _OWN.field("count")
 _NEXT_LOOK = _OWN.field("next_look")
@@ -98,7 +98,7 @@ class _StepWatcher(Watcher):
                 self._look(count, due)
             record[_COUNT].set(count + 1.0, running)
         if self._is_given and not orbit.design.is_adaptive:
-            reach = (orbit.controls[_LIMIT] * record.step.get()).rounded - orbit.controls.transient
+            reach = (orbit.controls[LIMIT] * record.step.get()).rounded - orbit.controls.transient
             record[_CUT_AT].set(minimum(reach, record[_CUT_AT].get()), running)
         # The stop is set anew after a transient and after a pause, so once would not do.
         record.stop.set(minimum(record[_CUT_AT].get(), record.stop.get()), running)
@@ -106,7 +106,7 @@ class _StepWatcher(Watcher):
     def _look(self, count: Lanes, due: Flag) -> None:
         orbit = self.orbit
         record = self.record
-        limit = orbit.controls[_LIMIT]
+        limit = orbit.controls[LIMIT]
         is_too_late = due & (record[_IS_GIVEN_UP].get() > 0.0)
         times = [orbit.now, *record[_TIMES].read()[:-1]]
         record[_TIMES].write(times, due)
@@ -139,6 +139,12 @@ class _StepWatcher(Watcher):
         patience = _PATIENCE_WITH_EVENTS if orbit.design.system.events else _PATIENCE
         has_waited = count >= where(is_shrinking, patience, max(patience, _PATIENCE_IF_STEADY))
         return has_waited & (reached.get() < orbit.controls.duration)
+
+
+def is_cut_short(record: HostRecord) -> np.ndarray | bool:
+    if _CUT_AT not in record:
+        return False
+    return np.asarray(record.time[0] >= record[_CUT_AT][0])
 
 
 class _StepLimitReport(Report):
@@ -176,7 +182,7 @@ class StepLimit(Recorder):
         )
 
     def controls(self, settings: CommonSettings, system: System) -> dict[Control, float]:
-        return {_LIMIT: float(settings[STEP_LIMIT]) if self.is_given else math.inf}
+        return {LIMIT: float(settings[STEP_LIMIT]) if self.is_given else math.inf}
 
     def fields(self, design: Design) -> Widths:
         # Otherwise every step has one length, and the orbit is sure to end.
@@ -193,7 +199,7 @@ class StepLimit(Recorder):
     def start_motion(
         self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
-        record[_NEXT_LOOK][:] = min(_FIRST_LOOK, controls[_LIMIT])
+        record[_NEXT_LOOK][:] = min(_FIRST_LOOK, controls[LIMIT])
         record[_CUT_AT][:] = np.inf
 
     def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
@@ -207,6 +213,4 @@ class StepLimit(Recorder):
             record.ending[is_cut] = Cause.STEP_LIMIT
 
     def has_kept_values(self, record: HostRecord) -> np.ndarray | bool:
-        if _CUT_AT not in record:
-            return False
-        return np.asarray((record.time[0] >= record[_CUT_AT][0]) & (record.time[0] > 0))
+        return np.asarray(is_cut_short(record) & (record.time[0] > 0))

@@ -179,3 +179,35 @@ def test_a_weak_spiral_is_no_cycle():
     source = case("dynamics/steady-state-gets-period-one")
     grid = source["grid"] | {"axes": {"B": [1.9, 1.999, 12]}}
     assert set(find(source["model"], grid, t_max=1000).attractors()["kind"]) == {"point"}
+
+
+@pytest.mark.parametrize("capacity", [10, 30])
+def test_a_cycle_that_comes_close_to_extinction(capacity):
+    """Rosenzweig and MacArthur's model has one limit cycle. With negative numbers it is stiff."""
+    flow = ["x*(1 - x/K) - x*y/(1 + x)", "y*(x/(1 + x) - 0.1)"]
+    model = {"flow": flow, "variables": ["x", "y"], "parameters": {"K": capacity}}
+    result = find(model, [[0.5, 1], [2, 1]], t_max=10_000)
+    assert result["attractor"].tolist() == [0, 0]
+    assert result.attractors()["kind"].tolist() == ["cycle"]
+
+
+def test_probes_that_become_stiff_are_given_up():
+    """Those that start below the saddle at 0 come to a point with a rate of 1e7."""
+    model = {"flow": ["x*(1 - x^2)*(1 + 1e7*min(x, 0)^2)"], "variables": ["x"]}
+    result = find(model, [[0], [0.5]], t_max=1000)
+    assert result["attractor"].tolist() == [-2, 0]
+
+
+def test_a_point_is_found_where_most_cells_keep_a_variable_tiny():
+    """The laser's focus is stable. In the first four cells the field underflows on the way."""
+    model = {"flow": ["I*(N - 1)", "1e-4*(1.5 - N - N*I)"], "variables": ["I", "N"]}
+    result = find(model, {"axes": {"N": [0, 1.2, 7]}, "fixed": {"I": 1e-6}}, t_max=5e5)
+    assert result["attractor"][4:].tolist() == [0, 0, 0]
+    assert result.attractors()["li"][0] == pytest.approx(-7.5e-5, rel=1e-3)
+
+
+def test_a_point_whose_basin_is_tiny():
+    model = {"flow": ["1000*x*(x - 1e-5)*(1 - x)"], "variables": ["x"]}
+    result = find(model, [[x] for x in (1e-7, 1e-6, 5e-6, 1.1e-5, 2e-5, 1e-3, 0.5)], t_max=5000)
+    assert result["attractor"].tolist() == [1, 1, 1, 0, 0, 0, 0] and not result["cause"].any()
+    assert result.attractors()["li"] == pytest.approx([-999.99, -0.01])

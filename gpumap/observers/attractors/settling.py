@@ -124,7 +124,13 @@ def _at_sample(sample: Sample) -> None:
     record[STAGE].set(0.0, due & ~is_slow & record[STAGE].get().equals(float(Settled.AT_REST)))
     with when(is_slow.any(), rare=True):
         has_moved = is_slow & ~(_gap(orbit, state, record[REST_POINT]) <= limit)
-        record[REST_POINT].write(state, has_moved)
+        is_renewed = has_moved
+        if orbit.design.rules.keeps_small_digits:
+            # Beside a saddle, a tiny variable may grow for long before its range would show that.
+            for now, then in zip(state, record[REST_POINT].read()):
+                has_moved |= is_slow & (abs(now) > 2.0 * abs(then))
+            is_renewed = has_moved | (is_slow & (record[REST_SINCE].get() >= record.time.get()))
+        record[REST_POINT].write(state, is_renewed)
         record[REST_SINCE].set(time, has_moved)
         wait = maximum(_RESTING_SHARE * (time + orbit.controls.transient), 3.5 * span)
         rests = is_slow & (time > 0.0) & (time - record[REST_SINCE].get() >= wait)

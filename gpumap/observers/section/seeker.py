@@ -31,6 +31,8 @@ ROUNDING_UNITS = 8
 _MOST_OF_A_TURN = 0.45
 """An angle moves by less than half a turn in one piece, so only the nearest crossing is in
 reach."""
+_SUSPECT_WIDTH = 2.0**-8
+"""A height that is unclear in so short a share of a step may be nothing but rounding."""
 _MOST_ITERATIONS = 60.0
 """Two are usual. This many halvings would leave no digit of the share open."""
 
@@ -125,6 +127,11 @@ class CrossingSeeker(Seeker):
         course = self._course(piece)
         is_plain = self._is_plain(course, self._first_side(course.start))
         aim = self._excess(course)
+        if self.orbit.design.rules.keeps_small_digits:
+            is_suspect = only & ~is_plain & (piece.width < _SUSPECT_WIDTH)
+            with when(is_suspect.any(), rare=True):
+                state, _, time = piece.motion_at(lanes(0.0))
+                self._grow_scale(state, time, is_suspect)
         return Shortening(aim, ~(is_plain | _is_within(course, self._rounding) | (aim < 0.5)))
 
     def take(self, piece: Piece, is_smooth: Flag, only: Flag) -> None:

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from gpumap.formula.surfaces import Trigger
 from gpumap.formula.system import Cells
+from gpumap.jobs.records import model_at
 from gpumap.numerics.snapshot import snapshot
 from gpumap.observers.attractors.settling import Settled
 from gpumap.observers.attractors.table import CHAOTIC, CYCLE, POINT, TORUS
@@ -32,6 +33,9 @@ Cells within `near` belong to it, or within a third of this if the far probes al
 _TWIN = 1e-9
 """The probes of a chaotic set start this close. Its basin may end where it does, as at r = 4 in the
 logistic map."""
+_ZOOMS = 1e-3, 1e-6
+"""The basin of a point or a cycle may be far smaller than the orbits' range. Where the derivative
+says that it is stable, the probes start again so much closer."""
 _RETURNED = 1e-9
 """A probe of a point or a cycle ends once its turns are this close."""
 _MOST_POINTS = 4096
@@ -105,11 +109,27 @@ class Examiner:
         self._is_known = is_known
         self._system = prober.system
         self._keep = min(prober.crossings, _MOST_POINTS)
+        self._tests_labels = prober.job.settings.rules.tests_labels
+
+    def _on_own_side(self, end: End, states: np.ndarray) -> np.ndarray:
+        """Mirror the states that lie beyond a zero which no orbit can pass. A cycle of populations
+        may come very close to that, and does not attract negative ones."""
+        is_beyond = states * np.sign(end.state) < 0
+        rows = np.flatnonzero(is_beyond.any(axis=0))
+        if not self._tests_labels or end.settled == Settled.AT_REST or not len(rows):
+            return states
+        columns = np.arange(len(rows))
+        at_zero = np.tile(end.state[:, None], len(rows))
+        at_zero[rows, columns] = 0
+        cells = Cells(at_zero, np.tile(self._space.parameters[:, None], len(rows)))
+        model = model_at(self._prober.job, cells, end.time)
+        is_beyond[:, rows] &= model.right_sides[rows, columns] == 0
+        return np.where(is_beyond, -states, states)
 
     def _around(self, end: End, distances: np.ndarray | float, length: float) -> list[Start]:
         """The first probe goes on from the end itself."""
         offsets = _directions(self._prober.lanes, len(end.state)) * np.c_[distances]
-        states = end.state + offsets * self._space.sizes
+        states = self._on_own_side(end, end.state + offsets * self._space.sizes)
         return [Start(self._space, state, end.time, length) for state in states]
 
     def _repeats_after(self, points: np.ndarray) -> int:
@@ -172,6 +192,19 @@ class Examiner:
         return Attractor(kind, period, math.nan, states, self._space, self._prober.near)
 
     def _cycle(self, own: End, period: int) -> Task[Finding]:
+        found = yield from self._probed_cycle(own, period)
+        if isinstance(found, Attractor) or not found.saddle or found.is_in_family:
+            return found
+        if self._tests_labels and self._exponent(own, found.saddle.states, period) < 0:
+            for zoom in _ZOOMS:
+                space = self._space.zoomed(zoom)
+                examiner = Examiner(self._prober, space, self._is_known)
+                closer = yield from examiner._probed_cycle(own, period)
+                if isinstance(closer, Attractor):
+                    return closer._replace(space=self._space, reach=zoom * closer.reach)
+        return found
+
+    def _probed_cycle(self, own: End, period: int) -> Task[Finding]:
         prober = self._prober
         near = prober.near
         length = prober.length_for(_pace(own), max(FEWEST_CROSSINGS, 32 * period))

@@ -17,6 +17,7 @@ from gpumap.jobs.records import model_at
 from gpumap.numerics.deviations import generic_basis
 from gpumap.numerics.record import HostRecord, Record
 from gpumap.numerics.report import Ended
+from gpumap.observers import step_limit
 from gpumap.observers.attractors import settling
 from gpumap.observers.attractors.recorder import settling_gap
 from gpumap.observers.section.keeper import COUNT, RING, RING_LENGTH
@@ -32,6 +33,9 @@ FEWEST_CROSSINGS, _MOST_CROSSINGS = 256, 16384
 _STEPS_IN_PROBE, _FEWEST_STEPS = 250_000, 25_000
 """However short the run is, a probe may take so many steps: the first with the most crossings, and
 the second where many sets of parameters share the work."""
+_OVERRUN = 32
+"""A probe is lost once it has taken this many times the steps that its length should cost. It may
+have left for where the model is stiff."""
 _ITERATIONS_IN_STEP = 20
 """An iteration of a map costs about this much less than a step of a flow."""
 _MEASURED_STEPS = 2000
@@ -102,6 +106,8 @@ class Prober:
         changes = {"indicators": ["li"], "transient": 0, "record_every": None, "outputs": None}
         if settings.method and not settings.method.adaptive:  # It could ask for a new start.
             changes["integrator"] = "dopri8"
+        if not run.system.is_map:  # Each request sets its own number.
+            changes[step_limit.STEP_LIMIT.key] = _STEPS_IN_PROBE
         # In single precision every chaotic orbit of a small map soon falls on a cycle.
         self.job = Job.of(run.with_settings(backend="cpu", precision="double", **changes))
         self.gap, self.noise = settling_gap(settings, run.system)
@@ -116,6 +122,8 @@ class Prober:
         self._run_per_lane = self.duration * cells / (max(sets, 1) * self.lanes)
         self.affordable = math.inf
         """The length of the longest probe. `measure` sets it."""
+        self._usual_step = math.inf
+        self._steps = max(_STEPS_IN_PROBE * self.crossings / _MOST_CROSSINGS, _FEWEST_STEPS)
 
     def measure(self, orbits: list[tuple[Space, np.ndarray, float]]) -> None:
         """Count how densely these orbits take their steps. Each goes by itself, so that the number
@@ -129,8 +137,8 @@ class Prober:
                 if not trial.has_ended[0]:
                     lengths.append((trial.record.anchor + trial.record.elapsed).item() - time)
             step = min(lengths, default=_MEASURED_STEPS * self.job.settings.dt) / _MEASURED_STEPS
-        steps = max(_STEPS_IN_PROBE * self.crossings / _MOST_CROSSINGS, _FEWEST_STEPS)
-        self.affordable = max(steps * step, self._run_per_lane / 2, self.duration)
+        self._usual_step = step
+        self.affordable = max(self._steps * step, self._run_per_lane / 2, self.duration)
 
     def length_for(self, pace: float, crossings: int, effort: float = 1.0) -> float:
         """Return how long a probe should be, to have so many crossings at this pace. A probe that
@@ -140,11 +148,13 @@ class Prober:
 
     def _advance(self, request: Request, **options: Any) -> Advanced:
         starts, keep, gap = request
+        usual_steps = max(x.length for x in starts) / self._usual_step
         # A longer ring is only another control, so the kernel is that of the run itself.
         job = self.job.overriding(
             {
                 RING: keep * (self.system.size + 1),
                 RING_LENGTH: keep,
+                step_limit.LIMIT: math.ceil(max(_OVERRUN * usual_steps, 4 * self._steps)),
                 settling.STOPS: gap is not None,
                 settling.GAP: gap or self.gap,
                 settling.NOISE_GAP: min(gap or self.gap, self.noise),
@@ -201,7 +211,7 @@ class Prober:
         keep = request.keep
         counts = record[COUNT.present][0].astype(int)
         latest = latest_crossings(record, self.system.size, keep)
-        is_lost = record.status[0] != Status.COMPLETED
+        is_lost = (record.status[0] != Status.COMPLETED) | step_limit.is_cut_short(record)
         ends = record.time[0]
         sizes = np.array([x.space.sizes for x in request.starts]).T
         columns = (

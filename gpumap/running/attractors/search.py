@@ -28,6 +28,8 @@ no end of those."""
 _MOST_PROBES = 16
 """On all but points and cycles, it spends the work of so many of the longest
 probes in each lane. That grows with the run's own work."""
+_LEAST_SHARE = 0.1
+"""A component's size is at least this share of any value to which a cell has come and settled."""
 _MOST_SEEDS, _MEASURED_CELLS = 4096, 6
 _SETS_AT_ONCE, _BLOCK = 256, 2**16
 STORED_POINTS = 200
@@ -313,16 +315,24 @@ def _mark_volume_keepers(system: System, searches: list[Search], ends: Ends) -> 
         search.keeps_volume = system.size > 1 and bool((abs(own) < 1e-12).all())
 
 
+def _sizes(prober: Prober, ends: Ends, cells: np.ndarray) -> np.ndarray:
+    """Return the range that each component usually covers. Most cells may keep one tiny, and then
+    that range would ask for more digits than the other cells have settled to."""
+    usual = np.median(ends.sizes[cells[:: len(cells) // 1000 + 1]], axis=0)
+    if not prober.job.settings.rules.tests_labels:
+        return np.asarray(usual)
+    stopped = cells[ends.settled[cells] > 0]
+    reached = np.minimum(ends.sizes[stopped], abs(ends.states[stopped])).max(axis=0, initial=0.0)
+    return np.asarray(np.fmax(usual, _LEAST_SHARE * reached))
+
+
 def _searches(
     prober: Prober, ends: Ends, sets: list[tuple[np.ndarray, np.ndarray]]
 ) -> list[Search]:
     """Look at a few cells of all sets, for the model's symmetries and the cost of its orbits."""
     system = prober.system
     angles = [index for index, _ in system.periods]
-    spaces = [
-        Space(own, np.median(ends.sizes[cells[:: len(cells) // 1000 + 1]], axis=0), angles)
-        for own, cells in sets
-    ]
+    spaces = [Space(own, _sizes(prober, ends, cells), angles) for own, cells in sets]
     cells = np.concatenate([cells for _, cells in sets])
     owners = np.repeat(np.arange(len(sets)), [len(cells) for _, cells in sets])
     moving = np.flatnonzero(ends.settled[cells] == 0)

@@ -18,6 +18,12 @@ class Space(NamedTuple):
     symmetries: Symmetries = Symmetries()
     """States that differ only by these have one place."""
 
+    def zoomed(self, factor: float) -> "Space":
+        """Return the space with sizes that are smaller by this factor. Angles keep theirs."""
+        sizes = factor * self.sizes
+        sizes[self.angles] = self.sizes[self.angles]
+        return self._replace(sizes=sizes)
+
     def place(self, states: np.ndarray) -> np.ndarray:
         """Return the coordinates of states. An angle becomes a point on a circle."""
         scaled = self.symmetries.reduced(states) / self.sizes
