@@ -45,6 +45,7 @@ _CLASSES = [
         "observers.lost_vectors:LostVectors",
         "observers.step_limit:StepLimit",
         "observers.phase_rounding:PhaseRounding",
+        "observers.stranding:Stranding",
         "observers.validity:Validity",
         "observers.verdict:VerdictRecorder",
         "models.formulas:Formulas",

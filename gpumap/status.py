@@ -47,6 +47,9 @@ class Cause(IntEnum):
     STILL_HOLDS = 22
     LOST_VECTORS = 23
     WRAPPED_OUTPUT = 24
+    STRANDED = 30
+    SEPARATRIX = 31
+    VECTOR_ERROR = 32
 
 
 _LATER_FAILURES = (Cause.PILED_UP, Cause.STEP_LIMIT)

@@ -100,9 +100,13 @@ def _has_run_off(orbits: Ended, chosen: np.ndarray) -> np.ndarray:
     return np.asarray(np.fmin.reduce(gains, axis=0) > 1.0001)
 
 
-def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
+def _causes(job: Job, orbits: Ended, status: np.ndarray, of_verdict: np.ndarray) -> np.ndarray:
     record, lost = orbits.record, orbits.lost
-    causes = np.where(status == Status.FAILED, record.ending[0], _doubts(job, orbits))
+    doubts = _doubts(job, orbits)
+    # An orbit that rounding has put beyond an invariant value may well run off from there.
+    is_failure = (status == Status.FAILED) & (doubts != Cause.STRANDED)
+    causes = np.where(is_failure, record.ending[0], doubts)
+    causes = np.where(causes == Cause.NONE, of_verdict, causes)
     is_huge = ~(np.nan_to_num(abs(record.last_state)).max(axis=0) < 1e100)
     causes[is_huge & np.isin(causes, (Cause.SINGULARITY, Cause.LEFT_DOMAIN))] = Cause.OVERFLOW
     if len(singular := np.flatnonzero(causes == Cause.SINGULARITY)):
@@ -113,8 +117,10 @@ def _causes(job: Job, orbits: Ended, status: np.ndarray) -> np.ndarray:
     return causes
 
 
-def _verdicts(job: Job, cells: Cells, orbits: Ended) -> np.ndarray:
+def _judgement(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> verdict.Judgement:
     record = orbits.record
+    if verdict.GROWTH not in record:
+        return verdict.Judgement(np.full(len(status), Verdict.NONE), np.zeros(len(status)))
     last = orbits.last()
     still = (last.right_sides == (last.state if job.system.is_map else 0)).all(axis=0)
     has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(record.log_scale[0])
@@ -124,17 +130,19 @@ def _verdicts(job: Job, cells: Cells, orbits: Ended) -> np.ndarray:
     time = record.time[0]
     if LEFT_AT in record:
         time = np.where(record[LEFT_AT][0] > 0, record[LEFT_AT][0], time)
-    verdicts = verdict.read_out(orbits, last, time, is_known)
-    return np.where(lost_vectors.are_lost(record), Verdict.UNDECIDED, verdicts)
+    verdicts, causes = verdict.read_out(orbits, last, time, is_known)
+    verdicts = np.where(lost_vectors.are_lost(record), Verdict.UNDECIDED, verdicts)
+    has_verdict = (status == Status.COMPLETED) | (status == Status.SATURATED)
+    return verdict.Judgement(np.where(has_verdict, verdicts, Verdict.NONE), has_verdict * causes)
 
 
 def _codes(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> Arrays:
     record = orbits.record
-    has_verdict = (status == Status.COMPLETED) | (status == Status.SATURATED)
+    judgement = _judgement(job, cells, orbits, status)
     makers = {
         "status": lambda: status,
-        "verdict": lambda: np.where(has_verdict, _verdicts(job, cells, orbits), Verdict.NONE),
-        "cause": lambda: _causes(job, orbits, status),
+        "verdict": lambda: judgement.verdicts,
+        "cause": lambda: _causes(job, orbits, status, judgement.causes),
         "event": lambda: np.where(status == Status.ESCAPED, record.ending[0], -1),
         "integrator": lambda: record.handed_over[0],
     }

@@ -54,11 +54,8 @@ def squared_norm(orbit: TracedOrbit) -> tuple[Lanes, Lanes]:
     return square * frame.squares[0] if frame.factored else square, frame.log_scale[0]
 
 
-def last_log_norm(
-    design: Design, record: HostRecord, growth: np.ndarray | float = 1.0
-) -> np.ndarray:
-    """The logarithm of its largest component, each in its own size, at the orbit's end. The
-    sizes count as larger by the factors `growth`."""
+def last_vector(design: Design, record: HostRecord) -> tuple[np.ndarray, np.ndarray]:
+    """Return it at the orbit's end, and the logarithm of a factor on that."""
     count = design.vectors
     factors: Any = np.eye(count, 1)
     top = record.log_scale[0]
@@ -68,4 +65,13 @@ def last_log_norm(
     if TRIANGLE in record:
         factors = sum(factors[:, None] * record[TRIANGLE].reshape(count, count, -1))
     vector = sum(factors[:, None] * record.vectors.reshape(count, design.size, -1))
+    return np.asarray(vector), top
+
+
+def last_log_norm(
+    design: Design, record: HostRecord, growth: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """The logarithm of its largest component, each in its own size, at the orbit's end. The
+    sizes count as larger by the factors `growth`."""
+    vector, top = last_vector(design, record)
     return np.asarray(top + np.log(abs(vector * record[WEIGHTS] / growth).max(axis=0)))

@@ -11,6 +11,7 @@ proportion to t would have made of any earlier P.
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from gpumap.formula import graph
 from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.system import Cells
 from gpumap.hybrid import jumps, resets
+from gpumap.integrators.collapse import collapsed
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import BLEND, BLEND_SCALE
 from gpumap.numerics.orbit import TracedOrbit
@@ -26,9 +28,9 @@ from gpumap.numerics.recorder import Recorder
 from gpumap.numerics.report import Ended
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.watcher import Watcher
-from gpumap.observers import natural_vector
+from gpumap.observers import false_growth, natural_vector
 from gpumap.settings.common import CommonSettings
-from gpumap.status import Verdict
+from gpumap.status import Cause, Verdict
 from gpumap.trace.control import Flag, when
 from gpumap.trace.lanes import Lanes, maximum, minimum, where
 from gpumap.trace.vector_math import short_log
@@ -108,11 +110,14 @@ class _GrowthWatcher(Watcher):
             mark = where(risen, top, growth[_Growth.MARK])
             marked = where(risen, now, growth[_Growth.MARKED])
             growth.write([0.0, scale, top, area, now, mark, marked], due)
+            false_growth.note_speed(self.orbit, due)
         growth.put(_Growth.PEAK, square, moved & (square > growth[_Growth.PEAK]))
 
 
 @dataclass(frozen=True)
 class VerdictRecorder(Recorder):
+    report_class = false_growth.FalseGrowthReport
+
     @classmethod
     def is_used(cls, settings: CommonSettings) -> bool:
         return settings.rules.has_verdict
@@ -128,6 +133,7 @@ class VerdictRecorder(Recorder):
             BLEND_SCALE: int(is_blended),
             BLEND: design.vectors if is_blended else 0,
             natural_vector.WEIGHTS: design.size,
+            **false_growth.fields(design),
         }
 
     def start(
@@ -142,6 +148,7 @@ class VerdictRecorder(Recorder):
         record[GROWTH][[_Growth.TOP, _Growth.MARK]] = -1000
         record[GROWTH][_Growth.FIRST_RATE] = start.mixing_rate
         record[LEAST_EXCESS][:] = np.inf
+        false_growth.start(record)
 
     def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
         return [_GrowthWatcher(orbit)] if GROWTH in orbit.record else []
@@ -235,8 +242,12 @@ def _comes_to_rest(orbits: Ended, last: Snapshot, asked: np.ndarray) -> np.ndarr
     early, late = ((_change(x) / sizes).max(axis=0) for x in (first, last))
     is_at_rest = late < _AT_REST * np.minimum(early, last.rate)
     moves = (first.state != last.state) | (_change(first) > 0) | (_change(last) > 0)
-    if system.is_map:  # Off an invariant axis or plane, it is rounding that puts a map to rest.
-        return np.asarray(is_at_rest & ~moves.all(axis=0))
+    if system.is_map:
+        # Off an invariant axis or plane, only a special start or rounding puts a map to rest.
+        has_landed = asked & (late == 0)
+        if has_landed.any():
+            has_landed &= ~collapsed(orbits)
+        return np.asarray(has_landed | (is_at_rest & ~moves.all(axis=0)))
     # A flow along a line cannot even swing, however slowly it comes to rest.
     is_on_line = (moves.sum(axis=0) == 1) & ~moves[list(last.equations.periods)].any(axis=0)
     is_at_rest |= is_on_line & (late < early)
@@ -284,9 +295,15 @@ def _only_grows(
     )
 
 
+class Judgement(NamedTuple):
+    verdicts: np.ndarray
+    causes: np.ndarray
+    """Why an orbit is undecided although its vector has grown as in chaos, or 0."""
+
+
 def read_out(
     orbits: Ended, last: Snapshot, time: np.ndarray, is_known_regular: np.ndarray
-) -> np.ndarray:
+) -> Judgement:
     """`time` is for how long each orbit has had its vectors."""
     design = orbits.design
     record = orbits.record
@@ -325,4 +342,10 @@ def read_out(
         regular |= (marked < time / 4) & is_long & (y < CHAOTIC_ABOVE)
     has_vanished = np.isneginf(record.log_scale[0])
     choices = [Verdict.REGULAR, Verdict.UNDECIDED, Verdict.REGULAR, Verdict.CHAOTIC]
-    return np.select([is_known_regular, has_vanished, regular, chaotic], choices, Verdict.UNDECIDED)
+    conditions = [is_known_regular, has_vanished, regular, chaotic]
+    verdicts = np.select(conditions, choices, Verdict.UNDECIDED)
+    causes = np.zeros(len(verdicts), int)
+    if design.rules.tells_growth_from_chaos and (chaotic := verdicts == Verdict.CHAOTIC).any():
+        causes = chaotic * false_growth.causes(orbits, time)
+        verdicts[chaotic & false_growth.is_mostly_at_saddle(record, radians)] = Verdict.UNDECIDED
+    return Judgement(np.where(causes == Cause.NONE, verdicts, Verdict.UNDECIDED), causes)

@@ -139,7 +139,8 @@ class Advisor:
         settings = self.settings
         causes = self.census.causes
         without_vectors = causes[Cause.VANISHED_VECTOR] + causes[Cause.LOST_VECTORS]
-        undecided = counts[Verdict.UNDECIDED] - without_vectors
+        with_false_growth = causes[Cause.SEPARATRIX] + causes[Cause.VECTOR_ERROR]
+        undecided = counts[Verdict.UNDECIDED] - without_vectors - with_false_growth
         # An FTLE is asked for over a given time.
         if undecided <= 0.05 * self.census.judged or settings.names == ["ftle"]:
             return
@@ -147,7 +148,10 @@ class Advisor:
         if np.median(times) < 0.99 * settings.duration:
             yield "undecided orbits stopped at saturation; add megno, or set saturation = false"
             return
-        rate = np.quantile(verdict.typical_rate(first.mixing_rate, last.mixing_rate, times), 0.25)
+        rates = verdict.typical_rate(first.mixing_rate, last.mixing_rate, times)
+        # Rates that are this low say only that the model's slopes vanish at both ends.
+        rates = rates[rates * times > 1e-6]
+        rate = np.quantile(rates, 0.25) if len(rates) else 0.0
         needed = 10 * self.settings.rules.fewest_radians / rate if rate else 0.0
         duration = float(f"{max(needed, 5 * settings.duration):.0e}")
         end = settings.origin + settings.direction * duration

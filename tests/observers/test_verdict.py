@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpumap
+from gpumap.status import Cause
 from tests.observers.integrable import UNITS, integrable
 from tests.support import (
     HENON_HEILES,
@@ -95,3 +96,16 @@ def test_verdict_does_not_fade_while_an_orbit_goes_on_without_its_vectors(backen
         for x in (True, False)
     )
     assert {0, 1} <= set(stopped) and stopped.tolist() == whole.tolist()
+
+
+@pytest.mark.parametrize(
+    ("formula", "start"), [("2.5*x*(1 - x)", 1), ("2.1*x*(1 - x^2)", -1), ("4*x*(1 - x)", 0.25)]
+)
+def test_a_map_that_lands_on_an_unstable_point_is_at_rest(formula, start):
+    result = run({"map": [formula], "variables": ["x"]}, [[start]], t_max=2000)
+    assert (result["verdict"][0], result["cause"][0]) == (REGULAR, Cause.NONE)
+
+
+def test_no_absurd_time_is_advised_where_the_slopes_vanish_at_both_ends():
+    model = {"flow": ["sin(t/10)*x*(1 - x)"], "variables": ["x"]}
+    assert "try t_max = 300" in run(model, [[0.5]], t_max="20*pi").summary()
