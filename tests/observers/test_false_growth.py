@@ -24,7 +24,9 @@ def test_the_separatrix_of_a_free_rigid_body(backend, t_max):
 
 
 def test_a_start_beside_a_saddle_or_far_away_stays_chaotic():
-    result = run(LORENZ, [[1e-60, 0, 20], [1e-9, 0, 0], [1e4, 1, 1], [1, 1, 1e5]], t_max=300)
+    """An indicator that saturates would end the first orbit before it has left the saddle."""
+    starts = [[1e-60, 0, 20], [1e-9, 0, 0], [1e4, 1, 1], [1, 1, 1e5]]
+    result = run(LORENZ, starts, t_max=300, indicators=["li"])
     assert (result["verdict"] == Verdict.CHAOTIC).all() and not result["cause"].any()
 
 
