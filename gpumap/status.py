@@ -48,6 +48,9 @@ class Cause(IntEnum):
     LOST_VECTORS = 23
     WRAPPED_OUTPUT = 24
     LOST_ANGLE = 25
+    STRANDED = 26
+    SEPARATRIX = 27
+    VECTOR_ERROR = 28
 
 
 _LATER_FAILURES = (Cause.PILED_UP, Cause.STEP_LIMIT)

@@ -9,6 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from gpumap.formula import graph
+from gpumap.formula.equations import equations_of
+from gpumap.formula.system import System
 from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays, Design
 from gpumap.observers.step_limit import STEPS_TAKEN
@@ -22,17 +24,17 @@ _OPERATIONS_IN_FUNCTION, _SUMS_IN_SAMPLE = 15, 15
 
 
 @lru_cache(maxsize=16)
-def _operations_in_stage(design: Design) -> int:
+def _operations_in_stage(system: System, vectors: int) -> int:
     """One evaluation of the model, with its Jacobian applied to each vector."""
-    equations = design.equations
+    equations = equations_of(system)
     parts = [node for nodes in equations.parts.values() for node in nodes]
-    nodes = [*equations.right_sides, *(equations.entries if design.vectors else ()), *parts]
+    nodes = [*equations.right_sides, *(equations.entries if vectors else ()), *parts]
     model = sum(
         len(x.args) if x.op in ("sum", "mul") else _OPERATIONS_IN_FUNCTION
         for x in graph.ordered(nodes)
         if x.args
     )
-    return model + design.vectors * sum(map(len, equations.jacobian))
+    return model + vectors * sum(map(len, equations.jacobian))
 
 
 def _numbers(design: Design) -> int:
@@ -45,7 +47,7 @@ def operations_in_step(job: Job) -> float:
     # Fixed steps come in runs, and the vectors are renormalised only after each run.
     is_tended = design.is_adaptive or design.system.is_map
     tending = 4 * design.size * design.vectors**2 + 30 if is_tended else 0
-    return stages * _operations_in_stage(design) + sums * _numbers(design) + tending
+    return stages * _operations_in_stage(design.system.without_data, design.vectors) + sums * _numbers(design) + tending
 
 
 def steps_of(job: Job, arrays: Arrays) -> np.ndarray:

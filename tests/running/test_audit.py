@@ -134,7 +134,7 @@ def test_a_run_that_stops_in_its_audit_resumes(monkeypatch):
 
 def test_its_work_is_bounded(monkeypatch):
     """Without the allowance of a short run, 3% of 4,000 orbits remain."""
-    monkeypatch.setattr(budget, "_OPERATIONS_IN_SECOND", 1.0)
+    monkeypatch.setattr(budget, "OPERATIONS_IN_SECOND", 1.0)
     orbits = []
     advance = audit.repeats.advance
     monkeypatch.setattr(
