@@ -47,7 +47,11 @@ def operations_in_step(job: Job) -> float:
     # Fixed steps come in runs, and the vectors are renormalised only after each run.
     is_tended = design.is_adaptive or design.system.is_map
     tending = 4 * design.size * design.vectors**2 + 30 if is_tended else 0
-    return stages * _operations_in_stage(design.system.without_data, design.vectors) + sums * _numbers(design) + tending
+    return (
+        stages * _operations_in_stage(design.system.without_data, design.vectors)
+        + sums * _numbers(design)
+        + tending
+    )
 
 
 def steps_of(job: Job, arrays: Arrays) -> np.ndarray:

@@ -11,6 +11,7 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.jobs.job import Job
 from gpumap.planning.choosing import choose_all
 from gpumap.trace.operations import SINGLE
+from harness.run_files import users_file
 from tests.cpu.test_lanes import on_lanes
 from tests.support import HENON_HEILES, assert_identical, one_degree, run, section, shrunk, spring
 
@@ -149,3 +150,25 @@ def test_a_grid_that_float32_cannot_resolve_is_refused():
             t_max=1,
             precision="single",
         )
+
+
+@pytest.mark.parametrize("integrator", ["dopri8", "symplectic"])
+def test_an_angle_that_swings_about_zero_gains_no_false_growth(integrator):
+    """Wrapping by float32's 2 pi would raise the MEGNO of all these orbits by 0.01 or more."""
+    document = users_file("pendulums")
+    document["grid"]["axes"] = {"q2": [-2, 2, 8], "p2": [-1, 1, 6]}
+    keys = {"indicators": ["megno"], "progress": False, "audit": False, "backend": "cpu"}
+    double = gpumap.run(document, **keys)
+    single = gpumap.run(document, precision="single", integrator=integrator, **keys)
+    is_regular = double["verdict"] == 0
+    assert is_regular.sum() > 15
+    assert abs(np.median((single["megno"] - double["megno"])[is_regular])) < 2e-3
+
+
+def test_the_rounding_of_dopri8s_coefficients_makes_no_drift():
+    """Uncorrected, they would change this oscillator's amplitude by 2e-8 in each of 1e5 steps."""
+    model = {"variables": ["x", "y"], "flow": ["y", "-x - 1e-30*y"]}
+    starts = [[np.cos(k), np.sin(k)] for k in range(16)]
+    keys = {"t_max": 5e4, "dt": 0.5, "indicators": "none", "precision": "single"}
+    radii = np.hypot(*run(model, starts, **keys)["final_state"].T)
+    assert abs(radii.mean() - 1) < 1e-4

@@ -67,7 +67,9 @@ def test_an_extension_leaves_such_an_orbit_as_it_is():
 
 def test_steady_steps_that_would_take_days():
     model = {"flow": ["-1e9*(x - cos(t))"], "variables": ["x"]}
-    assert is_cut(run(model, [[1]], t_max=1e4, dt=1, indicators="none")) == [True]
+    keys = {"t_max": 1e4, "dt": 1, "indicators": "none"}
+    assert is_cut(run(model, [[1]], integrator="taylor", **keys)) == [True]
+    assert run(model, [[1]], **keys)["final_state"][0, 0] == pytest.approx(np.cos(1e4), abs=1e-8)
 
 
 @pytest.mark.parametrize("seed", seeds(1, 12))

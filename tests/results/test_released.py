@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,9 @@ import pytest
 
 import gpumap
 from gpumap.cli.main import main
+from gpumap.inputs import settings
 from gpumap.results import old_records
+from gpumap.settings.rules import Rules
 from tests.results import later_release
 from tests.support import DATA, assert_identical
 
@@ -42,7 +45,7 @@ def test_every_stored_result_is_listed():
 
 
 @pytest.mark.parametrize(("number", "name"), RESULTS)
-def test_result_opens_and_extends(number, name, backend):
+def test_result_opens_and_extends(number, name, backend, monkeypatch):
     copy_of(number)
     old = gpumap.load(name)
     with h5py.File(name) as file:
@@ -52,8 +55,11 @@ def test_result_opens_and_extends(number, name, backend):
             own = file[field].asstr() if file[field].dtype == object else file[field]
             np.testing.assert_array_equal(old[field], own[()])
     t_max = later_end(old)
-    straight = gpumap.run(old, t_max=t_max, progress=False)
     extended = gpumap.extend(name, t_max, backend=backend, progress=False)
+    # A new run rounds less in single precision, and the stored one must go on as it began.
+    read, rules = settings.read_settings, Rules(compensates_single=False)
+    monkeypatch.setattr(settings, "read_settings", lambda *x: replace(read(*x), rules=rules))
+    straight = gpumap.run(old, t_max=t_max, progress=False)
     went_on = old["status"] == 0
     assert (extended["t_end"][went_on] > old["t_end"][went_on]).all()
     if (number, name) == (5, "table.h5"):  # Some of its orbits saturate on the way.

@@ -12,8 +12,8 @@ import pytest
 import gpumap
 from gpumap.cli.main import main
 from gpumap.inputs import library
-from gpumap.running import check
 from gpumap.numerics import statistics
+from gpumap.running import check
 from gpumap.running.check import plain_map, trials
 from tests.results.later_release import EXTRA, add_dataset_to_megno
 from tests.support import HENON_HEILES, case, run, section, shrunk, slow
