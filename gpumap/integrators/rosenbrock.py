@@ -10,7 +10,7 @@ vectors span is taken from Liouville's formula, as the integral of the Jacobian'
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import pairwise
 
 from gpumap.errors import InputError
@@ -22,6 +22,7 @@ from gpumap.formula.graph import Node
 from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.system import System
+from gpumap.integrators import rounding
 from gpumap.integrators.adaptive import Attempt, Continuous, Path
 from gpumap.integrators.base import COEFFICIENTS, StepCost
 from gpumap.integrators.tried_path import Polynomials, TriedPath
@@ -29,6 +30,7 @@ from gpumap.numerics.dense_output import horner
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
+from gpumap.numerics.record import Widths
 from gpumap.numerics.sparse_lu import ShiftedJacobian
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Whole, loop
@@ -104,6 +106,12 @@ class _Step:
         self.start = frame.state.read()
         self.slope, entries = orbit.linearise(frame, self.start, orbit.now)
         self.matrix = ShiftedJacobian(orbit, entries, (self.inverse * (1 / RODAS["gamma"])).rounded)
+        self.diagonal = [
+            x for i, row in enumerate(orbit.equations.jacobian) for x in row if x.column == i
+        ]
+        decays = (abs(lanes(float(x)) if k is None else entries[k]) for _, x, k in self.diagonal)
+        self.noisy_time = self.step / (1.0 + self.step * reduce(maximum, decays, lanes(0.0)))
+        """A fast decay damps the noise of the stages, so that it does not add up over the step."""
         self.width = len(orbit.vector_entries)
         self.jacobians = shared(_STAGES * self.width)
         self.bends = shared(_STAGES * self.width)
@@ -178,9 +186,7 @@ class _Step:
 
     def volume_series(self) -> Slots:
         """Integrate the Jacobian's trace as one more component, on which no other depends."""
-        diagonal = [
-            x for i, row in enumerate(self.orbit.equations.jacobian) for x in row if x.column == i
-        ]
+        diagonal = self.diagonal
         constant = float(sum(x.factor for x in diagonal if x.entry is None))
 
         def stage(i: Whole, _: Vector, earlier: Vector) -> Vector:
@@ -221,13 +227,18 @@ class Rosenbrock(Continuous):
     def single_precision_problem(self, settings: CommonSettings) -> str | None:
         return "the linear systems of a stiff flow need more digits than float32 has"
 
+    def fields(self, design: Design) -> Widths:
+        return super().fields(design) | {rounding.NOISE: 1}
+
     def attempt(self, orbit: TracedOrbit, frame: Frame) -> Path:
         step = _Step(orbit, frame)
         step.follow_state()
         # Where lengths vary from place to place, the trace does not give the volume.
         has_volume = frame.factored and frame.count == orbit.size and not orbit.equations.lengths
         step.follow_vectors(max(orbit.design.resolved_directions, 1) if has_volume else frame.count)
-        path = _StiffPath(orbit, frame, step.attempt, step.polynomials, _ERROR_ORDER)
+        path = _StiffPath(
+            orbit, frame, step.attempt, step.polynomials, _ERROR_ORDER, step.noisy_time
+        )
         if has_volume:
             path.volume_series = step.volume_series()
         return path

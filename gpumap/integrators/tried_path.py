@@ -41,18 +41,17 @@ class TriedPath(Path):
         attempt: Attempt,
         polynomials: Polynomials,
         error_order: int,
+        noisy_time: Lanes | None = None,
     ) -> None:
+        """The noise of rounding adds up over `noisy_time`, which by default is the whole step."""
         self._orbit = orbit
         self._frame = frame
         self._attempt = attempt
         self._polynomials = polynomials
         self._error_order = error_order
         self._step = orbit.record.step.get()
-        # An implicit step damps the noise of its stages, so such a method keeps no account of it.
-        self._minds_noise = rounding.NOISE in orbit.record
-        tolerance = orbit.controls.tolerance
-        if self._minds_noise:
-            tolerance = rounding.tolerance_of(orbit, self._step)
+        self._noisy_time = self._step if noisy_time is None else noisy_time
+        tolerance = rounding.tolerance_of(orbit, self._noisy_time)
         self._error = attempt.error.get() / (tolerance * tolerance)
         self.first_slope = attempt.slopes.row(0, orbit.size).read()
 
@@ -87,8 +86,7 @@ class TriedPath(Path):
         return (unit * growth(error, self._error_order)).rounded
 
     def look_back(self, tried: Flag, stands: Flag) -> Flag:
-        if self._minds_noise:
-            rounding.measure(self._orbit, self._step, tried, tried & (self._error > 1.0))
+        rounding.measure(self._orbit, self._noisy_time, tried, tried & (self._error > 1.0))
         return ~self._error.is_nan
 
 

@@ -167,7 +167,6 @@ class Job:
             rules=replace(settings.rules, datasets=None),  # They are not compiled in.
             precision=SINGLE if settings.precision == "single" else REAL,
             is_adaptive=self.integrator.adaptive,
-            is_stiff=self.integrator.is_for_stiff_flows,
             backward=settings.direction < 0,
             scaled=bool(settings.scales),
             vectors=max((x.vectors for x in indicators), default=0),

@@ -36,8 +36,6 @@ class Design:
     """The precision of the state and of the vectors."""
     is_adaptive: bool
     """Whether the integrator chooses its steps by their error."""
-    is_stiff: bool
-    """Whether the integrator is one for stiff flows, whose bursts may fall between two samples."""
     backward: bool
     scaled: bool
     """Whether deviations are measured in the run's `scales`."""

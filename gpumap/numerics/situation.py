@@ -38,6 +38,10 @@ class Situation(Protocol):
     def start(self) -> Snapshot:
         """The model at the start of a few cells."""
 
+    @property
+    def samples_miss_bursts(self) -> bool:
+        """Whether the plan has chosen a dt for a stiff flow, far longer than its fastest motion."""
+
     def mean_step(self) -> float:
         """That of dopri8 in a short trial, where it need not land on the samples."""
 

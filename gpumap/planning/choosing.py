@@ -59,6 +59,10 @@ class _Chooser:
         cells = allowed_cells(self.run.grid, _SAMPLED_CELLS)
         return snapshot(self.system, cells, self.settings.t_start)
 
+    @property
+    def samples_miss_bursts(self) -> bool:
+        return self._asked.dt_is_auto and self._pilot.stiff_time_scale > 0
+
     def mean_step(self) -> float:
         return self._pilot.mean_step()
 

@@ -120,8 +120,10 @@ class Pilot:
         rates = stiff_decay_rates(last, record.amplitude, abs(settings.t_max - settings.t_start))
         return Stiffness(is_cut_short & (rates * steps > 1), steps)
 
-    def _stiff_time_scale(self) -> float:
-        """The fast decay is over at once, so it need not be sampled."""
+    @cached_property
+    @np.errstate(all="ignore")
+    def stiff_time_scale(self) -> float:
+        """The fast decay is over at once, so it need not be sampled. Any other run has 0."""
         method = self.settings.method
         if not (method and method.is_for_stiff_flows and self.stiffness.are_stiff.any()):
             return 0.0
@@ -189,7 +191,7 @@ class Pilot:
         """The orbits' typical time for a radian. A map has none."""
         if self.run.system.is_map:
             return math.inf
-        smooth = max(self._smooth_time_scale(), self._stiff_time_scale())
+        smooth = max(self._smooth_time_scale(), self.stiff_time_scale)
         return min(smooth, self._between_resets(smooth)) if self.run.system.resets else smooth
 
     def _smooth_time_scale(self) -> float:

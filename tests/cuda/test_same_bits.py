@@ -47,6 +47,22 @@ def test_presets(preset, integrator, stand_in):
     assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
 
 
+@pytest.mark.parametrize(
+    ("preset", "settings"),
+    [
+        ("rossler", {"integrator": "rosenbrock", "tolerance": 1e-8, "indicators": ["lyapunov"]}),
+        ("barred-galaxy", {"integrator": "symplectic", "precision": "single", "tolerance": 1e-4}),
+        slow("rossler", {"integrator": "dopri8", "sampling": "dense"}),
+        slow("rossler", {"integrator": "dopri8", "precision": "single", "tolerance": 1e-4}),
+        slow("arnold-web", {"precision": "single"}),
+    ],
+)
+def test_stiff_dense_rotating_and_compensated_steps(preset, settings, stand_in):
+    stand_in()
+    on_cpu = gpumap.run(shrunk(preset, 4, 0.05), backend="cpu", progress=False, **settings)
+    assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
+
+
 @pytest.mark.parametrize("gali_method", ["qr", slow("svd")])
 def test_every_indicator(gali_method, stand_in):
     stand_in()

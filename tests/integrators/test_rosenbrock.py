@@ -51,6 +51,16 @@ def test_van_der_pol_has_radaus_orbit_and_events(backend):
     assert result["final_state"][0] == pytest.approx(expected.y[:, -1], rel=1e-6)
 
 
+def test_the_default_samples_are_few_and_miss_no_peak():
+    """The vector along the orbit grows with the speed, which SciPy gives at its own steps."""
+    orbit = radau(van_der_pol, [2, -2 / 3000], 1000)
+    speeds = np.hypot(*van_der_pol(0, orbit.y))
+    keys = {"indicators": ["fli"], "deviations": [[1, 0], [0, 1]], "t_max": 1000}
+    result = run(VAN_DER_POL, [[2, -2 / 3000]], **keys)
+    assert result.choices["dt"].value == 1
+    assert result["fli"][0] == pytest.approx(np.log10(speeds.max() / (2 / 3000)), abs=0.01)
+
+
 def test_all_indicators_are_those_of_an_explicit_method_with_fine_samples():
     """FLI peaks within the jumps, which fall between the stiff method's samples."""
     model = VAN_DER_POL | {"parameters": {"mu": 30}}
@@ -59,7 +69,7 @@ def test_all_indicators_are_those_of_an_explicit_method_with_fine_samples():
         "indicators": ["lyapunov", "fli", "gali2"],
         "saturation": {"gali2": 1e-300},
     }
-    stiff = run(model, [[2, 0], [0.5, 1]], integrator="rosenbrock", dt=1, **keys)
+    stiff = run(model, [[2, 0], [0.5, 1]], integrator="rosenbrock", dt=1, fli_over="steps", **keys)
     plain = run(model, [[2, 0], [0.5, 1]], integrator="dopri8", dt=0.001, **keys)
     np.testing.assert_allclose(stiff["lyapunov"], plain["lyapunov"], rtol=1e-7)
     np.testing.assert_allclose(stiff["fli"], plain["fli"], atol=1e-3)

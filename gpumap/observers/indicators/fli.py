@@ -6,8 +6,9 @@ See Froeschle, Lega and Gonczi, Celest. Mech. Dyn. Astron. 67, 41 (1997).
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -16,15 +17,28 @@ from gpumap.numerics.frame import LOG_TOP, WEIGHT, weight_fields
 from gpumap.numerics.orbit import TracedOrbit
 from gpumap.numerics.record import HostControls, HostRecord, Owner, RecordField, Widths
 from gpumap.numerics.sample import Sample
+from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers.indicators.base import Indicator
 from gpumap.observers.indicators.report import IndicatorReport
 from gpumap.observers.indicators.values import VALUES
+from gpumap.settings.choice import Choice
+from gpumap.settings.common import CommonSettings
+from gpumap.settings.declaration import Carry, Setting, one_of
 from gpumap.trace.control import Flag, Whole, when
 from gpumap.trace.lanes import Lanes, maximum, narrow
 from gpumap.trace.memory import variables
 from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
+
+OVER = Setting[str | None](
+    "fli_over",
+    one_of(("samples", "steps")),
+    'Whether `fli` and `ofli` take their peak over the `"samples"`, or over the ends of all '
+    '`"steps"` too.',
+    shown_default='`"steps"` where `dt` is left to a [stiff](integrators.md#stiff-flows) run',
+    carry=Carry.CHOSEN_ONCE,
+)
 
 
 class Peak(IntEnum):
@@ -56,13 +70,24 @@ class _BurstWatcher(Watcher):
         self._indicator.update(Sample(orbit, frames, flow, orbit.now, moved, count))
 
 
+@dataclass(frozen=True)
 class Fli(Indicator):
+    settings = (OVER,)
     report_class = FliReport
     peak: ClassVar[RecordField] = Owner("fli").field("peak")
+    is_over_steps: bool = False
 
     @classmethod
     def of_size(cls, size: int) -> list[Indicator]:
         return [cls("fli", "FLI", size, saturation=20, threshold="log(t)/log(10)")]
+
+    def configured(self, settings: CommonSettings) -> Self:
+        return replace(self, is_over_steps=settings[OVER] == "steps")
+
+    def choose(self, key: str, situation: Situation) -> Choice | None:
+        if key != OVER.key or not situation.samples_miss_bursts:
+            return None
+        return Choice(key, "steps", "The vectors peak in bursts that fall between the samples.")
 
     def fields(self, design: Design) -> Widths:
         return weight_fields(design.vectors) | {self.peak: len(Peak)}
@@ -73,7 +98,7 @@ class Fli(Indicator):
         record[self.peak][Peak.EARLIER] = -np.inf
 
     def watchers(self, orbit: TracedOrbit) -> list[Watcher]:
-        return [_BurstWatcher(orbit, self)] if orbit.design.is_stiff else []
+        return [_BurstWatcher(orbit, self)] if self.is_over_steps else []
 
     def square(self, sample: Sample, j: Whole) -> Lanes:
         """The squared norm of vector j, but for its scale."""

@@ -65,6 +65,7 @@ SETTINGS: dict[str, Any] = {
     "step_limit": "auto",
     "audit": True,
     "sampling": None,
+    "fli_over": None,
     "accuracy": "full",
 }
 """None stands for no value, and not for the default."""
