@@ -58,6 +58,13 @@ def _entry_rates(entries: tuple[Node, ...], size: int) -> list[Node]:
     return expand_powers(rates(entries, size))
 
 
+def _finite_or_zero(orbit: TracedOrbit, derivatives: Vector) -> Vector:
+    """A power such as t^1.5 lacks its higher derivatives at zero. One short step does without."""
+    if orbit.equations.is_polynomial:
+        return derivatives
+    return [where(x.is_finite, x, 0.0) if x.known is None else x for x in derivatives]
+
+
 def _square(rows: list[list[float]]) -> ConstantArray:
     return ConstantArray(x for row in rows for x in (*row, *[0.0] * (_STAGES - len(row))))
 
@@ -125,6 +132,7 @@ class _Step:
         forcing = orbit.evaluate(
             _time_derivatives(tuple(equations.right_sides)), self.start, orbit.now, frame
         )
+        forcing = _finite_or_zero(orbit, forcing)
         bending = _entry_rates(tuple(orbit.vector_entries), orbit.size)
 
         def stage(i: Whole, point: Vector, earlier: Vector) -> Vector:
@@ -136,7 +144,7 @@ class _Step:
                 [x if y.known == 0 else x + delay * y for x, y in zip(side, forcing)]
             )
             bends = orbit.evaluate(bending, self.start, orbit.now, frame, [*k, delay])
-            self.bends.row(i, self.width).write(bends)
+            self.bends.row(i, self.width).write(_finite_or_zero(orbit, bends))
             return k
 
         end, error = _take_stages(self.start, stage, self.polynomials.state)

@@ -121,6 +121,13 @@ def test_a_flow_that_is_stiff_only_later_is_found_and_extends_with_the_same_bits
     assert_identical(gpumap.extend(tmp_path / "a.h5", 4000, progress=False), whole)
 
 
+def test_a_force_may_set_in_with_a_broken_power():
+    model = {"flow": ["-x + max(t - 3, 0)^1.5"], "variables": ["x"]}
+    result = run(model, [[0]], t_max=4, indicators="none", integrator="rosenbrock")
+    exact = radau(lambda t, y: -y + t**1.5, [0], 1).y[0, -1]
+    assert result["final_state"][0, 0] == pytest.approx(exact, rel=1e-7)
+
+
 def test_an_explicit_method_on_stiff_cells_is_warned_of():
     grid = {"axes": {"mu": [1, 1000, 4]}, "fixed": {"x": 2, "y": 0}}
     result = run(VAN_DER_POL, grid, t_max=200, dt=1, integrator="dopri8", indicators="none")

@@ -17,7 +17,7 @@ def assert_matches(case, **settings):
     assert all(error <= 1 for error in errors.values()), (case["name"], errors)
 
 
-@pytest.mark.parametrize("integrator", INTEGRATORS)
+@pytest.mark.parametrize("integrator", [*INTEGRATORS, slow("rosenbrock")])
 def test_flows(backend, integrator):
     for case in FLOWS:
         assert_matches(case, backend=backend, integrator=integrator)
