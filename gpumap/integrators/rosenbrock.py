@@ -28,13 +28,13 @@ from gpumap.integrators.base import COEFFICIENTS, StepCost
 from gpumap.integrators.tried_path import Polynomials, TriedPath
 from gpumap.numerics.dense_output import horner
 from gpumap.numerics.design import Design
-from gpumap.numerics.frame import Frame
+from gpumap.numerics.frame import LOG_STRETCH, Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Widths
 from gpumap.numerics.sparse_lu import ShiftedJacobian
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.control import Whole, loop
-from gpumap.trace.lanes import Lanes, lanes, maximum, plus_scaled, where
+from gpumap.trace.lanes import Lanes, lanes, maximum, minimum, plus_scaled, where
 from gpumap.trace.memory import ConstantArray, Slots, shared, variables
 
 RODAS = COEFFICIENTS["rodas5p"]
@@ -44,6 +44,9 @@ _MOST_UNROLLED = 4
 """The stages of a state with up to so many components are written out."""
 _SLACK_WITHIN = 10.0
 """The dense output may err by so many times the tolerance, as that error is not passed on."""
+_SHRUNK, _TOLERANCE_OF_SHRUNK = -100.0, 1e-7
+"""A direction that has shrunk by so many e-folds tells only its rate of decay, and is kept to
+this tolerance at most. Otherwise its digits would set the step of an orbit long at rest."""
 Stage = Callable[[Whole, Vector, Vector], Vector]
 """Takes a stage's number, its point and its sum over the earlier stages, and returns its k."""
 
@@ -182,15 +185,17 @@ class _Step:
         """Only the first `resolved` directions must be right in their own size. Any other counts
         by its share in the deviation vectors, which a stiff one soon loses."""
         frame = self.frame
+        relaxed = minimum(self.orbit.controls.tolerance * (1 / _TOLERANCE_OF_SHRUNK), 1.0)
         for j in loop(0, frame.count):
             start = frame.vector(j).read()
             end, error = _take_stages(
                 start, self._tangent_stage(start), self.polynomials.of_vector(j)
             )
+            shrinkage = (frame.record[LOG_STRETCH] if frame.factored else frame.log_scale)[j]
+            weight = where(shrinkage < _SHRUNK, relaxed, 1.0)
             if resolved < frame.count:
-                weight = where(lanes(j) < resolved, 1.0, frame.share_of_direction(j, end))
-                error = [(weight * x).rounded for x in error]
-            self.attempt.set_vector(j, end, error)
+                weight = where(lanes(j) < resolved, weight, frame.share_of_direction(j, end))
+            self.attempt.set_vector(j, end, [(weight * x).rounded for x in error])
 
     def volume_series(self) -> Slots:
         """Integrate the Jacobian's trace as one more component, on which no other depends."""

@@ -43,6 +43,8 @@ _MOST_TRIAL_STEPS = 250_000
 """It ends after this many steps for an average orbit, should the orbits crawl."""
 _STEPS_TO_STIFFNESS = 2000
 """A flow may become stiff only after a while, so it is followed for so many steps."""
+_STIFF_ORBITS, _STIFF_STEPS = 16, 30_000
+"""A stiff method may spend 10,000 steps on the first fast decay, which it follows to 1e-300."""
 _STIFF_STEPS_IN_RADIAN, _FEWEST_STIFF_SAMPLES = 3.0, 1000
 """A stiff flow's time scale is so many of its mean steps, but leaves the run so many samples."""
 _MOTION_ALONE: Changes = {
@@ -99,18 +101,17 @@ class Pilot:
         job = self._motion(duration, **changes)
         return advance(job, self.cells, stops=stops, most_steps=_MOST_STEPS)
 
-    def _by_count(self, method: str) -> tuple[Advanced, np.ndarray]:
-        """Follow each orbit for a number of steps. The second result is its mean step."""
+    def _by_count(self, method: str, steps: int, cells: Cells) -> tuple[Advanced, np.ndarray]:
+        """Follow each orbit for so many steps. The second result is its mean step."""
         whole = abs(self.settings.t_max - self.settings.t_start)
-        job = self._motion(whole, method, step_limit=_STEPS_TO_STIFFNESS, backend="cpu")
-        advanced = advance(job, self.cells)
+        advanced = advance(self._motion(whole, method, step_limit=steps, backend="cpu"), cells)
         return advanced, advanced.record.time[0] / advanced.arrays[STEPS_TAKEN]
 
     @cached_property
     @np.errstate(all="ignore")
     def stiffness(self) -> Stiffness:
         settings = self.settings
-        advanced, steps = self._by_count("dopri8")
+        advanced, steps = self._by_count("dopri8", _STEPS_TO_STIFFNESS, self.cells)
         record = advanced.record
         is_cut_short = advanced.arrays[STEPS_TAKEN] >= _STEPS_TO_STIFFNESS
         if not is_cut_short.any():
@@ -127,7 +128,8 @@ class Pilot:
         method = self.settings.method
         if not (method and method.is_for_stiff_flows and self.stiffness.are_stiff.any()):
             return 0.0
-        step = np.median(np.nan_to_num(self._by_count(method.name)[1]))
+        few = self.cells.take(np.arange(_STIFF_ORBITS))
+        step = np.median(np.nan_to_num(self._by_count(method.name, _STIFF_STEPS, few)[1]))
         whole = abs(self.settings.t_max - self.settings.t_start)
         return float(min(_STIFF_STEPS_IN_RADIAN * step, whole / _FEWEST_STIFF_SAMPLES))
 

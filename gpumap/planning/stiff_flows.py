@@ -18,7 +18,7 @@ from gpumap.settings.choice import Choice
 _CELLS, _STEPS = 8, 50_000
 """The stiff method follows so many stiff orbits, for up to so many steps each. A single burst may
 take 20,000."""
-_LEAST_GAIN = 4
+_LEAST_GAIN = 3
 """Taylor's method takes longer steps than dopri8, and a stiff method's steps cost more."""
 _COST_WHERE_NOT_STIFF = 30.0
 """At a tight tolerance a stiff method takes up to this many times as long on the other orbits."""

@@ -85,7 +85,7 @@ def coarse_dt(run: Run, time_scale: float) -> str | None:
     sampled = [
         x.name for x in settings.indicators if x.needs_every_sample and x.report.needs_fine_samples
     ]
-    sampled += settings.outputs
+    sampled += [name for name, x in settings.outputs.items() if x.get("over") != "orbit"]
     if run.system.is_map or not sampled or not settings.span > COARSEST_DT * time_scale:
         return None
     return (

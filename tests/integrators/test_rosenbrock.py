@@ -121,6 +121,21 @@ def test_a_flow_that_is_stiff_only_later_is_found_and_extends_with_the_same_bits
     assert_identical(gpumap.extend(tmp_path / "a.h5", 4000, progress=False), whole)
 
 
+def test_a_first_fast_decay_does_not_set_dt():
+    model = {"flow": ["-1e6*(x - z)", "-z + 1e3*exp(-((t - 500)/1e-3)^2)"], "variables": ["x", "z"]}
+    result = run(model, [[1, 0]], t_max=1000, outputs={"area": {"integral": "x"}})
+    assert result.choices["dt"].value >= 0.1 and "warning" not in result.summary()
+    assert result["area"][0] == pytest.approx(np.sqrt(np.pi) + 1e-6, rel=1e-8)
+
+
+def test_a_long_rest_keeps_its_exponent_in_few_steps():
+    model = {"flow": ["1 - x", "-1e4*(y - x)"], "variables": ["x", "y"]}
+    keys = {"integrator": "rosenbrock", "indicators": ["lyapunov"], "step_limit": 150_000}
+    result = run(model, [[0, 0]], t_max=2e4, **keys)
+    assert result["status"][0] == Status.COMPLETED
+    assert result["lyapunov"][0] == pytest.approx([-1, -1e4], rel=1e-4)
+
+
 def test_a_force_may_set_in_with_a_broken_power():
     model = {"flow": ["-x + max(t - 3, 0)^1.5"], "variables": ["x"]}
     result = run(model, [[0]], t_max=4, indicators="none", integrator="rosenbrock")

@@ -70,6 +70,7 @@ def test_an_output_that_needs_digits_gets_them():
     document = pendulums(50, outputs=outputs, indicators="none")
     result = gpumap.run(document, accuracy="map", audit=False, **QUIET)
     assert abs(result["top"] - 0.3).max() < 1e-9
+    assert "the usual settings stay, as cheaper ones changed top" in result.summary()
 
 
 def test_the_audit_and_check_refuse_settings_that_draw_another_map():

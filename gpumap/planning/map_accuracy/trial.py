@@ -74,6 +74,8 @@ class _Trial:
         self.same_map = SameMap(job, cells, full, self._compute)
         self.full_work = work_of(job, self.same_map.full)
         self.count = len(self.full_work)
+        self.last_changed: list[str] = []
+        """The datasets that the last settings to fail have changed."""
 
     @staticmethod
     def _job(run: Run) -> Job:
@@ -104,6 +106,7 @@ class _Trial:
             self._scout(job, most_steps)
             changes = self.same_map.changes(so_far, arrays, allowed, margin)
             if changes.shifted or len(changes.cells) > allowed:
+                self.last_changed = changes.shifted or changes.names
                 return _Outcome(run, work, None)
         return _Outcome(run, work, len(changes.cells))
 
@@ -209,4 +212,6 @@ def cheapest_run(
         return _kept(run, "the run is too short to gain")
     if best := _cheapest(trial, situation, completed):
         return _adopted(run, best, trial.count)
-    return _kept(run, f"no cheaper ones drew the same map on {trial.count} trial cells")
+    if names := ", ".join(trial.last_changed):
+        return _kept(run, f"cheaper ones changed {names} among {trial.count} trial cells")
+    return _kept(run, f"no others would save a fifth of the work on {trial.count} trial cells")
