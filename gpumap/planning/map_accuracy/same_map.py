@@ -46,7 +46,7 @@ class _Change(IntEnum):
 
 class Changes(NamedTuple):
     cells: np.ndarray
-    """Those that differ without an excuse. The search for them ends once there are too many."""
+    """Those that differ without a known excuse. Twins are tried until the outcome is sure."""
     names: list[str]
     """The datasets in which they do."""
     shifted: list[str]
@@ -205,9 +205,14 @@ class SameMap:
         suspects = suspects[np.lexsort([~is_regular, is_open])]
         ends = (~is_open).sum() + np.array([0, *(2 << np.arange(24))])
         changed = suspects[:0]
+        untried = suspects
         for lot in filter(len, np.split(suspects, ends)):
+            if len(changed) + len(untried) <= allowed:  # No twin could change the outcome.
+                changed = np.append(changed, untried)
+                break
             self._follow_twins(chosen[lot], sizes[lot])
             changed = np.append(changed, lot[self._sensitivity[chosen[lot]] < sizes[lot]])
+            untried = untried[len(lot) :]
             if len(changed) > allowed:
                 break
         return Changes(

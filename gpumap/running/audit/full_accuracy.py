@@ -76,4 +76,4 @@ def against_full(
         return Finding(
             f"at full accuracy, {names} changed in {changed:,} or more of {sample}", _REMEDY
         )
-    return Finding(f"at full accuracy, {count - changed:,} of {sample} give the same map")
+    return Finding(f"at full accuracy, {sample} keep the bounds of the same map")
