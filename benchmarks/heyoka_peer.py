@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import heyoka
 import numpy as np
@@ -10,23 +11,29 @@ from gpumap.formula.evaluate import Algebra, evaluate, evaluate_arrays
 from gpumap.formula.system import System
 
 
-def _power(base: heyoka.expression, exponent: heyoka.expression) -> heyoka.expression:
+def _power(number: type, base: heyoka.expression, exponent: heyoka.expression) -> heyoka.expression:
     """heyoka's series of a power above 2 fails where the base is zero, so write products."""
-    if exponent == heyoka.expression(3.0):
-        return base**2 * base
-    if exponent == heyoka.expression(4.0):
-        return base**2 * base * base
+    if exponent == heyoka.expression(number(3)):
+        return base ** number(2) * base
+    if exponent == heyoka.expression(number(4)):
+        return base ** number(2) * base * base
     return base**exponent
 
 
-_ALGEBRA = Algebra(lambda value: heyoka.expression(float(value)), {"pow": _power})
+def algebra(number: type = float) -> Algebra:
+    """Our formulas as heyoka's expressions, with constants of the type `number`."""
+    functions = {name: getattr(heyoka, name) for name in ("sin", "cos", "exp", "log", "sqrt")}
+    return Algebra(
+        lambda value: heyoka.expression(number(float(value))),
+        functions | {"pow": partial(_power, number)},
+    )
 
 
 def _equations(system: System, by_hand: bool) -> object:
     """heyoka's own variational system, or Jacobian times vector written out."""
     state = heyoka.make_vars(*(f"s{i}" for i in range(system.size)))
     parameters = [heyoka.expression(value) for value in system.parameters.values()]
-    (energy,) = evaluate(system.formulas, {"state": state, "parameter": parameters}, _ALGEBRA)
+    (energy,) = evaluate(system.formulas, {"state": state, "parameter": parameters}, algebra())
     half = system.size // 2
     motion = heyoka.hamiltonian(energy, state[:half], state[half:])
     if not by_hand:

@@ -5,7 +5,8 @@ indicators are worked out in NumPy, for free. It draws the same map if at most 1
 regular, predictable, and off by over 2% of an indicator's range, against its own tightest setting.
 """
 
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -15,16 +16,16 @@ import numpy as np
 import rebound
 
 import gpumap
+from benchmarks.heyoka_peer import algebra
 from benchmarks.report import on_one_core, print_table
 from gpumap.api.sources import resolve
-from gpumap.formula.evaluate import Algebra, evaluate
+from gpumap.formula.evaluate import evaluate
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.cells import spread_indices
 from harness.run_files import USERS_FILES, users_file
 
 _CELLS = 256
 _NUDGE = 1e-7
-_ALGEBRA_KEYS = {"pow": lambda base, exponent: base**exponent}
 
 
 class Sample(NamedTuple):
@@ -42,8 +43,7 @@ Setting = Callable[[Sample, bool], tuple[np.ndarray, float]]
 def _variational(system: System, number: type) -> Any:
     state = heyoka.make_vars(*(f"s{i}" for i in range(system.size)))
     parameters = [heyoka.par[i] for i in range(len(system.parameters))]
-    algebra = Algebra(lambda value: heyoka.expression(number(float(value))), _ALGEBRA_KEYS)
-    rates = evaluate(system.right_sides, {"state": state, "parameter": parameters}, algebra)
+    rates = evaluate(system.right_sides, {"state": state, "parameter": parameters}, algebra(number))
     return heyoka.var_ode_sys(list(zip(state, rates)), heyoka.var_args.vars)
 
 
@@ -124,7 +124,6 @@ def _by_whfast(step: float, sample: Sample, is_timed: bool) -> tuple[np.ndarray,
             simulation.add(m=mass * jupiter, a=a, e=e, pomega=pomega, l=longitude)
         simulation.move_to_com()
         simulation.integrator = "whfast"
-        simulation.integrator.safe_mode = 0
         simulation.dt = step
         simulation.init_megno(seed=1)
         started = perf_counter()
@@ -183,15 +182,15 @@ def _row(name: str) -> list[str]:
     return [f"`{name}`", best, f"{1e3 * times[best]:.2f}", *(f"{x:.1f}" for x in speeds)]
 
 
-def _rows() -> Iterator[list[str]]:
+def _rows(names: Sequence[str]) -> Iterator[list[str]]:
     with np.errstate(all="ignore"):
-        yield from map(_row, USERS_FILES)
+        yield from map(_row, names)
 
 
-def main() -> None:
+def main(names: Sequence[str] = USERS_FILES) -> None:
     header = ["file", "fastest peer", "its ms an orbit", "speed of our kernels", "of our whole run"]
-    print_table('accuracy = "map" against the peers, on one core', header, _rows())
+    print_table('accuracy = "map" against the peers, on one core', header, _rows(names))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or USERS_FILES)

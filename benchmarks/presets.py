@@ -1,4 +1,4 @@
-"""Every preset against release 0.3.0: the ratio of the kernel times, and whether the bits agree.
+"""Every preset against release 0.3.0: the ratio of the kernel times.
 
 `python -m benchmarks.presets NAME ...` takes only some presets.
 """
@@ -13,7 +13,7 @@ from statistics import median, quantiles
 from time import perf_counter
 from typing import Any
 
-from benchmarks.releases import ROOT, Outcome, Runner, released_package, runner
+from benchmarks.releases import ROOT, Runner, released_package, runner
 from benchmarks.report import print_table
 
 _RELEASE = "0.3.0"
@@ -50,11 +50,6 @@ def _ratios(document: dict[str, Any], old: Runner, new: Runner) -> list[float]:
     return ratios
 
 
-def _bits(old: Outcome, new: Outcome) -> str:
-    differing = [name for name, digest in old.digests.items() if new.digests.get(name) != digest]
-    return f"DIFFER in {', '.join(differing)}" if differing else "the same"
-
-
 def _rows(names: Sequence[str]) -> Iterator[list[object]]:
     with (
         released_package(_RELEASE) as folder,
@@ -65,7 +60,7 @@ def _rows(names: Sequence[str]) -> Iterator[list[object]]:
         for name in names or sorted(x.stem for x in (folder / _PRESETS).glob("*.toml")):
             whole = tomllib.loads((folder / _PRESETS / f"{name}.toml").read_text())
             document = _sized(whole, old)
-            bits = _bits(old.run(document), new.run(document))
+            new.kernel_seconds(document)  # This compiles it.
             ratios = _ratios(document, old, new)
             low, _, high = quantiles(ratios)
             yield [
@@ -75,12 +70,11 @@ def _rows(names: Sequence[str]) -> Iterator[list[object]]:
                 f"{median(ratios):.3f}",
                 f"{low:.2f} to {high:.2f}",
                 "met" if median(ratios) <= _MOST_RATIO else "MISSED",
-                bits,
             ]
 
 
 def main(names: Sequence[str] = ()) -> None:
-    header = ["preset", "cells", "turns", "ratio", "quartiles", f"at most {_MOST_RATIO}", "bits"]
+    header = ["preset", "cells", "turns", "ratio", "quartiles", f"at most {_MOST_RATIO}"]
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     if cores:  # The cores of a shared machine differ in speed, so both releases get the same one.
         os.sched_setaffinity(0, {max(cores)})

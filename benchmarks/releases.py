@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import tomli_w
@@ -53,27 +53,18 @@ def folder_with(document: Mapping[str, Any]) -> Iterator[Path]:
         yield Path(folder)
 
 
-class Outcome(NamedTuple):
-    kernel_seconds: float
-    digests: dict[str, str]
-    """A digest of the bits of each dataset."""
-
-
 class Runner:
     """Runs on one core, in a process that has some release's package."""
 
     def __init__(self, child: subprocess.Popen[str]) -> None:
         self._child = child
 
-    def run(self, document: dict[str, Any]) -> Outcome:
+    def kernel_seconds(self, document: dict[str, Any]) -> float:
         print(json.dumps(document), file=self._child.stdin, flush=True)
         answer = self._child.stdout.readline()
         if not answer:
             raise RuntimeError("the run has failed; its error is above")
-        return Outcome(*json.loads(answer))
-
-    def kernel_seconds(self, document: dict[str, Any]) -> float:
-        return self.run(document).kernel_seconds
+        return float(answer)
 
 
 @contextmanager

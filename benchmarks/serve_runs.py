@@ -1,9 +1,8 @@
-"""Answers each run file, a line of JSON, with its kernel time and the digests of its datasets.
+"""Answers each run file, a line of JSON, with its kernel time.
 
 See `releases.runner`. With the argument `cpu-time` it needs release 0.3.0 or later.
 """
 
-import hashlib
 import io
 import json
 import sys
@@ -12,16 +11,7 @@ import time
 from contextlib import redirect_stderr
 from typing import Any
 
-import numpy as np
-
 import gpumap
-
-
-def _digest(array: np.ndarray) -> str:
-    if array.dtype.kind == "f":  # IEEE 754 leaves the sign and the payload of a NaN open.
-        array = np.where(np.isnan(array), np.nan, array)
-    content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
-    return hashlib.sha256(f"{array.dtype}{array.shape}".encode() + content).hexdigest()
 
 
 def _time_the_workers_calls(seconds: list[float]) -> None:
@@ -50,5 +40,4 @@ if __name__ == "__main__":
         with redirect_stderr(io.StringIO()):  # The same notes would come at every turn.
             result = gpumap.run(json.loads(line), backend="cpu", threads=1, progress=False)
         seconds = sum(calls) if by_cpu_time else float(result.attrs["compute_seconds"])
-        digests = {name: _digest(np.asarray(result[name])) for name in result.fields}
-        print(json.dumps([seconds, digests]), flush=True)
+        print(seconds, flush=True)

@@ -113,7 +113,9 @@ def _has_false_shear(orbits: Ended, time: np.ndarray) -> np.ndarray | bool:
     the length is measured as such a lag, which a close passage at the end does not inflate.
     """
     design, record, first = orbits.design, orbits.record, orbits.first
-    if not (design.system.conserves_energy and design.is_adaptive) or first.knows_scales:
+    # A reset may change the energy, and with it the vector's deviation of the energy.
+    keeps_energy = design.system.conserves_energy and not design.system.resets
+    if not (keeps_energy and design.is_adaptive) or first.knows_scales:
         return False
     # The vectors belong to this state, which may lie a step before the last one.
     there = snapshot(design.system, Cells(record.state, orbits.parameters))
