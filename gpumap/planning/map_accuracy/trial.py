@@ -19,7 +19,7 @@ from gpumap.numerics.design import Arrays
 from gpumap.numerics.situation import Situation
 from gpumap.observers.step_limit import STEPS_TAKEN
 from gpumap.planning.map_accuracy import candidates
-from gpumap.planning.map_accuracy.same_map import MOST_CHANGED, SameMap, extreme_cells
+from gpumap.planning.map_accuracy.same_map import SameMap, extreme_cells
 from gpumap.settings.choice import Choice, as_written
 from gpumap.settings.common import FEWEST_CELLS_FOR_TRIAL, MAP_ENERGY_ERROR
 from gpumap.status import Status, Verdict
@@ -36,8 +36,9 @@ _SHORTEST_SECONDS = 0.25
 _MARGIN, _ENOUGH_CELLS = 0.5, 256
 """The sample must keep within this share of the bounds on values, so that the rest keeps them.
 A sample of fewer cells than these has seen less of the errors' tail, and gets a narrower share."""
-_SHARE_OF_CHANGES = 0.75
-"""The same for the number of cells that may differ."""
+_CELLS_FOR_ONE_CHANGE = 134
+"""In a sample of so many cells or more, one may differ. If two or three could in the largest, a map
+in which over 1% differ would pass too often."""
 _SCOUTED_CELLS = 320
 _FEWEST_STEPS = 0.5
 """At a loose tolerance an adaptive method takes at least about this share of the steps."""
@@ -91,7 +92,7 @@ class _Trial:
         """Most settings that fail do so in the first lot, so that goes ahead."""
         job = self._job(run)
         most_steps = math.ceil(4 * self.full_work.mean() / operations_in_step(job)) + 2**12
-        allowed = math.floor(_SHARE_OF_CHANGES * MOST_CHANGED * self.count)
+        allowed = int(self.count >= _CELLS_FOR_ONE_CHANGE)
         margin = _MARGIN * min(self.count / _ENOUGH_CELLS, 1) ** 0.5
         arrays: Arrays = {}
         for chosen in np.split(np.arange(self.count), [_LOT] if self.count > _LOT else []):
