@@ -27,6 +27,7 @@ PARTS = (
     "targets",
     "host",
     "gpu",
+    "device",
     "verdicts",
     "dysts_flows",
 )

@@ -24,15 +24,15 @@ class MissingDataError(InputError):
     """A result's model needs a large file that is not at hand."""
 
 
-class GpuCompileError(InputError):
-    """NVRTC has refused a kernel, which the CPU may still serve."""
+class GpuRefusal(InputError):
+    """No GPU can compile a kernel or hold its orbits. The CPU may still serve."""
 
-    @property
-    def reason(self) -> str:
-        return str(self.args[0])
+    def __init__(self, reason: str, cure: str = 'use backend = "cpu"') -> None:
+        super().__init__(reason, cure)
+        self.reason = reason
 
     def __str__(self) -> str:
-        return f'{self.reason}; use backend = "cpu"'
+        return "; ".join(self.args)
 
 
 class RunError(OSError):

@@ -24,6 +24,7 @@ _SIGNATURES = {
     "result": rb"\A\x89HDF(?s:.*)format_version",
     "picture": rb"\A(\x89PNG|%PDF|(<\?xml(?s:.*))?<svg)",
     "archive": rb"\APK(?s:.{28})[\w/]+\.npy",
+    "report": rb'\A\{\s*"gpumap": ',
     "run file": rb"\A(?!\x89)(?s:.*)(?m:^)\[(model|grid|run)\b",
 }
 """How the kinds of file that gpumap writes begin."""

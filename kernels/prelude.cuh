@@ -33,11 +33,11 @@ struct Several {
     Real value[Count];
 };
 
-// One orbit's record, or its arrays with run-time indices. A block's columns lie together, so that
+// One orbit's record, or its arrays with run-time indices. A group's columns lie together, so that
 // neighbouring threads touch neighbouring addresses, and every row is at a constant offset.
 struct Column {
     double* first;
-    INLINE double& operator[](int row) const { return first[row * BLOCK_SIZE]; }
+    INLINE double& operator[](long long row) const { return first[row * GROUP]; }
     INLINE float& single(int row) const { return reinterpret_cast<float&>((*this)[row]); }
 };
 

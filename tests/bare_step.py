@@ -48,7 +48,7 @@ def fp64_per_step(design: KernelDesign) -> int:
     source = assemble(program).text.replace("ROLLED for (int", '_Pragma("unroll") for (int')
     source = re.sub(r"CALLED (double|float) own", r"INLINE \1 own", source)
     source = re.sub(
-        r" && is_exactly\(record.STATUS_ROW., RUNNING\)|each_single\(\[.*?\}\);",
+        r" && is_exactly\(held.status.record., RUNNING\)|each_single\(\[.*?\}\);",
         "",
         source,
         flags=re.DOTALL,

@@ -12,17 +12,22 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
-from hypothesis import settings
 
 from gpumap.cpu.engine import CpuBatch
 from gpumap.cuda.devices import survey
 from gpumap.results.journal import Journal
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+if importlib.util.find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
+    if getattr(config.option, "dist", None) == "load":  # That is what -n gives.
+        config.option.dist = "worksteal"
     os.environ["MPLBACKEND"] = "agg"
     # Many tests start Python anew, which would otherwise compile the whole package each time.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -32,6 +37,32 @@ def pytest_configure(config):
     if "GPUMAP_CACHE" not in os.environ:
         folder = os.environ["GPUMAP_CACHE"] = tempfile.mkdtemp(prefix="gpumap-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def _skip_for_missing_package(report, config, error):
+    """`pytest -k cuda` is for a machine that has only gpumap's own dependencies. In any other run a
+    missing package stays an error, so that no test is lost unseen."""
+    while error and not isinstance(error, ModuleNotFoundError):
+        error = error.__cause__
+    is_foreign = error and not (error.name or "gpumap").startswith(("gpumap", "harness", "tests"))
+    if is_foreign and "cuda" in config.option.keyword:
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"needs {error.name}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if report.failed and report.call.excinfo:
+        _skip_for_missing_package(report, collector.config, report.call.excinfo.value)
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.failed and call.excinfo:
+        _skip_for_missing_package(report, item.config, call.excinfo.value)
+    return report
 
 
 def pytest_collection_finish():
@@ -58,14 +89,21 @@ def stand_in(monkeypatch):
     return install
 
 
+@pytest.fixture
+def gpu(request):
+    """A real GPU where there is one, else the stand-in."""
+    if not has_gpu():
+        request.getfixturevalue("stand_in")()
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.slow)])
 def backend(request):
     """Each back end. CUDA runs on a real GPU where there is one, else on the host.
 
     The host's build is slow, so CI leaves most of the CUDA path to tests/cuda.
     """
-    if request.param == "cuda" and not has_gpu():
-        request.getfixturevalue("stand_in")()
+    if request.param == "cuda":
+        request.getfixturevalue("gpu")
     return request.param
 
 

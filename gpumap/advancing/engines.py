@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from gpumap.cpu.engine import CpuEngine
+from gpumap.cpu.engine import CpuEngine, usable_cores
 from gpumap.cuda import devices
-from gpumap.errors import GpuCompileError, InputError, notify
+from gpumap.cuda.faults import Fault
+from gpumap.errors import GpuRefusal, InputError, notify
 from gpumap.jobs.engine import Engine
 from gpumap.jobs.job import Job
 
 T = TypeVar("T")
 _PATIENCE = 3.0
+_THREADS_IN_CORE = 32
+"""By their peak rates, the lanes of one core do the work of at least this many threads of a GPU."""
 
 
 @contextmanager
@@ -29,13 +32,17 @@ def announcing_compiles(is_shown: bool = True) -> Iterator[None]:
         timer.cancel()
 
 
-def gpu_problem(only_first: bool = False) -> str | None:
-    """Why this machine has no usable GPU, and after a semicolon what to do."""
-    problem = devices.survey(only_first).problem
-    return problem and f"{problem}; {devices.remedy()}"
+def gpu_problem(only_first: bool = False) -> Fault | None:
+    """Why this machine has no usable GPU."""
+    return devices.survey(only_first).problem
 
 
-def backend_for(asked: str, problems: list[str | None]) -> str:
+def are_few_for_gpu(cells: int, threads: int | None) -> bool:
+    """Whether the CPU would end so many orbits sooner. 0 stands for an unknown number."""
+    return 0 < cells <= _THREADS_IN_CORE * (threads or usable_cores())
+
+
+def backend_for(asked: str, problems: list[Fault | None]) -> str:
     """`problems` has each machine's `gpu_problem`. "auto" stays where only some have a GPU."""
     problem = next(filter(None, problems), None)
     if asked == "cuda" and problem:
@@ -48,13 +55,13 @@ def backend_for(asked: str, problems: list[str | None]) -> str:
 def on_cpu_if_gpu_refuses(
     asked: str, compile_it: Callable[[], T], compile_for_cpu: Callable[[str], T]
 ) -> T:
-    """The CPU takes a kernel that NVRTC refuses, unless the user has asked for "cuda".
+    """The CPU takes a job that the GPU refuses, unless the user has asked for "cuda".
 
     `compile_for_cpu` is told why.
     """
     try:
         return compile_it()
-    except GpuCompileError as error:
+    except GpuRefusal as error:
         if asked == "cuda":
             raise
         notify(f"using the CPU: {error.reason}")
@@ -70,6 +77,6 @@ def make_engine(job: Job, only_first_gpu: bool = False, cells: int = 0) -> Engin
     def on_gpu() -> Engine:
         from gpumap.cuda.engine import CudaEngine
 
-        return CudaEngine(job, devices.survey(only_first_gpu).devices)
+        return CudaEngine(job, devices.survey(only_first_gpu), cells)
 
     return on_cpu_if_gpu_refuses(asked, on_gpu, lambda _: CpuEngine(job, cells))

@@ -129,6 +129,8 @@ def advance(
         seconds = _on_all_cores(work, shared.workers, lot, cells, records, go_on)
     else:
         seconds = work(cells, records, go_on)
+    if shared is not engine:
+        shared.close()
     if not go_on():
         raise KeyboardInterrupt
     return Advanced(job, cells, records, seconds)

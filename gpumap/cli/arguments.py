@@ -156,7 +156,13 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     info.add_argument("result", metavar="OUT.h5", nargs="?")
     _add_thresholds(info)
     _add_source(command("kernel", "print the CUDA source of a run"), settings)
-    command("selftest", "check each available back end against reference orbits, and time it")
+    selftest = command(
+        "selftest", "check each available back end against reference orbits, and time it"
+    )
+    selftest.add_argument(
+        "--full", action="store_true", help="check every preset too, within five minutes"
+    )
+    selftest.add_argument("-o", "--output", metavar="REPORT.json", help="where --full reports")
     return parser, commands.choices
 
 

@@ -244,7 +244,12 @@ def kernel(arguments: Namespace) -> None:
     sys.stdout.write(cuda_source(Job.of(choose_all(checked, "cuda").run).design).text)
 
 
-def selftest(_: Namespace) -> int:
-    from gpumap.cli.selftest import run_selftest
+def selftest(arguments: Namespace) -> int:
+    from gpumap.selftest.full import run_full_selftest
+    from gpumap.selftest.quick import run_selftest
 
+    if arguments.full:
+        return 0 if run_full_selftest(arguments.output and Path(arguments.output)) else 1
+    if arguments.output:
+        raise InputError("-o: only selftest --full writes a report")
     return 0 if run_selftest() else 1

@@ -32,7 +32,7 @@ def inventory() -> str:
             f"  cpu   {processor_name()}: {usable_cores()} cores, "
             f"{native_target().width} doubles a SIMD register",
             *(f"  cuda  device {device.number}: {device.name}" for device in found.devices),
-            *([f"  cuda  not available: {found.problem}"] if found.problem else []),
+            *(f"  cuda  not available: {x if x.has_gpu else x.cause}" for x in found.faults),
             f"kernel cache: {cache_folder()}",
         ]
     )

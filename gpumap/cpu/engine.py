@@ -125,8 +125,11 @@ class CpuEngine:
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
         return max(min(-(-wanted // width) * width, self.largest_tile), 1)
 
-    def shortfall(self, cells: int) -> str | None:
-        return None
+    def shortfalls(self, cells: int) -> list[str]:
+        return []
+
+    def close(self) -> None:
+        """It keeps no memory between tiles."""
 
     def for_job(self, job: Job) -> "CpuEngine":
         if self._other is None or self._other.job != job:

@@ -4,28 +4,30 @@ The tile goes to the device and back as it is, in one plain copy each way. There
 are packed into a second array, on which the launches work.
 """
 
-import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gpumap.cuda.source import BLOCK_SIZE, Source
-from gpumap.errors import InputError
-from gpumap.jobs.engine import Pace, Restart
+from gpumap.cuda.kernel import Kernel
+from gpumap.cuda.launches import LAUNCH_SECONDS, PACK_AFTER, StepBudget, block_size
+from gpumap.cuda.seats import Seat
+from gpumap.cuda.source import ROWS_IN_SLICE
+from gpumap.cuda.tiling import Room
+from gpumap.jobs.engine import Restart
 from gpumap.numerics.record import STATUS_ROW, TIME_ROW, Layout
 from gpumap.status import Status
 
-LAUNCH_SECONDS = 0.1
-"""A display driver kills a launch after about 2 s. The margin covers steps that get dearer."""
-_COMPACT_BELOW = 7 / 8
-"""When fewer than this share of the orbits still run, they are packed together, so that no warp
-idles. The share is a guess: it has not been tuned on a GPU."""
+HEADS = 3
+"""A launch reports each orbit's status, its time and the steps that it took."""
 
 
-def _whole_blocks(threads: int) -> int:
-    return -(-threads // BLOCK_SIZE) * BLOCK_SIZE
+def to_device(cupy: Any, numbers: np.ndarray) -> Any:
+    """`cupy.asarray` would copy them to pinned memory first, in a block up to twice their size,
+    which it never gives back."""
+    array = cupy.empty(numbers.size, numbers.dtype)
+    array.set(numbers.reshape(-1))
+    return array
 
 
 class CudaBatch:
@@ -34,50 +36,54 @@ class CudaBatch:
     def __init__(
         self,
         cupy: Any,
-        module: Any,
-        source: Source,
+        kernel: Kernel,
         controls: np.ndarray,
         records: np.ndarray,
         layout: Layout,
         restart: Restart,
-        turn: threading.Lock,
+        seat: Seat,
+        room: Room,
         wait_for_room: Callable[[], bool],
     ) -> None:
-        """`turn` is held during each launch, so that its time is this tile's alone."""
         self.cupy = cupy
-        self.source = source
+        self.kernel = kernel
+        self.source = kernel.source
         self.records = records
         self.layout = layout
         self.restart = restart
-        self.turn = turn
-        self.kernels = {name: module.get_function(name) for name in ("advance", "pack", "unpack")}
+        self.turns = seat.turns
+        self.room = room
         self.controls = controls
         self.wait_for_room = wait_for_room
-        self.waiting = np.flatnonzero(records[STATUS_ROW] == source.running)
+        self.waiting = np.flatnonzero(records[STATUS_ROW] == self.source.running)
         """The columns of `records` that have not yet been on the device."""
-        self.capacity = records.shape[1]
+        self.capacity = min(records.shape[1], max(seat.capacity, 1))
         """The most orbits to put on the device at once. It halves when memory runs out."""
         self.columns = self.places = np.empty(0, np.int64)
         """The column in `records` of each orbit of the device's tile, and the place in that tile of
         each packed orbit."""
         self.arrays: dict[str, Any] = {}
-        self.pace = Pace(LAUNCH_SECONDS)
+        self.budget = StepBudget()
 
     @property
     def is_busy(self) -> bool:
         return bool(len(self.places) or len(self.waiting))
 
-    def _launch(self, name: str, threads: int, arrays: tuple[Any, ...], last: int) -> None:
-        numbers = map(np.int64, (threads, len(self.records), last))
-        blocks = _whole_blocks(threads) // BLOCK_SIZE
-        self.kernels[name]((blocks,), (BLOCK_SIZE,), (*arrays, *numbers))
+    def _padded(self, count: int) -> int:
+        return -(-count // self.source.group) * self.source.group
 
-    def _move(self, name: str, places: np.ndarray) -> None:
+    def _launch(self, function: Any, threads: int, arrays: tuple[Any, ...], *numbers: int) -> None:
+        size = block_size(threads, self.room.processors)
+        function((-(-threads // size),), (size,), (*arrays, *map(np.int64, numbers)))
+
+    def _move(self, function: Any, places: np.ndarray) -> None:
         """Pack or unpack the orbits at these places of the tile."""
-        chosen = self.arrays["chosen"][: len(places)]
+        count, rows = len(places), len(self.records)
+        chosen = self.arrays["chosen"][:count]
         chosen.set(np.ascontiguousarray(places, np.int64))
         arrays = (self.arrays["tile"], chosen, self.arrays["packed"])
-        self._launch(name, len(places), arrays, len(self.columns))
+        threads = count * -(-rows // ROWS_IN_SLICE)
+        self._launch(function, threads, arrays, count, rows, len(self.columns))
 
     def _pack(self, places: np.ndarray) -> None:
         """Those with the most steps ahead come first, so that their blocks start first. Orbits of
@@ -88,17 +94,17 @@ class CudaBatch:
         with np.errstate(all="ignore"):
             octaves = np.nan_to_num(np.log2((stop - now) / step)).clip(0, 100).astype(np.int8)
         self.places = places[np.argsort(-octaves, kind="stable")]
-        self._move("pack", self.places)
+        self._move(self.kernel.pack, self.places)
 
     def _allocate(self, tile: np.ndarray, count: int) -> dict[str, Any]:
-        threads = _whole_blocks(count)
+        threads = self._padded(count)
         empty = self.cupy.empty
         return {
-            "controls": self.cupy.asarray(self.controls),
-            "tile": self.cupy.asarray(tile.ravel()),
+            "controls": to_device(self.cupy, self.controls),
+            "tile": to_device(self.cupy, tile),
             "packed": empty(len(tile) * threads, np.float64),
             "scratch": empty(max(self.source.scratch_rows * threads, 1), np.float64),
-            "heads": empty(2 * count, np.float64),
+            "heads": empty(HEADS * count, np.float64),
             "chosen": empty(count, np.int64),
         }
 
@@ -118,35 +124,33 @@ class CudaBatch:
                 if tile.shape[1] > 1:
                     self.capacity = tile.shape[1] // 2
                 elif not self.wait_for_room():
-                    raise InputError(
-                        'the GPU has no memory for one orbit; free some, or use backend = "cpu"'
-                    ) from None
+                    raise
         self.columns = np.arange(width) if is_whole else chosen
         self.waiting = self.waiting[len(chosen) :]
-        self.pace = Pace(LAUNCH_SECONDS)
+        self.budget = StepBudget()
         self._pack(chosen if is_whole else np.arange(len(chosen)))
 
     def _restarted(self, places: np.ndarray) -> np.ndarray:
         """Let the host start these unpacked orbits anew. Returns the places of those that go on."""
         rows = len(self.records)
-        threads = _whole_blocks(len(places))
+        group = self.source.group
         columns = self.columns[places]
-        packed = self.arrays["packed"][: rows * threads]
-        self._move("pack", places)
-        blocks = packed.get().reshape(-1, rows, BLOCK_SIZE)
-        block, thread = np.divmod(np.arange(len(places)), BLOCK_SIZE)
-        self.records[:, columns] = blocks[block, :, thread].T
+        packed = self.arrays["packed"][: rows * self._padded(len(places))]
+        self._move(self.kernel.pack, places)
+        groups = packed.get().reshape(-1, rows, group)
+        own, within = np.divmod(np.arange(len(places)), group)
+        self.records[:, columns] = groups[own, :, within].T
         goes_on = self.restart(columns)
-        blocks[block, :, thread] = self.records[:, columns].T
-        packed.set(blocks.ravel())
-        self._move("unpack", places)
+        groups[own, :, within] = self.records[:, columns].T
+        packed.set(groups.ravel())
+        self._move(self.kernel.unpack, places)
         return places[goes_on]
 
     def download(self) -> None:
         if not self.arrays:
             return
         if len(self.places):
-            self._move("unpack", self.places)
+            self._move(self.kernel.unpack, self.places)
         if len(self.columns) == self.records.shape[1]:
             self.arrays["tile"].get(out=self.records.reshape(-1))
         else:
@@ -159,16 +163,23 @@ class CudaBatch:
             self.download()
             self.upload()
         count = len(self.places)
-        heads = self.arrays["heads"][: 2 * count]
-        arrays = (self.arrays["packed"], self.arrays["scratch"], self.arrays["controls"], heads)
-        with self.turn:
-            started = time.perf_counter()
-            self._launch("advance", count, arrays, self.pace.budget)
-            status, times = heads.get().reshape(2, count)  # This waits for the launch.
-            seconds = time.perf_counter() - started
-        self.pace.update(seconds)
+        heads = np.empty((HEADS, count))
+
+        def launch() -> None:
+            on_device = self.arrays["heads"][: heads.size]
+            arrays = (*(self.arrays[x] for x in ("packed", "scratch", "controls")), on_device)
+            numbers = count, len(self.records), self.budget.steps
+            self._launch(self.kernel.advance, count, arrays, *numbers)
+            on_device.get(out=heads.reshape(-1))  # This waits for the launch.
+
+        fills_device = 2 * count > self.room.resident
+        seconds, busy_seconds = self.turns.take(launch, fills_device)
+        status, times, steps = heads
+        # Stragglers may have waited for most of another tile's launch.
+        allowed = LAUNCH_SECONDS * (1 if fills_device else 2)
+        self.budget.update(steps, status == self.source.running, seconds / allowed)
         self._after_launch(status, times)
-        return seconds
+        return busy_seconds
 
     def _after_launch(self, status: np.ndarray, times: np.ndarray) -> None:
         columns = self.columns[self.places]
@@ -176,9 +187,9 @@ class CudaBatch:
         self.records[TIME_ROW, columns] = times
         live = self.places[status == self.source.running]
         rejected = self.places[status == Status.REDO]
-        if len(live) >= _COMPACT_BELOW * len(status) and not len(rejected):
+        if len(live) > (1 - PACK_AFTER) * len(status) and not len(rejected):
             return
-        self._move("unpack", self.places)
+        self._move(self.kernel.unpack, self.places)
         if len(rejected):  # They join the others at once, and do not wait for a round of their own.
             live = np.sort(np.append(live, self._restarted(rejected)))
         if len(live):

@@ -1,17 +1,27 @@
 """Finds out whether CuPy can really run a kernel here, and on what."""
 
+import atexit
 import importlib
-import importlib.metadata
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from gpumap.cuda import faults
+from gpumap.cuda.faults import Fault
 from gpumap.cuda.source import OPTIONS
 from gpumap.errors import first_line, notify
+from gpumap.files import cache_folder
 
-_BUILDS = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
+_TURING = (7, 5)
+"""CUDA 13 compiles for no older architecture."""
 
 
 class Device(NamedTuple):
@@ -21,41 +31,51 @@ class Device(NamedTuple):
 
 class Survey(NamedTuple):
     devices: tuple[Device, ...]
-    problem: str | None
-    """Why there is no usable device."""
+    faults: tuple[Fault, ...]
+    """Why each other GPU cannot be used, or why none was found."""
+
+    @property
+    def problem(self) -> Fault | None:
+        """Why there is no usable device."""
+        return None if self.devices else self.faults[0]
 
 
-_surveys: WeakKeyDictionary[Any, dict[bool, Survey]] = WeakKeyDictionary()
+class _Started(NamedTuple):
+    process: int
+    proven: dict[int, Device]
+    """A device that has failed is tried again each time, as it may have become free."""
 
 
-def installed_builds() -> list[str]:
-    builds = []
-    for name in _BUILDS:
-        with suppress(importlib.metadata.PackageNotFoundError):
-            importlib.metadata.distribution(name)
-            builds.append(name)
-    return builds
+_started: WeakKeyDictionary[Any, _Started] = WeakKeyDictionary()
 
 
-def remedy() -> str:
-    """Say what to install. It never advises one CuPy over another, as the two would share one
-    folder."""
-    builds = installed_builds()
-    if len(builds) > 1:
-        return f"{' and '.join(builds)} overwrite each other: uninstall all, then install one"
-    if builds:
-        return (
-            f"{builds[0]} is installed, so add no other CuPy: it needs an NVIDIA driver and NVRTC "
-            "of its CUDA version (on Colab, choose a GPU runtime)"
-        )
-    return (
-        "install an NVIDIA driver and gpumap's extra cuda13 (cuda12 for a driver before 580 or a "
-        'GPU before Turing), as in pip install ".[cuda13]"'
-    )
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _give_cupy_a_cache() -> None:
+    """CuPy cannot even be imported without one, and a cluster's home is often read-only."""
+    if "cupy" in sys.modules or "CUPY_CACHE_DIR" in os.environ:
+        return
+    usual = Path(os.path.expanduser("~/.cupy/kernel_cache"))
+    if importlib.util.find_spec("cupy") and not _is_writable(usual):
+        folder = cache_folder() / "cupy"
+        if not _is_writable(folder):
+            folder = Path(tempfile.mkdtemp(prefix="gpumap-cupy-"))
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["CUPY_CACHE_DIR"] = str(folder)
 
 
 def import_cupy() -> Any:
     """CuPy's warnings come as notices of one line. A missing driver is reported elsewhere."""
+    if sys.modules.get("cupy"):  # Catching warnings is not safe among threads.
+        return importlib.import_module("cupy")
+    _give_cupy_a_cache()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -63,47 +83,70 @@ def import_cupy() -> Any:
         finally:
             for text in (" ".join(str(x.message).split()).strip("- ") for x in caught):
                 if "multiple CuPy packages" in text:
-                    notify(f"warning: several CuPy packages are installed; {remedy()}")
+                    notify(f"warning: several CuPy packages are installed; {faults.remedy()}")
                 elif "CuPy" in text and "CUDA path" not in text:
                     notify(f"warning from CuPy: {text[:300]}")
 
 
+def cuda_errors(cupy: Any) -> tuple[type[Exception], ...]:
+    return cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
+
+
 @contextmanager
 def using(cupy: Any, number: int) -> Iterator[None]:
-    with cupy.cuda.Device(number) as device:
-        # CuPy skips setDevice if the number matches already, which would leave a new thread without
-        # a context.
-        device.use()
+    """CuPy's own `with Device` ends by selecting GPU 0 in a thread that had none. That takes the
+    card, and fails if another process has it."""
+    previous = cupy.cuda.runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else None
+    cupy.cuda.Device(number).use()
+    try:
         yield
+    finally:
+        if previous is not None and previous != number:
+            cupy.cuda.Device(previous).use()
 
 
-def _try_device(cupy: Any, number: int) -> Device:
+def _try_device(cupy: Any, number: int) -> Device | Fault:
     """Compiling and loading is the only proof that NVRTC and the driver suit the device."""
-    with using(cupy, number):
-        module = cupy.RawModule(code='extern "C" __global__ void probe() {}', options=OPTIONS)
-        module.get_function("probe")
-    name = cupy.cuda.runtime.getDeviceProperties(number)["name"]
-    return Device(number, name.decode(errors="replace"))
+    runtime = cupy.cuda.runtime
+    try:
+        facts = runtime.getDeviceProperties(number)
+        name = facts["name"].decode(errors="replace")
+        if (facts["major"], facts["minor"]) < _TURING and runtime.runtimeGetVersion() >= 13000:
+            return Fault(f"GPU {number}, a {name}, is too old for CUDA 13", faults.TO_CUDA_12)
+        with using(cupy, number):
+            module = cupy.RawModule(code='extern "C" __global__ void probe() {}', options=OPTIONS)
+            module.get_function("probe")
+    except cuda_errors(cupy) as error:
+        return faults.of_device(f"GPU {number}", error)
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            return faults.of_cache(error)
+        cause = f"CuPy cannot compile and load a kernel with NVRTC ({first_line(error)})"
+        return Fault(cause, faults.remedy())
+    return Device(number, name)
+
+
+def _driver_version(cupy: Any) -> int:
+    with suppress(Exception):
+        return int(cupy.cuda.runtime.driverGetVersion())
+    return 0
 
 
 def survey(only_first: bool = False) -> Survey:
     # A broken driver or library may surface as nearly any exception.
     try:
         cupy = import_cupy()
+    except Exception as error:
+        return Survey((), (faults.of_import(error),))
+    if cupy in _started and _started[cupy].process != os.getpid():
+        return Survey((), (faults.FORKED,))
+    try:
         count = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return Survey((), "CuPy is not installed")
-        return Survey((), f"CuPy finds no usable driver ({first_line(error)})")
-    if only_first in (known := _surveys.setdefault(cupy, {})):
-        return known[only_first]
-    devices = []
-    problem = "no GPU is visible"
-    for number in range(min(count, 1) if only_first else count):
-        try:
-            devices.append(_try_device(cupy, number))
-        except Exception as error:
-            problem = f"CuPy cannot compile and load a kernel with NVRTC ({first_line(error)})"
-    if not devices:
-        return Survey((), problem)
-    return known.setdefault(only_first, Survey(tuple(devices), None))
+        return Survey((), (faults.of_driver(error, _driver_version(cupy)),))
+    proven = _started.setdefault(cupy, _Started(os.getpid(), {})).proven
+    numbers = range(min(count, 1) if only_first else count)
+    found = [proven.get(number) or _try_device(cupy, number) for number in numbers]
+    devices = tuple(x for x in found if isinstance(x, Device))
+    proven.update({x.number: x for x in devices})
+    return Survey(devices, tuple(x for x in found or [faults.NO_GPU] if isinstance(x, Fault)))

@@ -1,13 +1,16 @@
 """Prints a program as CUDA C++ for one thread, with the names of its Python origin.
 
 An array whose indices are all constants becomes plain variables, and so registers. Any other
-stays in the scratch memory that kernels/prelude.cuh describes.
+stays in the scratch memory that kernels/prelude.cuh describes. The slots of the record that are
+held in registers are members of the structure `Held`.
 """
 
 import math
 from collections import Counter
 from typing import Any
 
+from gpumap.cuda.held_fields import Holding, fixed_slot
+from gpumap.numerics.record import STATUS_ROW
 from gpumap.trace.operations import (
     EFFECTS,
     FLAG,
@@ -95,8 +98,12 @@ def _inlinable(function: Subroutine) -> set[Operation]:
 
 
 class CudaPrinter:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, most_held: int = 0) -> None:
         self.program = program
+        self.holding = Holding(program)
+        self.held = {x.row: x for x in sorted(self.holding.slots[:most_held], key=lambda x: x.row)}
+        self.in_registers: set[int] = set()
+        """The rows of `held` that are not in memory at the place that is being printed."""
         self.arrays = program.arrays()
         self.spares_doubles = any(x.kind == SINGLE for x in self.arrays)
         self.taken: Counter[str] = Counter()
@@ -136,9 +143,21 @@ class CudaPrinter:
     def _call(self, name: str, args: tuple[Operation, ...]) -> Expression:
         return f"{name}({', '.join(map(self._operand, args))})", _ATOM
 
-    def _place(self, array: Array, index: Operation) -> str:
+    def _member(self, row: int) -> str:
+        field, offset = self.held[row]
+        return f"{field.label}_{offset}_"
+
+    def _home(self, row: int) -> str:
+        field, offset = self.held[row]
+        return self._in_array(field, str(offset))
+
+    def _place(self, access: Operation) -> str:
+        if (slot := fixed_slot(access)) and slot.row in self.in_registers:
+            return f"held.{self._member(slot.row)}"
+        return self._in_array(access.detail, self._operand(access.args[0], _SUM))
+
+    def _in_array(self, array: Array, offset: str) -> str:
         name = self.names[array]
-        offset = self._operand(index, _SUM)
         if array.place != "record" and array not in self.scratch:
             return name if array.size == 1 else f"{name}[{offset}]"
         memory = "record" if array.place == "record" else "scratch"
@@ -201,7 +220,7 @@ class CudaPrinter:
             case "result":
                 return f"{self._operand(args[0])}.value[{detail}]", _ATOM
             case "load":
-                return self._place(detail, *args), _ATOM
+                return self._place(operation), _ATOM
         row, only = self._operand(args[0]), self._operand(args[2], _LOGIC)
         return f"{only} ? record[int({row})] : 0.0", _CHOICE
 
@@ -215,7 +234,7 @@ class CudaPrinter:
         operands = [self._operand(arg) for arg in operation.args]
         match operation.name:
             case "store":
-                return f"{self._place(operation.detail, operation.args[0])} = {operands[1]};"
+                return f"{self._place(operation)} = {operands[1]};"
             case "scatter":
                 return f"if ({operands[2]}) record[int({operands[0]})] = {operands[3]};"
             case "when":
@@ -231,13 +250,23 @@ class CudaPrinter:
         self.expressions[operation] = index, _ATOM
         return f"ROLLED for (int {index} = {operands[0]}; {index} < {stop}; ++{index}) {{"
 
+    def _effect(self, operation: Operation, depth: int) -> None:
+        given_back = sorted(self.in_registers & self.holding.in_memory_during.get(operation, set()))
+        for row in given_back:
+            self._write(depth, operation, f"{self._home(row)} = held.{self._member(row)};")
+        self.in_registers.difference_update(given_back)
+        self._write(depth, operation, self._statement(operation))
+        if operation.body is not None:
+            self._block(operation.body, depth + 1)
+            self.lines.append("    " * depth + "}")
+        for row in given_back:
+            self._write(depth, operation, f"held.{self._member(row)} = {self._home(row)};")
+        self.in_registers.update(given_back)
+
     def _block(self, body: list[Operation], depth: int) -> None:
         for operation in body:
             if operation.name in EFFECTS:
-                self._write(depth, operation, self._statement(operation))
-                if operation.body is not None:
-                    self._block(operation.body, depth + 1)
-                    self.lines.append("    " * depth + "}")
+                self._effect(operation, depth)
                 continue
             text, binding = self._expression(operation)
             is_short = not operation.label and len(text) <= _LONGEST_OPERAND
@@ -250,6 +279,8 @@ class CudaPrinter:
                 self.expressions[operation] = name, _ATOM
 
     def _function(self, function: Subroutine, calls: int) -> str:
+        is_entry = function is self.program.functions[-1]
+        self.in_registers = set(self.held) if is_entry else set()
         self.inlinable = _inlinable(function)
         self.section = ""
         self.lines = [
@@ -261,11 +292,10 @@ class CudaPrinter:
         self._block(function.body, 1)
         results = [self._operand(result) for result in function.results]
         if not results:
-            is_entry = function is self.program.functions[-1]
-            name = (
-                f"INLINE void {function.name}" if is_entry else f"CALLED void own_{function.name}"
-            )
-            return "\n".join([f"{name}({_CONTEXT}) {{", *self.lines, "}\n"])
+            head = f"CALLED void own_{function.name}({_CONTEXT}) {{"
+            if is_entry:
+                head = f"INLINE void {function.name}(Held& held, {_CONTEXT}) {{"
+            return "\n".join([head, *self.lines, "}\n"])
         real = _TYPES[str(function.results[0].kind)]
         returned = real if len(results) == 1 else f"Several<{real}, {len(results)}>"
         value = results[0] if len(results) == 1 else f"{{{{{', '.join(results)}}}}}"
@@ -306,7 +336,24 @@ class CudaPrinter:
             )
         return [*lines, ""]
 
+    def _held_structure(self) -> str:
+        stores_of_step = (x for x in walk(self.program.functions[-1].body) if x.name == "store")
+        written = {slot.row for slot in map(fixed_slot, stores_of_step) if slot}
+        members, loads, stores = "", "", ""
+        for row, (field, _) in self.held.items():
+            member, place = self._member(row), self._home(row)
+            members += f"    {_TYPES[field.kind]} {member};\n"
+            loads += f"        {member} = {place};\n"
+            stores += f"        {place} = {member};\n" * (row in written)
+        status = self._member(STATUS_ROW) if STATUS_ROW in self.held else "record[STATUS_ROW]"
+        return (
+            f"struct Held {{\n{members}"
+            f"    INLINE void load(Column record) {{\n{loads}    }}\n"
+            f"    INLINE void store(Column record) const {{\n{stores}    }}\n"
+            f"    INLINE double status(Column record) const {{ return {status}; }}\n}};\n"
+        )
+
     def text(self) -> str:
         calls = Counter(x.detail for x in self.program.operations() if x.name == "call")
         functions = [self._function(x, calls[x]) for x in self.program.functions]
-        return "\n".join([*self._declarations(), *functions])
+        return "\n".join([*self._declarations(), self._held_structure(), *functions])

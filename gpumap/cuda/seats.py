@@ -1,22 +1,56 @@
 """Shares the GPUs among the host's threads.
 
-A device has up to two seats, each with a stream of its own. Their tiles take turns to launch.
-While one computes, the host copies the other, or packs its orbits for the next launch.
+A device has a few seats, each with a stream of its own. While one seat's tile computes, the host
+copies another, or packs its orbits for the next launch.
 """
 
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
+
+
+class Turns:
+    """Orders the launches on one device, and counts the time for which it is busy."""
+
+    def __init__(self) -> None:
+        self._turn = threading.Lock()
+        self._lock = threading.Lock()
+        self._launches = 0
+        self._counted_until = 0.0
+
+    def take(self, launch: Callable[[], None], fills_device: bool) -> tuple[float, float]:
+        """Launches that fill the device take turns, so that each is timed alone. A few stragglers
+        run beside them.
+
+        Returns the launch's seconds, and the device's busy seconds that no other call has counted.
+        """
+        with self._turn if fills_device else nullcontext():
+            with self._lock:
+                started = time.perf_counter()
+                if not self._launches:
+                    self._counted_until = started
+                self._launches += 1
+            try:
+                launch()
+            finally:
+                with self._lock:
+                    ended = time.perf_counter()
+                    busy, self._counted_until = ended - self._counted_until, ended
+                    self._launches -= 1
+        return ended - started, busy
 
 
 class Seat(NamedTuple):
     device: int
     stream: Any
     """CuPy keeps freed memory for each stream apart, so a seat's stream serves all its tiles."""
-    turn: threading.Lock
+    turns: Turns
     """The seats of one device share this."""
+    capacity: int
+    """The orbits for which the device's memory has room on this seat."""
 
 
 class Seats:
@@ -28,12 +62,13 @@ class Seats:
         self._finished: Counter[int] = Counter()
 
     @contextmanager
-    def taken(self) -> Iterator[Seat]:
-        """Wait for a free seat, and take it on the device that has the most of them."""
+    def taken(self, when_idle: Callable[[int], None] = lambda _: None) -> Iterator[Seat]:
+        """Wait for a free seat, and take it on the least busy device. `when_idle` is called with a
+        device that this leaves without work."""
         with self._changed:
             self._changed.wait_for(lambda: self._free)
-            devices = [x.device for x in self._free]
-            seat = self._free.pop(devices.index(max(devices, key=devices.count)))
+            seat = min(self._free, key=lambda x: (self._working[x.device], -x.capacity))
+            self._free = [x for x in self._free if x is not seat]
             self._working[seat.device] += 1
         try:
             yield seat
@@ -42,7 +77,10 @@ class Seats:
                 self._free.append(seat)
                 self._working[seat.device] -= 1
                 self._finished[seat.device] += 1
+                is_idle = not self._working[seat.device]
                 self._changed.notify_all()
+            if is_idle:
+                when_idle(seat.device)
 
     def room_waiter(self, seat: Seat) -> Callable[[], bool]:
         """Return a function for a tile that finds no memory on this seat's device.

@@ -1,31 +1,42 @@
 """How many orbits a GPU's tile should hold."""
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
-from gpumap.cuda.source import BLOCK_SIZE
+from gpumap.cuda.kernel import Kernel
+from gpumap.cuda.source import LARGEST_BLOCK, WARP, cuda_source
+from gpumap.jobs.job import Job
 
 _SHARE_OF_DEVICE_MEMORY = 0.7
 _SHARE_OF_HOST_MEMORY = 0.5
 """These shares of the free memory leave room for other programs. They are not tuned."""
 TILES_AT_WORK = 3
 """For each device: while one tile computes, the others are prepared, copied or read out."""
-_HOST_COPIES = 2 * TILES_AT_WORK
-"""The host holds this many copies of a tile, as a paused one is also kept in its task."""
+_HOST_COPIES = 3 * TILES_AT_WORK
+"""For each tile at work, the host holds its records, those of a paused tile that waits, and a copy
+while it makes, restarts or reads out the orbits."""
+_LARGE_RECORD = 2**20
+"""From so many bytes on, a few orbits are not padded to a whole warp."""
 _WAVES = 8
 """A tile holds this many times the threads that run at once. That keeps the device full while
 orbits end one by one. The number has not been tuned on a GPU."""
 
 
 class Room(NamedTuple):
+    processors: int
     resident: int
     """The threads that the device runs at once."""
     on_device: int
     on_host: int
     """The orbits that fit into each memory."""
+    free_bytes: int
+    least_bytes: int
+    """What the device needs for the first orbit."""
 
     @property
     def tile_size(self) -> int:
@@ -33,8 +44,14 @@ class Room(NamedTuple):
 
     @property
     def seats(self) -> int:
-        """How many tiles may be on the device at once. A second must not make the first smaller."""
-        return 2 if self.on_device >= 2 * self.tile_size else 1
+        """How many tiles may be on the device at once. Another must not make the first smaller."""
+        return max(min(self.on_device // self.tile_size, TILES_AT_WORK), 1)
+
+    def lack(self, number: int) -> str:
+        free = f"GPU {number} has only {self.free_bytes / 1e6:,.0f} MB free"
+        if self.on_device:
+            return f"{free}, for {self.on_device:,} orbits at once"
+        return f"{free}, and one orbit of this run needs {math.ceil(self.least_bytes / 1e6):,} MB"
 
 
 def free_host_bytes() -> int:
@@ -54,15 +71,36 @@ def free_host_bytes() -> int:
     return int(min(limits))
 
 
-def room_on(device: Any, kernel: Any, rows: int, scratch_rows: int, devices: int) -> Room:
+def _table_bytes(job: Job) -> int:
+    return sum(x.nbytes for x in job.tables.values())
+
+
+def _orbit_bytes(job: Job) -> int:
+    """A record is on the device twice: in the tile, and packed. A launch adds a few numbers."""
+    scratch_rows = max(cuda_source(design).scratch_rows for design in job.designs)
+    return 8 * (2 * job.rows + scratch_rows + 4)
+
+
+def group_for(device: Any, job: Job, cells: int) -> int:
+    """Return how many orbits should lie together in memory. The last group takes its whole room."""
+    size = _orbit_bytes(job)
+    fit = _SHARE_OF_DEVICE_MEMORY * (device.mem_info[0] - _table_bytes(job)) / size
+    is_wasteful = fit < 2 * WARP or (0 < cells < WARP and size > _LARGE_RECORD)
+    return 1 if is_wasteful else WARP
+
+
+def room_on(device: Any, job: Job, kernels: Sequence[Kernel], devices: int) -> Room:
     """`device` is current. `devices` of them share the host's memory."""
     facts = device.attributes
     processors, most_threads = facts["MultiProcessorCount"], facts["MaxThreadsPerMultiProcessor"]
-    registers = -(-kernel.num_regs // 8) * 8 * BLOCK_SIZE
-    blocks = min(facts["MaxRegistersPerMultiprocessor"] // registers, most_threads // BLOCK_SIZE)
+    registers = -(-max(x.advance.num_regs for x in kernels) // 8) * 8 * LARGEST_BLOCK
+    blocks = min(facts["MaxRegistersPerMultiprocessor"] // registers, most_threads // LARGEST_BLOCK)
     # The driver sets a stack aside for every thread that could be resident with any kernel.
-    free = device.mem_info[0] - kernel.local_size_bytes * processors * most_threads
-    # The records are there twice: as the tile, and packed.
-    on_device = _SHARE_OF_DEVICE_MEMORY * max(free, 0) / (8 * (2 * rows + scratch_rows + 3))
-    on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * rows * _HOST_COPIES * devices)
-    return Room(processors * blocks * BLOCK_SIZE, int(on_device), int(on_host))
+    stacks = max(x.advance.local_size_bytes for x in kernels) * processors * most_threads
+    free, fixed = device.mem_info[0], stacks + _table_bytes(job)
+    each = math.ceil(_orbit_bytes(job) / _SHARE_OF_DEVICE_MEMORY)
+    group = kernels[0].source.group
+    on_device = max(free - fixed, 0) // each // group * group
+    on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * job.rows * _HOST_COPIES * devices)
+    resident = processors * blocks * LARGEST_BLOCK
+    return Room(processors, resident, on_device, int(on_host), free, fixed + each)

@@ -45,8 +45,8 @@ class Engine(Protocol):
     def tile_size(self, cells: int) -> int:
         """The orbits in a tile, for a run with this many cells to do."""
 
-    def shortfall(self, cells: int) -> str | None:
-        """Why such tiles cannot keep the device busy."""
+    def shortfalls(self, cells: int) -> list[str]:
+        """Why such a run cannot keep all devices busy."""
 
     def for_job(self, job: Job) -> "Engine":
         """An engine on the same devices, for the orbits that go to another method."""
@@ -56,6 +56,9 @@ class Engine(Protocol):
     ) -> AbstractContextManager[Batch]:
         """Take on the orbits that have this status. The records are up to date when the context
         ends. It may call `restart`, or leave such orbits to the caller."""
+
+    def close(self) -> None:
+        """Give the device's memory back. The engine can still be used."""
 
 
 class Pace:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumap import catalogue
-from gpumap.advancing.engines import backend_for, gpu_problem
+from gpumap.advancing.engines import are_few_for_gpu, backend_for, gpu_problem
 from gpumap.advancing.stages import GoOn
+from gpumap.cuda.faults import Fault
 from gpumap.errors import notify
 from gpumap.formula.input_traits import input_traits
 from gpumap.inputs.cells import allowed_cells
@@ -26,6 +27,7 @@ from gpumap.planning.single_precision import check_precision
 from gpumap.planning.stiff_flows import stiff_method
 from gpumap.settings.choice import Choice
 from gpumap.settings.common import round_below, whole_multiple
+from gpumap.wording import counted
 
 _SAMPLED_CELLS = 64
 _FEW_DRIFTING = 0.1
@@ -163,7 +165,9 @@ def _dividing(choice: Choice, every: float | None) -> Choice:
 
 def choose_backend(
     asked: str,
-    survey: Callable[[], list[str | None]] = lambda: [gpu_problem()],
+    cells: int = 0,
+    threads: int | None = None,
+    survey: Callable[[], list[Fault | None]] = lambda: [gpu_problem()],
     announce: bool = False,
 ) -> Choice:
     """`survey` gives each machine's `gpu_problem`. The reason is for a back end left to gpumap."""
@@ -171,13 +175,18 @@ def choose_backend(
     backend = backend_for(asked, problems)
     if backend == asked != "auto":
         return Choice("backend", backend, "It was asked for.")
+    if backend != "cpu" and are_few_for_gpu(cells, threads):
+        reason = f"a GPU gains nothing on {counted(cells, '[orbit|orbits]')}"
+        if announce:
+            notify(f"using the CPU: {reason}")
+        return Choice("backend", "cpu", f"By estimate, {reason}.")
     if backend == "cuda":
         return Choice("backend", backend, "CuPy has compiled and loaded a test kernel on a GPU.")
     if backend == "auto":
         reason = f"{problems.count(None)} of {len(problems)} workers can use a GPU, and those do."
         return Choice("backend", backend, reason)
-    problem = str(problems[0])
-    problem = problem.rpartition("; ")[0] or problem  # The remedy is for those who ask for a GPU.
+    fault = next(filter(None, problems))
+    problem = fault if fault.has_gpu else fault.cause
     if announce:
         notify(f"using the CPU: {problem}")
     return Choice("backend", backend, f"No GPU can be used: {problem}.")

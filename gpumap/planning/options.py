@@ -19,6 +19,8 @@ class Options:
     progress: bool = True
     is_temporary: bool = False
     cancel: threading.Event | None = None
+    checkpoint_seconds: float | None = None
+    """How long a tile works before it is stored. It goes over GPUMAP_CHECKPOINT_SECONDS."""
     finish: Callable[[Store], None] | None = None
     """Called with the result while the journal still stands, so that a kill repeats it."""
     read_again: ReadAgain | None = None

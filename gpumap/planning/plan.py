@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gpumap.advancing.engines import announcing_compiles, on_cpu_if_gpu_refuses
+from gpumap.cuda.faults import Fault
 from gpumap.errors import InputError, notify
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
@@ -21,7 +22,7 @@ from gpumap.settings.choice import Choice
 class Machines(Protocol):
     """Where the run would be computed."""
 
-    def gpu_problems(self) -> list[str | None]:
+    def gpu_problems(self) -> list[Fault | None]:
         """For each machine, why it has no usable GPU."""
 
     def start(self, job: Job, cells: int) -> str:
@@ -82,7 +83,13 @@ def make_plan(
             notify(remark)
     asked_backend = run.settings.backend
     given_keys = frozenset(run.given)
-    backend = choose_backend(asked_backend, machines.gpu_problems, options.progress)
+    backend = choose_backend(
+        asked_backend,
+        cell_count(run.grid),
+        run.settings.threads,
+        machines.gpu_problems,
+        options.progress,
+    )
     with announcing_compiles(options.progress):
         resumed = _resumed(journal, run, options, is_extension)
         run, time_scale = resumed or choose_all(

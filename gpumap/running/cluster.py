@@ -8,11 +8,13 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
 from gpumap.advancing.engines import gpu_problem, make_engine
+from gpumap.cuda.faults import Fault
 from gpumap.errors import InputError, RunError, first_line, notify, quoted
 from gpumap.jobs.engine import Engine
 from gpumap.jobs.job import Job
@@ -22,6 +24,7 @@ from gpumap.version import version_with_digest
 
 _CENSUS_SECONDS = 1.0
 _engine_lock = threading.Lock()
+_engines: WeakSet[Engine] = WeakSet()
 
 
 def _owns_one_gpu() -> bool:
@@ -30,14 +33,16 @@ def _owns_one_gpu() -> bool:
     return "dask_cuda" in sys.modules
 
 
-def _gpu_problem() -> str | None:
+def _gpu_problem() -> Fault | None:
     return gpu_problem(_owns_one_gpu())
 
 
 @lru_cache(maxsize=4)
 def _cached_engine(pickled_job: bytes) -> tuple[Engine, Job]:
     job = pickle.loads(pickled_job)
-    return make_engine(job, _owns_one_gpu()), job
+    engine = make_engine(job, _owns_one_gpu())
+    _engines.add(engine)
+    return engine, job
 
 
 def _worker_engine(job: Job) -> tuple[Engine, Job]:
@@ -49,7 +54,7 @@ def _worker_engine(job: Job) -> tuple[Engine, Job]:
 class _Description(NamedTuple):
     worker: Worker
     device: str
-    shortfall: str | None
+    shortfalls: list[str]
 
 
 def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _Description:
@@ -62,11 +67,19 @@ def _describe(job: Job, cells: int, threads: dict[str, int], address: str) -> _D
         slots = threads[address]
         share = -(-cells // sum(threads.values())) * engine.workers
     worker = Worker(address, slots, engine.tile_size(share), engine.largest_tile)
-    return _Description(worker, engine.device, engine.shortfall(share))
+    return _Description(worker, engine.device, engine.shortfalls(share))
 
 
 def _work_remotely(job: Job, task: Task) -> Outcome:
+    if task.records is not None:  # The cluster may run the same task again.
+        task = replace(task, records=task.records.copy())
     return work_on(*_worker_engine(job), task)
+
+
+def _close_engines() -> None:
+    """A GPU keeps the fields' tables from tile to tile."""
+    for engine in list(_engines):
+        engine.close()
 
 
 def _installed_version() -> Callable[[], str]:
@@ -166,12 +179,12 @@ class ClusterPool:
                     f"{version_with_digest()}; install the same everywhere"
                 )
 
-    def gpu_problems(self) -> list[str | None]:
+    def gpu_problems(self) -> list[Fault | None]:
         with self._contact():
             self._threads()
             self._check_versions()
             answers = self.client.run(_gpu_problem, on_error="ignore")
-        return list(answers.values()) or ["no worker answered"]
+        return list(answers.values()) or [Fault("no worker answered", "look at their logs")]
 
     def _census(self, threads: dict[str, int]) -> None:
         for address in threads.keys() - self.descriptions.keys():
@@ -200,7 +213,7 @@ class ClusterPool:
             wait(self.descriptions.values(), 5 * _CENSUS_SECONDS)
             self._census(self._threads())
             found = [x.result() for x in self.descriptions.values() if x.done()]
-        for shortfall in {x.shortfall for x in found if x.shortfall}:
+        for shortfall in {line for x in found for line in x.shortfalls}:
             notify(shortfall)
         return "Dask cluster, with " + " and ".join(sorted({x.device for x in found}))
 
@@ -228,6 +241,7 @@ class ClusterPool:
             with suppress(RunError), self._contact():
                 self.client.cancel(list(self.sent))
                 if self.plugin:
+                    self.client.run(_close_engines, on_error="ignore")
                     self.client.unregister_worker_plugin(self.plugin.name)
         if self.owns_client:
             self.client.close()

@@ -6,6 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 from gpumap.advancing.engines import gpu_problem, make_engine
+from gpumap.cuda.faults import Fault
 from gpumap.errors import notify
 from gpumap.jobs.job import Job
 from gpumap.planning.plan import Machines
@@ -42,7 +43,7 @@ class LocalPool:
         self.stop = threading.Event()
         self.executor: ThreadPoolExecutor | None = None
 
-    def gpu_problems(self) -> list[str | None]:
+    def gpu_problems(self) -> list[Fault | None]:
         return [gpu_problem()]
 
     def start(self, job: Job, cells: int) -> str:
@@ -52,7 +53,7 @@ class LocalPool:
             "", self.engine.workers, self.engine.tile_size(cells), self.engine.largest_tile
         )
         self.executor = ThreadPoolExecutor(self.worker.slots, thread_name_prefix="gpumap")
-        if shortfall := self.engine.shortfall(cells):
+        for shortfall in self.engine.shortfalls(cells):
             notify(shortfall)
         return self.engine.device
 
@@ -75,3 +76,4 @@ class LocalPool:
         self.stop.set()
         if self.executor is not None:
             self.executor.shutdown(cancel_futures=True)
+            self.engine.close()

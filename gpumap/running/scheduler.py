@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpumap.errors import RunError, located
+from gpumap.errors import GpuRefusal, RunError, located
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.jobs import records
@@ -41,6 +41,7 @@ class Scheduler:
     earlier_fields: Callable[[Span], Arrays] | None
     """The kept state of the run that this one extends."""
     earlier_seconds: float
+    checkpoint_seconds: float
 
     def __post_init__(self) -> None:
         self.job = Job.of(self.run)
@@ -66,7 +67,7 @@ class Scheduler:
             if kind == "done":
                 continue
             cells = self.run.grid.cells(np.arange(*span))
-            task = Task(span, cells, checkpoint_seconds(), self.keep_state)
+            task = Task(span, cells, self.checkpoint_seconds, self.keep_state)
             if kind == "live" and (loaded := self.journal.load(kind, span)):
                 task.records = records.continued_records(self.job, cells, loaded[0], reopen=False)
             elif self.earlier_fields is not None:
@@ -131,7 +132,7 @@ class Scheduler:
                 progress.show()
                 if cancel is not None and cancel.is_set():
                     raise KeyboardInterrupt
-        except (KeyboardInterrupt, RunError):
+        except (KeyboardInterrupt, RunError, GpuRefusal, MemoryError):
             for outcome in self.pool.recall(list(flying)):
                 self._store(outcome, progress)
             raise

@@ -32,6 +32,7 @@ class Task:
     """When to come back, finished or not, so that the records can be stored."""
     keep_state: bool
     records: np.ndarray | None = None
+    """Those of a paused tile. They are advanced in place."""
     kept: Arrays | None = None
     """The fields of the shorter run that this one extends."""
 
@@ -63,7 +64,7 @@ def work_on(
     report: Callable[[Span, float], None] | None = None,
 ) -> Outcome:
     if task.records is not None:
-        records = task.records.copy()  # A cluster may run the same task again.
+        records = task.records
     elif task.kept is not None:
         records = record_making.continued_records(job, task.cells, task.kept, reopen=True)
     else:

@@ -1,15 +1,16 @@
 """Builds CUDA source for the host: with g++, or from the PTX that NVRTC makes of it."""
 
 import ctypes
+import fcntl
 import hashlib
 import importlib
 import json
 import os
 import shutil
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock
 from platformdirs import user_cache_dir
 
 from harness.cuda import ptx
@@ -29,11 +30,30 @@ def load_nvrtc():
         importlib.import_module("harness.cuda.nvrtc").nvrtc.getVersion()
 
 
-def _folder():
+def cache_folder():
     """It asks gpumap for nothing, so that the benchmarks can build an earlier release's kernels."""
     folder = Path(os.environ.get("GPUMAP_CACHE") or user_cache_dir("gpumap"), "stand-in")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+@contextmanager
+def _locked(path):
+    """Tests that run side by side often need the same library."""
+    with open(path, "w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def c_library(code):
+    library = cache_folder() / f"{hashlib.sha256(code.encode()).hexdigest()[:32]}.so"
+    with _locked(f"{library}.lock"):
+        if not library.exists():
+            flags = [*_SHARED[1:], *_FAST, "-fwrapv", "-fno-strict-aliasing", "-w"]
+            command = ["gcc", *flags, "-x", "c", "-", "-lm", "-o", f"{library}.tmp"]
+            subprocess.run(command, input=code, text=True, check=True)
+            os.replace(f"{library}.tmp", library)
+    return ctypes.CDLL(str(library))
 
 
 def build_from_ptx(source, options, change=str):
@@ -41,14 +61,7 @@ def build_from_ptx(source, options, change=str):
     from harness.cuda import nvrtc
 
     code, sizes = ptx.translate(change(nvrtc.compile_ptx(source, options)))
-    library = _folder() / f"{hashlib.sha256(code.encode()).hexdigest()[:32]}.so"
-    with FileLock(f"{library}.lock"):
-        if not library.exists():
-            flags = [*_SHARED[1:], *_FAST, "-fwrapv", "-fno-strict-aliasing", "-w"]
-            command = ["gcc", *flags, "-x", "c", "-", "-lm", "-o", f"{library}.tmp"]
-            subprocess.run(command, input=code, text=True, check=True)
-            os.replace(f"{library}.tmp", library)
-    return ctypes.CDLL(str(library)), sizes
+    return c_library(code), sizes
 
 
 def _gxx(words, source=""):
@@ -59,8 +72,8 @@ def _gxx(words, source=""):
 def _precompiled_shim(flags):
     """A copy of the shim, with its parsed form beside it. Parsing is a third of a small build."""
     text = SHIM.read_text()
-    header = _folder() / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:32]}.hpp"
-    with FileLock(f"{header}.lock"):
+    header = cache_folder() / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:32]}.hpp"
+    with _locked(f"{header}.lock"):
         if not header.exists():
             _gxx([*flags, "-c", "-x", "c++-header", SHIM, "-o", f"{header}.gch"])
             header.write_text(text)
@@ -71,9 +84,9 @@ def build(source, options):
     """The loaded library, and the parameter sizes of each kernel in the cubin."""
     sanitize = "STAND_IN_SANITIZE" in os.environ
     key = hashlib.sha256(repr((source, options, SHIM.read_text())).encode()).hexdigest()[:32]
-    folder = _folder()
+    folder = cache_folder()
     sizes_file, library = folder / f"{key}.json", folder / f"{key}-{sanitize}.so"
-    with FileLock(folder / f"{key}.lock"):
+    with _locked(folder / f"{key}.lock"):
         if not sizes_file.exists():
             from harness.cuda import nvrtc
 

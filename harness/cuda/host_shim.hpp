@@ -11,7 +11,7 @@
 #define __constant__
 #define __forceinline__ inline
 #define __noinline__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
 

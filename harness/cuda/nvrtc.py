@@ -1,15 +1,13 @@
 """Compiles CUDA source as CuPy does, but without a device, and inspects the cubin."""
 
 import re
-import subprocess
-import tempfile
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 from cupy.cuda import nvrtc
 
 from gpumap.cuda.source import OPTIONS
+from harness.cuda.tools import run_tool
 
 # What cupy.cuda.compiler adds to the options of a RawModule.
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
@@ -33,8 +31,7 @@ def compile_cubin(source, architecture=80, options=OPTIONS):
     ]
     try:
         nvrtc.compileProgram(program, flags)
-        # CuPy drops the last byte, a zero, which the inspection tools miss.
-        cubin = nvrtc.getCUBIN(program) + b"\0"
+        cubin = nvrtc.getCUBIN(program)
         return Compiled(cubin, nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode())
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
@@ -52,20 +49,10 @@ def compile_ptx(source, options=OPTIONS):
         nvrtc.destroyProgram(program)
 
 
-def _run_tool(name, cubin, *flags):
-    import nvidia
-
-    tool = next(path for root in nvidia.__path__ for path in Path(root).glob(f"*/bin/{name}"))
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
-        file.flush()
-        return subprocess.check_output([tool, *flags, file.name], text=True)
-
-
 def parameter_sizes(compiled):
     """The size in bytes of each parameter of each kernel."""
     sizes = {}
-    for section in re.split(r"\n\.nv\.info\.", _run_tool("cuobjdump", compiled.cubin, "-elf"))[1:]:
+    for section in re.split(r"\n\.nv\.info\.", run_tool("cuobjdump", compiled.cubin, "-elf"))[1:]:
         found = re.findall(r"Ordinal\s*: (0x\w+)\s+Offset\s*: 0x\w+\s+Size\s*: (0x\w+)", section)
         pairs = sorted((int(ordinal, 16), int(size, 16)) for ordinal, size in found)
         sizes[section.split()[0]] = [size for _, size in pairs]
@@ -93,4 +80,4 @@ def resources(compiled, kernel="advance"):
 
 
 def disassembly(cubin):
-    return _run_tool("nvdisasm", cubin, "-c")
+    return run_tool("nvdisasm", cubin, "-c")

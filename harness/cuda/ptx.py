@@ -9,7 +9,15 @@ import ctypes
 import re
 from collections import Counter
 
-CLASSES = ("fp64", "fp64 div and sqrt", "fp32", "integer and moves", "memory", "control")
+CLASSES = (
+    "fp64",
+    "fp64 div and sqrt",
+    "fp32",
+    "integer and moves",
+    "global memory",
+    "other memory",
+    "control",
+)
 _HEAD = r"""
 #include <math.h>
 #include <stdint.h>
@@ -23,10 +31,11 @@ HELPER f32 as_f32(u32 bits) { f32 x; memcpy(&x, &bits, 4); return x; }
 HELPER u64 of_f64(f64 x) { u64 bits; memcpy(&bits, &x, 8); return bits; }
 HELPER u64 of_f32(f32 x) { u32 bits; memcpy(&bits, &x, 4); return bits; }
 HELPER f32 flushed(f32 x) { u32 b = of_f32(x); return as_f32(b & 0x7f800000 ? b : b & 0x80000000); }
-HELPER s64 clamped(f64 x, f64 edge) {
-    return x != x ? 0 : x >= edge ? (s64)((u64)edge - 1) : x <= -edge ? (s64)-edge : (s64)x;
+HELPER s64 clamped(f64 x, f64 edge, s64 for_nan) {
+    return x != x ? for_nan
+        : x >= edge ? (s64)((u64)edge - 1) : x <= -edge ? (s64)-edge : (s64)x;
 }
-static __thread u64 r_ctaid_x, r_tid_x;
+static __thread u64 r_ctaid_x, r_ntid_x, r_tid_x;
 u64 executed[8];
 """
 _ORDERS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
@@ -65,6 +74,7 @@ class _Instruction:
         self.types = [x.replace("b", "u").replace("pred", "u8") for x in types]
         self.is_logic = types == ["pred"]
         self.modifiers = [x for x in words if x not in types and x not in _HARMLESS]
+        self.may_be_global = not {"const", "param", "local"} & set(words)
         self.flushes, self.operands = "ftz" in words, _listed(operands)
 
     def read(self, operand, kind):
@@ -118,7 +128,9 @@ class _Instruction:
             value = f"{_ROUNDINGS[modifier]}({value})"
         if given[0] == "f" and to[0] != "f":
             edge = {"s32": "0x1p31", "s64": "0x1p63"}[to]
-            value = f"clamped({value}, {edge})"
+            # NaN gives the least integer, unless both types have 32 bits.
+            for_nan = 0 if (given, to) == ("f32", "s32") else f"(s64)-{edge}"
+            value = f"clamped({value}, {edge}, {for_nan})"
         return self.write(self.operands[0], to, f"({to}){value}")
 
     def _comparison(self):
@@ -196,9 +208,9 @@ class _Instruction:
     def kind(self):
         """Its place in CLASSES. A GPU selects and negates doubles without its FP64 unit."""
         if self.name in ("bra", "ret", "call"):
-            return 5
+            return 6
         if self.name in ("ld", "st"):
-            return 4
+            return 4 if self.may_be_global else 5
         if self.name not in ("mov", "selp", "neg", "abs", "copysign"):
             if "f64" in self.types:
                 return int(self.name in ("div", "rcp", "sqrt"))
@@ -284,6 +296,7 @@ def translate(ptx):
             given = ", ".join(f"arguments[{i}]" for i in range(len(found)))
             parts.append(
                 f"void launch_{function}(unsigned blocks, unsigned threads, void** arguments) {{\n"
+                "r_ntid_x = threads;\n"
                 "for (r_ctaid_x = blocks; r_ctaid_x-- > 0;) for (r_tid_x = threads; r_tid_x-- > 0;)"
                 f" {function}({given});\n}}"
             )

@@ -1,5 +1,6 @@
 """A stand-in for CuPy that runs kernels on the host.
 
+It serves the tests of kernels: unlike the real CuPy on `driver.py`, it needs no process of its own.
 It has only what gpumap calls. Wherever CuPy would silently do the wrong thing, it raises.
 `python -m harness.cuda.stand_in ARGUMENTS` runs the command line on it.
 """
@@ -10,6 +11,7 @@ import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
+from functools import cache
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -116,14 +118,10 @@ def _as_argument(value, kind, size):
 
 
 class Kernel:
-    def __init__(self, cupy, library, name, sizes):
+    def __init__(self, cupy, built, name):
         _need_context()
-        self.cupy, self.name, self.sizes = cupy, name, sizes
-        self.num_regs, self.local_size_bytes = 255, cupy.stack_bytes
-        self.launch, self.kinds = library[f"launch_{name}"], [None] * len(sizes)
-        if kinds := getattr(library, f"kinds_{name}", None):  # PTX has no types of arrays.
-            kinds.restype = ctypes.c_char_p
-            self.kinds = kinds().decode()
+        self.cupy, self.built, self.name = cupy, built, name
+        self.num_regs, self.local_size_bytes = cupy.registers, cupy.stack_bytes
 
     def __call__(self, grid, block, args):
         _need_context()
@@ -132,34 +130,44 @@ class Kernel:
         assert all(type(x) is tuple for x in (grid, block, args)), "CuPy needs tuples"
         (blocks,), (threads,) = grid, block
         assert 0 < blocks < 2**31 and 0 < threads <= _MAX_BLOCK_THREADS, "invalid configuration"
-        assert len(args) == len(self.sizes), "wrong number of arguments"
-        packed = list(map(_as_argument, args, self.kinds, self.sizes))
+        library, sizes = self.built()
+        assert len(args) == len(sizes[self.name]), "wrong number of arguments"
+        kinds = [None] * len(args)
+        if tell_kinds := getattr(library, f"kinds_{self.name}", None):  # PTX has no such types.
+            tell_kinds.restype = ctypes.c_char_p
+            kinds = tell_kinds().decode()
+        packed = list(map(_as_argument, args, kinds, sizes[self.name]))
         scalars = tuple(int(x) for x in args if not isinstance(x, DeviceArray))
         self.cupy.launches.append(Launch(self.name, current_device(), scalars))
         pointers = (ctypes.c_void_p * len(packed))(*(x.ctypes.data for x in packed))
-        self.launch(blocks, threads, pointers)
+        library[f"launch_{self.name}"](blocks, threads, pointers)
 
 
 class StandIn:
     """Takes the place of the module `cupy`. `advertised` is the free memory that it reports.
 
-    Its devices have an A100's processors. All launches from `failing_launch` on fail.
+    Its devices have an A100's processors. All launches from `failing_launch` on fail. Its kernels
+    claim to need `registers`; with some to spare, gpumap holds all the fields that it can in them.
     """
+
+    __version__ = "stand-in"
 
     def __init__(
         self,
         devices=1,
         memory=2**30,
         advertised=None,
+        registers=200,
         stack_bytes=0,
         failing_launch=None,
         build=host_build.build,
     ):
         self.build, self.libraries = build, []
+        self.registers = registers
         self.stack_bytes, self.failing_launch = stack_bytes, failing_launch
         host_build.load_nvrtc()
         self.memory, self.used = memory, Counter()
-        self.launches, self.uploads, self.refusals = [], 0, 0
+        self.launches, self.modules, self.refusals = [], 0, 0
 
         class Device:
             def __init__(self, device):
@@ -170,6 +178,7 @@ class StandIn:
                     "MultiProcessorCount": 108,
                     "MaxThreadsPerMultiProcessor": 2048,
                     "MaxRegistersPerMultiprocessor": 65536,
+                    "ClockRate": 1_410_000,
                 }
 
             def use(self):
@@ -187,14 +196,19 @@ class StandIn:
         runtime = SimpleNamespace(
             CUDARuntimeError=CUDARuntimeError,
             getDeviceCount=lambda: devices,
-            getDeviceProperties=lambda device: {"name": b"host stand-in %d" % device},
+            getDevice=current_device,
+            driverGetVersion=lambda: 13000,
+            getDeviceProperties=lambda x: {"name": b"host stand-in %d" % x, "major": 8, "minor": 0},
         )
         memory_module = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
         self.cuda = SimpleNamespace(
             Device=Device, Stream=Stream, runtime=runtime, memory=memory_module
         )
         self.cuda.compiler = SimpleNamespace(CompileException=CompileException)
-        self.cuda.driver = SimpleNamespace(CUDADriverError=CUDADriverError)
+        self.cuda.driver = SimpleNamespace(
+            CUDADriverError=CUDADriverError,
+            ctxGetCurrent=lambda: getattr(_local, "has_context", False),
+        )
 
     def _allocate(self, data):
         device = current_device()
@@ -207,7 +221,7 @@ class StandIn:
         return array
 
     def asarray(self, a):
-        self.uploads += a.dtype == np.float64
+        """The benchmarks run earlier releases, which call this."""
         return self._allocate(np.array(a))
 
     def empty(self, shape, dtype):
@@ -218,10 +232,17 @@ class StandIn:
 
     def RawModule(self, code, *, options):
         assert type(options) is tuple and code.isascii() and "#include" not in code
-        assert "--fmad=false" in options, "NVRTC would fuse products that the CPU does not"
-        library, sizes = self.build(code, options)
-        self.libraries.append(library)
-        return SimpleNamespace(get_function=lambda name: Kernel(self, library, name, sizes[name]))
+        assert "--fmad=false" in options or "take_step" not in code, "the CPU fuses fewer products"
+        self.modules += 1
+
+        @cache
+        def built():
+            """Only a kernel that is launched is worth building."""
+            library, sizes = self.build(code, options)
+            self.libraries.append(library)
+            return library, sizes
+
+        return SimpleNamespace(get_function=lambda name: Kernel(self, built, name))
 
 
 @contextmanager

@@ -59,3 +59,9 @@ def test_kernel_command_prints_source_without_users_text(capsys, tmp_path):
 
 def test_hand_written_cuda_is_only_a_shell():
     assert sum(len(x.read_text().splitlines()) for x in (ROOT / "kernels").glob("*.cuh")) < 200
+
+
+def test_the_compiler_may_take_all_registers_before_it_spills():
+    """Left to itself, it gave this kernel 168 registers and more spills."""
+    resources = nvrtc.resources(nvrtc.compile_cubin(source_of("milky-way", "dopri8"), 75))
+    assert resources["registers"] == 255

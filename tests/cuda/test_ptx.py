@@ -9,6 +9,7 @@ import pytest
 
 import gpumap
 from gpumap.cpu.compiler import native_target
+from gpumap.cuda.batch import to_device
 from gpumap.cuda.source import OPTIONS, _shell_file
 from gpumap.inputs import library
 from harness.cuda import host_build, ptx
@@ -54,7 +55,7 @@ def test_an_instruction_of_unknown_rounding_is_refused(line):
 
 def test_comparisons_on_bits_are_those_of_doubles(stand_in):
     tests = "is_less(x, y), is_less_equal(x, y), are_equal(x, y), is_exactly(x, 0), is_finite(x)"
-    source = f"""constexpr int BLOCK_SIZE = 128;{_shell_file("prelude.cuh")}
+    source = f"""constexpr int GROUP = 32;{_shell_file("prelude.cuh")}
     extern "C" __global__ void compare(const double* all, double* found) {{
         const double x = all[blockIdx.x], y = all[threadIdx.x];
         const bool each[] = {{{tests}}};
@@ -66,6 +67,18 @@ def test_comparisons_on_bits_are_those_of_doubles(stand_in):
     y[5::6] = np.nan, -np.nan
     found, x = cupy.empty(720, np.float64), y[:, None]
     kernel = cupy.RawModule(code=source, options=OPTIONS).get_function("compare")
-    kernel((12,), (12,), (cupy.asarray(y), found))
+    kernel((12,), (12,), (to_device(cupy, y), found))
     expected = np.broadcast_arrays(x < y, x <= y, x == y, x == 0, np.isfinite(x))
     np.testing.assert_array_equal(found.get(), np.ravel(expected))
+
+
+def test_nan_becomes_the_integer_that_the_ptx_manual_names(stand_in):
+    source = """extern "C" __global__ void convert(const double* x, double* found) {
+        found[0] = int(x[0]), found[1] = (long long)x[0], found[2] = int(float(x[0]));
+        found[3] = int(x[1]);
+    }"""
+    cupy = stand_in(build=host_build.build_from_ptx)
+    cupy.cuda.Device(0).use()
+    found, given = cupy.empty(4, np.float64), to_device(cupy, np.array([np.nan, 1e30]))
+    cupy.RawModule(code=source, options=OPTIONS).get_function("convert")((1,), (1,), (given, found))
+    assert found.get().tolist() == [-(2**31), -(2**63), 0, 2**31 - 1]

@@ -1,4 +1,4 @@
-"""The CUDA source, built for the host, equals the CPU's lanes bit for bit."""
+"""The CUDA kernels equal the CPU's lanes bit for bit: on a GPU, or else built for the host."""
 
 import numpy as np
 import pytest
@@ -40,8 +40,7 @@ def cases():
 
 
 @pytest.mark.parametrize(("preset", "integrator"), list(cases()))
-def test_presets(preset, integrator, stand_in):
-    stand_in()
+def test_presets(preset, integrator, gpu):
     settings = {"integrator": integrator} if integrator else {}
     on_cpu = gpumap.run(shrunk(preset, 5, 0.1), backend="cpu", progress=False, **settings)
     assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
@@ -57,15 +56,13 @@ def test_presets(preset, integrator, stand_in):
         slow("arnold-web", {"precision": "single"}),
     ],
 )
-def test_stiff_dense_rotating_and_compensated_steps(preset, settings, stand_in):
-    stand_in()
+def test_stiff_dense_rotating_and_compensated_steps(preset, settings, gpu):
     on_cpu = gpumap.run(shrunk(preset, 4, 0.05), backend="cpu", progress=False, **settings)
     assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))
 
 
 @pytest.mark.parametrize("gali_method", ["qr", slow("svd")])
-def test_every_indicator(gali_method, stand_in):
-    stand_in()
+def test_every_indicator(gali_method, gpu):
     names = list(indicators_of_size(4))
     settings = {"t_max": 600.5, "record_every": 50, "gali_method": gali_method}
     on_cpu = run(HENON_HEILES, section(4, 3), indicators=names, integrator="taylor", **settings)
@@ -74,9 +71,8 @@ def test_every_indicator(gali_method, stand_in):
 
 
 @pytest.mark.parametrize("order", [("cpu", "cuda"), ("cuda", "cpu")])
-def test_a_stopped_run_resumes_on_the_other_back_end(order, stand_in, monkeypatch, interrupt_after):
+def test_a_stopped_run_resumes_on_the_other_back_end(order, gpu, monkeypatch, interrupt_after):
     """`auto` may differ between back ends, so the first one's choice must hold."""
-    stand_in()
     words = ["run", "henon-heiles", "--shape", "4x3", "--integrator", "auto", "--t-max", "900"]
     words += ["--no-plot", "--backend"]
     assert main([*words, order[0], "-o", "straight.h5"]) == 0
@@ -89,3 +85,11 @@ def test_a_stopped_run_resumes_on_the_other_back_end(order, stand_in, monkeypatc
     resumed = gpumap.load("henon-heiles.h5")
     assert resumed.attrs["backend"] == "cpu and cuda"
     assert_identical(resumed, gpumap.load("straight.h5"))
+
+
+@pytest.mark.parametrize("most_held", [0, 30, slow(9), slow(55)])
+def test_any_share_of_the_fields_may_be_in_registers(most_held, gpu, monkeypatch):
+    """The chaotic orbits' vectors grow until the rare loops that rescale them are reached."""
+    monkeypatch.setattr("gpumap.cuda.kernel.MOST_HELD", most_held)
+    on_cpu = gpumap.run(shrunk("henon-heiles", 5, 0.5), backend="cpu", progress=False)
+    assert_identical(on_cpu, gpumap.run(on_cpu, backend="cuda", progress=False))

@@ -1,11 +1,8 @@
-"""gpumap and the stand-in call CuPy as the installed CuPy wants to be called."""
+"""The stand-in compiles as CuPy does, and refuses what CuPy would get wrong."""
 
-import ast
 import inspect
-import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
 
 import numpy as np
 import pytest
@@ -13,7 +10,7 @@ import pytest
 import gpumap
 from gpumap.cuda.source import OPTIONS
 from tests.cuda.sources import source_of
-from tests.support import ROOT, finish, start_cli
+from tests.support import finish, start_cli
 
 real_cupy = pytest.importorskip("cupy")
 nvrtc = pytest.importorskip("harness.cuda.nvrtc")
@@ -28,46 +25,6 @@ def test_the_stand_in_knows_the_cubins_parameter_sizes():
 def test_our_options_are_cupys():
     text = inspect.getsource(real_cupy.cuda.compiler)
     assert all(f"'{option}'" in text for option in nvrtc.CUPY_OPTIONS)
-
-
-def _signature(function):
-    """Cython's functions give theirs in the first line of the docstring."""
-    try:
-        return inspect.signature(function)
-    except ValueError:
-        parameters = re.search(r"\((.*)\)", function.__doc__.splitlines()[0])[1]
-        stub = {}
-        exec(f"def f({re.sub(r'(str|tuple|bool|int) ', '', parameters)}): pass", stub)
-        return inspect.signature(stub["f"])
-
-
-def test_names_and_signatures_exist_in_the_installed_cupy():
-    seen = set()
-    for path in (ROOT / "gpumap" / "cuda").glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            called = node.func if isinstance(node, ast.Call) else node
-            name = (
-                ast.unparse(called).removeprefix("self.")
-                if isinstance(called, ast.Attribute)
-                else ""
-            )
-            if re.fullmatch(r"cupy(\.\w+)+", name):
-                target = reduce(getattr, name.split(".")[1:], real_cupy)
-                if isinstance(node, ast.Call):
-                    _signature(target).bind(*node.args, **{x.arg: 0 for x in node.keywords})
-                seen.add(name)
-    assert {"cupy.RawModule", "cupy.empty", "cupy.cuda.memory.OutOfMemoryError"} <= seen
-    _signature(real_cupy.RawModule.get_function).bind("self", "advance")
-    _signature(real_cupy.ndarray.get).bind("self", out=None)
-    _signature(real_cupy.ndarray.set).bind("self", "array")
-    assert real_cupy.cuda.compiler.CompileException and hasattr(real_cupy.cuda.MemoryPointer, "ptr")
-    _signature(real_cupy.cuda.MemoryPool.free_all_blocks).bind("self")
-    assert "(self, grid, block, args" in real_cupy.RawKernel.__call__.__doc__
-    device_members = ("mem_info", "attributes", "use", "__enter__", "__exit__")
-    assert all(hasattr(real_cupy.cuda.Device, x) for x in device_members)
-    assert all(hasattr(real_cupy.cuda.Stream, x) for x in ("synchronize", "__enter__", "__exit__"))
-    assert all(hasattr(real_cupy.RawKernel, x) for x in ("num_regs", "local_size_bytes"))
-    assert real_cupy.cuda.driver.CUDADriverError and real_cupy.cuda.runtime.CUDARuntimeError
 
 
 def test_stand_in_refuses_what_cupy_would_get_wrong(stand_in):

@@ -215,8 +215,8 @@ def test_both_back_ends_give_the_same_bits_and_the_data_goes_to_a_gpu_once(keys,
     ours = run(model, grid, t_max=30, indicators=["megno"], **keys)
     plain = run(one_degree("p^2/2 - cos(q)", periods={"q": "2*pi"}), grid, t_max=30)
     assert np.median(abs(ours["megno"] - plain["megno"])) < 1e-3
-    sizes, upload = [], cupy.asarray
-    cupy.asarray = lambda array: (sizes.append(array.size), upload(array))[1]
+    sizes, upload = [], cupy.empty
+    cupy.empty = lambda size, kind: (sizes.append(size), upload(size, kind))[1]
     assert_identical(ours, gpumap.run(ours, backend="cuda", progress=False))
     assert 1 <= sizes.count(64 + 5) <= 2
 

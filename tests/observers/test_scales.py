@@ -7,8 +7,8 @@ import pytest
 
 import gpumap
 from gpumap.api.sources import resolve
-from gpumap.cli.selftest import reference_orbits
 from gpumap.planning.choosing import choose_times
+from gpumap.selftest.quick import reference_orbits
 from tests.observers.integrable import UNITS, integrable
 from tests.support import (
     case,

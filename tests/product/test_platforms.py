@@ -104,7 +104,7 @@ def test_reference_orbits_on_aarch64():
     call(sys.executable, "-m", "pip", "install", *wheels, *REQUIREMENTS)
     script = """
 import platform
-from gpumap.cli.selftest import reference_errors, reference_orbits
+from gpumap.selftest.quick import reference_errors, reference_orbits
 from gpumap.cpu.compiler import native_target
 assert platform.machine() == "aarch64" and native_target().fused
 for case in reference_orbits():

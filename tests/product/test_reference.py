@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpumap.cli.selftest import reference_errors, reference_orbits
+from gpumap.selftest.quick import reference_errors, reference_orbits
 from tests.support import DATA, HENON_HEILES, INTEGRATORS, on_each_backend, run, section, slow
 
 FLOWS = [case for case in reference_orbits() if "map" not in case["model"]]

@@ -15,6 +15,7 @@ from gpumap import catalogue
 from gpumap.cuda.devices import survey
 from gpumap.inputs.settings import INTEGRATORS
 from gpumap.results.summary import speeds
+from gpumap.selftest.runs import NO_FMA, can_compare_bits, differences
 
 _TOLERANCES = {"final_state": 1e-5, "li": 1e-6, "megno": 1e-4, "fli": 1e-4, "ofli": 1e-4}
 _LOG_TOLERANCE, _RLI_TOLERANCE = 1e-3, 0.2
@@ -62,18 +63,26 @@ def _verdict(passed: bool) -> str:
     return "ok" if passed else "FAILED"
 
 
+def checked_orbits() -> list[tuple[dict[str, Any], str]]:
+    """The reference orbits that the self-tests follow, each with an integrator."""
+    return [(case, x) for case in reference_orbits() for x in _CHECKED.get(case["name"], ())]
+
+
+def worst_error(case: dict[str, Any], backend: str, integrator: str) -> float:
+    errors = reference_errors(case, backend=backend, integrator=integrator)
+    return float(np.max(list(errors.values())))
+
+
 def _check_references(backend: str) -> bool:
     verdicts = []
-    for case in reference_orbits():
-        for integrator in _CHECKED.get(case["name"], ()):
-            errors = reference_errors(case, backend=backend, integrator=integrator)
-            worst = np.max(list(errors.values()))
-            verdicts.append(worst <= 1)
-            print(
-                f"{backend:5}{case['name']:30}{integrator:16}{_verdict(verdicts[-1])}: "
-                f"worst error {worst:.0e} of its tolerance",
-                flush=True,
-            )
+    for case, integrator in checked_orbits():
+        worst = worst_error(case, backend, integrator)
+        verdicts.append(worst <= 1)
+        print(
+            f"{backend:5}{case['name']:30}{integrator:16}{_verdict(verdicts[-1])}: "
+            f"worst error {worst:.0e} of its tolerance",
+            flush=True,
+        )
     return all(verdicts)
 
 
@@ -100,8 +109,11 @@ def _timed_portrait(backend: str) -> np.ndarray:
     return result["megno"]
 
 
-def _report_bits() -> None:
-    """Other bits are no failure: a processor without fused multiply-add rounds differently."""
+def _check_bits() -> bool:
+    if not can_compare_bits():
+        print(f"cuda and cpu, bits not compared: {NO_FMA}")
+        return True
+    passed = True
     for integrator in INTEGRATORS[1:]:
         usual = "henon-heiles", _section([-0.1, 0.1, 8], 4)
         preset, grid = catalogue.INTEGRATORS[integrator].selftest_run or usual
@@ -116,8 +128,11 @@ def _report_bits() -> None:
             )
             for backend in ("cpu", "cuda")
         )
-        same = all(np.array_equal(on_cpu[x], on_gpu[x], equal_nan=True) for x in on_cpu.fields)
-        print(f"cuda and cpu, {integrator}: {'the same' if same else 'different'} bits", flush=True)
+        lines = differences(on_cpu, on_gpu)
+        said = f"FAILED: other bits: {'; '.join(lines[:3])}" if lines else "the same bits"
+        print(f"cuda and cpu, {integrator}: {said}", flush=True)
+        passed &= not lines
+    return passed
 
 
 def run_selftest() -> bool:
@@ -133,6 +148,6 @@ def run_selftest() -> bool:
         agree = bool(difference <= _TOLERANCES["megno"])
         print(f"cuda against cpu {_verdict(agree)}: MEGNO differs by at most {difference:.0e}")
         passed &= agree
-        _report_bits()
+        passed &= _check_bits()
     print("selftest passed" if passed else "selftest FAILED")
     return passed

@@ -1,0 +1,1 @@
+"""`gpumap selftest`: checks and times the back ends of this machine."""
