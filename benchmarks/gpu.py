@@ -9,15 +9,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.executed import working_share
 from benchmarks.releases import ROOT, released_package
 from benchmarks.report import RATIO_HEADER, against, print_table
 from gpumap.api.sources import resolve
+from gpumap.cuda.kernel import load_kernel
 from gpumap.cuda.source import cuda_source
 from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.planning.choosing import choose_all
 from harness.cuda import nvrtc, ptx
+from harness.cuda.stand_in import StandIn
 from harness.run_files import shrunk
 
 Counts = dict[str, float]
@@ -26,18 +29,30 @@ Counts = dict[str, float]
 class Card(NamedTuple):
     processors: int
     hertz: float
+    cache_bytes_a_second: float
+    """An estimate for the second cache, which all writes and most reads of the records reach."""
     fp64_lanes: int
     """On each processor. Both cards have 64 for FP32 and for integers, and 16 for memory."""
 
 
-_CARDS = {"T4": Card(40, 1.59e9, 2), "A100": Card(108, 1.41e9, 32)}
+_CARDS = {"T4": Card(40, 1.59e9, 1.3e12, 2), "A100": Card(108, 1.41e9, 4e12, 32)}
 _FP64_IN_A_DIVISION = 9
 
 
 def _row(name: str, run: Run) -> list[object]:
     design = Job.of(run).design
-    used = nvrtc.resources(nvrtc.compile_cubin(cuda_source(design).text))
-    return [name, design.integrator.name, *(used[key] for key in ("registers", "spills", "stack"))]
+    cupy = StandIn(resources=nvrtc.resources_of)
+    cupy.cuda.Device(0).use()
+    source = load_kernel(cupy, design).source
+    used, plain = nvrtc.resources_of(source.text), nvrtc.resources_of(cuda_source(design).text)
+    return [
+        name,
+        design.integrator.name,
+        source.held,
+        used["registers"],
+        used["spills"],
+        plain["spills"],
+    ]
 
 
 def _rows() -> Iterator[list[object]]:
@@ -77,10 +92,11 @@ def _estimate(counts: Counts, card: Card) -> float:
         doubles / card.fp64_lanes,
         counts["fp32"] / 64,
         counts["integer and moves"] / 64,
-        counts["memory"] / 16,
+        (counts["global memory"] + counts["other memory"]) / 16,
         (sum(counts.values()) + doubles - _fp64(counts)) / 128,
     )
-    return 1e5 * cycles / (card.processors * card.hertz)
+    in_cache = 8 * counts["global memory"] / card.cache_bytes_a_second
+    return 1e5 * max(cycles / (card.processors * card.hertz), in_cache)
 
 
 def _executed_tables() -> None:
@@ -97,28 +113,34 @@ def _executed_tables() -> None:
         [
             name,
             f"{sum(counts.values()):.1e}",
-            *(f"{x / sum(counts.values()):.0%}" for x in counts.values()),
-            *(f"{_estimate(counts, card):.1g} s" for card in _CARDS.values()),
+            *(f"{x / sum(counts.values()):.1%}" for x in counts.values()),
+            *(f"{float(f'{_estimate(counts, card):.1g}'):g} s" for card in _CARDS.values()),
         ]
         for name, counts in counted.items()
     )
     header = ["preset", "an orbit", *ptx.CLASSES, *(f"ESTIMATE, {x}" for x in _CARDS)]
     print_table("PTX instructions executed on the host; estimates for 10^5 orbits", header, rows)
-    with released_package("0.2.0") as package:
-        old = dict(zip(runs, _executed(package, list(runs.values())[:3])))
-    shares = [
-        against(
-            f"instructions of `{x}`", sum(counted[x].values()) / sum(old[x].values()), most, True
+    with released_package("0.3.0") as package:
+        old = dict(zip(runs, _executed(package, list(runs.values())[:2])))
+    shares = []
+    for name, most in (("henon-heiles", 0.6), ("standard-map", 0.4)):
+        now, before = (x[name]["global memory"] for x in (counted, old))
+        shares.append(
+            against(f"`{name}`, from {before:,.0f} to {now:,.0f}", now / before, most, True)
         )
-        for x, most in (("henon-heiles", 0.85), ("standard-map", 0.75))
-    ]
-    name = "henon-heiles, single"
-    ratio = _fp64(counted[name]) / _fp64(old[name])
-    shares.append(against("FP64 operations in single precision", ratio, 0.333, True))
-    print_table("Executed PTX against 0.2.0", RATIO_HEADER, shares)
+    print_table("Global accesses an orbit, against 0.3.0", RATIO_HEADER, shares)
+
+
+def _working_rows() -> Iterator[list[object]]:
+    for name, least in (("henon-heiles", 0.9), ("exit-basins", 0.6), ("two-planets", 0.0)):
+        share, launches = working_share(shrunk(name, 200 if name == "exit-basins" else 40))
+        outcome = f"{least:.0%}, {'met' if share >= least else 'MISSED'}" if least else ""
+        yield [f"`{name}`", f"{share:.0%}", launches, outcome]
 
 
 def main() -> None:
     _executed_tables()
-    header = ["model", "method", "registers", "spill bytes", "stack bytes"]
+    header = ["preset", "threads at work", "launches", "target"]
+    print_table("Warps, on a coarser grid", header, _working_rows())
+    header = ["model", "method", "slots in registers", "registers", "spill bytes", "with none held"]
     print_table("CUDA kernels for sm_80 (compiled, not run)", header, _rows())

@@ -44,7 +44,7 @@ def _plane(first: list[float], second: list[float], names: str, cells: int) -> d
 
 _SPLITTING, _PAIR = COEFFICIENTS["srkn11b"], COEFFICIENTS["dopri8"]
 # Every orbit runs to the end, as in the other programs, which have no saturation.
-_WITH_VECTOR = {"saturation": False, "scales": 1}
+_WITH_VECTOR = {"saturation": False}
 WORKLOADS = (
     Workload(
         "henon_heiles",
@@ -58,7 +58,7 @@ WORKLOADS = (
         },
         _WITH_VECTOR
         | {"t_max": 10_000, "dt": 1, "indicators": ["megno"], "deviations": [[1, 0, 0, 0]]}
-        | {"integrator": "symplectic", "step": 0.5},
+        | {"integrator": "symplectic", "step": 0.5, "scales": {"x": 1, "y": 1, "px": 1, "py": 1}},
         _array("KICK", _SPLITTING["kick"]) + _array("DRIFT", _SPLITTING["drift"]),
         2**20,
         1e-6,
@@ -68,7 +68,9 @@ WORKLOADS = (
         "the standard map with `li`",
         {"name": "standard-map"},
         lambda cells: {"axes": _plane([2.2, 4.1], [-1, 1], "x p", cells)},
-        _WITH_VECTOR | {"t_max": 100_000, "indicators": ["li"], "deviations": [[1, 0]]},
+        _WITH_VECTOR
+        | {"t_max": 100_000, "indicators": ["li"], "deviations": [[1, 0]]}
+        | {"scales": {"x": 1, "p": 1}},
         "",
         2**20,
         1e-5,

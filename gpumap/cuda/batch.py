@@ -4,6 +4,7 @@ The tile goes to the device and back as it is, in one plain copy each way. There
 are packed into a second array, on which the launches work.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ from gpumap.status import Status
 
 HEADS = 3
 """A launch reports each orbit's status, its time and the steps that it took."""
+_MOST_IN_ROW = 8
+"""An orbit that must start anew waits for at most so many launches."""
 
 
 def to_device(cupy: Any, numbers: np.ndarray) -> Any:
@@ -157,31 +160,45 @@ class CudaBatch:
             self.records[:, self.columns] = self.arrays["tile"].get().reshape(len(self.records), -1)
         self.arrays, self.places = {}, self.places[:0]
 
+    def _take_steps(self) -> tuple[np.ndarray, float]:
+        """Launch once. Returns whether each packed orbit goes on, and the seconds."""
+        count = len(self.places)
+        counts = np.empty(count)
+
+        def launch() -> None:
+            arrays = tuple(self.arrays[x] for x in ("packed", "scratch", "controls", "heads"))
+            numbers = count, len(self.records), self.budget.steps
+            self._launch(self.kernel.advance, count, arrays, *numbers)
+            self.arrays["heads"][2 * count : 3 * count].get(
+                out=counts
+            )  # This waits for the launch.
+
+        fills_device = 2 * count > self.room.resident
+        seconds, busy_seconds = self.turns.take(launch, fills_device)
+        steps = np.floor(counts)
+        goes_on = counts > steps
+        # Stragglers may have waited for most of another tile's launch.
+        self.budget.update(steps, goes_on, seconds / (LAUNCH_SECONDS * (1 if fills_device else 2)))
+        return goes_on, busy_seconds
+
     def advance(self) -> float:
+        """A fast card's launches are short. The host then follows up only the last of a row."""
         # The device may have had room for only a part of the tile, which has now ended.
         if not len(self.places):
             self.download()
             self.upload()
-        count = len(self.places)
-        heads = np.empty((HEADS, count))
+        deadline = time.perf_counter() + LAUNCH_SECONDS / 2
+        seconds = 0.0
+        for _ in range(_MOST_IN_ROW):
+            goes_on, busy_seconds = self._take_steps()
+            seconds += busy_seconds
+            if goes_on.mean() <= 1 - PACK_AFTER or time.perf_counter() > deadline:
+                break
+        self._follow_up()
+        return seconds
 
-        def launch() -> None:
-            on_device = self.arrays["heads"][: heads.size]
-            arrays = (*(self.arrays[x] for x in ("packed", "scratch", "controls")), on_device)
-            numbers = count, len(self.records), self.budget.steps
-            self._launch(self.kernel.advance, count, arrays, *numbers)
-            on_device.get(out=heads.reshape(-1))  # This waits for the launch.
-
-        fills_device = 2 * count > self.room.resident
-        seconds, busy_seconds = self.turns.take(launch, fills_device)
-        status, times, steps = heads
-        # Stragglers may have waited for most of another tile's launch.
-        allowed = LAUNCH_SECONDS * (1 if fills_device else 2)
-        self.budget.update(steps, status == self.source.running, seconds / allowed)
-        self._after_launch(status, times)
-        return busy_seconds
-
-    def _after_launch(self, status: np.ndarray, times: np.ndarray) -> None:
+    def _follow_up(self) -> None:
+        status, times = self.arrays["heads"][: 2 * len(self.places)].get().reshape(2, -1)
         columns = self.columns[self.places]
         self.records[STATUS_ROW, columns] = status
         self.records[TIME_ROW, columns] = times

@@ -16,7 +16,7 @@ from gpumap.cuda.devices import Survey, cuda_errors, import_cupy, using
 from gpumap.cuda.faults import Fault
 from gpumap.cuda.kernel import Kernel, load_kernel
 from gpumap.cuda.seats import Seat, Seats, Turns
-from gpumap.cuda.tiling import TILES_AT_WORK, Room, group_for, room_on
+from gpumap.cuda.tiling import Room, group_for, room_on
 from gpumap.errors import GpuRefusal, RunError, first_line
 from gpumap.jobs.engine import Batch, Restart
 from gpumap.jobs.job import Job
@@ -39,8 +39,8 @@ class CudaEngine:
         self.rooms = self._usable_rooms([x.number for x in found.devices])
         self.devices = tuple(x for x in found.devices if x.number in self.rooms)
         self.device = ", ".join(x.name for x in self.devices)
-        self.workers = TILES_AT_WORK * len(self.devices)
         self.room = max(self.rooms.values(), key=lambda room: room.tile_size)
+        self.workers = self.room.tiles_at_work * len(self.devices)
         self._seats = Seats([seat for number in self.rooms for seat in self._seats_on(number)])
         self._others: list[CudaEngine] = []
         self._lock = threading.Lock()

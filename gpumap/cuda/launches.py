@@ -12,6 +12,8 @@ threads idle."""
 _FEWEST_STEPS = 8
 """A shorter launch would mostly load and store the fields that it holds in registers."""
 _MOST_STEPS = 2**30
+_GROWTH = 1.25
+"""A launch is then at most a quarter of the way so far, in case many orbits are about to end."""
 _BLOCKS_A_PROCESSOR = 8
 """Every architecture can hold twice as many at once."""
 
@@ -37,7 +39,7 @@ class StepBudget:
         longest = taken.max()
         by_time = longest / max(load, 1e-9)
         ended = 1 - goes_on.sum() / max(np.count_nonzero(taken), 1)
-        by_endings = max(longest * PACK_AFTER / max(ended, 1e-9), longest / 2, _FEWEST_STEPS)
+        by_endings = max(longest * PACK_AFTER / max(ended, 1e-9), longest / 4, _FEWEST_STEPS)
         # A budget that no orbit has used up says nothing about a longer one.
-        most = 2 * self.steps if goes_on.any() else self.steps
+        most = max(_GROWTH * self.steps, _FEWEST_STEPS) if goes_on.any() else self.steps
         self.steps = max(int(min(by_time, by_endings, most, _MOST_STEPS)), 1)

@@ -17,7 +17,7 @@ _SHARE_OF_HOST_MEMORY = 0.5
 """These shares of the free memory leave room for other programs. They are not tuned."""
 TILES_AT_WORK = 3
 """For each device: while one tile computes, the others are prepared, copied or read out."""
-_HOST_COPIES = 3 * TILES_AT_WORK
+_HOST_COPIES = 3
 """For each tile at work, the host holds its records, those of a paused tile that waits, and a copy
 while it makes, restarts or reads out the orbits."""
 _LARGE_RECORD = 2**20
@@ -32,11 +32,23 @@ class Room(NamedTuple):
     resident: int
     """The threads that the device runs at once."""
     on_device: int
-    on_host: int
-    """The orbits that fit into each memory."""
+    """The orbits that fit into its memory."""
+    host_records: int
+    """The records that fit into its share of the host's memory."""
     free_bytes: int
     least_bytes: int
     """What the device needs for the first orbit."""
+
+    @property
+    def tiles_at_work(self) -> int:
+        """Where the host's memory is short, a tile that fills the device matters more than a
+        third."""
+        has_room = self.host_records >= _HOST_COPIES * TILES_AT_WORK * self.resident
+        return TILES_AT_WORK if has_room else min(TILES_AT_WORK, 2)
+
+    @property
+    def on_host(self) -> int:
+        return self.host_records // (_HOST_COPIES * self.tiles_at_work)
 
     @property
     def tile_size(self) -> int:
@@ -45,7 +57,7 @@ class Room(NamedTuple):
     @property
     def seats(self) -> int:
         """How many tiles may be on the device at once. Another must not make the first smaller."""
-        return max(min(self.on_device // self.tile_size, TILES_AT_WORK), 1)
+        return max(min(self.on_device // self.tile_size, self.tiles_at_work), 1)
 
     def lack(self, number: int) -> str:
         free = f"GPU {number} has only {self.free_bytes / 1e6:,.0f} MB free"
@@ -101,6 +113,6 @@ def room_on(device: Any, job: Job, kernels: Sequence[Kernel], devices: int) -> R
     each = math.ceil(_orbit_bytes(job) / _SHARE_OF_DEVICE_MEMORY)
     group = kernels[0].source.group
     on_device = max(free - fixed, 0) // each // group * group
-    on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * job.rows * _HOST_COPIES * devices)
+    on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * job.rows * devices)
     resident = processors * blocks * LARGEST_BLOCK
     return Room(processors, resident, on_device, int(on_host), free, fixed + each)

@@ -188,6 +188,10 @@ class Driver:
         self.most_pinned = max(self.most_pinned, sum(map(len, self.pinned.values())))
         return address
 
+    def pointerGetMemoryType(self, address):
+        """0 is plain memory of the host, and 1 pinned."""
+        return int(_holds(self.pinned, address))
+
     def freeHost(self, address):
         del self.pinned[address]
 

@@ -79,5 +79,9 @@ def resources(compiled, kernel="advance"):
     }
 
 
+def resources_of(source):
+    return resources(compile_cubin(source))
+
+
 def disassembly(cubin):
     return run_tool("nvdisasm", cubin, "-c")

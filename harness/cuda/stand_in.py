@@ -118,10 +118,18 @@ def _as_argument(value, kind, size):
 
 
 class Kernel:
-    def __init__(self, cupy, built, name):
+    def __init__(self, cupy, code, built, name):
         _need_context()
         self.cupy, self.built, self.name = cupy, built, name
-        self.num_regs, self.local_size_bytes = cupy.registers, cupy.stack_bytes
+        self.code = code
+
+    @property
+    def num_regs(self):
+        return self.cupy.resources(self.code)["registers"]
+
+    @property
+    def local_size_bytes(self):
+        return self.cupy.resources(self.code)["stack"]
 
     def __call__(self, grid, block, args):
         _need_context()
@@ -146,8 +154,8 @@ class Kernel:
 class StandIn:
     """Takes the place of the module `cupy`. `advertised` is the free memory that it reports.
 
-    Its devices have an A100's processors. All launches from `failing_launch` on fail. Its kernels
-    claim to need `registers`; with some to spare, gpumap holds all the fields that it can in them.
+    Its devices have an A100's processors. All launches from `failing_launch` on fail.
+    `resources` tells what a source needs. By default all fields that can be held fit in registers.
     """
 
     __version__ = "stand-in"
@@ -157,14 +165,12 @@ class StandIn:
         devices=1,
         memory=2**30,
         advertised=None,
-        registers=200,
-        stack_bytes=0,
+        resources=lambda source: {"registers": 200, "stack": 0},
         failing_launch=None,
         build=host_build.build,
     ):
         self.build, self.libraries = build, []
-        self.registers = registers
-        self.stack_bytes, self.failing_launch = stack_bytes, failing_launch
+        self.resources, self.failing_launch = resources, failing_launch
         host_build.load_nvrtc()
         self.memory, self.used = memory, Counter()
         self.launches, self.modules, self.refusals = [], 0, 0
@@ -242,7 +248,7 @@ class StandIn:
             self.libraries.append(library)
             return library, sizes
 
-        return SimpleNamespace(get_function=lambda name: Kernel(self, built, name))
+        return SimpleNamespace(get_function=lambda name: Kernel(self, code, built, name))
 
 
 @contextmanager

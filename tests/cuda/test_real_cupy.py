@@ -74,15 +74,14 @@ def test_two_cards_give_the_cpus_bits_and_all_their_memory_back(driver):
 
 @on_cards({}, GPUMAP_CHECKPOINT_SECONDS="1e-9")
 def test_the_host_keeps_its_budget_while_tiles_pause(driver):
-    document = shrunk("accelerator", 40)
+    document = shrunk("accelerator", 28)
     run_auto(shrunk("accelerator", 2), backend="cuda")  # Imports and compilers are not counted.
     rows = Job.of(choose_all(resolve(document, None, {}), "cuda").run).rows
-    free = 8 * rows * 1600 * 1.5
+    free = 8 * rows * 28**2 * 1.5
     with patch.object(tiling, "free_host_bytes", lambda: free):
         tracemalloc.start()
         run_auto(document)
     peak = tracemalloc.get_traced_memory()[1] + driver.most_pinned
-    print(peak / free, free)
     assert 0.2 * free < peak < 0.5 * free
 
 
@@ -204,10 +203,13 @@ def test_a_forked_child_takes_the_cpu(driver):
     assert backend == "cpu" and 'get_context("spawn")' in said
 
 
+@on_cards({}, CUPY_CACHE_DIR=os.path.join(os.devnull, "cache"))
+def test_a_cache_that_cannot_be_written_is_named(driver):
+    assert "set CUPY_CACHE_DIR to a folder" in str(devices.survey().problem)
+
+
 @on_cards({}, HOME=os.devnull)
 def test_a_home_that_cannot_be_written_does_not_cost_the_gpu(driver):
-    os.environ["CUPY_CACHE_DIR"] = os.path.join(os.devnull, "cache")
-    assert "set CUPY_CACHE_DIR to a folder" in str(devices.survey().problem)
     del os.environ["CUPY_CACHE_DIR"]
     assert run_auto()[0].attrs["backend"] == "cuda"
 

@@ -38,7 +38,7 @@ def test_finished_orbits_are_compacted_away_on_the_device(stand_in, monkeypatch)
 
 def test_launches_are_sized_from_measured_time():
     budget, durations = StepBudget(), []
-    for seconds_per_step in [1e-5] * 20 + [1e-4] * 5:
+    for seconds_per_step in [1e-5] * 40 + [1e-4] * 5:
         durations.append(budget.steps * seconds_per_step)
         budget.update(np.full(9, budget.steps), np.full(9, True), durations[-1] / LAUNCH_SECONDS)
     assert max(durations) < 2 and durations[-1] == pytest.approx(LAUNCH_SECONDS, rel=0.1)
@@ -60,11 +60,12 @@ def test_most_threads_work_on_a_card_of_any_speed_whenever_the_orbits_end(seed):
     needed, budget, offered, launches = left.sum(), StepBudget(), 0, 0
     while len(left):
         taken = np.minimum(left, budget.steps)
-        offered += 32 * np.maximum.reduceat(taken, np.arange(0, len(taken), 32)).sum()
+        firsts = np.arange(0, len(taken), 32)  # No packing can fill the last warp.
+        offered += np.maximum.reduceat(taken, firsts) @ np.minimum(len(taken) - firsts, 32)
         left, launches = left - taken, launches + 1
         budget.update(taken, left > 0, load=0)
         left = left[left > 0] if (left > 0).mean() <= 1 - PACK_AFTER else left
-    assert needed / offered > 0.8 and launches < 300
+    assert needed / offered > 0.85 and launches < 300
 
 
 def test_few_orbits_get_small_blocks():
@@ -80,7 +81,7 @@ def test_tiles_devices_and_memory_do_not_change_the_bits(stand_in):
     assert {launch.device for launch in several.launches} == {0, 1, 2}
     assert not several.refusals
 
-    crowded = stand_in(memory=130_000, advertised=2**30)
+    crowded = stand_in(memory=70_000, advertised=2**30)
     assert_identical(plain, run(HENON_HEILES, section(20, 10), **EARLY_EXIT))
     assert crowded.refusals > 2
 
@@ -138,17 +139,17 @@ def test_tiles_fill_a_large_gpu_or_say_why_not(stand_in, monkeypatch):
     for settings in ({"record_every": 1}, {"indicators": "sd", "ssn_range": [-1, 1]}):
         engine = engine_of(**settings)
         assert engine.room.tile_size >= resident and not engine.shortfalls(10**6)
-        assert 9 * 8 * engine.job.rows * engine.tile_size(10**6) <= 40e9
+        assert 6 * 8 * engine.job.rows * engine.tile_size(10**6) <= 40e9
     monkeypatch.setattr("gpumap.cuda.tiling.free_host_bytes", lambda: 8e9)
     engine = engine_of(record_every=1)
     assert f"could run {resident:,} orbits at once, but the host's" in engine.shortfalls(10**6)[0]
     assert not engine.shortfalls(1000)
 
-    stand_in(memory=3 * 10**8)
+    stand_in(memory=3 * 10**9)
     without_stack = engine_of(record_every=1).room.on_device
-    stand_in(memory=3 * 10**8, stack_bytes=1000)
+    stand_in(memory=3 * 10**9, resources=lambda _: {"registers": 200, "stack": 10_000})
     share = engine_of(record_every=1).room.on_device / without_stack
-    assert share == pytest.approx(1 - 1000 * 108 * 2048 / 3e8, abs=0.01)
+    assert share == pytest.approx(1 - 10_000 * 108 * 2048 / 3e9, abs=0.01)
 
 
 def test_the_wait_for_a_device_is_not_counted_as_work(stand_in, monkeypatch):
