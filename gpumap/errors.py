@@ -4,6 +4,9 @@ import difflib
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+
+_IS_MUTED = ContextVar("notices are muted", default=False)
 
 
 class InputError(ValueError):
@@ -73,7 +76,17 @@ def located(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+@contextmanager
+def without_notices() -> Iterator[None]:
+    """It mutes only this thread."""
+    token = _IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTED.reset(token)
+
+
 def notify(message: str) -> None:
-    if sys.stderr is not None:
+    if sys.stderr is not None and not _IS_MUTED.get():
         with suppress(OSError, ValueError):  # Nobody may be listening.
             print(f"gpumap: {message}", file=sys.stderr)

@@ -50,14 +50,21 @@ _TIMED = ("standard-map", "exit-basins", "two-planets", "henon-heiles")
 def _small(preset: str, precision: str) -> dict[str, Any]:
     """Raises an InputError if no method can compute the preset in this precision."""
     axes = tomllib.loads(library.preset_text(preset))["grid"]["axes"]
-    document = shrunk(preset, round(_CELLS ** (1 / len(axes))), _SHARE_OF_TIME)
-    document["run"] |= {"audit": False} | (_IN_SINGLE if precision == "single" else {})
-    if precision == "single":
-        try:
-            check_run(resolve(document, None, {}))
-        except InputError:
-            document["run"]["integrator"] = "dopri8"
-            check_run(resolve(document, None, {}))
+    points = round(_CELLS ** (1 / len(axes)))
+    document = shrunk(preset, points, _SHARE_OF_TIME)
+    document["run"]["audit"] = False
+    if precision == "double":
+        return document
+    # An orbit that starts on the edge of its field's data is a subnormal number away from it. A GPU
+    # flushes that to zero, and so ends a moment sooner. So these grids leave their rims out.
+    for name, values in resolve(shrunk(preset, points + 2), None, {}).grid.axes.items():
+        document["grid"]["axes"][name][:2] = float(values[1]), float(values[-2])
+    document["run"] |= _IN_SINGLE
+    try:
+        check_run(resolve(document, None, {}))
+    except InputError:
+        document["run"]["integrator"] = "dopri8"
+        check_run(resolve(document, None, {}))
     return document
 
 
@@ -86,7 +93,8 @@ def _preset(preset: str, precision: str, has_gpu: bool, cancel: threading.Event)
     except InputError as error:
         return Finding(Outcome.SKIPPED, str(error))
     on_cpu = quiet_run(document, cancel, backend="cpu")
-    work = f"{on_cpu['status'].size} cells by {on_cpu._store.run.settings.integrator}"
+    method = on_cpu._store.run.settings.method
+    work = f"{on_cpu['status'].size} cells" + (f" by {method.name}" if method else "")
     if not has_gpu:
         return Finding(Outcome.OK, f"{work}, on the CPU")
     on_gpu = quiet_run(on_cpu, cancel, backend="cuda")  # A result holds its resolved settings.

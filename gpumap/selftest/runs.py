@@ -45,7 +45,7 @@ def scratch_file() -> Iterator[Path]:
 
 
 def quiet_run(source: Source, cancel: threading.Event, **settings: Any) -> Result:
-    """Run it without the warnings that so short a run would get."""
+    """Run it in a temporary file, until it ends or `cancel` is set."""
     options = Options(progress=False, is_temporary=True, cancel=cancel)
     with scratch_file() as path:
         return Result(session.execute(resolve(source, None, settings), path, options))

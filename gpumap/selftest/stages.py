@@ -10,7 +10,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpumap.errors import first_line
+from gpumap.errors import first_line, without_notices
 from gpumap.files import write_atomically
 
 _GRACE_SECONDS = 5.0
@@ -55,7 +55,8 @@ class _Running:
 
     def finding(self) -> Finding:
         try:
-            return self.stage.work(self.cancel)
+            with without_notices():
+                return self.stage.work(self.cancel)
         except KeyboardInterrupt:
             return self.too_late()
         except Exception as error:  # The other stages may still tell something.

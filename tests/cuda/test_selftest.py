@@ -62,6 +62,17 @@ def test_a_planted_change_of_rounding_fails(stand_in, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("preset", full.library.preset_names())
+def test_flushed_subnormal_numbers_raise_no_false_alarm(preset, stand_in):
+    """The executed PTX flushes them, as a GPU does."""
+    from harness.cuda import host_build
+
+    stand_in(build=host_build.build_from_ptx)
+    finding = full._preset(preset, "single", True, threading.Event())
+    assert finding.outcome is Outcome.OK, finding.text
+
+
+@pytest.mark.slow
 def test_the_quick_selftest_compares_the_back_ends(stand_in, capsys):
     stand_in()
     assert main(["selftest"]) == 0
