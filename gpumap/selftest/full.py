@@ -18,7 +18,7 @@ from gpumap.cpu.engine import processor_name, usable_cores
 from gpumap.cuda.devices import Survey, import_cupy, survey
 from gpumap.errors import InputError
 from gpumap.files import check_writable
-from gpumap.inputs import library
+from gpumap.inputs.library import preset_names, preset_text
 from gpumap.planning.options import Options
 from gpumap.planning.refusals import check_run
 from gpumap.results.journal import Journal
@@ -49,7 +49,7 @@ _TIMED = ("standard-map", "exit-basins", "two-planets", "henon-heiles")
 
 def _small(preset: str, precision: str) -> dict[str, Any]:
     """Raises an InputError if no method can compute the preset in this precision."""
-    axes = tomllib.loads(library.preset_text(preset))["grid"]["axes"]
+    axes = tomllib.loads(preset_text(preset))["grid"]["axes"]
     points = round(_CELLS ** (1 / len(axes)))
     document = shrunk(preset, points, _SHARE_OF_TIME)
     document["run"]["audit"] = False
@@ -58,7 +58,7 @@ def _small(preset: str, precision: str) -> dict[str, Any]:
     # An orbit that starts on the edge of its field's data is a subnormal number away from it. A GPU
     # flushes that to zero, and so ends a moment sooner. So these grids leave their rims out.
     for name, values in resolve(shrunk(preset, points + 2), None, {}).grid.axes.items():
-        document["grid"]["axes"][name][:2] = float(values[1]), float(values[-2])
+        document["grid"]["axes"][name][:2] = (float(f"{x:.6g}") for x in values[[1, -2]])
     document["run"] |= _IN_SINGLE
     try:
         check_run(resolve(document, None, {}))
@@ -137,7 +137,7 @@ def _checks(backends: list[str]) -> Iterator[Stage]:
         for backend in backends:
             work = partial(_resume, backend, precision)
             yield Stage(f"stop and resume, {backend}, {precision}", work, _CHECK_SECONDS)
-        for preset in library.preset_names():
+        for preset in preset_names():
             work = partial(_preset, preset, precision, "cuda" in backends)
             yield Stage(f"{preset}, {precision}", work, _CHECK_SECONDS)
 

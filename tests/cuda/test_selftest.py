@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(not can_compare_bits(), reason="needs fused mult
 def with_the_standard_map_alone(monkeypatch):
     monkeypatch.setattr(quick, "_CHECKED", {"standard-map-island": ["auto"]})
     monkeypatch.setattr(quick, "_PORTRAIT_SHAPES", {"cpu": (3, 3), "cuda": (5, 5)})
-    monkeypatch.setattr(full.library, "preset_names", lambda: ["standard-map", "stadium"])
+    monkeypatch.setattr(full, "preset_names", lambda: ["standard-map", "stadium"])
     monkeypatch.setattr(full, "_RESUMED", "standard-map")
     monkeypatch.setattr(full, "_TIMED", [])
 
@@ -53,7 +53,7 @@ def test_a_sound_device_passes_and_is_timed(gpu, monkeypatch):
 
 def test_a_planted_change_of_rounding_fails(stand_in, monkeypatch, capsys):
     stand_in(build=planted_build())
-    monkeypatch.setattr(full.library, "preset_names", lambda: ["standard-map"])
+    monkeypatch.setattr(full, "preset_names", lambda: ["standard-map"])
     found = full_selftest(1)
     assert found["reference orbits, cuda"]["outcome"] == "ok", "only the bits can show it"
     for precision in ("double", "single"):
@@ -62,7 +62,7 @@ def test_a_planted_change_of_rounding_fails(stand_in, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", full.library.preset_names())
+@pytest.mark.parametrize("preset", full.preset_names())
 def test_flushed_subnormal_numbers_raise_no_false_alarm(preset, stand_in):
     """The executed PTX flushes them, as a GPU does."""
     from harness.cuda import host_build
