@@ -84,7 +84,8 @@ def prepared(run: Run, announce: bool = False) -> Run:
         changes["t_max"] = settings.t_start + abs(settings.t_max - settings.t_start)
     run = run.without_recorders(**changes)
     check_run(run)
-    backend = choose_backend("cpu" if system.is_map else settings.backend, announce=announce)
+    asked = "cpu" if system.is_map else settings.backend
+    backend = choose_backend(asked, announce=announce, cells=cell_count(run.grid))
     run, time_scale = choose_all(run, backend.value)
     if system.is_map or not np.isfinite(time_scale):
         return run

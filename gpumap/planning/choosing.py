@@ -165,10 +165,10 @@ def _dividing(choice: Choice, every: float | None) -> Choice:
 
 def choose_backend(
     asked: str,
-    cells: int = 0,
-    threads: int | None = None,
     survey: Callable[[], list[Fault | None]] = lambda: [gpu_problem()],
     announce: bool = False,
+    cells: int = 0,
+    threads: int | None = None,
 ) -> Choice:
     """`survey` gives each machine's `gpu_problem`. The reason is for a back end left to gpumap."""
     problems = [] if asked == "cpu" else survey()

@@ -83,13 +83,8 @@ def make_plan(
             notify(remark)
     asked_backend = run.settings.backend
     given_keys = frozenset(run.given)
-    backend = choose_backend(
-        asked_backend,
-        cell_count(run.grid),
-        run.settings.threads,
-        machines.gpu_problems,
-        options.progress,
-    )
+    size = cell_count(run.grid), run.settings.threads
+    backend = choose_backend(asked_backend, machines.gpu_problems, options.progress, *size)
     with announcing_compiles(options.progress):
         resumed = _resumed(journal, run, options, is_extension)
         run, time_scale = resumed or choose_all(

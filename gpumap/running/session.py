@@ -94,7 +94,9 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
             options.keep_state,
             earlier.kept_fields if earlier else None,
             earlier.attrs["compute_seconds"] if earlier else 0.0,
-            options.checkpoint_seconds or checkpoint_seconds(),
+            checkpoint_seconds()
+            if options.checkpoint_seconds is None
+            else options.checkpoint_seconds,
         )
         journal.began = began - scheduler.earlier_seconds
         if plan.is_resumed and options.progress:

@@ -47,11 +47,11 @@ _RESUMED = "henon-heiles"
 _TIMED = ("standard-map", "exit-basins", "two-planets", "henon-heiles")
 
 
-def _small(preset: str, precision: str) -> dict[str, Any]:
+def _small(preset: str, precision: str, share_of_time: float = _SHARE_OF_TIME) -> dict[str, Any]:
     """Raises an InputError if no method can compute the preset in this precision."""
     axes = tomllib.loads(preset_text(preset))["grid"]["axes"]
     points = round(_CELLS ** (1 / len(axes)))
-    document = shrunk(preset, points, _SHARE_OF_TIME)
+    document = shrunk(preset, points, share_of_time)
     document["run"]["audit"] = False
     if precision == "double":
         return document
@@ -104,14 +104,14 @@ def _preset(preset: str, precision: str, has_gpu: bool, cancel: threading.Event)
 
 
 def _resume(backend: str, precision: str, cancel: threading.Event) -> Finding:
-    run = resolve(_small(_RESUMED, precision), None, {"backend": backend})
+    run = resolve(_small(_RESUMED, precision, share_of_time=0.5), None, {"backend": backend})
     options = Options(progress=False, is_temporary=True, cancel=cancel)
     at_once = threading.Event()
     at_once.set()
     with scratch_file() as unbroken, scratch_file() as path:
         expected = Result(session.execute(run, unbroken, options))
         with suppress(KeyboardInterrupt):
-            session.execute(run, path, replace(options, cancel=at_once, checkpoint_seconds=1e-9))
+            session.execute(run, path, replace(options, cancel=at_once, checkpoint_seconds=0))
         if "live" not in Journal(path).tiles().values():
             return Finding(Outcome.FAILED, "the stopped run has stored no unfinished orbit")
         resumed = Result(session.execute(run, path, options))

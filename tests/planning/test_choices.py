@@ -9,6 +9,7 @@ import pytest
 import gpumap
 from gpumap.api.sources import resolve
 from gpumap.cli.main import main
+from gpumap.cuda.faults import Fault
 from gpumap.inputs import library
 from gpumap.planning.choosing import choose_all, choose_backend
 from gpumap.settings.choice import PLAIN_DEFAULT
@@ -107,9 +108,9 @@ def test_a_trial_for_a_choice_is_short_in_an_endless_run():
 @pytest.mark.parametrize(
     ("problems", "backend", "words"),
     [
-        (["no driver; install one"], "cpu", "used: no driver."),
+        ([Fault("no driver", "install one", has_gpu=False)], "cpu", "used: no driver."),
         ([None], "cuda", "test kernel"),
-        ([None, "no driver; install one"], "auto", "1 of 2 workers"),
+        ([None, Fault("no driver", "install one", has_gpu=False)], "auto", "1 of 2 workers"),
     ],
 )
 def test_the_back_end_has_its_reason(problems, backend, words):
