@@ -35,7 +35,7 @@ def working_share(document: dict[str, Any]) -> tuple[float, int]:
         launch(kernel, grid, block, arguments)
         if kernel.name == "advance":
             heads, count = arguments[3].values, arguments[4]
-            steps = np.floor(heads[2 * count : 3 * count])
+            steps = heads[2 * count : 3 * count] // 2
             counts.append((steps.sum(), 32 * np.maximum.reduceat(steps, range(0, count, 32)).sum()))
 
     with (

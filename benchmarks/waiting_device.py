@@ -42,7 +42,7 @@ class WaitingDevice(StandIn):
         heads, count = arguments[3:5]
         time.sleep(count * self.seconds_per_orbit)
         self.busy += count * self.seconds_per_orbit
-        heads.reshape(-1, count).T[:] = Status.COMPLETED, self.stop, 1
+        heads.reshape(-1, count).T[:] = Status.COMPLETED, self.stop, 2
 
     def _unpack(
         self, tile: Any, _chosen: Any, _packed: Any, _count: int, _: int, width: int

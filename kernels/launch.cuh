@@ -13,8 +13,8 @@ INLINE Column column(double* packed, long long index, long long rows) {
     return {packed + (index - within) * rows + within};
 }
 
-// Takes up to `budget` steps of each orbit. `heads` gets all statuses, then all times, and then the
-// steps that each orbit took, plus a half if it goes on. The host mostly needs only that last row.
+// Takes up to `budget` steps of each orbit. `heads` gets all statuses, then all times, and then twice
+// the steps that each orbit took, plus 1 if it goes on. The host mostly needs only that last row.
 // Without the 1 below, the compiler may save registers by spilling.
 extern "C" __global__ void __launch_bounds__(LARGEST_BLOCK, 1)
 advance(double* __restrict__ packed, double* __restrict__ scratch,
@@ -39,7 +39,7 @@ advance(double* __restrict__ packed, double* __restrict__ scratch,
     });
     heads[index] = record[STATUS_ROW];
     heads[count + index] = record[TIME_ROW];
-    heads[2 * count + index] = steps + (is_exactly(held.status(record), RUNNING) ? 0.5 : 0.0);
+    heads[2 * count + index] = 2LL * steps + is_exactly(held.status(record), RUNNING);
 }
 
 // Each of `count` orbits has a thread for each slice of its rows, as a history may have millions.

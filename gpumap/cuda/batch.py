@@ -175,8 +175,8 @@ class CudaBatch:
 
         fills_device = 2 * count > self.room.resident
         seconds, busy_seconds = self.turns.take(launch, fills_device)
-        steps = np.floor(counts)
-        goes_on = counts > steps
+        steps = np.floor(0.5 * counts)
+        goes_on = counts > 2 * steps
         # Stragglers may have waited for most of another tile's launch.
         self.budget.update(steps, goes_on, seconds / (LAUNCH_SECONDS * (1 if fills_device else 2)))
         return goes_on, busy_seconds

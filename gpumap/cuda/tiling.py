@@ -20,6 +20,8 @@ TILES_AT_WORK = 3
 _HOST_COPIES = 3
 """For each tile at work, the host holds its records, those of a paused tile that waits, and a copy
 while it makes, restarts or reads out the orbits."""
+_WRITE_BUFFERS = 2**25
+"""NumPy writes a tile to the journal through up to so many bytes."""
 _LARGE_RECORD = 2**20
 """From so many bytes on, a few orbits are not padded to a whole warp."""
 _WAVES = 8
@@ -113,6 +115,7 @@ def room_on(device: Any, job: Job, kernels: Sequence[Kernel], devices: int) -> R
     each = math.ceil(_orbit_bytes(job) / _SHARE_OF_DEVICE_MEMORY)
     group = kernels[0].source.group
     on_device = max(free - fixed, 0) // each // group * group
-    on_host = _SHARE_OF_HOST_MEMORY * free_host_bytes() / (8 * job.rows * devices)
+    budget = _SHARE_OF_HOST_MEMORY * free_host_bytes()
+    on_host = (budget - min(_WRITE_BUFFERS, budget / 4)) / (8 * job.rows * devices)
     resident = processors * blocks * LARGEST_BLOCK
     return Room(processors, resident, on_device, int(on_host), free, fixed + each)

@@ -105,30 +105,37 @@ class Scheduler:
             with interrupts_deferred():
                 flying[self.pool.submit(task, worker, progress.report)] = task, worker
 
+        # These two are functions so that no variable keeps a tile's records alive after its turn.
+        def fill_slots() -> None:
+            workers = self.pool.workers()
+            self.most_slots = max(self.most_slots, sum(x.slots for x in workers))
+            load = Counter(x for _, x in flying.values())
+            # Every slot gets one tile before any gets its second.
+            for worker, depth in [(x, depth) for depth in (1, 2) for x in workers]:
+                while load[worker] < depth * worker.slots and (
+                    task := self._next_task(cover, self._tile_size(worker, workers, cover))
+                ):
+                    submit(task, worker)
+                    load[worker] += 1
+
+        def store_what_comes_back() -> None:
+            with interrupts_deferred():
+                done = wait(flying, 0.2, FIRST_COMPLETED).done
+            for future in done:
+                outcome = self.pool.collect(future)
+                self._store(outcome, progress)
+                task, worker = flying.pop(future)
+                if outcome.records is not None:
+                    submit(replace(task, records=outcome.records, kept=None), worker)
+                else:
+                    when_done(outcome.span)
+
         try:
             while True:
-                workers = self.pool.workers()
-                self.most_slots = max(self.most_slots, sum(x.slots for x in workers))
-                load = Counter(x for _, x in flying.values())
-                # Every slot gets one tile before any gets its second.
-                for worker, depth in [(x, depth) for depth in (1, 2) for x in workers]:
-                    while load[worker] < depth * worker.slots and (
-                        task := self._next_task(cover, self._tile_size(worker, workers, cover))
-                    ):
-                        submit(task, worker)
-                        load[worker] += 1
+                fill_slots()
                 if not flying:
                     return
-                with interrupts_deferred():
-                    done = wait(flying, 0.2, FIRST_COMPLETED).done
-                for future in done:
-                    outcome = self.pool.collect(future)
-                    self._store(outcome, progress)
-                    task, worker = flying.pop(future)
-                    if outcome.records is not None:
-                        submit(replace(task, records=outcome.records, kept=None), worker)
-                    else:
-                        when_done(outcome.span)
+                store_what_comes_back()
                 progress.show()
                 if cancel is not None and cancel.is_set():
                     raise KeyboardInterrupt
