@@ -1,13 +1,16 @@
 """All the logic of `python -m benchmarks device`. Without a GPU its times mean nothing."""
 
 import importlib.util
+import os
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from benchmarks import device
+with patch.dict(os.environ):  # The benchmarks force the optimised build, which is slow to make.
+    from benchmarks import device
 
 
 @pytest.fixture
