@@ -27,6 +27,10 @@ class MissingDataError(InputError):
     """A result's model needs a large file that is not at hand."""
 
 
+class DiskError(InputError):
+    """A full or broken disk has refused a file. Released programs catch it as an InputError."""
+
+
 class GpuRefusal(InputError):
     """No GPU can compile a kernel or hold its orbits. The CPU may still serve."""
 

@@ -1,6 +1,7 @@
 """Files that are either whole or absent, whenever the process or the machine stops."""
 
 import contextlib
+import errno
 import io
 import os
 import re
@@ -14,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import platformdirs
 
-from gpumap.errors import InputError, quoted
+from gpumap.errors import DiskError, InputError, quoted
 
 TEMPORARY_SUFFIX = ".tmp"
 
@@ -92,7 +93,8 @@ def _has_format_version(path: Path, head: bytes) -> bool:
     import h5py
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # By its path, HDF5 would refuse a file that this process has open in another way.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             return "format_version" in file.attrs
     except (OSError, KeyError, RuntimeError):
         return False
@@ -147,6 +149,12 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _refusal(destination: Any, error: OSError) -> InputError:
+    is_disks_fault = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
+    kind = DiskError if is_disks_fault else InputError
+    return kind(f"cannot write {destination}: {error.strerror or error}")
+
+
 def check_writable(path: Path, kind: str | None = None) -> None:
     """Refuse now what would otherwise fail after the computing, or replace another kind of file."""
     path = target_of(path)
@@ -159,7 +167,7 @@ def check_writable(path: Path, kind: str | None = None) -> None:
         with contextlib.suppress(FileNotFoundError):
             path.stat()  # Fails for a name that is too long, and for a circle of links.
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise _refusal(path, error) from None
     if kind and (found := kind_of(path)) not in (None, kind):
         what = {"archive": "an archive", "file": "another kind of file"}.get(found, f"a {found}")
         raise InputError(f"cannot write {path}: that would replace {what}; choose another name")
@@ -181,4 +189,4 @@ def writing(destination: Any, kind: str) -> Iterator[BinaryIO]:
             with write_atomically(as_path(destination)) as stream:
                 yield stream
     except OSError as error:
-        raise InputError(f"cannot write {destination}: {error.strerror or error}") from None
+        raise _refusal(destination, error) from None

@@ -1,6 +1,7 @@
 """Counts in messages, with the words that agree with them."""
 
 import re
+from typing import Any
 
 _ALTERNATIVES = re.compile(r"\[([^][|]*)\|([^][|]*)\]")
 
@@ -13,3 +14,12 @@ def in_number(count: int, words: str) -> str:
 def counted(count: int, words: str) -> str:
     """`counted(3, "[cell is|cells are] lost")` gives "3 cells are lost"."""
     return f"{count:,} {in_number(count, words)}"
+
+
+def encodable(value: Any) -> Any:
+    """Return plain data with all its text fit for UTF-8. A file's name may not be."""
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()
+    if isinstance(value, dict):
+        return {key: encodable(item) for key, item in value.items()}
+    return [encodable(item) for item in value] if isinstance(value, list) else value

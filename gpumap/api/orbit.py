@@ -1,17 +1,19 @@
 """One orbit as users meet it."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpumap.api.sources import Source, resolve
-from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.files import Destination
 from gpumap.formula.parser import parse
+from gpumap.inputs.changes import Changes
 from gpumap.inputs.runfile import Run
+from gpumap.interrupts import interrupts_kept
 from gpumap.jobs.readout import flag_meanings
 from gpumap.observers.section.setting import as_table
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
@@ -141,11 +143,10 @@ def _asked_section(section: Any, direction: Any, run: Run) -> dict[str, Any]:
             # In this short form "0 = x" means the same as "x = 0".
             left, right = sides_of(values.text(table["at"]))
             table |= {} if parse(left, run.system.names).varies else {"at": f"{right} = {left}"}
-    return (
-        table
-        if direction is None or (run.system.is_map and "at" not in table)
-        else table | {"direction": direction}
-    )
+    if direction is not None and run.system.is_map and "at" not in table:
+        notify("warning: direction has no effect, as a map's iterates cross no surface")
+        return table
+    return table if direction is None else table | {"direction": direction}
 
 
 def orbit(
@@ -156,6 +157,11 @@ def orbit(
     section: str | Mapping[str, Any] | None = None,
     direction: int | None = None,
     bits: int | None = None,
+    axes: Mapping[str, Any] | None = None,
+    shape: Sequence[int] | int | str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    energy: float | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Orbit:
     """Follow one orbit in detail, with saturation off.
@@ -168,6 +174,11 @@ def orbit(
             file. By default it is the run's own, or the surface that the grid lies in.
         direction: 1 keeps the rising crossings, -1 the falling ones, and 0 both.
         bits: If given, the final state is also computed to this precision.
+        axes: As for `run`.
+        shape: As for `run`.
+        fixed: As for `run`.
+        energy: As for `run`.
+        parameters: As for `run`.
         **settings: Keys of `[run]`.
 
     Returns:
@@ -178,11 +189,45 @@ def orbit(
         >>> one.section.shape
         (500, 2)
     """
+    changes = Changes(axes, shape, fixed, energy, parameters)
+    return follow(source, state, at, section, direction, bits, settings, changes)
+
+
+def _with_state(source: Source, state: Any, settings: dict[str, Any], changes: Changes) -> Run:
+    """The state takes the place of the grid, so only the changes of parameters still count."""
+    grid = {"states": [state]}
+    if not changes:
+        return resolve(source, grid, settings)
+    known = resolve(source, grid, settings).system.parameters
+    fixed = changes.table("fixed")
+    held = {name: value for name, value in fixed.items() if name in known}
+    for name in changes.given:
+        if name != "parameters" and not (name == "fixed" and held == fixed):
+            notify(f"warning: {changes.place(name)} has no effect, as the state is given in full")
+    own = Changes(parameters=held | changes.table("parameters"), are_flags=changes.are_flags)
+    return resolve(source, grid, settings, changes=own)
+
+
+@interrupts_kept()
+def follow(
+    source: Source,
+    state: Any,
+    at: Any,
+    section: Any,
+    direction: Any,
+    bits: Any,
+    settings: dict[str, Any],
+    changes: Changes,
+) -> Orbit:
+    """This is `orbit`, for the command line too."""
     with located("at"):
         at = values.table({} if at is None else at)
     if state is not None and at:
         raise InputError("give either a state or a point of the grid, not both")
-    run = resolve(source, None if state is None else {"states": [state]}, settings)
+    if state is None:
+        run = resolve(source, None, settings, changes=changes)
+    else:
+        run = _with_state(source, state, settings, changes)
     surface = _asked_section(section, direction, run)
     run, precise = with_curves(single_orbit(run, at), surface, settings), None
     if bits is not None:

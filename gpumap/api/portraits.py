@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,8 +14,10 @@ from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, RunError, notify, quoted
 from gpumap.files import as_path, kind_of, read_stream
+from gpumap.inputs.changes import Changes
 from gpumap.planning.options import Options
 from gpumap.planning.preview import Preview
+from gpumap.planning.repeats import is_extension_of
 from gpumap.results.advice import Advisor
 from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
@@ -62,13 +65,22 @@ def _scratch_path() -> Iterator[Path]:
         yield Path(folder, "result.h5")
 
 
-def _file_of(result: Result, scratch: Path) -> Path:
+def _file_of(result: Result, t_max: Any, scratch: Path) -> Path:
+    """Return the result's own file, if that can go on to this time, or else a copy."""
     store = result._store
-    with suppress(InputError):
-        if store.path and open_file(store.path).attrs == store.attrs:
-            return store.path
-    if not store.has_state:
-        raise InputError("this result has no kept state; run it with keep_state=True first")
+    if store.path:
+        with suppress(InputError):
+            now = open_file(store.path)
+            if now.attrs == store.attrs:
+                return store.path
+            wanted = store.run.with_settings(t_max=t_max).settings.t_max
+            is_ahead = now.settings.direction * (wanted - now.settings.t_max) >= 0
+            if is_extension_of(now, store.run) and (is_ahead or wanted in now.run.earlier_ends):
+                return store.path
+        notify(
+            f"warning: {store.name} no longer holds this result, so the extension is not saved; "
+            "keep it with its save(path)"
+        )
     result.save(scratch)
     return scratch
 
@@ -77,6 +89,11 @@ def run(
     source: Source,
     *,
     grid: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    shape: Sequence[int] | int | str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    energy: float | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
     output: FilePath | None = None,
     force: bool = False,
     keep_state: bool = False,
@@ -90,9 +107,15 @@ def run(
         source: A preset's name, a run file, a dictionary like one, a `Model`, or a `Result` or
             its file to repeat.
         grid: Replaces the source's `[grid]` table. It may also be a table of states.
-        output: The HDF5 file to write. A run that was stopped resumes there.
+        axes: Changes these axes, or adds them. `[first, last]` keeps an axis's count and scale.
+        shape: Changes the number of points along each axis.
+        fixed: Changes these fixed values. An axis of that name goes.
+        energy: Changes the grid's energy.
+        parameters: Changes these parameters of the model.
+        output: The HDF5 file to write. A run that was stopped resumes there, and one that is
+            finished there is returned as it is.
         force: Whether to replace a finished file, or another run's unfinished work.
-        keep_state: Whether to keep all that `extend` needs.
+        keep_state: Whether to keep all that `extend` needs to go on from the end.
         scheduler: A Dask `Client`, or a scheduler's address, to compute on.
         progress: Whether to show a progress bar and notices. Warnings always show.
         **settings: Keys of `[run]`, such as `t_max`, `indicators` and `tolerance`.
@@ -107,7 +130,9 @@ def run(
         >>> result["megno"].shape
         (20, 20)
     """
-    read = partial(resolve, source, grid, settings)
+    read = partial(
+        resolve, source, grid, settings, changes=Changes(axes, shape, fixed, energy, parameters)
+    )
     checked = read()
     options = Options(
         _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None, read_again=read
@@ -123,6 +148,11 @@ def plan(
     source: Source,
     *,
     grid: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    shape: Sequence[int] | int | str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    energy: float | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
     output: FilePath | None = None,
     force: bool = False,
     keep_state: bool = False,
@@ -137,6 +167,11 @@ def plan(
     Args:
         source: As for `run`.
         grid: As for `run`.
+        axes: As for `run`.
+        shape: As for `run`.
+        fixed: As for `run`.
+        energy: As for `run`.
+        parameters: As for `run`.
         output: The file that `run` would write or resume.
         force: As for `run`.
         keep_state: As for `run`. It makes the file larger.
@@ -155,7 +190,9 @@ def plan(
         >>> plan.choices["tolerance"].reason
         'It is the tightest that single precision can meet.'
     """
-    read = partial(resolve, source, grid, settings)
+    read = partial(
+        resolve, source, grid, settings, changes=Changes(axes, shape, fixed, energy, parameters)
+    )
     with noting_conversions() as conversions:
         checked = read()
     options = Options(
@@ -176,11 +213,11 @@ def extend(
     scheduler: Any = None,
     progress: bool = True,
 ) -> Result:
-    """Carry a run on to a later time. It must have been made with `keep_state=True`.
+    """Carry a run on to a later time. Without `keep_state=True` its orbits start anew.
 
     Args:
         path: The result's file, or a `Result`. One without a file is extended as a copy.
-        t_max: The new end time.
+        t_max: The new end time. For one that it has had before, the result is returned as it is.
         threads: How many threads of the CPU to use. By default it takes all cores.
         backend: `"cpu"`, `"cuda"` or `"auto"`. By default it is that of the run.
         force: Whether to discard an unfinished extension to another time.
@@ -201,7 +238,8 @@ def extend(
         {} if backend is None else {"backend": backend}
     )
     with _scratch_path() as scratch:
-        file = _file_of(path, scratch) if isinstance(path, Result) else as_path(path)
+        file = _file_of(path, t_max, scratch) if isinstance(path, Result) else as_path(path)
+        options = replace(options, is_temporary=file == scratch)
         return _keeping_work(lambda: session.extend(file, changes, options), file, file != scratch)
 
 
@@ -210,6 +248,11 @@ def periodic_orbits(
     periods: int | Sequence[int] | str,
     *,
     grid: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    shape: Sequence[int] | int | str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    energy: float | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> PeriodicOrbits:
@@ -222,6 +265,11 @@ def periodic_orbits(
         periods: A map's iterations, or the crossings of a flow's `section`. It is a number, a
             list, or text such as `"1-8"`.
         grid: The seeds, in place of the source's `[grid]` table.
+        axes: As for `run`.
+        shape: As for `run`.
+        fixed: As for `run`.
+        energy: As for `run`.
+        parameters: As for `run`.
         progress: Whether to show a progress bar.
         **settings: Keys of `[run]`. `t_max` may be left out, as it only bounds the time from one
             crossing to the next.
@@ -237,7 +285,13 @@ def periodic_orbits(
     from gpumap.periodic.search import find_orbits
 
     wanted = read_periods(periods)
-    checked = resolve(source, grid, settings, needs_end=False)
+    checked = resolve(
+        source,
+        grid,
+        settings,
+        needs_end=False,
+        changes=Changes(axes, shape, fixed, energy, parameters),
+    )
     return PeriodicOrbits(find_orbits(checked, wanted, _flag(progress)))
 
 

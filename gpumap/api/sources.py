@@ -1,18 +1,20 @@
 """Turns the arguments of the public functions into a checked run."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpumap.api.model import Model
 from gpumap.api.result import Result
 from gpumap.errors import located
 from gpumap.files import as_path, kind_of
+from gpumap.formula.system import System
 from gpumap.inputs import library
+from gpumap.inputs.changes import Changes, changed_grid
 from gpumap.inputs.derived import read_fixed
-from gpumap.inputs.grid import read_grid
+from gpumap.inputs.grid import is_table, read_grid
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
 from gpumap.results.migration.quirks import keys_that_repeat
@@ -22,58 +24,85 @@ from gpumap.settings.conversions import note_conversion
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model | Result
 _USUAL_LENGTH = 1000
+_NO_CHANGES = Changes()
+
+
+class _Parts(NamedTuple):
+    system: System
+    grid: Mapping[str, Any]
+    settings: dict[str, Any]
+    folder: Path = Path()
+    warnings: tuple[str, ...] = ()
+
+
+def _parts_of_input(source: Any) -> _Parts:
+    warnings: tuple[str, ...] = ()
+    if isinstance(source, Model):
+        source = {"model": source}
+    if isinstance(source, Mapping) and isinstance(source.get("model"), Model):
+        warnings = source["model"]._warnings
+        for text in source["model"]._conversions:
+            note_conversion(text)
+        source = {**source, "model": source["model"]._system.document}
+    document, folder = read_document(source)
+    system = read_system(document["model"])
+    return _Parts(system, document["grid"], document["run"], folder, warnings)
+
+
+def _with_parameters(system: System, changes: Changes) -> System:
+    with located(changes.place("parameters")), values.converting(system.units):
+        given = values.table(changes.table("parameters"), system.parameters)
+        return (
+            system.with_parameters(values.constants_table(given, system.units)) if given else system
+        )
+
+
+def _with_fixed_parameters(system: System, grid: Mapping[str, Any]) -> System:
+    """Parameters that a grid fixes outlive that grid."""
+    with located("grid.fixed"):
+        fixed = read_fixed(grid.get("fixed", {}))
+        numbers = {x: fixed[x] for x in system.parameters if not isinstance(fixed.get(x, ""), str)}
+        return system.with_parameters(values.number_table(numbers))
 
 
 def resolve(
     source: Source,
-    grid: Mapping[str, Any] | None,
+    grid: Any,
     settings: Mapping[str, Any],
     needs_end: bool = True,
+    changes: Changes = _NO_CHANGES,
+    amend: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Run:
-    """`grid` replaces the source's [grid] table, and `settings` go over its [run] table."""
+    """`grid` replaces the source's [grid] table, and `settings` go over its [run] table, which
+    `amend` then may change.
+
+    A result is repeated with all its settings. With `changes` it keeps only those of its user.
+    """
     is_path = isinstance(source, str | os.PathLike) and source not in library.preset_names()
     if is_path and kind_of(as_path(source)) == "result":
         source = Result(open_file(as_path(source)))
-    warnings: tuple[str, ...] = ()
-    if isinstance(source, Result):
-        run = source._store.run_as_asked
-        warnings = run.warnings if grid is None else ()
-        system = run.system
-        folder = Path()
-        table = keys_that_repeat(run)
-        fixed = run.grid.fixed if run.grid.continuous_axes else {}
+    stored = source._store.run_as_asked if isinstance(source, Result) else None
+    if stored is None:
+        parts = _parts_of_input(source)
     else:
-        if isinstance(source, Model):
-            source = {"model": source}
-        if isinstance(source, Mapping) and isinstance(source.get("model"), Model):
-            warnings = source["model"]._warnings
-            for text in source["model"]._conversions:
-                note_conversion(text)
-            source = {**source, "model": source["model"]._system.document}
-        document, folder = read_document(source)
-        system = read_system(document["model"])
-        table = document["run"]
-        fixed = document["grid"].get("fixed", {})
-    if grid is not None:
-        with located("grid.fixed"):  # Parameters that a grid fixes outlive that grid.
-            fixed = {
-                x: value for x, value in read_fixed(fixed).items() if not isinstance(value, str)
-            }
-            system = system.with_parameters(
-                values.number_table({x: fixed[x] for x in system.parameters if x in fixed})
-            )
-        cells = read_grid(grid, system, Path())
-    else:
-        cells = (
-            run.grid if isinstance(source, Result) else read_grid(document["grid"], system, folder)
+        parts = _Parts(
+            stored.system,
+            stored.grid.whole_document if grid is None or stored.grid.continuous_axes else {},
+            stored.users_settings if changes else keys_that_repeat(stored),
+            warnings=stored.warnings if grid is None and not changes else (),
         )
-    table = override_settings(table, settings)
+    system = parts.system if grid is None else _with_fixed_parameters(parts.system, parts.grid)
+    system = _with_parameters(system, changes)
+    if stored and grid is None and not changes:
+        cells = stored.grid
+    else:
+        table, folder = (parts.grid, parts.folder) if grid is None else (grid, Path())
+        with located("grid"):
+            table = {"states": table} if is_table(table) else values.table(table)
+        cells = read_grid(changed_grid(table, changes), system, folder)
+    table = amend(override_settings(parts.settings, settings))
     if not needs_end and table.get("t_max") is None:
         with located("run.t_start"), values.knowing(system, cells.swept):
             table["t_max"] = values.number(table.get("t_start") or 0) + _USUAL_LENGTH
-    found = make_run(system, cells, table).with_warnings(*warnings)
-    return (
-        replace(found, origin=run.origin)
-        if isinstance(source, Result)
-        else found.named_after(source)
-    )
+    found = make_run(system, cells, table).with_warnings(*parts.warnings)
+    return replace(found, origin=stored.origin) if stored else found.named_after(source)

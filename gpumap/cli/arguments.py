@@ -8,7 +8,7 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from gpumap.errors import InputError, suggestion
+from gpumap.errors import InputError, notify, suggestion
 from gpumap.version import __version__
 
 if TYPE_CHECKING:
@@ -17,10 +17,21 @@ if TYPE_CHECKING:
 _COMMANDS_WITH_FEATURES = ("run", "plan", "extend", "plot", "orbit", "periodic", "kernel")
 
 
+class _Once(argparse.Action):
+    """Stores a flag's value, and tells of an earlier one that it replaces."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        if flag and earlier is not self.default and earlier != values:
+            notify(f"warning: {flag} is given twice, and only the last counts")
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", None, _Once)
         # Lets values such as -1e-3 and -0.1,0,0.5 follow a flag.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
@@ -62,6 +73,10 @@ def _add_source(parser: argparse.ArgumentParser, settings: "list[Setting[Any]]")
     group = parser.add_argument_group("overrides of the run file")
     for setting in settings:
         _add_setting(group, setting)
+    _add_pairs(group, "--axis", "NAME=FIRST,LAST,COUNT", "an axis; two ends keep its count")
+    _add_pairs(
+        group, "--fix", "NAME=VALUE", "a fixed value of the grid, or one in place of an axis"
+    )
     _add_pairs(group, "--parameter", "NAME=VALUE", "a parameter of the model")
     group.add_argument("--energy", metavar="E", help="the grid's energy")
     group.add_argument("--shape", metavar="NxM", help="the points along each axis, such as 101x51")
@@ -86,7 +101,9 @@ def _add_execution(parser: argparse.ArgumentParser) -> None:
 def _add_run(parser: argparse.ArgumentParser, settings: "list[Setting[Any]]") -> None:
     _add_source(parser, settings)
     parser.add_argument("-o", "--output", metavar="OUT.h5", help="default: the run's name with .h5")
-    parser.add_argument("--keep-state", action="store_true", help="allow a later extend")
+    parser.add_argument(
+        "--keep-state", action="store_true", help="let a later extend go on from the end"
+    )
     _add_execution(parser)
     _add_thresholds(parser)
 
@@ -107,7 +124,7 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     _add_run(command("run", "compute a portrait, or resume an unfinished one"), settings)
     _add_run(command("plan", "show what run would do, why, and how long it would take"), settings)
 
-    extend = command("extend", "carry a run made with --keep-state on to a later time")
+    extend = command("extend", "carry a run on to a later time")
     extend.add_argument("result", metavar="OUT.h5")
     extend.add_argument("--t-max", metavar="T", required=True, help="the new end time")
     for setting in (x for x in settings if x.may_change):
@@ -117,7 +134,9 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     plot = command("plot", "draw a result, finished or not")
     plot.add_argument("result", metavar="OUT.h5")
     plot.add_argument("-o", "--output", metavar="FIG.png", help="a PNG, PDF or SVG file")
-    plot.add_argument("--field", help=f"a dataset, or {', '.join(pictures)}, disagreement or share")
+    _add_pairs(
+        plot, "--field", "FIELD", f"a dataset, or {', '.join(pictures)}, disagreement or share"
+    )
     plot.add_argument("--order", metavar="N", default=6, help="of a footprint's resonances")
     _add_pairs(plot, "--at", "AXIS=VALUE", "where to cut an axis that is not shown")
     for axis in "xy":

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gpumap
-from gpumap.cli.overrides import document_from, given_settings, given_thresholds, pairs
-from gpumap.errors import InputError, notify
+from gpumap.cli.overrides import given_changes, given_settings, given_thresholds, pairs, run_from
+from gpumap.errors import InputError, first_line, notify
 from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
-from gpumap.inputs.runfile import Document, Run, read_run
+from gpumap.inputs.runfile import Run
 from gpumap.settings.choice import choice_lines
 from gpumap.settings.conversions import noting_conversions
 
@@ -30,7 +30,7 @@ def _import_matplotlib_meanwhile() -> None:
 
     def load() -> None:
         with suppress(Exception):  # The picture will meet the same error, and report it.
-            for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
+            for name in ("gpumap.plots", "matplotlib.figure", "matplotlib.backends.backend_agg"):
                 import_module(name)
 
     threading.Thread(target=load).start()
@@ -48,13 +48,19 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
         if arguments.command != "plan":
             _import_matplotlib_meanwhile()
 
-    def finish(store: "Store") -> None:
+    def finish(store: "Store", is_new: bool) -> None:
         result = gpumap.Result(store)
         print(result.summary(), flush=True)
-        if picture:
-            result.plot(path=picture)
-        if not arguments.quiet:
-            notify(f"wrote {output}" + (f" and {picture}" if picture else ""))
+        try:
+            if picture:
+                result.plot(path=picture)
+        except Exception as error:  # matplotlib can raise nearly anything.
+            raise OSError(
+                f"{output} is whole, but its picture failed: {first_line(error)}"
+            ) from None
+        written = [str(x) for x in (is_new and output, picture) if x]
+        if written and not arguments.quiet:
+            notify(f"wrote {' and '.join(written)}")
 
     progress = not arguments.quiet
     return Options(arguments.force, keep_state, arguments.scheduler, progress, finish=finish)
@@ -64,7 +70,7 @@ def _asked_run(arguments: Namespace) -> tuple[Run, Path, "Options"]:
     """Read the arguments that `run` and `plan` share."""
 
     def read() -> Run:
-        return read_run(document_from(arguments)).named_after(arguments.source)
+        return run_from(arguments)
 
     checked = read()
     output = Path(arguments.output or with_ending(Path(arguments.source), ".h5").name)
@@ -119,10 +125,12 @@ def plot(arguments: Namespace) -> None:
         raise InputError(
             f"--orbits: {arguments.orbits} is a result; make them with gpumap periodic"
         )
-    ending = f"-{arguments.field}.png" if str(arguments.field or "").isidentifier() else ".png"
+    fields = list(dict.fromkeys(arguments.field))
+    has_plain_names = fields and all(x.isidentifier() for x in fields)
+    ending = f"-{'-'.join(fields)}.png" if has_plain_names else ".png"
     path = _picture_path(arguments.output, with_ending(Path(arguments.result), ending))
     result.plot(
-        arguments.field,
+        fields or None,
         path=path,
         at=pairs("--at", arguments.at),
         limits=arguments.limits,
@@ -138,17 +146,10 @@ def plot(arguments: Namespace) -> None:
     notify(f"wrote {path}")
 
 
-def _titled_document(arguments: Namespace) -> Document:
-    """A model without a name takes that of its file, unless a built-in model has it."""
-    document = document_from(arguments)
-    stem = Path(arguments.source).stem
-    if stem not in library.models():
-        document["model"].setdefault("name", stem)
-    return document
-
-
 def orbit(arguments: Namespace) -> None:
     import numpy as np
+
+    from gpumap.api.orbit import follow
 
     usual = Path(with_ending(Path(arguments.source), "-orbit.png").name)
     picture = None if arguments.no_plot else _picture_path(arguments.output, usual)
@@ -156,14 +157,18 @@ def orbit(arguments: Namespace) -> None:
         check_writable(Path(arguments.data), "archive")
         if picture and picture.absolute() == Path(arguments.data).absolute():
             raise InputError("--data and -o name the same file")
-    found = gpumap.orbit(
-        # As a flag of the run file, the section would change the default indicators too.
-        _titled_document(Namespace(**vars(arguments) | {"section": None})),
+    if arguments.no_plot and arguments.output:
+        notify("warning: -o has no effect with --no-plot")
+    settings = given_settings(arguments)
+    found = follow(
+        arguments.source,
         re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
-        at=pairs("--at", arguments.at),
-        direction=arguments.direction,
-        bits=arguments.bits,
-        **given_settings(arguments),
+        pairs("--at", arguments.at),
+        settings.pop("section", None),  # As a setting, it would change the default indicators too.
+        arguments.direction,
+        arguments.bits,
+        settings,
+        given_changes(arguments),
     )
     print(found.summary())
     if arguments.data:
@@ -178,9 +183,12 @@ def orbit(arguments: Namespace) -> None:
 def periodic(arguments: Namespace) -> None:
     output = Path(arguments.output or with_ending(Path(arguments.source), "-orbits.npz").name)
     check_writable(output, "archive")
-    document = _titled_document(arguments)
+    from gpumap.api.periodic import PeriodicOrbits, read_periods
+    from gpumap.periodic.search import find_orbits
+
     progress = not arguments.quiet
-    found = gpumap.periodic_orbits(document, arguments.periods, progress=progress)
+    periods = read_periods(arguments.periods)
+    found = PeriodicOrbits(find_orbits(run_from(arguments, needs_end=False), periods, progress))
     found.save(output)
     print(found.summary())
     if progress:
@@ -195,6 +203,7 @@ def check(arguments: Namespace) -> int:
 
 def explore(arguments: Namespace) -> None:
     result = _result(arguments.result)
+    import_module("gpumap.plots")
     from matplotlib import pyplot
 
     if pyplot.get_backend().lower() in ("agg", "pdf", "svg", "ps", "cairo", "pgf", "template"):
@@ -230,6 +239,8 @@ def info(arguments: Namespace) -> None:
     else:
         from gpumap.cli.inventory import inventory
 
+        if given_thresholds(arguments):
+            notify("warning: a threshold has no effect without a result")
         print(inventory())
 
 
@@ -239,7 +250,7 @@ def kernel(arguments: Namespace) -> None:
     from gpumap.planning.choosing import choose_all
     from gpumap.planning.methods import check_integrator
 
-    checked = read_run(document_from(arguments))
+    checked = run_from(arguments)
     check_integrator(checked)
     sys.stdout.write(cuda_source(Job.of(choose_all(checked, "cuda").run).design).text)
 

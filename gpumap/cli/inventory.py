@@ -13,13 +13,14 @@ from gpumap.version import __version__
 
 def inventory() -> str:
     lines = [f"gpumap {__version__}", "", "models:"]
+    width = 2 + max(map(len, (*library.models(), *library.preset_names())))
     for name in library.models():
         system = read_system({"name": name})
         parameters = "".join(f"; {key} = {value:g}" for key, value in system.parameters.items())
-        lines.append(f"  {name:17}{system.kind} in {', '.join(system.variables)}{parameters}")
+        lines.append(f"  {name:{width}}{system.kind} in {', '.join(system.variables)}{parameters}")
     lines += ["", "presets:"]
     for name in library.preset_names():
-        lines.append(f"  {name:17}{library.preset_text(name).splitlines()[0].lstrip('# ')}")
+        lines.append(f"  {name:{width}}{library.preset_text(name).splitlines()[0].lstrip('# ')}")
     found = survey()
     return "\n".join(
         [

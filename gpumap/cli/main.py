@@ -10,7 +10,8 @@ from typing import Any
 
 from gpumap.cli.arguments import parse_arguments
 from gpumap.cli.console import discard, lenient_streams
-from gpumap.errors import InputError, notify
+from gpumap.errors import DiskError, InputError, notify
+from gpumap.interrupts import interrupts_kept
 
 
 class Terminated(KeyboardInterrupt):
@@ -40,17 +41,17 @@ def main(words: Sequence[str] | None = None) -> int:
         words = list(sys.argv[1:] if words is None else words)
         if words[:1] in (["run"], ["extend"]):
             resumable = "; the same command resumes"
-        arguments = parse_arguments(words)
-        from gpumap.cli import commands
+        with interrupts_kept():
+            arguments = parse_arguments(words)
+            from gpumap.cli import commands
 
-        with lenient_streams(
-            only_prints=arguments.command not in ("run", "extend", "orbit", "periodic")
-        ):
-            status: int = getattr(commands, arguments.command)(arguments) or 0
+            only_prints = arguments.command not in ("run", "extend", "orbit", "periodic")
+            with lenient_streams(only_prints):
+                status: int = getattr(commands, arguments.command)(arguments) or 0
         return status
     except InputError as error:
         notify(f"error: {error}")
-        return 2
+        return 1 if isinstance(error, DiskError) else 2
     except KeyboardInterrupt as interrupt:
         notify(f"stopped{resumable}")
         return 143 if isinstance(interrupt, Terminated) else 130

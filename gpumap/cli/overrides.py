@@ -1,17 +1,13 @@
 """Lays the command line's flags over a run file."""
 
-import re
 from argparse import Namespace
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from gpumap.catalogue import MODEL_KINDS
+from gpumap.api.sources import resolve
 from gpumap.cli.arguments import flagged_settings
-from gpumap.errors import InputError, located, quoted
-from gpumap.files import as_path, kind_of
-from gpumap.inputs import library
-from gpumap.inputs.runfile import Document, override_settings, read_document
+from gpumap.errors import InputError, located, notify, quoted
+from gpumap.inputs.changes import Changes
+from gpumap.inputs.runfile import Run
 from gpumap.settings import values
 
 
@@ -19,8 +15,12 @@ def pairs(flag: str, items: list[str]) -> dict[str, Any]:
     for item in items:
         if "=" not in item:
             raise InputError(f"{flag}: expected NAME=VALUE, not {quoted(item)}")
-    split = (item.split("=", 1) for item in items)
-    return {name.strip(): value.strip() for name, value in split}
+    found: dict[str, Any] = {}
+    for name, value in (map(str.strip, item.split("=", 1)) for item in items):
+        if found.get(name, value) != value:
+            notify(f"warning: {flag} gives {name} twice, and only {name}={value} counts")
+        found[name] = value
+    return found
 
 
 def given_settings(arguments: Namespace) -> dict[str, Any]:
@@ -39,61 +39,44 @@ def given_thresholds(arguments: Namespace) -> dict[str, Any] | str:
     return whole or pairs("--threshold", own)
 
 
-def _reshape(grid: dict[str, Any], shape: str) -> None:
-    counts = re.split(r"[x×,]", shape.lower())
-    with located("--shape"):
-        axes = values.table(grid.get("axes", {}))
-        if len(counts) != len(axes):
-            raise InputError(
-                f"the grid has {len(axes)} axes, and {quoted(shape)} has {len(counts)}"
-            )
-        for (name, axis), count in zip(axes.items(), counts):
-            if not isinstance(axis, dict):
-                axes[name] = [*values.listed(axis)[:2], count]
-            elif "values" not in axis:
-                axes[name] = axis | {"count": count}
-            elif values.number(count) != len(values.listed(axis["values"])):
-                raise InputError(f"the axis {quoted(name)} lists its values; give their number")
-        grid["axes"] = axes
+def _axis(text: str) -> Any:
+    """The commas within a formula's brackets part nothing."""
+    items = [""]
+    for part in text.split(","):
+        is_open = items[-1].count("(") > items[-1].count(")")
+        items[-1:] = [f"{items[-1]},{part}"] if is_open else [items[-1], part.strip()]
+    items = items[1:]
+    if items[0] == "allowed" and len(items) in (2, 3):
+        return dict(zip(("allowed", "near"), items[1:]))
+    if len(items) == 4 and items[3] in ("log", "linear"):
+        return dict(zip(("first", "last", "count", "scale"), items))
+    if len(items) not in (2, 3):
+        raise InputError(f"--axis: expected NAME=FIRST,LAST,COUNT, not {quoted(text)}")
+    return items
 
 
-def _merge(table: dict[str, Any], key: str, changes: dict[str, Any]) -> None:
-    if changes:
-        with located(key):
-            table[key] = values.table(table.get(key, {})) | values.table(changes)
+def given_changes(arguments: Namespace) -> Changes:
+    return Changes(
+        {name: _axis(text) for name, text in pairs("--axis", arguments.axis).items()} or None,
+        arguments.shape,
+        pairs("--fix", arguments.fix) or None,
+        arguments.energy,
+        pairs("--parameter", arguments.parameter) or None,
+        are_flags=True,
+    )
 
 
-def _source_document(source: str) -> tuple[Document, Path]:
-    if source in library.preset_names() or kind_of(as_path(source)) != "result":
-        return read_document(source)
-    from gpumap.results.reader import open_file
+def run_from(arguments: Namespace, needs_end: bool = True) -> Run:
+    settings = given_settings(arguments)
+    thresholds = given_thresholds(arguments)
 
-    run = open_file(Path(source)).run_as_asked
-    # The result holds the rows of a long table.
-    return replace(run, grid=run.grid.held_by(Path(source))).document, Path()
+    def with_thresholds(table: dict[str, Any]) -> dict[str, Any]:
+        """A flag changes one indicator's threshold, and keeps the file's others."""
+        own = table.get("thresholds", {})
+        if isinstance(thresholds, str) or isinstance(own, str):
+            return table | {"thresholds": thresholds}
+        with located("thresholds"):
+            return table | {"thresholds": values.table(own) | values.table(thresholds)}
 
-
-def document_from(arguments: Namespace) -> Document:
-    document, folder = _source_document(arguments.source)
-    model, grid = document["model"], document["grid"]
-    if isinstance(grid.get("file"), str):
-        grid["file"] = str(folder / as_path(grid["file"]))
-    if arguments.shape is not None:
-        _reshape(grid, arguments.shape)
-    if arguments.energy is not None:
-        grid["energy"] = arguments.energy
-    parameters = values.table(pairs("--parameter", arguments.parameter))
-    for name in parameters:
-        if any(name in grid[key] for key in ("axes", "fixed") if isinstance(grid.get(key), dict)):
-            raise InputError(f"--parameter: the grid sets {quoted(name)}; change it there")
-    if not set(model).isdisjoint(MODEL_KINDS):
-        with located("--parameter"):
-            values.table(parameters, values.table(model.get("parameters", {})))
-    _merge(model, "parameters", parameters)
-    document["run"] = override_settings(document["run"], given_settings(arguments))
-    if thresholds := given_thresholds(arguments):
-        if isinstance(thresholds, str) or isinstance(document["run"].get("thresholds"), str):
-            document["run"]["thresholds"] = thresholds
-        else:
-            _merge(document["run"], "thresholds", thresholds)
-    return document
+    amend = with_thresholds if thresholds else dict
+    return resolve(arguments.source, None, settings, needs_end, given_changes(arguments), amend)

@@ -9,15 +9,19 @@ import os
 import threading
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 from gpumap.cpu import cache
 from gpumap.cpu.machine_code import Build, Kernel, PrintedCode, Shape
 from gpumap.cpu.sources import is_own
 from gpumap.errors import InputError, quoted
+from gpumap.forks import lock_that_forks_wait_for
+from gpumap.interrupts import interrupts_deferred
 
 _SECONDS_TO_IMPORT_NUMBA = 0.3
 _SECONDS_TO_OPTIMISE_A_LINE = 1.3e-4
 """Kernels of 2,000 to 54,000 lines took 1.0 to 1.8 times 1e-4, on a Xeon at 2.6 GHz."""
+_MOST_LOADED = 24
 _SHARES = 16
 """The cache counts the time in a quick build in so many shares of the time to optimise."""
 
@@ -38,12 +42,12 @@ class _Loaded:
         self.key = key
         self.kernels: dict[Build, Kernel] = {}
         self.shares_spent = float(cache.read_shares_spent(key))
-        self.compiling = threading.RLock()
         self._counting = threading.Lock()
 
     def stored(self, build: Build) -> Kernel | None:
         if build not in self.kernels and (code := cache.read_code(self.key, build)):
-            self.kernels.setdefault(build, Kernel(code))
+            with interrupts_deferred(), _compiling:
+                self.kernels.setdefault(build, Kernel(code))
         return self.kernels.get(build)
 
     def spend(self, shares: float) -> None:
@@ -56,8 +60,20 @@ class _Loaded:
 
 
 _keys: dict[str, str] = {}
-_loaded: dict[str, _Loaded] = {}
-_tracing = threading.Lock()
+_loaded: WeakValueDictionary[str, _Loaded] = WeakValueDictionary()
+_recent: dict[str, _Loaded] = {}
+"""These stay loaded between runs, the last used last. Others come from the cache again."""
+_tracing = lock_that_forks_wait_for()
+_compiling = lock_that_forks_wait_for()
+
+
+def _loaded_for(key: str) -> _Loaded:
+    loaded = _loaded.get(key) or _loaded.setdefault(key, _Loaded(key))
+    _recent[key] = _recent.pop(key, loaded)
+    for table, most in ((_recent, _MOST_LOADED), (_keys, 16 * _MOST_LOADED)):
+        while len(table) > most:
+            del table[next(iter(table))]
+    return loaded
 
 
 class Builds:
@@ -72,9 +88,7 @@ class Builds:
         self._forced = forced_build()
         with _tracing:
             key, code = self._identify(description)
-            if key not in _loaded:
-                _loaded[key] = _Loaded(key)
-            self._loaded = _loaded[key]
+            self._loaded = _loaded_for(key)
         self.key = key
         if self._forced:
             first = self._forced
@@ -102,7 +116,7 @@ class Builds:
         loaded = self._loaded
         if kernel := loaded.stored(build):
             return kernel
-        with loaded.compiling:
+        with interrupts_deferred(), _compiling:
             if build not in loaded.kernels:
                 from gpumap.cpu.compiler import compiled
 
@@ -133,11 +147,11 @@ class Builds:
         """
         is_due = self._is_overdue() or seconds_foreseen >= self.seconds_to_optimise
         may_optimise = is_due and not self._forced and self.build is Build.QUICK
-        if may_optimise and self._loaded.compiling.acquire(blocking=False):
+        if may_optimise and _compiling.acquire(blocking=False):
             try:
                 self._built(Build.OPTIMISED)
             finally:
-                self._loaded.compiling.release()
+                _compiling.release()
         return self._loaded.kernels[self.build]
 
     def spend(self, seconds: float) -> None:

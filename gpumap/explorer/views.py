@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from gpumap.errors import InputError
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
@@ -23,7 +25,7 @@ _COARSE_POINTS = (24, 80)
 
 def shown_axes(run: Run) -> list[str]:
     ranges = run.grid.continuous_axes
-    axes = [name for name, axis in ranges.items() if axis.count > 1][:2]
+    axes = run.grid.pictured([name for name, axis in ranges.items() if axis.count > 1])
     if len(axes) < 2:
         raise InputError("the explorer needs a grid with two axes or more")
     return axes
@@ -35,9 +37,28 @@ def on_this_machine(run: Run) -> Run:
     return run.with_settings(backend=backend, threads=None)
 
 
+def as_shown(run: Run) -> Run:
+    """Return the run whose axes have the values that its picture shows."""
+    hidden = {
+        x: float(y[len(y) // 2]) for x, y in run.grid.axes.items() if x not in shown_axes(run)
+    }
+    return replace(run, grid=run.grid.sliced(hidden))
+
+
+def at_cell(run: Run, at: Mapping[str, float]) -> tuple[Run, dict[str, float]]:
+    """Return the slice that holds this point of the picture, and the point's true values."""
+    grid = run.grid.sliced(dict(at))
+    true = {
+        x: float(grid.axes[x][np.argmin(abs(run.grid.axes[x] - at[x]))])
+        for x in run.grid.share_axes
+    }
+    return replace(run, grid=grid), {**at, **true}
+
+
 def zoomed(run: Run, box: Box, most_points: int | None = None) -> Run:
     """The run over the box, with as many points as before. Other axes keep the value shown."""
     ranges = {}
+    run = as_shown(run)
     for name, points in run.grid.axes.items():
         middle = float(points[len(points) // 2])
         count = min(len(points), most_points or len(points))
@@ -62,10 +83,11 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
 def compute_periodic_orbit(
     run: Run, at: dict[str, float], cancel: threading.Event
 ) -> Iterator[Found]:
-    yield nearest_orbit(run, at, lambda: not cancel.is_set())
+    yield nearest_orbit(*at_cell(run, at), lambda: not cancel.is_set())
 
 
 def compute_orbit(run: Run, at: Mapping[str, float], cancel: threading.Event) -> Iterator[Study]:
     yield study(
-        with_curves(single_orbit(run, at), usual_section(run), {}), lambda: not cancel.is_set()
+        with_curves(single_orbit(*at_cell(run, at)), usual_section(run), {}),
+        lambda: not cancel.is_set(),
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 from matplotlib import pyplot
 from matplotlib.widgets import Button, RadioButtons
 
@@ -25,6 +26,7 @@ from gpumap.plots.figures import draw_on_axes, map_fields
 from gpumap.plots.periodic import Overlay
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
+from gpumap.wording import encodable
 
 _HINT = "Click a cell for its orbit, and press n for the nearest periodic one. Drag a box to zoom."
 _PERIODIC_KEY = "n"
@@ -42,9 +44,7 @@ class View:
         return self.store is not None and self.store.run.grid.shape == self.run.grid.shape
 
 
-class Explorer:
-    """From `explore`. It offers `figure`, `back`, `save` and `close`."""
-
+class Window:
     def __init__(self, store: Store) -> None:
         self._axes = views.shown_axes(store.run)
         self._views = [View(views.on_this_machine(store.run), store)]
@@ -132,7 +132,7 @@ class Explorer:
         self._draw_portrait()
 
     def _pick(self, point: Point) -> None:
-        run = self._store.run
+        run = views.as_shown(self._store.run)
         at = {name: float(points[len(points) // 2]) for name, points in run.grid.axes.items()}
         for name, value in zip(self._axes, point):
             points = run.grid.axes[name]
@@ -151,7 +151,7 @@ class Explorer:
         if not self._at:
             self._say("Click a cell first.")
             return
-        run = views.on_this_machine(self._store.run)
+        run = views.on_this_machine(views.as_shown(self._store.run))
         self._searches.start(partial(views.compute_periodic_orbit, run, self._at))
         self._say("Seeking the nearest periodic orbit ...")
 
@@ -204,9 +204,11 @@ class Explorer:
             self._compute_view()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the current view as a run file."""
+        """Write the current view as a run file. It leaves out the settings that gpumap chose."""
+        run = self._views[-1].run
+        document = run.document | {"run": self._views[0].run.users_settings}
         with writing(path, "run file") as stream:
-            stream.write(self._views[-1].run.text.encode())
+            stream.write(tomli_w.dumps(encodable(document)).encode())
 
     def _save(self) -> None:
         path = next(p for n in itertools.count(1) if not (p := Path(f"view-{n}.toml")).exists())

@@ -1,4 +1,4 @@
-"""One axis of a grid: evenly spaced, evenly spaced in its logarithm, or a list of values."""
+"""One axis of a grid: evenly spaced, so in its logarithm, a list of values, or what is allowed."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -22,6 +22,9 @@ class Axis:
     count: int
     is_log: bool = False
     listed: tuple[float, ...] | None = None
+    is_allowed: bool = False
+    """Whether `first` and `last` are shares of the span that the energy allows."""
+    near: float | None = None
     warning: str | None = field(default=None, compare=False)
 
     def points(self, indices: np.ndarray | None = None) -> np.ndarray:
@@ -48,12 +51,19 @@ class Axis:
         )
 
     def over(self, first: float, last: float, count: int) -> "Axis":
-        return Axis(first, last, count, self.is_log and first * last > 0)
+        return Axis(
+            first, last, count, self.is_log and first * last > 0, None, self.is_allowed, self.near
+        )
 
     @property
     def table(self) -> dict[str, Any]:
         if self.listed is not None:
             return {"values": list(self.listed)}
+        if self.is_allowed:
+            table: dict[str, Any] = {"allowed": self.count}
+            table |= {} if self.near is None else {"near": self.near}
+            is_whole = (self.first, self.last) == ((0, 1) if self.count > 1 else (0.5, 0.5))
+            return table if is_whole else table | {"part": [self.first, self.last]}
         scale = "log" if self.is_log else "linear"
         return {"first": self.first, "last": self.last, "count": self.count, "scale": scale}
 
@@ -90,6 +100,20 @@ def _from_array(array: Any) -> Axis:
     return replace(_spaced(points), warning=doubt if is_even else None)
 
 
+def _allowed(table: dict[str, Any]) -> Axis:
+    if strays := table.keys() - {"allowed", "near", "part"}:
+        raise InputError(f"allowed finds the ends itself; remove {min(strays)}")
+    with located("allowed"):
+        count = values.count(table["allowed"], MAX_POINTS)
+    with located("near"):
+        near = values.number(table["near"]) if "near" in table else None
+    with located("part"):
+        part = values.listed(table.get("part", [0, 1] if count > 1 else [0.5, 0.5]))
+        if len(part) != 2:
+            raise InputError("expected two shares of the span, such as [0.25, 0.5]")
+        return replace(_spaced([*part, count]), is_allowed=True, near=near)
+
+
 def read_axis(value: Any) -> Axis:
     if isinstance(value, range) or hasattr(value, "__array__"):
         return _from_array(value)
@@ -101,11 +125,15 @@ def read_axis(value: Any) -> Axis:
         return _spaced(list(value))
     if not hasattr(value, "keys"):
         raise InputError(f"expected [first, last, count], not {quoted(value)}")
-    table = values.table(value, ("first", "last", "count", "scale", "values"))
+    table = values.table(
+        value, ("first", "last", "count", "scale", "values", "allowed", "near", "part")
+    )
+    if "allowed" in table:
+        return _allowed(table)
     if list(table) == ["values"]:
         return _listed(table["values"])
     if table.keys() - {"scale"} != {"first", "last", "count"}:
-        raise InputError("give first, last, count and perhaps scale, or else values alone")
+        raise InputError("give first, last, count and perhaps scale, or else values or allowed")
     with located("scale"):
         scale = values.choice(table.get("scale", "linear"), ("linear", "log"))
     return _spaced([table[key] for key in ("first", "last", "count")], scale == "log")

@@ -11,7 +11,7 @@ import numpy as np
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.derived import Derivation, Fixed
-from gpumap.inputs.energy import solve_momentum
+from gpumap.inputs.energy import solve_momentum, solve_unknown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,14 +75,34 @@ class Grid:
             document["energy"] = self.energy
         return document | ({"solve": self.solve, "direction": self.direction} if self.solve else {})
 
+    @property
+    def solves_momentum(self) -> bool:
+        return self.solve in self.system.variables[self.system.size // 2 :]
+
     @cached_property
-    def _derivation(self) -> Derivation:
+    def derivation(self) -> Derivation:
         energy = {} if self.energy is None else {"energy": self.energy}
-        return Derivation(self.system, self.fixed | energy, self.given)
+        unknown = None if self.solves_momentum else self.solve
+        return Derivation(self.system, self.fixed | energy, self.given, unknown)
+
+    def examined(self) -> list[str]:
+        """Refuse now what only later cells would show, and return any warnings."""
+        return []
 
     def cells(self, indices: np.ndarray) -> Cells:
-        known = self._derivation.values(self.given_values(indices), len(indices), self.time)
-        cells = self._derivation.cells(known, len(indices))
+        return self.cells_of(self.given_values(indices), len(indices))
+
+    def cells_of(self, given: dict[str, np.ndarray], count: int) -> Cells:
+        """Return the cells in which the `given` names have these values."""
+        derivation = self.derivation
+        known = derivation.values(given, count, self.time)
+        if derivation.unknown:
+            root = solve_unknown(derivation, known, count, self.direction)
+            known = derivation.values(given | {derivation.unknown: root}, count, self.time)
+            cells = derivation.cells(known, count)
+            cells.states[:, np.isnan(root)] = np.nan
+            return cells
+        cells = derivation.cells(known, count)
         if self.solve:
             index = self.system.variables.index(self.solve)
             cells.states[index] = solve_momentum(
@@ -135,6 +155,26 @@ class Grid:
         """Return the same grid with other `continuous_axes`."""
         raise NotImplementedError
 
+    @property
+    def share_axes(self) -> list[str]:
+        """The axes that run from 0 to 1 across a span, which changes along the `slice_axes`."""
+        return []
+
+    @property
+    def slice_axes(self) -> list[str]:
+        return []
+
+    def pictured(self, free: list[str]) -> list[str]:
+        """Return the first two of these axes, for a picture. Only a single slice has true values on
+        the `share_axes`, so the `slice_axes` come last where there are others."""
+        last = self.slice_axes if self.share_axes else []
+        chosen = sorted(free, key=lambda name: name in last)[:2]
+        return [name for name in free if name in chosen]
+
+    def sliced(self, values: dict[str, float]) -> Self:
+        """Return the grid with these values on its `slice_axes`. Other names are ignored."""
+        return self
+
     def is_log(self, axis: str) -> bool:
         return axis in self.continuous_axes and self.continuous_axes[axis].is_log
 
@@ -143,6 +183,11 @@ class Grid:
     @property
     def input_file(self) -> Path | None:
         return None
+
+    @property
+    def whole_document(self) -> dict[str, Any]:
+        """As `document`, but it needs no file, and may hold arrays."""
+        return self.document
 
     def held_by(self, result: Path) -> Self:
         """Return the same grid, whose document looks for its data in this result file."""

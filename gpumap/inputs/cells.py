@@ -59,7 +59,9 @@ class Lattice(Grid):
     @property
     def document(self) -> dict[str, Any]:
         # TOML puts tables after lists, so a mix of both would lose the axes' order.
-        as_lists = not any(axis.is_log or axis.listed for axis in self.ranges.values())
+        as_lists = not any(
+            axis.is_log or axis.listed or axis.is_allowed for axis in self.ranges.values()
+        )
         axes = {
             name: [axis.first, axis.last, axis.count] if as_lists else axis.table
             for name, axis in self.ranges.items()
@@ -211,18 +213,24 @@ class StateList(Grid):
     def stored_columns(self) -> dict[str, np.ndarray]:
         return {self.id_key if name == ID else name: x for name, x in self.columns.items()}
 
+    def _with_columns(self, table: dict[str, Any]) -> dict[str, Any]:
+        return (
+            ({"states": table} if table else {})
+            | ({"id": self.id_key} if self.id_name else {})
+            | self.shared_keys
+        )
+
+    @property
+    def whole_document(self) -> dict[str, Any]:
+        return self._with_columns(self.stored_columns)
+
     @property
     def document(self) -> dict[str, Any]:
         """A long table is named by its digest, and the result holds its rows."""
         if not self.is_long and self.is_plain:
             return {"states": np.stack(list(self.columns.values()), axis=1).astype(float).tolist()}
         if not self.is_long:
-            table = {x: column.tolist() for x, column in self.stored_columns.items()}
-            return (
-                ({"states": table} if table else {})
-                | ({"id": self.id_key} if self.id_name else {})
-                | self.shared_keys
-            )
+            return self._with_columns({x: y.tolist() for x, y in self.stored_columns.items()})
         document: dict[str, Any] = (
             {"file": str(self.file)} if self.file else {"states": IN_THE_RESULT}
         )

@@ -69,18 +69,24 @@ def check_new_names(system: System, names: Collection[str], used: Collection[str
 
 
 class Derivation:
-    """Completes cells, of which the names `given` are known."""
+    """Completes cells, of which the names `given` are known. Formulas may use the `unknown` too."""
 
     def __init__(
-        self, system: System, fixed: Mapping[str, float | str], given: Collection[str]
+        self,
+        system: System,
+        fixed: Mapping[str, float | str],
+        given: Collection[str],
+        unknown: str | None = None,
     ) -> None:
         self.system = system
+        self.unknown = unknown
+        given = [*given, *filter(None, [unknown])]
         own = [x for x in dict.fromkeys([*given, *fixed]) if x not in system.symbols]
         self.symbols = system.symbols | {x: graph.symbol("own", i) for i, x in enumerate(own)}
         by_symbol = {node.value: name for name, node in self.symbols.items()}
         known = {*given, *fixed, *system.parameters, "t"}
         formulas = {}
-        needs = {}
+        needs: dict[str, set[str]] = {}
         for name, value in fixed.items():
             with located("grid.energy" if name == "energy" else f"grid.fixed.{name}"):
                 is_text = isinstance(value, str)
@@ -96,17 +102,38 @@ class Derivation:
                     values.number(evaluate_constant(node))
         with located("grid.fixed"):
             self.formulas = {name: formulas[name] for name in in_order(needs)}
+        self._needs = needs
+        if unknown and unknown in self.sources(["energy"]):
+            raise InputError(f"grid.energy: it needs '{unknown}', which follows from the energy")
+
+    def sources(self, names: Collection[str]) -> set[str]:
+        """Return these names, and all from which their values follow."""
+        found = set(names)
+        for name in reversed(self.formulas):
+            found |= self._needs[name] if name in found else set()
+        return found
+
+    def in_terms_of_unknown(self, formula: graph.Node) -> graph.Node:
+        """Put their formulas in place of the names that follow from the unknown."""
+        for name in reversed(self.formulas):
+            if self.unknown in self.sources([name]):
+                (formula,) = graph.substitute([formula], {self.symbols[name]: self.formulas[name]})
+        return formula
+
+    def inputs(self, known: Mapping[str, Any]) -> dict[str, dict[int, Any]]:
+        """Return the values as `evaluate` takes them."""
+        inputs: dict[str, dict[int, Any]] = {}
+        for name, symbol in self.symbols.items():
+            if name in known:
+                inputs.setdefault(symbol.value[0], {})[symbol.value[1]] = np.float64(known[name])
+        return inputs
 
     def values(self, given: Mapping[str, Any], count: int, time: float) -> dict[str, Any]:
-        known: dict[str, Any] = {**self.system.parameters, "t": time, **given}
+        """Until the unknown is given, it and all that follows from it are NaN."""
+        unknown = {self.unknown: np.nan} if self.unknown else {}
+        known: dict[str, Any] = {**self.system.parameters, "t": time, **unknown, **given}
         for name, formula in self.formulas.items():
-            inputs: dict[str, dict[int, Any]] = {}
-            for other, symbol in self.symbols.items():
-                if other in known:
-                    inputs.setdefault(symbol.value[0], {})[symbol.value[1]] = np.float64(
-                        known[other]
-                    )
-            known[name] = evaluate_arrays([formula], inputs, count)[0]
+            known[name] = evaluate_arrays([formula], self.inputs(known), count)[0]
         return known
 
     def cells(self, known: Mapping[str, Any], count: int) -> Cells:

@@ -14,6 +14,7 @@ from gpumap.files import as_path
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
 from gpumap.inputs import stars
+from gpumap.inputs.allowed import AllowedLattice
 from gpumap.inputs.axes import MAX_POINTS, read_axis
 from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
 from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
@@ -29,7 +30,9 @@ MAX_CELLS = 10**9
 MAX_AXES = 16
 
 
-def _read_solve(table: dict[str, Any], system: System, axes: Collection[str]) -> dict[str, Any]:
+def _read_solve(
+    table: dict[str, Any], system: System, axes: Collection[str], used: Collection[str]
+) -> dict[str, Any]:
     has_energy = "energy" in table or ("energy" in axes and "energy" not in system.symbols)
     if "solve" not in table:
         if has_energy or "direction" in table:
@@ -40,12 +43,14 @@ def _read_solve(table: dict[str, Any], system: System, axes: Collection[str]) ->
             raise InputError(f"a {system.kind} has no energy; give every variable a value")
         if "energy" in system.symbols:
             raise InputError("the model has its own 'energy'; rename that")
-        momenta = system.variables[system.size // 2 :]
         (solve,) = values.table({values.text(table["solve"]): None})
-        if solve not in momenta:
+        is_new = solve not in (*system.symbols, "energy") and solve in used
+        if solve not in system.variables and not is_new:
             raise InputError(
-                f"{quoted(solve)} is no momentum or velocity; choose from {', '.join(momenta)}"
+                f"{quoted(solve)} is no variable, and no new name that grid.fixed uses; choose "
+                f"from {', '.join(system.variables)}"
             )
+        check_new_names(system, [solve], used)
     with located("grid.energy"):
         if ("energy" in table) == ("energy" in axes):
             raise InputError("solve needs the energy once, as grid.energy or as an axis or column")
@@ -65,7 +70,7 @@ def read_rules(table: dict[str, Any], system: System, given: Collection[str]) ->
         fixed = read_fixed(table.get("fixed", {}))
         if "energy" in fixed and "energy" not in system.symbols:
             raise InputError("give the energy as grid.energy")
-    rules = {"system": system, "fixed": fixed, **_read_solve(table, system, given)}
+    rules = {"system": system, "fixed": fixed, **_read_solve(table, system, given, words_of(fixed))}
     with located("grid.fixed"):
         check_new_names(system, fixed, words_of(_formulas(rules)))
     return rules
@@ -78,7 +83,7 @@ def _formulas(rules: dict[str, Any]) -> dict[str, Any]:
 def checked(grid: Grid, what: str) -> Grid:
     """Refuse a grid that gives a variable twice or not at all. `what` names its own part."""
     given = [*grid.given, *grid.fixed, grid.solve]
-    for name in (*grid.system.variables, *grid.fixed):
+    for name in (*grid.system.variables, *grid.fixed, *filter(None, [grid.solve])):
         if given.count(name) > 1:
             raise InputError(f"grid: '{name}' is in more than one of {what}, fixed and solve")
         if name not in given and not input_traits(grid.system).gives_states:
@@ -100,7 +105,12 @@ def _read_lattice(table: dict[str, Any], system: System, folder: Path) -> Grid:
         with located(f"grid.axes.{name}"), values.knowing(system, [*axes, *rules["fixed"]]):
             ranges[name] = read_axis(value)
     warnings = (f"grid.axes.{name}: {x.warning}" for name, x in ranges.items() if x.warning)
-    lattice = Lattice(ranges=ranges, warnings=tuple(warnings), **rules)
+    sought = [name for name, axis in ranges.items() if axis.is_allowed]
+    if sought and not rules["solve"]:
+        raise InputError(f"grid.axes.{sought[0]}: allowed needs grid.energy and grid.solve")
+    lattice = (AllowedLattice if sought else Lattice)(
+        ranges=ranges, warnings=tuple(warnings), **rules
+    )
     if (count := cell_count(lattice)) > MAX_CELLS:
         raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
     return checked(lattice, "axes")
@@ -118,7 +128,11 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
     """With `sky`, those columns stand in place of the variables."""
     system = rules["system"]
     fixed = rules["fixed"]
-    own = [x for x in free_words(_formulas(rules), system) if x not in fixed and x != "energy"]
+    own = [
+        x
+        for x in free_words(_formulas(rules), system)
+        if x not in (*fixed, "energy", rules["solve"])
+    ]
     yielding = [name for name in own if name in system.yielding_names]
     own = [name for name in own if name not in yielding] + list(sky)
     if rules["solve"] and rules["energy"] is None:
@@ -267,7 +281,8 @@ KINDS = {
     "states": Kind(_read_list, "In place of axes: a list of states."),
     "file": Kind(_read_list, "In place of axes: a table with one row an orbit."),
     "axes": Kind(
-        _read_lattice, "For each axis: [first, last, count], or a table with those or with values."
+        _read_lattice,
+        "For each axis: [first, last, count], or a table with those, with values or with allowed.",
     ),
 }
 """The keys of [grid] that give the cells. A new kind of grid adds its line here."""
@@ -282,9 +297,12 @@ _KEYS_OF_TABLES = {
 KEYS = {
     **{key: kind.help for key, kind in KINDS.items()},
     "fixed": "The other values: numbers, or formulas of the axes and of each other.",
-    "energy": "The energy from which the momentum `solve` follows.",
-    "solve": "The momentum or velocity that follows from the energy.",
-    "direction": "1 takes the root at which the conjugate coordinate increases, -1 the other.",
+    "energy": "The energy from which `solve` follows.",
+    "solve": "What follows from the energy: a variable, or a new name that `fixed` uses.",
+    "direction": (
+        "1 takes the momentum at which its coordinate increases, or else the smallest positive "
+        "root. -1 takes the other."
+    ),
     **_KEYS_OF_TABLES,
 }
 """The keys of [grid], each with its help for the JSON Schema."""

@@ -16,7 +16,8 @@ def held_surface(grid: Grid) -> dict[str, Any] | None:
     """Return the surface on which a variable has the value that it has in all cells."""
     variables = grid.system.variables
     held = _held_variables(grid)
-    if grid.solve and (own := variables[variables.index(grid.solve) - len(variables) // 2]) in held:
+    own = dict(zip(variables[len(variables) // 2 :], variables)).get(str(grid.solve))
+    if own and own in held:
         return {"at": f"{own} = {held[own]!r}", "direction": grid.direction}
     return next(({"at": f"{name} = {value!r}"} for name, value in held.items()), None)
 

@@ -1,4 +1,4 @@
-"""Finds the rising root of a formula that is nearest to zero, in many cells at once.
+"""Finds the root of a formula that is nearest to zero, in many cells at once.
 
 It walks outwards from zero over a ladder of magnitudes, and watches many signs: those of the
 formula, its slope and its curvature, and of every term whose zero is a pole, a corner, a jump or
@@ -85,16 +85,19 @@ class _Signs:
         """Mark the rows that still count for walks with so many cuts."""
         return np.asarray(cuts < self._most_cuts)
 
-    def is_root(self, low: np.ndarray, high: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Tell whether the formula rises through its level between these neighbouring numbers,
-        and does not leap over it."""
-        below = self.at(low, cells)
-        above = self.at(high, cells)
+    def is_root(
+        self, low: np.ndarray, high: np.ndarray, cells: np.ndarray, sense: int
+    ) -> np.ndarray:
+        """Tell whether the formula rises (with the sense 1) or falls (-1) through its level between
+        these neighbouring numbers, and does not leap over it."""
+        under, over = (low, high)[::sense]
+        below = self.at(under, cells)
+        above = self.at(over, cells)
         level = self._level[cells]
-        gaps = [abs(self._evaluate(self._nodes[:1], x, cells)[0] - level) for x in (low, high)]
-        rises = (below[0] == 0) & (above[0] == 1) & np.isfinite(gaps).all(axis=0)
-        is_smooth = (below == above)[self._breaks].all(axis=0) & (above[-2] >= 0)
-        return np.asarray(rises & (is_smooth | (gaps[0] <= _ROUNDING * abs(level))))
+        gaps = [abs(self._evaluate(self._nodes[:1], x, cells)[0] - level) for x in (under, over)]
+        passes = (below[0] == 0) & (above[0] == 1) & np.isfinite(gaps).all(axis=0)
+        is_smooth = (below == above)[self._breaks].all(axis=0) & (sense * above[-2] >= 0)
+        return np.asarray(passes & (is_smooth | (gaps[0] <= _ROUNDING * abs(level))))
 
 
 def _first_change(
@@ -111,16 +114,19 @@ def _first_change(
 
 
 class _Walks:
-    """Each cell has two. Those of the first half go below zero."""
+    """Each cell has one for each of the `sides`. A root must have one of the `senses`."""
 
-    def __init__(self, signs: _Signs, count: int) -> None:
+    def __init__(
+        self, signs: _Signs, count: int, sides: Sequence[int], senses: Sequence[int]
+    ) -> None:
         self._signs = signs
-        self._cells = np.tile(np.arange(count), 2)
-        self._sides = np.repeat([-1.0, 1.0], count)
-        self._places = np.zeros(2 * count)
+        self._senses = senses
+        self._cells = np.tile(np.arange(count), len(sides))
+        self._sides = np.repeat(np.array(sides, float), count)
+        self._places = np.zeros(len(self._cells))
         self._present = signs.at(self._places, self._cells)
-        self._rungs = np.zeros(2 * count, int)
-        self._cuts = np.zeros(2 * count, int)
+        self._rungs = np.zeros(len(self._cells), int)
+        self._cuts = np.zeros(len(self._cells), int)
         self.roots = np.full(count, np.inf)
 
     def _next_rungs(self, walks: np.ndarray) -> np.ndarray:
@@ -152,7 +158,8 @@ class _Walks:
         ends = self._next_rungs(walks)
         near, far = _first_change(self._signs, self._places[walks], ends, cells, counted)
         low = np.minimum(near, far)
-        is_root = self._signs.is_root(low, np.maximum(near, far), cells)
+        high = np.maximum(near, far)
+        is_root = np.any([self._signs.is_root(low, high, cells, x) for x in self._senses], axis=0)
         for side in (1, -1):  # Of two roots that are equally near, the negative one wins.
             wins = is_root & (self._sides[walks] == side) & (abs(low) <= abs(self.roots[cells]))
             self.roots[cells[wins]] = low[wins]
@@ -160,12 +167,22 @@ class _Walks:
         self._present[:, walks] = self._signs.at(far, cells)
         self._cuts[walks] += 1
 
+    def to_roots(self) -> np.ndarray:
+        while len(held := self.to_next_changes()):
+            self.cut(held)
+        return np.where(np.isfinite(self.roots), self.roots, np.nan)
+
 
 def nearest_rising_root(
     formula: Node, unknown: Node, evaluate: Evaluate, level: np.ndarray
 ) -> np.ndarray:
     """Return where the formula rises through each cell's level, or NaN."""
-    walks = _Walks(_Signs(formula, unknown, evaluate, level), len(level))
-    while len(held := walks.to_next_changes()):
-        walks.cut(held)
-    return np.where(np.isfinite(walks.roots), walks.roots, np.nan)
+    return _Walks(_Signs(formula, unknown, evaluate, level), len(level), (-1, 1), (1,)).to_roots()
+
+
+def first_root(
+    formula: Node, unknown: Node, evaluate: Evaluate, level: np.ndarray, side: int
+) -> np.ndarray:
+    """Return where the formula first meets each cell's level on this side of zero, or NaN."""
+    signs = _Signs(formula, unknown, evaluate, level)
+    return _Walks(signs, len(level), (side,), (1, -1)).to_roots()

@@ -22,6 +22,7 @@ from gpumap.settings import values
 from gpumap.settings.choice import Choice
 from gpumap.settings.rules import Rules
 from gpumap.version import FORMAT_VERSION
+from gpumap.wording import encodable
 
 MAX_RUN_FILE_BYTES = 10 * 10**6
 _TABLES: dict[str, Mapping[str, Any]] = {
@@ -48,14 +49,25 @@ class Run:
     """The keys of [run] that the user gave, as plain data. gpumap's choices do not change them."""
     choices: Mapping[str, Choice] = field(default_factory=dict, compare=False)
     """The values that gpumap has chosen, by their keys."""
+    earlier_ends: tuple[float, ...] = field(default=(), compare=False)
+    """Each t_max from which the run has been extended."""
 
     @property
     def title(self) -> str:
-        return str(self.system.document.get("name") or self.origin or self.system.kind)
+        return self.name or self.system.kind
+
+    @property
+    def name(self) -> str:
+        """It is empty for a model that was typed in Python."""
+        return encodable(str(self.system.document.get("name") or self.origin))
 
     def named_after(self, source: Any) -> "Run":
         is_named = isinstance(source, str | os.PathLike)
-        return replace(self, origin=" ".join(as_path(source).stem.split())) if is_named else self
+        return (
+            replace(self, origin=encodable(" ".join(as_path(source).stem.split())))
+            if is_named
+            else self
+        )
 
     @property
     def document(self) -> Document:
@@ -67,7 +79,23 @@ class Run:
 
     @property
     def text(self) -> str:
-        return tomli_w.dumps(self.document)
+        return tomli_w.dumps(encodable(self.document))
+
+    @property
+    def users_settings(self) -> dict[str, Any]:
+        """The [run] table without what gpumap chose, so that another grid gets its own choices.
+
+        A formula stays one. What the user gave as an object, such as a Quantity, is its value.
+        """
+        given = {key: x for key, x in self.given.items() if key in settings.DECLARED}
+        try:
+            make_run(self.system, self.grid, given)
+        except InputError:
+            resolved = self.settings.document
+            return {
+                key: x if key in self.choices else resolved.get(key, x) for key, x in given.items()
+            }
+        return given
 
     def with_warnings(self, *warnings: str) -> "Run":
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))

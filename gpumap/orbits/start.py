@@ -27,6 +27,7 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
     with located("at"), values.knowing(run.system, grid.swept):
         place = values.number_table(at, grid.axis_names)
         if grid.continuous_axes:
+            grid = grid.sliced({x: y.middle for x, y in grid.continuous_axes.items()} | place)
             middles = {name: axis.middle for name, axis in grid.continuous_axes.items()}
             grid = grid.over({x: Axis(v, v, 1) for x, v in (middles | place).items()})
             place = {}
@@ -50,7 +51,10 @@ def single_orbit(run: Run, at: Mapping[str, Any]) -> Run:
         notify(f"warning: {warning}")
     system = run.system.with_parameters(parameters)
     return Run(
-        system, replace(StateList.of(system, states), time=run.settings.t_start), run.settings
+        system,
+        replace(StateList.of(system, states), time=run.settings.t_start),
+        run.settings,
+        origin=run.origin,
     )
 
 

@@ -21,8 +21,9 @@ class Options:
     cancel: threading.Event | None = None
     checkpoint_seconds: float | None = None
     """How long a tile works before it is stored. It goes over GPUMAP_CHECKPOINT_SECONDS."""
-    finish: Callable[[Store], None] | None = None
-    """Called with the result while the journal still stands, so that a kill repeats it."""
+    finish: Callable[[Store, bool], None] | None = None
+    """Called with the result and whether it is new. The journal still stands then, so that a kill
+    repeats the call."""
     read_again: ReadAgain | None = None
     """Needed to resume a run whose preset or built-in model has changed since it began."""
 

@@ -4,7 +4,7 @@ import math
 import shutil
 from pathlib import Path
 
-from gpumap.errors import InputError
+from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, is_same_file, kind_of
 from gpumap.formula.equations import equations_of
 from gpumap.inputs.cells import allowed_cells
@@ -12,7 +12,7 @@ from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
 from gpumap.planning.methods import check_integrator
 from gpumap.results.journal import Journal
-from gpumap.results.writer import check_axis_names, result_bytes
+from gpumap.results.writer import check_axis_names, file_bytes, result_bytes
 
 MAX_RECORD_BYTES = 2**28
 
@@ -41,6 +41,8 @@ def check_run(run: Run) -> None:
             f"one orbit needs {size_text(size)} of memory, and the limit is 256 MB{_size_hint(run)}"
         )
     check_axis_names(run)
+    for warning in run.grid.examined():
+        notify(f"warning: {warning}")
     allowed_cells(run.grid, 1)
 
 
@@ -63,7 +65,7 @@ def check_not_taken(output: Path, force: bool) -> None:
 
 def check_space(run: Run, journal: Journal, keep_state: bool) -> None:
     """At the end the journal and the result stand side by side."""
-    size = result_bytes(run, keep_state)
+    size, in_journal = file_bytes(run, keep_state), result_bytes(run, keep_state)
     folder = journal.folder
     if folder.is_dir():
         stored = sum(x.stat().st_size for x in folder.iterdir())
@@ -71,8 +73,8 @@ def check_space(run: Run, journal: Journal, keep_state: bool) -> None:
     else:
         stored = 0
         free = shutil.disk_usage(folder.parent).free
-    if 2 * size - min(stored, size) > free:
+    if size + max(in_journal - stored, 0) > free:
         raise InputError(
-            f"the result needs {size_text(size)}, and twice that while it is written, but "
-            f"{folder.parent.absolute()} has {size_text(free)} free{_size_hint(run)}"
+            f"the result needs {size_text(size)}, and {size_text(size + in_journal)} while it is "
+            f"written, but {folder.parent.absolute()} has {size_text(free)} free{_size_hint(run)}"
         )

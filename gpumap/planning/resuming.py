@@ -34,7 +34,7 @@ def _model_and_grid(run: Run) -> dict[str, Any]:
     return keys
 
 
-def _changed_model_and_grid(earlier: Run, asked: Run) -> list[str]:
+def changed_model_and_grid(earlier: Run, asked: Run) -> list[str]:
     before = _model_and_grid(earlier)
     after = _model_and_grid(asked)
     keys = [key for key in before | after if key not in _FREE_TO_CHANGE]
@@ -59,7 +59,7 @@ def _comparable_settings(run: Run) -> dict[str, Any]:
     return resolved_settings(run) | {"thresholds": usual | run.settings.thresholds}
 
 
-def _changed_settings(earlier: Run, asked: Run, compares_all: bool) -> list[str]:
+def changed_settings(earlier: Run, asked: Run, compares_all: bool) -> list[str]:
     then = earlier.given
     now = asked.given
     doubtful = [
@@ -92,7 +92,7 @@ def resumed(
         with library.as_it_was(library_then), suppress(InputError):
             asked = read_again()
     asked = as_it_was_read(earlier, asked)
-    changed = _changed_model_and_grid(earlier, asked) + _changed_settings(
+    changed = changed_model_and_grid(earlier, asked) + changed_settings(
         earlier, asked, is_extension
     )
     if facts["keep_state"] != keep_state:

@@ -42,6 +42,7 @@ def _grid_lines(run: Run) -> Iterator[str]:
     for name, points in grid.axes.items():
         if name in grid.continuous_axes:
             spacing = ", logarithmic" if grid.is_log(name) else ""
+            spacing += ", as shares of the allowed span" if name in grid.share_axes else ""
             yield f"  {name}: {len(points):,} from {points[0]:.10g} to {points[-1]:.10g}{spacing}"
         else:
             yield f"  {name}: {len(points):,}"

@@ -1,6 +1,7 @@
 """Takes from a result the one or two dimensions that a picture can show."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -149,7 +150,7 @@ def cut(
     with located("at"):
         at = checks.table(at, dimensions)
     free = [axis for axis in grid_axes if axis not in at]
-    shown = [axis for axis in free if len(store.scales[axis]) > 1][:2] or free[:1]
+    shown = grid.pictured([axis for axis in free if len(store.scales[axis]) > 1]) or free[:1]
     if not shown:
         raise InputError("at: leave one axis of the grid free")
     picks: dict[str, int | slice] = {}
@@ -162,6 +163,14 @@ def cut(
             picks[axis] = default_index(store, axis)
     cells = tuple(picks[axis] for axis in grid_axes)
     points = {axis: store.scales[axis][pick] for axis, pick in picks.items()}
+    labels = {}
+    if shares := grid.share_axes:
+        one_slice = grid.sliced({x: float(points[x]) for x in grid_axes if x not in shown})
+        if one_slice.share_axes:
+            labels = {x: f"{x}, as a share of its allowed span" for x in shares if x in shown}
+        else:
+            with suppress(InputError):  # An empty slice has no true values.
+                points |= {x: one_slice.axes[x][picks[x]] for x in shares}
     if field == DISAGREEMENT:
         values = classifier.disagreement(cells)
     elif field in store.dimensions:
@@ -179,7 +188,7 @@ def cut(
         values,
         store.read("status", cells),
         classifier.verdicts(str(judge), cells) if is_judged else None,
-        {axis: points[axis] for axis in shown}
+        {labels.get(axis, axis): points[axis] for axis in shown}
         if grid.continuous_axes
         else _list_axes(store, cells),
         {axis: point for axis, point in points.items() if axis not in shown},

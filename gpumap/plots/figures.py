@@ -14,6 +14,7 @@ from gpumap.errors import InputError, located, quoted
 from gpumap.inputs.cells import cell_count
 from gpumap.numerics.datasets import Painter, ResultView
 from gpumap.plots import colours
+from gpumap.plots.canvas import set_scale
 from gpumap.plots.cloud import draw_cloud
 from gpumap.plots.cut import cut, scattered, subset
 from gpumap.plots.layout import COLUMN, PAGE, fit_panels, journal_style, small_ticks
@@ -22,6 +23,7 @@ from gpumap.plots.portrait import Legend, draw_field
 from gpumap.plots.single import VALUES, draw_history, draw_values
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
+from gpumap.results.shares import counts_along, swept_axes
 from gpumap.settings import values
 
 MAX_RESONANCE_ORDER = 30
@@ -40,7 +42,33 @@ def _painters() -> dict[str, Painter]:
     return {name: paint for kind in FEATURES for name, paint in kind.report_class.pictures.items()}
 
 
+def _draw_shares_along(ax: Axes, store: Store, axis: str) -> None:
+    counts = counts_along(store, axis)
+    judged = np.sum(list(counts.values()), axis=0)
+    for name, count in counts.items():
+        share = 100 * count / np.where(judged > 0, judged, np.nan)
+        colour = colours.BY_MEANING.get(name)
+        ax.plot(
+            store.scales[axis],
+            share,
+            "o-" if len(share) <= 30 else "-",
+            markersize=3,
+            label=name,
+            color=colour,
+            markeredgecolor="0.3",
+            markeredgewidth=0.4,
+        )
+    set_scale(ax, "x", store.scales[axis], store.run.grid.is_log(axis))
+    ax.set_xlabel(axis, parse_math=False)
+    ax.set(ylabel="orbits, %", ylim=(-3, 103))
+    ax.legend(**_NARROW_LEGEND)
+
+
 def _draw_share(ax: Axes, classifier: Classifier) -> None:
+    """Against the time, or without a history against the energy or a parameter."""
+    if not classifier.store.job.design.history and (axes := swept_axes(classifier.store)):
+        _draw_shares_along(ax, classifier.store, axes[0])
+        return
     if not classifier.thresholds:
         raise InputError("this result has no indicator with a threshold")
     times = classifier.store.job.model_time(classifier.store.job.history_times)
@@ -210,7 +238,8 @@ def fill_axes(
 def _title(store: Store) -> str:
     unit = store.units.get("t_end", "")
     start = f"{store.settings.t_start:.7g} to " if store.settings.t_start else ""
-    return f"{store.title}, t = {start}{store.settings.t_max:.7g} {unit}".strip()
+    name = f"{store.run.name}, " if store.run.name else ""
+    return f"{name}t = {start}{store.settings.t_max:.7g} {unit}".strip()
 
 
 def _legend_below(figure: Figure, legend: Legend) -> float:

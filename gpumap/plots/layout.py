@@ -1,6 +1,7 @@
 """Sizes and type for a journal's page, and the files that figures go into."""
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 
 from gpumap.errors import InputError, located
 from gpumap.files import Destination, as_path, writing
+from gpumap.forks import lock_that_forks_wait_for
 from gpumap.settings import values
 
 FORMATS = ("png", "pdf", "svg")
@@ -20,6 +22,7 @@ COLUMN, PAGE = 3.4, 7.0
 """The widths in inches of one column and of a whole page, in most journals of physics."""
 _GAP = 0.06
 _STYLE: dict[Any, Any] = {
+    "text.usetex": False,  # Users' names are no markup, and LaTeX may be missing.
     "font.size": 8,
     "figure.titlesize": 9,
     "axes.titlesize": 8,
@@ -31,12 +34,14 @@ _STYLE: dict[Any, Any] = {
     "legend.fontsize": 7,
 }
 _TEXT_AS_TEXT: dict[Any, Any] = {"pdf.fonttype": 42, "svg.fonttype": "none"}
+_styling = lock_that_forks_wait_for()
+"""matplotlib has one set of settings for all threads."""
 
 
 @contextmanager
 def journal_style() -> Iterator[None]:
     """gpumap fills its own figures within this. The user's Axes keep the user's style."""
-    with matplotlib.rc_context(_STYLE):
+    with _styling, matplotlib.rc_context(_STYLE):
         yield
 
 
@@ -74,13 +79,31 @@ def fit_panels(
         ax.set_position(tuple(np.append(corner, size) / [width, height, width, height]))
 
 
+class _OwnFigure(Figure):
+    @property
+    def _ipython_display_(self) -> Callable[[], None]:
+        """A notebook draws pyplot's open figures at the end of a cell. As the cell's value, such a
+        figure would then show twice. Any other has no such method, and shows as usual."""
+        pyplot = sys.modules.get("matplotlib.pyplot")
+        is_inline = pyplot and "inline" in pyplot.get_backend()
+        if (
+            pyplot
+            and is_inline
+            and self.canvas.manager
+            and pyplot.fignum_exists(self.canvas.manager.num)
+        ):
+            return lambda: None
+        raise AttributeError("_ipython_display_")
+
+
 def new_figure(for_screen: bool) -> Figure:
     """pyplot is slow to import and holds on to its figures, so files do without it."""
     if not for_screen:
-        return Figure()
+        return _OwnFigure()
     from matplotlib import pyplot
 
-    return pyplot.figure(dpi=150)  # At the usual 100, a journal's type would be hard to read.
+    # At the usual 100 dots an inch, a journal's type would be hard to read.
+    return pyplot.figure(dpi=150, FigureClass=_OwnFigure)
 
 
 class PictureFile(NamedTuple):
@@ -110,7 +133,10 @@ class PictureFile(NamedTuple):
         """Print wants 300 dots an inch. A page-wide PNG is an overview for the screen."""
         is_overview = self.format == "png" and figure.get_figwidth() > COLUMN
         keys: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if self.format == "png" else {}
-        with writing(self.destination, "picture") as stream, matplotlib.rc_context(_TEXT_AS_TEXT):
+        style: Any = _TEXT_AS_TEXT | (
+            {"text.usetex": False} if isinstance(figure, _OwnFigure) else {}
+        )
+        with writing(self.destination, "picture") as stream, _styling, matplotlib.rc_context(style):
             figure.savefig(
                 stream, format=self.format, dpi=self.dpi or (200 if is_overview else 300), **keys
             )

@@ -79,7 +79,9 @@ def overview_fields(classifier: Classifier) -> list[str]:
     has_own_exits = store.system.has_own_events and len(store.system.event_names) > 1
     is_about_exits = has_own_exits and escaped > _MANY_EXITS
     measures_nothing = not settings.indicators and not settings.outputs
+    is_about_shares = len(store.shape) > 2 and store.run.grid.share_axes and is_telling
     fields = [
+        *(["share"] if is_about_shares else []),
         *leading,
         *(exits if (tells_chaos and is_about_exits) or measures_nothing else []),
         *([*verdict, *exits] if tells_chaos else []),

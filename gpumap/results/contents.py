@@ -7,10 +7,12 @@ import struct
 import tempfile
 import threading
 import weakref
+import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 MAX_BYTES_IN_MEMORY = 32 * 2**20
+_END_BYTES = 2**22
 _HEAP = b"GCOL\x01\0\0\0"
 
 
@@ -41,6 +43,27 @@ class Contents:
         else:
             self.size = source.seek(0, os.SEEK_END)
             weakref.finalize(self, source.close)
+            self._seen = self._stamp(), self._fingerprint()
+
+    def _stamp(self) -> tuple[int, int]:
+        facts = os.fstat(cast(BinaryIO, self._source).fileno())
+        return facts.st_size, facts.st_ctime_ns
+
+    def _fingerprint(self) -> int:
+        """Each end of a result holds attributes that no other run has, such as its seconds."""
+        return zlib.crc32(
+            self.read(0, _END_BYTES) + self.read(max(self.size - _END_BYTES, 0), _END_BYTES)
+        )
+
+    @property
+    def is_overwritten(self) -> bool:
+        """A large file is held open, which outlasts its replacement, but not a copy onto it."""
+        if isinstance(self._source, bytes) or (stamp := self._stamp()) == self._seen[0]:
+            return False
+        if stamp[0] != self.size or self._fingerprint() != self._seen[1]:
+            return True
+        self._seen = stamp, self._seen[1]
+        return False
 
     @classmethod
     def of_file(cls, path: Path) -> "Contents":

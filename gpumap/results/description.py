@@ -12,6 +12,7 @@ from gpumap.jobs.readout import flag_meanings, last_axes
 from gpumap.numerics.datasets import Dataset
 from gpumap.results.units import unit_labels
 from gpumap.settings.choice import Choice
+from gpumap.version import version_with_digest
 
 _NOT_STYLE = ("axes", "categories", "marks")
 """The axes are listed apart, and the other two are functions, which a file cannot hold."""
@@ -40,6 +41,10 @@ class Description:
     units: dict[str, str]
     choices: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Each setting that gpumap chose, with its `value` and its `reason`."""
+    made_by: str = ""
+    """The version of gpumap that wrote it, with a digest of its source."""
+    earlier_ends: list[float] = field(default_factory=list)
+    """Each t_max from which the run has been extended."""
 
     @property
     def text(self) -> str:
@@ -119,4 +124,6 @@ def describe(run: Run) -> Description:
         },
         units=unit_labels(job),
         choices={x.key: {"value": x.value, "reason": x.reason} for x in run.choices.values()},
+        made_by=version_with_digest(),
+        earlier_ends=list(run.earlier_ends),
     )

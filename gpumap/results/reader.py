@@ -151,6 +151,7 @@ class Store:
         return quirks.repeats_exactly(self.run)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self._refuse_overwritten()
         return Store, (self._contents, self.name)
 
     @contextmanager
@@ -165,8 +166,16 @@ class Store:
 
     @contextmanager
     def _file(self) -> Iterator[Any]:
+        self._refuse_overwritten()
         with self._refusing_damage(), h5py.File(self._contents.stream(), "r") as file:
             yield file
+        self._refuse_overwritten()
+
+    def _refuse_overwritten(self) -> None:
+        if self._contents.is_overwritten:
+            raise InputError(
+                f"{self.name} has been written over since it was loaded; load it again"
+            )
 
     def check_data(self) -> None:
         """Test every checksum of a small file now. A large file's are tested as it is read."""
@@ -278,6 +287,7 @@ class Store:
         return kept
 
     def copy_to(self, stream: BinaryIO) -> None:
+        self._refuse_overwritten()
         shutil.copyfileobj(self._contents.stream(), stream)
 
 

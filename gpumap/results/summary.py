@@ -12,8 +12,11 @@ from gpumap.results.advice import Advisor
 from gpumap.results.census import Census, census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
+from gpumap.results.shares import counts_along, swept_axes
 from gpumap.status import STORED_STATUSES, Status, Verdict
 from gpumap.wording import counted
+
+_MOST_VALUES = 20
 
 
 def _among(census: Census) -> str:
@@ -44,6 +47,20 @@ def _share_lines(classifier: Classifier, census: Census) -> list[str]:
     shares = {name: classifier.share(name)[0] for name in classifier.reported}
     parts = [f"{name} {share:.2%}" for name, share in shares.items() if np.isfinite(share)]
     return ["chaotic share: " + ", ".join(parts) + _among(census)] if parts else []
+
+
+def _lines_by_value(store: Store) -> list[str]:
+    lines = []
+    for axis in (x for x in swept_axes(store) if len(store.scales[x]) <= _MOST_VALUES):
+        counts = counts_along(store, axis)
+        for i, value in enumerate(store.scales[axis] if counts else ()):
+            total = sum(int(x[i]) for x in counts.values())
+            shares = ", ".join(f"{x[i] / max(total, 1):.2%} {name}" for name, x in counts.items())
+            said = (
+                f"{shares}, of {counted(total, '[orbit|orbits]')}" if total else "no orbit counts"
+            )
+            lines.append(f"  {axis} = {value:.6g}: {said}")
+    return ["shares:", *lines] if lines else []
 
 
 def _energy_lines(store: Store, error: float) -> list[str]:
@@ -105,6 +122,7 @@ def summarise(classifier: Classifier) -> str:
         *(["events: " + ", ".join(events)] if len(events) > 1 else []),
         *([] if verdict_leads else _verdict_lines(census)),
         *_share_lines(classifier, census),
+        *_lines_by_value(store),
         *store.from_features(lambda feature: feature.report.summary_lines(store)),
         *_energy_lines(store, census.worst_energy_error),
         *_accuracy_lines(run),

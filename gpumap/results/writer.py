@@ -25,6 +25,7 @@ from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.results.whole_datasets import create_guarded, write_whole
 from gpumap.status import Status
 from gpumap.version import FORMAT_VERSION, __version__
+from gpumap.wording import encodable
 
 TABLE_GROUP = "table"
 FIELDS_GROUP = "model fields"
@@ -245,7 +246,7 @@ def _write_attributes(file: Any, run: Run, facts: dict[str, Any], description: D
     attributes |= {key: "\n".join(facts[key]) for key in _OPTIONAL_TEXTS if facts.get(key)}
     attributes["description"] = description.text
     file.attrs.update(format_version=FORMAT_VERSION, first_format=run.first_format)
-    file.attrs.update(attributes)
+    file.attrs.update(encodable(attributes))
     if np.isfinite(facts.get("time_scale", np.inf)):
         file.attrs["time_scale"] = facts["time_scale"]
 

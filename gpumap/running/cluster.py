@@ -5,11 +5,11 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, InvalidStateError, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -108,21 +108,41 @@ def _connect(address: str) -> Any:
         raise InputError(f"scheduler: cannot reach {quoted(address)}: {error}") from None
 
 
-def _as_standard_future(remote: Any) -> Future[Any]:
-    """Dask's own executor does this too. But it takes a result for an error if the worker dies
-    just after it has sent that result."""
-    future: Future[Any] = Future()
+class _Errand:
+    """A call on the cluster, with a standard future that outlasts its being sent again.
 
-    def pass_on(done: Any) -> None:
+    Dask's own executor has such futures too. But it takes a result for an error if the worker dies
+    just after it has sent that result.
+    """
+
+    def __init__(self, client: Any, call: tuple[Any, ...]) -> None:
+        self._client = client
+        self._call: tuple[Any, ...] = call
+        self.future: Future[Any] = Future()
+        self.address = ""
+        self.remote: Any = None
+
+    def send(self, address: str) -> None:
+        """It goes to this worker if possible, and without an address to any."""
+        wish = {"workers": [address], "allow_other_workers": True} if address else {}
+        if call := self._call:
+            before, self.address = self.remote, address
+            self.remote = self._client.submit(*call, pure=False, retries=1, **wish)
+            self.remote.add_done_callback(self._pass_on)
+            if before is not None:
+                before.cancel()
+
+    def _pass_on(self, done: Any) -> None:
         try:
             if done.cancelled():  # The client may be closed, and would then never answer.
                 raise CancelledError
-            future.set_result(done.result())
+            outcome: Callable[[], None] = partial(self.future.set_result, done.result())
         except BaseException as error:
-            future.set_exception(error)
-
-    remote.add_done_callback(pass_on)
-    return future
+            outcome = partial(self.future.set_exception, error)
+        if done.key == self.remote.key:
+            self._call = ()  # It holds a whole tile.
+            with suppress(InvalidStateError):
+                outcome()
 
 
 class ClusterPool:
@@ -132,7 +152,8 @@ class ClusterPool:
         self.client = _connect(scheduler) if self.owns_client else scheduler
         if not hasattr(self.client, "nthreads"):
             raise InputError(f"scheduler: expected an address or a Client, not {quoted(scheduler)}")
-        self.sent: WeakSet[Any] = WeakSet()
+        self.errands: list[_Errand] = []
+        self.living: Collection[str] = ()
         self.descriptions: dict[str, Future[_Description]] = {}
         self.ready: list[Worker] = []
         self.counted = -_CENSUS_SECONDS
@@ -153,11 +174,19 @@ class ClusterPool:
             raise RunError(f"the cluster was lost ({first_line(error)})") from None
 
     def _submit(self, address: str, *call: Any) -> Any:
-        """Send a call to this worker if possible. Another takes it over if that one dies."""
-        wish = {"workers": [address], "allow_other_workers": True} if address else {}
-        remote = self.client.submit(*call, pure=False, retries=1, **wish)
-        self.sent.add(remote)
-        return _as_standard_future(remote)
+        errand = _Errand(self.client, call)
+        errand.send(address if address in self.living else "")
+        self.errands = [*(x for x in self.errands if not x.future.done()), errand]
+        return errand.future
+
+    def _send_orphans_again(self, living: Collection[str]) -> None:
+        """While a cluster has no worker, Dask sets a task for a dead one aside, and for good."""
+        if self.living and not living:
+            notify("the cluster has lost all its workers; waiting for new ones")
+        self.living = living
+        for errand in self.errands:
+            if errand.address and errand.address not in living and not errand.future.done():
+                errand.send("")
 
     def _threads(self) -> dict[str, int]:
         while not (threads := self.client.nthreads()):
@@ -187,6 +216,7 @@ class ClusterPool:
         return list(answers.values()) or [Fault("no worker answered", "look at their logs")]
 
     def _census(self, threads: dict[str, int]) -> None:
+        self._send_orphans_again(threads)
         for address in threads.keys() - self.descriptions.keys():
             self._check_versions([address])
             call = _describe, self.job, self.cells, threads, address
@@ -239,7 +269,7 @@ class ClusterPool:
     def close(self) -> None:
         if self.client.status == "running":
             with suppress(RunError), self._contact():
-                self.client.cancel(list(self.sent))
+                self.client.cancel([x.remote for x in self.errands])
                 if self.plugin:
                     self.client.run(_close_engines, on_error="ignore")
                     self.client.unregister_worker_plugin(self.plugin.name)

@@ -12,11 +12,11 @@ import numpy as np
 from gpumap.errors import GpuRefusal, RunError, located
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
+from gpumap.interrupts import interrupts_deferred
 from gpumap.jobs import records
 from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays
 from gpumap.results.journal import Cover, Journal, Span
-from gpumap.running.interrupts import interrupts_deferred
 from gpumap.running.pools import Pool, Worker
 from gpumap.running.progress import Progress
 from gpumap.running.tiles import Outcome, Task

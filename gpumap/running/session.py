@@ -11,11 +11,13 @@ from gpumap.advancing.engines import announcing_compiles
 from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, write_atomically
 from gpumap.inputs.runfile import Run
+from gpumap.interrupts import interrupts_kept
 from gpumap.planning.map_accuracy.candidates import reopened
 from gpumap.planning.options import Options
 from gpumap.planning.plan import Plan, make_plan
 from gpumap.planning.preview import Preview, preview_of
 from gpumap.planning.refusals import check_not_taken, check_output, check_run
+from gpumap.planning.repeats import repeat_notice, result_holding
 from gpumap.results.journal import Journal
 from gpumap.results.migration.quirks import extension_warnings
 from gpumap.results.reader import Store, open_file
@@ -106,9 +108,30 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
             if not _compute_and_write(scheduler, stream, options, is_extension):
                 raise InputError(f"a tile in {journal.folder} was damaged; run again to redo it")
     store = open_file(journal.output)
-    if options.finish:
-        options.finish(store)
+    store.path = None if options.is_temporary else store.path
+    try:
+        if options.finish:
+            options.finish(store, True)
+    except Exception:  # The result is whole, whatever has become of its summary or its picture.
+        journal.clear()
+        raise
     journal.clear()
+    return store
+
+
+def _as_it_is(store: Store, t_max: float, options: Options) -> Store:
+    notify(repeat_notice(store, t_max))
+    if options.finish:
+        options.finish(store, False)
+    return store
+
+
+def _finished_before(run: Run, journal: Journal, options: Options) -> Store | None:
+    """A journal beside the file may be an unfinished extension, which stays as it is."""
+    store = None if options.force else result_holding(run, journal.output, options.keep_state)
+    if store and journal.exists:
+        ends = journal.read()[0].earlier_ends
+        return store if run.settings.t_max in ends else None
     return store
 
 
@@ -122,9 +145,12 @@ def _admitted(run: Run, output: Path, options: Options) -> tuple[Run, Journal]:
     return run, Journal(output, durable=not options.is_temporary)
 
 
+@interrupts_kept()
 def execute(run: Run, output: Path, options: Options) -> Store:
     run, journal = _admitted(run, output, options)
     with journal.locked():
+        if store := _finished_before(run, journal, options):
+            return _as_it_is(store, run.settings.t_max, options)
         check_not_taken(output, options.force)
         return _carry_out(run, journal, options, None)
 
@@ -132,13 +158,26 @@ def execute(run: Run, output: Path, options: Options) -> Store:
 def preview(run: Run, output: Path, options: Options, conversions: Iterable[str]) -> Preview:
     """Go the way of `execute` as far as its plan. The lock is a file, so this takes none."""
     run, journal = _admitted(run, output, options)
-    check_not_taken(output, options.force)
+    if store := _finished_before(run, journal, options):
+        notify(repeat_notice(store, run.settings.t_max))
+    else:
+        check_not_taken(output, options.force)
     with closing(_pool(options)) as pool, announcing_compiles(options.progress):
         # The plan itself says what the notices would.
-        plan = make_plan(run, journal, pool, replace(options, progress=False))
+        plan = make_plan(
+            run, journal, pool, replace(options, progress=False, force=options.force or bool(store))
+        )
         return preview_of(plan, journal, options, conversions)
 
 
+def _why_anew(earlier: Store, run: Run) -> str | None:
+    if stuck := [x.name for x in earlier.settings.indicators if not x.extends]:
+        return f"{stuck[0]} depends on where the run ends"
+    reasons = (x.restart_reason(earlier.settings, run.settings) for x in run.settings.features)
+    return next(filter(None, reasons), None)
+
+
+@interrupts_kept()
 def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
     """`changes` holds t_max, threads and perhaps backend, or else the earlier one goes on."""
     check_writable(output)
@@ -148,27 +187,29 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         raise InputError(f"cannot extend {output}: {hint}")
     with journal.locked():
         earlier = open_file(output)
-        if not earlier.has_state:
-            raise InputError(f"{output} has no kept state; run it with --keep-state first")
-        if stuck := [x.name for x in earlier.run.settings.indicators if not x.extends]:
-            raise InputError(
-                f"cannot extend {output}: {stuck[0]} depends on where the run ends; run it anew to "
-                f"the later time"
-            )
         run = earlier.run_as_asked.with_settings(**changes)
-        run = replace(run, given={**run.given, "t_max": run.settings.t_max})
-        reached = earlier.run.settings.t_max
-        gain = earlier.run.settings.direction * (run.settings.t_max - reached)
-        # A kill after the final write leaves the journal beside the extended file.
-        if gain < 0 or (gain == 0 and not journal.exists):
+        t_max, reached = run.settings.t_max, earlier.settings.t_max
+        gain = earlier.settings.direction * (t_max - reached)
+        if gain == 0 or t_max in earlier.run.earlier_ends:
+            # A kill after the final write leaves the journal beside the extended file.
+            if journal.exists and journal.read()[0].settings.t_max == reached:
+                journal.clear()
+            return _as_it_is(earlier, t_max, options)
+        ends = (*run.earlier_ends, reached)
+        run = replace(run, given={**run.given, "t_max": t_max}, earlier_ends=ends)
+        if gain < 0:
             further = "a later" if earlier.run.settings.direction > 0 else "an earlier"
             raise InputError(
                 f"t_max: {output} has reached {reached:g} already; give {further} time"
             )
         check_run(run)
-        for feature in run.settings.features:
-            if reason := feature.restart_reason(earlier.settings, run.settings):
-                notify(f"{reason}, so the orbits start anew")
-                return _carry_out(reopened(run), journal, options, None)
+        if reason := _why_anew(earlier, run):
+            notify(f"{reason}, so the orbits start anew")
+            return _carry_out(reopened(run), journal, options, None)
+        if not earlier.has_state:
+            notify(
+                f"{output.name} has no kept state, so its orbits are computed again from the start"
+            )
+            return _carry_out(run, journal, options, None)
         run = run.with_warnings(*extension_warnings(earlier.run))
         return _carry_out(run, journal, options, earlier)

@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from tests.support import ROOT
 
 LAYERS = [
-    "version wording errors status files",
+    "version wording errors status files interrupts forks",
     "formula",
     "settings",
     "trace models fields",

@@ -12,8 +12,8 @@ import pytest
 
 import gpumap
 from gpumap.cli.main import main
+from gpumap.interrupts import interrupts_deferred
 from gpumap.results.journal import Journal
-from gpumap.running.interrupts import interrupts_deferred
 from tests.conftest import has_gpu
 from tests.running import held_run
 from tests.support import (

@@ -54,13 +54,14 @@ class Stored:
             run = make_run(self.facts["run"], absent.SETTINGS | description.settings)
         else:
             run = self._undescribed_run(make_run)
-            description = _with_datasets(describe(run), found(run))
+            description = _with_datasets(replace(describe(run), made_by=""), found(run))
         run = run.with_rules(_rules(description.rules, tuple(description.datasets)))
         run = replace(
             run,
             first_format=self._first_format,
             given=description.given,
             choices=description.stored_choices,
+            earlier_ends=tuple(description.earlier_ends),
         )
         return run, description
 
