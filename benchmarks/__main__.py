@@ -26,6 +26,7 @@ PARTS = (
     "precision",
     "targets",
     "host",
+    "long_sessions",
     "gpu",
     "device",
     "verdicts",

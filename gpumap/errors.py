@@ -42,6 +42,10 @@ class GpuRefusal(InputError):
         return "; ".join(self.args)
 
 
+class PictureError(OSError):
+    """A command has its result, and only the picture is missing."""
+
+
 class RunError(OSError):
     """A device or a cluster failed under a run, whose stored work still stands."""
 

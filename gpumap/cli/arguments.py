@@ -8,7 +8,7 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from gpumap.errors import InputError, notify, suggestion
+from gpumap.errors import InputError, suggestion
 from gpumap.version import __version__
 
 if TYPE_CHECKING:
@@ -18,12 +18,12 @@ _COMMANDS_WITH_FEATURES = ("run", "plan", "extend", "plot", "orbit", "periodic",
 
 
 class _Once(argparse.Action):
-    """Stores a flag's value, and tells of an earlier one that it replaces."""
+    """Stores a flag's value, and notes the flag if that replaces another value."""
 
     def __call__(self, _: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         earlier = getattr(namespace, self.dest)
         if flag and earlier is not self.default and earlier != values:
-            notify(f"warning: {flag} is given twice, and only the last counts")
+            vars(namespace).setdefault("repeated_flags", []).append(flag)
         setattr(namespace, self.dest, values)
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import gpumap
 from gpumap.cli.overrides import given_changes, given_settings, given_thresholds, pairs, run_from
-from gpumap.errors import InputError, first_line, notify
+from gpumap.errors import InputError, PictureError, first_line, notify
 from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
 from gpumap.inputs.runfile import Run
@@ -55,7 +55,7 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
             if picture:
                 result.plot(path=picture)
         except Exception as error:  # matplotlib can raise nearly anything.
-            raise OSError(
+            raise PictureError(
                 f"{output} is whole, but its picture failed: {first_line(error)}"
             ) from None
         written = [str(x) for x in (is_new and output, picture) if x]

@@ -2,9 +2,14 @@
 
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
+
+from gpumap.errors import notify
+
+_PATIENCE = 2.0
 
 
 def discard(stream: Any) -> None:
@@ -48,3 +53,22 @@ def lenient_streams(only_prints: bool) -> Iterator[None]:
         with redirect_stdout(out), redirect_stderr(err):
             yield
             out.flush()
+
+
+@contextmanager
+def telling_of(repeated_flags: list[str]) -> Iterator[None]:
+    """Warn of flags that were given twice. It waits a moment, so that an error stays one line."""
+    waiting = list(dict.fromkeys(repeated_flags))
+
+    def tell() -> None:
+        while waiting:
+            notify(f"warning: {waiting.pop(0)} is given twice, and only the last counts")
+
+    timer = threading.Timer(_PATIENCE, tell)
+    if waiting:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+    tell()

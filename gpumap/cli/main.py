@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpumap.cli.arguments import parse_arguments
-from gpumap.cli.console import discard, lenient_streams
-from gpumap.errors import DiskError, InputError, notify
+from gpumap.cli.console import discard, lenient_streams, telling_of
+from gpumap.errors import DiskError, InputError, PictureError, notify
 from gpumap.interrupts import interrupts_kept
 
 
@@ -46,7 +46,7 @@ def main(words: Sequence[str] | None = None) -> int:
             from gpumap.cli import commands
 
             only_prints = arguments.command not in ("run", "extend", "orbit", "periodic")
-            with lenient_streams(only_prints):
+            with lenient_streams(only_prints), telling_of(getattr(arguments, "repeated_flags", [])):
                 status: int = getattr(commands, arguments.command)(arguments) or 0
         return status
     except InputError as error:
@@ -58,6 +58,9 @@ def main(words: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         discard(sys.stdout)
         return 141
+    except PictureError as error:
+        notify(f"error: {error}")
+        return 1
     except (OSError, MemoryError) as error:
         notify(f"error: {getattr(error, 'strerror', None) or error or 'out of memory'}{resumable}")
         return 1

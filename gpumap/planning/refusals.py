@@ -75,6 +75,6 @@ def check_space(run: Run, journal: Journal, keep_state: bool) -> None:
         free = shutil.disk_usage(folder.parent).free
     if size + max(in_journal - stored, 0) > free:
         raise InputError(
-            f"the result needs {size_text(size)}, and {size_text(size + in_journal)} while it is "
+            f"the result needs {size_text(size)}, and about twice that while it is "
             f"written, but {folder.parent.absolute()} has {size_text(free)} free{_size_hint(run)}"
         )

@@ -17,6 +17,9 @@ from gpumap.status import Status
 _LAW_COLOURS = {"regular": "#1f9e89", "chaotic": "#f1605d"}
 _MAX_PATH_POINTS = 4000
 
+_MOST_POINTS = 10**6
+"""More would show nothing new, and take several times their memory to draw."""
+
 
 def _label(ax: Axes, x: str, y: str, title: str) -> None:
     ax.set_xlabel(x, parse_math=False)
@@ -48,6 +51,9 @@ def draw_section(ax: Axes, orbit: Study) -> None:
     columns = [orbit.section_times, *(orbit.section[:, i] for i in components)][-2:]
     names = ["t", *(orbit.job.system.variables[i] for i in components)][-2:]
     size = 3 if len(orbit.section) < 50 else 1
+    if len(orbit.section) > _MOST_POINTS:  # A fixed stride could miss some islands of a chain.
+        chosen = np.random.default_rng(0).integers(len(orbit.section), size=_MOST_POINTS)
+        columns = [x[chosen] for x in columns]
     ax.plot(*columns, ".", markersize=size, color=INK, rasterized=True)
     _label(ax, names[0], names[1], f"{orbit.surface}: {len(orbit.section):,} points")
 
@@ -107,7 +113,7 @@ def describe(orbit: Study) -> str:
     status = Status(int(orbit.arrays["status"])).name.lower()
     more = ", ..." if system.size > 8 else ""
     origin = f" from ({start}{more})" if result_traits(system).is_typeset else ""
-    return f"{orbit.title}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
+    return f"{orbit.title or 'the orbit'}{origin}: {status} at t = {orbit.arrays['t_end']:g}"
 
 
 @journal_style()

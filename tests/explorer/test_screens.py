@@ -31,21 +31,21 @@ PORTRAIT, PATH = [(0.25, 0.1), (0.6, 0.55)], [(0.8, 0.09), (0.96, 0.25)]
 STATUSES = Path("status.txt")
 # The explorer's process notes each status line, and each drawing, that it comes to.
 TELLING = f"""
-from gpumap.explorer.window import Explorer
+from gpumap.explorer.window import Window
 
 def note(line):
     with open("{STATUSES}", "a") as stream:
         print(line, file=stream)
 
-def build(explorer, fields, build=Explorer._build):
+def build(explorer, fields, build=Window._build):
     build(explorer, fields)
     explorer.figure.canvas.mpl_connect("draw_event", lambda _: note(explorer._status.get_text()))
 
-def say(explorer, message, say=Explorer._say):
+def say(explorer, message, say=Window._say):
     say(explorer, message)
     note(message)
 
-Explorer._build, Explorer._say = build, say
+Window._build, Window._say = build, say
 """
 
 

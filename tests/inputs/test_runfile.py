@@ -109,7 +109,7 @@ def test_resolved_text_repeats_the_run(preset):
         ("[model]", '[model]\nname = "quartic"', "is built in"),
         (", p = [0, 1e-3, 2]", "", "'p' has no value"),
         (", p = [0, 1e-3, 2] }", ' }\nenergy = -9\nsolve = "p"', "every cell is forbidden"),
-        (", p = [0, 1e-3, 2] }", ' }\nenergy = 1\nsolve = "θ"', "is no momentum"),
+        (", p = [0, 1e-3, 2] }", ' }\nenergy = 1\nsolve = "v"', "is no variable"),
         ("1, 3], p = [0, 1e-3, 2]", "1, 1e6], p = [0, 1, 1e6]", "more than the limit"),
         ("1e-3, 2]", "1e-3, 0]", "grid.axes.p"),
         ("1e-3, 2]", "1e-3]", "[first, last, count]"),

@@ -96,8 +96,12 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (ROOT / ".ci/run").read_text()
 
 
-@pytest.mark.parametrize("path", [NOTEBOOKS[0], *map(slow, NOTEBOOKS[1:])], ids=lambda x: x.name)
-def test_notebooks(path, monkeypatch):
+@pytest.mark.parametrize(
+    "path",
+    [x if re.search("changing|first", x.name) else slow(x) for x in NOTEBOOKS],
+    ids=lambda x: x.name,
+)
+def test_notebooks_run_twice_in_one_folder(path, monkeypatch):
     import nbformat  # These take seconds to import.
     from nbclient import NotebookClient
 
@@ -109,3 +113,13 @@ def test_notebooks(path, monkeypatch):
     for cell in code:
         cell.source = re.sub(r"^POINTS = \d+", "POINTS = 8", cell.source, flags=re.MULTILINE)
     NotebookClient(notebook, timeout=300).execute()
+    written = {x: x.stat().st_mtime_ns for x in Path().glob("*.h5")}
+    NotebookClient(notebook, timeout=300).execute()
+    assert written == {x: x.stat().st_mtime_ns for x in Path().glob("*.h5")}
+    for cell in (
+        x for x in code if re.search(r"\.plot\(.*\)$", x.source) and "ax=" not in x.source
+    ):
+        pictures = [
+            x["data"]["image/png"] for x in cell.outputs if "image/png" in x.get("data", {})
+        ]
+        assert len(pictures) == cell.source.count(".plot(") or "widget" in str(notebook)

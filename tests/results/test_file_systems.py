@@ -125,7 +125,7 @@ def test_dotted_names_and_links():
 
 def test_disk_check_counts_histories_spectra_and_state(monkeypatch, capsys):
     assert main(["run", str(DATA / "cases" / "history-too-large.toml")]) == 2
-    assert "needs 11.5 TB" in capsys.readouterr().err and not os.listdir()
+    assert "needs 11.7 TB" in capsys.readouterr().err and not os.listdir()
     settings = {
         "t_max": 9,
         "indicators": "li ssn",

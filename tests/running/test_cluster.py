@@ -50,6 +50,35 @@ def test_killed_worker_changes_nothing(client, monkeypatch):
     assert_identical(remote, local)
 
 
+def test_a_run_outlasts_all_its_workers(monkeypatch, capsys):
+    """They go as at a walltime, and new ones come only once the run has noticed."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    local = run(HENON_HEILES, section(40, 24), t_max=1000)
+    save, census, stages = Journal.save, ClusterPool._census, []
+    with distributed.LocalCluster(n_workers=2, **options) as cluster, cluster.get_client() as own:
+
+        def losing_save(*arguments):
+            save(*arguments)
+            if not stages:
+                stages.append("lost")
+                cluster.scale(0)
+                cluster.sync(cluster._correct_state)
+
+        def renewing_census(pool, threads):
+            census(pool, threads)
+            if stages == ["lost"] and not threads:
+                stages.append("renewed")
+                cluster.scale(1)
+
+        monkeypatch.setattr(Journal, "save", losing_save)
+        monkeypatch.setattr(ClusterPool, "_census", renewing_census)
+        monkeypatch.setattr("gpumap.running.cluster._CENSUS_SECONDS", 0)
+        monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
+        remote = run(HENON_HEILES, section(40, 24), t_max=1000, scheduler=own)
+    assert stages == ["lost", "renewed"] and "lost all its workers" in capsys.readouterr().err
+    assert_identical(remote, local)
+
+
 def test_command_line_runs_and_extends_by_address(client):
     common = ["--scheduler", client.scheduler.address, "--no-plot"]
     assert (

@@ -13,7 +13,6 @@ import pytest
 import gpumap
 from gpumap.cli.main import main
 from gpumap.interrupts import interrupts_deferred
-from gpumap.results.journal import Journal
 from tests.conftest import has_gpu
 from tests.running import held_run
 from tests.support import (
@@ -136,8 +135,7 @@ def test_failure_at_every_change_to_the_disk(failure, monkeypatch):
                     break
             except Killed:
                 pass
-        was_over = Path("out.h5").exists() and not Journal(Path("out.h5")).exists
-        assert main([*SMALL, "--no-plot"]) == (2 if was_over else 0)
+        assert main([*SMALL, "--no-plot"]) == 0
         assert_identical(gpumap.load("out.h5"), straight)
         assert not JOURNAL.exists()
     assert 10 < allowed < 99
@@ -172,7 +170,7 @@ def test_changed_run_is_refused_and_damaged_tile_redone(interrupted, capsys):
     tile.write_bytes(tile.read_bytes()[:-50])
     assert main([*SMALL, "--no-plot"]) == 0
     resumed = gpumap.load("out.h5")
-    assert main(SMALL) == 2 and "--force" in capsys.readouterr().err
+    assert main([*SMALL, "--energy", "0.12"]) == 2 and "--force" in capsys.readouterr().err
     assert main([*SMALL, "--force", "--no-plot"]) == 0
     assert_identical(resumed, gpumap.load("out.h5"))
 
@@ -222,8 +220,8 @@ def test_extend_refusals():
     run(HENON_HEILES, section(2, 2), t_max=5, output="plain.h5")
     run(HENON_HEILES, section(2, 2), t_max=5, output="kept.h5", keep_state=True)
     for path, t_max, message in [
-        ("plain.h5", 9, "no kept state"),
-        ("kept.h5", 5, "later time"),
+        ("plain.h5", 3, "later time"),
+        ("kept.h5", 4, "later time"),
         ("none.h5", 9, "no such file"),
     ]:
         with pytest.raises(gpumap.InputError, match=message):

@@ -26,6 +26,8 @@ from gpumap.observers.section.seeker import ROUNDING_UNITS
 from gpumap.settings.common import CommonSettings
 from gpumap.trace.formats import FORMATS
 
+_ROWS_AT_ONCE = 2**16
+
 
 def latest_crossings(record: HostRecord, size: int, wanted: int) -> np.ndarray:
     """Return the last `wanted` crossings as (orbit, crossing, time and state). Where there are
@@ -35,6 +37,24 @@ def latest_crossings(record: HostRecord, size: int, wanted: int) -> np.ndarray:
     points = ring[numbers % len(ring), :, np.arange(ring.shape[2])[:, None]]
     points[numbers < 0] = np.nan
     return np.asarray(points)
+
+
+def _reverse(rows: np.ndarray) -> None:
+    for start in range(0, len(rows) // 2, _ROWS_AT_ONCE):
+        count = min(_ROWS_AT_ONCE, len(rows) // 2 - start)
+        front, back = rows[start : start + count], rows[::-1][start : start + count]
+        front[:], back[:] = back.copy(), front.copy()
+
+
+def unrolled_ring(record: HostRecord, size: int) -> np.ndarray:
+    """Return a single orbit's crossings in their order, as (crossing, time and state). They may
+    fill most of the memory, so this rearranges the record's own ring."""
+    ring = record[RING].reshape(-1, size + 1)
+    count = int(record[COUNT.present][0, 0])
+    if count > len(ring):
+        for part in (ring[: count % len(ring)], ring[count % len(ring) :], ring):
+            _reverse(part)
+    return ring[:count]
 
 
 @dataclass(frozen=True)
