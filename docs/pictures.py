@@ -34,6 +34,7 @@ PAGES = [
     "gallery",
     "tutorial",
     "command-line",
+    "run-file",
     *(f"worked/{x.stem}" for x in DOCS.glob("worked/*.md")),
 ]
 

@@ -20,6 +20,8 @@ from gpumap.inputs.regions import Dimension, Region, Search
 
 MOST_SLICES = 5000
 _MOST_DIMENSIONS = 4
+_TIE = 1.5
+"""A region that is less than this many times as far as another is not plainly farther."""
 _RANGE = "give its range, as in {} = [-1, 1, {}]"
 
 
@@ -123,8 +125,13 @@ class AllowedLattice(Lattice):
                 f"grid.axes.{name}: the allowed region is unbounded{where}; change the energy, or "
                 + _RANGE.format(name, self.ranges[name].count)
             )
+        if len(nearest) > 1 and any(x is not None for x in nears):
+            # One may surround another. The axes without `near` then count from zero.
+            point = np.array([[x or 0.0] for x in nears])
+            gaps = [np.linalg.norm(x.samples - point, axis=0).min() for x in nearest]
+            nearest = [x for x, gap in zip(nearest, gaps) if gap <= _TIE * min(gaps)]
         if len(nearest) > 1:
-            centres = np.array([x.spans.mean(axis=1) for x in nearest])
+            centres = np.array([x.samples[:, 0] for x in nearest])
             axis = int(np.argmax(np.ptp(centres, axis=0) / np.diff(nearest[0].spans)[:, 0]))
             name = self._sought[axis]
             hint = max(centres[:2, axis])

@@ -23,7 +23,7 @@ _MOST_ROUNDS, _GENTLE_ROUNDS = 40, 10
 _ENDLESS = 1e4
 """A region that reaches this many times beyond its first size is taken to have no end."""
 _DIGITS = 1e-11
-_MOST_SEEDS = 8
+_MOST_SEEDS, _SAMPLES = 8, 300
 _CRUMB, _THICK = 0.01, 0.8
 """These are shares of a region's points."""
 
@@ -72,6 +72,8 @@ class Region(NamedTuple):
     lines: list[np.ndarray]
     territory: np.ndarray
     """Whether each point of the raster over `lines` is nearer to it than to any other region."""
+    samples: np.ndarray
+    """Some of its points, with one row a sought dimension. The first lies well inside."""
 
     @property
     def is_bounded(self) -> bool:
@@ -210,7 +212,9 @@ class Search:
             if not touches.any() or (np.diff(box) > _ENDLESS * sizes).any():
                 break
             box = box + touches * np.diff(box) * [-0.7, 0.7] * (1 if rounds < _GENTLE_ROUNDS else 4)
-        region = Region(np.where(touches, [-np.inf, np.inf], box), lines, territory)
+        some = places[:, :: places.shape[1] // _SAMPLES + 1]
+        samples = np.hstack([own, [x[i] for x, i in zip(lines[: len(box)], some)]])
+        region = Region(np.where(touches, [-np.inf, np.inf], box), lines, territory, samples)
         if not region.is_bounded:
             return region
         spans = [

@@ -135,10 +135,10 @@ def test_a_name_that_is_not_utf_8():
     name = os.fsdecode(b"caf\xe9")
     Path(name).mkdir()
     Path(name, "t.csv").write_text("x,p\n1,2\n")
-    text = '[model]\nmap = ["p", "x"]\nvariables = ["x", "p"]\n[grid]\nfile = "t.csv"\n[run]\nt_max = 3'
+    text = '[model]\nname = "standard-map"\n[grid]\nfile = "t.csv"\n[run]\nt_max = 3'
     Path(name, f"{name}.toml").write_text(text)
     assert main(["run", f"{name}/{name}.toml"]) == 0 and Path(f"{name}.png").exists()
-    assert "caf?: 1 orbit" in gpumap.load(f"{name}.h5").summary()
+    assert gpumap.load(f"{name}.h5").attrs["origin"] == "caf?"
 
 
 def test_a_back_end_or_a_latex_that_is_missing_costs_no_picture():
