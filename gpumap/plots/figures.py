@@ -47,7 +47,7 @@ def _draw_shares_along(ax: Axes, store: Store, axis: str) -> None:
     judged = np.sum(list(counts.values()), axis=0)
     for name, count in counts.items():
         share = 100 * count / np.where(judged > 0, judged, np.nan)
-        colour = colours.BY_MEANING.get(name)
+        colour = colours.on_white(colours.BY_MEANING[name]) if name in colours.BY_MEANING else None
         ax.plot(
             store.scales[axis],
             share,

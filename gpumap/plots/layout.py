@@ -83,7 +83,7 @@ class _OwnFigure(Figure):
     @property
     def _ipython_display_(self) -> Callable[[], None]:
         """A notebook draws pyplot's open figures at the end of a cell. As the cell's value, such a
-        figure would then show twice. Any other has no such method, and shows as usual."""
+        figure would then show twice, so showing closes it. Then it has no such method any longer."""
         pyplot = sys.modules.get("matplotlib.pyplot")
         is_inline = pyplot and "inline" in pyplot.get_backend()
         if (
@@ -92,8 +92,12 @@ class _OwnFigure(Figure):
             and self.canvas.manager
             and pyplot.fignum_exists(self.canvas.manager.num)
         ):
-            return lambda: None
+            return self._close_and_show
         raise AttributeError("_ipython_display_")
+
+    def _close_and_show(self) -> None:
+        sys.modules["matplotlib.pyplot"].close(self)
+        sys.modules["IPython.display"].display(self)
 
 
 def new_figure(for_screen: bool) -> Figure:
