@@ -27,6 +27,10 @@ class MissingDataError(InputError):
     """A result's model needs a large file that is not at hand."""
 
 
+class DiskError(InputError):
+    """A full or broken disk has refused a file. Released programs catch it as an InputError."""
+
+
 class GpuRefusal(InputError):
     """No GPU can compile a kernel or hold its orbits. The CPU may still serve."""
 
@@ -36,6 +40,10 @@ class GpuRefusal(InputError):
 
     def __str__(self) -> str:
         return "; ".join(self.args)
+
+
+class PictureError(OSError):
+    """A command has its result, and only the picture is missing."""
 
 
 class RunError(OSError):

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpumap.cli.arguments import parse_arguments
-from gpumap.cli.console import discard, lenient_streams
-from gpumap.errors import InputError, notify
+from gpumap.cli.console import discard, lenient_streams, telling_of
+from gpumap.errors import DiskError, InputError, PictureError, notify
+from gpumap.interrupts import interrupts_kept
 
 
 class Terminated(KeyboardInterrupt):
@@ -40,23 +41,26 @@ def main(words: Sequence[str] | None = None) -> int:
         words = list(sys.argv[1:] if words is None else words)
         if words[:1] in (["run"], ["extend"]):
             resumable = "; the same command resumes"
-        arguments = parse_arguments(words)
-        from gpumap.cli import commands
+        with interrupts_kept():
+            arguments = parse_arguments(words)
+            from gpumap.cli import commands
 
-        with lenient_streams(
-            only_prints=arguments.command not in ("run", "extend", "orbit", "periodic")
-        ):
-            status: int = getattr(commands, arguments.command)(arguments) or 0
+            only_prints = arguments.command not in ("run", "extend", "orbit", "periodic")
+            with lenient_streams(only_prints), telling_of(getattr(arguments, "repeated_flags", [])):
+                status: int = getattr(commands, arguments.command)(arguments) or 0
         return status
     except InputError as error:
         notify(f"error: {error}")
-        return 2
+        return 1 if isinstance(error, DiskError) else 2
     except KeyboardInterrupt as interrupt:
         notify(f"stopped{resumable}")
         return 143 if isinstance(interrupt, Terminated) else 130
     except BrokenPipeError:
         discard(sys.stdout)
         return 141
+    except PictureError as error:
+        notify(f"error: {error}")
+        return 1
     except (OSError, MemoryError) as error:
         notify(f"error: {getattr(error, 'strerror', None) or error or 'out of memory'}{resumable}")
         return 1
