@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import matplotlib
 import numpy as np
@@ -80,22 +80,18 @@ def fit_panels(
 
 
 class _OwnFigure(Figure):
+    _is_pending = False
+    """Whether a notebook is going to draw it at the end of the cell."""
+
     @property
     def _ipython_display_(self) -> Callable[[], None]:
-        """A notebook draws pyplot's open figures at the end of a cell. As the cell's value, such a
-        figure would then show twice, so showing closes it. Then it has no such method any longer."""
-        pyplot = sys.modules.get("matplotlib.pyplot")
-        is_inline = pyplot and "inline" in pyplot.get_backend()
-        if (
-            pyplot
-            and is_inline
-            and self.canvas.manager
-            and pyplot.fignum_exists(self.canvas.manager.num)
-        ):
-            return self._close_and_show
-        raise AttributeError("_ipython_display_")
+        """As the value of that cell it would show twice, so showing closes it first."""
+        if not self._is_pending:
+            raise AttributeError("_ipython_display_")
+        return self._close_and_show
 
     def _close_and_show(self) -> None:
+        self._is_pending = False
         sys.modules["matplotlib.pyplot"].close(self)
         sys.modules["IPython.display"].display(self)
 
@@ -107,7 +103,9 @@ def new_figure(for_screen: bool) -> Figure:
     from matplotlib import pyplot
 
     # At the usual 100 dots an inch, a journal's type would be hard to read.
-    return pyplot.figure(dpi=150, FigureClass=_OwnFigure)
+    figure = cast(_OwnFigure, pyplot.figure(dpi=150, FigureClass=_OwnFigure))
+    figure._is_pending = "inline" in pyplot.get_backend()
+    return figure
 
 
 class PictureFile(NamedTuple):
