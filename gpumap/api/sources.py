@@ -96,7 +96,9 @@ def resolve(
     if stored and grid is None and not changes:
         cells = stored.grid
     else:
-        table, folder = (parts.grid, parts.folder) if grid is None else (grid, Path())
+        table, folder = (
+            (parts.grid, parts.folder) if grid is None else (values.on_host(grid), Path())
+        )
         with located("grid"):
             table = {"states": table} if is_table(table) else values.table(table)
         cells = read_grid(changed_grid(table, changes), system, folder)

@@ -37,7 +37,9 @@ class Survey(NamedTuple):
     @property
     def problem(self) -> Fault | None:
         """Why there is no usable device."""
-        return None if self.devices else self.faults[0]
+        if self.devices:
+            return None
+        return self.faults[0]._replace(cause=", and ".join(x.cause for x in self.faults))
 
 
 class _Started(NamedTuple):

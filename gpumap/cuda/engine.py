@@ -146,10 +146,13 @@ class CudaEngine:
         room = self.room
         if room.tile_size < min(room.resident, cells / len(self.devices)):
             memory = "the host's" if room.on_host < room.on_device else "its"
+            cures = [
+                x for feature in self.job.features if (x := feature.size_setting(self.job.settings))
+            ]
+            cures += ["raise run.record_every"] * bool(self.job.settings.record_every)
             lines.append(
-                f"the GPU could run {room.resident:,} orbits at once, but {memory} memory holds "
-                f"only {room.tile_size:,}; a longer record_every or fewer ssn_bins make an orbit "
-                "smaller"
+                f"the GPU could run {room.resident:,} orbits at once, but {memory} free memory "
+                f"holds only {room.tile_size:,}; " + ", or ".join([*cures, "end other programs"])
             )
         return lines
 

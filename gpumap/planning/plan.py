@@ -1,5 +1,6 @@
 """The plan of a run: what `run` carries out, and what `plan` shows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -63,12 +64,14 @@ def _warn_of_lost_datasets(run: Run) -> None:
         )
 
 
-def _compiled(run: Run, asked_backend: str, machines: Machines) -> tuple[Run, str]:
+def _compiled(
+    run: Run, asked_backend: str, machines: Machines, chosen_for_cpu: Callable[[], Run]
+) -> tuple[Run, str]:
     def start(run: Run) -> tuple[Run, str]:
         return run, machines.start(Job.of(run), cell_count(run.grid))
 
     def start_on_cpu(reason: str) -> tuple[Run, str]:
-        return start(run.choosing(Choice("backend", "cpu", f"{reason}.")))
+        return start(chosen_for_cpu().choosing(Choice("backend", "cpu", f"{reason}.")))
 
     return on_cpu_if_gpu_refuses(asked_backend, lambda: start(run), start_on_cpu)
 
@@ -87,9 +90,14 @@ def make_plan(
     backend = choose_backend(asked_backend, machines.gpu_problems, options.progress, *size)
     with announcing_compiles(options.progress):
         resumed = _resumed(journal, run, options, is_extension)
+        asked = run
         run, time_scale = resumed or choose_all(
             run, backend.value, options.progress, is_extension, options.go_on
         )
+
+    def chosen_for_cpu() -> Run:
+        return (resumed or choose_all(asked, "cpu", False, is_extension, options.go_on)).run
+
     # Either back end may go on with a journal.
     if asked_backend == "auto":
         run = run.choosing(backend)
@@ -101,5 +109,5 @@ def make_plan(
         for warning in early_warnings(run, time_scale):
             notify(f"warning: {warning}")
     with announcing_compiles(options.progress and options.scheduler is None):
-        run, device = _compiled(run, asked_backend, machines)
+        run, device = _compiled(run, asked_backend, machines, chosen_for_cpu)
     return Plan(run, time_scale, device, resumed is not None, given_keys)

@@ -77,7 +77,9 @@ def _work_remotely(job: Job, task: Task) -> Outcome:
 
 
 def _close_engines() -> None:
-    """A GPU keeps the fields' tables from tile to tile."""
+    """A GPU keeps the fields' tables from tile to tile. And which cards are free may change before
+    the next run, so that makes its own engines."""
+    _cached_engine.cache_clear()
     for engine in list(_engines):
         engine.close()
 
@@ -229,10 +231,12 @@ class ClusterPool:
     def start(self, job: Job, cells: int) -> str:
         self.job = job
         self.cells = cells
+        self.descriptions, self.ready = {}, []  # A job that no GPU would take may have gone before.
         with self._contact():
             self._threads()
             self._check_versions()
-            if job.system.fields:
+            self.client.run(_close_engines, on_error="ignore")
+            if job.system.fields and not self.plugin:
                 from gpumap.running.field_plugin import FieldData
 
                 self.plugin = FieldData(job.system)
@@ -270,8 +274,9 @@ class ClusterPool:
         if self.client.status == "running":
             with suppress(RunError), self._contact():
                 self.client.cancel([x.remote for x in self.errands])
-                if self.plugin:
+                if self.descriptions:
                     self.client.run(_close_engines, on_error="ignore")
+                if self.plugin:
                     self.client.unregister_worker_plugin(self.plugin.name)
         if self.owns_client:
             self.client.close()

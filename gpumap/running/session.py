@@ -187,6 +187,8 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         raise InputError(f"cannot extend {output}: {hint}")
     with journal.locked():
         earlier = open_file(output)
+        if earlier.settings.backend == "cuda" and "backend" in earlier.run.choices:
+            changes = {"backend": "auto"} | changes  # The user never asked for a GPU.
         run = earlier.run_as_asked.with_settings(**changes)
         t_max, reached = run.settings.t_max, earlier.settings.t_max
         gain = earlier.settings.direction * (t_max - reached)

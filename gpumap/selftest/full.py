@@ -164,6 +164,13 @@ def _facts(found: Survey) -> dict[str, Any]:
     return facts
 
 
+def _leave_if_hung(report: Report, status: int) -> None:
+    """Python would wait for the stage's threads for ever."""
+    if report.has_hung_stage:
+        sys.stdout.flush()
+        os._exit(status)
+
+
 def run_full_selftest(path: Path | None) -> bool:
     if path:
         check_writable(path, "report")
@@ -174,13 +181,15 @@ def run_full_selftest(path: Path | None) -> bool:
         print(f"{'a GPU is left out' if found.devices else 'cuda not tested'}: {fault}")
     backends = ["cuda", "cpu"] if found.devices else ["cpu"]
     report = Report(path, facts, _ALL_SECONDS)
-    report.run(_checks(backends), min(usable_cores(), _MOST_AT_ONCE))
-    report.run(_timings(backends))
+    try:
+        report.run(_checks(backends), min(usable_cores(), _MOST_AT_ONCE))
+        report.run(_timings(backends))
+    except KeyboardInterrupt:
+        _leave_if_hung(report, 130)
+        raise
     if passed := report.finish():
         print("selftest passed" + ("" if found.devices else ", on the CPU alone"))
     else:
         print(f"selftest FAILED: {'; '.join(report.failures)}")
-    if report.has_hung_stage:  # Python would wait for its threads for ever.
-        sys.stdout.flush()
-        os._exit(0 if passed else 1)
+    _leave_if_hung(report, 0 if passed else 1)
     return passed

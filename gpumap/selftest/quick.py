@@ -13,6 +13,7 @@ import numpy as np
 import gpumap
 from gpumap import catalogue
 from gpumap.cuda.devices import survey
+from gpumap.errors import GpuRefusal, RunError
 from gpumap.inputs.settings import INTEGRATORS
 from gpumap.results.summary import speeds
 from gpumap.selftest.runs import NO_FMA, can_compare_bits, differences
@@ -135,19 +136,26 @@ def _check_bits() -> bool:
     return passed
 
 
+def _check_gpu(megno_on_cpu: np.ndarray) -> bool:
+    passed = _check_references("cuda")
+    on_gpu = _timed_portrait("cuda")
+    stride = (len(on_gpu) - 1) // (len(megno_on_cpu) - 1)
+    difference = abs(on_gpu[::stride, ::stride] - megno_on_cpu).max()
+    agree = bool(difference <= _TOLERANCES["megno"])
+    print(f"cuda against cpu {_verdict(agree)}: MEGNO differs by at most {difference:.0e}")
+    return _check_bits() and agree and passed
+
+
 def run_selftest() -> bool:
     passed = _check_references("cpu")
     on_cpu = _timed_portrait("cpu")
     if problem := survey().problem:
         print(f"cuda not tested: {problem}")
     else:
-        passed &= _check_references("cuda")
-        on_gpu = _timed_portrait("cuda")
-        stride = (len(on_gpu) - 1) // (len(on_cpu) - 1)
-        difference = abs(on_gpu[::stride, ::stride] - on_cpu).max()
-        agree = bool(difference <= _TOLERANCES["megno"])
-        print(f"cuda against cpu {_verdict(agree)}: MEGNO differs by at most {difference:.0e}")
-        passed &= agree
-        passed &= _check_bits()
+        try:
+            passed &= _check_gpu(on_cpu)
+        except (GpuRefusal, RunError) as error:
+            print(f"cuda FAILED: {error}")
+            passed = False
     print("selftest passed" if passed else "selftest FAILED")
     return passed

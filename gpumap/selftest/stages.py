@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from gpumap.errors import first_line, without_notices
 from gpumap.files import write_atomically
+from gpumap.interrupts import interrupts_deferred
 
 _GRACE_SECONDS = 5.0
 """A stage that is told to stop gets this long. A compiler or a hung driver cannot hear that."""
@@ -107,8 +108,13 @@ class Report:
                     running += self._start(waiting.pop(0), ended)
                 self._watch(running, ended)
         finally:
-            for one in running:
-                one.cancel.set()
+            # Python can hang at its exit if it ends a thread that holds a lock.
+            with interrupts_deferred():
+                for one in running:
+                    one.cancel.set()
+                deadline = time.monotonic() + _GRACE_SECONDS
+                for thread in self._threads if running else ():
+                    thread.join(max(deadline - time.monotonic(), 0))
 
     def _start(self, stage: Stage, ended: queue.SimpleQueue[Any]) -> list[_Running]:
         now = time.monotonic()

@@ -187,11 +187,17 @@ def listed(value: Any) -> list[Any]:
     return list(value)
 
 
+def on_host(value: Any) -> Any:
+    """CuPy's arrays refuse to become NumPy's unasked."""
+    is_on_gpu = hasattr(type(value), "__cuda_array_interface__") and hasattr(value, "get")
+    return value.get() if is_on_gpu else value
+
+
 def table(value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
     """A table with normalised keys, all of them among `keys` if given."""
     if not isinstance(value, Mapping):
         raise InputError(f"expected a table such as {{ name = value }}, not {quoted(value)}")
-    result = {normal_name(text(key)): item for key, item in value.items()}
+    result = {normal_name(text(key)): on_host(item) for key, item in value.items()}
     if len(result) < len(value):
         raise InputError("two keys are spellings of the same name")
     for key in result:

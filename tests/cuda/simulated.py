@@ -18,6 +18,8 @@ def _in_own_process(function, cards, environment):
     environment = environment | {"SIMULATED_CARDS": json.dumps(cards)}
     words = function.__module__, function.__name__
     status, out, err = finish(start_cli(*words, module=__name__, env=environment))
+    if "No module named 'distributed'" in err:
+        pytest.skip("needs distributed")
     assert status == 0 and "Exception ignored" not in err, out + err
 
 

@@ -225,3 +225,35 @@ def test_fields_stay_in_registers_only_where_that_spills_no_more(driver):
         assert chosen.advance.local_size_bytes == 0
         held[preset] = chosen.source.held, cuda_source(design, kernel.MOST_HELD).held
     assert held["henon-heiles"][0] > 40 and held["three-body"][0] < held["three-body"][1]
+
+
+@on_cards({})
+def test_what_auto_chose_for_a_gpu_does_not_bind_the_cpu(driver):
+    document = shrunk("exit-basins", 12, 0.01)
+    on_cpu, _ = run_auto(document, backend="cpu")
+    run_auto(document, output="a.h5", keep_state=True)
+    driver.cards[0].memory = 100
+    assert_identical(run_auto(document)[0], on_cpu)
+    assert told(gpumap.extend, "a.h5", 20, threads=1)[0].attrs["backend"] == "cpu"
+
+
+@on_cards({}, {})
+def test_each_run_on_a_cluster_looks_at_the_cards_anew(driver):
+    from distributed import Client
+
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=1, **local) as client:
+        backends = []
+        for card in (*driver.cards, driver.cards[0]):
+            backends.append(run_auto(scheduler=client)[0].attrs["backend"])
+            card.memory = 100
+    assert backends == ["cuda", "cuda", "cpu"]
+
+
+@on_cards({})
+def test_cupys_arrays_serve_as_input(driver):
+    import cupy
+
+    states = cupy.asarray(np.array([[1.0, 2], [3, 4]]))
+    for grid in (states, {"states": states}, {"axes": {"x": states[0], "p": states[1]}}):
+        assert run_auto(grid=grid)[0]["initial_state"].max() == 4
