@@ -55,6 +55,7 @@ def interrupts_kept() -> Iterator[None]:
     """After a signal this block ends with its KeyboardInterrupt, whatever became of the first."""
     kinds: list[type[KeyboardInterrupt]] = []
     has_ended = threading.Event()
+    watches: list[Any] = []
 
     def send_again(number: int) -> None:
         if not has_ended.wait(_RETRY_SECONDS):
@@ -65,9 +66,10 @@ def interrupts_kept() -> Iterator[None]:
             usual(number, frame)
         except KeyboardInterrupt as interrupt:
             kinds.append(type(interrupt))
-            token = vars(interrupt)["token"] = _Token()
-            # An interrupt that is freed before the block has ended was swallowed.
-            weakref.finalize(token, _thread.start_new_thread, send_again, (number,)).atexit = False
+            # An interrupt that is freed before the block has ended was swallowed. Blocks may be
+            # nested, so each adds its own token.
+            vars(interrupt).setdefault("tokens", []).append(token := _Token())
+            watches.append(weakref.finalize(token, _thread.start_new_thread, send_again, (number,)))
             del token
             raise
 
@@ -85,6 +87,8 @@ def interrupts_kept() -> Iterator[None]:
                 yield
             finally:
                 has_ended.set()
+                for watch in watches:
+                    watch.detach()
     except Exception:
         if not kinds:
             raise

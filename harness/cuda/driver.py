@@ -160,7 +160,6 @@ class Driver:
             "MaxThreadsPerMultiProcessor": 2048,
             "MaxRegistersPerMultiprocessor": 65536,
             "ClockRate": 1_410_000,
-            "SingleToDoublePrecisionPerfRatio": 2,
         }
         numbers = {getattr(self._runtime, f"cudaDevAttr{x}"): value for x, value in known.items()}
         numbers[75], numbers[76] = divmod(card.capability, 10)

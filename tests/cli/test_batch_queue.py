@@ -102,6 +102,19 @@ def test_an_interrupt_that_is_swallowed_or_disguised_still_stops_the_work(lose_i
     assert not steps and not capsys.readouterr().err
 
 
+def test_an_interrupt_on_its_way_out_is_not_sent_again(monkeypatch):
+    """That would break into the saving of the tiles."""
+    sent = []
+    monkeypatch.setattr("_thread.start_new_thread", lambda *call: sent.append(call))
+    with pytest.raises(KeyboardInterrupt), interrupts_kept(), interrupts_kept():
+        try:
+            signal.raise_signal(signal.SIGINT)
+        finally:
+            gc.collect()
+    gc.collect()
+    assert not sent
+
+
 def _doubled(factor):
     model = {"map": [f"{factor}*x"], "variables": ["x"]}
     return run(model, [[1]], t_max=1, indicators=[])["final_state"][0, 0]
