@@ -27,6 +27,7 @@ from gpumap.results.reader import Store, open_file, open_journal, open_store
 from gpumap.running import session
 from gpumap.running.progress import in_notebook
 from gpumap.settings.conversions import noting_conversions
+from gpumap.status import Status
 
 FilePath = str | os.PathLike[str]
 
@@ -68,6 +69,8 @@ def _scratch_path() -> Iterator[Path]:
 def _file_of(result: Result, t_max: Any, scratch: Path) -> Path:
     """Return the result's own file, if that can go on to this time, or else a copy."""
     store = result._store
+    if census_of(store).statuses[Status.UNFINISHED]:
+        raise InputError(f"cannot extend {store.name}: finish its run first")
     if store.path:
         with suppress(InputError):
             now = open_file(store.path)

@@ -82,6 +82,9 @@ def resolve(
     if is_path and kind_of(as_path(source)) == "result":
         source = Result(open_file(as_path(source)))
     stored = source._store.run_as_asked if isinstance(source, Result) else None
+    if isinstance(source, Result) and stored and changes and source._store.asked_end is not None:
+        # A notebook that is run again must derive the same runs as the first time.
+        stored = replace(stored, given={**stored.given, "t_max": source._store.asked_end})
     if stored is None:
         parts = _parts_of_input(source)
     else:

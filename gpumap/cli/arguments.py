@@ -137,7 +137,7 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     _add_pairs(
         plot, "--field", "FIELD", f"a dataset, or {', '.join(pictures)}, disagreement or share"
     )
-    plot.add_argument("--order", metavar="N", default=6, help="of a footprint's resonances")
+    plot.add_argument("--order", metavar="N", help="of a footprint's resonances (default: 6)")
     _add_pairs(plot, "--at", "AXIS=VALUE", "where to cut an axis that is not shown")
     for axis in "xy":
         plot.add_argument(f"--{axis}", metavar="FIELD", help="scatter the cells over this field")

@@ -12,7 +12,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gpumap
-from gpumap.cli.overrides import given_changes, given_settings, given_thresholds, pairs, run_from
+from gpumap.cli.overrides import (
+    given_changes,
+    given_settings,
+    given_thresholds,
+    pairs,
+    run_from,
+    warn_of_idle,
+)
 from gpumap.errors import InputError, PictureError, first_line, notify
 from gpumap.files import check_writable, is_same_file, with_ending, write_arrays, write_atomically
 from gpumap.inputs import library
@@ -118,6 +125,17 @@ def _result(path: str) -> "gpumap.Result":
     return result
 
 
+def _warn_of_idle_in_picture(
+    arguments: Namespace, result: "gpumap.Result", fields: set[str]
+) -> None:
+    idle = [] if "footprint" in fields else ["order"]
+    if fields == {"share"}:
+        idle += ["limits", "cmap", "at", "x", "y"]
+    if result._store.own("verdict") and fields.isdisjoint(("share", "disagreement")):
+        idle += ["threshold", "thresholds"]
+    warn_of_idle([x for x in idle if getattr(arguments, x)], "this picture does not use it")
+
+
 def plot(arguments: Namespace) -> None:
     result = _result(arguments.result)
     orbits = gpumap.load(arguments.orbits) if arguments.orbits else None
@@ -137,12 +155,14 @@ def plot(arguments: Namespace) -> None:
         cmap=arguments.cmap,
         thresholds=given_thresholds(arguments),
         dpi=arguments.dpi,
-        order=arguments.order,
+        order=6 if arguments.order is None else arguments.order,
         x=arguments.x,
         y=arguments.y,
         orbits=orbits,
         manifolds=arguments.manifolds,
     )
+    if fields:
+        _warn_of_idle_in_picture(arguments, result, {x.partition("[")[0] for x in fields})
     notify(f"wrote {path}")
 
 
@@ -190,6 +210,8 @@ def periodic(arguments: Namespace) -> None:
     periods = read_periods(arguments.periods)
     found = PeriodicOrbits(find_orbits(run_from(arguments, needs_end=False), periods, progress))
     found.save(output)
+    idle = ("indicators", "precision", "record_every", "transient", "accuracy", "audit")
+    warn_of_idle([x for x in given_settings(arguments) if x in idle], "the search sets that itself")
     print(found.summary())
     if progress:
         notify(f"wrote {output}")

@@ -8,6 +8,7 @@ from gpumap.cli.arguments import flagged_settings
 from gpumap.errors import InputError, located, notify, quoted
 from gpumap.inputs.changes import Changes
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.settings import DECLARED, owners_of
 from gpumap.settings import values
 
 
@@ -66,6 +67,11 @@ def given_changes(arguments: Namespace) -> Changes:
     )
 
 
+def warn_of_idle(keys: list[str], reason: str) -> None:
+    for key in keys:
+        notify(f"warning: --{key.replace('_', '-')} has no effect, as {reason}")
+
+
 def run_from(arguments: Namespace, needs_end: bool = True) -> Run:
     settings = given_settings(arguments)
     thresholds = given_thresholds(arguments)
@@ -79,4 +85,8 @@ def run_from(arguments: Namespace, needs_end: bool = True) -> Run:
             return table | {"thresholds": values.table(own) | values.table(thresholds)}
 
     amend = with_thresholds if thresholds else dict
-    return resolve(arguments.source, None, settings, needs_end, given_changes(arguments), amend)
+    run = resolve(arguments.source, None, settings, needs_end, given_changes(arguments), amend)
+    open_keys = {x for x in DECLARED if owners_of(x)} if run.settings.integrator == "auto" else ()
+    used = {*(x.key for x in run.settings.in_use), *open_keys}
+    warn_of_idle([key for key in settings if key not in used], "nothing in this run uses it")
+    return run

@@ -16,7 +16,8 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.system import Cells
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import Lattice
-from gpumap.inputs.regions import Dimension, Region, Search
+from gpumap.inputs.regions.rasters import Dimension
+from gpumap.inputs.regions.search import Region, Search
 
 MOST_SLICES = 5000
 _MOST_DIMENSIONS = 4
@@ -29,6 +30,23 @@ _RANGE = "give its range, as in {} = [-1, 1, {}]"
 def _known_regions(description: str) -> dict[tuple[float, ...], Region | None]:
     """A run reads its grid several times. This keeps the regions of its slices meanwhile."""
     return {}
+
+
+def _is_point(region: Region) -> bool:
+    widths, places = np.diff(region.spans)[:, 0], abs(region.spans).max(axis=1)
+    return region.is_bounded and bool((widths <= np.maximum(1e-7 * places, 1e-23)).all())
+
+
+def _distinct(regions: list[Region], periods: np.ndarray) -> list[Region]:
+    """Leave out the regions that repeat an earlier one, some periods away."""
+
+    def repeats(region: Region, other: Region) -> bool:
+        shift = region.spans.mean(axis=1) - other.spans.mean(axis=1)
+        turns = np.round(shift / periods)
+        rest = shift - np.where(turns == 0, 0, turns * periods)
+        return bool(turns.any() and (abs(rest) < 1e-2 * np.diff(region.spans)[:, 0]).all())
+
+    return [x for i, x in enumerate(regions) if not any(repeats(x, y) for y in regions[:i])]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,9 +115,16 @@ class AllowedLattice(Lattice):
             cells = self.cells_of(given | dict(zip(self._searched, points)), points.shape[1])
             return np.asarray(np.isfinite(cells.states).all(axis=0))
 
-        search = Search(is_allowed, [self._dimension(x, held) for x in self._searched])
+        walled = [self._dimension(x, held) for x in self._searched]
+        periods = np.array([x.period for x in walled[: len(self._sought)]])
+        # A well may lie across the end of a period, so an angle gets walls only if it turns.
+        regions = Search(is_allowed, [x._replace(period=math.inf) for x in walled]).regions()
+        if regions and (np.diff(regions[0].spans)[:, 0] > periods).any():
+            regions = Search(is_allowed, walled).regions()
+        if regions and _is_point(regions[0]):  # The energy is that of the bottom of a well.
+            return None
         where = "".join(f" at {x} = {value:g}" for x, value in zip(self._slicing, values))
-        return self._picked(list(search.regions()), where)
+        return self._picked(_distinct([x for x in regions if not _is_point(x)], periods), where)
 
     def _picked(self, regions: list[Region], where: str) -> Region | None:
         nears = [self.ranges[x].near for x in self._sought]

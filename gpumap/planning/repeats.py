@@ -20,6 +20,8 @@ def _differences(stored: Run, asked: Run) -> set[str]:
         is_given_anew = repr(stored.given.get(key)) != repr(asked.given.get(key))
         if is_given_anew and (setting.may_change or asked.settings.is_open(setting)):
             keys |= {f"run.{key}"} if stored.settings[setting] != asked.settings[setting] else set()
+    if stored.settings.thresholds != asked.settings.thresholds:
+        keys.add("run.thresholds")
     return (keys | ({"model.name"} if stored.title != asked.title else set())) - {"run.threads"}
 
 

@@ -168,6 +168,7 @@ def cut(
         one_slice = grid.sliced({x: float(points[x]) for x in grid_axes if x not in shown})
         if one_slice.share_axes:
             labels = {x: f"{x}, as a share of its allowed span" for x in shares if x in shown}
+            labels |= {x: f"{x}'s share" for x in shares if x not in shown}
         else:
             with suppress(InputError):  # An empty slice has no true values.
                 points |= {x: one_slice.axes[x][picks[x]] for x in shares}
@@ -191,7 +192,7 @@ def cut(
         {labels.get(axis, axis): points[axis] for axis in shown}
         if grid.continuous_axes
         else _list_axes(store, cells),
-        {axis: point for axis, point in points.items() if axis not in shown},
+        {labels.get(axis, axis): point for axis, point in points.items() if axis not in shown},
         [x for x in shown if grid.is_log(x)],
         abs(store.read("t_end", cells) - store.settings.t_start) if is_timed else None,
         kind,

@@ -119,6 +119,8 @@ class Overlay:
         shown, values = _on_the_slice(ax, store, self.found, at)
         if not {ax.get_xlabel(), ax.get_ylabel()} <= {*store.system.variables, *values}:
             return {}
+        if not len(shown) and not self.was_drawn:
+            notify("warning: none of the periodic orbits has this slice's energy and parameters")
         self.was_drawn = True
         legend = _draw_manifolds(ax, store, self.found, shown) if self.manifolds else {}
         return legend | _draw_points(ax, store, self.found.arrays, shown, values)

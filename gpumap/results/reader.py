@@ -56,6 +56,8 @@ class Store:
     def __init__(self, contents: Contents, name: str, path: Path | None = None) -> None:
         self.name = name
         self.path = path
+        self.asked_end: float | None = None
+        """The earlier t_max that the user asked for, of a file that has been extended since."""
         self._contents = contents
         self._tables: dict[str, Arrays] = {}
         self._held: Arrays = {}

@@ -121,6 +121,7 @@ def _carry_out(run: Run, journal: Journal, options: Options, earlier: Store | No
 
 def _as_it_is(store: Store, t_max: float, options: Options) -> Store:
     notify(repeat_notice(store, t_max))
+    store.asked_end = None if t_max == store.settings.t_max else t_max
     if options.finish:
         options.finish(store, False)
     return store
@@ -209,9 +210,7 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
             notify(f"{reason}, so the orbits start anew")
             return _carry_out(reopened(run), journal, options, None)
         if not earlier.has_state:
-            notify(
-                f"{output.name} has no kept state, so its orbits are computed again from the start"
-            )
+            notify("the result has no kept state, so its orbits are computed again from the start")
             return _carry_out(run, journal, options, None)
         run = run.with_warnings(*extension_warnings(earlier.run))
         return _carry_out(run, journal, options, earlier)

@@ -108,15 +108,16 @@ def test_a_long_table_is_changed_without_its_file(monkeypatch):
 def test_a_notebook_that_is_run_again_computes_nothing(computing, capsys):
     def from_the_top():
         result = gpumap.run(MAP, output="a.h5", keep_state=True, **QUIET)
+        gpumap.run(result, axes={"p": [0, 0.5]}, output="zoom.h5", progress=False)
         return result, gpumap.extend(result, 30), gpumap.extend(result, 40)
 
     *_, last = from_the_top()
-    assert computing == [20, 30, 40] and gpumap.load("a.h5").attrs == last.attrs
+    assert computing == [20, 20, 30, 40] and gpumap.load("a.h5").attrs == last.attrs
     assert_identical(last, gpumap.run(MAP, t_max=40, **QUIET))
     capsys.readouterr()
-    assert all(x.attrs == last.attrs for x in from_the_top()) and len(computing) == 4
+    assert all(x.attrs == last.attrs for x in from_the_top()) and len(computing) == 5
     said = capsys.readouterr().err
-    assert said.count("has been extended since") == 2 and said.count("holds this run already") == 1
+    assert said.count("has been extended since") == 2 and said.count("holds this run already") == 2
 
 
 @pytest.mark.parametrize(
@@ -128,6 +129,7 @@ def test_a_notebook_that_is_run_again_computes_nothing(computing, capsys):
         {"indicators": ["li"]},
         {"keep_state": True},
         {"audit": True},
+        {"thresholds": {"megno": 3}},
         {"precision": "single"},
     ],
     ids=str,
@@ -162,6 +164,15 @@ def test_extend_without_kept_state_starts_anew(output, capsys):
     said = capsys.readouterr().err
     assert "computed again from the start" in said and "not saved" not in said
     assert_identical(longer, gpumap.run(MAP, t_max=50, **QUIET))
+
+
+def test_an_unfinished_result_is_not_extended(interrupt_after, monkeypatch):
+    monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
+    interrupt_after(tiles=1)
+    with pytest.raises(KeyboardInterrupt):
+        gpumap.run(MAP, output="a.h5", t_max=1e9, saturation=False, **QUIET)
+    with pytest.raises(gpumap.InputError, match="finish its run first"):
+        gpumap.extend(gpumap.load("a.h5"), 2e9)
 
 
 def test_an_extension_that_cannot_go_to_its_file_says_so(capsys):

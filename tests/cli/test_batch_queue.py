@@ -6,6 +6,7 @@ import gc
 import importlib
 import multiprocessing
 import os
+import re
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -194,6 +195,13 @@ def test_pictures_from_several_threads_leave_the_settings_as_they_were():
 def test_no_flag_is_dropped_in_silence(words, warning, capsys):
     assert main(["orbit", "henon-heiles", "--t-max", "30", "--no-plot", *words]) == 0
     assert warning in capsys.readouterr().err
+
+
+def test_a_flag_that_nothing_uses_is_named(capsys):
+    assert main([*WORDS, "--no-plot", "--ld-power", "0.3", "--step", "0.25"]) == 0
+    assert main(["plot", "henon-heiles.h5", "--field", "megno", "--order", "3"]) == 0
+    said = capsys.readouterr().err
+    assert re.findall(r"(--[\w-]+) has no effect", said) == ["--ld-power", "--order"]
 
 
 def test_each_field_gets_its_panel(monkeypatch):

@@ -53,6 +53,9 @@ def test_the_box_is_that_of_the_bounded_region(energy):
 def test_the_region_stays_bounded_at_the_very_energy_of_escape():
     found = spans_of(grid_of(HENON_HEILES, SECTION | {"energy": "1/6"}))
     assert found[0] == pytest.approx([-0.5, 1], abs=0.01)
+    stormer = plane("(1/x - x/(x^2 + y^2)^1.5)^2/2")
+    found = spans_of(grid_of(stormer, in_section("1/32", near=1)))
+    assert found[0] == pytest.approx([2 * np.sqrt(2) - 2, 2], abs=0.03)
 
 
 @pytest.mark.parametrize("seed", seeds(12, 200))
@@ -87,7 +90,58 @@ def test_near_picks_a_region_and_the_cells_of_others_are_forbidden():
     disc, ring = (grid_of(model, in_xy(0.25, near=x)) for x in (0, 2))
     assert spans_of(disc)[0, 1] == pytest.approx(1 - 0.5**0.5)
     assert spans_of(ring)[0, 1] == pytest.approx(1 + 1.5**0.5)
-    assert np.nanmin(np.hypot(*states_of(ring)[:2])) > 1
+    x, y, px, _ = states_of(ring)
+    assert np.hypot(x, y)[np.isfinite(px)].min() > 1.7
+
+
+def in_section(energy, **x):
+    axes = {"x": ALLOWED | x, "px": ALLOWED}
+    return {"axes": axes, "fixed": {"y": 0}, "energy": energy, "solve": "py"}
+
+
+@pytest.mark.parametrize("seed", seeds(10, 150))
+def test_a_centrifugal_barrier_parts_the_regions_however_thin(seed):
+    """Kepler's apsides and greatest radial speed are known."""
+    random = np.random.default_rng(seed)
+    axis, e = 10 ** random.uniform(-2, 2), 1 - 10 ** random.uniform(-2.5, -0.1)
+    square = axis * (1 - e * e)
+    model = plane(f"{square}/(2*x^2) - 1/hypot(x, y)")
+    near = axis * random.uniform(0.5, 1.5)
+    found = spans_of(grid_of(model, in_section(-0.5 / axis, near=near)))
+    assert found[0] == pytest.approx([axis * (1 - e), axis * (1 + e)], abs=1e-7 * axis)
+    assert found[1] == pytest.approx(np.array([-e, e]) / square**0.5, rel=1e-6)
+    with pytest.raises(gpumap.InputError, match="several"):
+        grid_of(model, in_section(-0.5 / axis))
+
+
+@pytest.mark.parametrize(("tilt", "energy"), [(0.1, 0.0052), (0.1, 0.00504), (0, 0), (0, 1e-4)])
+def test_two_wells_are_one_region_from_the_energy_of_their_barrier(tilt, energy):
+    found = spans_of(grid_of(plane(f"x^4/4 - x^2/2 + y^2/2 + {tilt}*x"), in_section(energy)))
+    ends = np.sort(np.roots([0.25, 0, -0.5, tilt, -energy]).real)[[0, -1]]
+    bottom = np.polyval([0.25, 0, -0.5, tilt, 0], np.roots([1, 0, -1, tilt])).min()
+    assert found == pytest.approx(
+        np.array([ends, np.sqrt(2 * (energy - bottom)) * np.array([-1, 1])])
+    )
+
+
+def test_regions_off_the_axes_are_counted_too():
+    model = plane("(x^2 - 1)^2 + (y^2 - 1)^2")
+    with pytest.raises(gpumap.InputError, match="several"):
+        grid_of(model, in_xy(0.5))
+
+
+@pytest.mark.parametrize(("sign", "near", "middle"), [(-1, 2, 0), (-1, 6, 2), (1, None, 1)])
+def test_a_well_is_whole_wherever_its_period_ends(sign, near, middle):
+    model = plane(f"y^2/2 + {sign}*cos(x)", periods={"x": "2*pi"})
+    found = spans_of(grid_of(model, in_section(0.5, **({"near": near} if near else {}))))[0]
+    assert abs(found.mean()) == pytest.approx(middle * np.pi, abs=1e-8)
+    assert np.ptp(found) == pytest.approx(4 * np.pi / 3)
+
+
+def test_a_sweep_may_start_at_the_bottom_of_the_well():
+    grid = {"axes": SECTION["axes"] | {"energy": [0, 0.1, 2]}, "fixed": {"x": 0}, "solve": "px"}
+    (warning,) = grid_of(HENON_HEILES, grid).examined()
+    assert "empty at energy = 0," in warning
 
 
 def test_an_angle_that_turns_spans_its_period():
