@@ -218,7 +218,7 @@ def test_no_vector_is_integrated_where_none_is_needed():
     assert Job.of(checked).design.vectors == 0
 
 
-def test_extend_goes_on_or_says_that_it_cannot():
+def test_extend_goes_on_or_says_that_it_starts_anew(capsys):
     settings = {"indicators": ["frequency", "ld", "ftle"], "window": 40}
     run(STANDARD, [[3, 1]], t_max=100, output="a.h5", keep_state=True, **settings)
     with h5py.File("a.h5") as file:
@@ -227,8 +227,9 @@ def test_extend_goes_on_or_says_that_it_cannot():
     assert_identical(longer, run(STANDARD, [[3, 1]], t_max=300, **settings))
     for name in ("dig", "diffusion"):
         run(STANDARD, [[3, 1]], t_max=100, output=f"{name}.h5", keep_state=True, indicators=[name])
-        with pytest.raises(InputError, match=f"{name} depends on where the run ends"):
-            gpumap.extend(f"{name}.h5", 300)
+        longer = gpumap.extend(f"{name}.h5", 300)
+        assert f"{name} depends on where the run ends" in capsys.readouterr().err
+        assert_identical(longer, run(STANDARD, [[3, 1]], t_max=300, indicators=[name]))
 
 
 def test_resonance_lines():

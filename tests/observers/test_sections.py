@@ -284,7 +284,7 @@ def test_a_section_that_is_never_crossed_is_warned_of(capsys):
         ({"section": {"at": "q", "kep": 1}}, "did you mean 'keep'"),
         ({"section": True}, "lies in no one surface"),
         ({"section": {"at": "q", "keep": 10**9}}, r"24\.0 GB of memory.*lower keep"),
-        ({"section": {"at": "q", "keep": 10**7}}, r"needs 240\.0 TB.*lower keep"),
+        ({"section": {"at": "q", "keep": 10**7}}, r"needs 240\.4 TB.*lower keep"),
         ({"section": {"at": "q", "stop_after": 2}, "indicators": ["dig"]}, "remove stop_after"),
         ({"outputs": {"a": {"max": "q", "over": "section"}}}, "needs run.section"),
     ],
