@@ -33,7 +33,7 @@ def test_driver_error_is_one_line_and_the_run_resumes(stand_in, monkeypatch, cap
     monkeypatch.setenv("GPUMAP_CHECKPOINT_SECONDS", "1e-9")
     words = ["run", "henon-heiles", "--shape", "3x3", "--t-max", "900", "--no-plot", "-q"]
     words += ["--backend", "cuda"]
-    stand_in(failing_launch=4)
+    stand_in(failing_launch=14)
     assert main(words) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "GPU 0 failed (CUDA_ERROR_LAUNCH_FAILED" in line and "same command resumes" in line
