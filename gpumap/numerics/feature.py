@@ -30,6 +30,8 @@ Changes = dict[str, Any]
 class Feature:
     settings: ClassVar[tuple[Setting[Any], ...]] = ()
     report_class: ClassVar[type[Report]] = Report
+    defining_controls: ClassVar[tuple[Control, ...]] = ()
+    """These follow the tolerance, but say what is measured. A more accurate repeat keeps them."""
 
     def __init_subclass__(cls) -> None:
         check_hooks(cls)

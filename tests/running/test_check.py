@@ -139,7 +139,15 @@ def test_a_maps_kernel_is_held_against_numpy(monkeypatch):
     assert "does not follow the formulas" in result.check().report
 
 
-QUICK = ("accelerator", "barred-galaxy", "duffing", "exit-basins", "shrimps", "standard-map")
+QUICK = (
+    "magnetic-pendulum",
+    "accelerator",
+    "barred-galaxy",
+    "duffing",
+    "exit-basins",
+    "shrimps",
+    "standard-map",
+)
 
 
 @pytest.mark.parametrize(

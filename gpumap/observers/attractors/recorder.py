@@ -99,6 +99,7 @@ class Attractors(Recorder):
     report_class = AttractorsReport
     settings = (ATTRACTORS, OWN_SECTION)
     outlasts_saturation = True
+    defining_controls = (settling.GAP, settling.NOISE_GAP)
     usual_indicators = Choice(
         "indicators",
         ["li"],

@@ -73,7 +73,11 @@ def changed_job(run: Run, changes: Collection[Change]) -> Job:
     # Float32 could not meet a tighter tolerance.
     if Change.ACCURACY in changes and job.settings.precision == "double":
         job = _more_accurate(job)
-    return job
+    stored = Job.of(run)
+    kept: dict[Any, float] = {
+        x: stored.controls[x] for own in stored.features for x in own.defining_controls
+    }
+    return job.overriding(kept) if kept else job
 
 
 def remedy_for(change: Change, run: Run) -> str:

@@ -15,6 +15,8 @@ from gpumap.wording import counted
 
 MOST_DIFFERING = 0.02
 """No result fails for this share of its cells, or less."""
+_MOST_OVERTURNED = 0.01
+"""The same for verdicts. Eight twins confirm each of those, so fewer prove a fault."""
 _CHANCE_IN_CELL, _CHANCE_OF_ALARM = 1e-3, 6e-3
 """About the first share of sound cells are disputed, on the very border of chaos. A count is
 beyond chance if a sound sample reaches it with less than the second probability."""
@@ -41,10 +43,10 @@ class Dispute(NamedTuple):
         return "; ".join(dict.fromkeys(remedy_for(x, repeats.run) for x in self.culprits))
 
 
-def _are_too_many(count: int, total: int) -> bool:
+def _are_too_many(count: int, total: int, share: float = MOST_DIFFERING) -> bool:
     mean = _CHANCE_IN_CELL * total
     fewer = sum(math.exp(k * math.log(mean) - mean - math.lgamma(k + 1)) for k in range(count))
-    return count > MOST_DIFFERING * total and 1 - fewer < _CHANCE_OF_ALARM
+    return count > share * total and 1 - fewer < _CHANCE_OF_ALARM
 
 
 def _culprits(
@@ -77,7 +79,7 @@ def of_verdicts(repeats: Repeats) -> Iterator[Dispute]:
     """Chaos may overturn a verdict by chance. It does not do so for all twins of the repeat, while
     all twins of the stored run keep it."""
     stored = repeats.verdicts(repeats.stored)
-    if not _are_too_many(len(suspects := overturned(repeats)), repeats.count):
+    if not _are_too_many(len(suspects := overturned(repeats)), repeats.count, _MOST_OVERTURNED):
         return
     sizes = np.geomspace(10 * ROUNDING, NUDGE["double"], _TWINS_OF_VERDICT)
 
@@ -100,7 +102,7 @@ def of_verdicts(repeats: Repeats) -> Iterator[Dispute]:
     was_chaotic = (stored[suspects, None] == Verdict.CHAOTIC) * 1.0
     is_one_sided = is_shifted(was_chaotic, 1 - was_chaotic, np.ones_like(was_chaotic, bool))
     cells = suspects if is_one_sided else _confirmed(suspects, systematic)
-    if _are_too_many(len(cells), repeats.count):
+    if _are_too_many(len(cells), repeats.count, _MOST_OVERTURNED):
         culprits = _culprits(repeats, cells, lambda few, x: repeats.verdicts(x) != stored[few])
         yield Dispute(cells, "the verdict", culprits)
 
