@@ -123,7 +123,7 @@ def _by_whfast(step: float, sample: Sample, is_timed: bool) -> tuple[np.ndarray,
             pomega, longitude = np.radians(angles)
             simulation.add(m=mass * jupiter, a=a, e=e, pomega=pomega, l=longitude)
         simulation.move_to_com()
-        simulation.integrator = "whfast"
+        simulation.integrator = "whfast"  # With MEGNO, REBOUND refuses to leave its safe mode.
         simulation.dt = step
         simulation.init_megno(seed=1)
         started = perf_counter()

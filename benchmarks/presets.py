@@ -61,9 +61,8 @@ def _rows(names: Sequence[str]) -> Iterator[list[object]]:
         # Both get the release's run files, so that a changed preset is not taken for a slower one.
         for name in names or sorted(x.stem for x in (folder / _PRESETS).glob("*.toml")):
             whole = tomllib.loads((folder / _PRESETS / f"{name}.toml").read_text())
-            if whole["run"].get(
-                "attractors"
-            ):  # The release's search may never end on so few cells.
+            # The release's search may never end on so few cells.
+            if whole["run"].get("attractors"):
                 continue
             document = _sized(whole, old)
             new.kernel_seconds(document)  # This compiles it.

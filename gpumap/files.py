@@ -149,6 +149,13 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+@contextlib.contextmanager
+def scratch_file(name: str = "result.h5") -> Iterator[Path]:
+    """A path in a new temporary folder, which goes with all that it holds when the block ends."""
+    with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
+        yield Path(folder, name)
+
+
 def _refusal(destination: Any, error: OSError) -> InputError:
     is_disks_fault = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
     kind = DiskError if is_disks_fault else InputError

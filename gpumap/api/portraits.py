@@ -1,9 +1,8 @@
 """Planning, computing, extending and loading portraits."""
 
 import os
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,7 @@ from gpumap.api.periodic import PeriodicOrbits, load_orbits, read_periods
 from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
 from gpumap.errors import InputError, RunError, notify, quoted
-from gpumap.files import as_path, kind_of, read_stream
+from gpumap.files import as_path, kind_of, read_stream, scratch_file
 from gpumap.inputs.changes import Changes
 from gpumap.planning.options import Options
 from gpumap.planning.preview import Preview
@@ -58,12 +57,6 @@ def _flag(value: Any) -> bool:
         return bool(value)
     except (TypeError, ValueError):
         raise InputError(f"expected True or False, not {quoted(value)}") from None
-
-
-@contextmanager
-def _scratch_path() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
-        yield Path(folder, "result.h5")
 
 
 def _file_of(result: Result, t_max: Any, scratch: Path) -> Path:
@@ -140,7 +133,7 @@ def run(
     options = Options(
         _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None, read_again=read
     )
-    with _scratch_path() as scratch:
+    with scratch_file() as scratch:
         path = scratch if output is None else as_path(output)
         return _keeping_work(
             lambda: session.execute(checked, path, options), path, output is not None
@@ -201,7 +194,7 @@ def plan(
     options = Options(
         _flag(force), _flag(keep_state), scheduler, _flag(progress), output is None, read_again=read
     )
-    with _scratch_path() as scratch:
+    with scratch_file() as scratch:
         path = scratch if output is None else as_path(output)
         return session.preview(checked, path, options, conversions)
 
@@ -240,7 +233,7 @@ def extend(
     changes = {"t_max": t_max, "threads": threads} | (
         {} if backend is None else {"backend": backend}
     )
-    with _scratch_path() as scratch:
+    with scratch_file() as scratch:
         file = _file_of(path, t_max, scratch) if isinstance(path, Result) else as_path(path)
         options = replace(options, is_temporary=file == scratch)
         return _keeping_work(lambda: session.extend(file, changes, options), file, file != scratch)

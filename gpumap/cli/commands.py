@@ -75,16 +75,12 @@ def _options(arguments: Namespace, output: Path, keep_state: bool) -> "Options":
 
 def _asked_run(arguments: Namespace) -> tuple[Run, Path, "Options"]:
     """Read the arguments that `run` and `plan` share."""
-
-    def read() -> Run:
-        return run_from(arguments)
-
-    checked = read()
+    checked = run_from(arguments)
     output = Path(arguments.output or with_ending(Path(arguments.source), ".h5").name)
     if is_same_file(output, arguments.source):
         raise InputError(f"cannot write {output}: it is the source of this run; give another -o")
     options = _options(arguments, output, arguments.keep_state)
-    return checked, output, replace(options, read_again=read)
+    return checked, output, replace(options, read_again=lambda: run_from(arguments))
 
 
 def run(arguments: Namespace) -> None:

@@ -169,9 +169,8 @@ class CudaBatch:
             arrays = tuple(self.arrays[x] for x in ("packed", "scratch", "controls", "heads"))
             numbers = count, len(self.records), self.budget.steps
             self._launch(self.kernel.advance, count, arrays, *numbers)
-            self.arrays["heads"][2 * count : 3 * count].get(
-                out=counts
-            )  # This waits for the launch.
+            # This waits for the launch.
+            self.arrays["heads"][2 * count : 3 * count].get(out=counts)
 
         fills_device = 2 * count > self.room.resident
         seconds, busy_seconds = self.turns.take(launch, fills_device)

@@ -1,14 +1,13 @@
 """The computations behind the explorer's clicks and boxes."""
 
-import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from gpumap.errors import InputError
+from gpumap.files import scratch_file
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
@@ -39,9 +38,8 @@ def on_this_machine(run: Run) -> Run:
 
 def as_shown(run: Run) -> Run:
     """Return the run whose axes have the values that its picture shows."""
-    hidden = {
-        x: float(y[len(y) // 2]) for x, y in run.grid.axes.items() if x not in shown_axes(run)
-    }
+    shown = shown_axes(run)
+    hidden = {x: float(y[len(y) // 2]) for x, y in run.grid.axes.items() if x not in shown}
     return replace(run, grid=run.grid.sliced(hidden))
 
 
@@ -76,8 +74,8 @@ def compute_view(run: Run, cancel: threading.Event) -> Iterator[Store]:
     coarse = [zoomed(preview, box, n) for n in _COARSE_POINTS if 2 * n <= max(run.grid.shape)]
     options = Options(progress=False, is_temporary=True, cancel=cancel)
     for each in (*coarse, run):
-        with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
-            yield session.execute(each, Path(folder, "view.h5"), options)
+        with scratch_file("view.h5") as path:
+            yield session.execute(each, path, options)
 
 
 def compute_periodic_orbit(

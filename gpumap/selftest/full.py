@@ -17,7 +17,7 @@ from gpumap.api.sources import resolve
 from gpumap.cpu.engine import processor_name, usable_cores
 from gpumap.cuda.devices import Survey, import_cupy, survey
 from gpumap.errors import InputError
-from gpumap.files import check_writable
+from gpumap.files import check_writable, scratch_file
 from gpumap.inputs.library import preset_names, preset_text
 from gpumap.planning.options import Options
 from gpumap.planning.refusals import check_run
@@ -25,14 +25,7 @@ from gpumap.results.journal import Journal
 from gpumap.results.summary import speeds
 from gpumap.running import session
 from gpumap.selftest.quick import checked_orbits, worst_error
-from gpumap.selftest.runs import (
-    NO_FMA,
-    can_compare_bits,
-    differences,
-    quiet_run,
-    scratch_file,
-    shrunk,
-)
+from gpumap.selftest.runs import NO_FMA, can_compare_bits, differences, quiet_run, shrunk
 from gpumap.selftest.stages import Finding, Outcome, Report, Stage
 from gpumap.version import version_with_digest
 

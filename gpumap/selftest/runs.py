@@ -1,11 +1,7 @@
 """Small runs of the presets, and how two of them are compared."""
 
-import tempfile
 import threading
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +9,7 @@ import numpy as np
 from gpumap.api.result import Result
 from gpumap.api.sources import Source, resolve
 from gpumap.cpu.compiler import native_target
+from gpumap.files import scratch_file
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from gpumap.planning.options import Options
@@ -36,12 +33,6 @@ def shrunk(preset: str, points: int, share_of_time: float = 1.0) -> dict[str, An
     if "transient" in document["run"]:
         document["run"]["transient"] = round(document["run"]["transient"] * share_of_time)
     return document
-
-
-@contextmanager
-def scratch_file() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="gpumap-", ignore_cleanup_errors=True) as folder:
-        yield Path(folder, "result.h5")
 
 
 def quiet_run(source: Source, cancel: threading.Event, **settings: Any) -> Result:
