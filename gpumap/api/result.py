@@ -15,8 +15,10 @@ from gpumap.errors import InputError, located, quoted
 from gpumap.files import Destination, writing
 from gpumap.observers.attractors.table import attractors_of
 from gpumap.results import basins
+from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
+from gpumap.results.shares import unstable_marks
 from gpumap.results.summary import summarise
 from gpumap.results.writer import flag_attributes
 from gpumap.settings import values
@@ -128,16 +130,32 @@ class Result:
         """
         classifier, name = self._judge(indicator, thresholds)
         if over is not None:
-            axes = self._store.run.grid.axis_names
-            with located("over"):
-                chosen = values.table(
-                    dict.fromkeys([over] if isinstance(over, str) else values.listed(over)), axes
-                )
-            verdicts = classifier.verdicts(name)
-            places = tuple(map(axes.index, chosen))
-            judged = np.isfinite(verdicts).sum(axis=places)
-            return np.nansum(verdicts, axis=places) / np.where(judged > 0, judged, np.nan)
+            return self._share_along(over, classifier.verdicts(name))
         return float(classifier.share(name)[0])
+
+    def unstable_share(self, over: str | Sequence[str] | None = None) -> Any:
+        """Work out the share of the allowed cells that are chaotic or ended by an event.
+
+        Args:
+            over: An axis, or several, to take the share along. Over `"draw"` it is each row's
+                chance of instability.
+
+        Returns:
+            A number from 0 to 1. With `over` it is an array over the other axes, and NaN where no
+                cell is allowed.
+        """
+        if over is None:
+            return census_of(self._store).unstable_share
+        return self._share_along(over, unstable_marks(self._store))
+
+    def _share_along(self, over: str | Sequence[str], marks: np.ndarray) -> Any:
+        """`marks` are 1, 0, or NaN for a cell that does not count."""
+        axes = self._store.run.grid.axis_names
+        with located("over"):
+            names = [over] if isinstance(over, str) else values.listed(over)
+            places = tuple(map(axes.index, values.table(dict.fromkeys(names), axes)))
+        counts = np.isfinite(marks).sum(axis=places)
+        return np.nansum(marks, axis=places) / np.where(counts > 0, counts, np.nan)
 
     def check(self, cells: int = 200) -> "Check":
         """Compute a sample of cells again by another method, and compare every dataset.

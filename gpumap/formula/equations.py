@@ -217,7 +217,7 @@ def _derive(system: System) -> Equations:
     borders = [*(x.argument for x in board.switches), *(x.node for x in margins)]
     if not system.is_map:
         # The usual events are as smooth as the motion, wherever their gates are open.
-        usual = {x.node for x in margins if x.event < system.usual_events}
+        usual = {x.node for x in margins if x.event in system.usual_events}
         own_borders = [x for x in borders if x not in usual]
         found = narrow_features.features(formulas, own_borders)
         if system.mends_borders:

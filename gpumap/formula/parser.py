@@ -17,6 +17,7 @@ from gpumap.formula.tokens import RAISED, Token, tokenize
 MAX_NESTING = 60
 _MAX_DIGITS = 400
 _COMPARISONS = ("<", ">", "<=", ">=")
+_LIBRARIES = ("np", "numpy", "math")
 _LIBRARY_CONSTANTS = {
     "pi": graph.PI,
     "e": Node("exp", (graph.ONE,)),
@@ -197,7 +198,10 @@ class _Parser:
         if token.kind == "number":
             return _number(token.text)
         library, _, name = token.text.rpartition(".")
-        meaning = _LIBRARY_CONSTANTS.get(name) if library else self.names.get(name)
+        if library in _LIBRARIES and token.text not in self.names:
+            meaning: Node | Function | None = _LIBRARY_CONSTANTS.get(name)
+        else:  # A dot may be part of a name, as in a body's c.e.
+            meaning = self.names.get(name := token.text)
         if isinstance(meaning, Node):
             self.refuse_other_time(name, meaning)
             return meaning

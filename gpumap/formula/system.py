@@ -45,8 +45,8 @@ class System:
     """Other formulas that the kernel evaluates, such as outputs, after angles.as_observed."""
     followed: tuple[Node, ...] = ()
     """The formulas that the kernel follows within its steps, after angles.as_observed."""
-    usual_events: int = 0
-    """How many of the first events come with the kind of model, and not from the user."""
+    usual_events: tuple[int, ...] = ()
+    """The numbers of the events that come with the kind of model, and not from the user."""
     resets: tuple[Reset, ...] = ()
     reset_names: tuple[str, ...] = field(compare=False, default=())
     units: Units = field(compare=False, default=NO_UNITS)
@@ -68,7 +68,7 @@ class System:
 
     @property
     def has_own_events(self) -> bool:
-        return len(self.events) > self.usual_events
+        return len(self.events) > len(self.usual_events)
 
     def with_parameters(self, changes: Mapping[str, float]) -> Self:
         parameters = self.parameters | dict(changes)

@@ -24,7 +24,7 @@ _TWINS = str.maketrans(
 )
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
-    r"|(?P<name>(?:(?:np|numpy|math)\.)?[^\W\d]\w*)"
+    r"|(?P<name>[^\W\d]\w*(?:\.[^\W\d]\w*)?)"
     rf"|(?P<operator>\*\*|<=|>=|[-+*/%^(),<>&|\[\]{RAISED}])"
     r"|(?P<space>\s+)"
 )

@@ -26,6 +26,7 @@ from gpumap.models.sphere import on_sphere
 from gpumap.models.units import read_units
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
+from gpumap.settings.rules import Rules, rules_of_reading
 
 MAX_PARAMETERS = 1000
 _READERS = list(dict.fromkeys(MODEL_KINDS.values()))
@@ -127,7 +128,7 @@ def read_system(source: Any) -> System:
     table = _with_built_in(table)
     if "fields" in table or not _is_plain(table):
         return _read(table)  # Files may change, and their data must not outlive its users.
-    return _private_copy(_read_once(json.dumps(table)))
+    return _private_copy(_read_once(json.dumps(table), rules_of_reading()))
 
 
 def _is_plain(value: Any, depth: int = 0) -> bool:
@@ -142,8 +143,9 @@ def _is_plain(value: Any, depth: int = 0) -> bool:
 
 
 @lru_cache(maxsize=32)
-def _read_once(table_as_json: str) -> System:
-    """One run reads its model several times: from the user, its journal and its result."""
+def _read_once(table_as_json: str, _: Rules) -> System:
+    """One run reads its model several times: from the user, its journal and its result. The rules
+    of reading are part of the cache's key."""
     return _read(json.loads(table_as_json))
 
 
@@ -233,7 +235,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         meanings,
         tuple(events.values()),
         tuple(events),
-        usual_events=len(events) - len(own),
+        usual_events=tuple(range(len(events) - len(own))),
         units=units,
         validity=validity,
         fields=fields.fields,

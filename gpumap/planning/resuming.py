@@ -17,6 +17,7 @@ from gpumap.results.description import resolved_settings
 from gpumap.results.journal import Journal
 from gpumap.results.migration.quirks import as_it_was_read
 from gpumap.settings.declaration import Setting
+from gpumap.settings.rules import Rules, reading_under
 
 ReadAgain = Callable[[], Run]
 """Reads the user's input once more."""
@@ -87,9 +88,11 @@ def resumed(
     """
     earlier, facts = journal.read()
     library_then = library.Library(**facts["library"])
-    if read_again and library_then.has_changed_for(asked.origin, asked.system.document):
+    rules = replace(earlier.settings.rules, datasets=None)
+    has_changed = library_then.has_changed_for(asked.origin, asked.system.document)
+    if read_again and (has_changed or rules != Rules()):
         # If the input does not fit that library, the comparison below names the keys.
-        with library.as_it_was(library_then), suppress(InputError):
+        with library.as_it_was(library_then), reading_under(rules), suppress(InputError):
             asked = read_again()
     asked = as_it_was_read(earlier, asked)
     changed = changed_model_and_grid(earlier, asked) + changed_settings(

@@ -74,6 +74,17 @@ class Census:
         return self.verdicts.total() - self.verdicts[Verdict.NONE]
 
     @property
+    def allowed(self) -> int:
+        """The number of cells that are neither forbidden nor unfinished."""
+        counts = self.statuses
+        return counts.total() - counts[Status.FORBIDDEN] - counts[Status.UNFINISHED]
+
+    @property
+    def unstable_share(self) -> float:
+        unstable = self.statuses[Status.ESCAPED] + self.verdicts[Verdict.CHAOTIC]
+        return unstable / self.allowed if self.allowed else np.nan
+
+    @property
     def has_telling_verdict(self) -> bool:
         """A verdict that is nearly all "undecided" says nothing, least of all beside an FTLE."""
         decided = self.verdicts[Verdict.REGULAR] + self.verdicts[Verdict.CHAOTIC]

@@ -1,12 +1,22 @@
-"""How the orbits' verdicts or fates change with the energy or a parameter."""
+"""The shares of the orbits' verdicts and fates, in all and along the grid's axes."""
 
 import math
 
 import numpy as np
 
 from gpumap.results.census import census_of
-from gpumap.results.reader import Store
+from gpumap.results.reader import Selection, Store
 from gpumap.status import Status, Verdict
+
+
+def unstable_marks(store: Store, cells: Selection = ()) -> np.ndarray:
+    """Return 1 where an orbit is chaotic or has met an event, and otherwise 0. Forbidden and
+    unfinished cells have NaN."""
+    status = store.read("status", cells)
+    is_unstable = status == Status.ESCAPED
+    if verdict := store.own("verdict"):
+        is_unstable |= store.read(verdict, cells) == Verdict.CHAOTIC
+    return np.where(np.isin(status, (Status.FORBIDDEN, Status.UNFINISHED)), np.nan, is_unstable)
 
 
 def swept_axes(store: Store) -> list[str]:

@@ -5,6 +5,9 @@ mixes two rules. To change a rule, add an option whose default is the new behavi
 runs the old value in results/migration/absent.py.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 
@@ -50,9 +53,36 @@ class Rules:
     compensates_single: bool = True
     """Whether a flow in single precision makes up for the rounding of its periods, of dopri8's
     coefficients, and of the sums in a symplectic step."""
+    reads_as_published: bool = True
+    """Whether planets and stars are read with the defaults that fit published data: the events
+    `collision` and `stripped`, librations in the invariable plane, stars in frames of their own,
+    and tables with gaps."""
+    tells_drift_from_chaos: bool = True
+    """Whether the verdict sees that an orbit spirals in or out, or leaves for good."""
     widest_symplectic_step: float = 1.4
     """The first guess of a symplectic step is at most so many radians, however loose the
     tolerance."""
     datasets: tuple[str, ...] | None = None
     """The datasets that the run began with, by their names in the result. None stands for all that
     it can compute."""
+
+
+_OF_READING: ContextVar[Rules | None] = ContextVar("the rules of reading", default=None)
+
+
+@contextmanager
+def reading_under(rules: Rules) -> Iterator[None]:
+    """Within this, a [model] and a [grid] mean what they meant for a run with these rules.
+
+    A reader that asks `rules_of_reading` writes the old meaning into its document, with the keys
+    that a user would take. So the document means the same wherever it is read later.
+    """
+    token = _OF_READING.set(rules)
+    try:
+        yield
+    finally:
+        _OF_READING.reset(token)
+
+
+def rules_of_reading() -> Rules:
+    return _OF_READING.get() or Rules()

@@ -12,7 +12,7 @@ from gpumap.jobs.job import Job
 from gpumap.numerics.design import Arrays
 from gpumap.results.description import Description, datasets_of, describe
 from gpumap.results.migration import absent, formats
-from gpumap.settings.rules import Rules
+from gpumap.settings.rules import Rules, reading_under
 
 _FIRST_DESCRIBED_FORMAT = 6
 _FIRST_SEALED_FORMAT = 2
@@ -51,7 +51,8 @@ class Stored:
         """
         if self.is_described:
             description = Description.from_text(self.facts["description"])
-            run = make_run(self.facts["run"], absent.SETTINGS | description.settings)
+            with reading_under(_rules(description.rules, None)):
+                run = make_run(self.facts["run"], absent.SETTINGS | description.settings)
         else:
             run = self._undescribed_run(make_run)
             description = _with_datasets(replace(describe(run), made_by=""), found(run))
@@ -66,9 +67,9 @@ class Stored:
         return run, description
 
     def _undescribed_run(self, make_run: MakeRun) -> Run:
-        run = make_run(self.facts["run"], absent.SETTINGS)
         rules = _rules(formats.RULES.get(self._first_format, {}), None)
-        run = run.with_rules(rules)
+        with reading_under(rules):
+            run = make_run(self.facts["run"], absent.SETTINGS).with_rules(rules)
         possible = formats.possible_datasets(run, self._first_format)
         datasets = tuple(name for name in datasets_of(Job.of(run)) if name in possible)
         return replace(

@@ -81,7 +81,7 @@ def extension_warnings(earlier: Run) -> list[str]:
 
 def known_faults(run: Run, events: Mapping[int, int]) -> list[str]:
     """Say what the release that began a run did wrong, given how many orbits each event ended."""
-    if run.first_format == 2 and any(events.get(i) for i in range(run.system.usual_events)):
+    if run.first_format == 2 and any(events.get(i) for i in run.system.usual_events):
         return ["took binaries, moons, comets and flybys for encounters or ejections"]
     if run.first_format == 1 and Job.of(run).design.equations.switches and run.settings.indicators:
         return ["let the indicators miss jumps"]
