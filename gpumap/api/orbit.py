@@ -162,6 +162,7 @@ def orbit(
     fixed: Mapping[str, Any] | None = None,
     energy: float | str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    seed: int | None = None,
     **settings: Any,
 ) -> Orbit:
     """Follow one orbit in detail, with saturation off.
@@ -179,6 +180,7 @@ def orbit(
         fixed: As for `run`.
         energy: As for `run`.
         parameters: As for `run`.
+        seed: As for `run`.
         **settings: Keys of `[run]`.
 
     Returns:
@@ -189,7 +191,7 @@ def orbit(
         >>> one.section.shape
         (500, 2)
     """
-    changes = Changes(axes, shape, fixed, energy, parameters)
+    changes = Changes(axes, shape, fixed, energy, parameters, seed)
     return follow(source, state, at, section, direction, bits, settings, changes)
 
 

@@ -90,6 +90,7 @@ def run(
     fixed: Mapping[str, Any] | None = None,
     energy: float | str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    seed: int | None = None,
     output: FilePath | None = None,
     force: bool = False,
     keep_state: bool = False,
@@ -108,6 +109,7 @@ def run(
         fixed: Changes these fixed values. An axis of that name goes.
         energy: Changes the grid's energy.
         parameters: Changes these parameters of the model.
+        seed: Changes the seed of the grid's random starts.
         output: The HDF5 file to write. A run that was stopped resumes there, and one that is
             finished there is returned as it is.
         force: Whether to replace a finished file, or another run's unfinished work.
@@ -127,7 +129,11 @@ def run(
         (20, 20)
     """
     read = partial(
-        resolve, source, grid, settings, changes=Changes(axes, shape, fixed, energy, parameters)
+        resolve,
+        source,
+        grid,
+        settings,
+        changes=Changes(axes, shape, fixed, energy, parameters, seed),
     )
     checked = read()
     options = Options(
@@ -149,6 +155,7 @@ def plan(
     fixed: Mapping[str, Any] | None = None,
     energy: float | str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    seed: int | None = None,
     output: FilePath | None = None,
     force: bool = False,
     keep_state: bool = False,
@@ -168,6 +175,7 @@ def plan(
         fixed: As for `run`.
         energy: As for `run`.
         parameters: As for `run`.
+        seed: As for `run`.
         output: The file that `run` would write or resume.
         force: As for `run`.
         keep_state: As for `run`. It makes the file larger.
@@ -187,7 +195,11 @@ def plan(
         'It is the tightest that single precision can meet.'
     """
     read = partial(
-        resolve, source, grid, settings, changes=Changes(axes, shape, fixed, energy, parameters)
+        resolve,
+        source,
+        grid,
+        settings,
+        changes=Changes(axes, shape, fixed, energy, parameters, seed),
     )
     with noting_conversions() as conversions:
         checked = read()
@@ -249,6 +261,7 @@ def periodic_orbits(
     fixed: Mapping[str, Any] | None = None,
     energy: float | str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    seed: int | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> PeriodicOrbits:
@@ -266,6 +279,7 @@ def periodic_orbits(
         fixed: As for `run`.
         energy: As for `run`.
         parameters: As for `run`.
+        seed: As for `run`.
         progress: Whether to show a progress bar.
         **settings: Keys of `[run]`. `t_max` may be left out, as it only bounds the time from one
             crossing to the next.
@@ -286,7 +300,7 @@ def periodic_orbits(
         grid,
         settings,
         needs_end=False,
-        changes=Changes(axes, shape, fixed, energy, parameters),
+        changes=Changes(axes, shape, fixed, energy, parameters, seed),
     )
     return PeriodicOrbits(find_orbits(checked, wanted, _flag(progress)))
 

@@ -17,6 +17,7 @@ from gpumap.observers.attractors.table import attractors_of
 from gpumap.results import basins
 from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
+from gpumap.results.long_names import long_names
 from gpumap.results.reader import Store
 from gpumap.results.shares import unstable_marks
 from gpumap.results.summary import summarise
@@ -351,6 +352,8 @@ class Result:
         for name, label in self._store.units.items():
             if name in dataset.variables:
                 dataset[name].attrs["units"] = label
+        for name, text in long_names(self._store.job, self._store.description).items():
+            dataset[name].attrs["long_name"] = text
         return dataset
 
     def __repr__(self) -> str:

@@ -12,11 +12,12 @@ from gpumap.errors import located
 from gpumap.files import as_path, kind_of
 from gpumap.formula.system import System
 from gpumap.inputs import library
+from gpumap.inputs.cells import Grid
 from gpumap.inputs.changes import Changes, changed_grid
 from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import is_table, read_grid
 from gpumap.inputs.model import read_system
-from gpumap.inputs.runfile import Run, make_run, override_settings, read_document
+from gpumap.inputs.runfile import Run, grid_for_outputs, make_run, override_settings, read_document
 from gpumap.results.migration.quirks import keys_that_repeat
 from gpumap.results.reader import open_file
 from gpumap.settings import values
@@ -96,16 +97,20 @@ def resolve(
         )
     system = parts.system if grid is None else _with_fixed_parameters(parts.system, parts.grid)
     system = _with_parameters(system, changes)
-    if stored and grid is None and not changes:
-        cells = stored.grid
-    else:
-        table, folder = (
+    table = amend(override_settings(parts.settings, settings))
+
+    def read_cells(system: System) -> Grid:
+        if stored and grid is None and not changes:
+            return stored.grid
+        given, folder = (
             (parts.grid, parts.folder) if grid is None else (values.on_host(grid), Path())
         )
         with located("grid"):
-            table = {"states": table} if is_table(table) else values.table(table)
-        cells = read_grid(changed_grid(table, changes), system, folder)
-    table = amend(override_settings(parts.settings, settings))
+            given = {"states": given} if is_table(given) else values.table(given)
+        return read_grid(changed_grid(given, changes), system, folder)
+
+    cells = grid_for_outputs(read_cells, system, table)
+    system = cells.system
     if not needs_end and table.get("t_max") is None:
         with located("run.t_start"), values.knowing(system, cells.swept):
             table["t_max"] = values.number(table.get("t_start") or 0) + _USUAL_LENGTH

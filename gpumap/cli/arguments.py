@@ -79,6 +79,7 @@ def _add_source(parser: argparse.ArgumentParser, settings: "list[Setting[Any]]")
     )
     _add_pairs(group, "--parameter", "NAME=VALUE", "a parameter of the model")
     group.add_argument("--energy", metavar="E", help="the grid's energy")
+    group.add_argument("--seed", metavar="N", help="the seed of the grid's random starts")
     group.add_argument("--shape", metavar="NxM", help="the points along each axis, such as 101x51")
 
 

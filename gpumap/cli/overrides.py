@@ -49,6 +49,8 @@ def _axis(text: str) -> Any:
     items = items[1:]
     if items[0] == "allowed" and len(items) in (2, 3):
         return dict(zip(("allowed", "near"), items[1:]))
+    if items[0] == "count" and len(items) == 2:
+        return {"count": items[1]}
     if len(items) == 4 and items[3] in ("log", "linear"):
         return dict(zip(("first", "last", "count", "scale"), items))
     if len(items) not in (2, 3):
@@ -63,6 +65,7 @@ def given_changes(arguments: Namespace) -> Changes:
         pairs("--fix", arguments.fix) or None,
         arguments.energy,
         pairs("--parameter", arguments.parameter) or None,
+        arguments.seed,
         are_flags=True,
     )
 

@@ -4,7 +4,7 @@ It samples before it stores the step. So an orbit that ends keeps the start of i
 record. An extended run takes the very same step again, and has the same bits as a straight run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gpumap.drivers.base import Driver, TakenStep
 from gpumap.drivers.sampling import Arrival, take_sample
@@ -16,6 +16,7 @@ from gpumap.integrators import error_scales
 from gpumap.integrators.adaptive import SAFETY, Continuous, Path
 from gpumap.numerics.frame import SCALE_FIELDS, Frame
 from gpumap.numerics.orbit import Vector
+from gpumap.numerics.sample import history_entry
 from gpumap.numerics.scan import Scanner
 from gpumap.trace.control import Flag, repeat, when
 from gpumap.trace.lanes import Lanes, all_finite, minimum, where
@@ -74,9 +75,18 @@ class DenseSampleDriver(Driver[Continuous]):
             fraction.set(fraction.get() * detected.share.get(), ~detected.stands)
         return ends, detected
 
-    def _sample_within(self, paths: list[Path], unit: Lanes, length: Lanes, valid: Flag) -> None:
-        """Take the step's samples on a copy of the frames, so that they leave the step
-        untouched."""
+    def _sample_within(
+        self,
+        paths: list[Path],
+        unit: Lanes,
+        length: Lanes,
+        valid: Flag,
+        scan_until: Callable[[Lanes, Flag], None],
+    ) -> None:
+        """Take the step's samples on a copy of the frames, so that they leave the step untouched.
+
+        `scan_until` scans a part of the step. The scan of the whole step then begins anew.
+        """
         orbit = self.orbit
         copy = self.orbit.layout.traced("shared")
         frames = orbit.frames_of(copy)
@@ -86,6 +96,10 @@ class DenseSampleDriver(Driver[Continuous]):
             delay = orbit.time_until(target)
             due = valid & orbit.running & (delay <= length) & ticks.comes_before_tick(orbit, target)
             leave_if(~due.any())
+            if any(watcher.records_scans for watcher in self.watchers):
+                _, is_recorded = history_entry(orbit, target, self.record.sample.get() + 1.0)
+                with when((due & is_recorded).any(), rare=True):
+                    scan_until(target, due & is_recorded)
             fraction = where(due, orbit.signed(delay) * inverse_unit, 0.0)
             for field in (x for x in SCALE_FIELDS if x in copy):
                 copy[field].copy(self.record[field])
@@ -143,7 +157,11 @@ class DenseSampleDriver(Driver[Continuous]):
         state = ends[0].read()
         stops_within = orbit.time_until(scans.earlier_stop) < length
         self._scan(scans.final, paths[0], state, length, finite, scans.earlier_stop, stops_within)
-        self._sample_within(paths, unit, length, finite)
+
+        def scan_until(time: Lanes, only: Flag) -> None:
+            self._scan(scans.undoable, paths[0], state, length, only, time, only)
+
+        self._sample_within(paths, unit, length, finite, scan_until)
         running = orbit.running
         self._scan(scans.undoable, paths[0], state, length, finite, record.time.get(), ~running)
         accepted = running & finite

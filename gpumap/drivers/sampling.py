@@ -11,12 +11,12 @@ from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.numerics.energy import energy_of, track_energy
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
-from gpumap.numerics.sample import Sample
+from gpumap.numerics.sample import Sample, history_entry
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers.indicators import saturation, values
 from gpumap.status import Status
 from gpumap.trace.control import Flag, everywhere, when
-from gpumap.trace.lanes import Lanes, Real, floor
+from gpumap.trace.lanes import Lanes, Real
 
 
 class Arrival(NamedTuple):
@@ -58,9 +58,8 @@ def take_sample(
 
     is_on_grid = due & time.equals((count * controls.dt).rounded)
     is_last = due & (time >= record.stop.get())
-    entries_so_far = floor(count / controls.record_every)
-    is_recorded = is_on_grid & (entries_so_far * controls.record_every).equals(count)
-    is_recorded &= everywhere(design.history)
+    entries_so_far, is_recorded = history_entry(orbit, time, count)
+    is_recorded &= due & everywhere(design.history)
     wanted = is_last | saturation.is_near(design.indicators, sample) | is_recorded
     with when(wanted.any(), rare=True):
         all_saturated = values.work_out(design.indicators, sample, wanted)

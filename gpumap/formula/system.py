@@ -4,7 +4,7 @@
 its own answers in input_traits.py, kernel_traits.py and result_traits.py.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -19,6 +19,14 @@ from gpumap.formula.surfaces import Reset, Surface, Trigger
 from gpumap.formula.units import NO_UNITS, SPEED, Units
 
 GALAXY_VARIABLES = ("x", "y", "z", "vx", "vy", "vz")
+_ANY_VALUE = 0.7319
+"""It stands for a name of the grid where formulas are probed. It is no whole number, so that
+sin(k*angle) does not pass for periodic."""
+
+
+def carrier_of(grid_name: str) -> str:
+    """The parameter that carries a name of the grid. No formula can spell it."""
+    return f"the grid's {grid_name}"
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,9 @@ class System:
     """These two are the run's rules of the same names, on which its equations depend."""
     rounds_cusps: bool = False
     """See cusps.py."""
+    grid_names: tuple[str, ...] = field(compare=False, default=())
+    """The grid's own names that outputs use. Each cell brings their values to the kernel as further
+    parameters, which come last, and which the motion does not depend on."""
 
     @property
     def has_own_events(self) -> bool:
@@ -72,8 +83,25 @@ class System:
 
     def with_parameters(self, changes: Mapping[str, float]) -> Self:
         parameters = self.parameters | dict(changes)
-        document = self.document | ({"parameters": parameters} if parameters else {})
+        written = dict(list(parameters.items())[: self.model_parameter_count])
+        document = self.document | ({"parameters": written} if written else {})
         return replace(self, parameters=parameters, document=document)
+
+    @property
+    def model_parameter_count(self) -> int:
+        return len(self.parameters) - len(self.grid_names)
+
+    def with_grid_names(self, names: Sequence[str]) -> Self:
+        if tuple(names) == self.grid_names:
+            return self
+        parameters = dict(list(self.parameters.items())[: self.model_parameter_count])
+        parameters |= dict.fromkeys(map(carrier_of, names), _ANY_VALUE)
+        return replace(self, parameters=parameters, grid_names=tuple(names))
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The text by which pictures call a name."""
+        return dict(self.document.get("labels", {}))
 
     @property
     def is_map(self) -> bool:
@@ -151,6 +179,11 @@ class System:
         """All that a formula of the run may use."""
         fields = {name: x.function for name, x in self.fields.items()}
         return {**self.yielding_names, **self.symbols, **fields, **self.definitions}
+
+    @property
+    def output_names(self) -> dict[str, Node | Function]:
+        """All that an output may use."""
+        return {name: self.symbols[carrier_of(name)] for name in self.grid_names} | self.names
 
     @property
     def without_data(self) -> Self:

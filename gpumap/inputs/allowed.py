@@ -64,13 +64,20 @@ class AllowedLattice(Lattice):
                 f"grid.axes.{own[0]}: it sets the energy or a parameter, so no energy bounds it; "
                 + _RANGE.format(own[0], self.ranges[own[0]].count)
             )
+        if not sources.isdisjoint(self.derivation.draws.symbols):
+            raise InputError(
+                f"grid.axes.{self._sought[0]}: the energy or a parameter is random, so no one "
+                f"region is allowed; "
+                + _RANGE.format(self._sought[0], self.ranges[self._sought[0]].count)
+            )
         return [name for name in self.ranges if name in sources]
 
     @cached_property
     def _searched(self) -> list[str]:
         """A region is connected along the other axes of a slice too."""
         others = [x for x in self.ranges if x not in (*self._sought, *self._slicing)]
-        names = [*self._sought, *(x for x in others if self.ranges[x].count > 1)]
+        moving = self.derivation.sources(self.system.variables)
+        names = [*self._sought, *(x for x in others if self.ranges[x].count > 1 and x in moving)]
         if len(names) > _MOST_DIMENSIONS:
             raise InputError(
                 f"grid.axes: with allowed, at most {_MOST_DIMENSIONS} axes may move the start; "
@@ -222,11 +229,11 @@ class AllowedLattice(Lattice):
     def over(self, ranges: dict[str, Axis]) -> Any:
         if any(axis.is_allowed for axis in ranges.values()):
             return replace(self, ranges=ranges)
-        keys = ("system", "fixed", "energy", "solve", "direction", "time", "tests_roots")
+        keys = ("system", "fixed", "energy", "solve", "direction", "seed", "time", "tests_roots")
         return Lattice(ranges=ranges, **{key: getattr(self, key) for key in keys})
 
     def sliced(self, values: dict[str, float]) -> Self:
-        own = {x: Axis(value, value, 1) for x, value in values.items() if x in self._slicing}
+        own = {x: self.ranges[x].held_at(y) for x, y in values.items() if x in self._slicing}
         return replace(self, ranges=self.ranges | own)
 
     def cells(self, indices: np.ndarray) -> Cells:
@@ -245,6 +252,6 @@ class AllowedLattice(Lattice):
             for name in self._sought:
                 given[name][own] = self._true_axis(name, region).points(places[name][own])
             is_foreign[own] = ~region.owns(np.array([given[x][own] for x in self._searched]))
-        cells = self.cells_of(given, len(indices))
+        cells = self.cells_of(given | self.drawn_values(indices), len(indices))
         cells.states[:, is_foreign] = np.nan
         return cells

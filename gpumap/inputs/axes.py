@@ -1,4 +1,5 @@
-"""One axis of a grid: evenly spaced, so in its logarithm, a list of values, or what is allowed."""
+"""One axis of a grid: evenly spaced, so in its logarithm, a list of values, what is allowed, or
+repeats of the cell."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -26,6 +27,10 @@ class Axis:
     """Whether `first` and `last` are shares of the span that the energy allows."""
     near: float | None = None
     warning: str | None = field(default=None, compare=False)
+    repeats: bool = False
+    """Whether it only numbers the members of an ensemble, from 0."""
+    first_place: int = 0
+    """Where its first point lies on the axis that it was cut from. Random starts go by that."""
 
     def points(self, indices: np.ndarray | None = None) -> np.ndarray:
         """The values that numpy.linspace or geomspace has at these indices."""
@@ -44,6 +49,8 @@ class Axis:
     def middle(self) -> float:
         if self.listed is not None:
             return self.listed[self.count // 2]
+        if self.repeats:
+            return self.first + self.count // 2
         return (
             float(replace(self, count=3).points()[1])
             if self.is_log
@@ -55,8 +62,20 @@ class Axis:
             first, last, count, self.is_log and first * last > 0, None, self.is_allowed, self.near
         )
 
+    def held_at(self, value: float) -> "Axis":
+        """Return an axis of this one value, which has the random starts of the nearest point."""
+        nearest = int(np.argmin(abs(self.points() - value)))
+        return Axis(value, value, 1, first_place=self.first_place + nearest)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether [first, last, count] describes it."""
+        return not (self.is_log or self.listed or self.is_allowed or self.repeats)
+
     @property
     def table(self) -> dict[str, Any]:
+        if self.repeats:
+            return {"count": self.count}
         if self.listed is not None:
             return {"values": list(self.listed)}
         if self.is_allowed:
@@ -132,8 +151,14 @@ def read_axis(value: Any) -> Axis:
         return _allowed(table)
     if list(table) == ["values"]:
         return _listed(table["values"])
+    if list(table) == ["count"]:
+        with located("count"):
+            count = values.count(table["count"], MAX_POINTS)
+        return Axis(0.0, count - 1.0, count, repeats=True)
     if table.keys() - {"scale"} != {"first", "last", "count"}:
-        raise InputError("give first, last, count and perhaps scale, or else values or allowed")
+        raise InputError(
+            "give first, last, count and perhaps scale, or else values, allowed or a count alone"
+        )
     with located("scale"):
         scale = values.choice(table.get("scale", "linear"), ("linear", "log"))
     return _spaced([table[key] for key in ("first", "last", "count")], scale == "log")

@@ -1,7 +1,7 @@
 """What every kind of grid tells the shared code. Cells are made a tile at a time."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -23,6 +23,7 @@ class Grid:
     energy: float | str | None = None
     solve: str | None = None
     direction: int = 1
+    seed: int = 0
     time: float = 0.0
     """The model's time at the initial states."""
     tests_roots: bool = True
@@ -73,6 +74,8 @@ class Grid:
         document: dict[str, Any] = {"fixed": dict(self.fixed)} if self.fixed else {}
         if self.energy is not None:
             document["energy"] = self.energy
+        if self.seed:
+            document["seed"] = self.seed
         return document | ({"solve": self.solve, "direction": self.direction} if self.solve else {})
 
     @property
@@ -90,7 +93,31 @@ class Grid:
         return []
 
     def cells(self, indices: np.ndarray) -> Cells:
-        return self.cells_of(self.given_values(indices), len(indices))
+        return self.cells_of(self.given_values(indices) | self.drawn_values(indices), len(indices))
+
+    def places(self, indices: np.ndarray) -> list[np.ndarray]:
+        """Return where these cells lie along each axis, for their random numbers."""
+        return list(np.unravel_index(indices, self.shape))
+
+    def drawn_values(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        draws = self.derivation.draws
+        return draws.numbers(self.seed, self.places(indices)) if draws.symbols else {}
+
+    @property
+    def own_names(self) -> list[str]:
+        """The names that have a value in each cell, and that the model does not declare."""
+        names = [*self.given, *self.derivation.formulas, *filter(None, [self.solve])]
+        return [x for x in dict.fromkeys(names) if x not in self.system.symbols]
+
+    def carrying(self, names: Collection[str]) -> Self:
+        """Return the same grid, whose cells have those `own_names` as their last parameters."""
+        system = self.system.with_grid_names([x for x in names if x in self.own_names])
+        return self if system is self.system else replace(self, system=system)
+
+    @property
+    def repeat_axes(self) -> list[str]:
+        """The axes that only number the members of an ensemble."""
+        return [name for name, axis in self.continuous_axes.items() if axis.repeats]
 
     def cells_of(self, given: dict[str, np.ndarray], count: int) -> Cells:
         """Return the cells in which the `given` names have these values."""
@@ -126,7 +153,8 @@ class Grid:
         for place, (name, count) in enumerate(zip(self.axis_names, self.shape)):
             line = [np.full(3, length // 2) for length in self.shape]
             line[place] = np.array([0, count // 3, count - 1])
-            parameters = self.cells(np.ravel_multi_index(line, self.shape)).parameters
+            cells = self.cells(np.ravel_multi_index(line, self.shape))
+            parameters = cells.parameters[: self.system.model_parameter_count]
             is_energy = name == "energy" and self.solve and count > 1
             if is_energy or (np.ptp(parameters, axis=1) > 0).any():
                 found.append(name)
@@ -166,9 +194,10 @@ class Grid:
 
     def pictured(self, free: list[str]) -> list[str]:
         """Return the first two of these axes, for a picture. Only a single slice has true values on
-        the `share_axes`, so the `slice_axes` come last where there are others."""
+        the `share_axes`, so the `slice_axes` come last where there are others. Repeats come after
+        even those."""
         last = self.slice_axes if self.share_axes else []
-        chosen = sorted(free, key=lambda name: name in last)[:2]
+        chosen = sorted(free, key=lambda name: (name in self.repeat_axes, name in last))[:2]
         return [name for name in free if name in chosen]
 
     def sliced(self, values: dict[str, float]) -> Self:

@@ -56,12 +56,14 @@ class Lattice(Grid):
         places = zip(self.ranges.items(), np.unravel_index(indices, self.shape))
         return {name: axis.points(place) for (name, axis), place in places}
 
+    def places(self, indices: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(super().places(indices), self.ranges.values())
+        return [place + axis.first_place for place, axis in pairs]
+
     @property
     def document(self) -> dict[str, Any]:
         # TOML puts tables after lists, so a mix of both would lose the axes' order.
-        as_lists = not any(
-            axis.is_log or axis.listed or axis.is_allowed for axis in self.ranges.values()
-        )
+        as_lists = all(axis.is_plain for axis in self.ranges.values())
         axes = {
             name: [axis.first, axis.last, axis.count] if as_lists else axis.table
             for name, axis in self.ranges.items()
@@ -78,7 +80,6 @@ class StateList(Grid):
     origins: dict[str, str | int] = field(default_factory=dict)
     """Where the file has each column."""
     draws: int | None = None
-    seed: int = 0
     sun: dict[str, Any] = field(default_factory=dict)
 
     lists_objects: ClassVar[bool] = True
@@ -206,7 +207,7 @@ class StateList(Grid):
 
     @property
     def shared_keys(self) -> dict[str, Any]:
-        own = {"draws": self.draws, "seed": self.seed, "sun": self.sun}
+        own = {"draws": self.draws, "sun": self.sun}
         return super().shared_keys | {key: value for key, value in own.items() if value}
 
     @property

@@ -13,6 +13,7 @@ _FLAGS = {
     "fixed": "--fix",
     "energy": "--energy",
     "parameters": "--parameter",
+    "seed": "--seed",
 }
 
 
@@ -25,6 +26,7 @@ class Changes:
     fixed: Any = None
     energy: Any = None
     parameters: Any = None
+    seed: Any = None
     are_flags: bool = False
 
     @property
@@ -98,7 +100,7 @@ def changed_grid(table: dict[str, Any], changes: Changes) -> dict[str, Any]:
     if not changes:
         return table
     new_axes, new_fixed, parameters = map(changes.table, ("axes", "fixed", "parameters"))
-    table = dict(table)
+    table = table | ({} if changes.seed is None else {"seed": changes.seed})
     with located("grid"):
         axes, fixed = (values.table(table.pop(key, {})) for key in ("axes", "fixed"))
     if new_axes and ({"states", "file"} & table.keys()):

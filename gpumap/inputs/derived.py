@@ -12,8 +12,9 @@ from gpumap.formula.definitions import in_order
 from gpumap.formula.evaluate import evaluate_arrays, evaluate_constant
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.parser import parse
-from gpumap.formula.system import Cells, System
+from gpumap.formula.system import Cells, System, carrier_of
 from gpumap.formula.tokens import tokenize
+from gpumap.inputs.draws import Draws
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
 
@@ -60,7 +61,7 @@ def check_new_names(system: System, names: Collection[str], used: Collection[str
     for name in names:
         if name in system.definitions:
             raise InputError(f"{quoted(name)} is a formula of model.define; choose another name")
-        if name not in known and name not in used:
+        if name not in (*known, *used, *system.grid_names):
             raise InputError(
                 f"unknown key {quoted(name)}, which no formula of grid.fixed uses; "
                 + suggestion(name, known)
@@ -83,20 +84,17 @@ class Derivation:
         given = [*given, *filter(None, [unknown])]
         own = [x for x in dict.fromkeys([*given, *fixed]) if x not in system.symbols]
         self.symbols = system.symbols | {x: graph.symbol("own", i) for i, x in enumerate(own)}
-        by_symbol = {node.value: name for name, node in self.symbols.items()}
+        self.draws = Draws()
         known = {*given, *fixed, *system.parameters, "t"}
         formulas = {}
         needs: dict[str, set[str]] = {}
         for name, value in fixed.items():
             with located("grid.energy" if name == "energy" else f"grid.fixed.{name}"):
-                is_text = isinstance(value, str)
-                node = (
-                    parse(str(value), system.names | self.symbols)
-                    if is_text
-                    else graph.const(float(value))
-                )
+                names = self.draws.functions(name) | system.names | self.symbols
+                node = parse(value, names) if isinstance(value, str) else graph.const(float(value))
+                by_symbol = {x.value: own for own, x in (self.symbols | self.draws.symbols).items()}
                 formulas[name], needs[name] = node, {by_symbol[x] for x in node.symbols}
-                if missing := sorted(needs[name] - known):
+                if missing := sorted(needs[name] - known - self.draws.symbols.keys()):
                     raise InputError(f"needs '{missing[0]}', which has no value at that point")
                 if not node.symbols:
                     values.number(evaluate_constant(node))
@@ -123,7 +121,7 @@ class Derivation:
     def inputs(self, known: Mapping[str, Any]) -> dict[str, dict[int, Any]]:
         """Return the values as `evaluate` takes them."""
         inputs: dict[str, dict[int, Any]] = {}
-        for name, symbol in self.symbols.items():
+        for name, symbol in (self.symbols | self.draws.symbols).items():
             if name in known:
                 inputs.setdefault(symbol.value[0], {})[symbol.value[1]] = np.float64(known[name])
         return inputs
@@ -131,10 +129,11 @@ class Derivation:
     def values(self, given: Mapping[str, Any], count: int, time: float) -> dict[str, Any]:
         """Until the unknown is given, it and all that follows from it are NaN."""
         unknown = {self.unknown: np.nan} if self.unknown else {}
-        known: dict[str, Any] = {**self.system.parameters, "t": time, **unknown, **given}
+        known: dict[str, Any] = {**self.system.parameters, "t": time, **self.draws.medians}
+        known |= {**unknown, **given}
         for name, formula in self.formulas.items():
             known[name] = evaluate_arrays([formula], self.inputs(known), count)[0]
-        return known
+        return known | {carrier_of(x): known[x] for x in self.system.grid_names if x in known}
 
     def cells(self, known: Mapping[str, Any], count: int) -> Cells:
         """A cell with a parameter that is no number is forbidden."""
@@ -145,5 +144,6 @@ class Derivation:
         cells.states[:] = input_traits(system).initial_states(cells.parameters, known["t"])
         for row, name in zip(cells.states, system.variables):
             row[:] = known.get(name, row)
-        cells.states[:, ~np.isfinite(cells.parameters).all(axis=0)] = np.nan
+        of_model = cells.parameters[: system.model_parameter_count]
+        cells.states[:, ~np.isfinite(of_model).all(axis=0)] = np.nan
         return cells

@@ -1,14 +1,21 @@
-"""Repeats the rows of a table with normal errors.
+"""Random starts: `uniform` and `normal` in grid.fixed, and the normal errors of a table's rows.
 
-Each random number is a hash of the seed, the row, the draw and the column. So a cell is the same in
-whichever tile, thread or machine it is made, and more draws leave the earlier ones as they were.
+Each random number is a hash of the seed, the cell's place on each axis, and the name of what is
+drawn. So a cell is the same in whichever tile, thread or machine it is made, and a longer axis
+leaves the earlier cells as they were.
 """
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
+
+from gpumap.errors import InputError
+from gpumap.formula import graph
+from gpumap.formula.evaluate import evaluate_constant
+from gpumap.formula.functions import Function
+from gpumap.formula.graph import Node
 
 ERROR, CORRELATION = "_error", "_corr"
 _CORRELATED = ("ra", "dec", "parallax", "pmra", "pmdec")
@@ -30,13 +37,58 @@ def _mixed(numbers: np.ndarray) -> np.ndarray:
     return np.asarray(numbers ^ (numbers >> np.uint64(31)))
 
 
-def _normal(seed: int, rows: np.ndarray, draws: np.ndarray, name: str) -> np.ndarray:
+def _uniform(seed: int, places: Sequence[np.ndarray], name: str) -> np.ndarray:
+    """Return numbers strictly between 0 and 1."""
+    bits = _mixed(np.full(len(places[0]), seed, np.uint64))
+    for part in (*places, np.array([zlib.crc32(name.encode())])):
+        bits = _mixed(bits ^ part.astype(np.uint64))
+    return np.asarray(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+def _normal(seed: int, places: Sequence[np.ndarray], name: str) -> np.ndarray:
     from scipy.special import ndtri
 
-    bits = _mixed(np.full(len(rows), seed, np.uint64))
-    for part in (rows, draws, np.array([zlib.crc32(name.encode())])):
-        bits = _mixed(bits ^ part.astype(np.uint64))
-    return np.asarray(ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52))
+    return np.asarray(ndtri(_uniform(seed, places, name)))
+
+
+class Draws:
+    """The calls of `uniform` and `normal` in a grid's formulas. Each has a name and a symbol of its
+    own, which stands for a number from the standard distribution."""
+
+    def __init__(self) -> None:
+        self.symbols: dict[str, Node] = {}
+        self._is_normal: dict[str, bool] = {}
+
+    def functions(self, owner: str) -> dict[str, Function]:
+        """Return the two functions, for the formula that gives `owner` its value."""
+        earlier = len(self.symbols)
+
+        def standard(is_normal: bool) -> Node:
+            name = f"{owner}, draw {len(self.symbols) - earlier + 1}"
+            self._is_normal[name] = is_normal
+            return self.symbols.setdefault(name, graph.symbol("draw", len(self.symbols)))
+
+        def uniform(low: Node, high: Node) -> Node:
+            return graph.total([low, graph.product(graph.difference(high, low), standard(False))])
+
+        def normal(mean: Node, sigma: Node) -> Node:
+            if not sigma.symbols and evaluate_constant(sigma) < 0:
+                raise InputError("normal(mean, sigma) needs a sigma that is not negative")
+            return graph.total([mean, graph.product(sigma, standard(True))])
+
+        return {"uniform": Function(uniform, range(2, 3)), "normal": Function(normal, range(2, 3))}
+
+    @property
+    def medians(self) -> dict[str, float]:
+        """These stand in at a point that is no cell, as in the search for an allowed region."""
+        return {name: 0.0 if is_normal else 0.5 for name, is_normal in self._is_normal.items()}
+
+    def numbers(self, seed: int, places: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """`places` has the cells' indices along each axis."""
+        return {
+            name: (_normal if is_normal else _uniform)(seed, places, name)
+            for name, is_normal in self._is_normal.items()
+        }
 
 
 def _correlate(normals: dict[str, np.ndarray], columns: Mapping[str, np.ndarray]) -> None:
@@ -63,7 +115,7 @@ def drawn(
 ) -> dict[str, np.ndarray]:
     """`columns` hold one value for each cell. Draw 0 is the row itself, and a missing error is
     none."""
-    normals = {x: _normal(seed, rows, draws, x) for x in columns if x + ERROR in columns}
+    normals = {x: _normal(seed, (rows, draws), x) for x in columns if x + ERROR in columns}
     _correlate(normals, columns)
     found = dict(columns)
     for name, normal in normals.items():

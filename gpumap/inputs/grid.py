@@ -92,6 +92,17 @@ def checked(grid: Grid, what: str) -> Grid:
     return grid
 
 
+def _is_count(axis: Any) -> bool:
+    return isinstance(axis, Mapping) and list(axis) == ["count"]
+
+
+def _read_seed(table: dict[str, Any], system: System) -> int:
+    with located("grid.seed"), values.knowing(system):
+        if not (seed := values.number(table.get("seed", 0))).is_integer() or not 0 <= seed <= 2**53:
+            raise InputError(f"expected a whole number from 0, not {seed:g}")
+    return int(seed)
+
+
 def _read_lattice(table: dict[str, Any], system: System, folder: Path) -> Grid:
     with located("grid.axes"):
         axes = values.table(table.get("axes", {}))
@@ -100,20 +111,31 @@ def _read_lattice(table: dict[str, Any], system: System, folder: Path) -> Grid:
     rules = read_rules(table, system, axes)
     ranges = {}
     with located("grid.axes"):
-        check_new_names(system, axes, words_of(_formulas(rules)))
+        repeats = [name for name, axis in axes.items() if _is_count(axis)]
+        check_new_names(system, axes, words_of(_formulas(rules)) | set(repeats))
     for name, value in axes.items():
         with located(f"grid.axes.{name}"), values.knowing(system, [*axes, *rules["fixed"]]):
             ranges[name] = read_axis(value)
+            if name in repeats and name in (*system.symbols, "energy"):
+                raise InputError(
+                    "a count alone repeats the cell, under a new name; give first and last too"
+                )
     warnings = (f"grid.axes.{name}: {x.warning}" for name, x in ranges.items() if x.warning)
     sought = [name for name, axis in ranges.items() if axis.is_allowed]
     if sought and not rules["solve"]:
         raise InputError(f"grid.axes.{sought[0]}: allowed needs grid.energy and grid.solve")
     lattice = (AllowedLattice if sought else Lattice)(
-        ranges=ranges, warnings=tuple(warnings), **rules
+        ranges=ranges, warnings=tuple(warnings), seed=_read_seed(table, system), **rules
     )
     if (count := cell_count(lattice)) > MAX_CELLS:
         raise InputError(f"grid.axes: {count:,} cells are more than the limit of {MAX_CELLS:,}")
-    return checked(lattice, "axes")
+    checked(lattice, "axes")
+    if lattice.derivation.draws.symbols:
+        return lattice
+    used = {*words_of(_formulas(rules)), *system.grid_names}
+    idle = ["grid.seed"] * bool(lattice.seed) + [f"grid.axes.{x}" for x in repeats if x not in used]
+    advice = "changes no start, as grid.fixed calls neither uniform(a, b) nor normal(mean, sigma)"
+    return replace(lattice, warnings=(*lattice.warnings, *(f"{x} {advice}" for x in idle)))
 
 
 def _column(value: Any) -> str | int:
@@ -135,6 +157,7 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
     ]
     yielding = [name for name in own if name in system.yielding_names]
     own = [name for name in own if name not in yielding] + list(sky)
+    yielding += [x for x in system.grid_names if x not in (*own, *fixed, "energy", rules["solve"])]
     if rules["solve"] and rules["energy"] is None:
         own.append("energy")
     with located("grid.columns"):
@@ -201,10 +224,7 @@ def read_draws(table: dict[str, Any], system: System) -> dict[str, Any]:
     found: dict[str, Any] = {"sun": stars.read_sun(table.get("sun", {}), system)}
     with located("grid.draws"):
         found["draws"] = values.count(table["draws"], MAX_POINTS) if "draws" in table else None
-    with located("grid.seed"):
-        if not (seed := values.number(table.get("seed", 0))).is_integer() or not 0 <= seed <= 2**53:
-            raise InputError(f"expected a whole number from 0, not {seed:g}")
-    return found | {"seed": int(seed)}
+    return found | {"seed": _read_seed(table, system)}
 
 
 def _row_warnings(grid: StateList) -> list[str]:
@@ -249,7 +269,8 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     grid = StateList(
         columns=found.columns, id_name=id_name, file=path, origins=found.origins, **rules, **draws
     )
-    if grid.draws and not any(name + ERROR in grid.columns for name in grid.columns):
+    has_errors = any(name + ERROR in grid.columns for name in grid.columns)
+    if grid.draws and not has_errors and not grid.derivation.draws.symbols:
         raise InputError(
             f"grid.draws: no column holds errors, such as {grid.number_columns[0]}{ERROR}"
         )
@@ -282,7 +303,8 @@ KINDS = {
     "file": Kind(_read_list, "In place of axes: a table with one row an orbit."),
     "axes": Kind(
         _read_lattice,
-        "For each axis: [first, last, count], or a table with those, with values or with allowed.",
+        "For each axis: [first, last, count], or a table with those, with values, with allowed, or "
+        "with a count of repeats alone.",
     ),
 }
 """The keys of [grid] that give the cells. A new kind of grid adds its line here."""
@@ -290,13 +312,16 @@ _KEYS_OF_TABLES = {
     "columns": "Which column of the table gives what.",
     "id": "A column to carry into the result.",
     "draws": "Repeats each row so many times, with normal errors from its _error columns.",
-    "seed": "The seed of those errors.",
     "sun": "The Sun's galcen_distance, z_sun, galcen_v_sun and azimuth, for stars from the sky.",
     "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
 }
 KEYS = {
     **{key: kind.help for key, kind in KINDS.items()},
-    "fixed": "The other values: numbers, or formulas of the axes and of each other.",
+    "fixed": (
+        "The other values: numbers, or formulas of the axes and of each other, which may call "
+        "uniform(a, b) and normal(mean, sigma)."
+    ),
+    "seed": "The seed of the random starts, and of a table's errors.",
     "energy": "The energy from which `solve` follows.",
     "solve": "What follows from the energy: a variable, or a new name that `fixed` uses.",
     "direction": (
@@ -330,5 +355,6 @@ def _read_kind(table: dict[str, Any], system: System, folder: Path) -> Grid:
     if strays and read is not _read_list:
         raise InputError(f"grid.{strays[0]} belongs to a table; give grid.file or grid.states")
     if input_traits(system).gives_states and not kinds:
-        return checked(StateList(columns={}, **read_rules(table, system, [])), "axes")
+        rules = read_rules(table, system, [])
+        return checked(StateList(columns={}, seed=_read_seed(table, system), **rules), "axes")
     return read(table, system, folder)

@@ -37,6 +37,7 @@ KEYS = {
     "define": "Named formulas, conditions and functions, in any order.",
     "fields": "Named functions from data: splines through an array of a netCDF or npz file.",
     "sphere": "The radius of the sphere on which a flow in longitude and latitude moves.",
+    "labels": "The text by which pictures call a name. Here $...$ is mathtext.",
     "periods": "The period of each angle.",
     "events": "Named conditions that end an orbit.",
     "escape": "One more such condition, which counts last.",
@@ -218,6 +219,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         "valid": valid,
         "units": units.texts,
         "mirror_x": mirrors_x,
+        "labels": _texts(table, "labels"),
     }
     document = {
         **({"name": table["name"]} if "name" in table else {}),

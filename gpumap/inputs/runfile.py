@@ -1,7 +1,7 @@
 """A whole run: model, grid and settings, from a file, a preset or a dictionary."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from gpumap.inputs.cells import Grid
 from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import read_toml
+from gpumap.observers.outputs.setting import words_in_outputs
 from gpumap.settings import values
 from gpumap.settings.choice import Choice
 from gpumap.settings.rules import Rules
@@ -142,6 +143,25 @@ class Run:
         """The run without its outputs and without what its recorders keep, such as a section."""
         return self.with_settings(**settings.NO_RECORDERS | changes)
 
+    def without_grid_names(self) -> "Run":
+        """Return a run without outputs, whose cells have the model's parameters and no others."""
+        cells = self.grid.carrying([])
+        return replace(self, system=self.system.with_grid_names([]), grid=cells)
+
+
+def grid_for_outputs(read: Callable[[System], Grid], system: System, table: Any) -> Grid:
+    """Read a grid whose cells carry those of its own names that the outputs of this [run] table
+    use. The run must take its system from that grid."""
+    words = words_in_outputs(table)
+    foreign = [x for x in words if x not in system.names]
+    cells = read(system.with_grid_names(foreign)).carrying(foreign)
+    hidden = [x for x in words if x in system.yielding_names and x in cells.own_names]
+    warnings = (
+        f"run.outputs: '{x}' is the model's own there, and not the grid's; rename the grid's"
+        for x in hidden
+    )
+    return replace(cells, warnings=(*cells.warnings, *warnings)) if hidden else cells
+
 
 def make_run(system: System, cells: Grid, table: Any, without_value: Collection[str] = ()) -> Run:
     with values.knowing(system, cells.swept):
@@ -201,4 +221,6 @@ def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict
 
 def read_run(document: Document, folder: Path = Path()) -> Run:
     system = model.read_system(document["model"])
-    return make_run(system, grid.read_grid(document["grid"], system, folder), document["run"])
+    read = partial(grid.read_grid, document["grid"], folder=folder)
+    cells = grid_for_outputs(read, system, document["run"])
+    return make_run(cells.system, cells, document["run"])

@@ -45,8 +45,8 @@ _NAMES_BEFORE_COLUMNS = ("verdict", "cause", "event", "integrator")
 """Stored results have these under their own names, whatever a table's columns are called."""
 
 
-def _unpickle(model: dict[str, Any], *others: Any) -> "Job":
-    return Job(read_system(model), *others)
+def _unpickle(model: dict[str, Any], grid_names: tuple[str, ...], *others: Any) -> "Job":
+    return Job(read_system(model).with_grid_names(grid_names), *others)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Job:
             self.axis_names,
             self.column_names,
         )
-        return _unpickle, (self.system.document, *others)
+        return _unpickle, (self.system.document, self.system.grid_names, *others)
 
     @property
     def has_verdict(self) -> bool:

@@ -53,6 +53,13 @@ class Dataset(NamedTuple):
     cloud_components: tuple[int, ...] = ()
     """Set if it holds many states for each cell, which are all drawn as points. The components to
     show come first."""
+    long_name: str = ""
+    """What the file says that it holds, if the label does not say enough. It must have "log10" if
+    the values are logarithms."""
+    is_about_whole_run: bool = False
+    """Whether an escaped orbit's value covers less time than the others, as a maximum does."""
+    misleads_at_exit: bool = False
+    """Whether such a value would pass for something else, so that maps show the exit instead."""
 
 
 class LastAxis(NamedTuple):

@@ -39,6 +39,10 @@ class Feature:
     def check_settings(self, settings: CommonSettings, system: System) -> None:
         """Refuse settings that do not fit together."""
 
+    def check_as_asked(self, settings: CommonSettings) -> None:
+        """Refuse settings that would not give what the user asks for. Trials and repeats, which
+        drop some settings, are not held to this."""
+
     def implied(self, settings: CommonSettings, system: System) -> Iterable[Choice]:
         """The values that follow from the input alone. This is asked whenever settings are read."""
         return ()

@@ -7,7 +7,16 @@ from typing import Any
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.trace.control import Flag
-from gpumap.trace.lanes import Lanes
+from gpumap.trace.lanes import Lanes, floor
+
+
+def history_entry(orbit: TracedOrbit, time: Lanes, count: Lanes) -> tuple[Lanes, Flag]:
+    """Return how many recorded times there have been up to the sample with this time and count,
+    and whether it is one of them."""
+    controls = orbit.controls
+    entries = floor(count / controls.record_every)
+    is_on_grid = time.equals((count * controls.dt).rounded)
+    return entries, is_on_grid & (entries * controls.record_every).equals(count)
 
 
 class Sample:

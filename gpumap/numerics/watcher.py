@@ -29,6 +29,9 @@ class Watcher:
     progress: Sequence[Undoable] = ()
     """The record fields that `at_crossing` changes. They are undone with the steps."""
 
+    records_scans: bool = False
+    """Whether at a recorded sample it reads what its scanner has found up to that very time."""
+
     def __init_subclass__(cls) -> None:
         check_hooks(cls)
 

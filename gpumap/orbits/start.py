@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, located, notify
-from gpumap.inputs.axes import Axis
 from gpumap.inputs.cells import StateList
 from gpumap.inputs.grid_surface import held_surface
 from gpumap.inputs.runfile import Run
@@ -28,8 +27,12 @@ def _state_at(run: Run, at: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, fl
         place = values.number_table(at, grid.axis_names)
         if grid.continuous_axes:
             grid = grid.sliced({x: y.middle for x, y in grid.continuous_axes.items()} | place)
-            middles = {name: axis.middle for name, axis in grid.continuous_axes.items()}
-            grid = grid.over({x: Axis(v, v, 1) for x, v in (middles | place).items()})
+            axes = grid.continuous_axes
+            for name in (x for x in place if x in run.grid.repeat_axes):
+                if place[name] not in range(axes[name].count):
+                    last = axes[name].count - 1
+                    raise InputError(f"{name} must be a whole number from 0 to {last}")
+            grid = grid.over({x: y.held_at(place.get(x, y.middle)) for x, y in axes.items()})
             place = {}
         picks = [place.get(name, 0) for name in grid.axis_names]
         for name, pick, length in zip(grid.axis_names, picks, grid.shape):

@@ -82,7 +82,7 @@ def prepared(run: Run, announce: bool = False) -> Run:
         changes["integrator"] = _adaptive_integrator(run)
         changes["tolerance"] = min(settings.tolerance, 1e-13)
         changes["t_max"] = settings.t_start + abs(settings.t_max - settings.t_start)
-    run = run.without_recorders(**changes)
+    run = run.without_recorders(**changes).without_grid_names()
     check_run(run)
     asked = "cpu" if system.is_map else settings.backend
     backend = choose_backend(asked, announce=announce, cells=cell_count(run.grid))

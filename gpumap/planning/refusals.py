@@ -41,6 +41,8 @@ def check_run(run: Run) -> None:
             f"one orbit needs {size_text(size)} of memory, and the limit is 256 MB{_size_hint(run)}"
         )
     check_axis_names(run)
+    for feature in run.settings.features:
+        feature.check_as_asked(run.settings)
     for warning in run.grid.examined():
         notify(f"warning: {warning}")
     allowed_cells(run.grid, 1)

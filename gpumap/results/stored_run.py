@@ -12,7 +12,7 @@ from gpumap.formula.system import System
 from gpumap.inputs.cells import Grid, StateList
 from gpumap.inputs.grid import read_draws, read_grid, read_rules
 from gpumap.inputs.model import is_built_in_otherwise, read_system
-from gpumap.inputs.runfile import Run, make_run
+from gpumap.inputs.runfile import Run, grid_for_outputs, make_run
 from gpumap.inputs.settings import DECLARED, keys_of_other_integrators
 from gpumap.inputs.tables.request import ID
 from gpumap.inputs.toml import parse_toml
@@ -37,11 +37,13 @@ def stored_run(
     title = model.pop("name") if is_built_in_otherwise(model) else ""
     with restored(fields):
         system = read_system(model)
-        grid = _grid_of(document["grid"], system, rows)
+        grid = grid_for_outputs(
+            lambda own: _grid_of(document["grid"], own, rows), system, document["run"]
+        )
         foreign = keys_of_other_integrators(document["run"].get("integrator", "auto"))
         others = {x: y for x, y in other_settings.items() if x in DECLARED and x not in foreign}
         without_value = [key for key, value in others.items() if value is None]
-        run = make_run(system, grid, others | document["run"], without_value)
+        run = make_run(grid.system, grid, others | document["run"], without_value)
     return replace(run, origin=title)
 
 

@@ -61,4 +61,6 @@ def unit_labels(job: Job) -> dict[str, str]:
     labels |= {
         name: "rad" for name, output in job.settings.outputs.items() if "libration" in output
     }
+    for name in (x for x, own in job.datasets.items() if own.axes == ("time",)):
+        labels[name] = labels[name] or labels.get(job.datasets[name].label)
     return {name: label for name, label in labels.items() if label}

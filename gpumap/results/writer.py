@@ -21,6 +21,7 @@ from gpumap.numerics.record import Place
 from gpumap.results.description import Description, datasets_of, describe, last_axis_names
 from gpumap.results.journal import STATE_GROUP as STATE_GROUP
 from gpumap.results.journal import Cover, Journal
+from gpumap.results.long_names import long_names
 from gpumap.results.shield import ShieldedFile, write_shielded
 from gpumap.results.whole_datasets import create_guarded, write_whole
 from gpumap.status import Status
@@ -304,6 +305,8 @@ def write_tiles(
         for name, label in description.units.items():
             if name in file:
                 file[name].attrs["units"] = label
+        for name, text in long_names(job, description).items():
+            file[name].attrs["long_name"] = text
         _name_dimensions(file.get(STATE_GROUP, {}), ("cells", "slots"))
         for name, columns in conclusion.tables.items():
             group = file.create_group(name + TABLE_SUFFIX, track_order=True)

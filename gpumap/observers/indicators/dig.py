@@ -58,6 +58,7 @@ def usual_observable(system: System) -> str:
 
 
 class DigitsReport(IndicatorReport):
+    meaning = "-log10 of the difference between two weighted averages"
     style: ClassVar = {"falls_with_chaos": True}
 
     def read_out(self, orbits: Ended) -> Arrays:

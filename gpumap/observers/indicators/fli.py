@@ -50,6 +50,8 @@ class Peak(IntEnum):
 
 
 class FliReport(IndicatorReport):
+    meaning = "log10 of the greatest growth of a deviation"
+
     def laws(self, size: int, times: np.ndarray, curves: Arrays, rate: float | None) -> Arrays:
         growth = {"chaotic: λt/ln(10)": rate * times / math.log(10)} if rate else {}
         return {"regular: log10(t)": np.log10(times)} | growth

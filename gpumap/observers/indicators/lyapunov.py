@@ -6,6 +6,7 @@ See Benettin, Galgani, Giorgilli and Strelcyn, Meccanica 15, 9 (1980).
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -45,6 +46,7 @@ def kaplan_yorke(exponents: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 class LyapunovReport(IndicatorReport):
+    style: ClassVar = {"may_be_negative": True}
     is_rate = True
     needs_fine_samples = False
     relative_leeway = 0.01

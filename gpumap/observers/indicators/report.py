@@ -29,6 +29,8 @@ class IndicatorReport(Report):
     """The picture of its curve reaches at least this high, so as to show its regular law."""
     style: ClassVar[Mapping[str, bool]] = {}
     """What is special about its `Dataset`."""
+    meaning: ClassVar[str] = ""
+    """What its values are, for the file's `long_name`. It says "log10" if they are logarithms."""
     leeway: ClassVar[float] = 0.3
     relative_leeway: ClassVar[float] = 0.0
     """By how much two honest methods may differ on a regular orbit. See `differ`."""
@@ -56,6 +58,7 @@ class IndicatorReport(Report):
             falls_with_chaos=self.indicator.decays,
             saturation=settings.by_key["saturation"].get(self.indicator.name),
             follows_verdict=True,
+            long_name=f"{self.indicator.label}: {self.meaning}" if self.meaning else "",
             dimension=RATE if self.is_rate else None,
             outlasts_exit=self.outlasts_exit and design.rules.keeps_values_at_exit,
         )._replace(**cast(Any, self.style))
@@ -67,7 +70,10 @@ class IndicatorReport(Report):
             )
         if design.history and dict(design.value_widths)[self.indicator.name]:
             found[f"{self.indicator.name}_history"] = own._replace(
-                axes=(*own.axes, "time"), follows_verdict=False, outlasts_exit=False
+                axes=(*own.axes, "time"),
+                follows_verdict=False,
+                outlasts_exit=False,
+                long_name=f"{own.long_name or own.label}, so far",
             )
         return found
 

@@ -1,7 +1,7 @@
 """What the outputs keep in each orbit's record."""
 
 from gpumap.numerics.design import Design
-from gpumap.numerics.record import Owner, Widths
+from gpumap.numerics.record import Owner, Place, Widths
 from gpumap.observers.outputs.recipes import SECTORS, Recipes, Ways
 from gpumap.observers.outputs.swings import Swings
 
@@ -21,6 +21,9 @@ greatest."""
 SECTOR_ENDS = _OWN.field("sectors")
 """For each other angle, the lowest and the highest value in each sector of the circle."""
 AT_CROSSINGS = _OWN.undoable("at_crossings")
+HISTORY = _OWN.field("history", place=Place.TILE)
+ENTRIES = _OWN.control("entries")
+"""See history.py."""
 
 
 def swings_of(ways: Ways, design: Design) -> Swings:

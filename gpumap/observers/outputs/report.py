@@ -13,14 +13,30 @@ from gpumap.numerics.design import Arrays, Design
 from gpumap.numerics.feature import Changes
 from gpumap.numerics.report import Ended, Report
 from gpumap.observers.outputs import readings
+from gpumap.observers.outputs.history import Entry
+from gpumap.observers.outputs.recipes import LIBRATION
 from gpumap.observers.outputs.record_fields import recipes_of, swings_of
-from gpumap.observers.outputs.setting import OUTPUTS, formulas_of, ways_of
+from gpumap.observers.outputs.setting import OUTPUTS, formulas_of, ways_of, with_history
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause, Status
 
 _LEEWAY, _STATE_ERROR = 0.02, 1e-5
 """Two methods' outputs may differ by the first share, plus what the second share of the state's
 size makes of them. An output that is zero in theory shows only each method's own error."""
+_WORDS = {
+    "initial": "first value",
+    "final": "last value",
+    "min": "least value",
+    "max": "greatest value",
+    LIBRATION: "amplitude of libration",
+}
+
+
+def _history_name(output: str, settings: CommonSettings) -> str:
+    name = f"{output}_history"
+    while name in settings[OUTPUTS]:
+        name += "_"
+    return name
 
 
 class OutputsReport(Report):
@@ -43,10 +59,14 @@ class OutputsReport(Report):
         has_none = orbits.lost & (orbits.record.status[0] != Status.ESCAPED)
         ways = ways_of(orbits.settings)
         rows = readings.read_out(recipes_of(ways, orbits.design), orbits.record)
-        rows = swings_of(ways, orbits.design).merged(rows, rows)
-        return {
-            x: np.where(has_none, np.nan, row) for x, row in zip(orbits.settings[OUTPUTS], rows)
-        }
+        swings = swings_of(ways, orbits.design)
+        final = [np.where(has_none, np.nan, row) for row in swings.merged(rows, rows)]
+        found = dict(zip(orbits.settings[OUTPUTS], final))
+        if recorded := with_history(orbits.settings):
+            entry = Entry(swings, orbits.design.system, tuple(recorded.values()))
+            histories = entry.read_out(orbits.settings, orbits.record, final)
+            found |= {_history_name(x, orbits.settings): y for x, y in zip(recorded, histories)}
+        return found
 
     def doubts(self, orbits: Ended) -> np.ndarray:
         ways = ways_of(orbits.settings)
@@ -65,7 +85,21 @@ class OutputsReport(Report):
         return lost_turns(replace(result.system, extras=tuple(formulas)))
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
-        return {name: Dataset(name, outlasts_exit=True) for name in settings[OUTPUTS]}
+        found = {}
+        for name, output in settings[OUTPUTS].items():
+            kind, text = next(iter(output.items()))
+            found[name] = Dataset(
+                name,
+                outlasts_exit=True,
+                long_name=f"{name}: the {_WORDS.get(kind, kind)} of {text}",
+                is_about_whole_run=kind not in ("initial", "final"),
+                misleads_at_exit=kind == LIBRATION,
+            )
+        for name in with_history(settings):
+            found[_history_name(name, settings)] = found[name]._replace(
+                axes=("time",), yields_name=True, long_name=f"{found[name].long_name}, so far"
+            )
+        return found
 
     def leading_panels(self, result: ResultView) -> list[str]:
         return list(result.settings[OUTPUTS])
@@ -84,6 +118,9 @@ class OutputsReport(Report):
                 return np.asarray(abs(a - b) > _LEEWAY * typical + floor)
 
             found[name] = Comparison(columns_of(name), apart)
+            if name in with_history(settings):
+                history = run.own_name(_history_name(name, settings))
+                found[history] = Comparison(columns_of(history), apart)
         return found
 
     def at_half_dt(self, settings: CommonSettings) -> tuple[list[str], Changes]:

@@ -104,7 +104,8 @@ class SameMap:
     def _bounds(self, comparisons: Comparisons, margin: float) -> dict[str, Comparison]:
         """Return how the values of predictable orbits are compared."""
         job = self.job
-        shares = dict.fromkeys(job.settings.outputs, OUTPUT_SHARE)
+        outputs = job.settings.outputs  # An output's history has the same label.
+        shares = {name: OUTPUT_SHARE for name, x in job.datasets.items() if x.label in outputs}
         for feature in (x for x in job.features if isinstance(x, Indicator)):
             for name, dataset in feature.report.datasets(job.settings, job.design).items():
                 shares[job.name_in_result(name, dataset)] = INDICATOR_SHARE

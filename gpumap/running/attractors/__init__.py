@@ -175,11 +175,17 @@ def conclude(run: Run, arrays: Arrays, go_on: GoOn) -> Conclusion:
     status = arrays["status"]
     count = len(arrays["status"])
     blocks = (np.arange(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK))
-    if run.grid.swept:
-        parameters = (run.grid.cells(block).parameters for block in blocks)
-    else:
-        common = run.grid.cells(np.arange(1)).parameters
-        parameters = (np.broadcast_to(common, (len(common), len(block))) for block in blocks)
+    common = np.array(list(run.system.parameters.values()))[:, None]
+
+    def parameters_of(block: np.ndarray) -> np.ndarray:
+        """Cells that differ only in what their outputs are told have the same attractors."""
+        found = np.repeat(common, len(block), axis=1)
+        if run.grid.swept:
+            count = run.system.model_parameter_count
+            found[:count] = run.grid.cells(block).parameters[:count]
+        return found
+
+    parameters = map(parameters_of, blocks)
     searches, sets = _search(run, arrays, parameters, go_on)
     labels, rows = _numbered(searches, status)
     tables = {

@@ -214,6 +214,7 @@ class _Windowed(Indicator):
 
 class FrequencyReport(_WindowedReport):
     is_rate = True
+    meaning = "cycles per unit of time"
     style: ClassVar = {"follows_verdict": False, "outlasts_exit": True}
     pictures: ClassVar = footprint.PICTURES
 
@@ -239,6 +240,8 @@ class Frequency(_Windowed):
 
 
 class DiffusionReport(_WindowedReport):
+    meaning = "log10 of the change of the frequencies from the first window to the last"
+
     def read_out(self, orbits: Ended) -> Arrays:
         """A signal that stays constant adds nothing."""
         first, last = np.split(orbits.record[windows.FREQUENCIES], 2)
