@@ -1,14 +1,25 @@
-"""An FTLE from gridded currents against NumbaCS, on the same data and on all cores."""
+"""Gridded currents: the memory of a run over many files, and the speed of an FTLE."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import tomli_w
 
 import gpumap
+from benchmarks.releases import ROOT, released_package, runner
 from benchmarks.report import RATIO_HEADER, against, in_turns, print_table, seconds_of
 
-T_MAX = 15.0
+BASELINE = "b7b757a"
+"""The last commit that read one file a field."""
+DAYS, T_MAX = 30, 15.0
 X, Y = np.linspace(0.01, 1.99, 301), np.linspace(0.01, 0.99, 151)
 SPACING = X[1] - X[0], Y[1] - Y[0]
 
@@ -66,6 +77,108 @@ def _rows() -> Iterator[list[str]]:
         yield compared(f"against its {name}, both at their defaults", theirs, None)
 
 
+def _write_days(path: Path, days: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> None:
+    """As an ocean product has them: packed, on three levels, and with an island."""
+    import xarray
+
+    t, depth, y, x = np.meshgrid(days, [1, 0.5, 0.2], lat, lon, indexing="ij", sparse=True)
+    along, across = 1.5 * x + 0.25 * t, 1.7 * y + 0.8 * np.sin(0.5 * t)
+    size = np.where(np.hypot(x - 180, y - 30) < 1, np.nan, 0.3 * depth)
+    speeds = {
+        "u": size * np.sin(along) * np.cos(across),
+        "v": -size * np.cos(along) * np.sin(across),
+    }
+    axes = {
+        "time": np.datetime64("2020-01-01", "s") + days.astype("m8[D]"),
+        "depth": [0.5, 10, 100],
+        "lat": lat,
+        "lon": (lon + 180) % 360 - 180,
+    }
+    packing = {"dtype": "i2", "scale_factor": np.float32(1e-4), "_FillValue": -32767}
+    variables = {
+        name: (list(axes), own, {"units": "m s-1"}, packing) for name, own in speeds.items()
+    }
+    xarray.Dataset(variables, axes).to_netcdf(path)
+
+
+def _sea(file: Path, **keys: Any) -> dict[str, Any]:
+    entry = {"file": str(file), "axes": ["lon", "lat", "time"], **keys}
+    model = {
+        "flow": ["u(lon, lat, t)", "v(lon, lat, t)"],
+        "variables": ["lon", "lat"],
+        "sphere": 6371e3,
+        "fields": {name: entry | {"variable": name} for name in "uv"},
+    }
+    return {
+        "model": model,
+        "grid": {"axes": {"lon": [175, 185, 200], "lat": [25, 35, 200]}},
+        "run": {"t_max": DAYS * 86400, "dt": 86400, "indicators": ["ftle"]},
+    }
+
+
+def _peak_bytes(folder: Path) -> float:
+    """Linux gives a child its parent's peak to start with, so the child reads its own."""
+    code = (
+        "import re, gpumap; gpumap.run('run.toml', backend='cpu', progress=False); "
+        r"print(re.search(r'VmHWM:\s*(\d+)', open('/proc/self/status').read())[1])"
+    )
+    own = {"PYTHONPATH": str(ROOT), "GPUMAP_CACHE": str(folder / "cache")}
+    keys: dict[str, Any] = {"env": os.environ | own, "cwd": folder, "capture_output": True}
+    return 1024 * float(subprocess.run([sys.executable, "-c", code], check=True, **keys).stdout)
+
+
+def _memory_row(folder: Path) -> list[str]:
+    """The fewer files are just those that the run spans. A first run of each fills the cache."""
+    lon, lat = np.arange(160, 200, 1 / 12), np.arange(15, 45, 1 / 12)
+    document = _sea(folder / "day*.nc", select={"depth": 0.5}, convert=True)
+    (folder / "run.toml").write_text(tomli_w.dumps(document))
+    peaks = []
+    for days in range(DAYS + 1), range(DAYS + 1, 10 * (DAYS + 1)):
+        for day in days:
+            _write_days(folder / f"day{day}.nc", np.array([day]), lon, lat)
+        peaks.append([_peak_bytes(folder) for _ in range(2)][-1])
+    what = f"peak memory with {10 * (DAYS + 1)} daily files, against {DAYS + 1}"
+    sizes = f"({peaks[1] / 1e6:.0f} and {peaks[0] / 1e6:.0f} MB)"
+    return against(f"{what} {sizes}", peaks[1] / peaks[0], 1.1, most=True)
+
+
+def _speed_rows(folder: Path) -> Iterator[list[str]]:
+    import xarray
+
+    axes, u, v = _sampled_gyre()
+    np.savez(folder / "gyre.npz", u=u, v=v, **dict(zip("txy", axes)))
+    entry = {"file": str(folder / "gyre.npz"), "axes": ["t", "x", "y"]}
+    model = {"flow": ["u(t, x, y)", "v(t, x, y)"], "variables": ["x", "y"]}
+    gyre = {
+        "model": model | {"fields": {name: entry | {"variable": name} for name in "uv"}},
+        "grid": {"axes": {"x": [X[0], X[-1], len(X)], "y": [Y[0], Y[-1], len(Y)]}},
+        "run": {"t_max": T_MAX, "indicators": ["ftle"]},
+    }
+    lon, lat = np.arange(160, 200, 0.25), np.arange(15, 45, 0.25)
+    _write_days(folder / "deep.nc", np.arange(DAYS + 1), lon, lat)
+    xarray.load_dataset(folder / "deep.nc").isel(depth=0).to_netcdf(folder / "month.nc")
+    month = _sea(folder / "month.nc")
+    works = {
+        "the sampled double gyre": (gyre, gyre),
+        "a month across the date line": (month, month),
+        "the same as a list of files": (_sea(folder / "month*.nc"), month),
+    }
+    with released_package(BASELINE) as package, runner(ROOT) as ours, runner(package) as theirs:
+        for name, (now, then) in works.items():
+            both = {
+                "then": partial(seconds_of, partial(theirs.kernel_seconds, then)),
+                "now": partial(seconds_of, partial(ours.kernel_seconds, now)),
+            }
+            in_turns(both, 1)  # This compiles.
+            times = in_turns(both, 11)
+            what = f"time of the whole FTLE of {name}, against {BASELINE}"
+            yield against(what, times["now"] / times["then"], 1, most=True)
+
+
 def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        print_table("Gridded data, on one core", RATIO_HEADER, _speed_rows(Path(folder)))
+        if sys.platform == "linux":
+            print_table("A run over many files", RATIO_HEADER, [_memory_row(Path(folder))])
     if find_spec("numbacs"):
         print_table("FTLE from gridded data, whole run, against NumbaCS", RATIO_HEADER, _rows())

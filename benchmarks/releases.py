@@ -21,9 +21,9 @@ RELEASES = {"0.1.0": "9800721", "0.2.0": "a0ca4b8", "0.3.0": "2949bb5"}
 
 @contextmanager
 def released_package(version: str) -> Iterator[Path]:
-    """A folder to put on PYTHONPATH."""
+    """A folder to put on PYTHONPATH. `version` may also be a commit."""
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", RELEASES[version], "gpumap", "kernels"]
+        command = ["git", "archive", RELEASES.get(version, version), "gpumap", "kernels"]
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)

@@ -43,6 +43,7 @@ _CLASSES = [
         "observers.attractors.recorder:Attractors",
         "hybrid.reset_recorder:Resets",
         "observers.land:Land",
+        "observers.poles:Poles",
         "observers.lost_vectors:LostVectors",
         "observers.step_limit:StepLimit",
         "observers.phase_rounding:PhaseRounding",

@@ -10,6 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,11 +43,14 @@ class Data:
     held: np.ndarray | None
     """The values, with NaN where they are missing. A result does not hold those of a large file."""
     sources: list[list[Any]] = field(default_factory=list)
-    """Where it has been read from, each time as [file, variable, axes]."""
+    """Where it has been read from, each time as a `Source` is stored."""
     surveys: dict[str, Any] = field(default_factory=dict)
     """What reading a model must know about the values, so that a result opens without them."""
     made: dict[Any, Any] = field(default_factory=dict)
     """The coefficients of the splines through it."""
+
+    folders: list[Path] = field(default_factory=list)
+    """Where the results that name it lie now. Its files may have moved with them."""
 
     def remembered(self, key: Any, make: Callable[[], Any]) -> Any:
         with _lock:

@@ -1,6 +1,5 @@
 """Reads [model] fields, and gives a model the events that its data implies."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,24 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumap.errors import InputError, located, notify, quoted, suggestion
-from gpumap.fields import data as known
-from gpumap.fields import reading
-from gpumap.fields.field import Choices, Field, values_of
-from gpumap.fields.periods import find_period
-from gpumap.files import as_path
+from gpumap.fields import clocks, conversion, reading
+from gpumap.fields.data import Digest
+from gpumap.fields.entries import Entry
+from gpumap.fields.field import EVER, Choices, Field, Window
+from gpumap.fields.periods import fills_circle, find_period
+from gpumap.fields.places import placed
+from gpumap.fields.sources import values_of
+from gpumap.fields.windows import WindowedField, records_for
 from gpumap.formula import spline_calls
 from gpumap.formula.surfaces import Reset
 from gpumap.formula.system import System
-from gpumap.formula.units import TIME, Units, read_unit
+from gpumap.formula.units import Units
 from gpumap.settings import values
+from gpumap.settings.conversions import note_conversion
 from gpumap.settings.names import checked_name
 
-KEYS = (
-    "file", "variable", "axes", "values", "order", "periodic", "missing", "time_unit", "boundless",
-    "sha256",
-)  # fmt: skip
 _MAX_FIELDS = 100
-_PRESETS = Path(__file__).parents[1] / "inputs" / "presets"
 
 
 class Declared(NamedTuple):
@@ -40,170 +38,154 @@ def with_files_in(model: dict[str, Any], folder: Path) -> dict[str, Any]:
     if not isinstance(entries := model.get("fields"), Mapping):
         return model
 
-    def placed(entry: Any) -> Any:
-        if not (isinstance(entry, Mapping) and isinstance(entry.get("file"), str)):
-            return entry
-        return {**entry, "file": str(folder / os.path.expanduser(entry["file"]))}
+    def in_folder(file: Any) -> Any:
+        if isinstance(file, list):
+            return list(map(in_folder, file))
+        return placed(file, folder) if isinstance(file, str) else file
 
-    return model | {"fields": {name: placed(entry) for name, entry in entries.items()}}
+    def moved(entry: Any) -> Any:
+        has_file = isinstance(entry, Mapping) and "file" in entry
+        return {**entry, "file": in_folder(entry["file"])} if has_file else entry
 
-
-def _name(value: Any) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"expected a name in quotes, not {quoted(value)}")
-    return value
+    return model | {"fields": {name: moved(entry) for name, entry in entries.items()}}
 
 
-def _names(entry: Mapping[str, Any]) -> list[str]:
-    with located("axes"):
-        if "axes" not in entry:
-            raise InputError('name the coordinates in the order of the arguments, as in ["x", "y"]')
-        return list(map(_name, values.listed(entry["axes"])))
+def _found_period(entry: Entry, axis: int, points: np.ndarray) -> float:
+    def along_axis() -> np.ndarray:
+        series = entry.series
+        is_sample_enough = series and axis != series.time_axis
+        own = series.read(slice(1))[0] if series and is_sample_enough else values_of(entry.data)
+        return np.moveaxis(own, axis, 0)
+
+    return find_period(along_axis, points, entry.data.coordinates[axis].is_longitude)
 
 
-def _source(entry: Mapping[str, Any]) -> list[Any]:
-    with located("file"):
-        path = as_path(entry["file"])
-    # A preset's data is found also by a copy of its run file.
-    if not path.exists() and path.suffix == ".npz" and (_PRESETS / path.name).exists():
-        path = _PRESETS / path.name
-        notify(f"{quoted(entry.get('variable'))} comes from gpumap's own, made-up {path.name}")
-    with located("variable"):
-        if "variable" not in entry:
-            raise InputError('say which of the file\'s arrays to take, as in variable = "uo"')
-        return [str(path.absolute()), _name(entry["variable"]), _names(entry)]
-
-
-def _data(entry: Mapping[str, Any]) -> tuple[known.Data, dict[str, Any], list[str]]:
-    """Return the data, the keys that say where it is, and the warnings about reading it."""
-    if sum(key in entry for key in ("file", "values")) != 1 and "sha256" not in entry:
-        raise InputError("give either a file with its variable and axes, or values and axes")
-    sources = [_source(entry)] if "file" in entry else []
-    keys = dict(zip(("file", "variable", "axes"), *sources)) if sources else {}
-    if "sha256" in entry and "values" not in entry:
-        found = known.find(_name(entry["sha256"]))
-        if found and all(x in found.sources for x in sources):
-            return found, keys or {"axes": _names(entry)}, []
-        if not sources:
-            raise InputError("its data is in the result file; give that in place of this run file")
-    if sources:
-        loaded = reading.from_file(Path(keys["file"]), keys["variable"], keys["axes"])
-    elif hasattr(array := entry["values"], "dims"):
-        names = _names(entry) if "axes" in entry else [x for x in array.dims if array.sizes[x] > 1]
-        loaded, keys = reading.from_xarray(array, names), {"axes": list(map(str, names))}
-    else:
-        with located("axes"):
-            axes = values.listed(entry.get("axes"))
-        loaded = reading.from_arrays(array, axes)
-        keys = {"axes": [str(i) for i in range(len(axes))]}
-    found = known.from_values(loaded.values, loaded.coordinates, *sources)
-    if entry.get("sha256", found.digest) != found.digest:
-        raise InputError("the data is not that of its sha256; remove that key to take it as it is")
-    return found, keys, loaded.warnings
-
-
-def _periods(given: Any, data: known.Data, names: list[str], unit: float) -> dict[str, float]:
+def _periods(given: Any, entry: Entry, choices: Choices) -> dict[str, float]:
     """`given` lists the axes by name or by number from 0, or is a table of their periods."""
-    periods = {}
+    periods, names = {}, entry.names
     for key in given if isinstance(given, Mapping) else values.listed(given):
         is_number = isinstance(key, int | np.integer) and 0 <= key < len(names)
         if not (is_number or (isinstance(key, str) and key in names)):
             raise InputError(f"no axis {quoted(key)}; {suggestion(key, names)}")
         axis = int(key) if is_number else names.index(key)
-        points, date, is_longitude = data.coordinates[axis]
-        points = points if date is None else points / unit
+        points = choices.converted(entry.data.coordinates[axis], axis)
         if isinstance(given, Mapping):
             period = values.positive(given[key])
         else:
-            period = find_period(np.moveaxis(values_of(data), axis, 0), points, is_longitude)
+            period = _found_period(entry, axis, points)
         if not points[1] - points[0] < period <= np.ptp(points) + 3 * np.diff(points).max():
             raise InputError(f"the points of {names[axis]} do not fill a period of {period:g}")
         periods[names[axis]] = period
     return periods
 
 
-def _seconds_in(text: str) -> float:
-    unit = read_unit(text)
-    if unit.dimension != TIME:
-        raise InputError(f"{quoted(text)} is no unit of time")
-    return float(unit.size)
-
-
-def _read_field(given: Any) -> tuple[Field, dict[str, Any], list[str]]:
-    entry = values.table({"values": given} if hasattr(given, "dims") else given, KEYS)
-    with located("order"):
-        if (order := values.number(entry.get("order", 3))) not in (3, 5):
-            raise InputError(f"must be 3 or 5, not {order:g}")
-    with located("missing"):
-        missing = values.number(entry["missing"]) if "missing" in entry else None
-    with located("time_unit"):
-        unit = _seconds_in(time_unit := values.text(entry.get("time_unit", "s")))
-    with located("boundless"):
-        is_boundless = values.truth(entry.get("boundless", False))
-    data, keys, warnings = _data(entry)
+def _with_wrapping(entry: Entry, choices: Choices) -> tuple[Choices, dict[str, Any]]:
+    """Return the choices with the axes that wrap, and the keys that say so."""
+    longitudes = {}
+    for axis, (name, own) in enumerate(zip(entry.names, entry.data.coordinates)):
+        is_turned_to_degrees = abs(choices.factor(own, axis) * np.pi - 180) < 1e-9
+        if own.is_longitude or (is_turned_to_degrees and "lon" in name.lower()):
+            longitudes[name] = choices.converted(own, axis)
+    circles = [name for name, points in longitudes.items() if fills_circle(points)]
+    is_new = entry.takes_new_defaults
     with located("periodic"):
-        periods = _periods(entry.get("periodic", []), data, keys["axes"], unit)
-    choices = Choices(
-        int(order), tuple(map(periods.get, keys["axes"])), missing, unit, is_boundless
-    )
-    field = Field(data, choices)
-    warnings += [
-        f"the data does not join up where the axis {keys['axes'][i]} wraps"
+        given = entry.table.get("periodic", dict.fromkeys(circles * is_new, 360.0))
+        periods = _periods(given, entry, choices)
+    for name in (x for x in circles if periods and is_new and x not in periods):
+        entry.warnings.append(f"{name} fills the circle, but does not wrap; add it to periodic")
+    is_off = "periodic" in entry.table and not periods
+    counts_any_turn = entry.get("any_turn", values.truth, is_new and not is_off)
+    regions = [x for x, points in longitudes.items() if x not in circles and np.ptp(points) < 360]
+    turning = tuple(entry.names.index(x) for x in regions if counts_any_turn and x not in periods)
+    keys: dict[str, Any] = {"periodic": periods or []} if periods or circles else {}
+    keys |= {"any_turn": bool(turning)} if turning or (regions and is_new) else {}
+    return choices._replace(periods=tuple(map(periods.get, entry.names)), turning=turning), keys
+
+
+def _span(given: Any) -> list[float]:
+    span = list(map(values.number, values.listed(given)))
+    if span and (len(span) != 3 or span[0] > span[1]):
+        raise InputError("gpumap writes this key itself; remove it")
+    return span
+
+
+def _field_of(entry: Entry, choices: Choices) -> tuple[Field, dict[str, Any]]:
+    """A series stays unread until a run gives it a span, unless its time wraps."""
+    axis = entry.time_axis
+    if axis is None or choices.periods[axis]:
+        if entry.series:
+            entry.read_records(slice(None))
+        return Field(entry.data, choices), {"sha256": Digest(entry.data)}
+    span = entry.get("span", _span, [])
+    if entry.series and span:
+        times = choices.converted(entry.data.coordinates[axis], axis)
+        entry.read_records(records_for(times, *span[:2]))
+    window = Window(axis, *(span or (-EVER, EVER, 0.0)))
+    field = WindowedField(entry.data, choices._replace(window=window))
+    return field, {"span": span} | ({} if field.is_unread else {"sha256": Digest(entry.data)})
+
+
+def _read_field(
+    name: str, entry: Entry, clock: clocks.Clock, model: conversion.ModelUnits
+) -> tuple[Field, dict[str, Any]]:
+    if (order := entry.get("order", values.number, 3)) not in (3, 5):
+        raise InputError(f"order: must be 3 or 5, not {order:g}")
+    missing = entry.get("missing", values.number)
+    is_boundless = entry.get("boundless", values.truth, False)
+    units = conversion.compare(entry.labels.units, entry.convert, model, clock.unit)
+    entry.warnings += units.warnings
+    for text in entry.labels.selected if entry.is_fresh else ():
+        notify(f"{name} is taken at {text}")
+    for text in (*(f"it is taken at {x}" for x in entry.labels.selected), *units.notes):
+        note_conversion(f"field {name}: {text}")
+    factors = units.conversion(entry.names, clock.shift)
+    choices = Choices(int(order), (), missing, clock.seconds, is_boundless, factors)
+    choices, wrapping = _with_wrapping(entry, choices)
+    field, digest = _field_of(entry, choices)
+    entry.warnings += [
+        f"the data does not join up where the axis {entry.names[i]} wraps"
         for i in field.facts["rough_seams"]
     ]
-    has_times = any(x.first_date is not None for x in data.coordinates)
+    has_times = any(x.first_date is not None for x in entry.data.coordinates)
+    keeps_epoch = entry.convert or entry.series or "epoch" in entry.table
     optional = {
-        "periodic": periods,
-        "time_unit": time_unit if has_times else "",
+        "time_unit": clock.unit if has_times else "",
+        "epoch": clock.epoch if keeps_epoch or "span" in entry.table else "",
         "boundless": is_boundless,
     }
-    keys |= {"order": choices.order} | {key: value for key, value in optional.items() if value}
-    keys |= {} if missing is None else {"missing": missing}
-    return field, keys | {"sha256": known.Digest(data)}, warnings
+    keys = entry.document | {"order": choices.order} | wrapping
+    keys |= {key: value for key, value in optional.items() if value}
+    return field, keys | ({} if missing is None else {"missing": missing}) | digest
 
 
-def _clock_warnings(declared: Declared, units: Units, are_new: bool) -> list[str]:
-    clocks = {
-        name: (x.first_date, declared.document[name]["time_unit"], field.choices.seconds_per_unit)
-        for name, field in declared.fields.items()
-        for x in field.data.coordinates
-        if x.first_date
-    }
-    for date, unit, _ in dict.fromkeys(clocks.values()) if are_new else ():
-        names = ", ".join(name for name, clock in clocks.items() if clock[:2] == (date, unit))
-        notify(f"the time of {names} counts {unit} from {date}")
-    warnings = []
-    if len({(date, seconds) for date, _, seconds in clocks.values()}) > 1:
-        warnings.append(
-            f"the fields {', '.join(clocks)} count time from DIFFERENT dates or in different "
-            "units; give each call the time on its own clock"
-        )
-    if own := units.texts.get("time"):
-        warnings += [
-            f"the field {name} counts time in {unit}, but the model in {own}; set its time_unit"
-            for name, (_, unit, seconds) in clocks.items()
-            if seconds != _seconds_in(own)
-        ]
-    return warnings
-
-
-def read_fields(source: Any, units: Units) -> Declared:
-    declared = Declared({}, {}, [])
+def read_fields(source: Any, units: Units, sphere: Any) -> Declared:
+    declared, entries = Declared({}, {}, []), {}
     with located("model.fields"):
-        entries = values.table(source)
-        if len(entries) > _MAX_FIELDS:
+        table = values.table(source)
+        if len(table) > _MAX_FIELDS:
             raise InputError(f"the limit is {_MAX_FIELDS} fields")
-        names = list(map(checked_name, entries))
-    for name, entry in zip(names, entries.values()):
+        names = list(map(checked_name, table))
+    for name, given in zip(names, table.values()):
         with located(f"model.fields.{name}"):
-            field, declared.document[name], warnings = _read_field(entry)
+            entries[name] = Entry.read(given)
+    model = conversion.ModelUnits.of(units, sphere)
+    times = clocks.read_clocks(entries, model.time)
+    for name, entry in entries.items():
+        with located(f"model.fields.{name}"):
+            field, declared.document[name] = _read_field(name, entry, times[name], model)
             for earlier in declared.fields.values():
                 reading.refuse_half_cell_shift(earlier.data.coordinates, field.data.coordinates)
         declared.fields[name] = field
-        declared.warnings.extend(f"field {name}: {text}" for text in warnings)
-    are_new = not all(isinstance(x, Mapping) and "sha256" in x for x in entries.values())
-    declared.warnings.extend(_clock_warnings(declared, units, are_new))
+        declared.warnings.extend(f"field {name}: {text}" for text in dict.fromkeys(entry.warnings))
+    clocks.announce(entries, times)
+    declared.warnings.extend(clocks.clock_warnings(entries, times, model.time))
     return declared
+
+
+def _is_on_earth(field: Field, entry: Mapping[str, Any]) -> bool:
+    units = [entry.get("units", {}).get(name, "").lower() for name in entry["axes"]]
+    in_degrees = sum(x.startswith("deg") for x in units)
+    return in_degrees > 1 or any(x.is_longitude for x in field.data.coordinates)
 
 
 def with_fields(system: System, declared: Declared) -> System:
@@ -224,7 +206,7 @@ def with_fields(system: System, declared: Declared) -> System:
     for name in ends.keys() & set(system.event_names):
         raise InputError(f"model.events.{name}: the fields have such an event; choose another name")
     warnings = list(declared.warnings)
-    is_on_earth = any(x.is_longitude for y in declared.fields.values() for x in y.data.coordinates)
+    is_on_earth = any(map(_is_on_earth, declared.fields.values(), declared.document.values()))
     if is_on_earth and system.kind == "flow" and "sphere" not in system.document:
         warnings.append(
             "the fields have longitudes, but speeds and distances are taken in plain degrees; set "

@@ -23,6 +23,8 @@ def clearance(is_missing: np.ndarray, axes: Sequence[int], periodic: Sequence[bo
     """The distance to the nearest missing point in cells, with a diagonal counted as one."""
     from scipy.ndimage import distance_transform_cdt
 
+    if not is_missing.any():
+        return np.full(_reduced(is_missing, axes).shape, float(_FARTHEST))
     widths = [(_FARTHEST * periodic[i],) * 2 for i in axes]
     found = distance_transform_cdt(~np.pad(_reduced(is_missing, axes), widths, "wrap"))
     inner = tuple(slice(width, length - width) for (width, _), length in zip(widths, found.shape))

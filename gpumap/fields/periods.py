@@ -1,6 +1,7 @@
 """Finds the period of an axis that wraps. Data may repeat its first point at the end, or not."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,8 +21,14 @@ def _bend_at_seam(values: np.ndarray, repeats: bool, order: int) -> float:
     return _bend(own[np.arange(-order, order) % len(own)].astype(float), order)
 
 
-def find_period(values: np.ndarray, points: np.ndarray, is_longitude: bool) -> float:
-    """`values` have the periodic axis first."""
+def fills_circle(longitudes: np.ndarray) -> bool:
+    """Some products go on beyond one turn, as OSCAR does from 20 to 420 degrees."""
+    span, widths = float(np.ptp(longitudes)), np.diff(longitudes)
+    return len(widths) > 2 and 360 - 1.5 * max(widths[0], widths[-1]) < span <= 540
+
+
+def find_period(read: Callable[[], np.ndarray], points: np.ndarray, is_longitude: bool) -> float:
+    """`read` returns the values, with the periodic axis first."""
     span, widths = float(np.ptp(points)), np.diff(points)
     closed = span + float(widths[0] + widths[-1]) / 2
     for turn in _FULL_TURNS:
@@ -31,6 +38,7 @@ def find_period(values: np.ndarray, points: np.ndarray, is_longitude: bool) -> f
         if closed < 360 - 2 * widths.max():
             raise InputError(f"the longitudes cover only {span:g} degrees, so they do not wrap")
         return 360.0
+    values = read()
     size = float(np.nanmax(abs(values)))
     ends, next_to_ends = (
         np.allclose(values[i], values[-1 - i], 0, 1e-6 * size, equal_nan=True) for i in (0, 1)

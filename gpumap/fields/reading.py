@@ -1,36 +1,47 @@
 """Reads a field's values and coordinates from netCDF, from npz, or from arrays in Python."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
-from gpumap.errors import InputError, first_line, quoted, suggestion
-from gpumap.fields import netcdf
+from gpumap.errors import InputError, first_line, located, quoted, suggestion
+from gpumap.fields import archives, axes, data_arrays, dates, former, netcdf
 from gpumap.fields.data import Coordinate
+from gpumap.fields.netcdf3 import is_cut_short
+from gpumap.fields.packing import UNWRITTEN
+from gpumap.fields.variables import REGRID, Gridded, Variable, missing_extra, real_numbers
 
 MAX_ARGUMENTS = 4
+VALUES = "values"
+"""The values have this name among the units, beside the axes' own names."""
 _BYTES_PER_POINT = 48
 """The values, the spline's coefficients, and the copies that SciPy makes on the way."""
-_UNWRITTEN = 9.969209968386869e36
-"""What netCDF leaves where nothing was written."""
 _USUAL_FILL_VALUES = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0, 1e20, -1e20, -1e34, 1e35)
-_REGRID = "regrid it to one set of plain axes first, for example with xESMF, xgcm or CDO"
+
+
+class Labels(NamedTuple):
+    """What the source says about its numbers."""
+
+    units: dict[str, str]
+    calendar: str = dates.STANDARD
+    selected: tuple[str, ...] = ()
+    """The points that `select` has taken, in words."""
 
 
 class Loaded(NamedTuple):
     values: np.ndarray
     coordinates: list[Coordinate]
+    labels: Labels
     warnings: list[str]
 
 
-def _check_size(shape: Sequence[int]) -> None:
-    if not 1 <= len(shape) <= MAX_ARGUMENTS:
-        raise InputError(f"a field has from 1 to {MAX_ARGUMENTS} axes, not {len(shape)}")
+def check_size(shape: Sequence[int]) -> None:
     needed, free = _BYTES_PER_POINT * math.prod(shape), psutil.virtual_memory().available
     if needed > free:
         raise InputError(
@@ -39,185 +50,178 @@ def _check_size(shape: Sequence[int]) -> None:
         )
 
 
-def _numbers(given: Any, what: str) -> np.ndarray:
-    try:
-        array = np.ma.asanyarray(getattr(given, "value", given))
-    except ValueError:
-        raise InputError(f"the {what} are no array: their rows differ in length") from None
-    if array.dtype.kind not in "fiub":
-        found = "text" if array.dtype.kind in "SU" else array.dtype.name
-        raise InputError(f"the {what} must be real numbers, not {found}")
-    kind = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
-    return np.asarray(array.astype(kind).filled(np.nan))
-
-
-def _seconds_since_first(points: np.ndarray) -> tuple[np.ndarray, str | None]:
-    if points.dtype.kind == "m":
-        return points / np.timedelta64(1, "s"), None
-    if points.dtype.kind == "M":
-        points = points.astype("M8[s]") if np.datetime_data(points.dtype)[0] in "YM" else points
-        first = points.min()
-        return (points - first) / np.timedelta64(1, "s"), str(first.astype("M8[s]"))
-    first = min(points)  # Python's dates, or those of a model's own calendar.
-    return np.array([(x - first).total_seconds() for x in points]), first.isoformat()
-
-
-def _coordinate(given: Any, name: str, units: str = "") -> Coordinate:
-    """The points are in the order of the data still."""
-    points, date = np.asanyarray(given), None
-    if points.ndim != 1:
-        raise InputError(
-            f"the coordinate {quoted(name)} has {points.ndim} dimensions, as a curvilinear grid's "
-            f"do; {_REGRID}"
-        )
-    if len(points) < 2:
-        raise InputError(f"the axis {quoted(name)} has {len(points)} point(s); leave it out")
-    if points.dtype.kind in "mM" or hasattr(points[0], "isoformat"):
-        points, date = _seconds_since_first(points)
-        date = date or ""  # A duration is in seconds too, but begins at no date.
-    points = _numbers(points, f"points of the axis {quoted(name)}").astype(float)
-    is_longitude = bool(
-        re.fullmatch(r"degrees?_?e(ast)?", units.lower())
-        or (not units and re.fullmatch(r"lon(gitude)?", name.lower()))
-    )
-    # A region across the date line runs 170, ..., 180, -179, ..., -170.
-    if is_longitude and (abs(np.diff(points)) > 180).sum() == 1 and len(points) > 2:
-        points = np.unwrap(points, period=360)
-    if not np.isfinite(points).all() or len(np.unique(points)) < len(points):
-        raise InputError(f"the points of the axis {quoted(name)} must be finite and all differ")
-    return Coordinate(points, date, is_longitude)
-
-
-def _finished(values: Any, coordinates: list[Coordinate], warnings: Sequence[str] = ()) -> Loaded:
-    """Sort the axes, and make NaN the one mark of missing data."""
-    values, lengths = _numbers(values, "values"), tuple(len(x.points) for x in coordinates)
-    if values.shape != lengths:
-        raise InputError(f"the values have the shape {values.shape}, and the axes {lengths}")
-    for axis, coordinate in enumerate(coordinates):
-        if (np.diff(order := np.argsort(coordinate.points)) != 1).any():
-            values = values.take(order, axis)
-            coordinates[axis] = coordinate._replace(points=coordinate.points[order])
-    values = np.ascontiguousarray(values)
-    values[~np.isfinite(values) | (values == _UNWRITTEN)] = np.nan
-    if np.isnan(values).all():
-        raise InputError("every value is missing")
-    ends = np.nanmin(values), np.nanmax(values)
+def doubts_about(values: np.ndarray) -> list[str]:
+    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     marks = [x for x in _USUAL_FILL_VALUES if values.dtype.type(x) in ends]
-    doubts = [f"the value {x:g} is taken as data; if it marks a gap, make it NaN" for x in marks]
-    return Loaded(values, coordinates, [*warnings, *doubts])
+    marks = marks or [x for x in ends if abs(x) > 1e29 and (values == x).sum() > 1][:1]
+    return [f"the value {x:g} is taken as data; if it marks a gap, make it NaN" for x in marks]
 
 
-def from_arrays(values: Any, axes: Sequence[Any]) -> Loaded:
-    _check_size([np.size(x) for x in axes if np.ndim(x) == 1] or [1])
-    return _finished(values, [_coordinate(x, f"number {i + 1}") for i, x in enumerate(axes)])
+class Layout:
+    """How a source holds the field with these axes. No values are read until they are asked for."""
+
+    def __init__(
+        self, source: Gridded, names: Sequence[str], select: Mapping[str, Any], decodes: bool = True
+    ) -> None:
+        if not 1 <= len(names) <= MAX_ARGUMENTS:
+            raise InputError(f"a field has from 1 to {MAX_ARGUMENTS} axes, not {len(names)}")
+        self.source, self.names = source, names
+        own = list(map(self._coordinate, names))
+        self.axes = [axes.read_axis(x, decodes) for x in own]
+        source.warnings.extend(text for axis in self.axes for text in axis.warnings)
+        is_on_edges = source.variable.text("location").startswith("edge")
+        if is_on_edges or any(x.attributes.get("c_grid_axis_shift") for x in own):
+            raise InputError(f"the variable lies on a staggered grid; {REGRID}")
+        self._dimensions = [next(iter(x.dimensions), None) for x in own]
+        """A coordinate of one point may have none."""
+        if len(set(used := list(filter(None, self._dimensions)))) < len(used):
+            raise InputError(f"the axes share a dimension, as on an unstructured grid; {REGRID}")
+        self._picks: dict[str, int] = {}
+        self._selected: list[str] = []
+        for name, wanted in select.items():
+            with located(f"select.{name}"):
+                self._select(name, wanted)
+        for name, length in zip(source.variable.dimensions, source.variable.shape):
+            if name not in (*used, *self._picks) and length != 1:
+                raise InputError(
+                    f"the variable also has {length} points along {quoted(name)}; add that to its "
+                    f"axes, or take one of them with select = {{ {name} = ... }}"
+                )
+
+    def _coordinate(self, name: str) -> Variable:
+        variable, coordinates, _ = self.source
+        if name in coordinates:
+            return coordinates[name]
+        planes = [x for x, own in coordinates.items() if len(own.shape) > 1]
+        lines = [x for x, own in coordinates.items() if own.dimensions == (name,)]
+        if name in variable.dimensions and planes and not lines:
+            raise InputError(f"the grid is curvilinear, with {quoted(planes[0])}; {REGRID}")
+        hint = suggestion(name, lines or coordinates)
+        raise InputError(f"the variable has no coordinate {quoted(name)}; {hint}")
+
+    def _select(self, name: str, wanted: Any) -> None:
+        if name in self.names:
+            if not isinstance(wanted, list):
+                raise InputError("this axis is an argument; give [first, last], or drop it there")
+            place = self.names.index(name)
+            self.axes[place] = axes.cropped(self.axes[place], wanted)
+            return
+        variable, coordinates, warnings = self.source
+        if name in variable.dimensions and name not in coordinates:  # Its points count from 0.
+            length = variable.shape[variable.dimensions.index(name)]
+            coordinate = Variable.of(name, (name,), np.arange(length))
+        else:
+            coordinate = self._coordinate(name)
+        if {*coordinate.dimensions} & {*self._dimensions, *self._picks}:
+            raise InputError("it lies along an axis that is taken already")
+        place, text, is_near = axes.nearest(axes.read_axis(coordinate), wanted)
+        self._picks |= dict.fromkeys(coordinate.dimensions, place)
+        self._selected.append(f"{name} = {text}")
+        if not is_near:
+            warnings.append(f"select asks for {name} = {wanted}, but the nearest point is {text}")
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        return [axis.coordinate for axis in self.axes]
+
+    @property
+    def labels(self) -> Labels:
+        units = {VALUES: self.source.variable.text("units")}
+        units |= {name: axis.units for name, axis in zip(self.names, self.axes)}
+        calendar = next((x.calendar for x in self.axes if x.coordinate.first_date), dates.STANDARD)
+        return Labels({x: y for x, y in units.items() if y}, calendar, tuple(self._selected))
+
+    def refuse_single_points(self, but: int | None = None) -> None:
+        for place, (name, axis) in enumerate(zip(self.names, self.axes)):
+            if len(axis.order) < 2 and place != but:
+                raise InputError(f"the axis {quoted(name)} has 1 point; leave it out")
+
+    def values(self, parts: Mapping[int, slice]) -> np.ndarray:
+        """Return these parts of some axes, sorted, with NaN as the one mark of missing data."""
+        variable = self.source.variable
+        orders = [x.order[parts.get(i, slice(None))] for i, x in enumerate(self.axes)]
+        spans = {x: slice(y.min(), y.max() + 1) for x, y in zip(self._dimensions, orders)}
+        index = tuple(spans.get(x) or self._picks.get(x, 0) for x in variable.dimensions)
+        values = real_numbers(variable.read(index), "values")
+        kept = [x for x in variable.dimensions if x in spans]
+        values = values.transpose([kept.index(x) for x in self._dimensions if x])
+        values = np.expand_dims(values, [i for i, x in enumerate(self._dimensions) if not x])
+        for axis, order in enumerate(orders):
+            if (np.diff(order) != 1).any():
+                values = values.take(order - order.min(), axis)
+        values = np.ascontiguousarray(values)
+        values[~np.isfinite(values) | (values == UNWRITTEN)] = np.nan
+        return values
+
+    def loaded(self) -> Loaded:
+        self.refuse_single_points()
+        check_size([len(axis.order) for axis in self.axes])
+        values, warnings = self.values({}), self.source.warnings
+        if np.isnan(values).all():
+            raise InputError("; ".join(["every value is missing", *warnings]))
+        return Loaded(values, self.coordinates, self.labels, [*warnings, *doubts_about(values)])
 
 
-def _refuse_staggered(array: Any, coordinates: Sequence[Any]) -> None:
-    is_on_edges = str(array.attrs.get("location", "")).startswith("edge")
-    if is_on_edges or any(x.attrs.get("c_grid_axis_shift") for x in coordinates):
-        raise InputError(f"the variable lies on a staggered grid; {_REGRID}")
+def from_arrays(given: Any, points: Sequence[Any]) -> Loaded:
+    names = [f"number {i + 1}" for i in range(len(points))]
+    lines = [np.asanyarray(getattr(x, "value", x)) for x in points]
+    lengths = tuple(x.size for x in lines)
+    coordinates = {x: Variable.of(x, (x,) * y.ndim, y) for x, y in zip(names, lines)}
+
+    def read(index: Any) -> np.ndarray:
+        if (values := real_numbers(given, "values")).shape != lengths:
+            raise InputError(f"the values have the shape {values.shape}, and the axes {lengths}")
+        return values[index]
+
+    variable = Variable(VALUES, tuple(names), lengths, {}, read)
+    return Layout(Gridded(variable, coordinates, []), names, {}).loaded()
 
 
-def from_xarray(array: Any, names: Sequence[str] | None = None) -> Loaded:
-    """Without `names`, the dimensions that have more than one point are the axes."""
-    names = names or [x for x in array.dims if array.sizes[x] > 1]
-    planes = [x for x, own in array.coords.items() if own.ndim > 1]
-    for name in names:
-        if name not in array.coords and name in array.dims and planes:
-            raise InputError(f"the grid is curvilinear, with {quoted(planes[0])}; {_REGRID}")
-        if name not in array.coords:
-            hint = suggestion(name, map(str, array.coords))
-            raise InputError(f"the variable has no coordinate {quoted(name)}; {hint}")
-    own = [array.coords[name] for name in names]
-    coordinates = [_coordinate(x.values, str(x.name), str(x.attrs.get("units", ""))) for x in own]
-    _refuse_staggered(array, own)
-    dimensions = [x.dims[0] for x in own]
-    if len(set(dimensions)) < len(dimensions):
-        raise InputError(f"the axes share a dimension, as on an unstructured grid; {_REGRID}")
-    others = [x for x in array.dims if x not in dimensions]
-    for name in (x for x in others if array.sizes[x] != 1):
-        raise InputError(
-            f"the variable also has {array.sizes[name]} points along {quoted(name)}; add that to "
-            "its axes, or select one of them first"
-        )
-    _check_size([array.sizes[x] for x in dimensions])
-    return _finished(array.squeeze(others).transpose(*dimensions).values, coordinates)
+def _opener(path: Path, variable: str, names: list[str], as_formerly: bool) -> Any:
+    with path.open("rb") as stream:
+        if stream.read(2) == b"PK":
+            return archives.opened(path, variable, names)
+    if not as_formerly and find_spec("netCDF4"):
+        return netcdf.opened(path, variable)
+    if not find_spec("xarray"):
+        raise missing_extra("netCDF")
+    return (former.opened if as_formerly else _without_netcdf4)(path, variable, names)
 
 
-def _from_netcdf(path: Path, variable: str, names: Sequence[str]) -> Loaded:
-    with netcdf.opened(path) as dataset:
-        if variable not in dataset.variables:
-            hint = suggestion(variable, map(str, dataset.data_vars))
-            raise InputError(f"{path.name} has no variable {quoted(variable)}; {hint}")
-        plain = [x for x in names if x in dataset.data_vars]  # Some files mark no coordinates.
-        array = dataset.set_coords(plain)[variable]
-        loaded, (low, high) = from_xarray(array, names), netcdf.valid_range(array)
-    if count := np.count_nonzero(invalid := (loaded.values < low) | (loaded.values > high)):
-        loaded.values[invalid] = np.nan
-        if np.isnan(loaded.values).all():
-            raise InputError(f"every value is beyond the file's valid range, {low:g} to {high:g}")
-        loaded.warnings.append(
-            f"{count:,} value(s) beyond the valid range, {low:g} to {high:g}, count as missing"
-        )
-    return loaded
+@contextmanager
+def _without_netcdf4(path: Path, variable: str, names: list[str]) -> Iterator[Gridded]:
+    """xarray reads many files by itself, which was enough for 0.3.0."""
+    if is_cut_short(path):
+        raise InputError(f"{path} is damaged: its end is missing")
+    try:
+        with former.by_xarray(path, variable, names) as array:
+            yield data_arrays.gridded(array)
+    except InputError:
+        raise
+    except (ValueError, ImportError):
+        raise missing_extra(str(path)) from None
 
 
-def _shape_in(archive: Any, name: str) -> tuple[int, ...]:
-    """Read only the header, so that too large an array is refused before it is loaded."""
-    with archive.zip.open(f"{name}.npy") as member:
-        is_first = np.lib.format.read_magic(member) == (1, 0)
-        header = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
-        return tuple(header[not is_first](member)[0])
-
-
-def _without_mesh(points: np.ndarray) -> tuple[np.ndarray, int | None]:
-    """The one line of what `meshgrid` made, and its dimension. Anything else stays as it is."""
-    for axis in range(points.ndim if points.ndim > 1 else 0):
-        lines = np.moveaxis(points, axis, -1).reshape(-1, points.shape[axis])
-        if points.shape[axis] > 1 and (lines == lines[0]).all():
-            return lines[0], axis
-    return points, None
-
-
-def _from_archive(archive: Mapping[str, Any], variable: str, names: Sequence[str]) -> Loaded:
-    """An npz file names no dimensions, so their lengths tell which axis is which."""
-    for name in (x for x in (variable, *names) if x not in archive):
-        raise InputError(f"the file has no array {quoted(name)}; {suggestion(name, archive)}")
-    shape = [x for x in _shape_in(archive, variable) if x != 1]
-    _check_size(shape)
-    lines = [_without_mesh(np.atleast_1d(archive[name].squeeze())) for name in names]
-    coordinates = [_coordinate(points, name) for (points, _), name in zip(lines, names)]
-    lengths, warnings = [len(x.points) for x in coordinates], []
-    if sorted(lengths) != sorted(shape):
-        raise InputError(f"the values have the shape {tuple(shape)}, and the axes {tuple(lengths)}")
-    order = [axis for _, axis in lines if axis is not None]
-    if sorted(order) != list(range(len(shape))):
-        order = list(
-            np.argsort(shape, kind="stable")[np.argsort(np.argsort(lengths, kind="stable"))]
-        )
-        if alike := [x for x, length in zip(names, lengths) if lengths.count(length) > 1]:
-            warnings.append(
-                f"{' and '.join(alike)} are equally long, so the array is TAKEN to have them in "
-                "that order; netCDF, or axes from meshgrid, would leave no doubt"
-            )
-    return _finished(archive[variable].squeeze().transpose(order), coordinates, warnings)
-
-
-def from_file(path: Path, variable: str, names: Sequence[str]) -> Loaded:
+@contextmanager
+def layout_in(
+    path: Path,
+    variable: str,
+    names: Sequence[str],
+    select: Mapping[str, Any],
+    as_formerly: bool = False,
+) -> Iterator[Layout]:
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     try:
-        with path.open("rb") as stream:
-            is_archive = stream.read(2) == b"PK"
-        if is_archive:
-            with np.load(path) as archive:
-                return _from_archive(archive, variable, names)
-        return _from_netcdf(path, variable, names)
+        every_name = list(dict.fromkeys([*names, *select]))
+        opener: AbstractContextManager[Gridded] = _opener(path, variable, every_name, as_formerly)
+        with opener as source:
+            yield Layout(source, names, select)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # Damage can raise nearly anything.
-        cause = first_line(error).partition(". ")[0][:100]
-        raise InputError(f"{path} is damaged, or cannot be read ({cause})") from None
+    except Exception as error:  # The libraries raise nearly anything.
+        cause = getattr(error, "strerror", None) or first_line(error).partition(". ")[0][:100]
+        raise InputError(f"cannot read {quoted(variable)} from {path}: {cause}") from None
 
 
 def refuse_half_cell_shift(first: Sequence[Coordinate], second: Sequence[Coordinate]) -> None:
@@ -225,5 +229,6 @@ def refuse_half_cell_shift(first: Sequence[Coordinate], second: Sequence[Coordin
     for one, other in zip(first, second) if len(first) == len(second) > 1 else ():
         count = min(len(one.points), len(other.points))
         shifts = (one.points[:count] - other.points[:count])[:-1] / np.diff(one.points[:count])
-        if abs(len(one.points) - len(other.points)) <= 1 and np.allclose(abs(shifts), 0.5, 0.02):
-            raise InputError(f"it and an earlier field lie on a staggered grid; {_REGRID}")
+        is_shifted = not one.first_date and np.allclose(abs(shifts), 0.5, 0.02)
+        if abs(len(one.points) - len(other.points)) <= 1 and is_shifted:
+            raise InputError(f"it and an earlier field lie on a staggered grid; {REGRID}")

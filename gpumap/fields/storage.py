@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -31,3 +32,10 @@ def restored(arrays: Mapping[str, np.ndarray]) -> Iterator[list[Data]]:
         by_field.setdefault(number, {})[key] = array
     alive = list(map(from_arrays, by_field.values()))
     yield alive
+
+
+def look_beside(system: System, result: Path) -> None:
+    """Have the fields look for their files around this result too, which may have moved."""
+    for field in system.fields.values():
+        if (folder := result.absolute().parent) not in field.data.folders:
+            field.data.folders.append(folder)

@@ -8,7 +8,7 @@ import numpy as np
 _WIGGLES = {3: (1 / 384, 1 / 125, 1 / 12, 1 / 2), 5: (1 / 15360, 1 / 5040, 1 / 720, 1 / 125)}
 """The error of a spline and of its first three derivatives on cells of unit width, for each unit of
 the data's difference of one order more than the spline's."""
-_STRIDE_PER_WIDTH, _SHORTEST_STRIDE = 6.0, 5.0
+_STRIDE_PER_WIDTH, SHORTEST_STRIDE = 6.0, 5.0
 """DOPRI8's stages leave gaps of up to 0.28 of a step. Within these strides one of them falls on the
 narrowest feature, which a spline makes at least two cells wide."""
 _SLAB_POINTS = 2**20
@@ -56,5 +56,5 @@ def survey(values: np.ndarray, points: Sequence[np.ndarray], order: int) -> Surv
     ]
     # High differences bring out the narrowest feature, and their ratio is its width in cells.
     widths = [peaks[-2] / peaks[-1] if peaks[-1] > 1e-11 else np.inf for _, peaks in found]
-    strides = [max(_STRIDE_PER_WIDTH * float(x), _SHORTEST_STRIDE) for x in widths]
+    strides = [max(_STRIDE_PER_WIDTH * float(x), SHORTEST_STRIDE) for x in widths]
     return Survey(roughness, [min(x, 1e9) for x in strides], largest)

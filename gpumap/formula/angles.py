@@ -27,8 +27,8 @@ def _with_waves_for_splines(roots: Sequence[Node]) -> list[Node]:
         if node.op == "spline":
             waves = [graph.const(2.0 * len(node.args))]
             for axis, x in zip(node.value.spline.axes, new[node].args):
-                turn = 2 * np.pi if axis.is_periodic else 1.0
-                phase = graph.product(graph.const(turn / (axis.last - axis.first)), x)
+                rate = 2 * np.pi / axis.period if axis.period else 1 / (axis.last - axis.first)
+                phase = graph.product(graph.const(rate), x)
                 waves.append(Node("sin", [phase]))
             new[node] = graph.total(waves)
     return [new[root] for root in roots]

@@ -21,6 +21,7 @@ _CACHED_NUMBERS = 2**15
 _SLACK = 1e-6
 """A point is outside once it is this share of a cell beyond the data. An orbit that runs along a
 wall of the domain strays less than that by rounding."""
+TURN = 360.0
 SHORE = 0.5
 """Missing data begins at this clearance, which is half-way to the nearest point that lacks it."""
 
@@ -120,6 +121,24 @@ class Axis:
     uneven: Table | None = None
     """For cells of unequal width. Each has a row: its left end, a blank, and its basis functions as
     polynomials in the distance from that end."""
+    turns: bool = False
+    """Whether it holds the longitudes of a region, so that an argument counts in any turn."""
+
+    @property
+    def length(self) -> int:
+        """The number of coefficients along it."""
+        return self.cells + self.order
+
+    @property
+    def period(self) -> float | None:
+        return self.last - self.first if self.is_periodic else TURN if self.turns else None
+
+    def reduced(self, x: Any, read: TableReader) -> Any:
+        """Return the argument in the period that holds the data."""
+        if (period := self.period) is None:
+            return x
+        start = self.first if self.is_periodic else (self.first + self.last - period) / 2
+        return x - period * read.floor((x - start) * (1 / period))
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -146,15 +165,56 @@ class Axis:
         return cell, x - numbers(0, 2)[0], [numbers(2 + j * count, count) for j in range(count)]
 
     def weights(self, x: Any, highest: int, read: TableReader) -> tuple[Any, list[list[Any]]]:
-        """Return the cell, and for each order of derivative the values of its basis functions.
+        """Return the first coefficient that counts, and for each derivative the weights from there.
 
         Beyond an end the last cell's polynomials go on, as a step needs them to find the end.
         """
-        if self.is_periodic:
-            period = self.last - self.first
-            x = x - period * read.floor((x - self.first) * (1 / period))
+        x = self.reduced(x, read)
         cell, offset, basis = (self._uneven_cell if self.uneven else self._even_cell)(x, read)
         return cell, list(map(list, zip(*(_derivatives(row, offset, highest) for row in basis))))
+
+
+@cache
+def _unit_hermite_basis(order: int) -> np.ndarray:
+    conditions = [
+        [math.perm(power, n) * end ** max(power - n, 0) for power in range(order + 1)]
+        for end in (0, 1)
+        for n in range((order + 1) // 2)
+    ]
+    return np.asarray((2 * np.linalg.inv(conditions).T).round() / 2)
+
+
+def hermite_basis(order: int, width: float) -> list[list[float]]:
+    """The polynomials that weigh a cell's value and derivatives at its left end, and then those at
+    its right end. Each is given by the coefficients of rising powers."""
+    return [
+        [float(c) * width ** (j % ((order + 1) // 2) - power) for power, c in enumerate(row)]
+        for j, row in enumerate(_unit_hermite_basis(order))
+    ]
+
+
+@dataclass(frozen=True)
+class HermiteAxis(Axis):
+    """Its coefficients are the value and the first derivatives at each point."""
+
+    origin: float = 0.0
+    """Even cells count from here, so that they round alike wherever the axis begins."""
+
+    @property
+    def length(self) -> int:
+        return (self.cells + 1) * (self.order + 1) // 2
+
+    def _even_cell(self, x: Any, read: TableReader) -> tuple[Any, Any, list[list[Any]]]:
+        width, x = self.narrowest, x - self.origin
+        first = float(round((self.first - self.origin) / width))
+        cell, last = read.floor(x * (1 / width)), first + self.cells - 1.0
+        cell = read.where(cell > first, cell, first)
+        cell = read.where(cell < last, cell, last)
+        return cell - first, x - cell * width, hermite_basis(self.order, width)
+
+    def weights(self, x: Any, highest: int, read: TableReader) -> tuple[Any, list[list[Any]]]:
+        cell, weights = super().weights(x, highest, read)
+        return cell * ((self.order + 1) / 2), weights
 
 
 class Gaps(NamedTuple):
@@ -181,7 +241,7 @@ class Stride(NamedTuple):
 class Spline:
     axes: tuple[Axis, ...]
     coefficients: Table
-    """In C order, with `cells + order` along each axis."""
+    """In C order, with its `length` along each axis."""
     gaps: Gaps | None = None
     strides: tuple[Stride, ...] = ()
     roughness: tuple[float, ...] = ()
@@ -201,7 +261,7 @@ class Spline:
             axis.weights(read.widened(x), top, read)
             for axis, x, top in zip(self.axes, arguments, highest)
         ]
-        lengths = [axis.cells + axis.order for axis in self.axes]
+        lengths = [axis.length for axis in self.axes]
         steps = [math.prod(lengths[i + 1 :]) for i in range(len(lengths))]
         place = found[-1][0]
         for (cell, _), step in zip(found[:-1], steps):
@@ -229,6 +289,7 @@ class Spline:
         blank: Any = 0.0
         for axis, x in zip(self.axes, arguments):
             if not axis.is_periodic:
+                x = axis.reduced(x, read)
                 # An orbit that has just ended at the edge lies a hair beyond it.
                 low, high = (2 * a - b for a, b in zip(axis.limits, (axis.first, axis.last)))
                 blank = read.where((x < low) | (x > high), math.nan, blank)

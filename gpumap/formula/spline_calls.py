@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
+
+import numpy as np
 
 from gpumap.formula import graph
 from gpumap.formula.graph import Node
-from gpumap.formula.spline import SHORE, Derivative, Spline, Stride, Table, tables_of
+from gpumap.formula.spline import SHORE, TURN, Axis, Derivative, Spline, Stride, Table, tables_of
 
 TIGHTEST_TOLERANCE = 1e-12
 _SHARE_OF_ROUGHNESS = 0.1
@@ -46,6 +49,16 @@ def _any_of(conditions: list[Node]) -> Node | None:
     return graph.fold("either", list(dict.fromkeys(conditions))) if conditions else None
 
 
+def _in_own_turn(axis: Axis, x: Node) -> Node:
+    """A longitude in the turn of its region. This is a straight spline, whose jump on the far side
+    of the globe no step has to find: the stride ends each orbit well before it."""
+    ends, width = (axis.first, axis.last), axis.last - axis.first
+    line = Axis(*ends, 1, 1, False, width, turns=True)
+    stride = Stride(0, (TURN - width) / 4 / width, None)
+    table = Table(repr(ends), cache(partial(np.array, ends)))
+    return spline_node(Spline((line,), table, strides=(stride,), largest=TURN), [x])
+
+
 def is_outside(roots: Sequence[Node]) -> Node | None:
     """The condition that some call has left its data, if one can."""
     conditions = []
@@ -53,6 +66,7 @@ def is_outside(roots: Sequence[Node]) -> Node | None:
         for axis, x in zip(node.value.spline.axes, node.args):
             if not (axis.is_periodic or node.value.spline.is_boundless):
                 low, high = map(graph.const, axis.limits)
+                x = _in_own_turn(axis, x) if axis.turns else x
                 conditions += [graph.less(x, low), graph.less(high, x)]
     return _any_of(conditions)
 

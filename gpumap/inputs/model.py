@@ -35,7 +35,7 @@ KEYS = {
     **{key: text for x in _READERS for key, text in (*x.kinds.items(), *x.own_keys.items())},
     "parameters": "Named numbers.",
     "define": "Named formulas, conditions and functions, in any order.",
-    "fields": "Named functions from data: splines through an array of a netCDF or npz file.",
+    "fields": "Named functions from data: splines through an array of netCDF or npz files.",
     "sphere": "The radius of the sphere on which a flow in longitude and latitude moves.",
     "labels": "The text by which pictures call a name. Here $...$ is mathtext.",
     "periods": "The period of each angle.",
@@ -185,7 +185,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         if sum(map(len, defined.values())) > MAX_LENGTH:
             raise InputError(f"the limit is {MAX_LENGTH} characters")
         heads = [definitions.head_of(key, checked_name) for key in defined]
-    fields = read_fields(table.get("fields", {}), units)
+    fields = read_fields(table.get("fields", {}), units, table.get("sphere"))
     declared = Counter([*variables, *parameters, *fields.fields, *(name for name, _ in heads)])
     if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")

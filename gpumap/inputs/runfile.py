@@ -15,6 +15,7 @@ from gpumap.files import as_path
 from gpumap.formula.system import System
 from gpumap.inputs import grid, library, model, settings
 from gpumap.inputs.cells import Grid
+from gpumap.inputs.field_spans import with_spans
 from gpumap.inputs.grid_surface import grid_surface
 from gpumap.inputs.text import read_bytes
 from gpumap.inputs.toml import read_toml
@@ -52,6 +53,8 @@ class Run:
     """The values that gpumap has chosen, by their keys."""
     earlier_ends: tuple[float, ...] = field(default=(), compare=False)
     """Each t_max from which the run has been extended."""
+    reads_on: bool = field(default=True, compare=False)
+    """Whether a field of many files is read further if other settings need that."""
 
     @property
     def title(self) -> str:
@@ -114,7 +117,7 @@ class Run:
         without_value = {key for key, x in self.settings.by_key.items() if x is None} - set(changes)
         if changes.get("integrator", table["integrator"]) != table["integrator"]:
             without_value = {key for key in without_value if not settings.owners_of(key)}
-        run = make_run(self.system, self.grid, table | changes, without_value)
+        run = make_run(self.system, self.grid, table | changes, without_value, self.reads_on)
         rules = self.settings.rules
         if (
             rules.datasets is not None
@@ -124,9 +127,12 @@ class Run:
         before = self.settings.by_key
         after = run.settings.by_key
         choices = {key: x for key, x in self.choices.items() if before.get(key) == after.get(key)}
-        return replace(self, grid=run.grid, settings=run.settings, choices=choices).with_rules(
-            rules
-        )
+        changed = replace(self, grid=run.grid, settings=run.settings, choices=choices)
+        if run.system is not self.system:  # Its fields have been read on.
+            changed = replace(changed, system=run.system).with_warnings(
+                *run.system.reading_warnings
+            )
+        return changed.with_rules(rules)
 
     def choosing(self, choice: Choice) -> "Run":
         """The run with this value, and with the reason for it."""
@@ -163,10 +169,18 @@ def grid_for_outputs(read: Callable[[System], Grid], system: System, table: Any)
     return replace(cells, warnings=(*cells.warnings, *warnings)) if hidden else cells
 
 
-def make_run(system: System, cells: Grid, table: Any, without_value: Collection[str] = ()) -> Run:
+def make_run(
+    system: System,
+    cells: Grid,
+    table: Any,
+    without_value: Collection[str] = (),
+    reads_on: bool = True,
+) -> Run:
     with values.knowing(system, cells.swept):
         checked = settings.read_settings(table, system, partial(grid_surface, cells), without_value)
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
+    if reads_on and (wider := with_spans(system, cells, checked, table)):
+        return make_run(wider, replace(cells, system=wider), table, without_value)
     given = {key: x for key, x in values.table(table).items() if x is not None}
     return Run(
         system,

@@ -1,6 +1,7 @@
 """Short trial runs on the CPU, which find the orbits' time scale and sizes."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -318,6 +319,8 @@ def _shortened(run: Run) -> Run:
 
 
 def trial_run(run: Run, changes: Changes) -> Trial:
+    # A trial may outlast the run, and is no reason to read more files.
+    run = replace(run, reads_on=False)
     job = Job.of(_shortened(run.without_recorders(backend="cpu", **changes)))
     advanced = advance(job, allowed_cells(run.grid, ORBITS), most_steps=_MOST_TRIAL_STEPS)
     return Trial(advanced.arrays, job.history_times)

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 from gpumap.errors import InputError, notify
+from gpumap.fields.places import is_among
 from gpumap.files import check_writable, is_same_file, kind_of
 from gpumap.formula.equations import equations_of
 from gpumap.inputs.cells import allowed_cells
@@ -52,7 +53,7 @@ def check_output(run: Run, output: Path) -> None:
     """Refuse a path that cannot be written, or that holds the run's own input."""
     check_writable(output)
     for name, entry in run.system.document.get("fields", {}).items():
-        if is_same_file(output, entry.get("file")):
+        if is_among(output, entry.get("file", [])):
             raise InputError(f"cannot write {output}: it holds the data of the field {name}")
     if is_same_file(output, run.grid.input_file) and kind_of(output) != "result":
         raise InputError(f"cannot write {output}: it is the run's own table")

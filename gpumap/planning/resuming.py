@@ -11,6 +11,7 @@ from typing import Any
 
 from gpumap.errors import InputError
 from gpumap.inputs import library
+from gpumap.inputs.field_spans import have_same_series
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED
 from gpumap.results.description import resolved_settings
@@ -38,6 +39,8 @@ def _model_and_grid(run: Run) -> dict[str, Any]:
 def changed_model_and_grid(earlier: Run, asked: Run) -> list[str]:
     before = _model_and_grid(earlier)
     after = _model_and_grid(asked)
+    if have_same_series(earlier.system, asked.system):
+        after["model.fields"] = before["model.fields"]
     keys = [key for key in before | after if key not in _FREE_TO_CHANGE]
     # The order of axes and of parameters matters, and == ignores it.
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]

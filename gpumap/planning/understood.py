@@ -10,11 +10,12 @@ from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
+from gpumap.planning.field_lines import field_lines
 from gpumap.settings.choice import as_written
 from gpumap.wording import counted
 
 _LONGEST_ENTRY = 300
-_MODEL_KEYS_SHOWN_APART = ("name", "parameters", "events", "escape", "units")
+_MODEL_KEYS_SHOWN_APART = ("name", "parameters", "events", "escape", "units", "fields")
 
 
 def _entries(table: Mapping[str, Any]) -> Iterator[str]:
@@ -83,7 +84,8 @@ def _standing_conversions(run: Run) -> Iterator[str]:
         yield "the bodies' angles are degrees, and are multiplied by pi/180"
     for name, entry in system.document.get("fields", {}).items():
         if unit := entry.get("time_unit"):
-            yield f"the dates of the field {name} count in {unit}, from the first of them"
+            origin = entry.get("epoch", "the first of them")
+            yield f"the dates of the field {name} count in {unit}, from {origin}"
     yield from run.grid.conversions
 
 
@@ -113,6 +115,7 @@ def understood_lines(
     return [
         f"{run.title}: {size}, from t = {settings.t_start:g} to {settings.t_max:g}",
         *_model_lines(run.system),
+        *field_lines(run),
         *_grid_lines(run),
         *_first_cell_lines(run),
         *_event_lines(run.system),

@@ -13,6 +13,7 @@ from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells
 from gpumap.inputs.bar import contrary_bar
 from gpumap.inputs.cells import allowed_cells, cell_count, spread_indices
+from gpumap.inputs.field_spans import times_beyond_data
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
@@ -113,6 +114,7 @@ def early_warnings(run: Run, time_scale: float) -> list[str]:
         *run.warnings,
         *coarse,
         *wrapped_conditions(run),
+        *times_beyond_data(run.system, run.grid, run.settings),
         *own,
         *contrary_bar(run.grid, run.settings.t_max),
     ]

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from gpumap.errors import InputError, located, notify, quoted, suggestion
+from gpumap.fields.storage import look_beside
 from gpumap.formula.system import System
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import Settings
@@ -98,6 +99,8 @@ class Store:
         self.run = replace(
             run, warnings=warnings, origin=run.origin or self.attrs.get("origin", "")
         )
+        if self.path:
+            look_beside(run.system, self.path)
         self.job = Job.of(self.run)
 
     def _read_datasets(self, file: Any) -> None:

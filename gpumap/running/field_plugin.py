@@ -4,7 +4,7 @@ import uuid
 
 from distributed import WorkerPlugin
 
-from gpumap.fields.field import values_of
+from gpumap.fields.sources import values_of
 from gpumap.formula.system import System
 
 

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 from gpumap.advancing.engines import announcing_compiles
 from gpumap.errors import InputError, notify
 from gpumap.files import check_writable, write_atomically
+from gpumap.inputs.field_spans import why_fields_differ
 from gpumap.inputs.runfile import Run
 from gpumap.interrupts import interrupts_kept
 from gpumap.planning.map_accuracy.candidates import reopened
@@ -174,6 +175,8 @@ def preview(run: Run, output: Path, options: Options, conversions: Iterable[str]
 def _why_anew(earlier: Store, run: Run) -> str | None:
     if stuck := [x.name for x in earlier.settings.indicators if not x.extends]:
         return f"{stuck[0]} depends on where the run ends"
+    if reason := why_fields_differ(earlier.system, run.system):
+        return reason
     reasons = (x.restart_reason(earlier.settings, run.settings) for x in run.settings.features)
     return next(filter(None, reasons), None)
 

@@ -59,6 +59,8 @@ class Rules:
     and tables with gaps."""
     tells_drift_from_chaos: bool = True
     """Whether the verdict sees that an orbit spirals in or out, or leaves for good."""
+    reads_as_downloaded: bool = True
+    """Whether a field has netCDF4's masks, and longitudes that wrap or count in any turn."""
     widest_symplectic_step: float = 1.4
     """The first guess of a symplectic step is at most so many radians, however loose the
     tolerance."""
