@@ -98,7 +98,8 @@ def _with_wrapping(entry: Entry, choices: Choices) -> tuple[Choices, dict[str, A
     regions = [x for x, points in longitudes.items() if x not in circles and np.ptp(points) < 360]
     turning = tuple(entry.names.index(x) for x in regions if counts_any_turn and x not in periods)
     keys: dict[str, Any] = {"periodic": periods or []} if periods or circles else {}
-    keys |= {"any_turn": bool(turning)} if turning or (regions and is_new) else {}
+    if regions and (is_new or "any_turn" in entry.table):
+        keys["any_turn"] = bool(turning)
     return choices._replace(periods=tuple(map(periods.get, entry.names)), turning=turning), keys
 
 

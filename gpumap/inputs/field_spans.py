@@ -42,8 +42,13 @@ def _is_linear_in_time(node: Node) -> bool:
     return is_polynomial and not gradient(node, [graph.TIME])[0].uses("time")
 
 
+def _differs_by_cell(node: Node, system: System, cells: Grid) -> bool:
+    names = [*cells.swept, *list(system.parameters)[system.model_parameter_count :]]
+    return any(system.symbols[name].value in node.symbols for name in names)
+
+
 def _parameters(node: Node, system: System, cells: Grid) -> Iterator[Any]:
-    if not any(system.symbols[name].value in node.symbols for name in cells.swept):
+    if not _differs_by_cell(node, system, cells):
         yield np.array(list(system.parameters.values()))[:, None]
         return
     for first in range(0, count := cell_count(cells), _BLOCK):
@@ -60,7 +65,7 @@ def range_over_run(
     starts: list[float] = []
     ends: list[float] = []
     for node in nodes:
-        is_swept = any(system.symbols[name].value in node.symbols for name in cells.swept)
+        is_swept = _differs_by_cell(node, system, cells)
         if not _is_linear_in_time(node) or (is_swept and cell_count(cells) > _MOST_CELLS):
             return None
         for parameters in _parameters(node, system, cells):
@@ -110,7 +115,7 @@ def with_spans(system: System, cells: Grid, settings: CommonSettings, table: Any
         return None
     wider = read_system(system.document | {"fields": system.document["fields"] | changed})
     warnings = dict.fromkeys((*system.reading_warnings, *wider.reading_warnings))
-    return replace(wider, reading_warnings=tuple(warnings))
+    return replace(wider.with_grid_names(system.grid_names), reading_warnings=tuple(warnings))
 
 
 def _is_continued(short: Field, long: Field) -> bool:

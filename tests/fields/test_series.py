@@ -174,6 +174,16 @@ def test_calls_in_outputs_in_the_grid_and_in_definitions_get_their_times():
         np.testing.assert_allclose(found["there"], current(180, 28, day)[0], atol=1e-7)
 
 
+def test_an_output_may_take_its_time_from_an_axis_of_the_grid():
+    write_days(range(30))
+    grid = {"axes": {"lag": [4, 20, 3]}, "fixed": {"lon": 180, "lat": "28 + 0*lag"}}
+    outputs = {"there": {"final": "u(180, 28, t + lag*day)"}}
+    found = run(model(), grid, t_max=DAY, indicators=[], outputs=outputs)
+    np.testing.assert_allclose(
+        found["there"], current(180, 28, np.array([5, 13, 21]))[0], atol=1e-7
+    )
+
+
 @pytest.mark.parametrize("land", [False, slow(True)])
 def test_extend_reads_on_also_in_another_folder(land, monkeypatch):
     monkeypatch.setattr(storage, "MAX_STORED_BYTES", 100)

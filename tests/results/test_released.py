@@ -41,7 +41,8 @@ def change_the_release(monkeypatch):
 def test_every_stored_result_is_listed():
     found = {(x.parent.name, x.name) for x in (DATA / "released").glob("*/*.h5")}
     of_rules = {("format-2-rules", "whole.h5"), ("format-2-rules", "short.h5")}
-    assert found == {(f"format-{number}", name) for number, name in RESULTS} | of_rules
+    of_fields = {("format-5-fields", "large.h5")}  # See tests/fields/test_products.py.
+    assert found == {(f"format-{number}", name) for number, name in RESULTS} | of_rules | of_fields
 
 
 @pytest.mark.parametrize(("number", "name"), RESULTS)
