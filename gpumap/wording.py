@@ -23,3 +23,16 @@ def encodable(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: encodable(item) for key, item in value.items()}
     return [encodable(item) for item in value] if isinstance(value, list) else value
+
+
+def subscripted(name: str, number: int) -> str:
+    return name + str(number).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+
+
+def comma_separated(text: str) -> list[str]:
+    """The commas within a formula's brackets part nothing."""
+    items = [""]
+    for part in text.split(","):
+        is_open = items[-1].count("(") > items[-1].count(")")
+        items[-1:] = [f"{items[-1]},{part}"] if is_open else [items[-1], part.strip()]
+    return items[1:]

@@ -25,6 +25,7 @@ from gpumap.status import Cause, Status
 from gpumap.wording import in_number
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -102,22 +103,58 @@ class Orbit:
             lines.append(f"precise final {name}: {value}")
         return "\n".join(lines)
 
-    def plot(self, *, path: Destination | None = None, dpi: float | None = None) -> "Figure":
-        """Draw the orbit, its section, its spectrum, and each indicator beside its theoretical law.
+    def plot(
+        self,
+        panel: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        path: Destination | None = None,
+        dpi: float | None = None,
+        title: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        legend: bool = True,
+        color: Any = None,
+    ) -> "Figure":
+        """Draw the orbit, its section, its outputs, and each indicator beside its theoretical law.
 
         Args:
+            panel: Draws only this: `"path"`, `"section"`, an indicator, an output, a variable, or
+                for bodies `"a"`, `"e"` or `"inc"`.
+            ax: Your own Axes for that panel. Several orbits can share it, so it gets no laws.
+            label: What the legend calls this orbit.
             path: A PNG, PDF or SVG file to write.
             dpi: The dots an inch. By default they are 300, or 200 for a PNG of several panels.
+            title: The title. An empty one removes it.
+            xlabel: The words on the panel's horizontal axis.
+            ylabel: The words on its vertical axis.
+            legend: Whether to draw legends.
+            color: The orbit's colour.
 
         Returns:
             The matplotlib figure.
         """
         from gpumap.plots import layout
-        from gpumap.plots.orbit import fill_figure
+        from gpumap.plots.look import read_look
+        from gpumap.plots.orbit import draw_panel, fill_figure
 
         target = layout.PictureFile.of(path, dpi)
-        figure = layout.new_figure(for_screen=path is None)
-        fill_figure(figure, self._study)
+        look = read_look(title=title, xlabel=xlabel, ylabel=ylabel, legend=legend, color=color)
+        with located("panel"):
+            panel = None if panel is None else values.text(panel)
+        with located("label"):
+            label = None if label is None else values.text(label)
+        if panel is None and any(x is not None for x in (ax, label, xlabel, ylabel)):
+            raise InputError('ax, label, xlabel and ylabel need one panel, as in plot("megno")')
+        if ax is None:
+            figure = layout.new_figure(for_screen=path is None)
+            fill_figure(figure, self._study, panel, label, look)
+        elif layout.is_axes(ax):
+            draw_panel(ax, self._study, str(panel), label, look, is_alone=False)
+            figure = ax.figure.figure
+        else:
+            raise InputError(f"ax: expected matplotlib Axes, not {quoted(ax)}")
         if target:
             target.save(figure)
         return figure
@@ -127,11 +164,12 @@ class Orbit:
 
     def _repr_png_(self) -> bytes:
         from gpumap.plots.layout import new_figure
+        from gpumap.plots.look import Look
         from gpumap.plots.orbit import fill_figure
 
         figure = new_figure(for_screen=False)
         picture = io.BytesIO()
-        fill_figure(figure, self._study)
+        fill_figure(figure, self._study, None, None, Look())
         figure.savefig(picture, format="png", dpi=120)
         return picture.getvalue()
 

@@ -11,10 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpumap.api.periodic import PeriodicOrbits
-from gpumap.errors import InputError, located, quoted
+from gpumap.api.pictures import Request, draw_result
+from gpumap.errors import InputError, located, notify
 from gpumap.files import Destination, writing
 from gpumap.observers.attractors.table import attractors_of
 from gpumap.results import basins
+from gpumap.results.analysis.formula import Formula
+from gpumap.results.analysis.marks import quantity_of
+from gpumap.results.analysis.quantity import as_box
+from gpumap.results.analysis.reduction import Reduction, Step, read_axes, read_how
+from gpumap.results.analysis.resonances import Resonances, read_order
+from gpumap.results.analysis.survival import survival_of
+from gpumap.results.analysis.table import Table
 from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.long_names import long_names
@@ -207,11 +215,14 @@ class Result:
         """
         return attractors_of(self._store)
 
-    def _fates(self, field: str | None, at: Mapping[str, Any] | None) -> np.ndarray:
+    def _places(self, at: Mapping[str, Any] | None) -> dict[str, int]:
         store = self._store
         with located("at"):
             at = values.table({} if at is None else at, store.run.grid.axis_names)
-        return basins.fates_of(store, field, {x: store.nearest_index(x, at[x]) for x in at})
+        return {axis: store.nearest_index(axis, value) for axis, value in at.items()}
+
+    def _fates(self, field: str | None, at: Mapping[str, Any] | None) -> np.ndarray:
+        return basins.fates_of(self._store, field, self._places(at))
 
     def basin_entropy(
         self, box: int = 5, field: str | None = None, *, at: Mapping[str, Any] | None = None
@@ -244,6 +255,68 @@ class Result:
         """
         return basins.uncertainty_exponent(self._fates(field, at))
 
+    def evaluate(self, formula: str) -> np.ndarray:
+        """Work out a formula of the datasets, the axes, the parameters and the starts.
+
+        Args:
+            formula: Such as `"log10(gali4)"` or `"frequency[1]/frequency[2]"`. A variable or a name
+                from `define` has its value at the start. A condition gives 1 or 0.
+
+        Returns:
+            An array of the grid's shape, followed by the last axes from which nothing is picked.
+        """
+        with located("formula"):
+            return Formula(self._store, formula).whole()
+
+    def reduce(self, field: str, how: str | float, over: str | Sequence[str]) -> np.ndarray:
+        """Reduce a field along some of its axes. Cells without a value are left out.
+
+        Args:
+            field: A dataset, or a formula as for `evaluate`.
+            how: `"min"`, `"max"`, `"mean"`, `"median"`, `"std"`, or a percentile from 0 to 100.
+            over: An axis, or several.
+
+        Returns:
+            An array over the other axes, with NaN where no cell has a value.
+        """
+        with located("how"):
+            how = read_how(how)
+        with located("over"):
+            step = Step(read_axes(over), how)
+        reduction = Reduction(quantity_of(Classifier(self._store), field), step)
+        found = reduction.whole()
+        for warning in reduction.warnings():
+            notify(f"warning: {warning}")
+        return found
+
+    def survival(self, at: Mapping[str, Any] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Follow the share of the allowed orbits that no event has ended.
+
+        Args:
+            at: The values of some axes, to count only that slice, as in `{"energy": 0.2}`.
+
+        Returns:
+            The times and the shares. The times are the run's start, each exit and the run's end,
+                and each share holds from its time up to the next.
+        """
+        times, shares, remarks = survival_of(self._store, as_box(self._places(at)))
+        for warning in remarks:
+            notify(f"warning: {warning}")
+        return times, shares
+
+    def resonances(self, order: int = 6) -> np.ndarray:
+        """Find the resonance of lowest order among each orbit's frequencies.
+
+        Args:
+            order: The most that the sizes of the integers may add up to.
+
+        Returns:
+            For each cell the integers k with k . frequency = 0 within the frequencies' accuracy, or
+                in a map with a whole number for that sum. They are zeros where there are none, and
+                for a chaotic orbit.
+        """
+        return Resonances(self._store, read_order(order)).whole()
+
     def plot(
         self,
         field: str | Sequence[str] | None = None,
@@ -260,71 +333,64 @@ class Result:
         order: int = 6,
         orbits: PeriodicOrbits | None = None,
         manifolds: bool = False,
+        over: Mapping[Any, str | float] | str | Sequence[str] | None = None,
+        histogram: bool = False,
+        log: bool | None = None,
+        title: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        mark: Sequence[Any] | None = None,
+        legend: bool = True,
+        colorbar: bool = True,
+        color: Any = None,
     ) -> "Figure":
         """Draw one field, several, or the overview.
 
         Args:
-            field: A dataset, `"disagreement"`, `"share"`, `"footprint"` or `"ratios"`, or a list of
-                them. `"lyapunov[2]"` picks from a last axis. Without a field it draws the overview.
-            ax: Your own Axes to draw on, or one for each field.
+            field: A dataset, a formula as for `evaluate`, one of the manual's further fields such
+                as `"survival"`, or a list of them. Without a field it draws the overview.
+            ax: Your own Axes to draw on, or one for each panel.
             path: A PNG, PDF or SVG file to write.
-            at: The values of the axes that are not shown, as in `{"K": 1}`.
-            x: A field, a variable or a parameter to scatter the cells over.
+            at: The values of the axes that are not shown, as in `{"K": 1}`. A list of values gives
+                a panel for each, with one colour bar.
+            x: A formula to scatter the cells over. With `"t"`, each cell's history is a curve.
             y: The same for the vertical axis.
             limits: The ends of a plain linear colour scale, in the bar's units.
             cmap: A matplotlib colour map, or its name.
             thresholds: Other borders between order and chaos for the indicators, each a number or a
                 formula of t, as in `{"megno": 2.5}`. `"paper"` takes those of Darriba et al.
             dpi: The dots an inch. By default they are 300, or 200 for a PNG of several panels.
-            order: The highest order of the resonances in a footprint.
+            order: The highest order of the resonances that are drawn.
             orbits: Periodic orbits whose points to mark.
             manifolds: Whether to draw the manifolds of the saddles among those orbits too.
+            over: Axes to reduce, as in `{"phase": "min"}`. Bare names take the mean, or a share.
+            histogram: Whether to draw the field's distribution, by verdict.
+            log: Whether the values go on a logarithmic scale. By default the field decides.
+            title: The title. An empty one removes it.
+            xlabel: The words on the horizontal axis.
+            ylabel: The words on the vertical axis.
+            mark: A point to mark, as `(x, y)` or `(x, y, text)`, or a list of them.
+            legend: Whether to draw legends.
+            colorbar: Whether to draw colour bars.
+            color: The colour of curves, marks and the points of a section.
 
         Returns:
             The matplotlib figure.
         """
-        from gpumap.plots import figures, layout
-
-        classifier = Classifier(self._store, thresholds)
-        target = layout.PictureFile.of(path, dpi)
-        if y is not None and x is None:
-            raise InputError("give x too, beside y")
-        against = [name for name in (x, y) if name is not None]
-        look: dict[str, Any] = {
-            "limits": figures.checked_limits(limits),
+        keys: dict[str, Any] = {
+            "x": x,
+            "y": y,
+            "limits": limits,
             "cmap": cmap,
-            "against": against,
+            "order": order,
+            "over": over,
         }
-        with located("order"):
-            look["order"] = (
-                0 if order in (0, "0") else values.count(order, figures.MAX_RESONANCE_ORDER)
-            )
-        with located("field"):
-            is_one = field is None or values.is_formula(field)
-            fields = [
-                values.text(x)
-                for x in ([field] if is_one else values.listed(field))
-                if x is not None
-            ]
-        at = {} if at is None else at
-        if not isinstance(orbits, PeriodicOrbits | None):
-            raise InputError(f"orbits: expected what periodic_orbits returns, not {quoted(orbits)}")
-        with located("manifolds"):
-            if values.truth(manifolds) and orbits is None:
-                raise InputError("give the orbits too, from periodic_orbits")
-        if orbits is not None:
-            from gpumap.plots.periodic import Overlay
-
-            look["overlay"] = Overlay(orbits._found, manifolds)
-        if ax is None:
-            figure = layout.new_figure(for_screen=path is None)
-            figures.fill_figure(figure, classifier, fields, at, **look)
-        else:
-            figure = figures.fill_axes(ax, classifier, fields, at, **look)
-        if orbits is not None and not look["overlay"].was_drawn:
-            raise InputError("orbits: no panel has variables or parameters along both its axes")
-        if target:
-            target.save(figure)
+        keys |= {"histogram": histogram, "log": log, "title": title, "mark": mark, "color": color}
+        keys |= {"xlabel": xlabel, "ylabel": ylabel, "legend": legend, "colorbar": colorbar}
+        request = Request(field, ax, path, at, thresholds, dpi, orbits, manifolds, keys)
+        figure, idle = draw_result(self._store, request)
+        for name in idle:
+            notify(f"warning: {name} has no effect, as this picture does not use it")
         return figure
 
     def save(self, path: Destination) -> None:
@@ -335,6 +401,14 @@ class Result:
         """
         with writing(path, "result") as stream:
             self._store.copy_to(stream)
+
+    def to_pandas(self) -> Any:
+        """A pandas.DataFrame with one row a cell. This needs pandas.
+
+        Its columns are the id, the axes, and each dataset with up to 32 values a cell, named as in
+        `lyapunov[1]` and `final_state[x]`. Codes come as words.
+        """
+        return Table(self._store).to_pandas()
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset with labelled axes. This needs xarray."""
@@ -360,11 +434,11 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from gpumap.plots import figures, layout
+        from gpumap.plots import figures, layout, look
 
         figure = layout.new_figure(for_screen=False)
         picture = io.BytesIO()
-        figures.fill_figure(figure, Classifier(self._store), [], {})
+        figures.fill_figure(figure, Classifier(self._store), [], {}, look.Look())
         figure.savefig(picture, format="png", dpi=130)
         source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
         return f'<pre>{html.escape(self.summary())}</pre><img alt="overview" src="{source}">'

@@ -109,6 +109,40 @@ def _add_run(parser: argparse.ArgumentParser, settings: "list[Setting[Any]]") ->
     _add_thresholds(parser)
 
 
+def _add_over(parser: argparse.ArgumentParser) -> None:
+    text = "reduce these axes by min, max, mean (the default), median, std or a percentile"
+    _add_pairs(parser, "--over", "AXES[=HOW]", text)
+
+
+def _add_plot(plot: argparse.ArgumentParser, pictures: list[str]) -> None:
+    plot.add_argument("result", metavar="OUT.h5")
+    plot.add_argument("-o", "--output", metavar="FIG.png", help="a PNG, PDF or SVG file")
+    others = [*pictures, "resonance", "survival", "chaotic_share", "unstable_share", "disagreement"]
+    _add_pairs(plot, "--field", "FIELD", f"a dataset, a formula, or {', '.join(others)} or share")
+    _add_pairs(plot, "--at", "AXIS=VALUES", "where to cut an axis; K=1,2,3 gives three panels")
+    _add_over(plot)
+    for axis in "xy":
+        plot.add_argument(f"--{axis}", metavar="FORMULA", help="scatter the cells over this")
+    plot.add_argument("--histogram", action="store_true", help="the distribution, by verdict")
+    plot.add_argument("--order", metavar="N", help="of the resonances (default: 6)")
+    plot.add_argument("--orbits", metavar="FILE.npz", help="mark these periodic orbits")
+    plot.add_argument("--manifolds", action="store_true", help="and draw their saddles' manifolds")
+    _add_thresholds(plot)
+    look = plot.add_argument_group("the look")
+    look.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="a linear colour scale")
+    look.add_argument("--log", action=argparse.BooleanOptionalAction, help="a scale of logarithms")
+    look.add_argument("--cmap", metavar="NAME", help="a matplotlib colour map")
+    look.add_argument("--color", metavar="NAME", help="of curves, marks and a section's points")
+    for words in ("title", "xlabel", "ylabel"):
+        look.add_argument(f"--{words}", metavar="TEXT", help='your own, or "" for none')
+    look.add_argument(
+        "--mark", action="append", nargs="+", metavar="X", help="mark a point: X Y [TEXT]"
+    )
+    look.add_argument("--no-legend", action="store_true", help="draw no legend")
+    look.add_argument("--no-colorbar", action="store_true", help="draw no colour bar")
+    look.add_argument("--dpi", help="dots per inch (default: 300; 200 for a PNG of several panels)")
+
+
 def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     settings, pictures = (flagged_settings(), _picture_names()) if with_features else ([], [])
     parser = _Parser(
@@ -132,22 +166,14 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
         _add_setting(extend, setting)
     _add_execution(extend)
 
-    plot = command("plot", "draw a result, finished or not")
-    plot.add_argument("result", metavar="OUT.h5")
-    plot.add_argument("-o", "--output", metavar="FIG.png", help="a PNG, PDF or SVG file")
-    _add_pairs(
-        plot, "--field", "FIELD", f"a dataset, or {', '.join(pictures)}, disagreement or share"
-    )
-    plot.add_argument("--order", metavar="N", help="of a footprint's resonances (default: 6)")
-    _add_pairs(plot, "--at", "AXIS=VALUE", "where to cut an axis that is not shown")
-    for axis in "xy":
-        plot.add_argument(f"--{axis}", metavar="FIELD", help="scatter the cells over this field")
-    plot.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="a linear colour scale")
-    plot.add_argument("--cmap", metavar="NAME", help="a matplotlib colour map")
-    plot.add_argument("--dpi", help="dots per inch (default: 300; 200 for a PNG of several panels)")
-    plot.add_argument("--orbits", metavar="FILE.npz", help="mark these periodic orbits")
-    plot.add_argument("--manifolds", action="store_true", help="and draw their saddles' manifolds")
-    _add_thresholds(plot)
+    _add_plot(command("plot", "draw a result, finished or not"), pictures)
+
+    export = command("export", "write a result as a table, with one row a cell")
+    export.add_argument("result", metavar="OUT.h5")
+    export.add_argument("-o", "--output", metavar="OUT.csv", help="default: the result's name")
+    _add_pairs(export, "--field", "FORMULA", "a column, in place of all the datasets")
+    _add_over(export)
+    export.add_argument("--force", action="store_true", help="replace another table")
 
     orbit = command("orbit", "one orbit: indicator curves, spectrum and Poincare section")
     _add_source(orbit, settings)
@@ -156,6 +182,7 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     orbit.add_argument("--direction", type=int, choices=(1, -1, 0), help="of the crossings")
     orbit.add_argument("--bits", metavar="N", help="also give the final state to N bits")
     orbit.add_argument("-o", "--output", metavar="FIG.png", help="default: NAME-orbit.png")
+    orbit.add_argument("--field", metavar="PANEL", help="draw only this panel, such as megno")
     orbit.add_argument("--data", metavar="FILE.npz", help="also save the curves and points")
     orbit.add_argument("--no-plot", action="store_true", help="skip the figure")
 

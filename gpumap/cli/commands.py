@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import gpumap
 from gpumap.cli.overrides import (
     given_changes,
+    given_reductions,
     given_settings,
     given_thresholds,
     pairs,
@@ -121,18 +122,9 @@ def _result(path: str) -> "gpumap.Result":
     return result
 
 
-def _warn_of_idle_in_picture(
-    arguments: Namespace, result: "gpumap.Result", fields: set[str]
-) -> None:
-    idle = [] if "footprint" in fields else ["order"]
-    if fields == {"share"}:
-        idle += ["limits", "cmap", "at", "x", "y"]
-    if result._store.own("verdict") and fields.isdisjoint(("share", "disagreement")):
-        idle += ["threshold", "thresholds"]
-    warn_of_idle([x for x in idle if getattr(arguments, x)], "this picture does not use it")
-
-
 def plot(arguments: Namespace) -> None:
+    from gpumap.api.pictures import Request, draw_result
+
     result = _result(arguments.result)
     orbits = gpumap.load(arguments.orbits) if arguments.orbits else None
     if isinstance(orbits, gpumap.Result):
@@ -143,23 +135,26 @@ def plot(arguments: Namespace) -> None:
     has_plain_names = fields and all(x.isidentifier() for x in fields)
     ending = f"-{'-'.join(fields)}.png" if has_plain_names else ".png"
     path = _picture_path(arguments.output, with_ending(Path(arguments.result), ending))
-    result.plot(
-        fields or None,
-        path=path,
-        at=pairs("--at", arguments.at),
-        limits=arguments.limits,
-        cmap=arguments.cmap,
-        thresholds=given_thresholds(arguments),
-        dpi=arguments.dpi,
-        order=6 if arguments.order is None else arguments.order,
-        x=arguments.x,
-        y=arguments.y,
-        orbits=orbits,
-        manifolds=arguments.manifolds,
+    keys = ("x", "y", "limits", "cmap", "histogram", "log", "title", "xlabel", "ylabel", "mark")
+    look = {key: getattr(arguments, key) for key in (*keys, "color")}
+    look |= {"legend": not arguments.no_legend, "colorbar": not arguments.no_colorbar}
+    look |= {"over": given_reductions(arguments)}
+    look |= {} if arguments.order is None else {"order": arguments.order}
+    at, thresholds = pairs("--at", arguments.at), given_thresholds(arguments)
+    request = Request(
+        fields or None, None, path, at, thresholds, arguments.dpi, orbits, arguments.manifolds, look
     )
-    if fields:
-        _warn_of_idle_in_picture(arguments, result, {x.partition("[")[0] for x in fields})
+    _, idle = draw_result(result._store, request)
+    if fields and result._store.own("verdict") and {"share", "disagreement"}.isdisjoint(fields):
+        idle += [x for x in ("threshold", "thresholds") if getattr(arguments, x)]
+    warn_of_idle(idle, "this picture does not use it")
     notify(f"wrote {path}")
+
+
+def export(arguments: Namespace) -> None:
+    from gpumap.cli.export import export_table
+
+    export_table(_result(arguments.result)._store, arguments)
 
 
 def orbit(arguments: Namespace) -> None:
@@ -175,6 +170,8 @@ def orbit(arguments: Namespace) -> None:
             raise InputError("--data and -o name the same file")
     if arguments.no_plot and arguments.output:
         notify("warning: -o has no effect with --no-plot")
+    if arguments.no_plot and arguments.field:
+        notify("warning: --field has no effect with --no-plot")
     settings = given_settings(arguments)
     found = follow(
         arguments.source,
@@ -192,7 +189,7 @@ def orbit(arguments: Namespace) -> None:
         with write_atomically(Path(arguments.data)) as stream:
             write_arrays(stream, arrays | found.curves | found.elements)
     if picture:
-        found.plot(path=picture)
+        found.plot(arguments.field, path=picture)
         notify(f"wrote {picture}")
 
 

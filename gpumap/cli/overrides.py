@@ -10,6 +10,7 @@ from gpumap.inputs.changes import Changes
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED, owners_of
 from gpumap.settings import values
+from gpumap.wording import comma_separated
 
 
 def pairs(flag: str, items: list[str]) -> dict[str, Any]:
@@ -41,12 +42,7 @@ def given_thresholds(arguments: Namespace) -> dict[str, Any] | str:
 
 
 def _axis(text: str) -> Any:
-    """The commas within a formula's brackets part nothing."""
-    items = [""]
-    for part in text.split(","):
-        is_open = items[-1].count("(") > items[-1].count(")")
-        items[-1:] = [f"{items[-1]},{part}"] if is_open else [items[-1], part.strip()]
-    items = items[1:]
+    items = comma_separated(text)
     if items[0] == "allowed" and len(items) in (2, 3):
         return dict(zip(("allowed", "near"), items[1:]))
     if items[0] == "count" and len(items) == 2:
@@ -68,6 +64,11 @@ def given_changes(arguments: Namespace) -> Changes:
         arguments.seed,
         are_flags=True,
     )
+
+
+def given_reductions(arguments: Namespace) -> dict[str, Any] | None:
+    items = [x if "=" in x else f"{x}=mean" for x in arguments.over]
+    return pairs("--over", items) or None
 
 
 def warn_of_idle(keys: list[str], reason: str) -> None:

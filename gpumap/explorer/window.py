@@ -22,7 +22,8 @@ from gpumap.inputs.runfile import Run
 from gpumap.orbits.study import Study
 from gpumap.periodic.search import Found
 from gpumap.plots import orbit as orbit_plots
-from gpumap.plots.figures import draw_on_axes, map_fields
+from gpumap.plots.figures import fill_axes, map_fields
+from gpumap.plots.look import Look
 from gpumap.plots.periodic import Overlay
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
@@ -104,9 +105,8 @@ class Window:
         ax = self._portrait
         ax.clear()
         overlay = self._periodic and Overlay(self._periodic)
-        draw_on_axes(
-            ax, Classifier(self._store), self._field, {}, bar_outside=True, overlay=overlay
-        )
+        look = Look(overlay=overlay or None, has_room_outside=True)
+        fill_axes(ax, Classifier(self._store), [self._field], {}, look)
         if self._point is not None:
             marker = {"color": "#00e5ff", "markersize": 12, "markeredgewidth": 2}
             ax.plot(*self._point, "+", scalex=False, scaley=False, **marker)  # type: ignore[arg-type]

@@ -103,7 +103,7 @@ def _exprel(x: Any, n: Any) -> Any:
     return _special("hyp1f1")(n + 1, n + 2, bounded) / (n + 1) + 0 * x
 
 
-_NUMPY = Algebra(
+NUMPY = Algebra(
     lambda value: np.float64(float(value)),
     {
         **{
@@ -156,7 +156,7 @@ def evaluate_arrays(roots: Sequence[Node], inputs: Inputs, count: int) -> np.nda
     give NaN."""
     rows = np.empty((len(roots), count))
     with np.errstate(all="ignore"):
-        for row, value in zip(rows, evaluate(roots, inputs, _NUMPY), strict=True):
+        for row, value in zip(rows, evaluate(roots, inputs, NUMPY), strict=True):
             row[:] = value
     return rows
 

@@ -119,10 +119,15 @@ class Panel(Protocol):
     ax: Any
     result: ResultView
     at: Mapping[str, Any]
-    order: int
-    """The highest order of resonance to show."""
     verdict: str | None
     """The name of the result's verdict, if it has one."""
+
+    @property
+    def order(self) -> int:
+        """The highest order of resonance to show."""
+
+    def title(self, words: str) -> None:
+        """Set the title, to which the slice is added."""
 
     def values(self, field: str, **at: Any) -> np.ndarray:
         """The field on the slice that is shown."""

@@ -2,7 +2,7 @@
 diagram."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,16 @@ from matplotlib.colors import to_rgb
 
 from gpumap.errors import InputError, located
 from gpumap.plots import canvas
-from gpumap.plots.cut import coordinate, default_index
-from gpumap.plots.portrait import Legend
+from gpumap.plots.colours import INKS, INKS_ON_MAP
+from gpumap.plots.cut import held_values
+from gpumap.plots.look import Legend, Look
+from gpumap.plots.painting import drawn_on
+from gpumap.plots.subjects import default_index
+from gpumap.plots.words import held_words, set_labels, set_title
+from gpumap.results.analysis.formula import Formula
+from gpumap.results.analysis.quantity import Picks, selection_of
 from gpumap.results.classify import Classifier
-from gpumap.results.reader import Selection, Store
+from gpumap.results.reader import Store
 from gpumap.settings import values as checks
 from gpumap.status import Verdict
 
@@ -22,14 +28,8 @@ _MOST_NUMBERS = 3 * 10**7
 """More cells than hold so many numbers are thinned out evenly."""
 _MOST_DOTS = 30_000
 """More points than this are drawn as a density."""
-_INKS = {
-    Verdict.CHAOTIC: ("chaotic", "#d95f02"),
-    Verdict.UNDECIDED: ("undecided", "#1b9e77"),
-    Verdict.NONE: ("no verdict", "#6f7580"),
-    Verdict.REGULAR: ("regular", "#1b1f6b"),
-}
-"""These colours show on white. Later ones are drawn over earlier ones."""
 _PIXELS_PER_INCH = 270
+Inks = Mapping[Verdict, tuple[str, str]]
 
 
 class _Points(NamedTuple):
@@ -70,23 +70,23 @@ def _usual_names(store: Store, field: str, at: Mapping[str, Any]) -> list[str]:
     return own if len(own) == 2 else ["t", *variables[:2]][-2:]
 
 
-def _points(classifier: Classifier, field: str, cells: Selection, names: list[str]) -> _Points:
+def _points(classifier: Classifier, field: str, picks: Picks, names: list[str]) -> _Points:
     store = classifier.store
-    states = store.read(field, cells)
+    axes = store.dimensions[field][:-1]
 
-    def column(name: str) -> np.ndarray:
-        if name in store.system.variables:
-            return states[..., store.system.variables.index(name)]
-        if name in ("t", times := store.own_name(f"{field.rstrip('_')}_time")):
-            return store.read(times, cells)
-        return np.broadcast_to(coordinate(store, name, cells)[..., None], states.shape[:-1])
+    def column(text: str) -> np.ndarray:
+        formula = Formula(store, text, points=field)
+        others = {x: default_index(store, x) for x in formula.axes if x not in axes}
+        found = formula.picked({**picks, **others})
+        return found if axes[-1] in formula.axes else found[..., None]
 
-    x, y = map(column, names)
+    # Only a variable tells which places hold a point.
+    x, y, first = np.broadcast_arrays(*map(column, [*names, store.system.variables[0]]))
     own = classifier.own
-    verdicts = (
-        store.read(own, cells) if own else np.full(states.shape[:-2], Verdict.REGULAR, np.int8)
-    )
-    known = np.isfinite(x) & np.isfinite(y)
+    verdicts = np.full(x.shape[:-1], Verdict.REGULAR, np.int8)
+    if own:
+        verdicts = store.read(own, selection_of(picks, axes[:-1]))
+    known = np.isfinite(x) & np.isfinite(y) & ~np.isnan(first)
     return _Points(x[known], y[known], np.broadcast_to(verdicts[..., None], known.shape)[known])
 
 
@@ -116,15 +116,18 @@ def _column_edges(points: np.ndarray, is_log: bool, most: int) -> np.ndarray:
     return np.asarray(np.append(edges[:-1:stride], edges[-1]))
 
 
-def _draw_density(ax: Axes, points: _Points, edges: list[np.ndarray], by_column: bool) -> None:
+def _draw_density(
+    ax: Axes, points: _Points, edges: list[np.ndarray], by_column: bool, inks: Inks
+) -> None:
+    """A pixel without points is clear, so that what lies below it shows."""
     shape = [len(x) - 1 for x in edges]
     places = [
         (np.searchsorted(e, x, "right") - 1).clip(0, len(e) - 2) for e, x in zip(edges, points)
     ]
     pixels = np.ravel_multi_index(places, shape)
-    picture = np.ones((*shape, 3))
+    picture = np.zeros((*shape, 4))
     per_column = np.bincount(places[0], minlength=shape[0]).clip(1)
-    for verdict, (_, ink) in _INKS.items():
+    for verdict, (_, ink) in inks.items():
         counts = np.bincount(
             pixels[points.verdicts == verdict], minlength=math.prod(shape)
         ).reshape(shape)
@@ -138,7 +141,8 @@ def _draw_density(ax: Axes, points: _Points, edges: list[np.ndarray], by_column:
         ):  # A cycle puts all of a column's points into a few pixels, which get full ink.
             usual = min(usual, 4 / shape[1])
         cover = np.where(counts > 0, 0.2 + 0.8 * density / (density + 0.8 * usual), 0)[..., None]
-        picture += cover * (np.array(to_rgb(ink)) - picture)
+        picture += cover * (np.array([*to_rgb(ink), 1]) - picture)
+    picture[..., :3] = (picture[..., :3] / picture[..., 3:].clip(1e-9)).clip(0, 1)
     if all(np.allclose(np.diff(x)[:-1], x[1] - x[0], 1e-6, 0) for x in edges):
         # The last column may hold fewer cells, but is as wide as the others.
         right = edges[0][0] + shape[0] * (edges[0][1] - edges[0][0])
@@ -150,9 +154,9 @@ def _draw_density(ax: Axes, points: _Points, edges: list[np.ndarray], by_column:
         ax.pcolormesh(*edges, picture.swapaxes(0, 1), rasterized=True).set_mouseover(False)
 
 
-def _draw_dots(ax: Axes, points: _Points) -> None:
+def _draw_dots(ax: Axes, points: _Points, inks: Inks) -> None:
     size = float(np.clip(55 / math.sqrt(len(points.x)), 0.55, 3))
-    for verdict, (_, ink) in _INKS.items():
+    for verdict, (_, ink) in inks.items():
         own = points.verdicts == verdict
         ax.plot(
             points.x[own],
@@ -166,27 +170,33 @@ def _draw_dots(ax: Axes, points: _Points) -> None:
 
 
 def draw_cloud(
-    ax: Axes,
-    classifier: Classifier,
-    field: str,
-    at: Mapping[str, Any],
-    against: Sequence[Any],
-    limits: tuple[float, float] | None,
+    ax: Axes, classifier: Classifier, field: str, at: Mapping[str, Any], look: Look
 ) -> Legend:
-    """`limits` are those of the vertical axis."""
+    """The look's limits are those of the vertical axis. Over a map, it takes the map's axes."""
     store = classifier.store
     grid = classifier.store.run.grid
     with located("at"):
         at = checks.table(at, grid.axis_names)
-    names = _usual_names(store, field, at)
-    names[: len(against)] = map(checks.text, against)
+    names, against, limits = _usual_names(store, field, at), look.against, look.use("limits")
+    below = drawn_on(ax)
+    if below and set(below.names) <= {*store.system.names, *grid.axis_names}:
+        names = list(below.names)
+    names[: len(against)] = against
     if len(against) == 1 and names[0] == names[1]:
         names[1] = next((x for x in store.system.variables if x != names[0]), "t")
     if names[0] == names[1]:
         raise InputError("x and y must differ")
+    is_over_map = bool(below or ax.images)
+    inks = INKS_ON_MAP if is_over_map else INKS
+    if colour := look.use("color"):
+        inks = dict.fromkeys(inks, ("", colour))
+    box = ax.get_xlim(), ax.get_ylim()
     picks = _shown_cells(store, field, at, names)
-    points = _points(classifier, field, tuple(picks.values()), names)
-    if limits:
+    points = _points(classifier, field, picks, names)
+    if is_over_map:
+        is_within = [(x >= min(ends)) & (x <= max(ends)) for x, ends in zip(points, box)]
+        points = _Points(*(x[is_within[0] & is_within[1]] for x in points))
+    elif limits:
         points = _Points(*(x[(points.y >= limits[0]) & (points.y <= limits[1])] for x in points))
         ax.set_ylim(limits)
     elif count := len(points.x) - len((near := _without_strays(points)).x):
@@ -194,22 +204,19 @@ def draw_cloud(
             0.98, 0.02, f"{count:,} more far off", ha="right", size="small", transform=ax.transAxes
         )
         points = near
-    held = [
-        f"{x} = {store.scales[x][pick]:g}" for x, pick in picks.items() if isinstance(pick, int)
-    ]
-    ax.set_title(
-        ", ".join([store.datasets[field].label, *held]), fontsize="medium", parse_math=False
-    )
-    ax.set_xlabel(names[0], parse_math=False)
-    ax.set_ylabel(names[1], parse_math=False)
+    if not is_over_map:
+        held = held_words(store.system, held_values(store, picks))
+        set_title(ax, store.datasets[field].label, *held)
+    set_labels(ax, *names)
     if not len(points.x):
         ax.text(0.5, 0.5, "no crossings", ha="center", va="center", transform=ax.transAxes)
         return {}
     is_axis = grid.continuous_axes and names[0] in store.parameter_axes and np.ptp(points.x) > 0
     is_log = is_axis and grid.is_log(names[0])
-    canvas.set_scale(ax, "x", points.x, bool(is_log))
+    if not is_over_map:
+        canvas.set_scale(ax, "x", points.x, bool(is_log))
     if len(points.x) <= _MOST_DOTS:
-        _draw_dots(ax, points)
+        _draw_dots(ax, points, inks)
     else:
         columns, rows = (int(_PIXELS_PER_INCH * x / ax.figure.dpi) + 1 for x in ax.bbox.size)
         across = (
@@ -217,6 +224,8 @@ def draw_cloud(
             if is_axis
             else _even_edges(points.x, columns)
         )
-        _draw_density(ax, points, [across, _even_edges(points.y, rows)], by_column=bool(is_axis))
-    present = np.unique(points.verdicts) if classifier.own else ()
-    return dict(_INKS[x] for x in sorted(_INKS, key=lambda x: x % 4) if x in present)
+        _draw_density(ax, points, [across, _even_edges(points.y, rows)], bool(is_axis), inks)
+    if is_over_map:
+        ax.set(xlim=box[0], ylim=limits or box[1])
+    present = np.unique(points.verdicts) if classifier.own and not colour else ()
+    return dict(inks[x] for x in sorted(inks, key=lambda x: x % 4) if x in present)

@@ -2,12 +2,31 @@
 
 from typing import Any
 
+import matplotlib
 import numpy as np
-from matplotlib.colors import to_rgba
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
+
+from gpumap.status import Verdict
 
 VALUE_COLOURS = "magma"
+INK = "#3b0f70"
+INKS = {
+    Verdict.CHAOTIC: ("chaotic", "#d95f02"),
+    Verdict.UNDECIDED: ("undecided", "#1b9e77"),
+    Verdict.NONE: ("no verdict", "#6f7580"),
+    Verdict.REGULAR: ("regular", "#1b1f6b"),
+}
+"""These colours show on white. Later ones are drawn over earlier ones."""
+INKS_ON_MAP = {
+    Verdict.CHAOTIC: ("chaotic", "#0b62d6"),
+    Verdict.UNDECIDED: ("undecided", "#00b845"),
+    Verdict.NONE: ("no verdict", "#8a9099"),
+    Verdict.REGULAR: ("regular", "#7dffe1"),
+}
+"""These show on a map, where chaos is bright and order is dark."""
 SPECIAL_COLOURS = {
     "not saturated": "#c4c9d1",
+    "no value": "#8d939c",
     "forbidden": "#ffffff",
     "escaped": "#56c5e8",
     "failed": "#2fb344",
@@ -39,6 +58,15 @@ def on_white(colour: Any) -> np.ndarray:
         np.ptp(rgba[..., :3], axis=-1, keepdims=True) > 0.1, [0.1, 0.35, 0.9], 0.3
     )
     return rgba
+
+
+def around_zero(zero: float) -> np.ndarray:
+    """Return 256 colours for a scale that has 0 at this place. It is black there, blue below and
+    as usual above."""
+    places = np.linspace(0, 1, 256)
+    below = LinearSegmentedColormap.from_list("", ["#000004", "#173a8c", "#2f7fd0"])
+    above = matplotlib.colormaps[VALUE_COLOURS]((places - zero) / max(1 - zero, 1e-9))
+    return np.where((places < zero)[:, None], below(1 - places / max(zero, 1e-9)), above)
 
 
 def of_code(code: int) -> str:

@@ -1,277 +1,213 @@
-"""Whole figures of a result: one field, several, or the overview."""
+"""Whole figures of a result: one field, several, several slices of each, or the overview."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from itertools import pairwise, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
-from gpumap.catalogue import FEATURES
-from gpumap.errors import InputError, located, quoted
-from gpumap.inputs.cells import cell_count
-from gpumap.numerics.datasets import Painter, ResultView
-from gpumap.plots import colours
-from gpumap.plots.canvas import set_scale
-from gpumap.plots.cloud import draw_cloud
-from gpumap.plots.cut import cut, scattered, subset
-from gpumap.plots.layout import COLUMN, PAGE, fit_panels, journal_style, small_ticks
-from gpumap.plots.overview import MAX_PANELS, overview_fields
-from gpumap.plots.portrait import Legend, draw_field
-from gpumap.plots.single import VALUES, draw_history, draw_values
+from gpumap.errors import InputError, located, notify, quoted
+from gpumap.plots import legends
+from gpumap.plots.layout import COLUMN, PAGE, fit_panels, is_axes, journal_style, small_ticks
+from gpumap.plots.look import Legend, Look
+from gpumap.plots.overview import HISTOGRAM_OF, MAX_PANELS, in_pairs, overview_fields
+from gpumap.plots.painting import drawn_on, paint
+from gpumap.plots.panel import Entries, axes_of, draw, is_cloud, painters
+from gpumap.plots.single import VALUES
+from gpumap.plots.words import time_unit
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
-from gpumap.results.shares import counts_along, swept_axes
 from gpumap.settings import values
+from gpumap.wording import comma_separated
 
-MAX_RESONANCE_ORDER = 30
-_ROW_HEIGHT = 2.25
-_NARROW_LEGEND: dict[str, Any] = {
-    "frameon": False,
-    "fontsize": "small",
-    "handlelength": 1,
-    "handletextpad": 0.4,
-    "labelspacing": 0.2,
-    "borderaxespad": 0.1,
-}
+_ROW_HEIGHT, _ROOM_FOR_LEGEND = 2.25, 0.2
+_MOST_SLICES_IN_ROW = 4
 
 
-def _painters() -> dict[str, Painter]:
-    return {name: paint for kind in FEATURES for name, paint in kind.report_class.pictures.items()}
-
-
-def _draw_shares_along(ax: Axes, store: Store, axis: str) -> None:
-    counts = counts_along(store, axis)
-    judged = np.sum(list(counts.values()), axis=0)
-    for name, count in counts.items():
-        share = 100 * count / np.where(judged > 0, judged, np.nan)
-        colour = colours.on_white(colours.BY_MEANING[name]) if name in colours.BY_MEANING else None
-        ax.plot(
-            store.scales[axis],
-            share,
-            "o-" if len(share) <= 30 else "-",
-            markersize=3,
-            label=name,
-            color=colour,
-            markeredgecolor="0.3",
-            markeredgewidth=0.4,
-        )
-    set_scale(ax, "x", store.scales[axis], store.run.grid.is_log(axis))
-    ax.set_xlabel(axis, parse_math=False)
-    ax.set(ylabel="orbits, %", ylim=(-3, 103))
-    ax.legend(**_NARROW_LEGEND)
-
-
-def _draw_share(ax: Axes, classifier: Classifier) -> None:
-    """Against the time, or without a history against the energy or a parameter."""
-    if not classifier.store.job.design.history and (axes := swept_axes(classifier.store)):
-        _draw_shares_along(ax, classifier.store, axes[0])
-        return
-    if not classifier.thresholds:
-        raise InputError("this result has no indicator with a threshold")
-    times = classifier.store.job.model_time(classifier.store.job.history_times)
-    for name in classifier.thresholds:
-        ax.plot(times, 100 * classifier.share(name, history=True), label=name)
-    ax.set(xlabel="t", ylabel="chaotic orbits, %")
-    ax.legend(**_NARROW_LEGEND)
-
-
-@dataclass
-class _Panel:
-    """What a feature's own painter draws on. See `Panel` in numerics/datasets.py."""
-
-    ax: Any
-    classifier: Classifier
-    at: Mapping[str, Any]
-    against: Sequence[Any]
-    order: int
-    look: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        self.result: ResultView = self.classifier.store
-        self.verdict = self.classifier.own
-        self.legend: Legend = {}
-
-    def values(self, field: str, **at: Any) -> np.ndarray:
-        return cut(self.classifier, field, {**self.at, **at}).values
-
-    def along(self, field: str, axis: str) -> np.ndarray:
-        store = self.classifier.store
-        names = store.run.grid.axis_names
-        with located("at"):
-            at = values.table(self.at, [x for x in names if x != axis])
-        cells = tuple(
-            slice(i := store.nearest_index(x, at[x]), i + 1) if x in at else slice(None)
-            for x in names
-        )
-        return np.moveaxis(store.read(field, cells), names.index(axis), 0).reshape(
-            len(store.scales[axis]), -1
-        )
-
-    def is_log(self, axis: str) -> bool:
-        grid = self.classifier.store.run.grid
-        return grid.is_log(axis) and grid.continuous_axes[axis].first > 0
-
-    def colour(self, colour: str | int) -> str:
-        return colours.of_category(colour)
-
-    def legend_beside(self) -> None:
-        if self.ax.lines:
-            is_outside = self.look.get("bar_outside")
-            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_outside else {}
-            self.ax.legend(**place, **_NARROW_LEGEND)
-
-    def draw(self, field: str) -> None:
-        view = cut(self.classifier, field, self.at, self.against)
-        self.legend |= draw_field(self.ax, self.classifier, view, **self.look)
-
-    def scatter(self, field: str, coordinates: dict[str, np.ndarray]) -> None:
-        view = scattered(cut(self.classifier, field, self.at), coordinates)
-        view = subset(view, np.isfinite(sum(view.axes.values())))
-        self.legend |= draw_field(self.ax, self.classifier, view, **self.look)
-
-
-def is_cloud(store: Store, field: str) -> bool:
-    return field in store.datasets and bool(store.datasets[field].cloud_components)
+class Panel(NamedTuple):
+    field: str
+    at: dict[str, Any]
 
 
 def map_fields(classifier: Classifier) -> list[str]:
     """The panels of the overview that show the cells over the grid's own axes."""
     store = classifier.store
     curves = [x.name for x in store.settings.indicators if x.report.is_distribution]
-    others = ("share", VALUES, *curves, *_painters())
-    return [x for x in overview_fields(classifier) if x not in others and not is_cloud(store, x)]
+    others = ("share", VALUES, *curves, *painters())
+    fields = (x for x in overview_fields(classifier) if not x.startswith(HISTOGRAM_OF))
+    return [x for x in fields if x not in others and not is_cloud(store, x)]
 
 
-def draw(
-    ax: Axes,
-    classifier: Classifier,
-    field: str,
-    at: Mapping[str, Any],
-    against: Sequence[Any] = (),
-    order: int = 6,
-    overlay: Callable[[Axes, Store, Mapping[str, Any]], Legend] | None = None,
-    **look: Any,
-) -> Legend:
-    """Any field, `field[place on its last axis]`, a feature's own picture, or "share"."""
-    store, (name, _, place) = classifier.store, field.removesuffix("]").partition("[")
-    if place and (last := store.dimensions.get(name, ())[len(store.shape) :]):
-        field, at = name, {**at, last[0]: place}
-    panel = _Panel(ax, classifier, at, against, order, look)
-    is_users = field in (*store.settings.outputs, *store.carried)
-    if field == "share":
-        _draw_share(ax, classifier)
-    elif field == VALUES:
-        draw_values(ax, classifier)
-    elif (
-        cell_count(store.run.grid) == 1
-        and store.dimensions.get(field, ())[-1:] == ("time",)
-        and not at
-    ):
-        draw_history(ax, classifier, field)
-    elif field in _painters() and not is_users:
-        _painters()[field](panel)
-    elif is_cloud(store, field) and "component" not in at:
-        panel.legend = draw_cloud(ax, classifier, field, at, against, look.get("limits"))
+def _listed_values(store: Store, axis: str, given: Any) -> list[Any]:
+    is_list = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
+    if isinstance(given, str):
+        items = comma_separated(given)
     else:
-        panel.draw(field)
-    legend = panel.legend | (overlay(ax, store, at) if overlay else {})
-    units = store.units
-    # This comes last, as what is drawn over a panel goes by the plain names of its axes.
-    for label in (ax.xaxis.label, ax.yaxis.label):
-        if unit := units.get(label.get_text()):
-            label.set_text(f"{label.get_text()} [{unit}]")
-    return legend
+        items = values.listed(given) if is_list else [given]
+    if not items:
+        raise InputError(f"at: {axis}: give a value")
+    by_place = {store.nearest_index(axis, item): item for item in items}
+    if len(by_place) < len(items):
+        notify(
+            f"warning: at: some values of {axis} are nearest to the same point, and share a panel"
+        )
+    return list(by_place.values())
 
 
-def checked_limits(limits: Any) -> tuple[float, float] | None:
-    if limits is None:
-        return None
-    with located("limits"):
-        ends = [values.number(item) for item in values.listed(limits)]
-        if len(ends) != 2 or ends[0] >= ends[1]:
-            raise InputError(f"expected the lowest and the highest value, not {quoted(limits)}")
-    return ends[0], ends[1]
-
-
-def _add_legend(where: Any, legend: Legend, **options: Any) -> None:
-    patches = [Patch(facecolor=x, edgecolor="0.3", linewidth=0.5) for x in legend.values()]
-    where.legend(patches, [name.lstrip("_") or "event" for name in legend], **options)
-
-
-def draw_on_axes(
-    ax: Axes, classifier: Classifier, field: str, at: Mapping[str, Any], **look: Any
-) -> None:
-    if special := draw(ax, classifier, field, at, **look):
-        _add_legend(ax, special, loc="upper right", fontsize="x-small")
-
-
-def _shares_of(classifier: Classifier, fields: list[str], at: Any) -> list[dict[str, Any]]:
-    """What of `at` concerns each of several fields."""
-    store = classifier.store
+def panels_of(store: Store, fields: Sequence[str], at: Any, look: Look) -> list[Panel]:
+    """Each field gets a panel for each of the values that `at` lists for its axes."""
     with located("at"):
         at = values.table(at, store.scales)
-    owned = (store.dimensions.get(name, store.run.grid.axis_names) for name in fields)
-    return [{x: at[x] for x in at if x in own or len(fields) == 1} for own in owned]
+    reduced = [axis for step in look.over for axis in step.over]
+    for axis in (x for x in at if x in reduced):
+        notify(f"warning: at {axis} has no effect, as that axis is reduced")
+    listed = {x: _listed_values(store, x, given) for x, given in at.items() if x not in reduced}
+    panels, used = [], set[str]()
+    for field in fields:
+        axes = axes_of(store, field)
+        # A single field refuses an axis that it does not have.
+        own = {x: y for x, y in listed.items() if x in axes or (axes and len(fields) == 1)}
+        panels += [Panel(field, dict(zip(own, place))) for place in product(*own.values())]
+        used |= own.keys()
+        if len(panels) > len(fields) and len(panels) > MAX_PANELS:
+            raise InputError(f"at: a figure has at most {MAX_PANELS} panels; give fewer values")
+    for axis in (x for x in listed if x not in used):
+        notify(f"warning: at {axis} has no effect, as no panel is cut along that axis")
+    return panels
 
 
-def fill_axes(
-    given: Any, classifier: Classifier, fields: list[str], at: Any, **look: Any
-) -> Figure:
-    """Draw the fields on the user's own Axes. Without fields, draw the overview's first ones."""
+def _alike(axes: Sequence[Axes], panels: Sequence[Panel]) -> list[list[Axes]]:
+    """Return the Axes of the slices of each field."""
+    groups: dict[str, list[Axes]] = {}
+    for ax, panel in zip(axes, panels):
+        groups.setdefault(panel.field, []).append(ax)
+    return list(groups.values())
+
+
+def _share_value_axes(group: list[Axes]) -> None:
+    """Curves of one field get one scale, as maps do."""
+    if len(group) > 1 and not any(map(drawn_on, group)):
+        if any(ax.get_yscale() == "log" for ax in group):
+            for ax in group:
+                ax.set_yscale("log")
+        ends = np.array([ax.get_ylim() for ax in group])
+        for ax in group:
+            ax.set_ylim(ends[:, 0].min(), ends[:, 1].max())
+
+
+def _draw_all(
+    axes: Sequence[Axes], classifier: Classifier, panels: Sequence[Panel], look: Look
+) -> list[Entries]:
+    entries = [draw(ax, classifier, *panel, look) for ax, panel in zip(axes, panels)]
+    for group in _alike(axes, panels):
+        _share_value_axes(group)
+    paint(axes, look)
+    for ax, own in zip(axes, entries):
+        if own.is_of_curves and look.legend:
+            legends.legend_within(ax, own.legend)
+    return [Entries({}) if x.is_of_curves or not look.legend else x for x in entries]
+
+
+def fill_axes(given: Any, classifier: Classifier, fields: list[str], at: Any, look: Look) -> Figure:
+    """Draw on the user's own Axes. Without fields, draw the overview's first ones."""
     axes = np.ravel(np.array(given, object)).tolist()
-    if not axes or not all(isinstance(ax, Axes) for ax in axes):
+    if not axes or not all(map(is_axes, axes)):
         raise InputError(f"ax: expected matplotlib Axes, not {quoted(given)}")
-    if fields and len(fields) != len(axes):
+    panels = panels_of(classifier.store, fields or overview_fields(classifier), at, look)
+    if fields and len(panels) != len(axes):
         raise InputError(
-            f"ax: give one Axes for each of the {len(fields)} field(s), not {len(axes)}"
+            f"ax: give one Axes for each of the {len(panels)} panel(s), not {len(axes)}"
         )
-    fields = fields or overview_fields(classifier)
-    for ax, field, own in zip(axes, fields, _shares_of(classifier, fields, at)):
-        draw_on_axes(ax, classifier, field, own, **look)
+    axes, panels = axes[: len(panels)], panels[: len(axes)]
+    entries = dict(zip(axes, _draw_all(axes, classifier, panels, look)))
+    for ax in axes if look.title is not None else ():
+        ax.set_title(str(look.title), fontsize="medium", parse_math=False)
+    for group in _alike(axes, panels):
+        legend = {name: x for ax in group for name, x in entries[ax].legend.items()}
+        if drawn := drawn_on(group[0]):  # A section over a map adds to the map's entries.
+            legend = drawn.legend = drawn.legend | legend
+        if legend and look.legend:
+            legends.legend_above(group, legend, takes_room=not look.has_room_outside)
     figure: Figure = axes[0].figure.figure
     return figure
 
 
-def _title(store: Store) -> str:
-    unit = store.units.get("t_end", "")
-    start = f"{store.settings.t_start:.7g} to " if store.settings.t_start else ""
+def _usual_title(store: Store) -> str:
+    settings = store.settings
+    size, unit = time_unit(store.system)
+    digits = 7 if size == 1 else 3
+    start = f"{settings.t_start * size:.{digits}g} to " if settings.t_start else ""
     name = f"{store.run.name}, " if store.run.name else ""
-    return f"{name}t = {start}{store.settings.t_max:.7g} {unit}".strip()
+    return f"{name}t = {start}{settings.t_max * size:.{digits}g} {unit}".strip()
 
 
-def _legend_below(figure: Figure, legend: Legend) -> float:
-    """Returns its height in inches."""
-    widest = 0.3 + 0.058 * max(map(len, legend))
-    columns = max(int(figure.get_figwidth() / widest), 1)
-    _add_legend(
-        figure, legend, loc="lower center", ncols=columns, columnspacing=1, **_NARROW_LEGEND
-    )
-    return 0.06 + 0.125 * -(-len(legend) // columns)
+def _columns(panels: Sequence[Panel]) -> int:
+    """The slices of a field stand side by side."""
+    slices = max(sum(x.field == panel.field for x in panels) for panel in panels)
+    if slices == 1:
+        return min(len(panels), 2)
+    return -(-slices // -(-slices // _MOST_SLICES_IN_ROW))
+
+
+def _places(panels: Sequence[Panel], columns: int, is_overview: bool) -> list[int]:
+    """Return each panel's cell of the figure. A new field's slices begin a new row."""
+    fields = [x.field for x in panels]
+    if len(set(fields)) == len(fields):
+        return in_pairs(fields) if is_overview else list(range(len(fields)))
+    places = [0]
+    for before, field in pairwise(fields):
+        places.append(places[-1] + 1 if field == before else (places[-1] // columns + 1) * columns)
+    return places
+
+
+def _drop_repeated_labels(group: list[Axes], places: dict[Axes, int], columns: int) -> None:
+    for left, ax in pairwise(group):
+        if places[ax] % columns:
+            ax.set_ylabel("")
+            if ax.get_ylim() == left.get_ylim():
+                ax.tick_params(labelleft=False)
+    for ax in group if columns > 2 else ():
+        if ax.get_xscale() == "linear" and drawn_on(ax):
+            ax.locator_params("x", nbins=3)
 
 
 @journal_style()
 def fill_figure(
-    figure: Figure, classifier: Classifier, fields: list[str], at: Mapping[str, Any], **look: Any
+    figure: Figure, classifier: Classifier, fields: list[str], at: Any, look: Look
 ) -> None:
-    """Draw one panel for each field. Without fields, draw the overview."""
+    """Without fields, draw the overview."""
     store = classifier.store
-    fields = fields[:MAX_PANELS] or overview_fields(classifier)
-    columns = min(len(fields), 2)
-    rows = -(-len(fields) // columns)
-    figure.set_size_inches(PAGE if columns > 1 else COLUMN, 0.4 + _ROW_HEIGHT * rows)
-    special: Legend = {}
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(fields))]
-    for ax, name, own in zip(axes, fields, _shares_of(classifier, fields, at)):
-        legend = draw(ax, classifier, name, own, bar_outside=True, **look)
-        dataset = store.datasets.get(name)
-        if legend and columns > 1 and dataset and (dataset.cloud_components or dataset.categories):
-            # These colours hold in this panel alone, and it has no colour bar in their way.
-            _add_legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1), **_NARROW_LEGEND)
+    if len(fields) > MAX_PANELS:
+        notify(f"warning: only the first {MAX_PANELS} fields are drawn")
+    look.has_room_outside = True
+    panels = panels_of(store, fields[:MAX_PANELS] or overview_fields(classifier), at, look)
+    columns = _columns(panels)
+    places = _places(panels, columns, is_overview=not fields)
+    rows = places[-1] // columns + 1
+    height = _ROW_HEIGHT if columns < 3 else 0.35 + 5.8 / columns
+    figure.set_size_inches(PAGE if columns > 1 else COLUMN, 0.4 + height * rows)
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in places]
+    entries = dict(zip(axes, _draw_all(axes, classifier, panels, look)))
+    common: Legend = {}
+    groups = _alike(axes, panels)
+    for group in groups:
+        legend = {name: x for ax in group for name, x in entries[ax].legend.items()}
+        if legend and len(groups) > 1 and entries[group[0]].is_its_own:
+            # These colours hold for this field alone, and it has no colour bar in their way.
+            legends.legend_beside(group[:columns][-1], legend)
         else:
-            special |= legend
-    figure.suptitle(_title(store), y=1 - 0.04 / figure.get_figheight(), parse_math=False)
+            common |= legend
+        if len(group) > 1:
+            _drop_repeated_labels(group, dict(zip(axes, places)), columns)
+    title = _usual_title(store) if look.title is None else look.title
+    if look.title is not None and len(axes) == 1:
+        axes[0].set_title(title, parse_math=False)
+        title = ""
+    below = legends.legend_below(figure, common) if common else 0.0
+    figure.set_figheight(figure.get_figheight() + max(below - _ROOM_FOR_LEGEND, 0))
+    if title:
+        figure.suptitle(title, y=1 - 0.04 / figure.get_figheight(), parse_math=False)
     small_ticks(figure)
-    fit_panels(figure, axes, columns, _legend_below(figure, special) if special else 0.0, 0.18)
+    fit_panels(figure, dict(zip(places, axes)), columns, below, 0.18 if title else 0.0)

@@ -1,7 +1,7 @@
 """Sizes and type for a journal's page, and the files that figures go into."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -55,28 +55,34 @@ def small_ticks(figure: Figure) -> None:
 
 
 def fit_panels(
-    figure: Figure, axes: Sequence[Axes], columns: int, below: float, above: float
+    figure: Figure, axes: Mapping[int, Axes], columns: int, below: float, above: float
 ) -> None:
-    """Give each panel an equal cell, less what its labels take. `below` and `above` are in inches.
+    """Share out the room that the labels leave. `axes` has each panel by its cell, counted along
+    the rows. `below` and `above` are in inches.
 
     matplotlib's own layouts do the like, but take longer than all the drawing.
     """
-    (width, height), rows = figure.get_size_inches(), -(-len(axes) // columns)
+    (width, height), rows = figure.get_size_inches(), max(axes) // columns + 1
     cell = np.array([width / columns, (height - below - above) / rows])
     renderer = RendererAgg(1, 1, figure.dpi)
-    margins = np.zeros((rows * columns, 4))
-    for own, ax in zip(margins, axes):
+    margins: np.ndarray = np.zeros((rows * columns, 4))
+    for number, ax in axes.items():
         if whole := ax.get_tightbbox(renderer):
-            own[:] = np.subtract(whole.extents, ax.bbox.extents) * [-1, -1, 1, 1] / figure.dpi
-    margins = margins.reshape(rows, columns, 4).clip(0, 0.4 * np.tile(cell, 2)) + _GAP
-    across = margins.max(axis=0)
-    up = margins.max(axis=1)
-    for number, ax in enumerate(axes):
+            margins[number] = np.subtract(whole.extents, ax.bbox.extents) * [-1, -1, 1, 1]
+    margins = (margins / figure.dpi).reshape(rows, columns, 4)
+    margins = margins.clip(0, 0.45 * np.tile([min(width, PAGE / 2), cell[1]], 2)) + _GAP
+    left, right = margins.max(axis=0).T[::2]
+    bottom, top = margins.max(axis=1).T[1::2]
+    size = np.maximum(cell - [(left + right).mean(), (bottom + top).mean()], 0.1 * cell)
+    lefts = np.cumsum(left + size[0] + right) - right - size[0]
+    bottoms = height - above - np.cumsum(top + size[1] + bottom) + bottom
+    for number, ax in axes.items():
         row, column = divmod(number, columns)
-        (left, right), (bottom, top) = across[column, ::2], up[row, 1::2]
-        corner = cell * [column, rows - 1 - row] + [left, below + bottom]
-        size = cell - [left + right, bottom + top]
-        ax.set_position(tuple(np.append(corner, size) / [width, height, width, height]))
+        ax.set_position(tuple([lefts[column], bottoms[row], *size] / np.tile([width, height], 2)))
+
+
+def is_axes(given: Any) -> bool:
+    return isinstance(given, Axes)
 
 
 class _OwnFigure(Figure):

@@ -1,11 +1,12 @@
 """Chooses the overview's panels. It leads with what the run was made for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from gpumap.inputs.cells import cell_count
 from gpumap.numerics.feature import Feature
+from gpumap.plots.coordinates import varying_names
 from gpumap.plots.single import VALUES
 from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
@@ -13,15 +14,46 @@ from gpumap.results.reader import Store
 from gpumap.status import Status
 
 MAX_PANELS = 24
+HISTOGRAM_OF = "histogram of "
+"""The overview asks for a histogram so. No dataset and no formula begins like this."""
+_PROBED_ROWS = 1000
+_LISTED_VALUES = 3
 _FEW_EXITS, _MANY_EXITS = 0.02, 0.2
 """Exits get panels above the first share of the cells. Above the second, the choice between the
 user's own events is what the run is about."""
 
 
+def in_pairs(fields: Sequence[str]) -> list[int]:
+    """Return each panel's cell in two columns, where an indicator stands beside its saturation
+    time. That may leave a cell empty."""
+    places: list[int] = []
+    for field in fields:
+        place = places[-1] + 1 if places else 0
+        places.append(place + place % 2 if f"{field}_t_sat" in fields else place)
+    return places
+
+
+def _has_no_plane(store: Store) -> bool:
+    """Whether the cells are scattered in more than two dimensions. A picture over two of those says
+    little, and it says that once."""
+    grid = store.run.grid
+    if set(grid.continuous_axes) - set(grid.repeat_axes):
+        return False
+    some = {
+        x: slice(None, None, n // _PROBED_ROWS + 1) for x, n in zip(grid.axis_names, grid.shape)
+    }
+    return len(varying_names(store, some)) > 2
+
+
 def _indicator_panels(store: Store) -> list[str]:
     settings = store.settings
     fields = []
+    has_no_plane = _has_no_plane(store)
     for indicator in sorted(settings.indicators, key=lambda x: x.name not in settings.saturation):
+        if has_no_plane and not indicator.report.is_distribution:
+            has_values = (~np.isnan(store.read(indicator.name, x)) for x in store.blocks(8))
+            fields += [HISTOGRAM_OF + indicator.name] * any(x.any() for x in has_values)
+            continue
         fields.append(indicator.name)
         times = f"{indicator.name}_t_sat"
         has_times = indicator.name in settings.saturation and times in store.dimensions
@@ -58,9 +90,10 @@ def _of_one_orbit(classifier: Classifier, leading: list[str]) -> list[str]:
     """A single number is no picture, so those share a table."""
     store = classifier.store
     clouds = [x for x in leading if x in store.datasets and store.datasets[x].axes]
-    histories = [f"{x}_history" for x in store.settings.names if f"{x}_history" in store.dimensions]
-    curves = [x.name for x in store.settings.indicators if x.report.is_distribution]
-    return [*clouds, *histories, *curves, VALUES]
+    spectra = [x.name for x in store.settings.indicators if x.axis]
+    spectra = [x for x in spectra if len(store.scales[store.dimensions[x][-1]]) > _LISTED_VALUES]
+    histories = [name for name, x in store.datasets.items() if x.axes[-1:] == ("time",)]
+    return [*clouds, *spectra, *histories, VALUES]
 
 
 def overview_fields(classifier: Classifier) -> list[str]:

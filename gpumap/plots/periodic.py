@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from gpumap.errors import InputError, notify
@@ -13,16 +14,21 @@ from gpumap.numerics.design import Arrays
 from gpumap.periodic.manifolds import View, branches_of
 from gpumap.periodic.newton import Cycles
 from gpumap.periodic.search import Found, return_map_of
+from gpumap.plots.look import Legend
 from gpumap.plots.overlay import mark_states
-from gpumap.plots.portrait import Legend
 from gpumap.results.reader import Store
 
-_MARKS = {True: ("stable orbit", "#ffe14d", "o"), False: ("unstable orbit", "#ffffff", "X")}
-_CURVES = {True: ("stable manifold", "#22d3ff"), False: ("unstable manifold", "#16e06a")}
+_MARKS = {True: ("stable orbit", "#ffe14d", "o"), False: ("unstable orbit", "#ff3df2", "X")}
+_CURVES = {True: ("stable manifold", "#4d6bff"), False: ("unstable manifold", "#b4ff1e")}
+"""No kind of cell has a colour like one of these."""
 _ALL_BRANCHES = 8.0
 """The branches of one kind together are this many widths of the picture long. More would hide
 it."""
 _MOST_SADDLES = 24
+
+
+def _outline(width: float) -> list[Any]:
+    return [withStroke(linewidth=width, foreground="black")]
 
 
 def _on_the_slice(
@@ -96,10 +102,10 @@ def _draw_manifolds(ax: Axes, store: Store, found: Found, shown: np.ndarray) -> 
                 linestyle="-",
                 linewidth=0.5,
                 color=colour,
-                path_effects=[withStroke(linewidth=0.85, foreground="black")],
+                path_effects=_outline(0.85),
                 label=f"_{label}",
             )
-            legend[label] = colour
+            legend[label] = Line2D([], [], color=colour, path_effects=_outline(1.8))
     return legend
 
 
@@ -146,8 +152,9 @@ def _draw_points(
             }
             look |= {
                 "markersize": 4 if is_point.sum() < 60 else 2,
-                "path_effects": [withStroke(linewidth=1.1, foreground="black")],
+                "path_effects": _outline(1.1),
             }
             mark_states(ax, store, arrays["points"][own][is_point], others, **look)
-            legend[label] = colour
+            look["markersize"] = 4
+            legend[label] = Line2D([], [], linestyle="none", **look)
     return legend

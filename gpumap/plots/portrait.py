@@ -1,130 +1,109 @@
-"""Draws one field of a result onto one Axes."""
+"""Draws a cut of a result onto one Axes: as a map, as scattered points or along a line."""
 
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, FuncNorm, ListedColormap, Normalize, to_rgba
-from matplotlib.ticker import FuncFormatter
+from matplotlib.colors import to_rgba
 
-from gpumap.errors import InputError, quoted, suggestion
-from gpumap.numerics.datasets import Dataset
 from gpumap.plots import canvas, colours
-from gpumap.plots.cut import DISAGREEMENT, Cut, styles
+from gpumap.plots.categories import Special, special_cells
+from gpumap.plots.cut import Cut
+from gpumap.plots.look import Legend, Look
 from gpumap.plots.overlay import mark_states
-from gpumap.plots.scale import colour_scale
-from gpumap.results.classify import Classifier
-from gpumap.results.reader import Store
+from gpumap.plots.painting import (
+    Drawn,
+    Painting,
+    is_logarithmic,
+    logarithms,
+    note_drawn,
+    scale_label,
+)
+from gpumap.plots.subjects import DISAGREEMENT
+from gpumap.plots.words import called, held_words, set_labels, set_title
 from gpumap.status import Status
 
-Legend = dict[str, Any]
-"""Colours by their meanings."""
-INK = "#3b0f70"
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_LOST = (Status.FORBIDDEN, Status.ESCAPED, Status.FAILED, Status.UNFINISHED)
-_PLAIN_LABELS = {"energy_error": "energy error", "t_end": "survival time"}
+_MOST_BARS = 60
 
 
-def style_of(classifier: Classifier, field: str) -> Dataset:
-    label = _PLAIN_LABELS.get(field, field.replace("_", " "))
-    label = "end time" if field == "t_end" and not classifier.store.system.events else label
-    style = styles(classifier.store).get(field, Dataset(label, logarithmic=field in _PLAIN_LABELS))
-    unit = classifier.store.units.get(field)
-    return style._replace(label=f"{style.label} [{unit}]") if unit else style
-
-
-def _scale_label(style: Dataset) -> str:
-    return f"log₁₀ {style.label}" if style.logarithmic else style.label
-
-
-def _special_cells(store: Store, view: Cut, style: Dataset) -> dict[str, tuple[Any, np.ndarray]]:
-    """The cells that take a colour of their own, by legend entry."""
-    lost = [code for code in _LOST if code not in view.shown_despite]
-    cells = {code.name.lower(): view.status == code for code in lost}
-    if style.outlasts_exit:  # An orbit may have escaped before it had a value.
-        cells["escaped"] = (view.status == Status.ESCAPED) & np.isnan(view.values)
-    has_run = (view.status == Status.COMPLETED) | (view.status == Status.SATURATED)
-    if view.field.endswith("_t_sat"):
-        cells["not saturated"] = np.isnan(view.values) & has_run
-    if view.kind == "event" or (view.field == "t_end" and (view.status == Status.ESCAPED).any()):
-        cells["did not escape"] = has_run
-    if view.field == DISAGREEMENT:
-        split = (view.values > 0) & (view.values < 1)
-        cells |= dict(zip(colours.AGREEMENT_COLOURS, (view.values == 0, split, view.values == 1)))
-    named = {name: (colours.BY_MEANING[name], chosen) for name, chosen in cells.items()}
-    for code, meaning in view.meanings.items():
-        if view.kind == "event":
-            label = f"{meaning} (event)" if meaning in named else meaning
-            named[label] = (colours.of_code(code), view.values == code)
-        elif code >= 0 or view.kind == "status":
-            colour = colours.BY_MEANING.get(meaning) or colours.of_code(code - 1)
-            chosen = (view.values == code) & (has_run | np.isin(view.status, view.shown_despite))
-            named[meaning.replace("_", " ")] = (colour, chosen)
-    if style.categories:
-        for label, chosen, tint in style.categories(store, view.values):
-            named[label] = (
-                colours.of_category(tint),
-                chosen & has_run,
-            )
-    for name, covered in view.covered.items():
-        named = {x: (colour, chosen & ~covered) for x, (colour, chosen) in named.items()}
-        named[name] = (colours.BY_MEANING[name], covered)
-    return {name: pair for name, pair in named.items() if pair[1].any()}
-
-
-def _scaled(view: Cut, style: Dataset, hidden: np.ndarray) -> np.ndarray:
-    values = np.where(hidden, np.nan, view.values if view.elapsed is None else view.elapsed)
-    if style.saturation is not None:
+def _amounts(view: Cut, special: Special) -> np.ndarray:
+    """Return the values that go on a scale, with NaN in the cells that have their own colour."""
+    values = np.array(view.values if view.elapsed is None else view.elapsed, float)
+    for _, cells in special.values():
+        values[cells] = np.nan
+    if (limit := view.style.saturation) is not None:
         # How far a frozen value overshot its limit is chance.
-        values = (np.maximum if style.falls_with_chaos else np.minimum)(values, style.saturation)
-    if not style.logarithmic:
-        return values
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log10(values.clip(0)))
+        values = (np.maximum if view.style.falls_with_chaos else np.minimum)(values, limit)
+    return values
 
 
-def _colour_map(name: Any, style: Dataset) -> Colormap:
-    if isinstance(name, Colormap):
-        return name
-    if name is not None and not (isinstance(name, str) and name in matplotlib.colormaps):
-        hint = suggestion(name, ["viridis", "magma", "cividis", "plasma", "inferno"])
-        raise InputError(f"cmap: unknown colour map {quoted(name)}; {hint}")
-    return matplotlib.colormaps[
-        name or colours.VALUE_COLOURS + ("_r" if style.falls_with_chaos else "")
-    ]
-
-
-def _draw_line(ax: Axes, view: Cut, values: np.ndarray, special: dict[str, Any]) -> None:
+def _draw_bands(ax: Axes, view: Cut, special: Special) -> None:
     (x,) = view.axes.values()
-    is_ordered = len(x) > 1 and ((np.diff(x) > 0).all() or (np.diff(x) < 0).all())
-    if view.meanings and is_ordered:
-        bands = np.ones((1, len(x), 4))
-        for colour, cells in special.values():
-            bands[0, cells] = to_rgba(colour)
-        edges = canvas.edges_of(x, bool(view.log_axes))
-        ax.pcolormesh(edges, [0, 1], bands, rasterized=True).set_mouseover(False)
-        ax.set(yticks=[], xlim=np.sort(edges[[0, -1]]))
+    bands = np.ones((1, len(x), 4))
+    for colour, cells in special.values():
+        bands[0, cells] = to_rgba(colour)
+    edges = canvas.edges_of(x, bool(view.log_axes))
+    ax.pcolormesh(edges, [0, 1], bands, rasterized=True).set_mouseover(False)
+    ax.set(yticks=[], xlim=np.sort(edges[[0, -1]]))
+
+
+def _draw_stacks(ax: Axes, view: Cut, special: Special) -> None:
+    """Cells at one place would hide each other, so each place gets the shares of their kinds."""
+    (x,) = view.axes.values()
+    places = np.unique(known := x[np.isfinite(x)])
+    if not len(known):
         return
+    if len(places) == 1:
+        edges = places[0] + np.array([-0.05, 0.05]) * (abs(places[0]) or 1)
+    elif len(places) <= _MOST_BARS or 4 * len(places) <= len(known):
+        edges = canvas.edges_of(places, bool(view.log_axes))
+    else:
+        space = np.geomspace if view.log_axes else np.linspace
+        edges = space(places[0], places[-1], int(np.clip(len(known) ** 0.5, 8, _MOST_BARS)) + 1)
+    totals = np.histogram(known, edges)[0].clip(1)
+    below = np.zeros(len(totals))
+    for colour, cells in special.values():
+        above = below + np.histogram(x[cells & np.isfinite(x)], edges)[0] / totals
+        ax.stairs(above, edges, baseline=below, fill=True, color=colour, linewidth=0)
+        below = above
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1))
+    set_labels(ax, None, "share of the cells")
+
+
+def _draw_line(ax: Axes, view: Cut, special: Special, look: Look) -> None:
+    (x,) = view.axes.values()
+    values, limits = _amounts(view, special), look.use("limits")
+    if (is_log := look.use("log")) is None:
+        is_log = is_logarithmic(view.style, [values], bool(limits))
+    is_joined = view.is_curve and view.subject.is_reduced
+    order = np.argsort(x) if is_joined else slice(None)
     ax.update_datalim(np.c_[x, x][np.isfinite(x)], updatey=False)  # Also the cells without a value.
     ax.plot(
-        x, values, ".", markersize=4 if len(x) < 100 else 1.5, color=INK, rasterized=len(x) > 2000
+        x[order],
+        (logarithms(values) if is_log and not view.subject.is_reduced else values)[order],
+        ".-" if is_joined and len(x) < 100 else "-" if is_joined else ".",
+        markersize=4 if len(x) < 100 else 1.5,
+        color=look.use("color") or colours.INK,
+        rasterized=len(x) > 2000,
     )
-    if is_ordered:  # As in a panel of bands, so that all panels have one range.
-        ax.set(xlim=np.sort(canvas.edges_of(x, bool(view.log_axes))[[0, -1]]))
+    if is_log and view.subject.is_reduced:
+        ax.set_yscale("log", nonpositive="mask")
+    if view.style.may_be_negative and not is_log and (values < 0).any():
+        ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+    if view.is_curve and len(x) > 1:  # As in a panel of bands, so that all panels have one range.
+        ax.set(xlim=np.sort(canvas.edges_of(np.sort(x), bool(view.log_axes))[[0, -1]]))
     for name, (colour, cells) in special.items():
         ax.scatter(
             x[cells],
-            np.full(cells.sum(), 0.5 if view.meanings else 0.02),
-            s=4000 if view.meanings else None,
+            np.full(cells.sum(), 0.02),
             marker="|",
             color="0.85" if name == "forbidden" else colour,
             transform=ax.get_xaxis_transform(),
             rasterized=True,
         )
-    if view.meanings:
-        ax.set_yticks([])
+    set_labels(ax, None, scale_label(view.style, is_log and not view.subject.is_reduced))
+    if limits:
+        ax.set_ylim(limits)
 
 
 def _shade_by_time(view: Cut, rgba: np.ndarray) -> None:
@@ -136,83 +115,84 @@ def _shade_by_time(view: Cut, rgba: np.ndarray) -> None:
     rgba[escaped, :3] = rgba[escaped, :3] * (1 - 0.6 * rank**2)[:, None]
 
 
-def _common_power(norm: Any) -> int:
-    """The power of ten that goes into the bar's label, so that its ticks are short."""
-    power = int(np.floor(np.log10(max(abs(norm.vmin), abs(norm.vmax), 1e-300))))
-    return 0 if -3 < power < 5 else power
+def _draw_map(
+    ax: Axes, view: Cut, special: Special, look: Look, are_codes: bool, dot: float
+) -> None:
+    artist, recolour = canvas.draw_cells(ax, view, dot)
+
+    def apply(rgba: np.ndarray) -> None:
+        for colour, cells in special.values():
+            rgba[cells] = np.round(255 * np.array(to_rgba(colour)))
+        if view.subject.kind == "event":
+            _shade_by_time(view, rgba)
+        recolour(rgba)
+
+    drawn = Drawn(artist, list(view.axes))
+    note_drawn(ax, drawn)
+    if are_codes:
+        apply(np.zeros((*view.values.shape, 4), np.uint8))
+    else:
+        limits = look.use("limits") or ((0, 1) if view.subject.share else None)
+        drawn.painting = Painting(
+            ax,
+            view.style,
+            _amounts(view, special),
+            view.verdicts,
+            view.verdict_codes,
+            apply,
+            limits,
+            look.use("log"),
+            look.use("cmap"),
+        )
+    store = view.subject.store
+    for states, tint in (
+        view.style.marks(store, view.values.astype(int)) if view.style.marks else ()
+    ):
+        own: dict[str, Any] = {"color": "black", "markersize": 0.5}
+        if len(states) < 40:
+            own = {"color": colours.of_code(tint), "markersize": 4, "mec": "black", "mew": 0.6}
+        mark_states(ax, store, states, marker="o", **own)
 
 
-def draw_field(
-    ax: Axes,
-    classifier: Classifier,
-    view: Cut,
-    limits: tuple[float, float] | None = None,
-    cmap: Any = None,
-    bar_outside: bool = False,
-) -> Legend:
-    """The colour bar takes its room from the Axes, unless there is room outside."""
-    field = view.field
-    style = style_of(classifier, view.field)
-    if style.may_be_negative and (view.values <= 0).mean() > 0.1:
-        style = style._replace(logarithmic=False)
-    if len(view.axes) == 1:  # A line has room for the numbers themselves.
-        style = style._replace(categories=None)
-    special = _special_cells(classifier.store, view, style)
-    hidden = np.zeros(view.values.shape, bool)
-    for _, cells in special.values():
-        hidden |= cells
-    values = _scaled(view, style, hidden)
-    names = list(view.axes)
-    legend = {name: colour for name, (colour, _) in special.items()}
-    ax.set_xlabel(names[0], parse_math=False)
+def _title(view: Cut, are_codes: bool, special: Special) -> list[str]:
+    subject, system = view.subject, view.subject.store.system
+    words = [called(system, subject.name)] if are_codes else []
+    if subject.resonances:
+        words = [f"resonances up to order {abs(subject.resonances.vectors[-1]).sum()}"]
+    if subject.kind == "event" and len(view.axes) > 1:
+        words.append("darker where later")
+    words += [*subject.reduction_words, *held_words(system, view.held)]
+    has_escaped = view.status == Status.ESCAPED
+    is_mixed = (view.status == Status.COMPLETED).any() and "escaped" not in special
+    if is_mixed and has_escaped.any() and subject.is_made_of("is_about_whole_run"):
+        words.append("escaped orbits until their exit")
+    return words
+
+
+def draw_field(ax: Axes, view: Cut, look: Look, dot: float = 1.0) -> Legend:
+    """A map gets the colours of its values later, from `painting.paint`. `dot` scales the area of
+    scattered points."""
+    subject, names = view.subject, list(view.axes)
+    is_map = len(names) > 1
+    is_votes = subject.name == DISAGREEMENT and not subject.is_reduced
+    has_categories = bool(view.style.categories) and is_map  # A line has room for the numbers.
+    are_codes = bool(
+        subject.meanings or subject.resonances or has_categories or (is_votes and is_map)
+    )
+    special = special_cells(view, has_categories, is_votes)
+    if is_map and view.values.ndim == 1:
+        special = {x: (tuple(colours.on_white(tint)), y) for x, (tint, y) in special.items()}
+    set_labels(ax, names[0], names[1] if is_map else "")
     canvas.set_scales(ax, view)
     canvas.tell_on_hover(ax, view)
-    has_bar = not (view.meanings or style.categories) and field != DISAGREEMENT
-    title = [] if has_bar else [field + (", darker where later" if view.kind == "event" else "")]
-    title += [f"{x} = {v if isinstance(v, str) else format(v, 'g')}" for x, v in view.held.items()]
-    if title:
-        ax.set_title(", ".join(title), fontsize="medium", parse_math=False)
-    if len(names) == 1:
-        _draw_line(ax, view, values, special)
-        ax.set_ylabel("" if view.meanings else _scale_label(style))
-        if limits:
-            ax.set_ylim(limits)
-        return legend
-
-    norm, ticks = (Normalize(*limits), None) if limits else colour_scale(values, view.verdicts)
-    colour_map = _colour_map(cmap, style)
-    if values.ndim == 1:
-        legend = {name: tuple(colours.on_white(colour)) for name, colour in legend.items()}
-        if cmap is None:
-            colour_map = ListedColormap(colours.on_white(colour_map(np.linspace(0, 1, 256))))
-    # This is what the norm would give, without its slow masked arrays.
-    knots: Any = ticks if isinstance(norm, FuncNorm) else [norm.vmin, norm.vmax]
-    rgba = colour_map(np.interp(values, knots, np.linspace(0, 1, len(knots))), bytes=True)
-    for name, (_, cells) in special.items():
-        rgba[cells] = np.round(255 * np.array(to_rgba(legend[name])))
-    if view.kind == "event":
-        _shade_by_time(view, rgba)
-    canvas.draw_colours(ax, view, rgba)
-    ax.set_ylabel(names[1], parse_math=False)
-    for states, tint in style.marks(classifier.store, view.values) if style.marks else ():
-        look = {"color": colours.of_code(tint), "markeredgecolor": "black", "markeredgewidth": 0.6}
-        few = len(states) < 40
-        own: dict[str, Any] = (
-            look | {"markersize": 4} if few else {"color": "black", "markersize": 0.5}
-        )
-        mark_states(ax, classifier.store, states, marker="o", **own)
-    if has_bar:
-        place: dict[str, Any] = (
-            {"cax": ax.inset_axes((1.03, 0, 0.04, 1))} if bar_outside else {"ax": ax}
-        )
-        power = _common_power(norm)
-        label = _scale_label(style) + (
-            f" / 10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
-        )
-        numbers = FuncFormatter(lambda x, _: f"{x / 10.0**power + 0:.10g}".replace("-", "−"))
-        bar = ax.figure.colorbar(
-            ScalarMappable(norm, colour_map), **place, ticks=ticks, format=numbers
-        )
-        bar.set_label(label, parse_math=False)
-        bar.minorticks_off()
-    return legend
+    set_title(ax, *_title(view, are_codes, special))
+    steps = np.diff(view.axes[names[0]])
+    if is_map:
+        _draw_map(ax, view, special, look, are_codes, dot)
+    elif not are_codes:
+        _draw_line(ax, view, special, look)
+    elif view.is_curve and len(steps) and ((steps > 0).all() or (steps < 0).all()):
+        _draw_bands(ax, view, special)
+    else:
+        _draw_stacks(ax, view, special)
+    return {name: colour for name, (colour, _) in special.items()}

@@ -5,6 +5,7 @@ knots start at quantiles of the values. A stretch that holds only noise joins it
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,15 @@ _MOST_VALUES = 40_000
 """So many cells tell the quantiles well enough."""
 _NOISE = 0.35
 """A stretch is noise if its cells differ from their neighbours by more than this share of it."""
+_NOISE_AROUND_ZERO = 0.01
 
 
-def _quantile_knots(values: np.ndarray, verdicts: np.ndarray | None) -> np.ndarray:
-    groups = [values] if verdicts is None else [values[verdicts == 0], values[verdicts == 1]]
+def _quantile_knots(values: np.ndarray, verdicts: np.ndarray, are_points: bool) -> np.ndarray:
+    groups = [values[verdicts == 0], values[verdicts == 1]]
+    if are_points and len(groups[0]) and len(groups[1]):
+        # Among points, the small differences between regular orbits draw no structure.
+        ends = np.quantile(groups[0], [0.01, 0.99]), np.quantile(groups[1], [0.02, 0.5, 0.98])
+        return np.unique(np.concatenate(ends))
     groups = [group for group in groups if len(group) > _MIN_GROUP_SHARE * len(values)]
     if len(groups) < 2:
         return np.unique(np.quantile(values, [0.005, 0.1, 0.5, 0.9, 0.999]))
@@ -72,17 +78,52 @@ def _is_nearly_even(knots: np.ndarray) -> bool:
     return bool(np.diff(knots).min() > 0.4 * np.diff(knots).mean())
 
 
-def colour_scale(values: np.ndarray, verdicts: np.ndarray | None) -> tuple[Any, Any]:
-    """Return the norm, and its ticks unless matplotlib's own will do. A norm that is not linear has
-    its ticks at its knots."""
+def _norm_through(knots: np.ndarray) -> FuncNorm:
+    # One more knot at each end lets values beyond the limits map beyond 0 and 1.
+    outer = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
+    places = np.arange(len(outer), dtype=float)
+    functions = (lambda x: np.interp(x, outer, places), lambda x: np.interp(x, places, outer))
+    return FuncNorm(functions, knots[0], knots[-1])
+
+
+def signed_scale(maps: Sequence[np.ndarray]) -> tuple[Any, Any]:
+    """Return a norm with a knot at 0, and its knots. Each side is linear, and one that holds only
+    the noise around 0 gets no colours."""
+    known = np.concatenate([x[np.isfinite(x)] for x in maps])
+    depth, height = (
+        float(np.quantile(side, share)) if len(side) else 0.0
+        for side, share in ((-known[known < 0], 0.95), (known[known > 0], 0.99))
+    )
+    least = _NOISE_AROUND_ZERO * max(depth, height)
+    sides = [
+        sign * _roundest(end, 0.2 * end) * np.array([0.5, 1])
+        for sign, end in ((-1, depth), (1, height))
+        if end > least
+    ]
+    knots = np.sort(np.concatenate([[0.0], *sides] if sides else [[-1.0, 0.0, 1.0]]))
+    return _norm_through(knots), knots
+
+
+def _sample(values: np.ndarray, verdicts: np.ndarray | None, most: int) -> np.ndarray:
+    """Return some cells' values, their roughness and their verdicts."""
     chosen = np.flatnonzero(np.isfinite(values))
-    if not len(chosen):
-        return Normalize(0, 1), np.array([])
-    if len(chosen) > _MOST_VALUES:
-        chosen = np.random.default_rng(0).choice(chosen, _MOST_VALUES)
-    known = values.flat[chosen]
+    if len(chosen) > most:
+        chosen = np.random.default_rng(0).choice(chosen, most)
     roughness = np.nan_to_num(_roughness(values, chosen), posinf=0)
-    knots = _quantile_knots(known, None if verdicts is None else verdicts.flat[chosen])
+    judged = np.full(len(chosen), np.nan) if verdicts is None else verdicts.flat[chosen]
+    return np.array([values.flat[chosen], roughness, judged])
+
+
+def colour_scale(
+    maps: Sequence[np.ndarray], verdicts: Sequence[np.ndarray | None]
+) -> tuple[Any, Any]:
+    """Return the norm for all these maps, and its ticks unless matplotlib's own will do. A norm
+    that is not linear has its ticks at its knots."""
+    samples = (_sample(*pair, _MOST_VALUES // len(maps)) for pair in zip(maps, verdicts))
+    known, roughness, judged = np.concatenate(list(samples), axis=1)
+    if not len(known):
+        return Normalize(0, 1), np.array([])
+    knots = _quantile_knots(known, judged, are_points=maps[0].ndim == 1)
     if np.ptp(knots) <= 1e-9 * abs(knots).max():
         margin = 0.05 * abs(knots[0]) or 1.0
         return Normalize(knots[0] - margin, knots[0] + margin), None
@@ -96,8 +137,4 @@ def colour_scale(values: np.ndarray, verdicts: np.ndarray | None) -> tuple[Any, 
     # A knot stays near its value, as a wide stretch may have all its cells at one end.
     slacks = np.minimum(0.3 * nearest, np.maximum(0.25 * abs(knots), 0.3 * gaps.min()))
     knots = np.array(list(map(_roundest, knots, slacks)))
-    # One more knot at each end lets values beyond the limits map beyond 0 and 1.
-    outer = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
-    places = np.arange(len(outer), dtype=float)
-    functions = (lambda x: np.interp(x, outer, places), lambda x: np.interp(x, places, outer))
-    return FuncNorm(functions, knots[0], knots[-1]), knots
+    return _norm_through(knots), knots

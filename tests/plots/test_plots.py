@@ -64,7 +64,7 @@ def test_islands_and_sea_both_get_colours():
     is_sea = x > 0.2
     sea = np.random.default_rng(0).uniform(5, 30, x.shape)
     values = np.where(is_sea, sea, 2 + 0.05 * np.sin(2 * x + y))
-    norm, _ = colour_scale(values, is_sea)
+    norm, _ = colour_scale([values], [is_sea])
     assert np.ptp(np.quantile(norm(values[~is_sea]).data, [0.05, 0.95])) > 0.3
     assert np.ptp(np.quantile(norm(values[is_sea]).data, [0.05, 0.95])) > 0.3
 
@@ -76,7 +76,7 @@ def test_a_bar_has_round_ticks_and_gives_no_colours_to_noise(seed):
     top, well = random.uniform(1, 10) * 10.0 ** random.integers(-9, 9), np.hypot(x, y) / 0.45
     noise = 10 ** random.uniform(-5, -2.5) * random.exponential(size=x.shape)
     values = top * np.where(well < 1, 0.1 + 0.85 * well, 1 - noise)
-    norm, ticks = colour_scale(values, None)
+    norm, ticks = colour_scale([values], [None])
     assert all(float(f"{x:.2e}") == pytest.approx(x, rel=1e-12) for x in ticks)
     assert np.ptp(np.quantile(norm(values[well < 1]).data, [0.03, 0.97])) > 0.5
 

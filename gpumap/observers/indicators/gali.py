@@ -28,6 +28,7 @@ from gpumap.trace.lanes import Lanes, narrow, sqrt
 from gpumap.trace.memory import local, variables
 from gpumap.trace.operations import REAL
 from gpumap.trace.vector_math import ROUGH_LOG_ERROR, log, rough_log
+from gpumap.wording import subscripted
 
 METHOD = Setting[str](
     "gali_method",
@@ -37,7 +38,6 @@ METHOD = Setting[str](
     flag="NAME",
     always_stored=True,
 )
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def log_volume(
@@ -70,6 +70,28 @@ def _log_volume_by_svd(frame: Frame, order: int) -> Lanes:
     return total.get()
 
 
+def _power_on_torus(order: int, dimension: int, size: int) -> int:
+    """On a torus of s dimensions, GALI_k decays as t^-(k - s), and beyond k = size - s as
+    t^-(2k - size)."""
+    return max(order - dimension, 2 * order - size, 0)
+
+
+def _torus_dimension(size: int, times: np.ndarray, curves: Arrays) -> int:
+    """Return the dimension whose laws best fit all of the orbit's GALIs together. Where they cannot
+    tell several apart, it is the highest."""
+    galis = {k: curves[f"gali{k}"] for k in range(2, size + 1) if f"gali{k}" in curves}
+
+    def misfit(dimension: int) -> float:
+        with np.errstate(all="ignore"):
+            logs = [
+                np.log(curve) + _power_on_torus(k, dimension, size) * np.log(times)
+                for k, curve in galis.items()
+            ]
+            return float(np.nan_to_num(np.var(logs, axis=1)).sum())
+
+    return min(range(max(size // 2, 1), 0, -1), key=misfit)
+
+
 class GaliReport(IndicatorReport):
     needs_fine_samples = False
 
@@ -78,20 +100,16 @@ class GaliReport(IndicatorReport):
             exponents = np.sort(curves["lyapunov"][:, -1])[::-1][: self.indicator.vectors]
             decay = float((exponents[0] - exponents).sum())
             return {f"chaotic: exp(-{decay:.3g} t)": np.exp(-decay * times)}
-        # On a torus of s dimensions, GALI_k decays as t^-(k - s), and beyond k = size - s as
-        # t^-(2k - size). The curve itself tells s, and the factor that the law leaves open.
         k = self.indicator.vectors
         late = times >= times[-1] / 10
-        powers = {max(k - s, 2 * k - size, 0): s for s in range(1, max(size // 2, 1) + 1)}
-        with np.errstate(all="ignore"):
-            misfits = {
-                x: np.std(np.log(curves[self.indicator.name] * times**x)[late]) for x in powers
-            }
-        power = min(powers, key=lambda x: (np.nan_to_num(misfits[x]), x))
+        dimension = _torus_dimension(
+            size, times[late], {x: y[..., late] for x, y in curves.items()}
+        )
+        power = _power_on_torus(k, dimension, size)
         law = times ** -float(power)
         label = f"regular: t^-{power}" if power else "regular: constant"
-        if powers[power] < size // 2:
-            label += f", on a {powers[power]}-torus"
+        if dimension < size // 2:
+            label += f", on a {dimension}-torus"
         return {label: law * np.median(curves[self.indicator.name][late] / law[late])}
 
 
@@ -106,7 +124,7 @@ class Gali(Indicator):
         return [
             cls(
                 f"gali{order}",
-                "GALI" + str(order).translate(_SUBSCRIPTS),
+                subscripted("GALI", order),
                 order,
                 saturation=1e-16,
                 threshold=f"t^-{max(2 * order - size, 1)}",

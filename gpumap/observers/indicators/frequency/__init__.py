@@ -36,7 +36,7 @@ from gpumap.status import Cause
 from gpumap.trace.lanes import Lanes
 
 _LEAST_WINDOW, _MAX_WINDOW = 8, 2**16
-_FEWEST_CYCLES = 2.5
+FEWEST_CYCLES = 2.5
 """Below this the line merges with the window's mean: a tune of one cycle reads 25% too high."""
 _SAME_LINE = 0.01
 """Two signals show one line if they agree within this many cycles a window. Where they do, they
@@ -103,7 +103,7 @@ class _WindowedReport(IndicatorReport):
         cycles = abs(
             orbits.record[windows.FREQUENCIES][: signal_count(orbits.design)]
         ) * window_length(orbits.settings)
-        is_slow = (cycles < _FEWEST_CYCLES).any(axis=0)
+        is_slow = (cycles < FEWEST_CYCLES).any(axis=0)
         is_shared = (np.diff(np.sort(cycles, axis=0), axis=0) < _SAME_LINE).any(axis=0)
         return np.select([is_slow, is_shared], [Cause.FEW_CYCLES, Cause.SAME_LINE], Cause.NONE)
 

@@ -11,8 +11,13 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.input_traits import input_traits
 from gpumap.numerics.datasets import Panel, ResultView
+from gpumap.wording import subscripted
 
 FOOTPRINT, RATIOS = "footprint", "ratios"
+_MOST_NAMES = 8
+_LETTER_WIDTH, _LETTER_HEIGHT = 0.024, 0.06
+"""The width and the height of a letter of a line's name, as shares of the panel."""
+_ON_THE_LINE = 1e-3
 
 
 def resonances(order: int, box: np.ndarray, kind: str) -> Iterator[tuple[int, int, int, int]]:
@@ -29,16 +34,78 @@ def resonances(order: int, box: np.ndarray, kind: str) -> Iterator[tuple[int, in
                 yield a, b, c, a + abs(b) + (abs(c) if kind == RATIOS else 0)
 
 
-def _draw_resonances(ax: Any, box: np.ndarray, order: int, kind: str) -> None:
+def _equation(a: int, b: int, c: int, kind: str) -> str:
+    factors = (a, b, -c) if kind == RATIOS else (a, b)
+    terms = (
+        f"{'+' if k > 0 else '−'}{abs(k) if abs(k) > 1 else ''}{subscripted('ν', i)}"
+        for i, k in enumerate(factors, 1)
+        if k
+    )
+    return f"{''.join(terms).lstrip('+')}={0 if kind == RATIOS else c}".replace("-", "−")
+
+
+def _name_lines(ax: Any, lines: dict[str, np.ndarray], points: np.ndarray) -> None:
+    """Name the lines that hold the most cells, each where that covers the fewest. The two ends of
+    each line and the points are given as shares of the panel."""
+
+    def cells_on(ends: np.ndarray) -> int:
+        across, up = ends[1] - ends[0]
+        distances = abs((points - ends[0]) @ [up, -across]) / np.hypot(across, up)
+        return int((distances < _ON_THE_LINE).sum())
+
+    # Any line meets a few cells by chance. Those that meet no more keep their order, lowest first.
+    counts = {name: cells_on(ends) for name, ends in lines.items()}
+    by_chance = 2 + 10 * _ON_THE_LINE * len(points)
+    taken: list[tuple[np.ndarray, np.ndarray]] = []
+    for name in sorted(lines, key=lambda x: -counts[x] * (counts[x] > by_chance)):
+        along = np.diff(lines[name], axis=0)[0]
+        along /= np.hypot(*along)
+        half = (
+            abs(along) * (len(name) + 1) * _LETTER_WIDTH + abs(along[::-1]) * _LETTER_HEIGHT
+        ) / 2
+        places = np.linspace(lines[name][0], lines[name][1], 60)
+        is_free = ((places > half) & (places < 1 - half)).all(axis=1)
+        for place, other in taken:
+            is_free &= (abs(places - place) > half + other).any(axis=1)
+        if is_free.any() and len(taken) < _MOST_NAMES:
+            best = min(places[is_free], key=lambda x: (abs(points - x) < half).all(axis=1).sum())
+            taken.append((best, half))
+            ground = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 0.5}
+            look = {"size": 6, "color": "#0b62b0", "ha": "center", "va": "center", "bbox": ground}
+            angle = (np.degrees(np.arctan2(along[1], along[0])) - 90) % -180 + 90
+            look |= {"rotation": angle, "rotation_mode": "anchor", "transform_rotates_text": True}
+            ax.text(*best, name, transform=ax.transAxes, **look)
+
+
+def _draw_resonances(ax: Any, box: np.ndarray, order: int, kind: str, points: np.ndarray) -> None:
     from matplotlib.collections import LineCollection
 
-    lines, widths = [], []
-    for a, b, c, own in resonances(order, box, kind):
-        lines.append([(x, (c - a * x) / b) for x in box[0]] if b else [(c / a, y) for y in box[1]])
+    lines, widths = {}, []
+    for a, b, c, own in sorted(resonances(order, box, kind), key=lambda line: line[3]):
+        if abs(b) * np.ptp(box[1]) >= abs(a) * np.ptp(box[0]):
+            ends = [(x, (c - a * x) / b) for x in box[0]]
+        else:
+            ends = [((c - b * y) / a, y) for y in box[1]]
+        lines[_equation(a, b, c, kind)] = np.array(ends)
         widths.append(max(1.3 / own, 0.18))
     ax.add_collection(
-        LineCollection(lines, linewidths=widths, colors="#2a9df4", zorder=0), autolim=False
+        LineCollection(list(lines.values()), linewidths=widths, colors="#2a9df4", zorder=0),
+        autolim=False,
     )
+
+    def in_panel(places: np.ndarray) -> np.ndarray:
+        return np.asarray((places - box[:, 0]) / np.ptp(box, axis=1))
+
+    some = points[:: len(points) // 4000 + 1]
+    _name_lines(ax, {name: in_panel(ends) for name, ends in lines.items()}, in_panel(some))
+
+
+def _as_tunes(frequencies: np.ndarray) -> np.ndarray:
+    """A map's frequency is known only up to a whole number, and a tune is quoted from 0 to 1. The
+    cells stay together around their mean direction, also across a whole or a half."""
+    known = frequencies[np.isfinite(frequencies)]
+    middle = np.angle(np.exp(2j * np.pi * known).sum()) / (2 * np.pi) % 1
+    return np.asarray(frequencies - np.round(frequencies - middle))
 
 
 def _paint(name: str, panel: Panel) -> None:
@@ -47,6 +114,8 @@ def _paint(name: str, panel: Panel) -> None:
     if "frequency" not in result.dimensions or len(result.scales["signal"]) < needed:
         raise InputError(f"{name} needs the indicator frequency, with {needed} signals or more")
     found = [panel.values("frequency", signal=k + 1) for k in range(needed)]
+    if result.system.is_map and name == FOOTPRINT:
+        found = list(map(_as_tunes, found))
     points = {"ν₁": found[0], "ν₂": found[1]}
     if name == RATIOS:
         with np.errstate(all="ignore"):
@@ -56,12 +125,13 @@ def _paint(name: str, panel: Panel) -> None:
     colour = "diffusion" if "diffusion" in result.dimensions else panel.verdict or "t_end"
     panel.scatter(colour, points)
     # A few chaotic orbits lie far from all the others.
-    box = np.quantile([x[is_known] for x in points.values()], [0.01, 0.99], axis=1).T
+    known = np.array([x[is_known] for x in points.values()])
+    box = np.quantile(known, [0.01, 0.99], axis=1).T
     box += np.maximum(0.1 * np.ptp(box, axis=1), 1e-6 * abs(box).max() + 1e-300)[:, None] * [-1, 1]
     kind = RATIOS if name == RATIOS else "map" if result.system.is_map else "flow"
-    _draw_resonances(panel.ax, box, panel.order, kind)
+    _draw_resonances(panel.ax, box, panel.order, kind, known.T)
     panel.ax.set(xlim=box[0], ylim=box[1])
-    panel.ax.set_title(f"resonances up to order {panel.order}", fontsize="medium")
+    panel.title(f"resonances up to order {panel.order}")
 
 
 PICTURES = {name: partial(_paint, name) for name in (FOOTPRINT, RATIOS)}

@@ -1,0 +1,241 @@
+"""A formula of a result's datasets, axes, parameters and starts."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.formula import graph
+from gpumap.formula.evaluate import NUMPY, Algebra, evaluate
+from gpumap.formula.functions import FUNCTIONS, Function
+from gpumap.formula.graph import Node
+from gpumap.formula.parser import parse_unsimplified
+from gpumap.formula.tokens import normal_name, tokenize
+from gpumap.results.analysis.quantity import Box, Quantity, selection_of, shape_of, spread
+from gpumap.results.reader import Store
+from gpumap.settings import values as checks
+from gpumap.status import Status, Verdict
+
+_INDEXED = re.compile(r"(?<![\w.])([^\W\d]\w*)\s*\[([^\[\]]*)\]")
+_FILLER = "\u01c1"
+"""A rare letter. A name made of it stands in for `dataset[place]` while the formula is parsed."""
+_WITHOUT_ORBIT = (Status.FORBIDDEN, Status.UNFINISHED)
+
+
+def _unknown_if(is_unknown: Any, values: Any) -> Any:
+    return np.where(is_unknown, np.nan, values)
+
+
+_WITH_GAPS = Algebra(
+    NUMPY.number,
+    {
+        **NUMPY.functions,
+        "less": lambda a, b: _unknown_if(np.isnan(a) | np.isnan(b), a < b),
+        "both": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.minimum(a, b)),
+        "either": lambda a, b: np.where((a == 1) | (b == 1), 1.0, np.maximum(a, b)),
+        "where": lambda holds, a, b: _unknown_if(np.isnan(holds), np.where(holds, a, b)),
+        "log10": np.log10,
+    },
+)
+"""A condition on a cell without a value has no value either, unless its other parts decide it."""
+_EXACT_LOG10 = Function(lambda x: Node("log10", (x,)) if x.symbols else FUNCTIONS["log10"].build(x))
+"""As a quotient of natural logarithms, log10(1000) would fall short of 3."""
+
+
+class _Leaf(NamedTuple):
+    axes: tuple[str, ...]
+    read: Callable[[Box], np.ndarray]
+
+
+def number_datasets(store: Store) -> list[str]:
+    """Return the datasets that hold numbers, and not text."""
+    return [
+        x
+        for x in store.dimensions
+        if x not in store.carried or store.carried[x].dtype.kind not in "OUS"
+    ]
+
+
+def _place(store: Store, axis: str, text: str) -> int:
+    """A place is a value on the axis. A component also goes by its number, from 1."""
+    if axis == "component" and text.isdecimal():
+        return checks.count(text, len(store.scales[axis])) - 1
+    return store.nearest_index(axis, text)
+
+
+def _places(store: Store, name: str, written: str) -> dict[str, int]:
+    axes = store.dimensions[name][len(store.shape) :]
+    texts = [x.strip() for x in written.split(",")]
+    with located(f"{name}[{written}]"):
+        if len(texts) > len(axes):
+            raise InputError(f"its axes beyond the grid's are: {', '.join(axes) or 'none'}")
+        if len(texts) == 1 and "component" in axes and texts[0] in store.system.variables:
+            axes = ("component",)
+        return {axis: _place(store, axis, text) for axis, text in zip(axes, texts)}
+
+
+class Formula(Quantity):
+    """It keeps the last axes of its datasets from which no place is picked.
+
+    The model's names are those of each cell's start. With `points`, a dataset of many states for
+    each cell, they are those of each of these.
+    """
+
+    def __init__(self, store: Store, text: Any, points: str | None = None) -> None:
+        self.store = store
+        self.text = checks.text(text).strip()
+        self.places: dict[str, int] = {}
+        """What it picks from the last axes of its `dataset`."""
+        self._points = points
+        self._leaves: list[_Leaf] = []
+        self._left_out: set[Status] = set()
+        self._node = self._parsed()
+        self._inputs = {symbol: self._leaf_of(*symbol) for symbol in sorted(self._node.symbols)}
+        used = (axis for leaf in self._inputs.values() for axis in leaf.axes)
+        self.axes = tuple(dict.fromkeys((*store.run.grid.axis_names, *used)))
+
+    def _symbol(self, leaf: _Leaf) -> Node:
+        self._leaves.append(leaf)
+        return graph.symbol("leaf", len(self._leaves) - 1)
+
+    def _of_dataset(self, name: str, places: dict[str, int]) -> _Leaf:
+        axes = self.store.dimensions[name]
+        self.sources |= {name}
+        return _Leaf(
+            tuple(x for x in axes if x not in places),
+            lambda box: self.store.read(name, selection_of({**box, **places}, axes)),
+        )
+
+    def _of_axis(self, name: str) -> _Leaf:
+        return _Leaf((name,), lambda box: self.store.scales[name][box.get(name, slice(None))])
+
+    def _of_parameter(self, place: int, carried: list[str]) -> _Leaf:
+        """The file does not hold these, so the grid makes its cells again."""
+        grid = self.store.run.grid.carrying(carried)
+
+        def read(box: Box) -> np.ndarray:
+            parts = selection_of(box, grid.axis_names)
+            places = [np.arange(*x.indices(n)) for x, n in zip(parts, grid.shape)]  # type: ignore[union-attr]
+            indices = np.ravel_multi_index(np.ix_(*places), grid.shape)
+            return np.asarray(grid.cells(indices.ravel()).parameters[place].reshape(indices.shape))
+
+        return _Leaf(grid.axis_names, read)
+
+    def _leaf_of(self, role: str, index: int) -> _Leaf:
+        store = self.store
+        if role == "leaf":
+            return self._leaves[index]
+        if role == "parameter":
+            name, value = list(store.system.parameters.items())[index]
+            if name in store.run.grid.continuous_axes:
+                return self._of_axis(name)
+            is_swept = name in store.swept
+            return (
+                self._of_parameter(index, []) if is_swept else _Leaf((), lambda _: np.array(value))
+            )
+        if role == "time" and self._points:
+            return self._of_dataset(store.own_name(f"{self._points.rstrip('_')}_time"), {})
+        if role == "time":
+            return _Leaf((), lambda _: np.array(store.settings.t_start))
+        states = self._points if self._points and role == "state" else "initial_state"
+        return self._of_dataset(states, {"component": index})
+
+    def _own_leaves(self) -> dict[str, Callable[[], _Leaf]]:
+        """Later ones hide earlier ones of the same name."""
+        store, grid = self.store, self.store.run.grid
+        axes = [x for x in store.scales if x not in ("component", *grid.share_axes)]
+        if self._points:
+            axes = [x for x in axes if x not in store.system.variables]
+        return {
+            **{x: partial(self._of_parameter, -1, [x]) for x in grid.own_names},
+            **{
+                x: partial(self._of_axis, x)
+                for x in axes
+                if x in grid.axis_names or self._is_free(x)
+            },
+            **{x: partial(self._of_dataset, x, {}) for x in self._datasets},
+        }
+
+    def _is_free(self, name: str) -> bool:
+        system = self.store.system
+        return name not in (*system.symbols, *system.definitions, *self.store.run.grid.own_names)
+
+    @property
+    def _datasets(self) -> list[str]:
+        """Over a section's points, a variable means the point's and not a dataset of its name."""
+        hidden = self.store.system.variables if self._points else ()
+        return [x for x in number_datasets(self.store) if x not in hidden]
+
+    def _parsed(self) -> Node:
+        store, system = self.store, self.store.system
+        if self.text in self._datasets:
+            self.dataset = self.text
+            return self._symbol(self._of_dataset(self.text, {}))
+        if self.text in store.dimensions and self.text not in system.variables:
+            raise InputError(f"{quoted(self.text)} holds text, and no numbers")
+        names: dict[str, Node | Function] = {"log10": _EXACT_LOG10}
+        names |= {"energy": system.energy} if system.is_mechanical else {}
+        carriers = list(system.parameters)[system.model_parameter_count :]
+        hidden = carriers if self._points else [*carriers, "t"]
+        names |= {x: meaning for x, meaning in system.names.items() if x not in hidden}
+
+        def stand_in(match: re.Match[str]) -> str:
+            name = normal_name(match[1])
+            if name not in store.dimensions:
+                if name in names:
+                    return match[0]
+                raise InputError(f"no field {quoted(name)}; {suggestion(name, store.dimensions)}")
+            places = _places(store, name, normal_name(match[2]))
+            if match[0] == self.text:
+                self.dataset, self.places = name, places
+            word = f"{_FILLER}{len(self._leaves)}".ljust(len(match[0]), _FILLER)
+            indexed[word] = self._symbol(self._of_dataset(name, places))
+            return word
+
+        indexed: dict[str, Node] = {}
+        text = _INDEXED.sub(stand_in, self.text)
+        words = {token.text for token in tokenize(text)}
+        for name, make in self._own_leaves().items():
+            # Those that are not used serve only to suggest the nearest name.
+            names[name] = self._symbol(make()) if name in words else graph.ZERO
+        return parse_unsimplified(text, names | indexed)
+
+    def values(self, box: Box) -> np.ndarray:
+        inputs: dict[str, dict[int, np.ndarray]] = {}
+        for (role, index), leaf in self._inputs.items():
+            own = np.asarray(leaf.read(box), float)
+            inputs.setdefault(role, {})[index] = spread(own, leaf.axes, self.axes)
+        shape = shape_of(self.store, box, self.axes)
+        if self.store.system.fields:  # Splines take their arguments as rows.
+            inputs = {
+                role: {i: np.broadcast_to(x, shape).ravel() for i, x in own.items()}
+                for role, own in inputs.items()
+            }
+        with np.errstate(all="ignore"):
+            (found,) = evaluate([self._node], inputs, _WITH_GAPS)
+        if self.store.system.fields and np.ndim(found):
+            return np.asarray(found.reshape(shape))
+        return np.broadcast_to(found, shape)
+
+    def counted(self, box: Box) -> np.ndarray:
+        """A forbidden cell has a t_end and codes, but no orbit."""
+        grid_axes = self.store.run.grid.axis_names
+        status = spread(
+            self.store.read("status", selection_of(box, grid_axes)), grid_axes, self.axes
+        )
+        found = self.values(box)
+        has_none = np.isnan(found) | np.isin(status, _WITHOUT_ORBIT)
+        if self.dataset and self.dataset == self.store.own("verdict"):
+            has_none |= found == Verdict.NONE
+        lost = np.broadcast_to(status, found.shape)[has_none & (status != Status.FORBIDDEN)]
+        self._left_out.update(map(Status, np.unique(lost)))
+        return np.where(has_none, np.nan, found)
+
+    def warnings(self) -> list[str]:
+        if not self._left_out:
+            return []
+        kinds = " or ".join(x.name.lower() for x in sorted(self._left_out))
+        return [f"some {kinds} cells have no value of {self.text}, and are left out"]
