@@ -119,13 +119,13 @@ def _column_edges(points: np.ndarray, is_log: bool, most: int) -> np.ndarray:
 def _draw_density(
     ax: Axes, points: _Points, edges: list[np.ndarray], by_column: bool, inks: Inks
 ) -> None:
-    """A pixel without points is clear, so that what lies below it shows."""
+    """Over a map, a pixel without points is clear."""
     shape = [len(x) - 1 for x in edges]
     places = [
         (np.searchsorted(e, x, "right") - 1).clip(0, len(e) - 2) for e, x in zip(edges, points)
     ]
     pixels = np.ravel_multi_index(places, shape)
-    picture = np.zeros((*shape, 4))
+    picture: np.ndarray = np.zeros((*shape, 4))
     per_column = np.bincount(places[0], minlength=shape[0]).clip(1)
     for verdict, (_, ink) in inks.items():
         counts = np.bincount(
@@ -142,7 +142,10 @@ def _draw_density(
             usual = min(usual, 4 / shape[1])
         cover = np.where(counts > 0, 0.2 + 0.8 * density / (density + 0.8 * usual), 0)[..., None]
         picture += cover * (np.array([*to_rgb(ink), 1]) - picture)
-    picture[..., :3] = (picture[..., :3] / picture[..., 3:].clip(1e-9)).clip(0, 1)
+    if ax.has_data():
+        picture[..., :3] = (picture[..., :3] / picture[..., 3:].clip(1e-9)).clip(0, 1)
+    else:
+        picture = (picture[..., :3] + 1 - picture[..., 3:]).clip(0, 1)
     if all(np.allclose(np.diff(x)[:-1], x[1] - x[0], 1e-6, 0) for x in edges):
         # The last column may hold fewer cells, but is as wide as the others.
         right = edges[0][0] + shape[0] * (edges[0][1] - edges[0][0])

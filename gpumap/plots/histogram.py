@@ -95,6 +95,9 @@ def draw_histogram(
             ax.stairs(below + count, edges, baseline=below, fill=True, color=ink, linewidth=0)
             legend |= {name: ink} if name else {}
             below = below + count
+    # The outline shows a bin of one cell beside a bin of thousands.
+    outline = np.where(below > 0, below, np.nan).repeat(2)
+    ax.plot(edges.repeat(2)[1:-1], outline, color="0.15", linewidth=0.6, clip_on=False)
     if beyond and not look.limits:
         notify(f"warning: {beyond:,} cells have a value of {subject.name} that no bin can hold")
     if meanings := subject.meanings:
