@@ -28,7 +28,8 @@ _MOST_NUMBERS = 3 * 10**7
 """More cells than hold so many numbers are thinned out evenly."""
 _MOST_DOTS = 30_000
 """More points than this are drawn as a density."""
-_PIXELS_PER_INCH = 270
+_PIXELS_PER_INCH, _PIXELS_PER_INCH_ON_MAP = 270, 110
+"""Finer points would fade into a map's colours."""
 Inks = Mapping[Verdict, tuple[str, str]]
 
 
@@ -221,7 +222,8 @@ def draw_cloud(
     if len(points.x) <= _MOST_DOTS:
         _draw_dots(ax, points, inks)
     else:
-        columns, rows = (int(_PIXELS_PER_INCH * x / ax.figure.dpi) + 1 for x in ax.bbox.size)
+        pixels = _PIXELS_PER_INCH_ON_MAP if is_over_map else _PIXELS_PER_INCH
+        columns, rows = (int(pixels * x / ax.figure.dpi) + 1 for x in ax.bbox.size)
         across = (
             _column_edges(points.x, bool(is_log), columns)
             if is_axis

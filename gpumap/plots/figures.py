@@ -151,11 +151,11 @@ def _columns(panels: Sequence[Panel]) -> int:
     return -(-slices // -(-slices // _MOST_SLICES_IN_ROW))
 
 
-def _places(panels: Sequence[Panel], columns: int, is_overview: bool) -> list[int]:
+def _places(panels: Sequence[Panel], columns: int) -> list[int]:
     """Return each panel's cell of the figure. A new field's slices begin a new row."""
     fields = [x.field for x in panels]
     if len(set(fields)) == len(fields):
-        return in_pairs(fields) if is_overview else list(range(len(fields)))
+        return list(range(len(fields)))
     places = [0]
     for before, field in pairwise(fields):
         places.append(places[-1] + 1 if field == before else (places[-1] // columns + 1) * columns)
@@ -182,9 +182,11 @@ def fill_figure(
     if len(fields) > MAX_PANELS:
         notify(f"warning: only the first {MAX_PANELS} fields are drawn")
     look.has_room_outside = True
-    panels = panels_of(store, fields[:MAX_PANELS] or overview_fields(classifier), at, look)
+    panels = panels_of(
+        store, fields[:MAX_PANELS] or in_pairs(overview_fields(classifier)), at, look
+    )
     columns = _columns(panels)
-    places = _places(panels, columns, is_overview=not fields)
+    places = _places(panels, columns)
     rows = places[-1] // columns + 1
     height = _ROW_HEIGHT if columns < 3 else 0.35 + 5.8 / columns
     figure.set_size_inches(PAGE if columns > 1 else COLUMN, 0.4 + height * rows)

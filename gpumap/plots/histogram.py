@@ -104,7 +104,8 @@ def draw_histogram(
         codes_shown = [x for x in range(int(edges[0] + 1), int(edges[-1] + 1)) if x in meanings]
         names = [called(store.system, meanings[x]) for x in codes_shown]
         ax.set_xticks(codes_shown, names, parse_math=False, rotation=30, ha="right")
-    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(below.max(), 1)))
+    margin = 0.02 * np.ptp(edges)
+    ax.set(xlim=(edges[0] - margin, edges[-1] + margin), ylim=(0, 1.05 * max(below.max(), 1)))
     set_labels(ax, scale_label(subject.style, is_log), "cells")
     held = held_values(store, picks | last) | subject.held
     set_title(ax, *subject.reduction_words, *held_words(store.system, held))

@@ -23,14 +23,15 @@ _FEW_EXITS, _MANY_EXITS = 0.02, 0.2
 user's own events is what the run is about."""
 
 
-def in_pairs(fields: Sequence[str]) -> list[int]:
-    """Return each panel's cell in two columns, where an indicator stands beside its saturation
-    time. That may leave a cell empty."""
-    places: list[int] = []
+def in_pairs(fields: Sequence[str]) -> list[str]:
+    """Return the panels for two columns, in which an indicator stands beside its saturation time.
+    Its histogram fills a gap before it."""
+    found: list[str] = []
     for field in fields:
-        place = places[-1] + 1 if places else 0
-        places.append(place + place % 2 if f"{field}_t_sat" in fields else place)
-    return places
+        if len(found) % 2 and f"{field}_t_sat" in fields:
+            found.append(HISTOGRAM_OF + field)
+        found.append(field)
+    return found
 
 
 def _has_no_plane(store: Store) -> bool:

@@ -60,14 +60,14 @@ def _draw_stacks(ax: Axes, view: Cut, special: Special) -> None:
     else:
         space = np.geomspace if view.log_axes else np.linspace
         edges = space(places[0], places[-1], int(np.clip(len(known) ** 0.5, 8, _MOST_BARS)) + 1)
-    totals = np.histogram(known, edges)[0].clip(1)
-    below = np.zeros(len(totals))
-    for colour, cells in special.values():
-        above = below + np.histogram(x[cells & np.isfinite(x)], edges)[0] / totals
+    counts = [np.histogram(x[cells & np.isfinite(x)], edges)[0] for _, cells in special.values()]
+    below = np.zeros(len(edges) - 1)
+    for (colour, _), count in zip(special.values(), counts):
+        above = below + count / np.sum(counts, axis=0).clip(1)
         ax.stairs(above, edges, baseline=below, fill=True, color=colour, linewidth=0)
         below = above
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1))
-    set_labels(ax, None, "share of the cells")
+    set_labels(ax, None, "share of the orbits")
 
 
 def _draw_line(ax: Axes, view: Cut, special: Special, look: Look) -> None:
@@ -180,6 +180,11 @@ def draw_field(ax: Axes, view: Cut, look: Look, dot: float = 1.0) -> Legend:
         subject.meanings or subject.resonances or has_categories or (is_votes and is_map)
     )
     special = special_cells(view, has_categories, is_votes)
+    if not view.is_curve and view.values.ndim == 1:
+        has_place = np.isfinite(sum(view.axes.values()))
+        if are_codes and not is_map:  # The shares are those of the orbits.
+            has_place &= view.status != Status.FORBIDDEN
+        special = {x: (y, z & has_place) for x, (y, z) in special.items() if (z & has_place).any()}
     if is_map and view.values.ndim == 1:
         special = {x: (tuple(colours.on_white(tint)), y) for x, (tint, y) in special.items()}
     set_labels(ax, names[0], names[1] if is_map else "")
