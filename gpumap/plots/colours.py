@@ -60,6 +60,12 @@ def on_white(colour: Any) -> np.ndarray:
     return rgba
 
 
+def of_verdict(code: Verdict) -> tuple[str, Any]:
+    """Return a verdict's name, and its colour on a map as that shows on white."""
+    name, ink = INKS[code]
+    return name, tuple(on_white(BY_MEANING.get(name, ink)))
+
+
 def around_zero(zero: float) -> np.ndarray:
     """Return 256 colours for a scale that has 0 at this place. It is black there, blue below and
     as usual above."""

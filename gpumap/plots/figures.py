@@ -10,7 +10,15 @@ from matplotlib.figure import Figure
 
 from gpumap.errors import InputError, located, notify, quoted
 from gpumap.plots import legends
-from gpumap.plots.layout import COLUMN, PAGE, fit_panels, is_axes, journal_style, small_ticks
+from gpumap.plots.layout import (
+    COLUMN,
+    PAGE,
+    fit_panels,
+    is_axes,
+    journal_style,
+    shrink_long_words,
+    small_ticks,
+)
 from gpumap.plots.look import Legend, Look
 from gpumap.plots.overview import HISTOGRAM_OF, MAX_PANELS, in_pairs, overview_fields
 from gpumap.plots.painting import drawn_on, paint
@@ -86,15 +94,20 @@ def _alike(axes: Sequence[Axes], panels: Sequence[Panel]) -> list[list[Axes]]:
     return list(groups.values())
 
 
-def _share_value_axes(group: list[Axes]) -> None:
-    """Curves of one field get one scale, as maps do."""
-    if len(group) > 1 and not any(map(drawn_on, group)):
-        if any(ax.get_yscale() == "log" for ax in group):
-            for ax in group:
-                ax.set_yscale("log")
-        ends = np.array([ax.get_ylim() for ax in group])
+def _share_limits(group: list[Axes]) -> None:
+    """Curves of one field get one scale. Maps get one frame, as an allowed region grows with the
+    energy."""
+    are_maps = all(ax.images for ax in group)
+    if len(group) == 1 or (any(map(drawn_on, group)) and not are_maps):
+        return
+    if any(ax.get_yscale() == "log" for ax in group):
         for ax in group:
-            ax.set_ylim(ends[:, 0].min(), ends[:, 1].max())
+            ax.set_yscale("log")
+    for name in ("xlim", "ylim") if are_maps else ("ylim",):
+        ends = np.array([getattr(ax, f"get_{name}")() for ax in group])
+        widest = (ends.min(), ends.max()) if ends[0, 0] < ends[0, 1] else (ends.max(), ends.min())
+        for ax in group:
+            ax.set(**{name: widest})
 
 
 def _draw_all(
@@ -102,7 +115,7 @@ def _draw_all(
 ) -> list[Entries]:
     entries = [draw(ax, classifier, *panel, look) for ax, panel in zip(axes, panels)]
     for group in _alike(axes, panels):
-        _share_value_axes(group)
+        _share_limits(group)
     paint(axes, look)
     for ax, own in zip(axes, entries):
         if own.is_of_curves and look.legend:
@@ -213,3 +226,4 @@ def fill_figure(
         figure.suptitle(title, y=1 - 0.04 / figure.get_figheight(), parse_math=False)
     small_ticks(figure)
     fit_panels(figure, dict(zip(places, axes)), columns, below, 0.18 if title else 0.0)
+    shrink_long_words(axes)

@@ -91,7 +91,7 @@ def draw_histogram(
     legend: Legend = {}
     for code, count in counts.items():
         if count.any():
-            name, ink = colours.INKS[code] if verdict else ("", look.color or colours.INK)
+            name, ink = colours.of_verdict(code) if verdict else ("", look.color or colours.INK)
             ax.stairs(below + count, edges, baseline=below, fill=True, color=ink, linewidth=0)
             legend |= {name: ink} if name else {}
             below = below + count

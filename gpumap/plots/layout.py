@@ -1,7 +1,7 @@
 """Sizes and type for a journal's page, and the files that figures go into."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -21,6 +21,7 @@ FORMATS = ("png", "pdf", "svg")
 COLUMN, PAGE = 3.4, 7.0
 """The widths in inches of one column and of a whole page, in most journals of physics."""
 _GAP = 0.06
+_LEAST_TYPE = 5
 _STYLE: dict[Any, Any] = {
     "text.usetex": False,  # Users' names are no markup, and LaTeX may be missing.
     "font.size": 8,
@@ -79,6 +80,20 @@ def fit_panels(
     for number, ax in axes.items():
         row, column = divmod(number, columns)
         ax.set_position(tuple([lefts[column], bottoms[row], *size] / np.tile([width, height], 2)))
+
+
+def shrink_long_words(axes: Iterable[Axes]) -> None:
+    """A title that is wider than its panel, or a label that is longer than its axis, would run
+    into its neighbour's."""
+    for ax in (x for own in axes for x in (own, *own.child_axes)):
+        renderer = RendererAgg(1, 1, ax.figure.dpi)
+        locator: Any = ax.get_axes_locator()  # A colour bar follows its panel only when asked.
+        ax.apply_aspect(locator and locator(ax, renderer))
+        for text, side in ((ax.title, 0), (ax.xaxis.label, 0), (ax.yaxis.label, 1)):
+            if text.get_text():
+                excess = text.get_window_extent(renderer).size[side] / (1.08 * ax.bbox.size[side])
+                size = float(text.get_fontsize())
+                text.set_fontsize(size / min(max(excess, 1), size / _LEAST_TYPE))
 
 
 def is_axes(given: Any) -> bool:

@@ -73,7 +73,7 @@ def legend_above(axes: Sequence[Axes], legend: Legend, takes_room: bool) -> None
                 "fontsize": title.get_fontsize(),
                 "parse_math": title.get_parse_math(),
             }
-            own.set_title(title.get_text(), pad=2 + 72 * height / dpi, **kept)
+            own.set_title(title.get_text(), pad=5 + 72 * height / dpi, **kept)
         if takes_room and own.figure.figure.get_layout_engine() is None:
             left, bottom, width, whole = own.get_position().bounds
             taken = min((height - earlier) / own.figure.bbox.height, whole / 2)

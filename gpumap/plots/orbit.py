@@ -251,7 +251,7 @@ def draw_panel(
         ax.lines[earlier].set_gid(_LABELLED)
         own = {str(x.get_label()): x for x in ax.lines if x.get_gid() == _LABELLED}
         if look.legend:
-            legend_within(ax, of_curves(ax) | own)
+            legend_within(ax, own | of_curves(ax))
     if not look.legend and (legend := ax.get_legend()):
         legend.remove()
     _finish(ax, orbit, look)

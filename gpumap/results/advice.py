@@ -21,6 +21,7 @@ from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.stiffness import may_be_stiff, stiff_decay_rates
 from gpumap.observers import verdict
 from gpumap.results.census import Census, trusted_energy_error
+from gpumap.results.long_names import idle_labels
 from gpumap.results.migration.quirks import known_faults
 from gpumap.results.reader import Store
 from gpumap.settings.common import FEWEST_CELLS_FOR_TRIAL
@@ -114,6 +115,7 @@ def early_warnings(run: Run, time_scale: float) -> list[str]:
         *run.warnings,
         *coarse,
         *wrapped_conditions(run),
+        *idle_labels(run),
         *times_beyond_data(run.system, run.grid, run.settings),
         *own,
         *contrary_bar(run.grid, run.settings.t_max),

@@ -1,9 +1,11 @@
-"""What each dataset and axis of a result holds, in words, for other programs' plots."""
+"""The words for a result's datasets and axes: in the file, and the user's own for pictures."""
 
 import unicodedata
 
+from gpumap.errors import quoted, suggestion
+from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
-from gpumap.results.description import Description
+from gpumap.results.description import Description, datasets_of
 
 _OF_CODES = {
     "status": "how the orbit ended",
@@ -29,3 +31,17 @@ def long_names(job: Job, description: Description) -> dict[str, str]:
         words[name] = unicodedata.normalize("NFKC", dataset.long_name or dataset.label)
     columns = {name: f"{name}, from the table" for name in description.columns}
     return axes | {name: words.get(name, name) for name in description.datasets} | columns
+
+
+def idle_labels(run: Run) -> list[str]:
+    """Return a warning for each of the model's labels that no picture can show."""
+    if not (labels := run.system.labels):
+        return []
+    system, job = run.system, Job.of(run)
+    names = [*system.names, *system.event_names, *run.grid.own_names, *run.grid.axis_names]
+    names += [*datasets_of(job), *job.feature_axes, "chaotic_share", "unstable_share", "energy"]
+    return [
+        f"model.labels: nothing is called {quoted(name)}; {suggestion(name, names)}"
+        for name in labels
+        if name.isidentifier() and name not in names
+    ]

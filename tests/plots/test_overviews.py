@@ -84,7 +84,11 @@ def faults_of_panel(ax, may_crop):
 
 
 def check_overview(result, name):
-    figure = result.plot(path=Path(os.environ.get("GPUMAP_PICTURES", "."), f"{name}.png"), dpi=100)
+    path = Path(os.environ.get("GPUMAP_PICTURES", "."), f"{name}.png")
+    return check_figure(result.plot(path=path, dpi=100))
+
+
+def check_figure(figure):
     FigureCanvasAgg(figure).draw()
     faults = [
         f"the panel {ax.get_title()!r}, {ax.get_ylabel()!r} {fault}"

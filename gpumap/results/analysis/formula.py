@@ -63,7 +63,10 @@ def _place(store: Store, axis: str, text: str) -> int:
     """A place is a value on the axis. A component also goes by its number, from 1."""
     if axis == "component" and text.isdecimal():
         return checks.count(text, len(store.scales[axis])) - 1
-    return store.nearest_index(axis, text)
+    try:
+        return store.nearest_index(axis, text)
+    except InputError as error:
+        raise InputError(str(error).removeprefix("at: ")) from None
 
 
 def _places(store: Store, name: str, written: str) -> dict[str, int]:

@@ -22,11 +22,12 @@ def as_box(picks: Picks) -> dict[str, slice]:
     return {x: slice(y, y + 1) if isinstance(y, int) else y for x, y in picks.items()}
 
 
-def blocks_of(shape: Sequence[int], room: int = _BLOCK_NUMBERS) -> Iterator[tuple[slice, ...]]:
+def blocks_of(shape: Sequence[int], room: int | None = None) -> Iterator[tuple[slice, ...]]:
     """Cover an array, in its own order, with blocks of at most `room` numbers."""
     if not shape:
         yield ()
         return
+    room = room or _BLOCK_NUMBERS
     axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= room)
     step = room // math.prod(shape[axis + 1 :])
     rest = [slice(None)] * (len(shape) - axis - 1)
