@@ -166,12 +166,12 @@ def _speed_rows(folder: Path) -> Iterator[list[str]]:
     with released_package(BASELINE) as package, runner(ROOT) as ours, runner(package) as theirs:
         for name, (now, then) in works.items():
             both = {
-                "then": partial(seconds_of, partial(theirs.kernel_seconds, then)),
-                "now": partial(seconds_of, partial(ours.kernel_seconds, now)),
+                "then": partial(theirs.cpu_seconds, then),
+                "now": partial(ours.cpu_seconds, now),
             }
             in_turns(both, 1)  # This compiles.
             times = in_turns(both, 11)
-            what = f"time of the whole FTLE of {name}, against {BASELINE}"
+            what = f"CPU time of the whole FTLE of {name}, against {BASELINE}"
             yield against(what, times["now"] / times["then"], 1, most=True)
 
 

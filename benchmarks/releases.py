@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import psutil
 import tomli_w
 
 from benchmarks import AS_A_USER
@@ -65,6 +66,13 @@ class Runner:
         if not answer:
             raise RuntimeError("the run has failed; its error is above")
         return float(answer)
+
+    def cpu_seconds(self, document: dict[str, Any]) -> float:
+        """That of the whole run, which other work on the machine changes little."""
+        process = psutil.Process(self._child.pid)
+        before = sum(process.cpu_times()[:2])
+        self.kernel_seconds(document)
+        return sum(process.cpu_times()[:2]) - before
 
 
 @contextmanager

@@ -107,13 +107,10 @@ def nearest(axis: Axis, wanted: Any) -> tuple[int, str, bool]:
     distances = points - _on_axis(axis, wanted)
     distances = abs((distances + 180) % 360 - 180 if is_longitude else distances)
     best = int(distances.argmin())
+    is_at_end = best in (0, len(points) - 1)
     cells = np.diff(points[max(best - 1, 0) : best + 2])
-    reach = cells.max() if len(cells) else 0.1 * abs(points[0])
-    # The top level stands for the surface, but 500 is not near levels from 1000 Pa on.
-    is_near = wanted == 0 and best in (0, len(points) - 1)
-    if len(cells) and best in (0, len(points) - 1) and not axis.coordinate.first_date:
-        reach = min(reach / 2, 0.25 * abs(points[best]) or reach)
-    is_near = is_near or distances[best] <= reach
+    reach = cells.max() / 2 if len(cells) else 0.1 * abs(points[0])
+    is_near = not is_at_end or wanted == 0 or distances[best] <= reach  # 0 asks for the surface.
     return int(axis.order[best]), shown(axis, points[best]), bool(is_near)
 
 

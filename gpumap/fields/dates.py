@@ -14,6 +14,10 @@ from gpumap.fields.variables import missing_extra
 from gpumap.formula.units import TIME
 
 STANDARD = "standard"
+NEWLY_DECODED = (
+    'its time has "since" in capitals, and counts from its first date, where gpumap 0.3.0 took the '
+    "file's numbers; set convert = true or a time_unit"
+)
 _CALENDARS = {
     STANDARD: "gregorian",
     "proleptic_gregorian": "",
@@ -96,7 +100,7 @@ def from_numbers(points: np.ndarray, units: str, named_calendar: str) -> Dates |
     """Decode units such as "days since 1950-01-01". Return None if they name no date."""
     if not (match := _SINCE.fullmatch(units)):
         return None
-    word, notes = named_calendar.lower() or STANDARD, []
+    word, notes = named_calendar.lower() or STANDARD, [NEWLY_DECODED] * ("since" not in units)
     calendar = next((x for x, y in _CALENDARS.items() if word in (x, *y.split())), None)
     if calendar is None:
         calendar = "proleptic_gregorian"

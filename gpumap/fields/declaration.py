@@ -87,19 +87,22 @@ def _with_wrapping(entry: Entry, choices: Choices) -> tuple[Choices, dict[str, A
         if own.is_longitude or (is_turned_to_degrees and "lon" in name.lower()):
             longitudes[name] = choices.converted(own, axis)
     circles = [name for name, points in longitudes.items() if fills_circle(points)]
-    is_new = entry.takes_new_defaults
+    table = entry.table
+    is_turned_off = entry.get(
+        "periodic", lambda x: not (x if isinstance(x, Mapping) else values.listed(x))
+    )
+    any_turn = entry.get("any_turn", values.truth, entry.takes_new_defaults and not is_turned_off)
     with located("periodic"):
-        given = entry.table.get("periodic", dict.fromkeys(circles * is_new, 360.0))
-        periods = _periods(given, entry, choices)
-    for name in (x for x in circles if periods and is_new and x not in periods):
+        periods = _periods(
+            table.get("periodic", dict.fromkeys(circles * any_turn, 360.0)), entry, choices
+        )
+    for name in (x for x in circles if any_turn and x not in periods):
         entry.warnings.append(f"{name} fills the circle, but does not wrap; add it to periodic")
-    is_off = "periodic" in entry.table and not periods
-    counts_any_turn = entry.get("any_turn", values.truth, is_new and not is_off)
     regions = [x for x, points in longitudes.items() if x not in circles and np.ptp(points) < 360]
-    turning = tuple(entry.names.index(x) for x in regions if counts_any_turn and x not in periods)
-    keys: dict[str, Any] = {"periodic": periods or []} if periods or circles else {}
-    if regions and (is_new or "any_turn" in entry.table):
-        keys["any_turn"] = bool(turning)
+    turning = tuple(entry.names.index(x) for x in regions if any_turn and x not in periods)
+    keys: dict[str, Any] = {"periodic": periods or []} if "periodic" in table else {}
+    if longitudes and (entry.takes_new_defaults or "any_turn" in table):
+        keys["any_turn"] = any_turn
     return choices._replace(periods=tuple(map(periods.get, entry.names)), turning=turning), keys
 
 

@@ -67,8 +67,12 @@ class Entry:
     @classmethod
     def read(cls, given: Any) -> "Entry":
         entry = cls(values.table({"values": given} if hasattr(given, "dims") else given, KEYS))
+        if entry.is_former:
+            entry._forget_new_reading()
         entry._find_data()
         entry._relabel()
+        if entry.table.keys() & {"convert", "time_unit"}:
+            entry.warnings = [x for x in entry.warnings if x != dates.NEWLY_DECODED]
         return entry
 
     def get(self, key: str, read: Any, default: Any = None) -> Any:
@@ -88,6 +92,12 @@ class Entry:
         """Whether it belongs to a run that 0.3.0 began."""
         is_new = self.table.keys() & {"select", "convert", "span"}
         return not (rules_of_reading().reads_as_downloaded or is_new)
+
+    def _forget_new_reading(self) -> None:
+        """A `Model` has read its fields before it is known to resume a run of 0.3.0."""
+        if added := self.table.keys() & {"any_turn", "units", "calendar"}:
+            added |= {"sha256"} if "file" in self.table else set()
+            self.table = {key: x for key, x in self.table.items() if key not in added}
 
     @property
     def takes_new_defaults(self) -> bool:
@@ -144,7 +154,9 @@ class Entry:
         if "sha256" not in self.table or "values" in self.table:
             return None
         found = known.find(_name(self.table["sha256"]))
-        if found and (not self.source or self.source.stored[:3] in (x[:3] for x in found.sources)):
+        if found and (
+            not self.source or self.source[:4] in (Source.of(x)[:4] for x in found.sources)
+        ):
             return found
         if not self.source:
             raise InputError("its data is in the result file; give that in place of this run file")
@@ -239,7 +251,7 @@ class Entry:
     @property
     def document(self) -> dict[str, Any]:
         """The keys that say where the data is, and what it stands for."""
-        calendar = self.labels.calendar
+        calendar = dates.STANDARD if self.is_former else self.labels.calendar
         optional = {
             "select": self.select,
             "units": self.labels.units,

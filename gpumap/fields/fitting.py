@@ -45,10 +45,11 @@ def _along_first_axis(
         return np.asarray(spline.c[first : first + len(points) + order - 1])
     if order == 1:
         return values
-    ends = []
+    ends, usual = [], None
+    degree = min(order, len(points) - 1)  # A few points get one polynomial.
     for near, end in ((slice(_REACH), points[0]), (slice(-_REACH, None), points[-1])):
-        degree = min(order, len(points) - 1)  # A few points get one polynomial.
-        usual = make_interp_spline(points[near], values[near], degree, check_finite=False)
+        if usual is None or len(points) > _REACH:
+            usual = make_interp_spline(points[near], values[near], degree, check_finite=False)
         ends.append([(n, usual(end, n)) for n in range(1, (order + 1) // 2)])
     knots = _knots(points, order, is_periodic)
     return np.asarray(make_interp_spline(points, values, order, knots, ends, check_finite=False).c)

@@ -46,7 +46,8 @@ def check_size(shape: Sequence[int]) -> None:
     if needed > free:
         raise InputError(
             f"its {' x '.join(f'{x:,}' for x in shape)} points need {needed / 1e9:,.1f} GB of "
-            f"memory, and {free / 1e9:,.1f} GB is free; cut out the region and the times you need"
+            f"memory, and {free / 1e9:,.1f} GB is free; cut out your region with select, and give "
+            "the file in a list to read only the run's times"
         )
 
 

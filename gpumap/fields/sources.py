@@ -96,7 +96,8 @@ def read_again(data: Data) -> tuple[Source, np.ndarray]:
 def values_of(data: Data) -> np.ndarray:
     if data.held is None:
         try:
-            data.held = read_again(data)[1]
+            source, data.held = read_again(data)
+            data.sources += [source.stored] * (source.stored not in data.sources)
         except MissingDataError as error:
             if data.digest.startswith(UNREAD):
                 raise

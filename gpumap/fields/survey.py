@@ -32,15 +32,23 @@ def differences(values: np.ndarray, points: np.ndarray, highest: int) -> Iterato
         yield values * width**order
 
 
+def _even_differences(values: np.ndarray, points: np.ndarray, highest: int) -> Iterator[np.ndarray]:
+    for _ in range(min(highest, len(points) - 1)):
+        yield (values := np.diff(values, axis=0))
+
+
 def _sizes(values: np.ndarray, points: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
     """The root mean square and the largest of each order of difference, from order 1 on."""
     squares, peaks = np.zeros(highest), np.zeros(highest)
     values = values.reshape(len(values), -1) if values.ndim == 1 else values
     slabs = np.array_split(values, min(values.size // _SLAB_POINTS + 1, values.shape[1]), axis=1)
+    is_even = np.array_equal(points, np.linspace(points[0], points[-1], len(points)))
+    each_order = _even_differences if is_even else differences
     for slab in slabs:
-        for i, found in enumerate(differences(slab, points / np.ptp(points), highest)):
-            squares[i] += np.mean(found**2) / len(slabs)
-            peaks[i] = max(peaks[i], abs(found).max())
+        for i, found in enumerate(each_order(slab, points / np.ptp(points), highest)):
+            found = found.ravel("K")
+            squares[i] += np.einsum("i,i", found, found) / found.size / len(slabs)
+            peaks[i] = max(peaks[i], found.max(), -found.min())
     return np.sqrt(squares), peaks
 
 

@@ -71,11 +71,25 @@ def _of_spline(read: TableReader, derivatives: Sequence[Derivative], args: list[
     return list(map(read.narrowed, values))
 
 
+def _in_order(roots: Sequence[Node]) -> list[Node]:
+    """Functions such as cos come before the splines, if they can. Between two splines they would
+    push the weights that those share out of the registers, which costs a fifth of the speed."""
+    nodes = ordered(roots)
+    if not any(node.op == "spline" for node in nodes):
+        return nodes
+    late: set[Node] = set()
+    for node in nodes:
+        if node.op == "spline" or not late.isdisjoint(node.args):
+            late.add(node)
+    early = [x for x in nodes if x.args and x.op not in ("sum", "mul") and x not in late]
+    return ordered([*early, *roots])
+
+
 def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[Any]:
     """The roots' values. `inputs` gives the values of the symbols by role, and for other numbers
     than NumPy's a `TableReader` as "tables"."""
     values: dict[Node, Any] = {}
-    nodes = ordered(roots)
+    nodes = _in_order(roots)
     for node in nodes:
         if node.op == "symbol":
             role, index = node.value

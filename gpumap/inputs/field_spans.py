@@ -119,13 +119,15 @@ def with_spans(system: System, cells: Grid, settings: CommonSettings, table: Any
 
 
 def _is_continued(short: Field, long: Field) -> bool:
+    if (short.data.digest, short.choices) == (long.data.digest, long.choices):
+        return True
     if isinstance(short, WindowedField) and isinstance(long, WindowedField):
-        return short.spline == long.spline or short.is_continued_by(long)
+        return short.is_continued_by(long)
     return short.spline == long.spline
 
 
-def have_same_series(first: System, second: System) -> bool:
-    """Whether their fields differ at most in how far they have been read."""
+def have_same_fields(first: System, second: System) -> bool:
+    """Whether their fields differ at most in where their files are, and in how far they are read."""
     if list(first.fields) != list(second.fields):
         return False
     pairs = zip(first.fields.values(), second.fields.values())

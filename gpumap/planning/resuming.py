@@ -11,7 +11,7 @@ from typing import Any
 
 from gpumap.errors import InputError
 from gpumap.inputs import library
-from gpumap.inputs.field_spans import have_same_series
+from gpumap.inputs.field_spans import have_same_fields
 from gpumap.inputs.runfile import Run
 from gpumap.inputs.settings import DECLARED
 from gpumap.results.description import resolved_settings
@@ -28,8 +28,7 @@ _FREE_TO_CHANGE = ("model.name", "grid.file", "grid.columns")
 def _model_and_grid(run: Run) -> dict[str, Any]:
     tables = {"model": run.system.document, "grid": run.grid.document}
     keys = {f"{name}.{key}": x for name, table in tables.items() for key, x in table.items()}
-    # A field's file may have moved.
-    keys["model.fields"] = {name: field.spline for name, field in run.system.fields.items()}
+    keys.pop("model.fields", None)
     # A table's columns go by their names, and are read back in another order.
     if isinstance(states := keys.get("grid.states"), dict):
         keys["grid.states"] = dict(sorted(states.items()))
@@ -39,8 +38,7 @@ def _model_and_grid(run: Run) -> dict[str, Any]:
 def changed_model_and_grid(earlier: Run, asked: Run) -> list[str]:
     before = _model_and_grid(earlier)
     after = _model_and_grid(asked)
-    if have_same_series(earlier.system, asked.system):
-        after["model.fields"] = before["model.fields"]
+    after["model.fields"] = None if have_same_fields(earlier.system, asked.system) else "changed"
     keys = [key for key in before | after if key not in _FREE_TO_CHANGE]
     # The order of axes and of parameters matters, and == ignores it.
     return [key for key in keys if repr(before.get(key)) != repr(after.get(key))]

@@ -195,7 +195,7 @@ def line(units, points=(0.0, 1, 2, 3), file="sea.nc", values="m/s", **time):
 @pytest.mark.parametrize(
     ("units", "calendar", "first", "step", "words"),
     [
-        ("DAYS SINCE 1990-01-01", "standard", "1990-01-01", 86400, ""),
+        ("DAYS SINCE 1990-01-01", "standard", "1990-01-01", 86400, "in capitals"),
         ("months since 1960-01-01", "360", "1960-01-01", 30 * 86400, ""),
         ("months since 1960-01-01", "standard", "1960-01-01", 2629743.831, "30.4368 days each"),
         ("days since 0000-01-01", "standard", "0000-01-01", 86400, ""),
@@ -302,7 +302,7 @@ def test_select():
     data = data_of(entry | {"select": wanted})
     assert data.held.tolist() == [1234, 1235, 1200, 1201, 1202]
     assert data.coordinates[0].points.tolist() == [-20, -10, 0, 10, 20]
-    assert not warnings_of(entry | {"select": wanted})
+    assert not warnings_of(entry | {"select": wanted | {"plev": 70000}})
     assert "nearest point is 25000 Pa" in warnings_of(entry | {"select": wanted | {"plev": 500}})
     for select, words in [
         ({"plev": 1}, r"select = \{ time = "),
@@ -386,7 +386,11 @@ def test_a_moved_result_of_0_3_finds_its_file_and_keeps_its_meaning(stored_by_0_
     assert_ends_at_the_seam(gpumap.run("large.h5", progress=False), 864000)
 
 
-def test_a_run_that_0_3_began_resumes_without_wrapping(stored_by_0_3):
-    keys = {"progress": False, "backend": "cpu"}
-    assert_ends_at_the_seam(gpumap.run("wind.toml", output="unfinished.h5", **keys), 432000)
-    assert (gpumap.run("wind.toml", **keys)["status"] == Status.COMPLETED).all()
+@pytest.mark.parametrize("is_from_python", [False, True])
+def test_a_run_that_0_3_began_resumes_without_wrapping(stored_by_0_3, is_from_python):
+    keys, source = {"progress": False, "backend": "cpu"}, "wind.toml"
+    if is_from_python:
+        source = tomllib.loads(Path(source).read_text())
+        source["model"] = gpumap.Model(**source["model"])
+    assert_ends_at_the_seam(gpumap.run(source, output="unfinished.h5", **keys), 432000)
+    assert (gpumap.run(source, **keys)["status"] == Status.COMPLETED).all()

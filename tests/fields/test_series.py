@@ -229,6 +229,20 @@ def test_a_run_file_with_a_list_resumes_and_its_result_needs_no_files(interrupt_
     assert gpumap.orbit("sea.h5", [180, 28], t_max=2 * DAY)
 
 
+@pytest.mark.slow
+def test_workers_get_the_window_and_need_no_files():
+    distributed = pytest.importorskip("distributed")
+    write_days(range(12))
+    local = ftle(3)
+    shutil.rmtree("sea")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        assert_identical(gpumap.run(local, scheduler=client, progress=False), local)
+
+
 def test_files_that_do_not_fit_are_named():
     write_days([0, 1, 2, 4, 5])
     assert "gap in time, which is interpolated: 2 days between day2.nc and day4.nc" in (
