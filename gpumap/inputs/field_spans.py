@@ -127,7 +127,7 @@ def _is_continued(short: Field, long: Field) -> bool:
 
 
 def have_same_fields(first: System, second: System) -> bool:
-    """Whether their fields differ at most in where their files are, and in how far they are read."""
+    """Whether their fields differ at most in their files' place, and in how far they are read."""
     if list(first.fields) != list(second.fields):
         return False
     pairs = zip(first.fields.values(), second.fields.values())

@@ -92,7 +92,7 @@ def _starts_line(run: Run, calls: list[Node]) -> str:
     line = f"all {count:,}{sample} lie inside"
     if is_outside.any():
         line = f"{is_outside.sum():,} of {count:,}{sample} lie OUTSIDE"
-    return f"starts: {line}" + f"; {is_masked.sum():,} are on masked data" * bool(is_masked.any())
+    return f"starts: {line}" + f", and {is_masked.sum():,} on masked data" * bool(is_masked.any())
 
 
 def _time_lines(run: Run, field: Field, calls: list[Node]) -> Iterator[str]:

@@ -288,7 +288,7 @@ def test_the_plan_shows_the_field():
         "lon: 41 points from 170 to 190 degrees_east; any turn counts",
         "2020-02-20T12:00:00 to 2020-03-10T12:00:00; the run reads 7 of them",
         "in the model's units, from cm/s; 0.665% are masked",
-        "starts: 2 of 6 lie OUTSIDE; 1 are on masked data",
+        "starts: 2 of 6 lie OUTSIDE, and 1 on masked data",
         "times: those from 0 to 172800 lie inside",
         "field u: it is taken at depth = 0.494 m",
         "converted from cm/s to m/s, by 0.01",
