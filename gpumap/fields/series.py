@@ -127,21 +127,20 @@ class Series:
         """Return the values of these records, and the warnings about them."""
         shape = [len(x.points) for x in self.coordinates_of(records)]
         check_size(shape)
-        values, warnings = np.zeros(shape, np.float32), []
+        values, warnings, blank = np.zeros(shape, np.float32), [], []
         for path, own in groupby(enumerate(self.records[records]), lambda x: x[1][0]):
             with layout_in(path, *self.request) as layout:
                 for number, (_, place) in own:
                     record = layout.values({self.time_axis: slice(place, place + 1)})
                     if len(shape) > 1 and np.isnan(record).all():
-                        raise InputError(
-                            f"every value of time {place + 1} in {path} is missing; leave that "
-                            "file out"
-                        )
+                        blank.append(path.name)
                     values = values.astype(np.promote_types(values.dtype, record.dtype), copy=False)
                     values[(slice(None),) * self.time_axis + (slice(number, number + 1),)] = record
                 warnings += layout.source.warnings
         if np.isnan(values).all():
-            raise InputError("every value is missing")
+            raise InputError(f"every value is missing at the run's times, as in {path.name}")
+        if blank:
+            warnings.append(f"every value is missing at {len(blank)} time(s), first in {blank[0]}")
         return values, list(dict.fromkeys([*warnings, *doubts_about(values)]))
 
 

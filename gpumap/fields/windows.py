@@ -49,13 +49,16 @@ def records_for(times: np.ndarray, low: float, high: float) -> slice:
 
 def _derivative_weights(distances: np.ndarray, count: int) -> np.ndarray:
     """Return what each record adds to the first `count` derivatives at distance 0, from the 0th."""
-    width = abs(distances).max()
+    width = abs(distances).max() or 1.0
     weights = np.zeros((count, len(distances)))
     for j, own in enumerate(nodes := distances / width):
         others = np.delete(nodes, j)
-        powers = np.append(np.poly(others)[::-1], np.zeros(count)) / np.prod(own - others)
+        powers = np.append(np.atleast_1d(np.poly(others))[::-1], np.zeros(count)) / np.prod(
+            own - others
+        )
         weights[:, j] = [powers[n] * math.factorial(n) / width**n for n in range(count)]
-    weights[0] = distances == 0
+    if (distances == 0).any():
+        weights[0] = distances == 0
     return weights
 
 
@@ -123,12 +126,15 @@ class WindowedField(Field):
     def _shares(self) -> Iterator[tuple[int, int, float]]:
         """Yield a record, a row of the table along time, and what the one adds to the other."""
         count, knots = (self.choices.order + 1) // 2, self._knots
+        has_stand_in = self.choices.missing is not None
+        is_known = np.array([has_stand_in or not np.isnan(x).all() for x in self._records()])
         for knot in range(knots.start, knots.stop):
-            near = _stencil(knot, len(self.times))
-            weights = _derivative_weights(self.times[near] - self.times[knot], count)
-            for (derivative, place), weight in np.ndenumerate(weights):
-                if weight:
-                    yield near.start + place, (knot - knots.start) * count + derivative, weight
+            near = np.arange(len(self.times))[_stencil(knot, len(self.times))]
+            if len(near := near[is_known[near]]):
+                weights = _derivative_weights(self.times[near] - self.times[knot], count)
+                for (derivative, place), weight in np.ndenumerate(weights):
+                    if weight:
+                        yield near[place], (knot - knots.start) * count + derivative, weight
 
     def coefficients(self) -> np.ndarray:
         records, table = self._records(), np.zeros([x.length for x in self._axes])
@@ -153,10 +159,11 @@ class WindowedField(Field):
             surveys.append(survey(first, points, order))
         first = np.expand_dims(first, self.time_axis)
         wrapping = [i for i, wraps in enumerate(self._periodic) if wraps]
+        is_missing = np.isnan(self._one_period())
         return {
             "roughness": np.max([x.roughness for x in surveys], axis=0).tolist(),
             "largest": max(x.largest for x in surveys),
-            "gap_axes": gaps.varying_axes(np.isnan(self._one_period())),
+            "gap_axes": [self.time_axis] if is_missing.all() else gaps.varying_axes(is_missing),
             "rough_seams": [i for i in wrapping if has_rough_seam(np.moveaxis(first, i, 0))],
         }
 

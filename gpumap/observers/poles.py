@@ -25,6 +25,8 @@ class Poles(Recorder):
         if not design.system.lengths:
             return False
         is_on_pole = abs(abs(start.state[1]) - 90) < _NEAREST
-        return np.asarray(
-            is_on_pole & (abs(start.right_sides[0]) * controls.duration > _MOST_DEGREES)
-        )
+        if not is_on_pole.any():
+            return False
+        # A wind across the pole has no part to the east at two longitudes, but does beside them.
+        rate = abs(start.right_sides[0]) + abs(start.jacobian.get((0, 0), 0.0))
+        return np.asarray(is_on_pole & (rate * controls.duration > _MOST_DEGREES))

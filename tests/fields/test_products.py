@@ -81,6 +81,8 @@ def test_an_empty_periodic_brings_the_old_longitudes_back():
 def test_a_start_on_a_pole_ends_at_once_unless_its_longitude_has_a_rate():
     causes = case("poles-never-end")["cause"]
     assert (causes[:, [0, -1]] == Cause.UNDEFINED_START).all() and not causes[:, 1:-1].any()
+    across = {"flow": ["20*cos(lon*deg)*sin(lat*deg)", "-20*sin(lon*deg)"], **ON_EARTH}
+    assert run(across, [[90, 90]], t_max=1e5, dt=1e4)["cause"][0] == Cause.UNDEFINED_START
     turning = {"flow": ["10*cos(lat*deg)", "0"], **ON_EARTH}
     found = run(turning, [[0, 90]], t_max=1e5, indicators=[])
     assert found["final_state"][0, 0] == pytest.approx(1e6 / METRES_A_DEGREE)

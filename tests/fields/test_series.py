@@ -141,6 +141,19 @@ def test_any_window_has_the_same_values_and_is_exact_for_polynomials(seed):
     assert found[0, -1] == pytest.approx(noise[4, 2])
 
 
+@pytest.mark.parametrize("names", [["time"], ["x", "time"]])
+def test_a_time_without_values_is_a_gap_and_bends_no_other(names):
+    for day in range(14):
+        axes = {"time": ([float(day)], {})} | ({"x": (np.arange(4.0), {})} if "x" in names else {})
+        write(f"{day}.nc", axes, {"u": (np.nan if day in (6, 7, 8) else 5.0 + day**2, {})})
+    own, t = {"file": "*.nc", "variable": "u", "axes": names}, np.array([3.5, 5.4, 5.6, 7.2, 8.7])
+    expected = np.where(abs(t - 7) < 1.5, np.nan, 5 + t**2)
+    points = [0 * t + 1, t][-len(names) :]
+    np.testing.assert_allclose(value_and_slopes(own, points)[0], expected)
+    assert np.isnan(value_and_slopes(own | {"span": [7.1, 7.3, 7.1]}, points)[0]).all()
+    assert ("first in 6.nc" in warnings_of(own | {"span": [3, 9, 3]})) == ("x" in names)
+
+
 @pytest.fixture
 def records_read(monkeypatch):
     found, values = [], reading.Layout.values
