@@ -48,6 +48,7 @@ _CLASSES = [
         "observers.step_limit:StepLimit",
         "observers.phase_rounding:PhaseRounding",
         "observers.stranding:Stranding",
+        "observers.unfollowed:Unfollowed",
         "observers.validity:Validity",
         "observers.verdict:VerdictRecorder",
         "models.formulas:Formulas",

@@ -51,6 +51,7 @@ class Cause(IntEnum):
     STRANDED = 26
     SEPARATRIX = 27
     VECTOR_ERROR = 28
+    DEPARTED = 29
 
 
 _LATER_FAILURES = (Cause.PILED_UP, Cause.STEP_LIMIT)

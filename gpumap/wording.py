@@ -16,6 +16,10 @@ def counted(count: int, words: str) -> str:
     return f"{count:,} {in_number(count, words)}"
 
 
+def some(items: list[str], most: int = 4) -> str:
+    return ", ".join(items[:most]) + (", ..." if len(items) > most else "")
+
+
 def encodable(value: Any) -> Any:
     """Return plain data with all its text fit for UTF-8. A file's name may not be."""
     if isinstance(value, str):

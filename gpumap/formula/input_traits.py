@@ -2,13 +2,19 @@
 
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gpumap.formula import spline_calls
 from gpumap.formula.graph import Node
+from gpumap.formula.parser import Names
 from gpumap.formula.system import System
+
+
+class Body(NamedTuple):
+    components: tuple[int, ...]
+    mass: Node
 
 
 @dataclass(frozen=True)
@@ -18,10 +24,6 @@ class InputTraits:
     system: System
     gives_states: ClassVar[bool] = False
     """Whether the model has initial states of its own, so that the grid need not give any."""
-    all_forbidden: ClassVar[str] = (
-        "grid: every cell is forbidden, as no state there has that energy or those values; "
-        "change grid.energy, grid.fixed or the axes"
-    )
     default_scales: ClassVar[str | None] = None
     own_integrator: ClassVar[str | None] = None
     """A method made for this kind of model. It has the first say where the user names none."""
@@ -35,6 +37,22 @@ class InputTraits:
 
     def initial_states(self, parameters: np.ndarray, time: float) -> np.ndarray | float:
         return 0.0
+
+    def why_forbidden(self, parameters: np.ndarray, time: float) -> str:
+        """The error for a grid that has no allowed cell. The `parameters` are those of some."""
+        return (
+            "grid: every cell is forbidden, as no state there has that energy or those values; "
+            "change grid.energy, grid.fixed or the axes"
+        )
+
+    @property
+    def bodies(self) -> dict[str, Body]:
+        """The parts of the state whose deviations may be followed alone, by their names."""
+        return {}
+
+    def libration_names(self, text: str) -> Names:
+        """The names that mean something else in this formula, whose libration is measured."""
+        return {}
 
     @property
     def default_indicators(self) -> list[str]:

@@ -207,6 +207,10 @@ class _Parser:
             return meaning
         if meaning:
             return _finite(self.call(name, meaning))
+        if "." in name and not any(x.startswith(library + ".") for x in self.names):
+            dotted = [x for x in self.names if "." in x]
+            hint = f"; {suggestion(name, dotted)}" if dotted else ""
+            raise InputError(f"unexpected '.' at character {token.column + len(library)}{hint}")
         usual, is_called = usual_name(name), self.token.text in ("(", "[")
         if usual and (is_called or name in RESERVED):
             return _finite(self.call(usual, FUNCTIONS[usual]))

@@ -3,13 +3,28 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
 from gpumap.formula.units import LENGTH, SPEED, Dimension
+
+
+class Starts(NamedTuple):
+    """What a model needs to know of a run, to warn of its input."""
+
+    parameters: np.ndarray
+    """Those of many cells, one a column. Some of the cells may be forbidden."""
+    named: Callable[[np.ndarray], str]
+    """Names the cells that a mask marks, with their verb, as in "the rows 2 and 5 are"."""
+    formulas_of_grid: dict[Node, Node]
+    """The formulas of `grid.fixed`, by their symbols."""
+    texts: dict[str, str]
+    """All the texts in [model] and [run], by their dotted keys."""
+    t_start: float
+    t_max: float
 
 
 @dataclass(frozen=True)
@@ -43,8 +58,17 @@ class ResultTraits:
             "missing": "it meets a place where a field has no data",
         }
 
-    def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:
-        """About the model in some cells. `parameters` makes them, one a column, which is slow."""
+    def warnings(self, starts: Callable[[], Starts]) -> list[str]:
+        """About the input. To make the `starts` is slow."""
+        return []
+
+    @property
+    def notices(self) -> list[str]:
+        """What a user may not expect of the model, though nothing is wrong."""
+        return []
+
+    def described(self, state: np.ndarray, parameters: np.ndarray) -> list[str]:
+        """Lines for the plan, which give one cell's state in the model's own terms."""
         return []
 
     def energy_caveat(self, parameters: Callable[[], np.ndarray]) -> str | None:

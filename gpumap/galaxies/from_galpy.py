@@ -283,4 +283,5 @@ def model_table(
     checked_gaps(table, references)
     if (frame.length, frame.speed) != (1, 1):
         table |= {"units": {"length": "kpc", "velocity": "km/s", "mass": "Msun"}, "mirror_x": True}
+        table["solar_circle"] = {"ro": float(frame.length), "vo": float(frame.speed)}
     return table, [*builder.warnings, *_departures(parts, frame)]

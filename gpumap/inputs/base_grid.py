@@ -1,5 +1,6 @@
 """What every kind of grid tells the shared code. Cells are made a tile at a time."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,10 +9,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.derived import Derivation, Fixed
 from gpumap.inputs.energy import solve_momentum, solve_unknown
+from gpumap.inputs.stars import SkyFrame
+from gpumap.wording import counted, in_number, some
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +169,22 @@ class Grid:
         """The conversions of units and frames that it makes for each cell, in words."""
         return ()
 
+    def why_forbidden(self) -> str:
+        """The error for a grid that has no allowed cell."""
+        parameters = self.cells(np.arange(1)).parameters
+        return input_traits(self.system).why_forbidden(parameters, self.time)
+
+    def named_cells(self, indices: np.ndarray, among: int) -> str:
+        """Name some cells of a sample, and add the verb "is" or "are"."""
+        places = zip(self.axes.items(), np.unravel_index(indices[0], self.shape))
+        first = ", ".join(f"{name} = {points[i]:g}" for (name, points), i in places)
+        if among < math.prod(self.shape):
+            return f"about {max(len(indices) / among, 0.01):.0%} of the cells, as at {first}, are"
+        return (
+            counted(len(indices), "[cell|cells]")
+            + f", as at {first}, {in_number(len(indices), '[is|are]')}"
+        )
+
     def held_values(self) -> dict[str, float]:
         """Return the names that are known to have one value in all cells."""
         return {name: value for name, value in self.fixed.items() if isinstance(value, float)}
@@ -208,6 +228,15 @@ class Grid:
         return axis in self.continuous_axes and self.continuous_axes[axis].is_log
 
     # About grids that bring data of their own.
+
+    @property
+    def sky_frame(self) -> SkyFrame | None:
+        """What turns its places on the sky into states, if it has such."""
+        return None
+
+    def row_names(self, rows: np.ndarray) -> str:
+        """Name the first few of these rows. They count from 1, as a user counts them."""
+        return f"{in_number(len(rows), '[row|rows]')} {some([str(x + 1) for x in rows[:5]])}"
 
     @property
     def input_file(self) -> Path | None:

@@ -10,14 +10,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpumap.errors import InputError
-from gpumap.formula.input_traits import input_traits
+from gpumap.errors import InputError, quoted
 from gpumap.formula.system import Cells, System
 from gpumap.inputs.axes import Axis
 from gpumap.inputs.base_grid import Grid as Grid
 from gpumap.inputs.draws import drawn
-from gpumap.inputs.stars import SkyFrame
+from gpumap.inputs.stars import SKY_UNITS, SkyFrame
 from gpumap.inputs.tables.request import ID
+from gpumap.wording import counted, in_number, some
 
 IN_THE_RESULT = "in the result"
 """This text stands in the stored run for the states of a long table that has no file."""
@@ -95,9 +95,14 @@ class StateList(Grid):
 
     @property
     def conversions(self) -> tuple[str, ...]:
-        if not self.is_sky:
+        if not (frame := self.sky_frame):
             return ()
-        return ("places and motions on the sky become galactocentric states in these units",)
+        said = "places and motions on the sky become galactocentric states in these units"
+        return said, frame.description
+
+    @property
+    def sky_frame(self) -> SkyFrame | None:
+        return SkyFrame(self.system, self.sun) if self.is_sky else None
 
     @property
     def is_sky(self) -> bool:
@@ -105,7 +110,7 @@ class StateList(Grid):
         has_variables = not self.columns.keys().isdisjoint(self.system.variables)
         return (
             self.system.is_galaxy
-            and self.columns.keys() >= {"ra", "pmdec"}
+            and {*self.columns, *self.fixed} >= {"ra", "pmdec"}
             and not has_variables
             and self.fixed.keys().isdisjoint(self.system.variables)
         )
@@ -135,9 +140,41 @@ class StateList(Grid):
         given = {x: self.columns[x][rows].astype(float) for x in self.number_columns}
         if self.draws:
             given = drawn(given, rows, draws, self.seed, self.is_sky)
-        if self.is_sky:
-            given |= dict(zip(self.system.variables, SkyFrame(self.system, self.sun).states(given)))
+        if frame := self.sky_frame:
+            given |= dict(zip(self.system.variables, frame.states(self._sky(given, indices))))
         return given
+
+    def _sky(self, given: dict[str, np.ndarray], indices: np.ndarray) -> dict[str, np.ndarray]:
+        """Return Gaia's columns for these cells. `fixed` may give some of them."""
+        if not self.fixed.keys().isdisjoint(SKY_UNITS):
+            unknown = dict.fromkeys(self.system.variables, np.nan)
+            known = unknown | given | self.drawn_values(indices)
+            given = self.derivation.values(known, len(indices), self.time)
+        return {name: given[name] for name in SKY_UNITS if name in given}
+
+    def sky_of_rows(self) -> dict[str, np.ndarray]:
+        given = {name: self.columns[name].astype(float) for name in self.number_columns}
+        return self._sky(given, np.arange(self.shape[0]) * (self.draws or 1))
+
+    def row_names(self, rows: np.ndarray) -> str:
+        if ID not in self.columns:
+            return super().row_names(rows)
+        ids = some([quoted(str(x)) for x in self.columns[ID][rows[:5]]])
+        return f"{in_number(len(rows), '[row|rows]')} {ids}"
+
+    def named_cells(self, indices: np.ndarray, among: int) -> str:
+        if not self.columns:
+            return "the system is"
+        rows = self.row_names(np.unique(indices // (self.draws or 1)))
+        if among < cell_count(self):
+            return f"about {max(len(indices) / among, 0.01):.0%} of the cells, as in {rows}, are"
+        cells = counted(len(indices), "[cell|cells]")
+        return f"{cells}, in {rows}, {in_number(len(indices), '[is|are]')}"
+
+    def why_forbidden(self) -> str:
+        whole = f"the table: {self.shape[0]:,} of {self.shape[0]:,} rows are forbidden"
+        found = (f"grid: {text}" for text in self.warnings if text.startswith(whole))
+        return next(found, None) or super().why_forbidden()
 
     def parameter_axes(self) -> list[str]:
         """A table has no axes of parameters, so its columns stand in for them."""
@@ -183,8 +220,13 @@ class StateList(Grid):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it holds the states and nothing else."""
-        return tuple(self.columns) == self.system.variables and not self.fixed
+        """Whether it holds the states, without gaps, and nothing else."""
+        has_only_states = tuple(self.columns) == self.system.variables and not self.fixed
+        return has_only_states and not self._has_gaps
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        return any(np.isnan(self.columns[name]).any() for name in self.number_columns)
 
     @property
     def is_long(self) -> bool:
@@ -250,21 +292,26 @@ def cell_count(grid: Grid) -> int:
     return math.prod(grid.shape)
 
 
+def spread_ranks(count: int, start: int, stop: int) -> np.ndarray:
+    """Return a part of an order that visits each of so many cells once, evenly. Its stride is near
+    the golden section, and prime to the count."""
+    stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)
+    return np.arange(start, min(stop, count)) * stride % count
+
+
 def spread_indices(grid: Grid, wanted: int) -> np.ndarray:
     """Return up to `wanted` cells that are not forbidden, spread over the grid."""
     count = cell_count(grid)
-    # A stride near the golden section, prime to the count, visits every cell once, evenly.
-    stride = next(s for s in range(int(0.618 * count) + 1, count + 2) if math.gcd(s, count) == 1)
     start = 0
     block = max(wanted, 256)
     found: list[int] = []
     while start < min(count, 64 * wanted if found else _PROBED_CELLS) and len(found) < wanted:
-        indices = np.arange(start, min(start + block, count)) * stride % count
+        indices = spread_ranks(count, start, start + block)
         indices = grid.in_order(indices) if wanted > 1 else indices
         found += indices[np.isfinite(grid.cells(indices).states).all(axis=0)].tolist()
         start, block = start + block, min(4 * block, 2**15)
     if not found:
-        raise InputError(input_traits(grid.system).all_forbidden)
+        raise InputError(grid.why_forbidden())
     return np.array(found[:wanted])
 
 

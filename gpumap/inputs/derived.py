@@ -93,6 +93,8 @@ class Derivation:
                 names = self.draws.functions(name) | system.names | self.symbols
                 node = parse(value, names) if isinstance(value, str) else graph.const(float(value))
                 by_symbol = {x.value: own for own, x in (self.symbols | self.draws.symbols).items()}
+                if node.uses("initial"):
+                    raise InputError("needs the initial state, which has no value at that point")
                 formulas[name], needs[name] = node, {by_symbol[x] for x in node.symbols}
                 if missing := sorted(needs[name] - known - self.draws.symbols.keys()):
                     raise InputError(f"needs '{missing[0]}', which has no value at that point")

@@ -19,15 +19,19 @@ from gpumap.inputs.axes import MAX_POINTS, read_axis
 from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
 from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
 from gpumap.inputs.draws import ERROR, uncertainty_columns
+from gpumap.inputs.row_doubts import row_warnings
+from gpumap.inputs.tables.archives import other_names
 from gpumap.inputs.tables.conversion import in_model_units
 from gpumap.inputs.tables.files import read_table
 from gpumap.inputs.tables.objects import column_names, from_matrix, from_object
 from gpumap.inputs.tables.request import ID, Request, Table
 from gpumap.settings import values
+from gpumap.settings.rules import rules_of_reading
 from gpumap.wording import counted
 
 MAX_CELLS = 10**9
 MAX_AXES = 16
+_LENGTHS = ["distance", "parallax"]
 
 
 def _read_solve(
@@ -72,7 +76,10 @@ def read_rules(table: dict[str, Any], system: System, given: Collection[str]) ->
             raise InputError("give the energy as grid.energy")
     rules = {"system": system, "fixed": fixed, **_read_solve(table, system, given, words_of(fixed))}
     with located("grid.fixed"):
-        check_new_names(system, fixed, words_of(_formulas(rules)))
+        is_of_stars = system.is_galaxy and "axes" not in table and "solve" not in table
+        is_of_stars &= fixed.keys().isdisjoint(system.variables)
+        sky = stars.SKY_UNITS if is_of_stars else ()
+        check_new_names(system, fixed, {*words_of(_formulas(rules)), *sky})
     return rules
 
 
@@ -156,7 +163,8 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
         if x not in (*fixed, "energy", rules["solve"])
     ]
     yielding = [name for name in own if name in system.yielding_names]
-    own = [name for name in own if name not in yielding] + list(sky)
+    own = [name for name in own if name not in yielding]
+    own += [name for name in sky if name not in (*own, *fixed)]
     yielding += [x for x in system.grid_names if x not in (*own, *fixed, "energy", rules["solve"])]
     if rules["solve"] and rules["energy"] is None:
         own.append("energy")
@@ -184,12 +192,17 @@ def _request(table: dict[str, Any], rules: dict[str, Any], sky: Sequence[str] = 
         else [*system.parameters, *yielding, *errors, *(x for x in supplied if x != rules["solve"])]
     )
     optional = [name for name in optional if name not in renamed]
+    renamed = {x: column for x, column in renamed.items() if column != ""}
+    # A catalogue always has some objects that lack a value.
+    is_catalogue = system.is_galaxy or input_traits(system).gives_states
+    takes_gaps = sky or (is_catalogue and rules_of_reading().reads_as_published)
     return Request(
         required,
         optional,
-        {x: column for x, column in renamed.items() if column != ""},
-        (*sky, *errors),
+        renamed,
+        names if takes_gaps else errors,
         in_any_case=errors,
+        aliases=other_names([x for x in names if x not in errors], sky, renamed),
     )
 
 
@@ -198,19 +211,24 @@ def _read_states(states: Any, request: Request) -> Table:
         raise InputError("these are too many to write here; give the result itself as the source")
     if column_names(states) is not None:
         return from_object(states, request)
+    if type(states) is np.ndarray and request.may_have_gaps and states.ndim == 2:
+        return from_matrix(states, request)
     matrix = values.matrix(states, None if request.renamed else len(request.required))
     found = from_matrix(matrix, request)
     unit = getattr(states, "unit", None)
     return found if unit is None else found._replace(units=dict.fromkeys(found.columns, unit))
 
 
-def _with_sky_or_variables(read: Callable[[Sequence[str]], Table], system: System) -> Table:
+def _with_sky_or_variables(
+    read: Callable[[Sequence[str]], Table], system: System, fixed: Collection[str]
+) -> Table:
     """A galaxy's table may have Gaia's columns in place of the variables."""
+    lengths = [x for x in _LENGTHS if x in fixed][:1] or _LENGTHS
     try:
         return read(())
     except InputError as error:
         problem = error
-    for length in ("distance", "parallax") if system.is_galaxy else ():
+    for length in lengths if system.is_galaxy else ():
         try:
             return read(("ra", "dec", length, "pmra", "pmdec", "radial_velocity"))
         except InputError as error:
@@ -227,21 +245,6 @@ def read_draws(table: dict[str, Any], system: System) -> dict[str, Any]:
     return found | {"seed": _read_seed(table, system)}
 
 
-def _row_warnings(grid: StateList) -> list[str]:
-    if not grid.is_sky:
-        return []
-    rows = {name: grid.columns[name] for name in stars.SKY_UNITS if name in grid.columns}
-    reasons = {f"without {name}": np.isnan(column) for name, column in rows.items()}
-    reasons |= {
-        f"with a {x} that is not positive": rows[x] <= 0
-        for x in ("parallax", "distance")
-        if x in rows
-    }
-    counts = ", ".join(f"{cells.sum():,} {why}" for why, cells in reasons.items() if cells.any())
-    lost = np.any(list(reasons.values()), axis=0).sum()
-    return [f"{lost:,} of {len(rows['ra']):,} rows are forbidden cells: {counts}"] if lost else []
-
-
 def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     has_energy = "solve" in table and "energy" not in table
     rules = read_rules(table, system, ["energy"] if has_energy else [])
@@ -250,6 +253,8 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     path = None
     if stars.library_of(table.get("states")):
         with located("grid.states"):
+            if not draws["sun"].keys() - {"azimuth"}:
+                draws["sun"] = stars.sun_of(table["states"], system) | draws["sun"]
             columns = stars.as_columns(table["states"], stars.SkyFrame(system, draws["sun"]))
         table = table | {"states": columns}
     if "file" in table:
@@ -262,7 +267,7 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
             found = read_table(path, request) if path else _read_states(table["states"], request)
         return in_model_units(found, system, bool(sky))
 
-    found = _with_sky_or_variables(read, system)
+    found = _with_sky_or_variables(read, system, rules["fixed"])
     if not found.columns.keys() - {ID}:
         raise InputError("grid: no column of the table names a variable or a parameter")
     id_name = str(found.origins[ID]) if ID in found.origins else None
@@ -270,6 +275,8 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
         columns=found.columns, id_name=id_name, file=path, origins=found.origins, **rules, **draws
     )
     has_errors = any(name + ERROR in grid.columns for name in grid.columns)
+    for name in (x for x in stars.SKY_UNITS if x in grid.fixed and not grid.is_sky):
+        check_new_names(system, [name], words_of(_formulas(rules)))
     if grid.draws and not has_errors and not grid.derivation.draws.symbols:
         raise InputError(
             f"grid.draws: no column holds errors, such as {grid.number_columns[0]}{ERROR}"
@@ -288,7 +295,7 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
     is_told = path is not None or column_names(table["states"]) is not None
     row_count = counted(grid.shape[0], "[row|rows]")
     remarks = (f"the table: {row_count}, with {taken}",) if is_told else ()
-    warnings = tuple(f"the table: {text}" for text in (*found.warnings, *_row_warnings(grid)))
+    warnings = tuple(f"the table: {text}" for text in (*found.warnings, *row_warnings(grid)))
     return checked(replace(grid, remarks=remarks, warnings=warnings), "the table")
 
 
@@ -312,7 +319,10 @@ _KEYS_OF_TABLES = {
     "columns": "Which column of the table gives what.",
     "id": "A column to carry into the result.",
     "draws": "Repeats each row so many times, with normal errors from its _error columns.",
-    "sun": "The Sun's galcen_distance, z_sun, galcen_v_sun and azimuth, for stars from the sky.",
+    "sun": (
+        'For stars from the sky: "galpy" or "astropy", or a table with that as its base, and with '
+        "the Sun's galcen_distance, z_sun, galcen_v_sun and azimuth."
+    ),
     "sha256": "Written by gpumap, so that a repeated run notices a changed table.",
 }
 KEYS = {

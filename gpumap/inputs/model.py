@@ -4,6 +4,7 @@ import dataclasses
 import json
 import re
 from collections import Counter
+from collections.abc import Collection, Mapping
 from copy import copy, deepcopy
 from functools import lru_cache
 from typing import Any
@@ -44,6 +45,7 @@ KEYS = {
     "valid": "Where the model holds. An orbit that leaves this region goes on, but is warned of.",
     "units": "The units of length, of time or velocity, of mass, and of the angles in bodies.",
     "mirror_x": "Whether stars from the sky have x mirrored, so that the disc turns positively.",
+    "solar_circle": "A galaxy's ro and vo, as galpy has them. The default Sun follows from these.",
     "resets": "Named sudden changes of the state, each with its surface and its formulas `set`.",
 }
 """The keys of [model], each with its help for the JSON Schema."""
@@ -123,6 +125,29 @@ def _events(texts: dict[str, str], escape: str, names: Names) -> dict[str, Node]
         return events | ({"escape": parse_condition(escape, names)} if escape else {})
 
 
+def _solar_circle(table: dict[str, Any]) -> dict[str, float]:
+    if "solar_circle" not in table or not rules_of_reading().reads_as_published:
+        return {}
+    with located("model.solar_circle"):
+        if len(given := values.table(table["solar_circle"], ("ro", "vo"))) < 2:
+            raise InputError("give both ro and vo")
+        return {key: values.positive(given[key]) for key in ("ro", "vo")}
+
+
+def _free_name(name: str, taken: Collection[str]) -> str:
+    return _free_name(name + "_", taken) if name in taken else name
+
+
+def _with_later_events(system: System, later: Mapping[str, Node]) -> System:
+    count = len(system.events)
+    return dataclasses.replace(
+        system,
+        events=(*system.events, *later.values()),
+        event_names=(*system.event_names, *(_free_name(x, system.event_names) for x in later)),
+        usual_events=(*system.usual_events, *range(count, count + len(later))),
+    )
+
+
 def read_system(source: Any) -> System:
     with located("model"):
         table = values.table(source, KEYS)
@@ -194,7 +219,9 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         **{name: x.function for name, x in fields.fields.items()},
     }
     texts = dict(zip(heads, defined.values()))
-    formulas, meanings, written, usual = reader.read(symbols, constants, texts)
+    if rewritten := reader.rewritten(symbols, constants, texts, parameters):
+        return _read_table(rewritten, units)
+    formulas, meanings, written, usual, later = reader.read(symbols, constants, texts)
     names = {**constants, **reader.yielding_names, **symbols, **meanings}
     with located("model.mirror_x"):
         mirrors_x = values.truth(table.get("mirror_x", False))
@@ -209,7 +236,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
     if usual is not None and "events" in table:  # An empty table too turns the usual ones off.
         written = written | {"events": {}}
     own = _events(event_texts, escape, names)
-    events = (usual or {}) | own
+    events = {_free_name(name, own): x for name, x in (usual or {}).items()} | own
     optional = {
         "parameters": parameters,
         "define": defined,
@@ -219,6 +246,7 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         "valid": valid,
         "units": units.texts,
         "mirror_x": mirrors_x,
+        "solar_circle": _solar_circle(table),
         "labels": _texts(table, "labels"),
     }
     document = {
@@ -243,4 +271,5 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         fields=fields.fields,
     )
     system = reader.finished(on_sphere(system, table.get("sphere")))
-    return with_fields(with_resets(system, table.get("resets", {})), fields)
+    system = with_fields(with_resets(system, table.get("resets", {})), fields)
+    return _with_later_events(system, later)

@@ -177,7 +177,8 @@ def make_run(
     reads_on: bool = True,
 ) -> Run:
     with values.knowing(system, cells.swept):
-        checked = settings.read_settings(table, system, partial(grid_surface, cells), without_value)
+        surface = partial(grid_surface, cells)
+        checked = settings.read_settings(table, system, surface, cells.held_values, without_value)
     cells = cells if cells.time == checked.t_start else replace(cells, time=checked.t_start)
     if reads_on and (wider := with_spans(system, cells, checked, table)):
         return make_run(wider, replace(cells, system=wider), table, without_value)
@@ -186,7 +187,7 @@ def make_run(
         system,
         cells,
         checked,
-        warnings=(*system.reading_warnings, *cells.warnings),
+        warnings=(*system.reading_warnings, *cells.warnings, *checked.warnings),
         given=values.as_plain_data(given),
         choices={x.key: x for x in checked.defaults},
     )

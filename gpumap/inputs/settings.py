@@ -1,6 +1,6 @@
 """A run file's [run] table: the common settings, the choice of features, and their own settings."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,8 +12,10 @@ from gpumap.errors import InputError, located
 from gpumap.formula.calculus import Budget
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
+from gpumap.inputs import following
 from gpumap.inputs.early_exit import early_exit_choice
 from gpumap.integrators.base import Integrator
+from gpumap.numerics.deviations import Followed
 from gpumap.numerics.feature import Feature
 from gpumap.numerics.record.declaration import DeclarationError
 from gpumap.numerics.recorder import Recorder
@@ -38,7 +40,16 @@ def _indicators(value: Any, reading: Reading) -> tuple[Indicator, ...]:
     if names == ["none"]:
         return ()
     system = reading.system
-    return tuple(catalogue.find_indicator(name, system.size, system.is_map) for name in names)
+    found = [catalogue.find_indicator(name, system.size, system.is_map) for name in names]
+    return following.within(found, reading.found.get("follow"))
+
+
+def _default_follow(reading: Reading) -> Choice | str | None:
+    if not input_traits(reading.system).bodies:
+        return None
+    ahead = replace(reading, budget=Budget(), choices={})
+    indicators = DECLARED["indicators"].read(ahead) or ()
+    return following.default_follow(indicators, reading)
 
 
 def _default_indicators(reading: Reading) -> Choice:
@@ -85,6 +96,17 @@ def read_thresholds(value: Any, size: int, chosen: tuple[Indicator, ...]) -> dic
 
 @dataclass(frozen=True)
 class Settings(CommonSettings):
+    follow = Setting[Followed | None](
+        "follow",
+        ValueType(
+            following.read_follow, {"type": ["array", "string"], "items": {"type": "string"}}
+        ),
+        'The [bodies](planets.md#whose-chaos) whose deviations the indicators follow, or `"all"`.',
+        _default_follow,
+        shown_default="the massless ones, if there are any",
+        flag="NAME",
+        stored_form=following.stored_follow,
+    )
     asked_indicators = Setting[tuple[Indicator, ...]](
         "indicators",
         ValueType(_indicators, {"type": ["array", "string"], "items": {"type": "string"}}),
@@ -228,6 +250,7 @@ def read_settings(
     source: Any,
     system: System,
     grid_surface: Callable[[], dict[str, Any] | None],
+    held_values: Callable[[], Mapping[str, float]],
     without_value: Collection[str] = (),
 ) -> Settings:
     """A key in `without_value` takes no default, as in a stored run where it had no value."""
@@ -237,7 +260,8 @@ def read_settings(
         }
     if "t_max" not in table:
         raise InputError("run.t_max: missing; give the time to integrate to, as in t_max = 1e4")
-    reading = Reading(system, Budget(*input_traits(system).counted_events), table, grid_surface)
+    budget = Budget(*input_traits(system).counted_events)
+    reading = Reading(system, budget, table, grid_surface, held_values)
     for key, setting in DECLARED.items():
         has_no_value = key in without_value and key not in table
         reading.found[key] = None if has_no_value else setting.read(reading)
@@ -262,7 +286,7 @@ def read_settings(
             settings = settings.replaced(**{choice.key: choice.value})
         feature.check_settings(settings, system)
     plain = [x for x in _plain_defaults(settings) if x.key not in choices]
-    return replace(settings, defaults=(*choices.values(), *plain))
+    return replace(settings, defaults=(*choices.values(), *plain), warnings=tuple(reading.warnings))
 
 
 def _plain_defaults(settings: Settings) -> list[Choice]:

@@ -46,11 +46,34 @@ def natural_direction(job: Job, start: Snapshot) -> np.ndarray:
     return np.asarray(basis(start.gradient * sizes, count)[-1] * sizes)
 
 
+def _within(job: Job, start: Snapshot, scales: np.ndarray, components: list[int]) -> np.ndarray:
+    """Return a basis of these components. Its vectors are zero in all others."""
+    size = len(components)
+    choice = job.settings.deviations
+    found = np.zeros((size, len(scales), start.count))
+    if choice in NATURAL:
+        direction = natural_direction(job, start) / scales
+        found[:, components] = deviations.gradient_basis(direction[components], size)
+    elif choice == "canonical":
+        found[:, components] = np.eye(size)[:, :, None]
+    else:
+        # The system's energy is blind to a massless body. A vector that leaves that body's own
+        # unchanged would grow only late, so it takes the gradient for each unit of mass.
+        velocities, pulls = np.split(start.right_sides, 2)
+        gradient = np.concatenate([-pulls, velocities]) * scales
+        basis = deviations.oblique_basis if _is_oblique(job) else deviations.gradient_basis
+        found[:, components] = basis(gradient[components], size)
+    return found
+
+
 def of(job: Job, start: Snapshot, scales: np.ndarray) -> np.ndarray:
     """Return the vectors in units of the scales, with the axes (vector, component, orbit)."""
     count = job.design.vectors
     choice = job.settings.deviations
     has_energy = kernel_traits(job.system).has_telling_energy
+    if (followed := job.settings.follow) and len(followed.first) < job.system.size:
+        groups = [list(followed.first), [i for i in followed.kept if i not in followed.first]]
+        return np.concatenate([_within(job, start, scales, x) for x in groups if x])[:count]
     if choice in NATURAL:
         return deviations.gradient_basis(natural_direction(job, start) / scales, count)
     if choice == "oblique" or (choice == "auto" and has_energy and _is_oblique(job)):

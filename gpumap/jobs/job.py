@@ -170,6 +170,7 @@ class Job:
             backward=settings.direction < 0,
             scaled=bool(settings.scales),
             vectors=max((x.vectors for x in indicators), default=0),
+            deviating=settings.follow.kept if settings.follow else tuple(range(system.size)),
             resolved_directions=max(
                 (x.resolved_directions(system.size) for x in indicators), default=0
             ),

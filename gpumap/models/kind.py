@@ -24,6 +24,9 @@ class Motion(NamedTuple):
     """The kind's own keys, as the result stores them."""
     usual_events: dict[str, Node] | None = None
     """Set by a kind that has events of its own; empty if the user's `events` replace them."""
+    later_events: Mapping[str, Node] = {}
+    """Its events that are newer than 0.3.0. They come after all others, which keep their
+    numbers."""
 
 
 class ModelKind(ABC):
@@ -48,6 +51,12 @@ class ModelKind(ABC):
     @abstractmethod
     def misplaced(cls, key: str, kind: str) -> str:
         """The error for one of its own keys in a model of another kind."""
+
+    def rewritten(
+        self, symbols: Names, constants: Names, texts: Texts, parameters: Mapping[str, float]
+    ) -> dict[str, Any] | None:
+        """Return another [model] table to read in place of this one, if a key asks for that."""
+        return None
 
     @abstractmethod
     def read(self, symbols: Names, constants: Names, texts: Texts) -> Motion:

@@ -40,6 +40,8 @@ class Design:
     scaled: bool
     """Whether deviations are measured in the run's `scales`."""
     vectors: int
+    deviating: tuple[int, ...]
+    """The components in which the vectors may have a part."""
     resolved_directions: int
     """For how many of the first orthonormal directions some indicator reads the own stretch."""
     value_widths: tuple[tuple[str, int], ...]

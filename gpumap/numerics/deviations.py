@@ -7,7 +7,7 @@ tile sizes, and an orbit's result must not depend on its tile.
 import math
 from collections.abc import Iterable, Sequence
 from functools import cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,16 @@ from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import scale_of
 from gpumap.numerics.record import HostControls
 from gpumap.numerics.snapshot import Snapshot
+
+
+class Followed(NamedTuple):
+    """The bodies whose deviations a run follows. Without names, those are all."""
+
+    names: tuple[str, ...]
+    first: tuple[int, ...]
+    """Their components, in which the first vectors lie."""
+    kept: tuple[int, ...]
+    """The components in which a vector may have a part."""
 
 
 def given_scales(design: Design, controls: HostControls) -> np.ndarray:

@@ -314,6 +314,11 @@ class Snapshot:
         peers = np.where(peers > 0, peers, 1.0)
         return np.asarray(np.where(sizes > 1e-60 * peers, sizes, peers))
 
+    def drift_since(self, first: "Snapshot") -> np.ndarray:
+        """Return by how many e-folds each component's deviation may have grown only because the
+        orbits have become smaller and faster, or larger."""
+        return np.zeros_like(self.state)
+
     def size_of_terms(self, node: Node, sizes: np.ndarray) -> np.ndarray:
         """Return how far a followed formula moves when each component moves by its size.
 

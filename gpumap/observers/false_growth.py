@@ -143,6 +143,10 @@ class FalseGrowthReport(Report):
             "passed a saddle so closely that rounding chose the way on, so [it is|they are] "
             "undecided and [its|their] indicators are false; move the grid off the separatrix"
         ),
+        Cause.DEPARTED: (
+            "[is|are] undecided, as [it has|they have] flown far off and never turned back; end "
+            "such orbits with model.escape"
+        ),
         Cause.VECTOR_ERROR: (
             "[is|are] undecided, as errors in the deviation vector can explain its growth, and "
             "with it the indicators; if orbits nearly collide, soften or regularise the force or "

@@ -29,6 +29,7 @@ from gpumap.numerics.report import Ended
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.watcher import Watcher
 from gpumap.observers import false_growth, natural_vector
+from gpumap.observers.departure import has_departed
 from gpumap.settings.common import CommonSettings
 from gpumap.status import Cause, Verdict
 from gpumap.trace.control import Flag, when
@@ -56,6 +57,8 @@ _TINY = 1e-4
 _LINEAR = 0.1
 """An orbit is close to a fixed point if one step of Newton's method leaves this share of its
 speed."""
+NOTABLE_DRIFT = 1.0
+"""In e-folds. Orbits that spiral in or out by more than this have raised indicators."""
 _LASTING_GROWTH, _EARLY_LASTING_GROWTH = 3.0, 8.0
 """In e-folds; the second holds for an orbit that is too short to be called regular. Tuned on 400
 Kozai cycles, 1,000 comets and 160,000 invertible circle maps, of which 103 have Y > 6. They cost
@@ -298,7 +301,7 @@ def _only_grows(
 class Judgement(NamedTuple):
     verdicts: np.ndarray
     causes: np.ndarray
-    """Why an orbit is undecided although its vector has grown as in chaos, or 0."""
+    """Why an orbit is undecided, whatever its vector has done, or 0."""
 
 
 def read_out(
@@ -317,6 +320,11 @@ def read_out(
     chaotic = y > np.where(is_quiet, _CERTAIN_ABOVE, CHAOTIC_ABOVE)
     log_norm = natural_vector.last_log_norm(design, record)
     explained = np.log(time) + record[LEAST_EXCESS][0]
+    if design.rules.tells_drift_from_chaos:
+        drift = last.drift_since(orbits.first)[list(design.deviating)].max(axis=0)
+        explained = explained + drift
+        if not orbits.settings.transient:  # A part of the drift may lie before the vectors' start.
+            regular |= (drift > NOTABLE_DRIFT / 2) & (log_norm - explained < NOTABLE_DRIFT)
     if design.rules.needs_lasting_growth:
         lowest = np.fmin(log_norm, record[RECENT].min(axis=0))
         lasting = lowest - explained
@@ -348,4 +356,7 @@ def read_out(
     if design.rules.tells_growth_from_chaos and (chaotic := verdicts == Verdict.CHAOTIC).any():
         causes = chaotic * false_growth.causes(orbits, time)
         verdicts[chaotic & false_growth.is_mostly_at_saddle(record, radians)] = Verdict.UNDECIDED
+    if design.rules.tells_drift_from_chaos and not _cannot_be_chaotic(design):
+        is_away = has_departed(orbits.first, last, time, orbits.settings.span)
+        causes = np.where(is_away & (verdicts != Verdict.CHAOTIC), Cause.DEPARTED, causes)
     return Judgement(np.where(causes == Cause.NONE, verdicts, Verdict.UNDECIDED), causes)

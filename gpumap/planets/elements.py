@@ -1,7 +1,7 @@
 """From orbital elements to Jacobi states, in REBOUND's conventions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +9,10 @@ import numpy as np
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
 
-ALTERNATIVES = (("a", "P", "q"), ("omega", "pomega"), ("M", "f", "l", "T"))
+ALTERNATIVES = (("a", "P", "q"), ("omega", "pomega"), ("M", "f", "l", "T", "T_transit"))
 ELEMENTS = ("e", "inc", "Omega", *(key for keys in ALTERNATIVES for key in keys))
 CARTESIAN = ("x", "y", "z", "vx", "vy", "vz")
 ANGLES = ("inc", "Omega", "omega", "pomega", "M", "f", "l")
-
-_LARGEST_RADIANS = {"inc": 1.01 * np.pi} | dict.fromkeys(
-    ("Omega", "omega", "pomega", "M", "f", "l"), 6.1 * np.pi
-)
-"""A mean longitude may be the sum of three angles of up to a turn each."""
 
 
 def _true_anomaly(mean: np.ndarray, e: np.ndarray) -> np.ndarray:
@@ -78,6 +73,37 @@ def _anomaly_after(delay: np.ndarray, q: np.ndarray, e: np.ndarray, mu: np.ndarr
     return np.asarray(np.sign(goal) * np.arctan2(ahead, q - x**2 * _stumpff(alpha * x**2, 2)))
 
 
+def _delay_at(f: np.ndarray, q: np.ndarray, e: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    """Return how long after the pericentre the true anomaly is f, or NaN if it never is."""
+    half = np.sqrt(q / (1 + e)) * np.tan(f / 2)
+    square = (1 - e) / q * half**2
+    root = np.sqrt(abs(square))
+    # The universal variable is 2 half atan(root)/root, or on a hyperbola the same with atanh.
+    x = 2 * half * np.where(root > 0, np.where(e < 1, np.arctan(root), np.arctanh(root)) / root, 1)
+    return np.asarray((q * x + e * x**3 * _stumpff((1 - e) / q * x**2, 3)) / np.sqrt(mu))
+
+
+def _reason(given: Mapping[str, float]) -> str:
+    """Say why these values give no orbit."""
+    e = given.get("e", 0.0)
+    size = next((key for key in ("a", "P", "q") if key in given), None)
+    if e < 0:
+        return f"has e = {e:g}, which is negative"
+    if size and not (given[size] > 0 if size == "q" else given[size] * (1 - e) > 0):
+        needs = "q > 0" if size == "q" else f"{size} > 0 with e < 1, or {size} < 0 with e > 1"
+        return f"has {size} = {given[size]:g} and e = {e:g}, but an orbit needs {needs}"
+    for key in ("msini", "K", "m"):
+        if given.get(key, 0) < 0:
+            return f"has {key} = {given[key]:g}, which is negative"
+    if not math.isfinite(given["m"]):
+        return "has no finite mass, which msini and K give only for a bound orbit with sin(inc) > 0"
+    if not size:
+        return "starts at the very place of its primary"
+    if e >= 1:
+        return f"has e = {e:g}, and an anomaly that such an open orbit does not reach"
+    return "has an element that is no number, or no mass to circle"
+
+
 def _relative_state(given: Mapping[str, np.ndarray], mu: np.ndarray, time: float) -> np.ndarray:
     """Position and velocity about the primary; NaN for impossible elements."""
     zero = np.zeros_like(mu)
@@ -98,8 +124,12 @@ def _relative_state(given: Mapping[str, np.ndarray], mu: np.ndarray, time: float
     sense = np.where(np.cos(inc) > 0, 1, -1)
     omega = sense * (given["pomega"] - node) if "pomega" in given else given.get("omega", zero)
     mean = sense * (given["l"] - node) - omega if "l" in given else given.get("M", zero)
+    q = latus / (1 + e)
     if "T" in given:
-        f = _anomaly_after(time - given["T"], latus / (1 + e), e, mu)
+        f = _anomaly_after(time - given["T"], q, e, mu)
+    elif "T_transit" in given:  # The two dates cancel first, as they may be Julian ones.
+        delay = (time - given["T_transit"]) + _delay_at(np.pi / 2 - omega, q, e, mu)
+        f = _anomaly_after(delay, q, e, mu)
     else:  # A parabola has no mean anomaly, but for the zero at its pericentre.
         f = given.get("f", np.where(e == 1, np.where(mean == 0, 0, np.nan), _true_anomaly(mean, e)))
     divisor = 1 + e * np.cos(f)
@@ -109,6 +139,7 @@ def _relative_state(given: Mapping[str, np.ndarray], mu: np.ndarray, time: float
     onward = np.cos(omega + f) * ahead - np.sin(omega + f) * ascending
     velocity = np.sqrt(mu / latus) * (e * np.sin(f) * outward + divisor * onward)
     is_possible = (e >= 0) & (latus > 0) & (divisor > 0) & (mu > 0) & (given["m"] >= 0)
+    is_possible &= np.isfinite(mu)
     return np.where(is_possible, [latus / divisor * outward, velocity], np.nan)
 
 
@@ -125,46 +156,72 @@ class InitialElements:
     has_degrees: bool = False
     """Whether the user has said that the angles were degrees. `bodies` holds radians."""
 
-    def _values(self, nodes: Mapping[str, Node], parameters: np.ndarray) -> dict[str, np.ndarray]:
-        rows = evaluate_arrays(list(nodes.values()), {"parameter": parameters}, parameters.shape[1])
-        return dict(zip(nodes, rows))
+    def centre_of(self, body: int) -> int | None:
+        """The body to which its values refer, or None for the centre of mass of all before it."""
+        is_about_star = self.heliocentric or not self.bodies[body].keys().isdisjoint(CARTESIAN)
+        primary = self.primaries[body]
+        return 0 if primary is None and is_about_star else primary
+
+    def is_jacobi(self, body: int) -> bool:
+        return self.centre_of(body) is None
+
+    def values(self, parameters: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Return each body's values and its `mu`, with one number a column of `parameters`."""
+        found: list[dict[str, np.ndarray]] = []
+        for number, body in enumerate(self.bodies):
+            nodes = [self.gravity, *body.values()]
+            gravity, *rows = evaluate_arrays(nodes, {"parameter": parameters}, parameters.shape[1])
+            own = dict(zip(body, rows))
+            centre = self.centre_of(number)
+            others = found if centre is None or not number else [found[centre]]
+            found.append(own | {"mu": gravity * (sum(x["m"] for x in others) + own["m"])})
+        return found
 
     def masses(self, parameters: np.ndarray) -> np.ndarray:
-        return np.array([self._values({"m": body["m"]}, parameters)["m"] for body in self.bodies])
+        masses = [body["m"] for body in self.bodies]
+        return evaluate_arrays(masses, {"parameter": parameters}, parameters.shape[1])
 
-    def like_degrees(self, parameters: np.ndarray) -> list[str]:
-        """The angles that are too large to be meant as radians, in any of these cells."""
-        found: list[str] = []
-        if self.has_degrees:
-            return found
-        for name, body in zip(self.names, self.bodies):
-            given = self._values(body, parameters)
-            is_open = given.get("e", np.zeros(1)) >= 1
-            for key, limit in _LARGEST_RADIANS.items():
-                # On a hyperbola the mean anomaly is no angle, and grows without bound.
-                sizes = np.where(is_open & (key in ("M", "l")), 0, abs(given.get(key, np.zeros(1))))
-                if sizes.max() > limit:
-                    found.append(f"{key} = {sizes.max():g} of {name}")
-        return found
+    @np.errstate(all="ignore")
+    def sizes(self, parameters: np.ndarray) -> np.ndarray:
+        """Return each body's semi-major axis about its own centre. The star's is 0, and that of an
+        open orbit NaN."""
+        found = [np.zeros(parameters.shape[1])]
+        for body in self.values(parameters)[1:]:
+            r, v = (_relative_state(body, body["mu"], 0.0) ** 2).sum(axis=1)
+            inverse = 2 / np.sqrt(r) - v / body["mu"]
+            found.append(np.where(inverse * np.sqrt(r) > 1e-12, 1 / inverse, np.nan))
+        return np.array(found)
+
+    def periods(self, parameters: np.ndarray) -> np.ndarray:
+        mu = np.array([body["mu"] for body in self.values(parameters)])
+        return np.asarray(2 * np.pi * np.sqrt(self.sizes(parameters) ** 3 / mu))
+
+    def problems(self, parameters: np.ndarray, time: float) -> Iterator[tuple[np.ndarray, str]]:
+        """Yield the cells that each body makes forbidden, with the reason for the first of them."""
+        star, *bodies = self.values(parameters)
+        is_sound = np.isfinite(parameters).all(axis=0)
+        if (cells := is_sound & ~(star["m"] > 0)).any():
+            yield cells, f"{self.names[0]} has m = {star['m'][cells][0]:g}, but needs a mass"
+        is_sound &= ~cells
+        for name, body in zip(self.names[1:], bodies):
+            with np.errstate(all="ignore"):
+                state = _relative_state(body, body["mu"], time)
+            if (cells := is_sound & ~np.isfinite(state).all(axis=(0, 1))).any():
+                yield cells, f"{name} {_reason({x: y[cells][0] for x, y in body.items()})}"
+            is_sound &= ~cells
 
     @np.errstate(all="ignore")
     def states(self, parameters: np.ndarray, time: float) -> np.ndarray:
         """Return the Jacobi states. They have one column an orbit, as `parameters` has."""
-        star, *bodies = (
-            self._values(body | {"G": self.gravity}, parameters) for body in self.bodies
-        )
+        star, *bodies = self.values(parameters)
         inner = np.where(star["m"] > 0, star["m"], np.nan)
         centre = 0.0
         states = []
-        masses = [star["m"]]
         from_star = [np.zeros(1)]
-        for body, primary in zip(bodies, self.primaries[1:]):
-            if primary is None and (self.heliocentric or not body.keys().isdisjoint(CARTESIAN)):
-                primary = 0
-            mass = inner if primary is None else masses[primary]
-            state = _relative_state(body, body["G"] * (mass + body["m"]), time)
+        for number, body in enumerate(bodies, 1):
+            primary = self.centre_of(number)
+            state = _relative_state(body, body["mu"], time)
             states.append(state if primary is None else state + from_star[primary] - centre)
-            masses.append(body["m"])
             from_star.append(states[-1] + centre)
             inner = inner + body["m"]
             centre = centre + body["m"] / inner * states[-1]

@@ -1,16 +1,17 @@
-"""The events that end a planetary system unless the user gives others: encounter and ejection.
+"""The events that end a planetary system unless the user gives others.
 
 Each is several conditions at once, all written as squared lengths so that no unit matters. The
 first is a plain distance that seldom holds, and most steps look at nothing else.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fractions import Fraction
-from functools import cache
+from functools import cache, cached_property
 
 from gpumap.formula import graph
 from gpumap.formula.functions import call
 from gpumap.formula.graph import ONE, ZERO, Node, const, difference, less, product, scaled, total
+from gpumap.planets.elements import CARTESIAN
 from gpumap.planets.jacobi import Planets, dot
 
 _EJECTION_DISTANCE = 100
@@ -18,11 +19,14 @@ _EJECTION_DISTANCE = 100
 _LEAST_DEFLECTION = Fraction(1, 100)
 """A passage that bends the pair's relative motion by fewer radians is no encounter."""
 _DEEPEST_PLUNGE = Fraction(1, 1000)
-"""This share of a body's first pericentre distance about its `primary` is a collision, with that
-body or with the star. From 5 au it is the Sun's radius. Much nearer, the error of a step could bind
+"""Without radii, this share of a body's first pericentre distance is a collision with its `primary`
+or with the star. From 5 au it is the Sun's radius. Much nearer, the error of a step could bind
 the two so tightly that the run crawls."""
 _WIDEST_SATELLITE = Fraction(2, 3)
 """A moon's apocentre, in Hill radii. The farthest moons of Jupiter and Neptune reach about this."""
+_STRIPPING_DISTANCE = 3
+"""In Hill radii. Beyond it the star's tide is 27 times the planet's pull."""
+FIRST, LATER = ("encounter", "ejection"), ("collision", "stripped")
 IN_WORDS = {
     "encounter": (
         "two planets disturb each other within their mutual Hill radius, or a body with a primary "
@@ -31,6 +35,14 @@ IN_WORDS = {
     "ejection": (
         f"a body leaves unbound, beyond {_EJECTION_DISTANCE} times the largest initial semi-major "
         "axis"
+    ),
+    "collision": (
+        f"two bodies touch, or one without a radius falls to {_DEEPEST_PLUNGE} of its first "
+        "pericentre distance"
+    ),
+    "stripped": (
+        f"a moon is beyond {_STRIPPING_DISTANCE} Hill radii of its planet, or a body is flung as "
+        "far as an ejected one but is still bound"
     ),
 }
 
@@ -48,8 +60,9 @@ def _inverse_axis(r: list[Node], v: list[Node], mu: Node) -> Node:
 
 
 class UsualEvents:
-    def __init__(self, planets: Planets) -> None:
+    def __init__(self, planets: Planets, kinds: Collection[str]) -> None:
         self.planets = planets
+        self.kinds = kinds
         self.masses = planets.masses
         self.bodies = range(1, planets.count)
         self.mutual = [(i, j) for i, j in planets.attracting if i]
@@ -153,6 +166,49 @@ class UsualEvents:
                 separation = self.planets.pair(*pair).separation
                 yield less(dot(separation, separation), square)
 
+    def _collision_square(self, i: int, j: int) -> Node:
+        planets = self.planets
+        bodies = (planets.orbits.bodies[body] for body in (i, j))
+        touching = total(call("max", x["R"], ZERO) for x in bodies if "R" in x)
+        is_watched = "encounter" in self.kinds and self._plunge_square(i, j) != ZERO
+        if is_watched or i not in (0, planets.orbits.primaries[j]):
+            return _power(touching, 2)
+        position = planets.relative_motion(j)[0]
+        pericentre, distance = planets.at_start(
+            planets.further_names(j)["q"], _power(dot(position, position), 1, 2)
+        )
+        # A body that starts without angular momentum has no pericentre to compare with.
+        falls = less(pericentre, scaled(Fraction(1, 10**20), distance))
+        plunge = scaled(_DEEPEST_PLUNGE, call("where", falls, distance, pericentre))
+        if touching != ZERO:
+            plunge = call("where", less(ZERO, touching), touching, plunge)
+        return _power(plunge, 2)
+
+    def _collisions(self) -> Iterator[Node]:
+        for pair in self.planets.attracting:
+            if (square := self._collision_square(*pair)) != ZERO:
+                separation = self.planets.pair(*pair).separation
+                yield less(dot(separation, separation), square)
+
+    def _may_be_moon(self, i: int, j: int) -> bool:
+        """Elements about the star make a moon only by a freak."""
+        orbits = self.planets.orbits
+        has_state = any(orbits.bodies[body].keys() & CARTESIAN for body in (i, j))
+        return bool(i) and (orbits.primaries[j] == i or (has_state and not orbits.primaries[j]))
+
+    def _stripping_square(self, i: int, j: int) -> Node:
+        """It follows the planet's distance from what that circles, and so holds on any orbit."""
+        host = self.planets.orbits.primaries[i] or 0
+        away = self.planets.pair(host, i).separation
+        share = call("cbrt", _ratio(self._mass(i, j), scaled(3, self.masses[host])))
+        return scaled(_STRIPPING_DISTANCE**2, product(_power(share, 2), dot(away, away)))
+
+    def _stripping(self, i: int, j: int) -> Node:
+        d = self.planets.pair(i, j).separation
+        square = product(dot(d, d), self._is_satellite(i, j))
+        limit = self._stripping_square(i, j)
+        return graph.fold("both", [less(x, square) for x in (*self.planets.at_start(limit), limit)])
+
     def _binding(self, body: int) -> Node:
         planets = self.planets
         return _inverse_axis(planets.positions[body], planets.velocities[body], planets.mu[body])
@@ -164,10 +220,23 @@ class UsualEvents:
             return product(own, self._starts_bound(primary)) if primary else own
         return self.planets.at_start(less(ZERO, self._binding(body)))[0]
 
-    @property
+    @cached_property
     def _ejection_square(self) -> Node:
         axes = [product(self._starts_bound(body), self._axis(body)) for body in self.bodies]
         return _power(scaled(_EJECTION_DISTANCE, graph.fold("max", axes)), 2)
+
+    def _excess(self, body: int) -> Node:
+        """It is 2 at the speed of escape, and 0 for a body that started unbound."""
+        planets = self.planets
+        r, v = planets.positions[body], planets.velocities[body]
+        bound = product(self._starts_bound(body), graph.reciprocal(planets.mu[body]))
+        return product(product(dot(v, v), bound), _power(dot(r, r), 1, 2))
+
+    def _flung_out(self, body: int, far: Node) -> Node:
+        """Scattering may leave a body just short of escape, on an orbit that outlasts any run."""
+        square = product(self._radius_square(body), self._starts_bound(body))
+        is_bound = less(product(far, self._excess(body)), scaled(2, far))
+        return graph.fold("both", [less(far, square), is_bound])
 
     def _ejection(self, body: int, far: Node) -> Node:
         """A body that starts unbound, as a passing star does, is never ejected."""
@@ -176,8 +245,7 @@ class UsualEvents:
         r = planets.positions[body]
         v = planets.velocities[body]
         mu = planets.mu[body]
-        excess = product(dot(v, v), product(self._starts_bound(body), graph.reciprocal(mu)))
-        excess = product(excess, _power(dot(r, r), 1, 2))  # It is 2 at the speed of escape.
+        excess = self._excess(body)
         speed_to_length = _power(_ratio(_power(far, 3, 2), mu), 1, 2)
         return graph.fold(
             "both",
@@ -190,14 +258,39 @@ class UsualEvents:
             ],
         )
 
-    def conditions(self) -> dict[str, Node]:
-        close = [self._encounter(*pair) for pair in self.mutual]
+    def _cases(self, kind: str) -> list[Node]:
         far = self._ejection_square
-        close += self._plunges()
-        return {
-            "encounter": graph.fold("either", close or [less(ZERO, ZERO)]),
-            "ejection": graph.fold("either", [self._ejection(body, far) for body in self.bodies]),
-        }
+        match kind:
+            case "encounter":
+                return [*(self._encounter(*pair) for pair in self.mutual), *self._plunges()]
+            case "ejection":
+                return [self._ejection(body, far) for body in self.bodies]
+            case "collision":
+                return list(self._collisions())
+        planets = (body for body in self.bodies if not self.planets.orbits.primaries[body])
+        return [
+            *(self._stripping(*pair) for pair in self.mutual if self._may_be_moon(*pair)),
+            *(self._flung_out(body, far) for body in planets),
+        ]
+
+    def conditions(self) -> dict[str, Node]:
+        return {x: graph.fold("either", self._cases(x) or [less(ZERO, ZERO)]) for x in self.kinds}
+
+    def _nearest_square(self, i: int, j: int) -> Node:
+        squares = []
+        if "encounter" in self.kinds:
+            squares += [self._encounter_square(i, j) if i else ZERO, self._plunge_square(i, j)]
+        if "collision" in self.kinds:
+            squares.append(self._collision_square(i, j))
+        return total(squares)
+
+    def _farthest_square(self, i: int, j: int) -> Node:
+        if not i:  # The test of an ejection begins at a tenth of its distance.
+            return scaled(Fraction(1, 256), product(self._ejection_square, self._starts_bound(j)))
+        if "stripped" not in self.kinds or not self._may_be_moon(i, j):
+            return ZERO
+        (square,) = self.planets.at_start(self._stripping_square(i, j))
+        return scaled(Fraction(1, 4), product(square, self._is_satellite(i, j)))
 
     def limits(self) -> dict[str, list[Node]]:
         """For each attracting pair, the squared distances between which no event can begin.
@@ -205,13 +298,7 @@ class UsualEvents:
         Zero stands for no limit.
         """
         pairs = self.planets.attracting
-        far = self._ejection_square
         return {
-            "encounter_squares": [
-                total([self._encounter_square(i, j) if i else ZERO, self._plunge_square(i, j)])
-                for i, j in pairs
-            ],
-            "ejection_squares": [
-                ZERO if i else product(far, self._starts_bound(j)) for i, j in pairs
-            ],
+            "nearest_squares": [self._nearest_square(*pair) for pair in pairs],
+            "farthest_squares": [self._farthest_square(*pair) for pair in pairs],
         }

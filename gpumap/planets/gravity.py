@@ -63,10 +63,10 @@ def start_fields(system: System, start: Snapshot, record: HostRecord) -> None:
     turns = 1.1 * record.step / np.where(is_mutual, fall, passage)
     floors = (turns**2 * start.part("pair_mu")) ** (2 / 3)
     ceilings = np.full_like(factors, np.inf)
-    if "encounter_squares" in start.equations.parts:
-        floors = np.maximum(floors, 2 * start.part("encounter_squares"))
-        far = start.part("ejection_squares")
-        ceilings = np.where(far > 0, far / 256, np.inf)
+    if "nearest_squares" in start.equations.parts:
+        floors = np.maximum(floors, 2 * start.part("nearest_squares"))
+        far = start.part("farthest_squares")
+        ceilings = np.where(far > 0, far, np.inf)
     record[CALM][:] = np.stack([factors, floors, ceilings], axis=1).reshape(-1, start.count)
 
 

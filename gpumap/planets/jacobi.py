@@ -32,7 +32,7 @@ def _less(left: Vector, right: Vector) -> list[Node]:
     return list(map(difference, left, right))
 
 
-def _cross(a: Vector, b: Vector) -> list[Node]:
+def cross(a: Vector, b: Vector) -> list[Node]:
     return [difference(product(a[i - 2], b[i - 1]), product(a[i - 1], b[i - 2])) for i in range(3)]
 
 
@@ -154,7 +154,7 @@ class Planets:
     def in_initial_plane(self, body: int) -> tuple[Node, Node]:
         """The position in the plane of the initial orbit: along the first radius, and ahead."""
         r, v = (self.at_start(*x[body]) for x in (self.positions, self.velocities))
-        ahead = _cross(_cross(r, v), r)
+        ahead = cross(cross(r, v), r)
         x, y = (dot(self.positions[body], _times(_norm_to(axis, -1), axis)) for axis in (r, ahead))
         return x, y
 
@@ -219,7 +219,7 @@ class Planets:
         towards = _less(
             _times(difference(speed, inverse), r), _times(product(dot(r, v), reciprocal(mu)), v)
         )
-        momentum = _cross(r, v)
+        momentum = cross(r, v)
         return {
             "a": reciprocal(difference(graph.scaled(2, inverse), speed)),
             "e": _norm_to(towards, 1),

@@ -11,6 +11,8 @@ from gpumap.formula import definitions, graph
 from gpumap.formula.graph import Node
 
 ANGLES_AND_TIMES = ("Omega", "omega", "pomega", "M", "l", "P", "q")
+OF_PLANE = ("inc", "Omega", "omega", "pomega", "l")
+"""The elements that depend on the plane to which they refer."""
 _FORMULAS = {
     "r": "sqrt(x^2 + y^2 + z^2)",
     "radial": "x*vx + y*vy + z*vz",
@@ -29,6 +31,7 @@ _FORMULAS = {
     "lift": "1/(h*(h + abs(hz)))",
     "tilt(a, b, c)": "(hx*a + hy*b)*lift + sense*c/h",
     "longitude(a, b, c)": "atan2(b - hy*tilt(a, b, c), a - hx*tilt(a, b, c))",
+    "inc": "atan2(sqrt(hx^2 + hy^2), hz)",
     "node": "atan2(hx, where(hx^2 + hy^2 > 0, -hy, 1))",
     "apse": "longitude(ex, ey, ez)",
     # These are e sin E and e cos E, or on a hyperbola e sinh H and e cosh H.
@@ -45,21 +48,37 @@ _FORMULAS = {
     "q": "h^2/(mu*(1 + e))",
 }
 """`centre` is the equation of the centre, f - M."""
+_NODE_UNLESS_FLAT = {
+    "is_tilted": "hx^2 + hy^2 > flat*h^2",
+    "node": "atan2(where(is_tilted, hx, 0), where(is_tilted, -hy, 1))",
+}
 _OPERANDS = {
     name: graph.symbol("operand", i)
-    for i, name in enumerate(["x", "y", "z", "vx", "vy", "vz", "mu"])
+    for i, name in enumerate(["x", "y", "z", "vx", "vy", "vz", "mu", "flat"])
 }
 
 
 @cache
-def _templates() -> list[Node]:
-    texts = {definitions.head_of(head, str.strip): text for head, text in _FORMULAS.items()}
+def _templates(names: tuple[str, ...]) -> list[Node]:
+    formulas = _FORMULAS | (_NODE_UNLESS_FLAT if names == OF_PLANE else {})
+    texts = {definitions.head_of(head, str.strip): text for head, text in formulas.items()}
     found = definitions.define(texts, _OPERANDS)
-    return [node for name in ANGLES_AND_TIMES if isinstance(node := found[name], Node)]
+    return [node for name in names if isinstance(node := found[name], Node)]
+
+
+def _elements(names: tuple[str, ...], operands: list[Node]) -> dict[str, Node]:
+    replacements = dict(zip(_OPERANDS.values(), operands))
+    return dict(zip(names, graph.substitute(_templates(names), replacements)))
 
 
 def angles_and_times(position: list[Node], velocity: list[Node], mu: Node) -> dict[str, Node]:
     """Angles lie in [0, 2 pi), but for the mean anomaly of a hyperbola, whose period is
     negative."""
-    operands = dict(zip(_OPERANDS.values(), [*position, *velocity, mu]))
-    return dict(zip(ANGLES_AND_TIMES, graph.substitute(_templates(), operands)))
+    return _elements(ANGLES_AND_TIMES, [*position, *velocity, mu])
+
+
+def orientation(
+    position: list[Node], velocity: list[Node], mu: Node, flat: Node
+) -> dict[str, Node]:
+    """Return the elements OF_PLANE. The node counts as 0 where sin(inc)^2 is at most `flat`."""
+    return _elements(OF_PLANE, [*position, *velocity, mu, flat])

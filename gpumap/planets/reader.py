@@ -1,13 +1,14 @@
-"""A planetary system, from the keys `bodies`, `G`, `elements` and `potential` of [model]."""
+"""A planetary system, from `bodies` and the other keys of [model] that go with it."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import fields
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
-from gpumap.errors import InputError, located, quoted, suggestion
+import numpy as np
+
+from gpumap.errors import InputError, located, quoted
 from gpumap.formula import definitions, graph
 from gpumap.formula.calculus import gradient
 from gpumap.formula.functions import Function
@@ -15,94 +16,26 @@ from gpumap.formula.graph import ZERO, Node, total
 from gpumap.formula.parser import Names, parse
 from gpumap.formula.system import System
 from gpumap.formula.tokens import tokenize
-from gpumap.formula.units import (
-    DEGREE,
-    LENGTH,
-    MASS,
-    NUMBER,
-    SPEED,
-    TIME,
-    Dimension,
-    Units,
-    unit_of,
-)
+from gpumap.formula.units import DEGREE, Dimension, Units
 from gpumap.models.kind import ModelKind, Motion
 from gpumap.planets import (
     elements,
+    events,
     traits,  # noqa: F401 - this registers them for the systems made here
 )
-from gpumap.planets.events import UsualEvents
+from gpumap.planets.bodies import DIMENSIONS, NO_FORMULAS, as_stored, read_bodies
+from gpumap.planets.fits import as_plain_elements
 from gpumap.planets.jacobi import Planets
-from gpumap.planets.osculating import ANGLES_AND_TIMES
+from gpumap.planets.names import every_name, spelled
+from gpumap.planets.ordering import inside_out
+from gpumap.planets.plane import InvariablePlane
+from gpumap.planets.radians import has_arcs
 from gpumap.planets.system import PlanetarySystem, Terms
 from gpumap.settings import values
-from gpumap.settings.names import checked_name
+from gpumap.settings.rules import rules_of_reading
 
-MAX_BODIES = 22
-_STEMS = ("a", "e", "inc", "m", *ANGLES_AND_TIMES, *(f"h{key}" for key in elements.CARTESIAN))
-_BODY_KEYS = ("name", "m", *elements.ELEMENTS, *elements.CARTESIAN, "primary", "acceleration")
-_DIMENSIONS = (
-    {"m": MASS, "P": TIME, "T": TIME}
-    | dict.fromkeys(("a", "q", "x", "y", "z"), LENGTH)
-    | dict.fromkeys(("vx", "vy", "vz"), SPEED)
-)
 _GHOST = Fraction(1, 10**60)
 """The share of the star's mass with which a massless body feels the potential."""
-
-
-def _as_stored(value: Any) -> str | float:
-    return values.text(value) if values.is_formula(value) else values.number(value)
-
-
-def _check_keys(table: dict[str, Any], is_first: bool) -> None:
-    for keys in elements.ALTERNATIVES:
-        if len(table.keys() & keys) > 1:
-            raise InputError(f"give one of {', '.join(keys)}")
-    if is_first and set(table) != {"m"}:
-        raise InputError("the first body is the star: give its m, and no elements")
-    is_cartesian = not table.keys().isdisjoint(elements.CARTESIAN)
-    if is_cartesian and not table.keys().isdisjoint(elements.ELEMENTS):
-        raise InputError("give either elements or a Cartesian state")
-    if not (is_first or is_cartesian or table.keys() & {"a", "P", "q"}):
-        raise InputError("give its a, its P or its q, or else x, y, z, vx, vy, vz")
-
-
-def _stored_value(key: str, value: Any, earlier: list[str], units: Units) -> Any:
-    if key == "primary":
-        if (name := checked_name(value)) not in earlier:
-            raise InputError(f"{quoted(name)} is no earlier body; {suggestion(name, earlier)}")
-        return name
-    if key == "acceleration":
-        if len(components := values.listed(value)) != 3:
-            raise InputError("give three formulas, for x, y and z")
-        return list(map(_as_stored, components))
-    if hasattr(value, "unit") and units.texts:
-        if unit_of(value.unit).dimension != _DIMENSIONS.get(key, NUMBER):
-            raise InputError(f"{quoted(value)} has the wrong kind of unit")
-        if key in elements.ANGLES and units.has_degrees:
-            return math.degrees(values.number(value))
-    return _as_stored(value)
-
-
-def _read_bodies(value: Any, units: Units) -> list[dict[str, Any]]:
-    """Each body's table, with its name, and with numbers and formulas as they will be stored."""
-    bodies = []
-    for number, item in enumerate(values.listed(value)):
-        with located(f"body {number}"):
-            table = values.table(item, _BODY_KEYS)
-            name = checked_name(table.pop("name", f"body{number}"))
-            _check_keys(table, is_first=not number)
-            bodies.append({"name": name})
-            for key, given in table.items():
-                with located(key):
-                    bodies[-1][key] = _stored_value(
-                        key, given, [x["name"] for x in bodies[:-1]], units
-                    )
-    if not 2 <= len(bodies) <= MAX_BODIES:
-        raise InputError(f"give 2 to {MAX_BODIES} bodies")
-    if len({body["name"] for body in bodies}) < len(bodies):
-        raise InputError("two bodies have one name")
-    return bodies
 
 
 def _free_of(words: set[str], texts: definitions.Texts) -> definitions.Texts:
@@ -129,13 +62,16 @@ class PlanetReader(ModelKind):
         "G": "The constant of gravitation.",
         "elements": '"jacobi" or "heliocentric".',
         "potential": "An extra potential energy, of positions and time.",
+        "sort": "Whether to order the bodies from the inside out.",
+        "default_events": "true keeps the default events beside your own, and a list some of them.",
+        "plane": 'The plane of the angles in formulas: "reference" or "invariable".',
     }
 
     def __init__(self, table: Mapping[str, Any], kind: str, units: Units) -> None:
         with located("model.bodies"):
             self._table = table
             self._units = units
-            self._bodies = _read_bodies(table[kind], units)
+            self._bodies = read_bodies(table[kind], units)
         planets = [body["name"] for body in self._bodies[1:]]
         self.variables = tuple(
             f"{v}{x}_{name}" for v in ("", "v") for name in planets for x in "xyz"
@@ -145,18 +81,64 @@ class PlanetReader(ModelKind):
     def misplaced(cls, key: str, kind: str) -> str:
         return f"model.{key} belongs to a model of bodies"
 
+    def rewritten(
+        self,
+        symbols: Names,
+        constants: Names,
+        texts: definitions.Texts,
+        parameters: Mapping[str, float],
+    ) -> dict[str, Any] | None:
+        """The sorted bodies are stored, so that other parameters cannot change their order."""
+        with located("model.sort"):
+            if not values.truth(self._table.get("sort", False)):
+                return None
+        self._read_elements(symbols, constants, texts)
+        order = inside_out(self.orbits, np.array(list(parameters.values())))
+        return {**self._table, "bodies": [self._bodies[i] for i in order], "sort": False}
+
     def read(self, symbols: Names, constants: Names, texts: definitions.Texts) -> Motion:
-        self._symbols = symbols
-        self._texts = texts
-        # G is the bodies' own name, which the units only give a default for.
-        self._constants = {name: x for name, x in constants.items() if name != "G"}
-        self._read_elements()
+        self._read_elements(symbols, constants, texts)
+        document: dict[str, Any] = {"bodies": self._bodies}
+        formulas = (x for x in ("G", "elements", "potential") if x in self._table)
+        document |= {key: as_stored(self._table[key]) for key in formulas}
+        document |= self._chosen_defaults()
+        self._kinds = self._event_kinds(document.get("default_events"))
+        self._plane = None
+        if document.get("plane") == "invariable":
+            self._plane = InvariablePlane.of(self.planets, only_if_steep=False)
+        self.yielding_names = self._yielding_names()
         with located("model.potential"):
             self._potential_text = values.text(self._table.get("potential", ""))
-        document: dict[str, Any] = {"bodies": self._bodies}
-        document |= {x: _as_stored(self._table[x]) for x in self.own_keys if x in self._table}
-        events = None if "events" in self._table else UsualEvents(self.planets).conditions()
-        return Motion(self._terms.flat, self.meanings, document, events or {})
+        usual = events.UsualEvents(self.planets, self._kinds).conditions()
+        later = {name: usual.pop(name) for name in events.LATER if name in usual}
+        return Motion(self._terms.flat, self.meanings, document, usual, later)
+
+    def _chosen_defaults(self) -> dict[str, Any]:
+        """Return the keys `default_events` and `plane`, where they are not today's defaults."""
+        table = self._table
+        found: dict[str, Any] = {}
+        if not rules_of_reading().reads_as_published:
+            found = {} if "events" in table else {"default_events": list(events.FIRST)}
+            found["plane"] = "reference"
+        with located("model.default_events"):
+            if values.is_truth(given := table.get("default_events")):
+                found["default_events"] = values.truth(given)
+            elif given is not None:
+                given = [given] if isinstance(given, str) else values.listed(given)
+                found["default_events"] = [values.choice(x, events.IN_WORDS) for x in given]
+        with located("model.plane"):
+            if "plane" in table:
+                found["plane"] = values.choice(table["plane"], ("reference", "invariable"))
+        return found
+
+    def _event_kinds(self, chosen: bool | list[str] | None) -> tuple[str, ...]:
+        if chosen is None and "events" in self._table:
+            # A radius serves nothing else. An empty table still turns all events off.
+            has_radii = self._table["events"] and any("R" in body for body in self._bodies)
+            return ("collision",) if has_radii else ()
+        if isinstance(chosen, list):
+            return tuple(name for name in events.IN_WORDS if name in chosen)
+        return () if chosen is False else tuple(events.IN_WORDS)
 
     def finished(self, system: System) -> System:
         shared = {x.name: getattr(system, x.name) for x in fields(system)}
@@ -167,6 +149,10 @@ class PlanetReader(ModelKind):
             further_names=dict(self.yielding_names),
             known_dimensions=self._dimensions(),
             degrees=self._parameters_as(elements.ANGLES) if self._units.has_degrees else [],
+            written=self._written,
+            texts=self._texts,
+            usual_kinds=self._kinds,
+            tilted_names=cache(self._tilted_names),
         )
 
     def _parameters_as(self, keys: Collection[str]) -> list[str]:
@@ -175,23 +161,25 @@ class PlanetReader(ModelKind):
         return [text for text in texts if text in self._symbols]
 
     def _dimensions(self) -> dict[str, Dimension]:
-        stems = _DIMENSIONS | {f"h{key}": _DIMENSIONS[key] for key in elements.CARTESIAN}
-        found = {f"{stem}_{x['name']}": own for stem, own in stems.items() for x in self._bodies}
-        users = {*self._symbols, *(name for name, _ in self._texts)} - set(self.variables)
+        stems = DIMENSIONS | {f"h{key}": DIMENSIONS[key] for key in elements.CARTESIAN}
+        found = {name: x for body in self.orbits.names for name, x in spelled(stems, body).items()}
+        users = self._users_names - set(self.variables)
         found = {name: own for name, own in found.items() if name not in users}
         return found | {
-            x: own for key, own in _DIMENSIONS.items() for x in self._parameters_as([key])
+            x: own for key, own in DIMENSIONS.items() for x in self._parameters_as([key])
         }
 
-    def _read_elements(self) -> None:
-        bodies, table, texts = self._bodies, self._table, self._texts
-        symbols = {**self._constants, **self._symbols}
+    def _read_elements(self, symbols: Names, constants: Names, texts: definitions.Texts) -> None:
+        self._symbols = symbols
+        self._texts = texts
+        self._users_names = {*symbols, *(name for name, _ in texts)}
+        # G is the bodies' own name, which the units only give a default for.
+        self._constants = {name: x for name, x in constants.items() if name != "G"}
+        table = self._table
+        symbols = {**self._constants, **symbols}
+        own_names = tuple(body["name"] for body in self._bodies)
         # An element may use a definition, unless that needs the bodies themselves.
-        words = {
-            "distance",
-            "G",
-            *(stem + x["name"] for stem in ("", *(f"{x}_" for x in _STEMS)) for x in bodies),
-        }
+        words = {"distance", "G", *own_names, *every_name(own_names)}
         with located("model.define"):
             names = {
                 **symbols,
@@ -201,33 +189,49 @@ class PlanetReader(ModelKind):
             gravity = _constant(table["G"], names) if "G" in table else self._usual_gravity()
         with located("model.elements"):
             kind = values.choice(table.get("elements", "jacobi"), ("jacobi", "heliocentric"))
-        formulas = []
-        for body in bodies:
-            formulas.append({"m": ZERO})
-            for key in (x for x in body if x not in ("name", "primary", "acceleration")):
-                with located(f"model.bodies: {body['name']}: {key}"):
-                    formulas[-1][key] = self._element(key, body[key], {"G": gravity, **names})
-        if formulas[0]["m"] == ZERO:
+        self._written = tuple(self._formulas(x, {"G": gravity, **names}) for x in self._bodies)
+        if self._written[0]["m"] == ZERO:
             raise InputError("model.bodies: the star needs a mass")
-        own_names = tuple(body["name"] for body in bodies)
+        primaries = tuple(
+            own_names.index(x["primary"]) if "primary" in x else None for x in self._bodies
+        )
+        is_heliocentric = kind == "heliocentric"
+        bodies = self._plain_bodies(gravity, primaries, is_heliocentric)
         self.orbits = elements.InitialElements(
-            own_names,
-            tuple(formulas),
-            gravity,
-            kind == "heliocentric",
-            tuple(own_names.index(x["primary"]) if "primary" in x else None for x in bodies),
-            self._units.has_degrees,
+            own_names, bodies, gravity, is_heliocentric, primaries, self._units.has_degrees
         )
         self.planets = Planets(self.orbits)
-        users = {*self._symbols, *(name for name, _ in texts)}
-        further = (self.planets.further_names(i).items() for i in range(1, len(bodies)))
-        named = {f"{key}_{name}": x for name, own in zip(own_names[1:], further) for key, x in own}
-        self.yielding_names = {name: x for name, x in named.items() if name not in users}
         self._markers = {x: graph.symbol("body", i) for i, x in enumerate(own_names)}
         self._by_node = {
             marker if x in self._constants else names.get(x, marker): i
             for i, (x, marker) in enumerate(self._markers.items())
         }
+
+    def _formulas(self, body: dict[str, Any], names: Names) -> dict[str, Node]:
+        found = {}
+        for key in (x for x in body if x not in NO_FORMULAS):
+            with located(f"model.bodies: {body['name']}: {key}"):
+                found[key] = _constant(body[key], names)
+                words = {x.text for x in tokenize(values.text(body[key]))} - self._symbols.keys()
+                converts = words & {"deg", "pi", "π"} and not has_arcs(found[key])
+                if converts and key in elements.ANGLES and self._units.has_degrees:
+                    raise InputError(
+                        'angle = "deg" makes this degrees already; leave deg and pi out'
+                    )
+        return found
+
+    def _plain_bodies(
+        self, gravity: Node, primaries: tuple[int | None, ...], is_heliocentric: bool
+    ) -> tuple[dict[str, Node], ...]:
+        """Return each body's formulas with its mass, and with its angles in radians."""
+        bodies = [self._written[0]]
+        for written, primary in zip(self._written[1:], primaries[1:]):
+            angles = written.keys() & elements.ANGLES if self._units.has_degrees else ()
+            given = written | {key: graph.product(written[key], DEGREE) for key in angles}
+            about = bodies if primary is None and not is_heliocentric else [bodies[primary or 0]]
+            inner = total(body["m"] for body in about)
+            bodies.append(as_plain_elements(given, gravity, bodies[0]["m"], inner))
+        return tuple(bodies)
 
     def _usual_gravity(self) -> Node:
         if not self._units.texts.keys() - {"angle"}:
@@ -238,39 +242,53 @@ class PlanetReader(ModelKind):
             )
         return self._units.constants["G"]
 
-    def _element(self, key: str, value: Any, names: Names) -> Node:
-        node = _constant(value, names)
-        if key not in elements.ANGLES or not self._units.has_degrees:
-            return node
-        if {x.text for x in tokenize(values.text(value))} & {
-            "deg",
-            "pi",
-            "π",
-        } - self._symbols.keys():
-            raise InputError('angle = "deg" makes this degrees already; leave deg and pi out')
-        return graph.product(node, DEGREE)
-
     def _distance(self, *ends: Node) -> Node:
         if not all(end in self._by_node for end in ends) or ends[0] == ends[1]:
             raise InputError("distance takes the names of two bodies")
         return self.planets.distance(*(self._by_node[end] for end in ends))
 
-    def _meanings(self, masses: list[Node]) -> dict[str, Node | Function]:
-        """A user's own name hides any that the bodies bring."""
-        found: dict[str, Node | Function] = {"G": self.orbits.gravity, **self._markers}
-        for body, name in enumerate(self.orbits.names):
-            found[f"m_{name}"] = masses[body]
+    def _unhidden(self, by_body: Mapping[int, Mapping[str, Node]]) -> dict[str, Node]:
+        """Give each body's quantities their names. A user's own name hides any of those."""
+        named = (spelled(own, self.orbits.names[body]) for body, own in by_body.items())
+        return {
+            name: x for own in named for name, x in own.items() if name not in self._users_names
+        }
+
+    def _angles(self, plane: InvariablePlane | None) -> dict[str, Node]:
+        planets = range(1, self.planets.count)
+        return self._unhidden({body: plane.angles(body) for body in planets}) if plane else {}
+
+    def _yielding_names(self) -> dict[str, Node]:
+        planets = self.planets
+        found = {}
+        for body, given in enumerate(self.orbits.bodies):
+            found[body] = {"R": given["R"]} if "R" in given else {}
             if body:
-                own = self.planets.elements(body)
-                found |= {f"{key}_{name}": node for key, node in own.items()}
+                state = [*planets.positions[body], *planets.velocities[body]]
+                found[body] |= dict(zip(elements.CARTESIAN, state)) | planets.further_names(body)
+        return self._unhidden(found) | self._angles(self._plane)
+
+    def _meanings(
+        self, masses: list[Node], plane: InvariablePlane | None = None
+    ) -> dict[str, Node | Function]:
+        """`plane` takes the place of the model's own."""
+        found: dict[str, Node | Function] = {"G": self.orbits.gravity, **self._markers}
         found["distance"] = Function(self._distance, range(2, 3))
-        taken = {*self._symbols, *(name for name, _ in self._texts)}
-        found = {name: meaning for name, meaning in found.items() if name not in taken}
+        found = {name: x for name, x in found.items() if name not in self._users_names}
+        for body, mass in enumerate(masses):
+            shape = self.planets.elements(body) if body else {}
+            found |= self._unhidden({body: {"m": mass, **shape}})
+        angles = self._angles(plane or self._plane)
+        found |= {name: x for name, x in angles.items() if plane or name in found}
         with located("model.define"):
             return found | definitions.define(self._texts, self._names_with(found))
 
     def _names_with(self, meanings: Names) -> Names:
         return {**self._constants, **self.yielding_names, **self._symbols, **meanings}
+
+    def _tilted_names(self) -> Names:
+        plane = InvariablePlane.of(self.planets, only_if_steep=True)
+        return self._names_with(self._meanings(self.planets.masses, plane))
 
     def _accelerations(self) -> list[Node]:
         found = []

@@ -98,6 +98,22 @@ class PlanetarySnapshot(Snapshot):
     def mixing_rate(self) -> np.ndarray:
         return np.asarray(self._orbital_rates.min(axis=0))
 
+    def _axes_and_periods(self) -> np.ndarray:
+        planets = planetary(self.system).planets
+        bodies = range(1, planets.count)
+        nodes = [(planets.elements(i)["a"], planets.further_names(i)["P"]) for i in bodies]
+        return np.array([self.evaluate(list(own)) for own in zip(*nodes)])
+
+    def drift_since(self, first: Snapshot) -> np.ndarray:
+        """Neighbours part by a share of the angle that they have covered. That angle grows with the
+        mean motion, and what it does to the state with the orbit's size or its speed."""
+        if self.system.conserves_energy:
+            return super().drift_since(first)
+        assert isinstance(first, PlanetarySnapshot)
+        wider, slower = np.log(self._axes_and_periods() / first._axes_and_periods())
+        drift = np.maximum(-slower, 0) + np.maximum(wider, wider - slower)
+        return np.tile(np.nan_to_num(drift, posinf=0.0).clip(0).repeat(3, axis=0), (2, 1))
+
     def sizes(self, span: float) -> np.ndarray:
         distances, speeds = self._distances_and_speeds
         speeds = np.maximum(speeds, distances * self._orbital_rates)

@@ -1,14 +1,21 @@
 """A planetary system, and the formulas of its motion."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from gpumap.formula import graph
+from gpumap.formula.definitions import Texts
 from gpumap.formula.graph import ZERO, Node
+from gpumap.formula.parser import Names
 from gpumap.formula.system import System
 from gpumap.formula.units import Dimension
 from gpumap.planets.jacobi import Planets
+from gpumap.planets.names import every_name
+from gpumap.planets.plane import has_no_direction
 
 
 class Terms(NamedTuple):
@@ -40,6 +47,14 @@ class PlanetarySystem(System):
     further_names: dict[str, Node] = field(compare=False)
     known_dimensions: dict[str, Dimension] = field(compare=False)
     degrees: list[str] = field(compare=False)
+    written: tuple[dict[str, Node], ...] = field(compare=False)
+    """Each body's formulas as the user wrote them, before any conversion."""
+    texts: Texts = field(compare=False)
+    """The user's definitions."""
+    usual_kinds: tuple[str, ...] = field(compare=False)
+    """The default events that are on."""
+    tilted_names: Callable[[], Names] = field(compare=False)
+    """Gives the `names`, with the angles in the invariable plane where that is steeply tilted."""
     is_split: bool = True
     """Whether the bodies move by Kepler drifts and kicks, which need no Jacobian."""
     has_series: bool = False
@@ -61,6 +76,25 @@ class PlanetarySystem(System):
     @property
     def has_satellites(self) -> bool:
         return any(self.planets.orbits.primaries)
+
+    @property
+    def has_radii(self) -> bool:
+        return any("R" in body for body in self.written)
+
+    @cached_property
+    def librates_in_own_plane(self) -> bool:
+        """Whether a libration takes the invariable plane by default, where that is steep."""
+        keys = {key for body in self.written for key in body}
+        if "plane" in self.document or self.size == 6 or keys.isdisjoint(("inc", "z", "vz")):
+            return False
+        forces = [*self.terms.pushes, *self.terms.accelerations]
+        return has_no_direction(self.planets, forces, np.array(list(self.parameters.values())))
+
+    def stems_among(self, words: Collection[str]) -> set[tuple[str, str]]:
+        """Return the stem and the body of each word that is a body's name for something."""
+        users = {*self.parameters, *(name for name, _ in self.texts)}
+        known = every_name(self.planets.orbits.names)
+        return {known[word] for word in words if word in known and word not in users}
 
     @property
     def conserves_energy(self) -> bool:

@@ -9,12 +9,16 @@ import numpy as np
 from gpumap.formula import graph
 from gpumap.formula.calculus import rates
 from gpumap.formula.graph import Node
-from gpumap.formula.input_traits import InputTraits, input_traits
+from gpumap.formula.input_traits import Body, InputTraits, input_traits
 from gpumap.formula.kernel_traits import KernelTraits, kernel_traits
-from gpumap.formula.result_traits import ResultTraits, result_traits
+from gpumap.formula.parser import Names
+from gpumap.formula.result_traits import ResultTraits, Starts, result_traits
 from gpumap.formula.system import System
 from gpumap.formula.units import Dimension
+from gpumap.planets.doubts import Doubts
 from gpumap.planets.events import IN_WORDS, UsualEvents
+from gpumap.planets.listing import element_lines
+from gpumap.planets.names import LONGITUDES, words_behind
 from gpumap.planets.system import PlanetarySystem
 
 _MOST_WITH_JACOBIAN = 3
@@ -24,16 +28,39 @@ _MOST_WITH_JACOBIAN = 3
 class _InputTraits(InputTraits):
     system: PlanetarySystem
     gives_states: ClassVar[bool] = True
-    all_forbidden: ClassVar[str] = (
-        "model.bodies: the elements are impossible in every cell; an orbit needs a > 0 with "
-        "0 <= e < 1, a < 0 with e > 1, or q > 0, and no mass may be negative"
-    )
     default_scales: ClassVar[str | None] = "auto"
     own_integrator: ClassVar[str | None] = "wisdom-holman"
     may_have_angles: ClassVar[bool] = False
 
     def initial_states(self, parameters: np.ndarray, time: float) -> np.ndarray:
         return self.system.planets.orbits.states(parameters, time)
+
+    def why_forbidden(self, parameters: np.ndarray, time: float) -> str:
+        for _, reason in self.system.planets.orbits.problems(parameters, time):
+            return f"model.bodies: the elements are impossible in every cell: {reason}"
+        return super().why_forbidden(parameters, time)
+
+    @property
+    def bodies(self) -> dict[str, Body]:
+        half = self.system.size // 2
+        return {
+            name: Body(
+                tuple(start + 3 * (body - 1) + axis for start in (0, half) for axis in range(3)),
+                self.system.planets.masses[body],
+            )
+            for body, name in self.system.planet_names.items()
+        }
+
+    def libration_names(self, text: str) -> Names:
+        """In an edge-on system, the arguments of pericentre of several bodies serve as longitudes.
+        Such an angle is right as it stands, and would be wrong in the invariable plane."""
+        system = self.system
+        stems = system.stems_among(words_behind(text, system.texts))
+        has_longitude = any(stem in LONGITUDES for stem, _ in stems)
+        is_one_argument = sum(stem == "omega" for stem, _ in stems) == 1
+        if (has_longitude or is_one_argument) and system.librates_in_own_plane:
+            return system.tilted_names()
+        return {}
 
     @property
     def default_indicators(self) -> list[str]:
@@ -97,8 +124,9 @@ class _KernelTraits(KernelTraits):
             return parts
         potential = graph.total([terms.potential, terms.test_particle_potential])
         parts |= {"kicks": terms.kicks, "potential": [potential], **planets.parts(terms.pushes)}
+        usual = UsualEvents(planets, self.system.usual_kinds)
         has_only_usual_events = self.system.events and not self.system.has_own_events
-        return parts | (UsualEvents(planets).limits() if has_only_usual_events else {})
+        return parts | (usual.limits() if has_only_usual_events else {})
 
     @property
     def watched_by_integrator(self) -> set[Node]:
@@ -133,16 +161,25 @@ class _ResultTraits(ResultTraits):
 
     @property
     def usual_conditions(self) -> dict[str, str]:
-        return super().usual_conditions | IN_WORDS
+        yielded = {f"{name}_": text for name, text in IN_WORDS.items()}
+        return super().usual_conditions | IN_WORDS | yielded
 
-    @np.errstate(all="ignore")
-    def warnings(self, parameters: Callable[[], np.ndarray]) -> list[str]:
-        if not (angles := self.system.planets.orbits.like_degrees(parameters())):
+    def warnings(self, starts: Callable[[], Starts]) -> list[str]:
+        return Doubts(self.system, starts()).warnings()
+
+    @property
+    def notices(self) -> list[str]:
+        document = self.system.document
+        if not document.get("events") or "default_events" in document:
             return []
+        off = ", ".join(name for name in IN_WORDS if name not in self.system.usual_kinds)
         return [
-            f"{', '.join(angles[:4])} may be meant as degrees, but angles are radians; write "
-            'them as "30*deg", or set units = { angle = "deg" }'
+            f"your own events turn the default ones off ({off}); model.default_events = true keeps "
+            "them"
         ]
+
+    def described(self, state: np.ndarray, parameters: np.ndarray) -> list[str]:
+        return element_lines(self.system, state, parameters)
 
     def energy_caveat(self, parameters: Callable[[], np.ndarray]) -> str | None:
         masses = self.system.planets.orbits.masses(parameters())[1:]

@@ -191,7 +191,7 @@ class WisdomHolman(FixedStep):
     def natural_step(self, design: Design, start: Snapshot, controls: HostControls) -> np.ndarray:
         system = planetary(design.system)
         start = _planetary(start)
-        if not (system.is_perturbed or system.has_own_events):
+        if not (system.is_perturbed or system.has_own_events or system.has_radii):
             return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
         return np.asarray(
             natural_angle(self.scheme, start.perturbation, controls.tolerance)

@@ -7,6 +7,7 @@ from typing import Protocol
 from gpumap.advancing.engines import announcing_compiles, on_cpu_if_gpu_refuses
 from gpumap.cuda.faults import Fault
 from gpumap.errors import InputError, notify
+from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.cells import cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.jobs.job import Job
@@ -82,7 +83,7 @@ def make_plan(
     """Make the choices and compile the kernel. This only reads the journal."""
     check_space(run, journal, options.keep_state)
     if options.progress:
-        for remark in run.grid.remarks:
+        for remark in (*run.grid.remarks, *result_traits(run.system).notices):
             notify(remark)
     asked_backend = run.settings.backend
     given_keys = frozenset(run.given)

@@ -8,13 +8,14 @@ import numpy as np
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells, System
-from gpumap.inputs.cells import allowed_cells, cell_count
+from gpumap.inputs.cells import Grid, allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
 from gpumap.planning.field_lines import field_lines
 from gpumap.settings.choice import as_written
 from gpumap.wording import counted
 
 _LONGEST_ENTRY = 300
+_MOST_STARS = 200
 _MODEL_KEYS_SHOWN_APART = ("name", "parameters", "events", "escape", "units", "fields")
 
 
@@ -55,6 +56,21 @@ def _cell_lines(system: System, cells: Cells) -> Iterator[str]:
     yield f"  state: {_named(system.variables, cells.states[:, 0])}"
     if system.parameters:
         yield f"  parameters: {_named(system.parameters, cells.parameters[:, 0])}"
+    described = result_traits(system).described(cells.states[:, 0], cells.parameters[:, 0])
+    yield from (f"  {line}" for line in described)
+
+
+def _star_lines(grid: Grid) -> Iterator[str]:
+    if not (grid.lists_objects and grid.system.is_galaxy):
+        return
+    rows = np.arange(min(grid.shape[0], _MOST_STARS))
+    states = grid.cells(rows * (cell_count(grid) // grid.shape[0])).states
+    yield "stars:"
+    for row, state in zip(rows, states.T):
+        text = _named(grid.system.variables, state) if np.isfinite(state).all() else "forbidden"
+        yield f"  {grid.row_names(np.array([row]))}: {text}"
+    if others := grid.shape[0] - len(rows):
+        yield f"  and {others:,} more"
 
 
 def _first_cell_lines(run: Run) -> Iterator[str]:
@@ -118,7 +134,9 @@ def understood_lines(
         *field_lines(run),
         *_grid_lines(run),
         *_first_cell_lines(run),
+        *_star_lines(run.grid),
         *_event_lines(run.system),
+        *(f"  {text}" for text in result_traits(run.system).notices),
         *_unit_lines(run, conversions),
         "given, as it was read:",
         *_entries(given),

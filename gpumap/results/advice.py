@@ -11,10 +11,12 @@ from gpumap.errors import MissingDataError
 from gpumap.formula.angles import read_wrapped
 from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells
+from gpumap.formula.units import read_unit
 from gpumap.inputs.bar import contrary_bar
-from gpumap.inputs.cells import allowed_cells, cell_count, spread_indices
+from gpumap.inputs.cells import cell_count, spread_indices
 from gpumap.inputs.field_spans import times_beyond_data
 from gpumap.inputs.runfile import Run
+from gpumap.inputs.sun_fit import unfit_sun
 from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
 from gpumap.numerics.snapshot import Snapshot, snapshot
@@ -24,6 +26,7 @@ from gpumap.results.census import Census, trusted_energy_error
 from gpumap.results.long_names import idle_labels
 from gpumap.results.migration.quirks import known_faults
 from gpumap.results.reader import Store
+from gpumap.results.starts import starts_of
 from gpumap.settings.common import FEWEST_CELLS_FOR_TRIAL
 from gpumap.status import Cause, Status, Verdict
 from gpumap.wording import counted
@@ -31,6 +34,7 @@ from gpumap.wording import counted
 COARSEST_DT = 12
 """A dt of more time scales than this, which is about two periods, is warned of."""
 _LONG_SECONDS = 3.0
+_AGE_OF_UNIVERSE = read_unit("13.8 Gyr")
 _CELLS_FOR_STIFFNESS = 128
 _CRAWLING = 3e5
 """An orbit that lasts this many times its fastest decay has cost about 1e5 explicit steps."""
@@ -110,7 +114,7 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
 def early_warnings(run: Run, time_scale: float) -> list[str]:
     """Return the warnings that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
-    own = result_traits(run.system).warnings(lambda: allowed_cells(run.grid, 1024).parameters)
+    own = result_traits(run.system).warnings(lambda: starts_of(run))
     return [
         *run.warnings,
         *coarse,
@@ -119,6 +123,7 @@ def early_warnings(run: Run, time_scale: float) -> list[str]:
         *times_beyond_data(run.system, run.grid, run.settings),
         *own,
         *contrary_bar(run.grid, run.settings.t_max),
+        *unfit_sun(run.grid),
     ]
 
 
@@ -160,6 +165,7 @@ class Advisor:
         without_vectors = causes[Cause.VANISHED_VECTOR] + causes[Cause.LOST_VECTORS]
         with_false_growth = causes[Cause.SEPARATRIX] + causes[Cause.VECTOR_ERROR]
         undecided = counts[Verdict.UNDECIDED] - without_vectors - with_false_growth
+        undecided -= causes[Cause.DEPARTED]
         # An FTLE is asked for over a given time.
         if undecided <= 0.05 * self.census.judged or settings.names == ["ftle"]:
             return
@@ -173,8 +179,15 @@ class Advisor:
         rate = np.quantile(rates, 0.25) if len(rates) else 0.0
         needed = 10 * self.settings.rules.fewest_radians / rate if rate else 0.0
         duration = float(f"{max(needed, 5 * settings.duration):.0e}")
-        end = settings.origin + settings.direction * duration
         cells = counted(undecided, "[cell|cells]")
+        if duration > (age := self.run.system.units.value_of(_AGE_OF_UNIVERSE) or np.inf):
+            # That advice is generous, and a shorter run may still decide the faster half.
+            could_do = len(rates) and settings.rules.fewest_radians < np.median(rates) * age
+            if not could_do or settings.duration > age / 2:
+                yield f"{cells} would need more than the age of the universe to be decided"
+                return
+            duration = float(f"{0.99 * age:.3g}")
+        end = settings.origin + settings.direction * duration
         yield f"the run is too short to decide {cells}; try t_max = {end:.6g}"
 
     def _units(self) -> Iterator[str]:
@@ -186,6 +199,17 @@ class Advisor:
             yield (
                 "the variables differ in size by many powers of ten, which distorts the "
                 'indicators (but not the verdict); set scales = "auto"'
+            )
+
+    def _drift(self) -> Iterator[str]:
+        if self.run.system.conserves_energy or not self.census.examples[Verdict.REGULAR]:
+            return
+        first, last, _ = self._ends(Verdict.REGULAR)
+        drift = last.drift_since(first)[list(self.store.job.design.deviating)]
+        if drift.max() > verdict.NOTABLE_DRIFT:
+            yield (
+                "some regular orbits have spiralled in or out so far that this alone raises their "
+                "indicators; the verdict allows for it, so trust that"
             )
 
     def _early_exit(self) -> Iterator[str]:
@@ -280,10 +304,12 @@ class Advisor:
             *self._early_exit(),
             *self._energy(),
             *_if_data_is_at_hand(self._units()),
+            *_if_data_is_at_hand(self._drift()),
             *self._stiffness(),
             *self.store.from_features(lambda feature: feature.report.warnings(self.store)),
         ]
 
     @np.errstate(all="ignore")
     def notes(self) -> list[str]:
-        return _if_data_is_at_hand(chain(self._undecided(), self._transient(), self._faster()))
+        advice = chain(self._undecided(), self._transient(), self._faster())
+        return [*result_traits(self.run.system).notices, *_if_data_is_at_hand(advice)]

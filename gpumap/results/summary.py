@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.result_traits import result_traits
 from gpumap.inputs.cells import allowed_cells, cell_count
 from gpumap.inputs.runfile import Run
@@ -41,6 +42,23 @@ def _verdict_lines(census: Census) -> list[str]:
     kinds = (Verdict.REGULAR, Verdict.CHAOTIC, Verdict.UNDECIDED)
     shares = ", ".join(f"{census.verdicts[x] / census.judged:.2%} {x.name.lower()}" for x in kinds)
     return [f"verdict: {shares}{_among(census)}"]
+
+
+def _fate_lines(store: Store, census: Census) -> list[str]:
+    """The survivors' verdicts alone would make a system look calm that has mostly been lost."""
+    ended = census.statuses[Status.ESCAPED]
+    has_telling_verdict = census.judged and (census.has_telling_verdict or census.tells_chaos)
+    if not ended or not (has_telling_verdict or input_traits(store.system).bodies):
+        return []
+    counts = {"ended by an event": ended}
+    if census.judged:
+        kinds = (Verdict.CHAOTIC, Verdict.REGULAR, Verdict.UNDECIDED)
+        counts |= {x.name.lower(): census.verdicts[x] for x in kinds}
+    if failed := census.statuses[Status.FAILED]:
+        counts["failed"] = failed
+    shares = ", ".join(f"{count / census.allowed:.2%} {name}" for name, count in counts.items())
+    cells = counted(census.allowed, "allowed [cell|cells]")
+    return [f"unstable: {census.unstable_share:.2%} of {cells}; {shares}"]
 
 
 def _share_lines(classifier: Classifier, census: Census) -> list[str]:
@@ -114,6 +132,7 @@ def summarise(classifier: Classifier) -> str:
         method += " in single precision"
     verdict_leads = census.has_telling_verdict or census.tells_chaos
     lines = [
+        *_fate_lines(store, census),
         *(_verdict_lines(census) if verdict_leads else []),
         f"{store.title}: {size} to t = {settings.t_max:g}",
         f"{method} on {attrs['backend']} ({attrs['device']})",

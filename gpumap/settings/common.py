@@ -106,6 +106,8 @@ class CommonSettings:
     rules: Rules = field(default_factory=Rules)
     defaults: tuple[Choice, ...] = field(default=(), compare=False)
     """What gpumap filled in while it read the table."""
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    """About those defaults."""
 
     t_max = Setting[float](
         "t_max",

@@ -32,6 +32,9 @@ class Reading:
     """The whole table, as the user gave it."""
     grid_surface: Callable[[], dict[str, Any] | None]
     """Gives the keys of the surface that the grid lies in, if there is one."""
+    held_values: Callable[[], Mapping[str, float]]
+    """Gives the names that have one value in all cells of the grid."""
+    warnings: list[str] = field(default_factory=list)
     found: dict[str, Any] = field(default_factory=dict)
     """The values of the settings that were declared earlier, by their keys."""
     choices: dict[str, Choice] = field(default_factory=dict)

@@ -36,7 +36,11 @@ def _is_remark(label: Any) -> bool:
 def in_model_units(table: Table, system: System, is_sky: bool) -> Table:
     columns = dict(table.columns)
     dropped = []
-    for name, label in table.units.items():
+    traits = result_traits(system)
+    # Only a column that stands for a known quantity, just as it is, cannot be converted by hand.
+    known = {*traits.dimensions, *traits.parameters_in_degrees, *(SKY_UNITS if is_sky else ())}
+    commented = {x: y for x, y in table.commented_units.items() if x.removesuffix(ERROR) in known}
+    for name, label in {**table.units, **commented}.items():
         if name == ID or name not in columns or _is_remark(label) or not str(label):
             continue
         try:

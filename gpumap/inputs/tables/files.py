@@ -63,6 +63,12 @@ def _arrays(arrays: dict[str, Any], load: Callable[[str], Any]) -> Iterator[Any]
     yield from map(load, tables)
 
 
+def _as_shown(cell: Any) -> Any:
+    """A sheet keeps an id such as 007 as the number 7, with a format that pads it."""
+    is_padded = type(cell.value) is int and re.fullmatch("00+", cell.number_format)
+    return f"{cell.value:0{len(cell.number_format)}d}" if is_padded else cell.value
+
+
 def _zip(source: Source) -> Iterator[Any]:
     with _opened(source) as stream:
         names = zipfile.ZipFile(stream).namelist()
@@ -75,9 +81,9 @@ def _zip(source: Source) -> Iterator[Any]:
             raise InputError("is an archive, but neither .npz nor .xlsx; save the table as CSV")
         for sheet in _library("openpyxl").load_workbook(stream, data_only=True):
             text = io.StringIO()
-            csv.writer(text, delimiter=";").writerows(sheet.iter_rows(values_only=True))
+            csv.writer(text, delimiter=";").writerows(map(_as_shown, x) for x in sheet.iter_rows())
             if text.getvalue().strip():
-                yield b"sep=;\n" + text.getvalue().encode()
+                yield text.getvalue().encode()
 
 
 def _hdf5(source: Source) -> Iterator[Any]:

@@ -53,6 +53,12 @@ def places_in(line: Line, request: Request) -> dict[str, int] | None:
         raise line.error(error) from None
 
 
+def _with_and_without_label(line: Line) -> list[Line]:
+    """A comment may open with a label, as in "# Variables: x y". The rows' width tells."""
+    match = re.match(rf"(\s*[{COMMENT}]+)[^:,;\t|\d]+:\s(.*)", line.text)
+    return [line, line._replace(text=f"{match[1]} {match[2]}")] if match else [line]
+
+
 def _row_cells(line: Line) -> list[str]:
     return trimmed(split(line.without_comment, separator_of(line.without_comment)))
 
@@ -181,6 +187,7 @@ def _with_header(headers: list[Line], first: Line, request: Request) -> Layout:
         if len(trimmed(split(first.without_comment, x.separator), x.width)) == x.width
     }
     (line, layout), *others = reversed((fitting or layouts).items())
+    others = [(x, other) for x, other in others if x.number != line.number]
     if fitting and any(other.places != layout.places for _, other in others):
         doubt = "counts as the header, but an earlier comment names the columns in another order"
         return layout._replace(warnings=(f"line {line.number} {doubt}",))
@@ -210,9 +217,11 @@ def read_head(lines: Iterator[Line], request: Request) -> tuple[Layout, list[Lin
     places: dict[str, int] = {}
     units: Line | None = None
     for line in lines:
-        if found := places_in(line, request):
-            headers.append(line)
-            places = found
+        if readings := {
+            x: y for x in _with_and_without_label(line) if (y := places_in(x, request))
+        }:
+            headers += readings
+            places = readings[headers[-1]]
             since_header = []
             units = None
         elif line.is_comment or _RULE.fullmatch(line.text):

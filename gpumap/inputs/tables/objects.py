@@ -94,7 +94,8 @@ def from_matrix(matrix: np.ndarray, request: Request) -> Table:
     with located(f"with its shape {matrix.shape}"):
         places = request.by_position(matrix.shape[1])
     unit, matrix = getattr(matrix, "unit", None), np.asarray(matrix)
-    columns = {x: (_ids if x == ID else _numbers)(matrix[:, i]) for x, i in places.items()}
+    readers = {ID: _ids} | dict.fromkeys(request.may_have_gaps, _with_gaps)
+    columns = {x: readers.get(x, _numbers)(matrix[:, i]) for x, i in places.items()}
     units = {} if unit is None else dict.fromkeys(columns, unit)
     return Table(columns, {name: place + 1 for name, place in places.items()}, (), units)
 

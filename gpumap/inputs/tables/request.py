@@ -22,6 +22,9 @@ class Table(NamedTuple):
     warnings: tuple[str, ...] = ()
     units: Mapping[str, Any] = {}
     """The unit that a column names, as text or as an astropy unit."""
+    commented_units: Mapping[str, str] = {}
+    """Those that only a comment names. Earlier releases ignored them, so a program may convert such
+    a column by hand."""
 
 
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]$|[\[(]([^\[(]*)[\])]$")
@@ -47,10 +50,12 @@ class Request:
     """In these columns a missing number is NaN, and no error."""
     in_any_case: Sequence[str] = ()
     """These optional names are found in any letter case, as the required ones are."""
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """What archives call a column. These count where no column has the name itself."""
 
     @property
     def hint(self) -> str:
-        name = next((x for x in self.required if x != ID), "x")
+        name = next((x for x in (*self.required, *self.optional) if x != ID), "x")
         examples = f'{{ {name} = "{name}0" }} or {{ {name} = 2 }}'
         return f"name the columns, or say which is which, as in grid.columns = {examples}"
 
@@ -71,7 +76,8 @@ class Request:
                 raise InputError(f"the header names '{wanted}' twice")
             if target in pool:
                 return pool.index(target)
-        return None
+        aliases = () if name in self.renamed else self.aliases.get(name, ())
+        return next((spellings[1].index(x) for x in aliases if x in spellings[1]), None)
 
     def missing(self, cells: Sequence[str]) -> list[str]:
         return [str(self.renamed.get(x, x)) for x in self.required if self._find(x, cells) is None]
@@ -113,12 +119,15 @@ class Request:
 
     @property
     def is_by_number(self) -> bool:
-        return all(isinstance(self.renamed.get(name), int) for name in self.required)
+        is_number = [isinstance(self.renamed.get(name), int) for name in self.required]
+        return bool(is_number) and all(is_number)
 
     def by_position(self, width: int) -> dict[str, int]:
         """Return each name's column in a table that has no header."""
         if self.is_by_number and (found := self.match([""] * width)):
             return found
+        if not self.required:
+            raise InputError(f"has no column that names a parameter; {self.hint}")
         if self.renamed or width != len(self.required):
             names = ", ".join(name for name in self.required if name != ID)
             raise InputError(f"has {width} column(s) without names, for {names}; {self.hint}")

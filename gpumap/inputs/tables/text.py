@@ -9,6 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from gpumap.errors import InputError, quoted
+from gpumap.inputs.tables.archives import commented_units
 from gpumap.inputs.tables.cells import Line, bare, is_number, lines_of, split, trimmed, value_of
 from gpumap.inputs.tables.header import Layout, places_in, read_head
 from gpumap.inputs.tables.request import ID, Request, Table, as_ids, unit_in
@@ -42,6 +43,8 @@ class _Rows:
         """The rows at the end whose labels are words such as total or mean."""
         self.oddities: dict[str, list[int]] = defaultdict(list)
         """The numbers of the lines that a warning is about."""
+        self.unreadable: dict[str, InputError] = {}
+        """For a column that may have gaps, the first cell that is neither a number nor empty."""
         self.warnings = list(layout.warnings)
 
     def _fits(self, cells: list[str]) -> bool:
@@ -123,7 +126,12 @@ class _Rows:
                 is_gap = name in self.request.may_have_gaps and _GAP.fullmatch(bare(cell))
                 self.numbers[name].append(np.nan if is_gap else value_of(cell))
             except InputError as error:
-                self._ignore(name, line.error(error))
+                if name not in self.request.may_have_gaps:
+                    self._ignore(name, line.error(error))
+                    continue
+                self.numbers[name].append(np.nan)
+                self.unreadable.setdefault(name, line.error(error))
+                continue
             if "," in cell or "." in cell:
                 mark = "." if "." in cell else "?" if _THOUSANDS.fullmatch(cell) else ","
                 self.marks[name].setdefault(mark, (line, cell))
@@ -169,7 +177,20 @@ class _Rows:
                 raise line.error(f"this {advice}")
             self.warnings.append(f"line {line.number} is read as a row, but {advice}")
 
+    def _check_gaps(self) -> None:
+        """A few cells that are no numbers cost their rows. A column of them is no such column."""
+        for name in list(self.numeric):
+            error = self.unreadable.get(name)
+            is_empty = self.last and np.isnan(self.numbers[name]).all()
+            if is_empty and error:
+                self._ignore(name, error)
+            elif is_empty and name not in (*self.request.required, *self.request.in_any_case):
+                self._ignore(name, InputError("it is empty"))
+            elif error:
+                self.warnings.append(f"{error}, and counts as a missing {name}")
+
     def table(self) -> Table:
+        self._check_gaps()
         if not (self.last and self.numeric):
             raise InputError("holds no row of numbers")
         self._check_decimal_marks()
@@ -201,7 +222,7 @@ def parse_table(data: bytes, request: Request) -> Table:
     texts = readings(data)
     foreign = [name.casefold() for name in request.required if not name.isascii()]
     fitting = [text for text in texts if all(name in text[:9999].casefold() for name in foreign)]
-    lines = lines_of((fitting or texts)[0])
+    lines = lines_of(whole := (fitting or texts)[0])
     try:
         layout, read = read_head(lines, request)
         rows = _Rows(layout, request)
@@ -215,4 +236,8 @@ def parse_table(data: bytes, request: Request) -> Table:
         f"the file names no code page, so ids such as {quoted(text)} are a guess; save it as UTF-8"
         for text in guessed[:1]
     ]
-    return rows.table()
+    table = rows.table()
+    units = commented_units(whole)
+    return table._replace(
+        commented_units={x: units[str(at)] for x, at in table.origins.items() if at in units}
+    )

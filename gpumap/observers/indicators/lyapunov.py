@@ -52,7 +52,7 @@ class LyapunovReport(IndicatorReport):
     relative_leeway = 0.01
 
     def last_axes(self, settings: CommonSettings, system: System) -> dict[str, LastAxis]:
-        return {"exponent": LastAxis(np.arange(1, system.size + 1))}
+        return {"exponent": LastAxis(np.arange(1, self.indicator.vectors + 1))}
 
     def datasets(self, settings: CommonSettings, design: Design) -> dict[str, Dataset]:
         dimension = Dataset("Kaplan-Yorke dimension", yields_name=True)
@@ -102,10 +102,10 @@ class Lyapunov(Indicator):
         return [cls("lyapunov", "Lyapunov exponent", size, axis="exponent")]
 
     def width(self, size: int) -> int:
-        return size
+        return self.vectors
 
     def resolved_directions(self, size: int) -> int:
-        return size - 1
+        return min(self.vectors, size - 1)
 
     def fields(self, design: Design) -> Widths:
         return factor_fields(design.vectors)

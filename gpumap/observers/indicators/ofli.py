@@ -18,7 +18,7 @@ from gpumap.observers.indicators.fli import Fli
 from gpumap.observers.indicators.values import VALUES
 from gpumap.trace.control import Whole
 from gpumap.trace.formats import float_format
-from gpumap.trace.lanes import Lanes, where
+from gpumap.trace.lanes import Lanes, lanes, where
 
 
 class Ofli(Fli):
@@ -38,13 +38,15 @@ class Ofli(Fli):
     ) -> None:
         super().start(design, record, start, controls)
         scales = deviations.scales_of(design, controls, start)
-        along = np.nan_to_num(deviations.unit(start.right_sides / scales))
+        is_followed = np.isin(np.arange(design.size), design.deviating)[:, None]
+        along = np.nan_to_num(deviations.unit(is_followed * start.right_sides / scales))
         vectors = record.vectors.reshape(design.vectors, design.size, -1) / scales
         squares = [1 - deviations.dot(vector, along) ** 2 for vector in vectors]
         record[VALUES][design.value_slots[self.name]] = np.log10(np.max(squares, axis=0)) / 2
 
     def square(self, sample: Sample, j: Whole) -> Lanes:
-        flow = sample.right_sides
+        followed = sample.design.deviating
+        flow = [x if i in followed else lanes(0.0) for i, x in enumerate(sample.right_sides)]
         vector = sample.frame.deviation(j)
         dot = sample.frame.dot
         speed = dot(flow, flow)

@@ -95,7 +95,7 @@ class Rli(Indicator):
         self, design: Design, record: HostRecord, start: Snapshot, controls: HostControls
     ) -> None:
         record[SHADOW_FRAME.state][:] = start.state
-        record[SHADOW_FRAME.state][0] += controls[_SHIFT]
+        record[SHADOW_FRAME.state][design.deviating[0]] += controls[_SHIFT]
         record[SHADOW_FRAME.sides][:] = record.sides
         record[SHADOW_FRAME.turns][:] = record.turns
         record[SHADOW_FRAME.vectors][:] = record.vectors[: design.size]

@@ -7,10 +7,11 @@ from typing import Any
 from gpumap.errors import InputError, located
 from gpumap.formula.angles import as_observed
 from gpumap.formula.graph import Node
+from gpumap.formula.input_traits import input_traits
 from gpumap.formula.parser import parse
 from gpumap.formula.system import System
 from gpumap.formula.tokens import tokenize
-from gpumap.observers.outputs.recipes import KINDS, Over, Ways
+from gpumap.observers.outputs.recipes import KINDS, LIBRATION, Over, Ways
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import FORMULA, TRUTH, Reading, Setting, ValueType
@@ -81,8 +82,11 @@ def _over(output: dict[str, str], settings: CommonSettings) -> Over:
 
 
 def formulas_of(settings: CommonSettings, system: System) -> list[Node]:
-    texts = (next(iter(output.values())) for output in settings[OUTPUTS].values())
-    return [as_observed(system, parse(text, system.output_names)) for text in texts]
+    found = []
+    for kind, text in (next(iter(output.items())) for output in settings[OUTPUTS].values()):
+        own = input_traits(system).libration_names(text) if kind == LIBRATION else {}
+        found.append(as_observed(system, parse(text, {**system.output_names, **own})))
+    return found
 
 
 def ways_of(settings: CommonSettings) -> Ways:

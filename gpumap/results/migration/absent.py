@@ -70,5 +70,6 @@ SETTINGS: dict[str, Any] = {
     "sampling": None,
     "fli_over": None,
     "accuracy": "full",
+    "follow": "all",
 }
 """None stands for no value, and not for the default."""
