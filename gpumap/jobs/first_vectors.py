@@ -13,6 +13,7 @@ ANOTHER = "another"
 """The audit's choice, which no user can make: "natural" with the second vector as the first."""
 NATURAL = ("natural", "natural-gradient", ANOTHER)
 """With these choices the first vector is the natural direction itself."""
+_OBLIQUE_SHARE = 0.2
 _GRADIENTS = ("gradient", "natural-gradient")
 
 
@@ -51,18 +52,16 @@ def _within(job: Job, start: Snapshot, scales: np.ndarray, components: list[int]
     size = len(components)
     choice = job.settings.deviations
     found = np.zeros((size, len(scales), start.count))
-    if choice in NATURAL:
-        direction = natural_direction(job, start) / scales
-        found[:, components] = deviations.gradient_basis(direction[components], size)
-    elif choice == "canonical":
+    if choice == "canonical":
         found[:, components] = np.eye(size)[:, :, None]
-    else:
-        # The system's energy is blind to a massless body. A vector that leaves that body's own
-        # unchanged would grow only late, so it takes the gradient for each unit of mass.
-        velocities, pulls = np.split(start.right_sides, 2)
-        gradient = np.concatenate([-pulls, velocities]) * scales
-        basis = deviations.oblique_basis if _is_oblique(job) else deviations.gradient_basis
-        found[:, components] = basis(gradient[components], size)
+        return found
+    # A vector that leaves the body's period unchanged would grow only late, and its MEGNO would be
+    # far from 2. So the first one mainly widens the orbit, with a part in every other direction.
+    generic = deviations.generic_basis(size)[int(choice == ANOTHER), :, None]
+    sizes = start.sizes(job.settings.span)[components]
+    share = 1.0 if choice == ANOTHER else _OBLIQUE_SHARE
+    direction = start.widening[components] + share * generic * sizes
+    found[:, components] = deviations.gradient_basis(direction / scales[components], size)
     return found
 
 

@@ -314,6 +314,11 @@ class Snapshot:
         peers = np.where(peers > 0, peers, 1.0)
         return np.asarray(np.where(sizes > 1e-60 * peers, sizes, peers))
 
+    @property
+    def widening(self) -> np.ndarray:
+        """A deviation that surely leads to a larger orbit, and so to another period."""
+        return self.state
+
     def drift_since(self, first: "Snapshot") -> np.ndarray:
         """Return by how many e-folds each component's deviation may have grown only because the
         orbits have become smaller and faster, or larger."""

@@ -16,6 +16,9 @@ from gpumap.planets.jacobi import Planets, dot
 
 _EJECTION_DISTANCE = 100
 """An ejected body is this many times as far as the largest initial semi-major axis."""
+_BOUND_LEEWAY = Fraction(11, 10)
+"""A body that gets this much farther without having been ejected is still bound."""
+_OUT_OF_REACH = 10**16
 _LEAST_DEFLECTION = Fraction(1, 100)
 """A passage that bends the pair's relative motion by fewer radians is no encounter."""
 _DEEPEST_PLUNGE = Fraction(1, 1000)
@@ -41,8 +44,8 @@ IN_WORDS = {
         "pericentre distance"
     ),
     "stripped": (
-        f"a moon is beyond {_STRIPPING_DISTANCE} Hill radii of its planet, or a body is flung as "
-        "far as an ejected one but is still bound"
+        f"a moon is beyond {_STRIPPING_DISTANCE} Hill radii of its planet, or a body is flung, "
+        f"still bound, beyond {_BOUND_LEEWAY * _EJECTION_DISTANCE} times the largest initial axis"
     ),
 }
 
@@ -225,18 +228,11 @@ class UsualEvents:
         axes = [product(self._starts_bound(body), self._axis(body)) for body in self.bodies]
         return _power(scaled(_EJECTION_DISTANCE, graph.fold("max", axes)), 2)
 
-    def _excess(self, body: int) -> Node:
-        """It is 2 at the speed of escape, and 0 for a body that started unbound."""
-        planets = self.planets
-        r, v = planets.positions[body], planets.velocities[body]
-        bound = product(self._starts_bound(body), graph.reciprocal(planets.mu[body]))
-        return product(product(dot(v, v), bound), _power(dot(r, r), 1, 2))
-
     def _flung_out(self, body: int, far: Node) -> Node:
         """Scattering may leave a body just short of escape, on an orbit that outlasts any run."""
-        square = product(self._radius_square(body), self._starts_bound(body))
-        is_bound = less(product(far, self._excess(body)), scaled(2, far))
-        return graph.fold("both", [less(far, square), is_bound])
+        visits = difference(ONE, self._starts_bound(body))
+        leeway = graph.combine([(_BOUND_LEEWAY**2, ONE), (_OUT_OF_REACH, visits)])
+        return less(product(leeway, far), self._radius_square(body))
 
     def _ejection(self, body: int, far: Node) -> Node:
         """A body that starts unbound, as a passing star does, is never ejected."""
@@ -245,7 +241,8 @@ class UsualEvents:
         r = planets.positions[body]
         v = planets.velocities[body]
         mu = planets.mu[body]
-        excess = self._excess(body)
+        excess = product(dot(v, v), product(self._starts_bound(body), graph.reciprocal(mu)))
+        excess = product(excess, _power(dot(r, r), 1, 2))  # It is 2 at the speed of escape.
         speed_to_length = _power(_ratio(_power(far, 3, 2), mu), 1, 2)
         return graph.fold(
             "both",

@@ -1,7 +1,9 @@
 """Turns what fits of transits and of radial velocities publish into masses and plain elements."""
 
+import math
 from fractions import Fraction
 
+from gpumap.errors import InputError
 from gpumap.formula import graph
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.functions import FUNCTIONS, call
@@ -75,6 +77,8 @@ def as_plain_elements(
         mass = product(mass, reciprocal(product(sine, graph.less(const(1e-12), sine))))
     if key == "K" and mass != ZERO:
         mass = _mass_from_velocity(body, mass, gravity, star, inner)
-    if not mass.symbols and abs(number := evaluate_constant(mass)) < float("inf"):
+    if not mass.symbols:
+        if not math.isfinite(number := evaluate_constant(mass)):
+            raise InputError(f"{key} gives no mass; it needs a bound orbit with sin(inc) > 0")
         mass = const(number)
     return body | {"m": mass}

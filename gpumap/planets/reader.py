@@ -225,12 +225,13 @@ class PlanetReader(ModelKind):
     ) -> tuple[dict[str, Node], ...]:
         """Return each body's formulas with its mass, and with its angles in radians."""
         bodies = [self._written[0]]
-        for written, primary in zip(self._written[1:], primaries[1:]):
+        for body, written, primary in list(zip(self._bodies, self._written, primaries))[1:]:
             angles = written.keys() & elements.ANGLES if self._units.has_degrees else ()
             given = written | {key: graph.product(written[key], DEGREE) for key in angles}
             about = bodies if primary is None and not is_heliocentric else [bodies[primary or 0]]
             inner = total(body["m"] for body in about)
-            bodies.append(as_plain_elements(given, gravity, bodies[0]["m"], inner))
+            with located(f"model.bodies: {body['name']}"):
+                bodies.append(as_plain_elements(given, gravity, bodies[0]["m"], inner))
         return tuple(bodies)
 
     def _usual_gravity(self) -> Node:

@@ -98,6 +98,11 @@ class PlanetarySnapshot(Snapshot):
     def mixing_rate(self) -> np.ndarray:
         return np.asarray(self._orbital_rates.min(axis=0))
 
+    @property
+    def widening(self) -> np.ndarray:
+        positions, velocities = np.split(self.state, 2)
+        return np.concatenate([positions, 0 * velocities])
+
     def _axes_and_periods(self) -> np.ndarray:
         planets = planetary(self.system).planets
         bodies = range(1, planets.count)

@@ -41,6 +41,11 @@ def astropys(speed="km/s", **sun):
 
 
 def checked(grid, model=MILKY_WAY):
+    """These tests take astropy's Sun, unless the grid names one. test_sun.py has the default."""
+    grid = grid if isinstance(grid, dict) else {"states": grid}
+    if "axes" not in grid and isinstance(sun := grid.get("sun", {}), dict):
+        is_galaxy = isinstance(model, gpumap.Model) and model._system.is_galaxy
+        grid = grid | ({"sun": {"base": "astropy"} | sun} if is_galaxy else {})
     return resolve(model, grid, {"t_max": 1})
 
 
@@ -103,7 +108,7 @@ def test_rows_that_lack_numbers_are_forbidden_and_counted():
         assert np.isnan(states(grid)).all(axis=1).tolist() == [True] * 4 + [False] * 16
         assert checked(grid).warnings == (
             "the table: 4 of 20 rows are forbidden cells: 3 without radial_velocity, 2 with a "
-            "parallax that is not positive",
+            "parallax that is not positive (rows 1, 2, 3, 4)",
         )
     del table["radial_velocity"]
     with pytest.raises(InputError, match="no column 'radial_velocity'"):

@@ -128,7 +128,7 @@ def test_kepler_drift_for_any_orbit_and_step(backend, step):
 def test_tangent_is_the_finite_difference(bodies, step):
     model = {"bodies": bodies, "events": {}}
     settings = {"t_max": 30, "dt": 30, "step": step, "scheme": "saba2", "scales": {}}
-    result = run(model, {}, indicators=["ftle"], **settings)
+    result = run(model, {}, indicators=["ftle"], follow="all", **settings)
     start = result["initial_state"][0]
     nudged = start + 1e-6 * np.concatenate([np.eye(len(start)), -np.eye(len(start))])
     ends = np.split(run(model, nudged, indicators=["ftle"], **settings)["final_state"], 2)
