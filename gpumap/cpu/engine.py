@@ -123,6 +123,8 @@ class CpuEngine:
         width = self.width
         share = -(-cells // self.workers)
         wanted = max(share // _TILES_PER_THREAD, min(32 * width, -(-share // 4)))
+        if self.job.design.fallback:  # The few orbits that are redone must fill the lanes too.
+            wanted = max(wanted, min(256 * width, -(-share // min(self.workers, 4))))
         return max(min(-(-wanted // width) * width, self.largest_tile), 1)
 
     def shortfalls(self, cells: int) -> list[str]:

@@ -18,7 +18,6 @@ _EJECTION_DISTANCE = 100
 """An ejected body is this many times as far as the largest initial semi-major axis."""
 _BOUND_LEEWAY = Fraction(11, 10)
 """A body that gets this much farther without having been ejected is still bound."""
-_OUT_OF_REACH = 10**16
 _LEAST_DEFLECTION = Fraction(1, 100)
 """A passage that bends the pair's relative motion by fewer radians is no encounter."""
 _DEEPEST_PLUNGE = Fraction(1, 1000)
@@ -228,11 +227,14 @@ class UsualEvents:
         axes = [product(self._starts_bound(body), self._axis(body)) for body in self.bodies]
         return _power(scaled(_EJECTION_DISTANCE, graph.fold("max", axes)), 2)
 
-    def _flung_out(self, body: int, far: Node) -> Node:
-        """Scattering may leave a body just short of escape, on an orbit that outlasts any run."""
-        visits = difference(ONE, self._starts_bound(body))
-        leeway = graph.combine([(_BOUND_LEEWAY**2, ONE), (_OUT_OF_REACH, visits)])
-        return less(product(leeway, far), self._radius_square(body))
+    def _flung_out(self, far: Node) -> Node:
+        """Scattering may leave a body just short of escape, on an orbit that outlasts any run.
+
+        That body outweighs all others in a sum of squares, so one test serves them all.
+        """
+        planets = (body for body in self.bodies if not self.planets.orbits.primaries[body])
+        squares = (product(self._starts_bound(x), self._radius_square(x)) for x in planets)
+        return less(scaled(_BOUND_LEEWAY**2, far), total(squares))
 
     def _ejection(self, body: int, far: Node) -> Node:
         """A body that starts unbound, as a passing star does, is never ejected."""
@@ -264,11 +266,8 @@ class UsualEvents:
                 return [self._ejection(body, far) for body in self.bodies]
             case "collision":
                 return list(self._collisions())
-        planets = (body for body in self.bodies if not self.planets.orbits.primaries[body])
-        return [
-            *(self._stripping(*pair) for pair in self.mutual if self._may_be_moon(*pair)),
-            *(self._flung_out(body, far) for body in planets),
-        ]
+        moons = (pair for pair in self.mutual if self._may_be_moon(*pair))
+        return [*(self._stripping(*pair) for pair in moons), self._flung_out(far)]
 
     def conditions(self) -> dict[str, Node]:
         return {x: graph.fold("either", self._cases(x) or [less(ZERO, ZERO)]) for x in self.kinds}

@@ -30,10 +30,16 @@ class _Series(NamedTuple):
     terms: tuple[int, int]
     """How many terms of c4 and c5 it takes, in double and in single precision."""
     widest: float
-    """Up to this value of beta X^2, those terms are exact to rounding."""
+    """Up to this value of beta X^2, those terms are accurate enough."""
+    largest_change: float = 0.0
+    """A correction up to this share of X needs no other, even if that would change some digits."""
 
 
 _SHORT, _LONG = _Series((4, 2), 0.025), _Series((7, 4), 0.6)
+"""These are exact to rounding."""
+_ROUGH = _Series((4, 2), 0.3, 1e-3)
+"""It errs by up to about 1e-10 of the orbit's size in double precision, and by less than the
+rounding in single. It saves the second of Halley's steps in nearly every long drift."""
 
 
 def each(values: Sequence[Any]) -> np.ndarray:
@@ -162,16 +168,19 @@ ROW = _KNOWN + _FOUND
 def _falls_short(row: Slots, series: _Series) -> Flag:
     beta = _Start(*row.read()[:_KNOWN]).beta
     x, change = row.part(_KNOWN, 2).read()
-    reach = 0.5 * float_format().epsilon ** (1 / 3)
+    reach = max(0.5 * float_format().epsilon ** (1 / 3), series.largest_change)
     return ~((abs(change) <= reach * abs(x)) & (abs(beta * (x * x)) <= series.widest))
 
 
-def solve(r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes, live: Flag) -> Slots:
+def solve(
+    r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes, live: Flag, is_rough: bool = False
+) -> Slots:
     """Solve Kepler's equation, and return a ROW for each body.
 
     `r` and `v` have the axes (component, body). One of Halley's steps serves a short drift, and two
     serve nearly all.
     """
+    first = _ROUGH if is_rough else _SHORT
     square = _dot(r, r)
     times = each([time] * len(mu))
     found = shared(ROW * len(mu))
@@ -181,16 +190,17 @@ def solve(r: np.ndarray, v: np.ndarray, mu: np.ndarray, time: Lanes, live: Flag)
     pull = _rounded(mu * inverse)
     beta = pull + (pull - _dot(v, v))
     start = _Start(mu, r0, inverse, _dot(r, v), beta, mu - beta * r0)
-    for row, *values in zip(rows, *start, *start.attempt(start.guess(times), times, _SHORT)):
+    for row, *values in zip(rows, *start, *start.attempt(start.guess(times), times, first)):
         row.write(values)
-    with when((live & reduce(Flag.__or__, (_falls_short(row, _SHORT) for row in rows))).any()):
+    with when((live & reduce(Flag.__or__, (_falls_short(row, first) for row in rows))).any()):
         current().forget()
         *known, x, change = map(each, zip(*(row.read()[: _KNOWN + 2] for row in rows)))
         for row, *values in zip(rows, *_Start(*known).attempt(x + change, times, _LONG)):
-            row.part(_KNOWN, _FOUND).write(values, _falls_short(row, _SHORT))
+            row.part(_KNOWN, _FOUND).write(values, _falls_short(row, first))
+        last = _LONG._replace(largest_change=first.largest_change)
         for body in loop(0, len(mu)):
             row = found.row(body, ROW)
-            with when((unusual := live & _falls_short(row, _LONG)).any(), rare=True):
+            with when((unusual := live & _falls_short(row, last)).any(), rare=True):
                 own = _Start(*row.read()[:_KNOWN])
                 searched = _bracketed(own.r0, own.eta, own.beta, own.mu, time, unusual)
                 row.part(_KNOWN, _FOUND).write(searched, unusual)

@@ -14,11 +14,14 @@ _ERRORS = {
     "saba3": (3e-4, 6, 0.02, 2),
     "saba4": (1e-5, 8, 0.01, 2),
     "aba1064": (1e-7, 10, 3e-5, 4),
+    "sbab3": (4e-4, 6, 0.023, 2),
 }
 """The relative error is near a eps x^m + b eps^2 x^n, for a step of x radians at pericentre and a
 perturbation eps. These are (a, m, b, n). The powers are the schemes' orders. The factors err on the
 safe side. On 200 random pairs of planets (masses 1e-6 to 1e-3, e up to 0.15) the median error is
 0.04 to 0.5 of the estimate. An orbit that exceeds its tolerance is redone with a shorter step."""
+FOR_ROUGH_RUNS = ("sbab3",)
+"""It has the order of saba3 with one drift less, but was tried only at loose tolerances."""
 WIDEST_FALL = 0.25
 """No step may take more radians than this of a circular orbit of one planet about another. The 200
 random systems of tests/random_planets.py hold this limit and the next against IAS15."""
@@ -28,7 +31,7 @@ _LEEWAY = 10.0
 
 def widest_angle(scheme: str) -> float:
     """Beyond so many radians a step, a passage is not resolved at all."""
-    return 0.75 + 0.25 * len(SCHEMES[scheme]["kick"])
+    return 0.75 + 0.25 * min(map(len, SCHEMES[scheme].values()))
 
 
 def is_unfit(start: PlanetarySnapshot) -> np.ndarray:
@@ -46,11 +49,12 @@ def passage_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray
     )
 
 
-def natural_angle(scheme: str, size: np.ndarray, tolerance: float) -> np.ndarray:
+def natural_angle(scheme: str, size: np.ndarray, tolerance: float, is_rough: bool) -> np.ndarray:
     """Return the radians at pericentre of a step that meets the tolerance. `size` is the
-    perturbation."""
+    perturbation. A rough step leaves less room for an orbit to speed up before it is redone."""
     _, m, b, n = _ERRORS[scheme]
-    passage = passage_angle(scheme, size, tolerance) / max(_LEEWAY ** (1 / m), 2)
+    room = max(_LEEWAY ** (1 / m), 1.5 if is_rough else 2)
+    passage = passage_angle(scheme, size, tolerance) / room
     return np.asarray(np.minimum(passage, (tolerance / (b * size**2)) ** (1 / n)))
 
 

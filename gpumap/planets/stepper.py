@@ -17,13 +17,17 @@ from gpumap.trace.lanes import Lanes
 from gpumap.trace.memory import ConstantArray, Slots
 from gpumap.trace.tracer import current
 
+_MOST_UNROLLED = 2
+"""With more planets than this, a loop compiles faster and runs as fast."""
+
 
 class PlanetStepper(Stepper):
     spare_registers = 90
 
-    def __init__(self, orbit: TracedOrbit, frame: Frame, scheme: str) -> None:
+    def __init__(self, orbit: TracedOrbit, frame: Frame, scheme: str, is_rough: bool) -> None:
         super().__init__(orbit, frame)
         self.drifts, self.kicks = SCHEMES[scheme]["drift"], SCHEMES[scheme]["kick"]
+        self.is_rough = is_rough
         self.gravity = gravity.Gravity(orbit)
 
     def _read(self, slots: Slots, body: Whole) -> list[np.ndarray]:
@@ -51,8 +55,8 @@ class PlanetStepper(Stepper):
             bodies = [self._read(self.state, first + i) for i in range(together)]
             r, v = np.array(bodies).transpose(1, 2, 0)
             mu = self.orbit.record[gravity.MU].part(first, together).read()
-            solved = solve(r, v, each(mu), length, live)
-            for i in loop(0, together):
+            solved = solve(r, v, each(mu), length, live, self.is_rough)
+            for i in loop(0, together, unroll=together <= _MOST_UNROLLED):
                 self._follow(first + i, Arc(solved.row(i, ROW), length))
 
     def _kick(self, length: Lanes, time: Lanes) -> None:
@@ -78,14 +82,23 @@ class PlanetStepper(Stepper):
     def middle(self, step: Lanes, time: Lanes) -> None:
         signed = self.orbit.signed(step)
         stage = Counter(0)
+        begins_with_drift = len(self.drifts) > len(self.kicks)
         drifts = ConstantArray(self.drifts)
         kicks = ConstantArray(self.kicks)
-        nodes = ConstantArray(accumulate(self.drifts))
+        nodes = ConstantArray(accumulate(self.drifts, initial=None if begins_with_drift else 0.0))
+
+        def drift(index: Whole) -> None:
+            self._drift(drifts[index] * signed, step > 0.0)
+
+        def kick(index: Whole) -> None:
+            self._kick((kicks[index] * signed).rounded, time + nodes[index] * step)
+
+        outer, inner = (drift, kick) if begins_with_drift else (kick, drift)
         with repeat() as leave_if:
             index = stage.get()
-            self._drift(drifts[index] * signed, step > 0.0)
-            leave_if(index >= len(self.kicks))
-            self._kick((kicks[index] * signed).rounded, time + nodes[index] * step)
+            outer(index)
+            leave_if(index >= min(len(self.drifts), len(self.kicks)))
+            inner(index)
             stage.set(index + 1)
         self.gravity.measure(self.state)
 

@@ -4,8 +4,9 @@ H = A + eps B, where A is each planet's Kepler motion and B is the rest. A step 
 
     exp(c1 h A) exp(d1 h eps B) exp(c2 h A) ... exp(d1 h eps B) exp(c1 h A).
 
-The coefficients are those of SABA (Laskar and Robutel, Celest. Mech. Dyn. Astron. 80, 39, 2001) and
-of ABA(10,6,4) (Blanes et al., Appl. Numer. Math. 68, 58, 2013).
+The coefficients are those of SABA (Laskar and Robutel, Celest. Mech. Dyn. Astron. 80, 39, 2001), of
+their SBAB, which begins and ends with a kick, and of ABA(10,6,4)
+(Blanes et al., Appl. Numer. Math. 68, 58, 2013).
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ from gpumap.numerics.situation import Situation
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.planets import encke, gravity
 from gpumap.planets.schemes import (
+    FOR_ROUGH_RUNS,
     SCHEMES,
     WIDEST_FALL,
     fall_angle,
@@ -59,6 +61,7 @@ _DOPRI8_RADIANS = 0.17
 """DOPRI8 takes steps of this many radians on a round orbit, at a tolerance of 1e-12."""
 _STEPS_WORTH_COMPILING = 1e5
 """With more planets DOPRI8 compiles for a minute, which an orbit that ends soon is not worth."""
+_ROUGH_TOLERANCE = 1e-6
 MEAN_MOTION = Owner("wisdom_holman").field("mean_motion")
 """That of the fastest body. Only scans need it."""
 
@@ -99,6 +102,11 @@ def _suited_integrator(start: PlanetarySnapshot) -> Choice:
     return Choice("integrator", WisdomHolman.name, reason)
 
 
+def _is_rough(settings: CommonSettings) -> bool:
+    """Only a run that the trial and the audit hold against full accuracy may cut corners."""
+    return settings.accuracy == "map" and settings.tolerance >= _ROUGH_TOLERANCE
+
+
 def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> Choice:
     """Return the scheme that meets the tolerance with the fewest stages in all. With a given
     step, that is the smallest one that is accurate at this step."""
@@ -110,12 +118,12 @@ def _cheapest_scheme(settings: CommonSettings, start: PlanetarySnapshot) -> Choi
     longest = min(given or settings.span, settings.max_step or settings.span)
 
     def cost(scheme: str) -> tuple[float, float]:
-        angle = natural_angle(scheme, start.perturbation, tolerance)
+        angle = natural_angle(scheme, start.perturbation, tolerance, _is_rough(settings))
         steps = np.median(np.ceil(longest * rate / angle))
         stages = len(SCHEMES[scheme]["drift"])
         return (steps, stages) if given else (steps * stages, 0)
 
-    best = min(SCHEMES, key=cost)
+    best = min((x for x in SCHEMES if _is_rough(settings) or x not in FOR_ROUGH_RUNS), key=cost)
     if given:
         reason = (
             f"It is the smallest scheme that comes nearest to an error of {tolerance:g} with steps "
@@ -139,18 +147,22 @@ class WisdomHolman(FixedStep):
     is_for_any_flow = False
     least_refinement = 0.5
     scheme: str = "saba1"
+    is_rough: bool = False
+    """Whether it takes longer steps, and solves Kepler's equation to fewer digits."""
 
     def step_cost(self, design: Design) -> StepCost:
         """A Kepler drift with its tangent counts as 25 operations for each component."""
-        drifts = len(SCHEMES[self.scheme]["drift"])
-        return StepCost((drifts - 1) / 2, 25 * drifts)
+        scheme = SCHEMES[self.scheme]
+        return StepCost(len(scheme["kick"]) / 2, 25 * len(scheme["drift"]))
 
     def cheaper_rungs(self, situation: Situation, is_single: bool) -> list[Changes]:
         tolerances = (1e-4, 1e-6) if is_single else (1e-5, 1e-7, 1e-9)
-        return [{"tolerance": x, FALLBACK.key: situation.settings[FALLBACK]} for x in tolerances]
+        rungs = [{"tolerance": x, FALLBACK.key: situation.settings[FALLBACK]} for x in tolerances]
+        # Where the samples limit the step, a higher order at the same step is the next dearer.
+        return [rungs[0], rungs[0] | {SCHEME.key: "saba4"}, *rungs[1:]]
 
     def configured(self, settings: CommonSettings) -> Self:
-        return replace(self, scheme=settings[SCHEME] or "saba1")
+        return replace(self, scheme=settings[SCHEME] or "saba1", is_rough=_is_rough(settings))
 
     def check_model(self, system: System, settings: CommonSettings) -> None:
         if not isinstance(system, PlanetarySystem):
@@ -177,7 +189,7 @@ class WisdomHolman(FixedStep):
         return f"{self.name} ({self.scheme})"
 
     def stepper(self, orbit: TracedOrbit, frame: Frame) -> Stepper:
-        return PlanetStepper(orbit, frame, self.scheme)
+        return PlanetStepper(orbit, frame, self.scheme, self.is_rough)
 
     def dense_output(self, orbit: TracedOrbit, step: Step) -> DenseOutput:
         """Without a perturbation the remainder is rounding, which bootstrapping would amplify."""
@@ -194,7 +206,7 @@ class WisdomHolman(FixedStep):
         if not (system.is_perturbed or system.has_own_events or system.has_radii):
             return np.full(start.count, np.inf)  # A drift is exact, and nothing needs watching.
         return np.asarray(
-            natural_angle(self.scheme, start.perturbation, controls.tolerance)
+            natural_angle(self.scheme, start.perturbation, controls.tolerance, self.is_rough)
             / start.pericentre_rate
         )
 

@@ -53,15 +53,16 @@ class Changes(NamedTuple):
     """The datasets in which the sensitive cells show a trend."""
 
 
-def extreme_cells(job: Job, arrays: Arrays) -> np.ndarray:
-    """Return the cells that have the least or the greatest value of an indicator or an output."""
+def extreme_cells(job: Job, arrays: Arrays, each: int = 1) -> np.ndarray:
+    """Return the cells with the least and the greatest values of each indicator and output."""
     found: set[int] = set()
     for name in (*job.settings.names, *job.settings.outputs):
         if name in arrays and len(arrays[name]):
             columns = as_columns(arrays[name])[:, :_MOST_COLUMNS]
             is_finite = np.isfinite(columns)
-            found.update(np.where(is_finite, columns, np.inf).argmin(axis=0).tolist())
-            found.update(np.where(is_finite, columns, -np.inf).argmax(axis=0).tolist())
+            for sign in (1, -1):
+                order = np.where(is_finite, sign * columns, np.inf).argsort(axis=0, kind="stable")
+                found.update(order[:each].ravel().tolist())
     return np.array(sorted(found), int)
 
 

@@ -40,6 +40,9 @@ _CELLS_FOR_ONE_CHANGE = 134
 """In a sample of so many cells or more, one may differ. If two or three could in the largest, a map
 in which over 1% differ would pass too often."""
 _SCOUTED_CELLS = 320
+_EXTREMES = 4
+"""The scout's most extreme cell is chaotic, and at full accuracy may well end without a value. So
+this many are repeated at each end of a range."""
 _FEWEST_STEPS = 0.5
 """At a loose tolerance an adaptive method takes at least about this share of the steps."""
 _LEAST_GAIN = 1.25
@@ -123,7 +126,7 @@ class _Trial:
         cells = self.run.grid.cells(spread_indices(self.run.grid, wanted)[self.count :])
         same_map.extremes.append({})
         if cells.states.size and len(
-            found := extreme_cells(job, self._compute(job, cells, most_steps))
+            found := extreme_cells(job, self._compute(job, cells, most_steps), _EXTREMES)
         ):
             same_map.extremes.append(self._compute(same_map.job, cells.take(found)))
 
