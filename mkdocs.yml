@@ -36,6 +36,7 @@ nav:
   - Worked examples:
       - worked/maps.md
       - worked/planets.md
+      - worked/published-planets.md
       - worked/galaxies.md
       - worked/accelerators.md
       - worked/transport.md
