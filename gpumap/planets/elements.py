@@ -128,7 +128,7 @@ def _relative_state(given: Mapping[str, np.ndarray], mu: np.ndarray, time: float
     if "T" in given:
         f = _anomaly_after(time - given["T"], q, e, mu)
     elif "T_transit" in given:  # The two dates cancel first, as they may be Julian ones.
-        delay = (time - given["T_transit"]) + _delay_at(np.pi / 2 - omega, q, e, mu)
+        delay = (time - given["T_transit"]) + _delay_at(given["transit_at"] - omega, q, e, mu)
         f = _anomaly_after(delay, q, e, mu)
     else:  # A parabola has no mean anomaly, but for the zero at its pericentre.
         f = given.get("f", np.where(e == 1, np.where(mean == 0, 0, np.nan), _true_anomaly(mean, e)))

@@ -62,6 +62,7 @@ class PlanetReader(ModelKind):
         "G": "The constant of gravitation.",
         "elements": '"jacobi" or "heliocentric".',
         "potential": "An extra potential energy, of positions and time.",
+        "transit_at": "The value of omega + f at a T_transit, in degrees: 90 or 270.",
         "sort": "Whether to order the bodies from the inside out.",
         "default_events": "true keeps the default events beside your own, and a list some of them.",
         "plane": 'The plane of the angles in formulas: "reference" or "invariable".',
@@ -99,7 +100,7 @@ class PlanetReader(ModelKind):
     def read(self, symbols: Names, constants: Names, texts: definitions.Texts) -> Motion:
         self._read_elements(symbols, constants, texts)
         document: dict[str, Any] = {"bodies": self._bodies}
-        formulas = (x for x in ("G", "elements", "potential") if x in self._table)
+        formulas = (x for x in ("G", "elements", "potential", "transit_at") if x in self._table)
         document |= {key: as_stored(self._table[key]) for key in formulas}
         document |= self._chosen_defaults()
         self._kinds = self._event_kinds(document.get("default_events"))
@@ -224,10 +225,15 @@ class PlanetReader(ModelKind):
         self, gravity: Node, primaries: tuple[int | None, ...], is_heliocentric: bool
     ) -> tuple[dict[str, Node], ...]:
         """Return each body's formulas with its mass, and with its angles in radians."""
+        with located("model.transit_at"):
+            if (transit := values.number(self._table.get("transit_at", 90))) not in (90, 270):
+                raise InputError(f"must be 90 or 270, not {transit:g}")
         bodies = [self._written[0]]
         for body, written, primary in list(zip(self._bodies, self._written, primaries))[1:]:
             angles = written.keys() & elements.ANGLES if self._units.has_degrees else ()
             given = written | {key: graph.product(written[key], DEGREE) for key in angles}
+            if "T_transit" in given:
+                given["transit_at"] = graph.scaled(int(transit), DEGREE)
             about = bodies if primary is None and not is_heliocentric else [bodies[primary or 0]]
             inner = total(body["m"] for body in about)
             with located(f"model.bodies: {body['name']}"):

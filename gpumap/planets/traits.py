@@ -170,13 +170,21 @@ class _ResultTraits(ResultTraits):
     @property
     def notices(self) -> list[str]:
         document = self.system.document
-        if not document.get("events") or "default_events" in document:
-            return []
-        off = ", ".join(name for name in IN_WORDS if name not in self.system.usual_kinds)
-        return [
-            f"your own events turn the default ones off ({off}); model.default_events = true keeps "
-            "them"
-        ]
+        found = []
+        if document.get("events") and "default_events" not in document:
+            off = ", ".join(name for name in IN_WORDS if name not in self.system.usual_kinds)
+            found.append(
+                f"your own events turn the default ones off ({off}); model.default_events = true "
+                "keeps them"
+            )
+        timed = [x for x in self.system.written if "T_transit" in x]
+        is_eccentric = any(x.keys() & {"e", "ecosw", "esinw"} for x in timed)
+        if len(timed) > 1 and is_eccentric and "transit_at" not in document:
+            found.append(
+                "T_transit is where omega + f is 90 degrees; some fits, as those of NbodyGradient, "
+                "have 270, and need model.transit_at = 270"
+            )
+        return found
 
     def described(self, state: np.ndarray, parameters: np.ndarray) -> list[str]:
         return element_lines(self.system, state, parameters)

@@ -1,4 +1,4 @@
-"""The manual's published systems, against their papers and REBOUND."""
+"""The manual's published systems, against their papers."""
 
 import re
 import tomllib
@@ -8,6 +8,7 @@ import pytest
 
 import gpumap
 from gpumap.api.sources import resolve
+from gpumap.formula.result_traits import result_traits
 from tests.support import ROOT
 
 PAGE = (ROOT / "docs" / "worked" / "published-planets.md").read_text(encoding="utf-8")
@@ -18,7 +19,19 @@ TRAPPIST, VELOCITIES, MOONS = map(tomllib.loads, re.findall("```toml\n(.*?)```",
 def test_trappist_1_is_a_chain_of_resonances():
     result = gpumap.run(TRAPPIST, progress=False)
     assert result["status"] == 0 and "warning" not in result.summary()
-    assert np.degrees([result["efg"], result["fgh"]]).max() < 30
+    assert np.degrees([result[x] for x in ("bcd", "efg", "fgh")]).max() < 30
+
+
+def test_the_other_convention_of_transits_turns_the_pericentres_round():
+    model = {key: x for key, x in TRAPPIST["model"].items() if key != "transit_at"}
+    assert "transit_at = 270" in result_traits(gpumap.Model(**model)._system).notices[0]
+    star, *planets = model["bodies"]
+    turned = [star, *(x | {"ecosw": -x["ecosw"], "esinw": -x["esinw"]} for x in planets)]
+    ours, mirrored = (
+        resolve(TRAPPIST | {"model": x}, None, {}).grid.cells(np.arange(1)).states
+        for x in (TRAPPIST["model"], model | {"bodies": turned})
+    )
+    assert ours == pytest.approx(-mirrored, abs=1e-13)
 
 
 def test_the_velocities_give_the_papers_masses_and_axes():
