@@ -12,6 +12,8 @@ import numpy as np
 _REACH = 48
 """A point's influence falls by 0.43 or less with each cell, so beyond these it is below
 rounding."""
+_LINES_AT_ONCE = 1024
+"""With more, LAPACK's solver leaves the cache, and starts threads that cost more than they gain."""
 
 
 def wrapped_points(points: np.ndarray, extra: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,9 +62,12 @@ def coefficients(
 ) -> np.ndarray:
     """Along a periodic axis the values need not repeat the first at the end; the points must."""
     for own, is_periodic in zip(points, periodic):
-        values = np.moveaxis(
-            _along_first_axis(own, np.asarray(values, float), order, is_periodic), 0, -1
-        )
+        lines = np.asarray(values, float).reshape(len(values), -1)
+        fitted = np.empty((lines.shape[1], len(own) + order - 1))
+        for first in range(0, len(fitted), _LINES_AT_ONCE):
+            part = slice(first, first + _LINES_AT_ONCE)
+            fitted[part] = _along_first_axis(own, lines[:, part], order, is_periodic).T
+        values = fitted.reshape(*values.shape[1:], -1)
     return np.ascontiguousarray(values).ravel()
 
 

@@ -9,7 +9,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,8 +47,10 @@ def records_for(times: np.ndarray, low: float, high: float) -> slice:
     return slice(_stencil(knots.start, len(times)).start, _stencil(knots.stop - 1, len(times)).stop)
 
 
-def _derivative_weights(distances: np.ndarray, count: int) -> np.ndarray:
+@lru_cache(maxsize=16)
+def _derivative_weights(offsets: tuple[float, ...], count: int) -> np.ndarray:
     """Return what each record adds to the first `count` derivatives at distance 0, from the 0th."""
+    distances = np.array(offsets)
     width = abs(distances).max() or 1.0
     weights = np.zeros((count, len(distances)))
     for j, own in enumerate(nodes := distances / width):
@@ -131,7 +133,7 @@ class WindowedField(Field):
         for knot in range(knots.start, knots.stop):
             near = np.arange(len(self.times))[_stencil(knot, len(self.times))]
             if len(near := near[is_known[near]]):
-                weights = _derivative_weights(self.times[near] - self.times[knot], count)
+                weights = _derivative_weights(tuple(self.times[near] - self.times[knot]), count)
                 for (derivative, place), weight in np.ndenumerate(weights):
                     if weight:
                         yield near[place], (knot - knots.start) * count + derivative, weight
