@@ -45,6 +45,7 @@ nav:
   - Reference:
       - run-file.md
       - tables.md
+      - ensembles.md
       - units.md
       - fields.md
       - planets.md
@@ -57,6 +58,7 @@ nav:
       - integrators.md
       - accuracy.md
       - command-line.md
+      - figures.md
       - plan.md
       - python.md
       - api.md

@@ -27,6 +27,7 @@ PARTS = (
     "targets",
     "host",
     "long_sessions",
+    "reductions",
     "gpu",
     "device",
     "verdicts",

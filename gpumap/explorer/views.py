@@ -8,6 +8,7 @@ import numpy as np
 
 from gpumap.errors import InputError
 from gpumap.files import scratch_file
+from gpumap.inputs.derived import words_of
 from gpumap.inputs.runfile import Run
 from gpumap.orbits.start import single_orbit, usual_section, with_curves
 from gpumap.orbits.study import Study, study
@@ -25,6 +26,7 @@ _COARSE_POINTS = (24, 80)
 def shown_axes(run: Run) -> list[str]:
     ranges = run.grid.continuous_axes
     axes = run.grid.pictured([name for name, axis in ranges.items() if axis.count > 1])
+    axes = [name for name in axes if name not in run.grid.repeat_axes]
     if len(axes) < 2:
         raise InputError("the explorer needs a grid with two axes or more")
     return axes
@@ -60,9 +62,10 @@ def zoomed(run: Run, box: Box, most_points: int | None = None) -> Run:
     for name, points in run.grid.axes.items():
         middle = float(points[len(points) // 2])
         count = min(len(points), most_points or len(points))
-        ranges[name] = run.grid.continuous_axes[name].over(
-            *box.get(name, (middle, middle)), count if name in box else 1
-        )
+        axis = run.grid.continuous_axes[name]
+        ranges[name] = axis.over(*box.get(name, (middle, middle)), count if name in box else 1)
+        if axis.repeats and name not in (*words_of(run.grid.fixed), *run.system.grid_names):
+            ranges[name] = replace(axis, last=0.0, count=1)  # As a value, it would pass for a slip.
     return replace(reopened(run), grid=run.grid.over(ranges))
 
 

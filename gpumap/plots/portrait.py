@@ -86,7 +86,7 @@ def _draw_line(ax: Axes, view: Cut, special: Special, look: Look) -> None:
         color=look.use("color") or colours.INK,
         rasterized=len(x) > 2000,
     )
-    if is_log and view.subject.is_reduced:
+    if is_log and view.subject.is_reduced and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     if view.style.may_be_negative and not is_log and (values < 0).any():
         ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)

@@ -34,6 +34,7 @@ def _is_mathtext(label: str) -> bool:
     try:
         MathTextParser("path").parse(label)
     except (ValueError, RecursionError):
+        notify(f"warning: model.labels: {quoted(label)} is no mathtext, and is shown as it stands")
         return False
     return True
 
@@ -44,8 +45,6 @@ def called(system: System, name: str, otherwise: str | None = None) -> str:
         return name if otherwise is None else otherwise
     if _is_mathtext(label):
         return re.sub(r"(?<!\\)\$", _MATH, label).replace(r"\$", "$")
-    if label.count("$") > 1:
-        notify(f"warning: model.labels: {quoted(label)} is no mathtext, and is shown as it stands")
     return label
 
 

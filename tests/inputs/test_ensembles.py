@@ -9,6 +9,7 @@ from scipy import stats
 
 import gpumap
 from gpumap.cli.main import main
+from gpumap.explorer import views
 from gpumap.inputs.runfile import read_run
 from gpumap.jobs.job import Job
 from tests.support import HENON_HEILES, assert_identical, run, seeds, spring
@@ -73,6 +74,14 @@ def test_an_orbit_is_the_cell_that_was_asked_for():
     assert gpumap.orbit(result, at=at)["initial_state"] == pytest.approx(start, abs=1e-9)
     with pytest.raises(gpumap.InputError, match="n must be a whole number from 0 to 3"):
         gpumap.orbit(result, at={"n": 4})
+
+
+def test_the_explorer_zooms_into_an_ensemble():
+    axes = {"n": {"count": 3}, "a": [1, 2, 4], "x": [0, 1, 4]}
+    whole = run(DRIFT, {"axes": axes, "fixed": {"y": RANDOM["y"]}}, **BARE)._store.run
+    view = views.zoomed(whole, {"a": (1, 1.5), "x": (0, 0.5)})
+    assert views.shown_axes(whole) == ["a", "x"]
+    assert read_run(tomllib.loads(view.text)).grid.shape == (1, 4, 4)
 
 
 def test_a_tables_rows_can_be_repeated_with_draws():

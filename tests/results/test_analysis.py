@@ -214,6 +214,14 @@ def test_long_ids_and_the_true_values_of_an_allowed_axis():
     assert frame["y"].equals(frame["initial_state[y]"]) and frame["y share"].max() == 1
 
 
+def test_a_parameter_with_errors_is_the_one_that_was_drawn():
+    grid = {"states": {"x": [0.1, 0.2], "a": [2, 3], "a_error": [0.1, 0.1]}, "draws": 5}
+    result = run(TENT, grid, t_max=1, indicators=[])
+    slopes = result["final_state"][..., 0] / result["initial_state"][..., 0]
+    assert np.ptp(slopes[0]) and result.evaluate("a") == pytest.approx(slopes)
+    assert result.to_pandas()["a drawn"].to_numpy() == pytest.approx(slopes.ravel())
+
+
 def test_without_pandas_the_message_says_what_to_install(mixed, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(gpumap.InputError, match="needs pandas"):

@@ -14,6 +14,7 @@ from gpumap.formula.functions import FUNCTIONS, Function
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse_unsimplified
 from gpumap.formula.tokens import normal_name, tokenize
+from gpumap.inputs.draws import ERROR
 from gpumap.results.analysis.quantity import Box, Quantity, selection_of, shape_of, spread
 from gpumap.results.reader import Store
 from gpumap.settings import values as checks
@@ -57,6 +58,11 @@ def number_datasets(store: Store) -> list[str]:
         for x in store.dimensions
         if x not in store.carried or store.carried[x].dtype.kind not in "OUS"
     ]
+
+
+def drawn_parameters(store: Store) -> list[str]:
+    """Return the parameters that a table gives with errors."""
+    return [x for x in store.swept if x in store.carried and x + ERROR in store.run.grid.given]
 
 
 def _place(store: Store, axis: str, text: str) -> int:
@@ -168,8 +174,10 @@ class Formula(Quantity):
 
     @property
     def _datasets(self) -> list[str]:
-        """Over a section's points, a variable means the point's and not a dataset of its name."""
-        hidden = self.store.system.variables if self._points else ()
+        """Over a section's points, a variable means the point's and not a dataset of its name. A
+        parameter means the cell's own, where a table's column has only the mean of its draws."""
+        store = self.store
+        hidden = [*(store.system.variables if self._points else ()), *drawn_parameters(store)]
         return [x for x in number_datasets(self.store) if x not in hidden]
 
     def _parsed(self) -> Node:
@@ -177,7 +185,7 @@ class Formula(Quantity):
         if self.text in self._datasets:
             self.dataset = self.text
             return self._symbol(self._of_dataset(self.text, {}))
-        if self.text in store.dimensions and self.text not in system.variables:
+        if self.text in store.dimensions and self.text not in number_datasets(store):
             raise InputError(f"{quoted(self.text)} holds text, and no numbers")
         names: dict[str, Node | Function] = {"log10": _EXACT_LOG10}
         names |= {"energy": system.energy} if system.is_mechanical else {}

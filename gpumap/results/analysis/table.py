@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from gpumap.errors import InputError, notify
-from gpumap.results.analysis.formula import Formula
+from gpumap.results.analysis.formula import Formula, drawn_parameters
 from gpumap.results.analysis.quantity import (
     Box,
     Picks,
@@ -73,6 +73,7 @@ class Table:
         taken = (*store.dimensions, *store.system.variables)
         names = [*grid.share_axes, *(x for x in derived if x not in taken)]
         self._quantities = {x: Formula(store, x) for x in names}
+        self._quantities |= {f"{x} drawn": Formula(store, x) for x in drawn_parameters(store)}
 
     def _flat(self, values: np.ndarray, own: Sequence[str], box: Box) -> np.ndarray:
         shape = shape_of(self.store, box, self.axes)
