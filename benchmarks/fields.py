@@ -14,7 +14,7 @@ import numpy as np
 import tomli_w
 
 import gpumap
-from benchmarks.releases import ROOT, released_package, runner
+from benchmarks.releases import ROOT, Runner, released_package, runner
 from benchmarks.report import RATIO_HEADER, against, in_turns, print_table, seconds_of
 
 BASELINE = "b7b757a"
@@ -163,21 +163,26 @@ def _speed_rows(folder: Path) -> Iterator[list[str]]:
         "a month across the date line": (month, month),
         "the same as a list of files": (_sea(folder / "month*.nc"), month),
     }
-    with released_package(BASELINE) as package, runner(ROOT) as ours, runner(package) as theirs:
+    with (
+        released_package(BASELINE) as package,
+        runner(ROOT, by_cpu_time=True) as ours,
+        runner(package, by_cpu_time=True) as theirs,
+    ):
         for name, (now, then) in works.items():
-            both = {
-                "then": partial(theirs.cpu_seconds, then),
-                "now": partial(ours.cpu_seconds, now),
-            }
-            in_turns(both, 1)  # This compiles.
-            times = in_turns(both, 11)
-            what = f"CPU time of the whole FTLE of {name}, against {BASELINE}"
-            yield against(what, times["now"] / times["then"], 1, most=True)
+            for part, measure in (
+                ("whole run", Runner.cpu_seconds),
+                ("kernels", Runner.kernel_seconds),
+            ):
+                both = {"then": partial(measure, theirs, then), "now": partial(measure, ours, now)}
+                in_turns(both, 1)  # This compiles.
+                times = in_turns(both, 9)
+                yield against(f"{name}: {part}", times["now"] / times["then"], 1, most=True)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        print_table("Gridded data, on one core", RATIO_HEADER, _speed_rows(Path(folder)))
+        title = f"The CPU time of a gridded FTLE on one core, against {BASELINE}"
+        print_table(title, RATIO_HEADER, _speed_rows(Path(folder)))
         if sys.platform == "linux":
             print_table("A run over many files", RATIO_HEADER, [_memory_row(Path(folder))])
     if find_spec("numbacs"):

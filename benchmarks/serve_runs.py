@@ -3,6 +3,7 @@
 See `releases.runner`. With the argument `cpu-time` it needs release 0.3.0 or later.
 """
 
+import gc
 import io
 import json
 import sys
@@ -40,4 +41,6 @@ if __name__ == "__main__":
         with redirect_stderr(io.StringIO()):  # The same notes would come at every turn.
             result = gpumap.run(json.loads(line), backend="cpu", threads=1, progress=False)
         seconds = sum(calls) if by_cpu_time else float(result.attrs["compute_seconds"])
+        del result  # Otherwise the next run would find its fields read and fitted.
+        gc.collect()
         print(seconds, flush=True)
