@@ -186,6 +186,8 @@ def draw_along(
             ax.set_xscale("log")
     elif subject.style.may_be_negative and (known < 0).any():
         ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+    if points.dtype.kind == "i":
+        ax.locator_params("x", integer=True)
     if is_named:
         ax.set_xticks(x, list(points), parse_math=False)
     if limits := look.use("limits"):

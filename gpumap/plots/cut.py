@@ -97,6 +97,10 @@ def _gravest(subject: Subject, picks: Picks, compute: Callable[[Any], np.ndarray
     return (Reduction(of_cells, Step(over, "max")) if over else of_cells).picked(picks)
 
 
+def _is_all_marked(subject: Subject, picks: Picks, mask: str) -> np.ndarray:
+    return np.asarray(_gravest(subject, picks, lambda x: subject.store.read(mask, x) <= 0) == 0)
+
+
 def _status(subject: Subject, picks: Picks) -> np.ndarray:
     store = subject.store
     ranks = np.argsort(_BY_GRAVITY)
@@ -123,11 +127,9 @@ def _points(store: Store, picks: Picks, shown: list[str]) -> tuple[dict[str, Any
 
 def _with_what_colours_it(view: Cut, classifier: Classifier) -> Cut:
     store, subject, picks = classifier.store, view.subject, view.picks
-    view.covered = {
-        x.covers_as: _gravest(subject, picks, lambda cells: -store.read(name, cells)) < 0  # noqa: B023
-        for name, x in styles(store).items()
-        if x.covers_as
-    }
+    for name, style in styles(store).items():
+        if style.covers_as:
+            view.covered[style.covers_as] = _is_all_marked(subject, picks, name)
     if subject.is_survival_time:
         view.elapsed = abs(view.values - store.settings.t_start)
     if subject.is_reduced:

@@ -90,7 +90,9 @@ def test_scipys_orbits_leave_the_open_system_as_the_curves_say():
         times, shares = result.survival(at={"energy": energy})
         expected = (ends > times[:, None] + 1e-3).mean(axis=1)
         # By t = 50 chaos has parted some of the two programs' orbits. Then only statistics agree.
-        assert shares[times < 40] == pytest.approx(expected[times < 40], abs=1e-12)
+        early = np.sort(ends[ends < 40])
+        assert times[1 : len(early) + 1] == pytest.approx(early, abs=1e-3)
+        assert shares[: len(early)] == pytest.approx(1 - np.arange(len(early)) / len(ends))
         pooled = (shares + expected) / 2
         assert (
             abs(shares - expected) <= 2.5 * np.sqrt(2 * pooled * (1 - pooled) / len(ends))

@@ -71,7 +71,7 @@ def test_formulas(mixed):
         ("lyapunov[1] 2", "at character 13"),
         ("megno/t", "unknown name 't'"),
         ("__import__('os')", "unexpected"),
-        ("megno.real", "unknown name"),
+        ("megno.real", "unexpected '.'"),
     ],
 )
 def test_bad_formulas(mixed, text, message):
