@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from gpumap.observers.attractors.table import attractors_of
 from gpumap.results import basins
 from gpumap.results.analysis.formula import Formula
 from gpumap.results.analysis.marks import quantity_of
-from gpumap.results.analysis.quantity import as_box
+from gpumap.results.analysis.quantity import as_box, nearest_place
 from gpumap.results.analysis.reduction import Reduction, Step, read_axes, read_how
 from gpumap.results.analysis.resonances import Resonances, read_order
 from gpumap.results.analysis.survival import survival_of
@@ -41,6 +41,11 @@ if TYPE_CHECKING:
     from gpumap.running.check import Check
 
 Thresholds = Mapping[str, float | str] | str | None
+
+
+def _warn(remarks: Iterable[str]) -> None:
+    for remark in dict.fromkeys(remarks):
+        notify(f"warning: {remark}")
 
 
 class Result:
@@ -219,7 +224,9 @@ class Result:
         store = self._store
         with located("at"):
             at = values.table({} if at is None else at, store.run.grid.axis_names)
-        return {axis: store.nearest_index(axis, value) for axis, value in at.items()}
+        found = {axis: nearest_place(store, axis, value) for axis, value in at.items()}
+        _warn(x for _, remarks in found.values() for x in remarks)
+        return {axis: place for axis, (place, _) in found.items()}
 
     def _fates(self, field: str | None, at: Mapping[str, Any] | None) -> np.ndarray:
         return basins.fates_of(self._store, field, self._places(at))
@@ -266,7 +273,10 @@ class Result:
             An array of the grid's shape, followed by the last axes from which nothing is picked.
         """
         with located("formula"):
-            return Formula(self._store, formula).whole()
+            quantity = Formula(self._store, formula)
+            found = quantity.whole()
+        _warn(quantity.warnings())
+        return found
 
     def reduce(self, field: str, how: str | float, over: str | Sequence[str]) -> np.ndarray:
         """Reduce a field along some of its axes. Cells without a value are left out.
@@ -285,8 +295,7 @@ class Result:
             step = Step(read_axes(over), how)
         reduction = Reduction(quantity_of(Classifier(self._store), field), step)
         found = reduction.whole()
-        for warning in reduction.warnings():
-            notify(f"warning: {warning}")
+        _warn(reduction.warnings())
         return found
 
     def survival(self, at: Mapping[str, Any] | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -300,8 +309,7 @@ class Result:
                 and each share holds from its time up to the next.
         """
         times, shares, remarks = survival_of(self._store, as_box(self._places(at)))
-        for warning in remarks:
-            notify(f"warning: {warning}")
+        _warn(remarks)
         return times, shares
 
     def resonances(self, order: int = 6) -> np.ndarray:
@@ -343,6 +351,7 @@ class Result:
         legend: bool = True,
         colorbar: bool = True,
         color: Any = None,
+        label: str | None = None,
     ) -> "Figure":
         """Draw one field, several, or the overview.
 
@@ -373,6 +382,7 @@ class Result:
             legend: Whether to draw legends.
             colorbar: Whether to draw colour bars.
             color: The colour of curves, marks and the points of a section.
+            label: A curve's name in the legend, so that several calls can share one `ax`.
 
         Returns:
             The matplotlib figure.
@@ -387,6 +397,7 @@ class Result:
         }
         keys |= {"histogram": histogram, "log": log, "title": title, "mark": mark, "color": color}
         keys |= {"xlabel": xlabel, "ylabel": ylabel, "legend": legend, "colorbar": colorbar}
+        keys |= {"label": label}
         request = Request(field, ax, path, at, thresholds, dpi, orbits, manifolds, keys)
         figure, idle = draw_result(self._store, request)
         for name in idle:

@@ -171,8 +171,9 @@ def _build(with_features: bool) -> tuple[_Parser, dict[str, _Parser]]:
     export = command("export", "write a result as a table, with one row a cell")
     export.add_argument("result", metavar="OUT.h5")
     export.add_argument("-o", "--output", metavar="OUT.csv", help="default: the result's name")
-    _add_pairs(export, "--field", "FORMULA", "a column, in place of all the datasets")
+    _add_pairs(export, "--field", "FORMULA", "a column, in place of all; or resonance or survival")
     _add_over(export)
+    export.add_argument("--order", metavar="N", help="of the resonances (default: 6)")
     export.add_argument("--force", action="store_true", help="replace another table")
 
     orbit = command("orbit", "one orbit: indicator curves, spectrum and Poincare section")

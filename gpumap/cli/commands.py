@@ -5,13 +5,15 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gpumap
+from gpumap.api.sources import resolve
 from gpumap.cli.overrides import (
     given_changes,
     given_reductions,
@@ -157,6 +159,25 @@ def export(arguments: Namespace) -> None:
     export_table(_result(arguments.result)._store, arguments)
 
 
+@contextmanager
+def _explaining_grid_names(arguments: Namespace) -> Iterator[None]:
+    """A state takes the place of the grid, whose own names the outputs may need."""
+    try:
+        yield
+    except InputError as error:
+        if not (arguments.state and (name := re.search(r"unknown name '(\w+)'", str(error)))):
+            raise
+        names = []
+        with suppress(InputError):
+            names = resolve(arguments.source, None, {}, False).grid.own_names
+        if name[1] not in names:
+            raise
+        raise InputError(
+            f"--state: the run uses the grid's {name[1]!r}, which a state does not give; "
+            "pick a cell with --at"
+        ) from None
+
+
 def orbit(arguments: Namespace) -> None:
     import numpy as np
 
@@ -173,16 +194,19 @@ def orbit(arguments: Namespace) -> None:
     if arguments.no_plot and arguments.field:
         notify("warning: --field has no effect with --no-plot")
     settings = given_settings(arguments)
-    found = follow(
-        arguments.source,
-        re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
-        pairs("--at", arguments.at),
-        settings.pop("section", None),  # As a setting, it would change the default indicators too.
-        arguments.direction,
-        arguments.bits,
-        settings,
-        given_changes(arguments),
-    )
+    # As a setting, the section would change the default indicators too.
+    section = settings.pop("section", None)
+    with _explaining_grid_names(arguments):
+        found = follow(
+            arguments.source,
+            re.findall(r"[^,\s]+", " ".join(arguments.state)) if arguments.state else None,
+            pairs("--at", arguments.at),
+            section,
+            arguments.direction,
+            arguments.bits,
+            settings,
+            given_changes(arguments),
+        )
     print(found.summary())
     if arguments.data:
         arrays = {x: rows for x, rows in vars(found).items() if isinstance(rows, np.ndarray)}

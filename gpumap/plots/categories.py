@@ -9,7 +9,7 @@ from gpumap.plots import colours
 from gpumap.plots.cut import Cut
 from gpumap.plots.words import called
 from gpumap.results.analysis.quantity import selection_of
-from gpumap.results.analysis.resonances import Resonances
+from gpumap.results.analysis.resonances import UNKNOWN, Resonances
 from gpumap.results.reader import Store
 from gpumap.status import Status, Verdict
 
@@ -33,7 +33,7 @@ def _largest_families(resonances: Resonances) -> list[int]:
         ):
             strides[axes[int(np.argmax(lengths))]] *= 2
         sample = selection_of({x: slice(None, None, step) for x, step in strides.items()}, axes)
-        counts = np.bincount(resonances.numbers(sample).ravel(), minlength=size)
+        counts = np.bincount(resonances.numbers(sample).ravel().clip(0), minlength=size)
         counts[0] = 0
         ranked = np.argsort(-counts, kind="stable")[:_NAMED_FAMILIES]
         known[size] = [int(number) for number in ranked if counts[number]]
@@ -50,6 +50,7 @@ def _of_resonances(view: Cut, resonances: Resonances, has_run: np.ndarray) -> Sp
     return found | {
         "other resonances": ("#7a7f87", (view.values > 0) & ~np.isin(view.values, largest)),
         "no resonance": (colours.BY_MEANING["regular"], (view.values == 0) & has_run & ~is_chaotic),
+        "no usable frequency": ("#4d6b5c", (view.values == UNKNOWN) & has_run & ~is_chaotic),
         "chaotic": ("#d9dbe0", is_chaotic),
     }
 

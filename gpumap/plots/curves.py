@@ -10,28 +10,41 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from gpumap.errors import InputError, notify
-from gpumap.plots import colours
+from gpumap.plots import colours, labelled
 from gpumap.plots.canvas import set_scale
 from gpumap.plots.cut import Cut, cut, held_values, picks_at
 from gpumap.plots.legends import of_curves
 from gpumap.plots.look import Legend, Look
 from gpumap.plots.subjects import Subject, default_index
-from gpumap.plots.words import held_words, set_labels, set_title
+from gpumap.plots.words import held_words, pooled_words, set_labels, set_title, tell_of_lost_values
 from gpumap.results.analysis.marks import marks
-from gpumap.results.analysis.quantity import Picks, as_box, selection_of
-from gpumap.results.analysis.reduction import reduced
+from gpumap.results.analysis.quantity import OfCells, Picks, as_box, selection_of
+from gpumap.results.analysis.reduction import Reduction, Step, reduced
 from gpumap.results.analysis.survival import survival_of
+from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.results.shares import counts_along, swept_axes
-from gpumap.status import Verdict
+from gpumap.status import Status, Verdict
+from gpumap.wording import counted
 
 _MOST_CURVES, _MOST_NAMED_CURVES = 200, 8
 _MOST_STEPS = 4000
 
 
+def _count_along(store: Store, axis: str, status: Status) -> np.ndarray:
+    others = tuple(x for x in store.run.grid.axis_names if x != axis)
+    has_it = OfCells(store, "", lambda cells: store.read("status", cells) == status)
+    cells = math.prod(store.shape) // len(store.scales[axis])
+    return np.asarray(np.rint(cells * Reduction(has_it, Step(others, "mean")).whole()))
+
+
 def _draw_shares_along(ax: Axes, store: Store, axis: str) -> None:
+    """An orbit that is lost has no verdict, but it is one of the orbits."""
     counts = counts_along(store, axis)
+    for status in (Status.ESCAPED, Status.FAILED):
+        if census_of(store).statuses[status] and counts and status.name.lower() not in counts:
+            counts[status.name.lower()] = _count_along(store, axis, status)
     judged = np.sum(list(counts.values()), axis=0)
     for name, count in counts.items():
         share = 100 * count / np.where(judged > 0, judged, np.nan)
@@ -48,10 +61,11 @@ def _draw_shares_along(ax: Axes, store: Store, axis: str) -> None:
         )
     set_scale(ax, "x", store.scales[axis], store.run.grid.is_log(axis))
     set_labels(ax, axis, "orbits, %")
+    set_title(ax, *pooled_words(store, [axis]))
     ax.set(ylim=(-3, 103))
 
 
-def draw_shares(ax: Axes, classifier: Classifier) -> Legend:
+def draw_shares(ax: Axes, classifier: Classifier, look: Look) -> Legend:
     """Against the time, or without a history against the energy or a parameter."""
     store = classifier.store
     if not store.job.design.history and (axes := swept_axes(store)):
@@ -62,7 +76,10 @@ def draw_shares(ax: Axes, classifier: Classifier) -> Legend:
     times = store.job.model_time(store.job.history_times)
     for name in classifier.thresholds:
         ax.plot(times, 100 * classifier.share(name, history=True), label=name)
-    set_labels(ax, "t", "chaotic orbits, %")
+    if escaped := census_of(store).statuses[Status.ESCAPED]:
+        look.warn(counted(escaped, "[orbit has|orbits have] escaped; the share is of the rest"))
+    set_labels(ax, "t", "chaotic orbits, %" + " of the survivors" * bool(escaped))
+    set_title(ax, *pooled_words(store, []))
     return of_curves(ax)
 
 
@@ -76,7 +93,7 @@ def draw_share(
     order = np.argsort(x)
     lower = view.values[order]
     upper = cut(classifier, replace(subject, quantity=most), at).values[order]
-    colour = look.use("color") or colours.INK
+    colour = labelled.ink(ax, look)
     ax.plot(x[order], lower, "o-" if len(x) <= 30 else "-", markersize=3, color=colour)
     band = ax.fill_between(x[order], lower, upper, color=colour, alpha=0.25, linewidth=0)
     set_scale(ax, "x", x, bool(view.log_axes))
@@ -86,6 +103,7 @@ def draw_share(
         ax.set_ylim(limits)
     set_labels(ax, name, subject.style.label)
     set_title(ax, *subject.reduction_words, *held_words(subject.store.system, view.held))
+    tell_of_lost_values(ax, look, subject.name, lower, bool(look.log))
     return {"undecided": band} if (upper > lower).any() else {}
 
 
@@ -111,7 +129,8 @@ def draw_survival(ax: Axes, store: Store, at: Mapping[str, Any], look: Look) -> 
     for own in [{x: i} for x in few for i in range(len(store.scales[x]))] or [{}]:
         times, shares, remarks = survival_of(store, as_box(picks | own))
         shown = _thinned(len(times))
-        colour = look.color or (None if few or ax.lines else colours.INK)
+        is_one_of_many = few or (ax.lines and not look.label)
+        colour = look.color or (None if is_one_of_many else labelled.ink(ax, look))
         (line,) = ax.plot(times[shown], shares[shown], drawstyle="steps-post", color=colour)
         legend |= dict.fromkeys(held_words(store.system, held_values(store, own)), line)
         warnings += remarks
@@ -123,7 +142,8 @@ def draw_survival(ax: Axes, store: Store, at: Mapping[str, Any], look: Look) -> 
     if limits := look.use("limits"):
         ax.set_ylim(limits)
     set_labels(ax, "t", "surviving share")
-    set_title(ax, *held_words(store.system, held_values(store, picks)))
+    pooled = pooled_words(store, [*picks, *few])
+    set_title(ax, *held_words(store.system, held_values(store, picks)), *pooled)
     return legend
 
 
@@ -162,12 +182,13 @@ def draw_along(
     thin: dict[str, Any] = {} if is_few else {"linewidth": 0.4, "alpha": 0.6}
     lines = ax.plot(x, curves.T, form, markersize=3, **thin)
     legend: Legend = {}
-    colour = look.use("color") or (None if 1 < len(curves) <= _MOST_NAMED_CURVES else colours.INK)
+    colour = look.use("color") or (None if is_few and len(curves) > 1 else labelled.ink(ax, look))
+    has_own_colour = look.color or look.label or subject.is_reduced
     if colour is None:
         cells = np.ndindex(*(len(store.scales[x]) for x in free))
         names = (held_words(system, held_values(store, dict(zip(free, x)))) for x in cells)
         legend = {", ".join(words): line for words, line in zip(names, lines)}
-    elif classifier.own and not (look.color or subject.is_reduced) and set(free) & set(grid_axes):
+    elif classifier.own and not has_own_colour and set(free) & set(grid_axes):
         codes = store.read(classifier.own, selection_of(picks, grid_axes)).ravel()
         for line, code, curve in zip(lines, codes, curves):
             name, ink = colours.INKS[Verdict(code)]
@@ -198,4 +219,5 @@ def draw_along(
     told = {x: i for x, i in held.items() if len(store.scales[x]) > 1}
     words = held_words(system, held_values(store, told) | subject.held)
     set_title(ax, *subject.reduction_words, *words, *count)
+    tell_of_lost_values(ax, look, subject.quantity.text, curves, bool(is_log))
     return legend

@@ -1,5 +1,6 @@
 """Takes from a result the one or two dimensions that a picture can show."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -7,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpumap.errors import InputError, located
+from gpumap.errors import InputError, located, notify
 from gpumap.numerics.datasets import Dataset
 from gpumap.plots.coordinates import coordinate, list_coordinates
 from gpumap.plots.subjects import Subject, default_index, styles
+from gpumap.results.analysis.formula import Formula
 from gpumap.results.analysis.quantity import OfCells, Picks, selection_of
 from gpumap.results.analysis.reduction import Reduction, Step
 from gpumap.results.classify import Classifier
@@ -54,6 +56,8 @@ class Cut:
     """Cells that show something else than their values, such as land, by its name."""
     is_curve: bool = False
     """Whether it has one value for each point of an axis."""
+    pooled: list[str] = field(default_factory=list)
+    """The axes along which its points differ, though no coordinate names them."""
 
     @property
     def style(self) -> Dataset:
@@ -130,7 +134,7 @@ def _with_what_colours_it(view: Cut, classifier: Classifier) -> Cut:
     for name, style in styles(store).items():
         if style.covers_as:
             view.covered[style.covers_as] = _is_all_marked(subject, picks, name)
-    if subject.is_survival_time:
+    if subject.shows_duration:
         view.elapsed = abs(view.values - store.settings.t_start)
     if subject.is_reduced:
         return view
@@ -149,6 +153,46 @@ def _with_what_colours_it(view: Cut, classifier: Classifier) -> Cut:
     return view
 
 
+def _picks(subject: Subject, held: Mapping[str, int], shown: Sequence[str]) -> Picks:
+    store = subject.store
+    most = _MAX_POINTS[min(len(shown), 2)]
+    strides = {x: -(-len(store.scales[x]) // most) for x in shown}
+
+    def length(axis: str) -> int:
+        return -(-len(store.scales[axis]) // strides[axis])
+
+    while math.prod(map(length, shown)) > most**2:
+        strides[max(shown, key=length)] += 1
+    return {
+        x: slice(None, None, strides[x]) if x in shown else held.get(x, default_index(store, x))
+        for x in subject.axes
+    }
+
+
+def _axes_behind(
+    subject: Subject, text: str, held: Mapping[str, int], plane: list[str], free: list[str]
+) -> list[str]:
+    """Return the axes that a coordinate is about: those that it names, those from which a
+    parameter follows, or else, if it is the same all over the plane, those that change it."""
+    formula = Formula(subject.store, text)
+
+    def changes_along(*axes: str) -> bool:
+        found = coordinate(subject, text, _picks(subject, held, axes)).values
+        known = found[np.isfinite(found)]
+        return bool(len(known) and np.ptp(known) > 1e-9 * abs(known).max())
+
+    if formula.named_axes:
+        return formula.named_axes
+    if not formula.sources:
+        own = [x for x in free if changes_along(x)]
+        is_random = any(x in subject.store.run.grid.repeat_axes for x in own)
+        return [] if is_random else own
+    others = [x for x in free if x not in plane]
+    if not others or changes_along(*plane):
+        return []
+    return [x for x in others if changes_along(*plane, x)]
+
+
 def cut(
     classifier: Classifier, subject: Subject, at: Mapping[str, Any], against: Sequence[str] = ()
 ) -> Cut:
@@ -156,17 +200,19 @@ def cut(
     store, grid = classifier.store, classifier.store.run.grid
     held = picks_at(store, subject.axes, at)
     free = [axis for axis in grid.axis_names if axis in subject.axes and axis not in held]
-    shown = grid.pictured([axis for axis in free if len(store.scales[axis]) > 1]) or free[:1]
+    wide = [axis for axis in free if len(store.scales[axis]) > 1]
+    shown = grid.pictured(wide) or free[:1]
     if not shown:
         raise InputError(
             f"{'over' if subject.is_reduced else 'at'}: leave one axis of the grid free"
         )
-    picks: dict[str, int | slice] = {}
-    for axis in subject.axes:
-        if axis in shown:
-            picks[axis] = slice(None, None, -(-len(store.scales[axis]) // _MAX_POINTS[len(shown)]))
-        else:
-            picks[axis] = held.get(axis, default_index(store, axis))
+    behind = [x for text in against for x in _axes_behind(subject, text, held, shown, wide)]
+    if subject.derived:
+        for axis in (x for x in wide if x in behind and x not in shown):
+            notify(f"warning: {subject.name} is worked out within one plane, so {axis} is cut")
+    elif against:  # A scatter has room for its own axes, and for all members of an ensemble.
+        shown = [x for x in free if x in shown or (x in wide and x in (*behind, *grid.repeat_axes))]
+    picks = _picks(subject, held, shown)
     points, labels = _points(store, picks, shown)
     view = Cut(
         subject,
@@ -183,6 +229,7 @@ def cut(
     ordered = [x for x in shown if x in grid.continuous_axes and x not in grid.repeat_axes]
     if not against and ordered == shown:
         return view
+    view.pooled = [x for x in shown if x not in behind] if against else []
     if not (against := against or ordered):
         return scattered(view, list_coordinates(subject, picks))
     found = [coordinate(subject, text, picks) for text in against]

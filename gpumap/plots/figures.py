@@ -194,7 +194,7 @@ def fill_figure(
     store = classifier.store
     if len(fields) > MAX_PANELS:
         notify(f"warning: only the first {MAX_PANELS} fields are drawn")
-    look.has_room_outside = True
+    look.has_room_outside, look.is_overview = True, not fields
     panels = panels_of(
         store, fields[:MAX_PANELS] or in_pairs(overview_fields(classifier)), at, look
     )

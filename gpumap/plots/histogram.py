@@ -6,13 +6,20 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpumap.errors import InputError, notify
+from gpumap.errors import InputError
 from gpumap.plots import colours
 from gpumap.plots.cut import held_values, picks_at
 from gpumap.plots.look import Legend, Look
 from gpumap.plots.painting import scale_label
 from gpumap.plots.subjects import Subject, default_index
-from gpumap.plots.words import called, held_words, set_labels, set_title
+from gpumap.plots.words import (
+    called,
+    held_words,
+    pooled_words,
+    set_labels,
+    set_title,
+    tell_of_unshown,
+)
 from gpumap.results.analysis.quantity import Box, as_box, selection_of, spread
 from gpumap.results.classify import Classifier
 from gpumap.status import Verdict
@@ -27,7 +34,7 @@ def _blocks(subject: Subject, box: Box, verdict: str | None) -> Iterator[tuple[n
     grid_axes = store.run.grid.axis_names
     for _, own in subject.quantity.blocks(box):
         values = subject.quantity.counted(own)
-        if subject.is_survival_time:
+        if subject.shows_duration:
             values = abs(values - store.settings.t_start)
         if style.saturation is not None:  # How far a frozen value overshot its limit is chance.
             values = (np.maximum if style.falls_with_chaos else np.minimum)(
@@ -98,8 +105,6 @@ def draw_histogram(
     # The outline shows a bin of one cell beside a bin of thousands.
     outline = np.where(below > 0, below, np.nan).repeat(2)
     ax.plot(edges.repeat(2)[1:-1], outline, color="0.15", linewidth=0.6, clip_on=False)
-    if beyond and not look.limits:
-        notify(f"warning: {beyond:,} cells have a value of {subject.name} that no bin can hold")
     if meanings := subject.meanings:
         codes_shown = [x for x in range(int(edges[0] + 1), int(edges[-1] + 1)) if x in meanings]
         names = [called(store.system, meanings[x]) for x in codes_shown]
@@ -108,5 +113,7 @@ def draw_histogram(
     ax.set(xlim=(edges[0] - margin, edges[-1] + margin), ylim=(0, 1.05 * max(below.max(), 1)))
     set_labels(ax, scale_label(subject.style, is_log), "cells")
     held = held_values(store, picks | last) | subject.held
-    set_title(ax, *subject.reduction_words, *held_words(store.system, held))
+    pooled = pooled_words(store, [*picks, *(x for x in grid_axes if x not in subject.axes)])
+    set_title(ax, *subject.reduction_words, *held_words(store.system, held), *pooled)
+    tell_of_unshown(ax, look, subject.name, beyond, beyond + int(below.sum()), "outside the bins")
     return legend

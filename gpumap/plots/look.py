@@ -8,15 +8,14 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, is_color_like, to_hex
 
-from gpumap.errors import InputError, located, quoted, suggestion
+from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.results.analysis.reduction import Step, read_steps
-from gpumap.results.analysis.resonances import read_order
+from gpumap.results.analysis.resonances import USUAL_ORDER, read_order
 from gpumap.results.reader import Store
 from gpumap.settings import values
 
 Legend = dict[str, Any]
 """Colours by their meanings. An entry that is no patch of colour has its own artist."""
-USUAL_ORDER = 6
 
 
 class Mark(NamedTuple):
@@ -38,6 +37,7 @@ class Look:
     log: bool | None = None
     cmap: Colormap | None = None
     color: str | None = None
+    label: str | None = None
     order: int = USUAL_ORDER
     title: str | None = None
     xlabel: str | None = None
@@ -48,11 +48,17 @@ class Look:
     overlay: Callable[[Axes, Store, Mapping[str, Any]], Legend] | None = None
     has_room_outside: bool = False
     """Whether bars and legends may stand beside the Axes, without taking room from them."""
+    is_overview: bool = False
+    """Nobody has asked for its panels, so they say in their own words what they leave out."""
     _used: set[str] = field(default_factory=set)
 
     def use(self, option: str) -> Any:
         self._used.add(option)
         return getattr(self, option, None)
+
+    def warn(self, *remarks: str) -> None:
+        for remark in () if self.is_overview else dict.fromkeys(remarks):
+            notify(f"warning: {remark}")
 
     @property
     def against(self) -> list[str]:
@@ -62,7 +68,7 @@ class Look:
     @property
     def idle(self) -> list[str]:
         options = ("x", "y", "over", "histogram", "limits", "log", "cmap", "color", "order")
-        given = (x for x in options if getattr(self, x) != getattr(Look, x))
+        given = (x for x in (*options, "label") if getattr(self, x) != getattr(Look, x))
         return [x for x in given if x not in self._used]
 
 
@@ -104,7 +110,7 @@ def _marks(given: Any) -> tuple[Mark, ...]:
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("x", "y", "title", "xlabel", "ylabel"), values.text),
+    **dict.fromkeys(("x", "y", "title", "xlabel", "ylabel", "label"), values.text),
     **dict.fromkeys(("histogram", "log", "legend", "colorbar"), values.truth),
     "limits": _limits,
     "cmap": _colour_map,

@@ -18,6 +18,7 @@ from gpumap.plots.look import Legend, Look
 from gpumap.plots.scale import colour_scale, signed_scale
 from gpumap.plots.words import set_words
 from gpumap.status import Verdict
+from gpumap.wording import counted
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _REGULAR_PART, _REGULAR_PART_OF_POINTS = 0.5, 0.2
@@ -147,6 +148,8 @@ def _paint(group: list[Painting], new: list[Painting], look: Look) -> None:
     style, limits = first.style, first.limits
     values = [x.values for x in group]
     is_log = is_logarithmic(style, values, bool(limits)) if first.log is None else first.log
+    if first.log and (count := sum(int((x.values < 0).sum()) for x in new)):
+        look.warn(counted(count, "[cell is|cells are] below 0, and at the log scale's low end"))
     values = list(map(logarithms, values)) if is_log else values
     is_signed = style.may_be_negative and not (is_log or limits)
     is_signed = is_signed and any((x < 0).any() for x in values)

@@ -9,20 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gpumap.catalogue import FEATURES
-from gpumap.errors import InputError, located, notify
+from gpumap.errors import InputError, located
 from gpumap.numerics.datasets import Painter, ResultView
-from gpumap.plots import colours, curves, legends
+from gpumap.plots import colours, curves, labelled, legends
 from gpumap.plots.cloud import draw_cloud
-from gpumap.plots.cut import Cut, cut, scattered, subset
+from gpumap.plots.cut import Cut, cut, held_values, scattered, subset
 from gpumap.plots.histogram import draw_histogram
 from gpumap.plots.look import Legend, Look
 from gpumap.plots.overview import HISTOGRAM_OF
 from gpumap.plots.portrait import draw_field
 from gpumap.plots.single import VALUES, draw_values
-from gpumap.plots.subjects import RESONANCE, SURVIVAL, Subject, subject_of
+from gpumap.plots.subjects import Subject, subject_of
 from gpumap.plots.words import finish_words, held_words, set_title
 from gpumap.results.analysis.formula import Formula
-from gpumap.results.analysis.marks import own_word
+from gpumap.results.analysis.marks import RESONANCE, SURVIVAL, own_word
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.settings import values
@@ -68,13 +68,19 @@ class _Panel:
         self.result: ResultView = self.classifier.store
         self.verdict = self.classifier.own
         self.entries = Entries({})
+        self._held: dict[str, Any] = {}
+        """Where its cuts have held the grid's axes, whether or not the user has said so."""
 
     @property
     def order(self) -> int:
         return int(self.look.use("order"))
 
     def _cut(self, field: str, **at: Any) -> Cut:
-        return cut(self.classifier, subject_of(self.classifier, field), {**self.at, **at})
+        view = cut(self.classifier, subject_of(self.classifier, field), {**self.at, **at})
+        store = self.classifier.store
+        held = held_values(store, view.picks).items()
+        self._held |= {x: y for x, y in held if x in store.run.grid.axis_names}
+        return view
 
     def values(self, field: str, **at: Any) -> np.ndarray:
         return self._cut(field, **at).values
@@ -106,7 +112,7 @@ class _Panel:
     def title(self, words: str) -> None:
         store = self.classifier.store
         held = {x: store.scales[x][store.nearest_index(x, value)] for x, value in self.at.items()}
-        set_title(self.ax, words, *held_words(store.system, held))
+        set_title(self.ax, words, *held_words(store.system, self._held | held))
 
     def draw(self, field: str) -> None:
         self.entries = _draw_subject(self.ax, self.classifier, field, self.at, self.look)
@@ -162,8 +168,7 @@ def _draw_subject(
     else:
         has_own_colours = bool(subject.style.categories or subject.resonances)
         entries = Entries(draw_field(ax, view, look), is_its_own=has_own_colours)
-    for warning in subject.warnings():
-        notify(f"warning: {warning}")
+    look.warn(*subject.warnings())
     return entries
 
 
@@ -174,7 +179,7 @@ def _draw_field(
     is_reworked = field in store.dimensions and bool(look.over or look.histogram)
     is_users = field in (*store.settings.outputs, *store.carried)
     if field == "share":
-        return Entries(curves.draw_shares(ax, classifier), is_of_curves=True)
+        return Entries(curves.draw_shares(ax, classifier, look), is_of_curves=True)
     if field == own_word(store, SURVIVAL):
         return Entries(curves.draw_survival(ax, store, at, look), is_of_curves=True)
     if field == VALUES:
@@ -193,8 +198,13 @@ def draw(
 ) -> Entries:
     """Draw any field, a formula, a feature's own picture, "share" or "survival"."""
     store = classifier.store
+    earlier = labelled.Earlier.on(ax)
     entries = _draw_field(ax, classifier, field, at, look)
+    if (legend := labelled.name_curves(ax, earlier, entries.legend, look)) is not None:
+        entries = Entries(legend, is_of_curves=True)
     if look.overlay:
         entries = entries._replace(legend=entries.legend | look.overlay(ax, store, at))
     finish_words(ax, store.system, store.units, look)
+    if legend is not None:
+        labelled.keep_common_words(ax, earlier, look)
     return entries

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
-from gpumap.plots import canvas, colours
+from gpumap.plots import canvas, colours, labelled
 from gpumap.plots.categories import Special, special_cells
 from gpumap.plots.cut import Cut
 from gpumap.plots.look import Legend, Look
@@ -20,7 +20,14 @@ from gpumap.plots.painting import (
     scale_label,
 )
 from gpumap.plots.subjects import DISAGREEMENT
-from gpumap.plots.words import called, held_words, set_labels, set_title
+from gpumap.plots.words import (
+    called,
+    held_words,
+    pooled_words,
+    set_labels,
+    set_title,
+    tell_of_lost_values,
+)
 from gpumap.status import Status
 
 _MOST_BARS = 60
@@ -83,11 +90,13 @@ def _draw_line(ax: Axes, view: Cut, special: Special, look: Look) -> None:
         (logarithms(values) if is_log and not view.subject.is_reduced else values)[order],
         ".-" if is_joined and len(x) < 100 else "-" if is_joined else ".",
         markersize=4 if len(x) < 100 else 1.5,
-        color=look.use("color") or colours.INK,
+        color=labelled.ink(ax, look),
         rasterized=len(x) > 2000,
     )
     if is_log and view.subject.is_reduced and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
+    is_shown_as_log = is_log and (ax.get_yscale() == "log" or not view.subject.is_reduced)
+    tell_of_lost_values(ax, look, view.subject.quantity.text, values, is_shown_as_log)
     if view.style.may_be_negative and not is_log and (values < 0).any():
         ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
     if view.is_curve and len(x) > 1:  # As in a panel of bands, so that all panels have one range.
@@ -162,6 +171,9 @@ def _title(view: Cut, are_codes: bool, special: Special) -> list[str]:
     if subject.kind == "event" and len(view.axes) > 1:
         words.append("darker where later")
     words += [*subject.reduction_words, *held_words(system, view.held)]
+    if view.pooled:
+        store = subject.store
+        words += pooled_words(store, set(store.run.grid.axis_names) - set(view.pooled))
     has_escaped = view.status == Status.ESCAPED
     is_mixed = (view.status == Status.COMPLETED).any() and "escaped" not in special
     if is_mixed and has_escaped.any() and subject.is_made_of("is_about_whole_run"):

@@ -9,18 +9,20 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.numerics.datasets import Dataset, DerivedField
 from gpumap.plots.words import called, spelled, with_unit
+from gpumap.results.analysis.codes import kind_of
 from gpumap.results.analysis.formula import Formula
-from gpumap.results.analysis.marks import own_word, quantity_of, share_named
+from gpumap.results.analysis.marks import RESONANCE, SURVIVAL, quantity_of, share_named
 from gpumap.results.analysis.quantity import OfCells, Picks, Quantity, as_box
 from gpumap.results.analysis.reduction import Step, reduced
-from gpumap.results.analysis.resonances import Resonances
+from gpumap.results.analysis.resonances import Families, Resonances
+from gpumap.results.analysis.survival import has_saturation_stops
 from gpumap.results.census import census_of
 from gpumap.results.classify import Classifier
 from gpumap.results.reader import Store
 from gpumap.status import Status
 
-DISAGREEMENT, RESONANCE, SURVIVAL = "disagreement", "resonance", "survival"
-_PLAIN_LABELS = {"energy_error": "energy error", "t_end": "survival time"}
+DISAGREEMENT = "disagreement"
+_PLAIN_LABELS = {"energy_error": "energy error", "t_end": "end time"}
 
 
 def default_index(store: Store, axis: str) -> int:
@@ -42,11 +44,37 @@ def styles(store: Store) -> dict[str, Dataset]:
     return {name: x.style for name, x in derived_fields(store).items()} | store.datasets
 
 
+def _ends_are_exits(store: Store) -> bool:
+    """Whether orbits escape, and no other ends early because it has saturated or failed."""
+    statuses = census_of(store).statuses
+    if not statuses[Status.ESCAPED] or statuses[Status.FAILED]:
+        return False
+    return not any(has_saturation_stops(store, cells) for cells in store.blocks())
+
+
+def _ends_are_durations(store: Store) -> bool:
+    return store.settings.t_start == 0 and store.settings.direction > 0
+
+
+def _style_of_durations(store: Store) -> Dataset:
+    """A map of t_end shows how long each orbit ran. Its label says so where the two differ."""
+    if _ends_are_durations(store):
+        return style_of(store, "t_end")
+    start = store.settings.t_start
+    shift = f" {'−' if start > 0 else '+'} {abs(start):.12g}" if start else ""
+    words = "survival time" if _ends_are_exits(store) else "duration"
+    label = f"{words} |{called(store.system, 't_end')}{shift}|"
+    return Dataset(with_unit(store.system, label, store.units.get("t_end")), logarithmic=True)
+
+
 def style_of(store: Store, name: str) -> Dataset:
     """Its label is the one for a picture, with the unit."""
     label = _PLAIN_LABELS.get(name, name if name in store.carried else name.replace("_", " "))
-    label = "end time" if name == "t_end" and not store.system.events else label
-    style = styles(store).get(name, Dataset(label, logarithmic=name in _PLAIN_LABELS))
+    is_log = name in _PLAIN_LABELS
+    if name == "t_end":
+        is_log = _ends_are_durations(store)
+        label = "survival time" if is_log and _ends_are_exits(store) else label
+    style = styles(store).get(name, Dataset(label, logarithmic=is_log))
     # A history goes by the label of what it is the history of.
     label = called(
         store.system, name, called(store.system, name.removesuffix("_history"), style.label)
@@ -86,6 +114,11 @@ class Subject:
     @property
     def is_survival_time(self) -> bool:
         return self.dataset == "t_end" and all(x.how != "std" for x in self.steps)
+
+    @property
+    def shows_duration(self) -> bool:
+        """A reduction is of t_end itself, and is drawn as it is exported."""
+        return self.dataset == "t_end" and not self.is_reduced
 
     @property
     def meanings(self) -> dict[int, str]:
@@ -130,7 +163,7 @@ class Subject:
         return self.derived.compute(found, points) if self.derived else found
 
     def warnings(self) -> list[str]:
-        return self.quantity.warnings() if self.is_reduced else []
+        return self.quantity.warnings()
 
     def counted(self, picks: Picks) -> np.ndarray:
         return self.quantity.counted(as_box(picks))
@@ -145,16 +178,16 @@ def _plain_subject(classifier: Classifier, name: str, order: int) -> Subject:
         if name == DISAGREEMENT:
             votes = OfCells(store, name, classifier.disagreement)
             return Subject(store, name, votes, Dataset("share of the indicators that say chaotic"))
-        if name == own_word(store, RESONANCE):
-            found = Resonances(store, order)
-            numbers = OfCells(store, name, found.numbers)
-            return Subject(store, name, numbers, Dataset(RESONANCE), resonances=found)
     pictures = [x for feature in store.job.features for x in feature.report.pictures]
-    others = (*derived_fields(store), DISAGREEMENT, RESONANCE, SURVIVAL, "share", *pictures)
-    quantity = quantity_of(classifier, name, others)
+    others = (*derived_fields(store), DISAGREEMENT, SURVIVAL, "share", *pictures)
+    quantity = quantity_of(classifier, name, others, order)
+    if isinstance(quantity, Families):
+        return Subject(store, name, quantity, Dataset(RESONANCE), resonances=quantity.resonances)
     if not isinstance(quantity, Formula):
         share = share_named(store, name)
         label = called(store.system, name, str(share).replace("_", " "))
+        if share == "chaotic_share" and census_of(store).statuses[Status.ESCAPED]:
+            label += " of the survivors"
         return Subject(store, name, quantity, Dataset(label), share=share)
     if not (dataset := quantity.dataset):
         label = with_unit(store.system, spelled(store.system, name), store.units.get(name))
@@ -165,7 +198,7 @@ def _plain_subject(classifier: Classifier, name: str, order: int) -> Subject:
         dataset,
         quantity,
         style_of(store, dataset),
-        kind=next((x for x in store.flag_meanings if store.own(x) == dataset), None),
+        kind=kind_of(store, dataset),
         tells_chaos=is_judged and census_of(store).has_telling_verdict,
         held={axis: store.scales[axis][i] for axis, i in quantity.places.items()},
     )
@@ -187,13 +220,12 @@ def subject_of(
             )
         steps = [Step(tuple(over), "mean")]
     if not steps:
+        subject.style = _style_of_durations(store) if subject.shows_duration else subject.style
         return subject
     if subject.derived or subject.resonances:
         raise InputError(f"over: {name} cannot be reduced")
     style = subject.style._replace(categories=None, marks=None)
     if any(step.how == "std" for step in steps):
         style = Dataset(style.label)
-    picks_one = all(step.how in ("min", "max") for step in steps)
-    subject.kind = subject.kind if picks_one and subject.kind != "event" else None
     subject.quantity, subject.steps, subject.style = reduced(subject.quantity, steps), steps, style
     return subject

@@ -5,10 +5,11 @@ signs of that mathtext are spelled as a character that no other text has.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 from matplotlib.patheffects import withStroke
@@ -18,6 +19,8 @@ from gpumap.errors import notify, quoted
 from gpumap.formula.system import System
 from gpumap.formula.units import TIME, read_unit
 from gpumap.plots.look import Look
+from gpumap.results.reader import Store
+from gpumap.wording import counted, in_number
 
 _MATH = "\ue000"
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
@@ -74,10 +77,40 @@ def held_words(system: System, held: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def pooled_words(store: Store, apart: Iterable[str]) -> list[str]:
+    """Name the axes of parameters or energies that a panel neither cuts nor shows, which are those
+    that are not kept `apart`."""
+    grid = store.run.grid
+    pooled = set(store.parameter_axes) - {*apart, *grid.repeat_axes}
+    names = [called(store.system, x) for x in grid.axis_names if x in pooled]
+    return [f"all {' and '.join(names)} together"] if names else []
+
+
 def set_title(ax: Axes, *parts: str) -> None:
     if parts:
         ax.set_title(", ".join(parts), fontsize="medium", parse_math=False)
         settle(ax.title)
+        ax._gpumap_title = ax.get_title(), parts  # type: ignore[attr-defined]
+
+
+def title_parts(ax: Axes) -> tuple[str, ...]:
+    """Return what `set_title` has put there, unless it has been replaced since."""
+    text, parts = getattr(ax, "_gpumap_title", ("", ()))
+    return tuple(parts) if text == ax.get_title() else ()
+
+
+def tell_of_unshown(ax: Axes, look: Look, name: str, count: int, whole: int, reason: str) -> None:
+    """It goes into the title too, as a picture travels without its warnings."""
+    if count:
+        set_title(ax, *title_parts(ax), counted(count, "[value|values] not shown"))
+        verb = in_number(count, "[is|are]")
+        look.warn(f"{count:,} of the {whole:,} values of {name} {verb} {reason}, and not shown")
+
+
+def tell_of_lost_values(ax: Axes, look: Look, name: str, values: np.ndarray, is_log: bool) -> None:
+    """A logarithmic scale has no place for some of a curve's values."""
+    lost = int((values <= 0).sum()) if is_log else 0
+    tell_of_unshown(ax, look, name, lost, int((~np.isnan(values)).sum()), "0 or less")
 
 
 def time_unit(system: System) -> tuple[float, str]:

@@ -15,15 +15,26 @@ from gpumap.formula.graph import Node
 from gpumap.formula.parser import parse_unsimplified
 from gpumap.formula.tokens import normal_name, tokenize
 from gpumap.inputs.draws import ERROR
-from gpumap.results.analysis.quantity import Box, Quantity, selection_of, shape_of, spread
+from gpumap.results.analysis.codes import WITHOUT_ORBIT, has_fillers, without_fillers, words_of
+from gpumap.results.analysis.quantity import (
+    Box,
+    Quantity,
+    nearest_place,
+    selection_of,
+    shape_of,
+    spread,
+)
+from gpumap.results.analysis.survival import has_saturation_stops
 from gpumap.results.reader import Store
 from gpumap.settings import values as checks
-from gpumap.status import Status, Verdict
 
 _INDEXED = re.compile(r"(?<![\w.])([^\W\d]\w*)\s*\[([^\[\]]*)\]")
 _FILLER = "\u01c1"
 """A rare letter. A name made of it stands in for `dataset[place]` while the formula is parsed."""
-_WITHOUT_ORBIT = (Status.FORBIDDEN, Status.UNFINISHED)
+_NO_EXIT = (
+    "some orbits stopped when their indicators saturated, so their t_end is no time of escape; "
+    "set early_exit = false"
+)
 
 
 def _unknown_if(is_unknown: Any, values: Any) -> Any:
@@ -65,17 +76,17 @@ def drawn_parameters(store: Store) -> list[str]:
     return [x for x in store.swept if x in store.carried and x + ERROR in store.run.grid.given]
 
 
-def _place(store: Store, axis: str, text: str) -> int:
+def _place(store: Store, axis: str, text: str) -> tuple[int, list[str]]:
     """A place is a value on the axis. A component also goes by its number, from 1."""
     if axis == "component" and text.isdecimal():
-        return checks.count(text, len(store.scales[axis])) - 1
+        return checks.count(text, len(store.scales[axis])) - 1, []
     try:
-        return store.nearest_index(axis, text)
+        return nearest_place(store, axis, text)
     except InputError as error:
         raise InputError(str(error).removeprefix("at: ")) from None
 
 
-def _places(store: Store, name: str, written: str) -> dict[str, int]:
+def _places(store: Store, name: str, written: str) -> dict[str, tuple[int, list[str]]]:
     axes = store.dimensions[name][len(store.shape) :]
     texts = [x.strip() for x in written.split(",")]
     with located(f"{name}[{written}]"):
@@ -90,33 +101,49 @@ class Formula(Quantity):
     """It keeps the last axes of its datasets from which no place is picked.
 
     The model's names are those of each cell's start. With `points`, a dataset of many states for
-    each cell, they are those of each of these.
+    each cell, they are those of each of these. A dataset that is named alone and `as_stored` keeps
+    the codes of its cells without a value.
     """
 
-    def __init__(self, store: Store, text: Any, points: str | None = None) -> None:
+    def __init__(
+        self, store: Store, text: Any, points: str | None = None, as_stored: bool = False
+    ) -> None:
         self.store = store
         self.text = checks.text(text).strip()
         self.places: dict[str, int] = {}
         """What it picks from the last axes of its `dataset`."""
         self._points = points
         self._leaves: list[_Leaf] = []
-        self._left_out: set[Status] = set()
+        self._remarks: list[str] = []
+        self._is_as_stored = as_stored and self.text in self._datasets
         self._node = self._parsed()
+        self.words = words_of(store, self.dataset)
         self._inputs = {symbol: self._leaf_of(*symbol) for symbol in sorted(self._node.symbols)}
         used = (axis for leaf in self._inputs.values() for axis in leaf.axes)
         self.axes = tuple(dict.fromkeys((*store.run.grid.axis_names, *used)))
+
+    @property
+    def named_axes(self) -> list[str]:
+        """The axes whose own values it uses."""
+        return [leaf.axes[0] for leaf in self._inputs.values() if len(leaf.axes) == 1]
 
     def _symbol(self, leaf: _Leaf) -> Node:
         self._leaves.append(leaf)
         return graph.symbol("leaf", len(self._leaves) - 1)
 
     def _of_dataset(self, name: str, places: dict[str, int]) -> _Leaf:
-        axes = self.store.dimensions[name]
+        store, axes = self.store, self.store.dimensions[name]
         self.sources |= {name}
-        return _Leaf(
-            tuple(x for x in axes if x not in places),
-            lambda box: self.store.read(name, selection_of({**box, **places}, axes)),
-        )
+
+        def read(box: Box) -> np.ndarray:
+            cells = selection_of({**box, **places}, axes)
+            if self._is_as_stored or not has_fillers(store, name):
+                return store.read(name, cells)
+            return without_fillers(
+                store, name, store.read(name, cells), store.read("status", cells)
+            )
+
+        return _Leaf(tuple(x for x in axes if x not in places), read)
 
     def _of_axis(self, name: str) -> _Leaf:
         return _Leaf((name,), lambda box: self.store.scales[name][box.get(name, slice(None))])
@@ -199,7 +226,9 @@ class Formula(Quantity):
                 if name in names:
                     return match[0]
                 raise InputError(f"no field {quoted(name)}; {suggestion(name, store.dimensions)}")
-            places = _places(store, name, normal_name(match[2]))
+            found = _places(store, name, normal_name(match[2]))
+            places = {axis: place for axis, (place, _) in found.items()}
+            self._remarks += [x for _, remarks in found.values() for x in remarks]
             if match[0] == self.text:
                 self.dataset, self.places = name, places
             word = f"{_FILLER}{len(self._leaves)}".ljust(len(match[0]), _FILLER)
@@ -232,21 +261,16 @@ class Formula(Quantity):
         return np.broadcast_to(found, shape)
 
     def counted(self, box: Box) -> np.ndarray:
-        """A forbidden cell has a t_end and codes, but no orbit."""
-        grid_axes = self.store.run.grid.axis_names
-        status = spread(
-            self.store.read("status", selection_of(box, grid_axes)), grid_axes, self.axes
-        )
-        found = self.values(box)
-        has_none = np.isnan(found) | np.isin(status, _WITHOUT_ORBIT)
-        if self.dataset and self.dataset == self.store.own("verdict"):
-            has_none |= found == Verdict.NONE
-        lost = np.broadcast_to(status, found.shape)[has_none & (status != Status.FORBIDDEN)]
-        self._left_out.update(map(Status, np.unique(lost)))
-        return np.where(has_none, np.nan, found)
+        """A forbidden cell has a start and parameters, but no orbit."""
+        store, status = self.store, self._status(box)
+        found = np.where(np.isin(status, WITHOUT_ORBIT), np.nan, self.values(box))
+        if self._is_as_stored and has_fillers(store, self.text):
+            found = without_fillers(store, self.text, found, status)
+        self._note_gaps(found, status)
+        if "t_end" in self.sources and _NO_EXIT not in self._remarks:
+            cells = selection_of(box, store.run.grid.axis_names)
+            self._remarks += [_NO_EXIT] * has_saturation_stops(store, cells)
+        return found
 
     def warnings(self) -> list[str]:
-        if not self._left_out:
-            return []
-        kinds = " or ".join(x.name.lower() for x in sorted(self._left_out))
-        return [f"some {kinds} cells have no value of {self.text}, and are left out"]
+        return [*super().warnings(), *self._remarks]

@@ -3,10 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from gpumap.results.reader import Selection, Store
+from gpumap.settings import values as checks
+from gpumap.status import Status
 
 Box = Mapping[str, slice]
 """A part of each axis. An axis that is not named is taken whole."""
@@ -55,6 +58,17 @@ def shape_of(store: Store, box: Box, axes: Sequence[str]) -> tuple[int, ...]:
     return tuple(len(store.scales[axis][box.get(axis, slice(None))]) for axis in axes)
 
 
+def nearest_place(store: Store, axis: str, value: Any) -> tuple[int, list[str]]:
+    """Return the nearest point of an axis, with a warning if that is not the value asked for."""
+    place = store.nearest_index(axis, value)
+    if axis == "component":
+        return place, []
+    scale, asked = store.scales[axis], checks.number(value)
+    if math.isclose(scale[place], asked, rel_tol=1e-5, abs_tol=1e-12 * np.ptp(scale)):
+        return place, []
+    return place, [f"{axis} = {asked:g} is not on its axis; taking the nearest, {scale[place]:g}"]
+
+
 class Quantity(ABC):
     store: Store
     text: str
@@ -64,6 +78,9 @@ class Quantity(ABC):
     """The dataset whose unit and style it has, if there is one."""
     sources: frozenset[str] = frozenset()
     """All the datasets that it is made of."""
+    words: Mapping[int, str] = {}
+    """What its numbers stand for, if they are codes."""
+    _left_out: frozenset[Status] = frozenset()
 
     @abstractmethod
     def values(self, box: Box) -> np.ndarray:
@@ -75,7 +92,19 @@ class Quantity(ABC):
 
     def warnings(self) -> list[str]:
         """About the cells that have been `counted` so far."""
-        return []
+        if not self._left_out:
+            return []
+        kinds = " or ".join(x.name.lower() for x in sorted(self._left_out))
+        return [f"some {kinds} cells have no value of {self.text}, and are left out"]
+
+    def _status(self, box: Box) -> np.ndarray:
+        grid_axes = self.store.run.grid.axis_names
+        return spread(self.store.read("status", selection_of(box, grid_axes)), grid_axes, self.axes)
+
+    def _note_gaps(self, values: np.ndarray, status: np.ndarray) -> None:
+        is_lost = np.isnan(values) & (status != Status.FORBIDDEN)
+        lost = np.unique(np.broadcast_to(status, values.shape)[is_lost])
+        self._left_out |= set(map(Status, lost))
 
     def picked(self, picks: Picks) -> np.ndarray:
         """Return the values without the axes of which one point is picked."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula.tokens import normal_name
+from gpumap.results.analysis import codes
 from gpumap.results.analysis.quantity import Box, Quantity, blocks_of, part_of, shape_of
 from gpumap.settings import values as checks
 
@@ -78,6 +79,21 @@ def _percentiles(groups: np.ndarray, percentile: float) -> np.ndarray:
     return np.where(low == high, low, low * (1 - share) + high * share)
 
 
+def _refuse_codes(source: Quantity, step: Step) -> None:
+    """No codes have an average, and those that only number things have no least and greatest."""
+    store, name = source.store, source.dataset
+    if not name:
+        if source.words:
+            raise InputError(f"{source.text} cannot be reduced")
+        return
+    if not (source.words or codes.has_categories(store, name)):
+        return
+    are_labels = name in store.datasets and bool(store.datasets[name].marks)
+    if are_labels or codes.kind_of(store, name) == "event" or step.how not in ("min", "max"):
+        hint = codes.way_to_shares(store, name)
+        raise InputError(f"{name} holds codes, whose {step.words} means nothing; {hint}")
+
+
 class Reduction(Quantity):
     def __init__(self, source: Quantity, step: Step) -> None:
         with located("over"):
@@ -86,11 +102,13 @@ class Reduction(Quantity):
                     raise InputError(f"no axis {quoted(axis)}; {suggestion(axis, source.axes)}")
                 if step.over.count(axis) > 1:
                     raise InputError(f"the axis {quoted(axis)} is there twice")
+            _refuse_codes(source, step)
         self.source = source
         self.step = step
         self.store = source.store
         self.dataset = source.dataset
         self.sources = source.sources
+        self.words = source.words
         self.text = f"{step.words} of {source.text}"
         self.axes = tuple(x for x in source.axes if x not in step.over)
         self._along = tuple(i for i, x in enumerate(source.axes) if x in step.over)
@@ -106,9 +124,11 @@ class Reduction(Quantity):
 
     def _extreme(self, box: Box, better: np.ufunc) -> np.ndarray:
         found = np.full(shape_of(self.store, box, self.axes), np.nan)
+        is_verdict = codes.kind_of(self.store, self.dataset) == "verdict"
+        ranked = codes.in_order_of_chaos if is_verdict else np.asarray
         for place, block in self._blocks(box):
-            found[place] = better(found[place], better.reduce(block, axis=self._along))
-        return found
+            found[place] = better(found[place], better.reduce(ranked(block), axis=self._along))
+        return ranked(found)
 
     def _mean(self, box: Box, around: np.ndarray | None = None) -> np.ndarray:
         """With `around`, it is the mean of the squared deviations from that."""

@@ -9,12 +9,15 @@ import numpy as np
 
 from gpumap.errors import InputError, located
 from gpumap.observers.indicators.frequency import FEWEST_CYCLES, window_length
+from gpumap.results.analysis.quantity import OfCells
 from gpumap.results.reader import Selection, Store
 from gpumap.settings import values as checks
 from gpumap.status import Cause, Status, Verdict
 from gpumap.wording import subscripted
 
-MAX_ORDER = 30
+USUAL_ORDER, MAX_ORDER = 6, 30
+UNKNOWN = -1
+"""The number of a cell that has no frequency to go by."""
 _MOST_VECTORS = 100_000
 _NUMBERS_AT_ONCE = 2**22
 _USUAL_ERROR = 0.005
@@ -74,23 +77,28 @@ class Resonances:
             has_torus &= store.read(verdict, cells) != Verdict.CHAOTIC
         if cause := store.own("cause"):
             has_torus &= store.read(cause, cells) != Cause.ALIASED
+        is_at_rest = has_torus & np.isnan(cycles).all(axis=-1)
         cycles[~has_torus[..., None] | (abs(cycles) < FEWEST_CYCLES)] = np.nan
+        if store.system.is_map:  # At a fixed point, each step makes a whole number of turns.
+            cycles[is_at_rest] = 0
         errors = np.full(has_torus.shape, _USUAL_ERROR)
         if "diffusion" in settings.names:
             drift = 10 ** store.read("diffusion", cells) * window
             errors = (_DRIFTS_IN_ERROR * drift).clip(_LEAST_ERROR, _MOST_ERROR)
+            errors[is_at_rest] = _LEAST_ERROR
         if settings.precision == "single":
             errors = np.fmax(errors, _SINGLE_ERROR * np.fmax.reduce(abs(cycles), axis=-1))
         return cycles, errors
 
     def numbers(self, cells: Selection) -> np.ndarray:
-        """Return each cell's row of `vectors`. Of several of one order, it is the first."""
+        """Return each cell's row of `vectors`, or UNKNOWN. Within an order, the first wins."""
         cycles, errors = self._cycles_and_errors(cells)
         cycles = cycles.reshape(errors.size, -1)
-        found = np.zeros(errors.size, int)
+        found = np.full(errors.size, UNKNOWN)
         lengths = np.linalg.norm(self.vectors, axis=1)
         whole = window_length(self.store.settings)
         open_cells = np.flatnonzero(np.isfinite(cycles).any(axis=1))
+        found[open_cells] = 0
         start = 1
         while start < len(self.vectors) and len(open_cells):
             rows = slice(start, start + max(_NUMBERS_AT_ONCE // len(open_cells), 1))
@@ -109,11 +117,13 @@ class Resonances:
         size = self.vectors.shape[1]
         found = np.zeros((*self.store.shape, size), int)
         for cells in self.store.blocks(size):
-            found[cells] = self.vectors[self.numbers(cells)]
+            found[cells] = self.vectors[self.numbers(cells).clip(0)]
         return found
 
     def name(self, number: int) -> str:
         """The vector, and for two frequencies of a flow their ratio too."""
+        if number == UNKNOWN:
+            return "unknown"
         k = self.vectors[number]
         text = f"({', '.join(map(str, k))})".replace("-", "−")
         if len(used := np.flatnonzero(k)) != 2 or self.store.system.is_map:
@@ -121,3 +131,13 @@ class Resonances:
         first, second = abs(k[used]) // math.gcd(*k[used])
         names = ":".join(subscripted("ν", i + 1) for i in used.tolist())
         return f"{text}  {names} = {second}:{first}"
+
+
+class Families(OfCells):
+    """Each cell's resonance, as a code."""
+
+    def __init__(self, resonances: Resonances, text: str) -> None:
+        super().__init__(resonances.store, text, resonances.numbers)
+        self.resonances = resonances
+        names = (f"({', '.join(map(str, k))})" for k in resonances.vectors.tolist())
+        self.words = dict(enumerate(names)) | {UNKNOWN: "", 0: "none"}

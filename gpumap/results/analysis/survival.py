@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumap.results.analysis.quantity import Box, blocks_of, part_of, selection_of, shape_of
-from gpumap.results.reader import Store
+from gpumap.results.reader import Selection, Store
 from gpumap.status import Status
 from gpumap.wording import counted
 
@@ -19,6 +19,14 @@ class Survival(NamedTuple):
     shares: np.ndarray
     """Each holds from its time up to the next."""
     warnings: list[str]
+
+
+def has_saturation_stops(store: Store, cells: Selection) -> bool:
+    """Whether one of these orbits ended before the run did, only because it had saturated."""
+    is_saturated = store.read("status", cells) == Status.SATURATED
+    if not is_saturated.any():
+        return False
+    return bool((store.read("t_end", cells)[is_saturated] != store.settings.t_max).any())
 
 
 def survival_of(store: Store, box: Box) -> Survival:

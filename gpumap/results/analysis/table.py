@@ -1,24 +1,27 @@
 """A result as a table with one row a cell, for pandas and for CSV files."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from gpumap.errors import InputError, notify
+from gpumap.results.analysis.codes import words_of
 from gpumap.results.analysis.formula import Formula, drawn_parameters
 from gpumap.results.analysis.quantity import (
     Box,
     Picks,
     Quantity,
+    as_box,
     blocks_of,
     part_of,
     selection_of,
     shape_of,
     spread,
 )
+from gpumap.results.analysis.survival import survival_of
 from gpumap.results.reader import Store
 
 FEW_VALUES = 32
@@ -38,11 +41,14 @@ class Words(NamedTuple):
 Columns = dict[str, np.ndarray | Words]
 
 
-def _as_words(codes: np.ndarray, kind: str, meanings: dict[int, str]) -> Words:
-    if kind == "event":  # Its -1 has no stored meaning.
-        meanings = {-1: "no event" if "none" in meanings.values() else "none"} | meanings
+def _as_words(codes: np.ndarray, meanings: Mapping[int, str]) -> np.ndarray | Words:
+    """Numbers without `meanings` stay as they are."""
+    if not meanings:
+        return codes
     known = sorted(meanings)
-    return Words(np.searchsorted(known, codes), [meanings[code] for code in known])
+    words = [meanings[code] for code in known]
+    # NaN sorts after all the codes, and gets an empty word there.
+    return Words(np.searchsorted(known, codes), words + [""] * bool(np.isnan(codes).any()))
 
 
 def _place_texts(points: np.ndarray) -> list[str]:
@@ -69,7 +75,8 @@ class Table:
             is_few = math.prod(shape_of(store, {}, own)) <= FEW_VALUES or own == ("component",)
             (self._datasets if is_few else self.left_out).append(name)
         # The file does not hold these, and a reader could not work out those that were drawn.
-        derived = [x for x, value in grid.fixed.items() if isinstance(value, str)]
+        rules = {**grid.fixed, **({} if grid.energy is None else {"energy": grid.energy})}
+        derived = [x for x, value in rules.items() if isinstance(value, str)]
         taken = (*store.dimensions, *store.system.variables)
         names = [*grid.share_axes, *(x for x in derived if x not in taken)]
         self._quantities = {x: Formula(store, x) for x in names}
@@ -86,12 +93,7 @@ class Table:
             places = product(*(_place_texts(store.scales[axis]) for axis in last))
             names = [f"{name}[{', '.join(place)}]" for place in places]
             return dict(zip(names, values.reshape(-1, len(names)).T))
-        kind = next((x for x in store.flag_meanings if store.own(x) == name), None)
-        return {
-            name: _as_words(values.ravel(), kind, store.flag_meanings[kind])
-            if kind
-            else values.ravel()
-        }
+        return {name: _as_words(values.ravel(), words_of(store, name))}
 
     def columns(self, box: Box) -> Columns:
         store, grid = self.store, self.store.run.grid
@@ -106,7 +108,8 @@ class Table:
             name = f"{axis} share" if axis in grid.share_axes else axis
             found[name] = self._flat(points, [axis], box)
         for name, quantity in self._quantities.items():
-            found[name] = self._flat(quantity.values(box), quantity.axes, box)
+            values = self._flat(quantity.values(box), quantity.axes, box)
+            found[name] = _as_words(values, quantity.words)
         for name in self._datasets:
             found |= self._of_dataset(name, box)
         return found
@@ -137,17 +140,52 @@ class Table:
         for block in blocks_of(shape_of(self.store, {}, self.axes), rows):
             yield part_of(self.store, {}, self.axes, block)
 
+    def warnings(self) -> list[str]:
+        """About the rows that have been written so far."""
+        return [x for quantity in self._quantities.values() for x in quantity.warnings()]
+
     def write_csv(self, stream: BinaryIO) -> None:
         stream.write(self.header)
         has_guarded = False
         for box in self._blocks():
             columns = self.columns(box)
-            texts = [_texts(x) for x in columns.values()]
             if isinstance(ids := columns.get("id"), np.ndarray) and ids.dtype.kind in "OU":
                 has_guarded |= any(map(_looks_like_formula, ids.tolist()))
-            stream.write(("\n".join(map(",".join, zip(*texts))) + "\n").encode("utf-8", "replace"))
+            stream.write(_rows(columns.values()))
         if has_guarded:
             notify("ids that a spreadsheet would run as formulas have an apostrophe in front")
+
+
+class SurvivalTable:
+    """One survival curve after another, for each point of these axes."""
+
+    left_out = ()
+
+    def __init__(self, store: Store, axes: Sequence[str], name: str) -> None:
+        self._store, self._axes = store, axes
+        self._warnings: list[str] = []
+        names = [f"{x} share" if x in store.run.grid.share_axes else x for x in axes]
+        self.header = (",".join(map(_as_field, [*names, "t", name])) + "\n").encode()
+
+    def warnings(self) -> list[str]:
+        return self._warnings
+
+    def write_csv(self, stream: BinaryIO) -> None:
+        store = self._store
+        stream.write(self.header)
+        for place in np.ndindex(*shape_of(store, {}, self._axes)):
+            picks = dict(zip(self._axes, place))
+            times, shares, warnings = survival_of(store, as_box(picks))
+            points = [np.full(len(times), store.scales[x][i]) for x, i in picks.items()]
+            stream.write(_rows([*points, times, shares]))
+            self._warnings = self._warnings or warnings
+        if self._warnings and self._axes:  # These count the orbits of all the curves.
+            self._warnings = survival_of(store, {}).warnings
+
+
+def _rows(columns: Iterable[np.ndarray | Words]) -> bytes:
+    rows = map(",".join, zip(*map(_texts, columns)))
+    return ("\n".join(rows) + "\n").encode("utf-8", "replace")
 
 
 def _looks_like_formula(text: str) -> bool:

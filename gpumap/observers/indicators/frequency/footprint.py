@@ -11,13 +11,16 @@ import numpy as np
 from gpumap.errors import InputError
 from gpumap.formula.input_traits import input_traits
 from gpumap.numerics.datasets import Panel, ResultView
-from gpumap.wording import subscripted
+from gpumap.status import Verdict
+from gpumap.wording import counted, subscripted
 
 FOOTPRINT, RATIOS = "footprint", "ratios"
 _MOST_NAMES = 8
 _LETTER_WIDTH, _LETTER_HEIGHT = 0.024, 0.06
 """The width and the height of a letter of a line's name, as shares of the panel."""
 _ON_THE_LINE = 1e-3
+_REACH, _REACH_OF_REGULAR = 0.5, 2
+"""How far beyond the bulk of the cells the frame goes for another, in widths of that bulk."""
 
 
 def resonances(order: int, box: np.ndarray, kind: str) -> Iterator[tuple[int, int, int, int]]:
@@ -108,6 +111,18 @@ def _as_tunes(frequencies: np.ndarray) -> np.ndarray:
     return np.asarray(frequencies - np.round(frequencies - middle))
 
 
+def _frame(points: np.ndarray, is_regular: np.ndarray) -> np.ndarray:
+    """Return the ends of both axes. A few chaotic orbits may lie so far from all the others that
+    those would shrink to a spot. The largest shifts of regular ones are what a footprint is for."""
+    low, high = np.quantile(points, [0.01, 0.99], axis=1)[..., None]
+    reach = np.where(is_regular, _REACH_OF_REGULAR, _REACH) * (high - low).max()
+    near = points[:, ((points >= low - reach) & (points <= high + reach)).all(axis=0)]
+    near = near if near.size else points
+    box = np.array([near.min(axis=1), near.max(axis=1)]).T
+    margin = np.maximum(0.06 * np.ptp(box, axis=1), 1e-6 * abs(box).max() + 1e-300)
+    return np.asarray(box + margin[:, None] * [-1, 1])
+
+
 def _paint(name: str, panel: Panel) -> None:
     result = panel.result
     needed = 3 if name == RATIOS else 2
@@ -124,14 +139,15 @@ def _paint(name: str, panel: Panel) -> None:
         raise InputError("no orbit has these frequencies")
     colour = "diffusion" if "diffusion" in result.dimensions else panel.verdict or "t_end"
     panel.scatter(colour, points)
-    # A few chaotic orbits lie far from all the others.
     known = np.array([x[is_known] for x in points.values()])
-    box = np.quantile(known, [0.01, 0.99], axis=1).T
-    box += np.maximum(0.1 * np.ptp(box, axis=1), 1e-6 * abs(box).max() + 1e-300)[:, None] * [-1, 1]
+    verdicts = panel.values(panel.verdict)[is_known] if panel.verdict else np.array(Verdict.NONE)
+    box = _frame(known, verdicts == Verdict.REGULAR)
     kind = RATIOS if name == RATIOS else "map" if result.system.is_map else "flow"
     _draw_resonances(panel.ax, box, panel.order, kind, known.T)
     panel.ax.set(xlim=box[0], ylim=box[1])
-    panel.title(f"resonances up to order {panel.order}")
+    outside = int(((known < box[:, :1]) | (known > box[:, 1:])).any(axis=0).sum())
+    far_off = f", {counted(outside, '[cell|cells]')} outside" if outside else ""
+    panel.title(f"resonances up to order {panel.order}{far_off}")
 
 
 PICTURES = {name: partial(_paint, name) for name in (FOOTPRINT, RATIOS)}
