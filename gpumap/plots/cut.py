@@ -84,6 +84,17 @@ def subset(view: Cut, chosen: np.ndarray) -> Cut:
     return _rearranged(view, lambda cells: cells[chosen])
 
 
+def _without_hiders(view: Cut) -> Cut:
+    """A forbidden cell at the very place of an orbit would hide it, so it gets no place."""
+    is_forbidden = view.status == Status.FORBIDDEN
+    if view.is_curve or not is_forbidden.any():
+        return view
+    places = np.zeros(len(view.status), complex)
+    places.real, places.imag, *_ = *view.axes.values(), 0
+    hides = is_forbidden & np.isin(places, places[~is_forbidden])
+    return replace(view, axes={x: np.where(hides, np.nan, y) for x, y in view.axes.items()})
+
+
 def picks_at(store: Store, axes: Sequence[str], at: Mapping[str, Any]) -> dict[str, int]:
     with located("at"):
         at = checks.table(at, axes)
@@ -173,7 +184,7 @@ def _axes_behind(
     subject: Subject, text: str, held: Mapping[str, int], plane: list[str], free: list[str]
 ) -> list[str]:
     """Return the axes that a coordinate is about: those that it names, those from which a
-    parameter follows, or else, if it is the same all over the plane, those that change it."""
+    parameter follows, and, if it is the same all over the plane, those that change it."""
     formula = Formula(subject.store, text)
 
     def changes_along(*axes: str) -> bool:
@@ -181,16 +192,15 @@ def _axes_behind(
         known = found[np.isfinite(found)]
         return bool(len(known) and np.ptp(known) > 1e-9 * abs(known).max())
 
-    if formula.named_axes:
-        return formula.named_axes
-    if not formula.sources:
+    named = [x for x in free if x in formula.named_axes]
+    if not (formula.sources or named):
         own = [x for x in free if changes_along(x)]
         is_random = any(x in subject.store.run.grid.repeat_axes for x in own)
         return [] if is_random else own
-    others = [x for x in free if x not in plane]
-    if not others or changes_along(*plane):
-        return []
-    return [x for x in others if changes_along(*plane, x)]
+    others = [x for x in free if x not in (*plane, *named)]
+    if not others or changes_along(*plane, *named):
+        return named
+    return named + [x for x in others if changes_along(*plane, x)]
 
 
 def cut(
@@ -235,4 +245,4 @@ def cut(
     found = [coordinate(subject, text, picks) for text in against]
     is_curve = view.is_curve and list(against) == ordered
     view = scattered(view, {x.name: x.values for x in found}, [x.name for x in found if x.is_log])
-    return replace(view, is_curve=is_curve)
+    return _without_hiders(replace(view, is_curve=is_curve))

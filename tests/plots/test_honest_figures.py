@@ -144,6 +144,10 @@ def test_a_coordinate_keeps_its_axis_and_the_ensemble_whole(walk, closed):
         if "energy" in text:
             top, _, bottom = ax.patches[0].get_data()
             assert top - bottom == pytest.approx(regular)
+    places = drawn(closed, "megno", x="energy", y="y").collections[0].get_offsets()
+    is_forbidden = closed["status"] == 2
+    would_hide = is_forbidden & ~is_forbidden.all(axis=1, keepdims=True)
+    assert would_hide.any() and (np.isnan(places.filled(np.nan)[:, 0]) == would_hide.ravel()).all()
     ax = drawn(walk, "gain", x="K")
     assert sorted(ax.lines[0].get_ydata()) == sorted(walk["gain"].flat)
     assert ax.get_title().startswith("all g together")
