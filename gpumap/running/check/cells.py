@@ -16,7 +16,7 @@ from gpumap.running.audit import for_repeats, has_reached_limit, history_stride
 from gpumap.running.audit.changes import Change, changed_run, changes_for, remedy_for
 from gpumap.running.audit.full_accuracy import extremes_of, full_run
 from gpumap.running.audit.repeats import Repeats
-from gpumap.status import Status
+from gpumap.status import Cause, Status
 
 
 class CheckedCells(Repeats):
@@ -98,4 +98,12 @@ class CheckedCells(Repeats):
     def predictable(self) -> np.ndarray:
         """Marks the orbits that can be compared point by point. A trial may find more that
         cannot."""
-        return np.asarray(self.may_be_predictable & self.is_followed(np.arange(self.count)))
+        # Twins say nothing about a start that fails at once, and beside a pole they would crawl.
+        is_followed = self._fails_at_once(self.stored) & self._fails_at_once(self.again)
+        if len(others := np.flatnonzero(~is_followed)):
+            is_followed[others] = self.is_followed(others)
+        return np.asarray(self.may_be_predictable & is_followed)
+
+    def _fails_at_once(self, arrays: Arrays) -> np.ndarray:
+        causes = arrays.get(self.store.own("cause") or "", np.zeros(self.count))
+        return np.asarray(causes == Cause.UNDEFINED_START)

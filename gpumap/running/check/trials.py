@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumap.inputs.runfile import Run
 from gpumap.numerics.design import Arrays, rows_of
 from gpumap.numerics.statistics import FEWEST_FOR_SIGNS, is_shifted, outliers
 from gpumap.running.audit import disputes
@@ -12,7 +13,7 @@ from gpumap.running.audit.disputes import MOST_DIFFERING
 from gpumap.running.audit.full_accuracy import against_full
 from gpumap.running.audit.repeats import Finding
 from gpumap.running.check.cells import CheckedCells
-from gpumap.settings.common import MAP_ENERGY_ERROR
+from gpumap.settings.common import MAP_ENERGY_ERROR, whole_multiple
 from gpumap.status import DOUBTS, Cause, Status, Verdict
 from gpumap.wording import counted
 
@@ -35,6 +36,13 @@ def _count(differences: Arrays) -> int:
     return int(np.any(list(differences.values()), axis=0).sum())
 
 
+def _has_other_steps(run: Run) -> bool:
+    """Whether it was extended from between two samples, where a run in one piece does not stop."""
+    settings = run.settings
+    lengths = (abs(end - settings.origin) for end in run.earlier_ends)
+    return any(whole_multiple(x, settings.dt, abs(settings.origin)) is None for x in lengths)
+
+
 def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
     """The run's own method follows the same orbits bit for bit, on the same kind of processor.
 
@@ -53,6 +61,11 @@ def by_repeating(sample: CheckedCells) -> Iterator[Finding]:
         name: same & ~np.isclose(rows, repeated[name], 1e-6, 0, True).reshape(len(same), -1).all(1)
         for name, rows in stored.items()
     }
+    if _has_other_steps(store.run):
+        # An orbit at rest ends on the same bits by any steps, but its values round otherwise.
+        for name, comparison in sample.comparisons.by_name.items():
+            if name in differences:
+                differences[name] &= comparison.differ(stored, repeated)
     count = _count(differences)
     orbits = counted(same.sum(), "[orbit repeats|orbits repeat]")
     text = f"{orbits} bit for bit: {count:,} have other values"
