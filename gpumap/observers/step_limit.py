@@ -21,6 +21,7 @@ from gpumap.numerics.recorder import Recorder
 from gpumap.numerics.report import UNSTORED, Ended, Report
 from gpumap.numerics.snapshot import Snapshot
 from gpumap.numerics.watcher import Watcher
+from gpumap.observers.poles import POLAR_CAP
 from gpumap.settings import values
 from gpumap.settings.common import CommonSettings
 from gpumap.settings.declaration import NUMBER_SCHEMA, Reading, Setting, ValueType
@@ -49,6 +50,9 @@ _MOST_IF_STEADY = 1e11
 _STEPS_IN_SAMPLE = 1e4
 """Steady steps are never hopeless unless there are more in a sample. The user has asked for
 those samples."""
+_PATIENCE_AT_POLE, _MOST_AT_POLE, _STEPS_IN_SAMPLE_AT_POLE = 2.0**14, 1e6, 30.0
+"""The same three limits beside a pole of the sphere. An orbit passes one in a few hundred steps,
+but one that stays there spins the faster the nearer it is."""
 _GRACE = 64
 """An orbit that does not reach its last sample within so many steps ends without it."""
 _MOST_DOUBLINGS = 40
@@ -138,7 +142,19 @@ class _StepWatcher(Watcher):
             steps.set(2.0 * steps.get())
         patience = _PATIENCE_WITH_EVENTS if orbit.design.system.events else _PATIENCE
         has_waited = count >= where(is_shrinking, patience, max(patience, _PATIENCE_IF_STEADY))
-        return has_waited & (reached.get() < orbit.controls.duration)
+        is_hopeless = has_waited & (reached.get() < orbit.controls.duration)
+        if orbit.design.system.lengths and orbit.design.rules.gives_up_at_poles:
+            return is_hopeless | self._stays_at_pole(count, gains[0])
+        return is_hopeless
+
+    def _stays_at_pole(self, count: Lanes, gain: Lanes) -> Flag:
+        """`gain` is the time that the later half of the steps has covered."""
+        orbit = self.orbit
+        is_in_cap = abs(abs(self.record.state.read()[1]) - 90.0) < POLAR_CAP
+        step = 2.0 * gain / count
+        crawls = step * _STEPS_IN_SAMPLE_AT_POLE < orbit.controls.span
+        is_far_from_end = step * _MOST_AT_POLE < orbit.controls.duration - orbit.now
+        return is_in_cap & (count >= _PATIENCE_AT_POLE) & crawls & is_far_from_end
 
 
 def is_cut_short(record: HostRecord) -> np.ndarray | bool:

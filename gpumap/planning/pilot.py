@@ -23,6 +23,7 @@ from gpumap.numerics.situation import TimeScales, Trial
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.stiffness import stiff_decay_rates
 from gpumap.observers.phase_rounding import LARGEST_PHASE, drifts
+from gpumap.observers.poles import off_poles, without_polar
 from gpumap.observers.step_limit import STEPS_TAKEN
 from gpumap.settings.choice import Choice
 from gpumap.settings.common import round_below
@@ -74,10 +75,12 @@ class Pilot:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.settings = run.settings
-        self.cells = run.grid.cells(np.resize(spread_indices(run.grid, ORBITS), ORBITS))
+        cells = run.grid.cells(np.resize(spread_indices(run.grid, ORBITS), ORBITS))
+        self.cells = without_polar(run.system, cells)
 
     def _start(self, cells: Cells, time: float | np.ndarray) -> Snapshot:
-        return snapshot(self.run.system, cells, time, self.settings.direction)
+        system = self.run.system
+        return snapshot(system, off_poles(system, cells), time, self.settings.direction)
 
     @cached_property
     def _first(self) -> Snapshot:

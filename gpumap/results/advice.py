@@ -21,7 +21,7 @@ from gpumap.jobs.first_vectors import ILL_MATCHED, scaled_mismatch
 from gpumap.jobs.job import Job
 from gpumap.numerics.snapshot import Snapshot, snapshot
 from gpumap.numerics.stiffness import may_be_stiff, stiff_decay_rates
-from gpumap.observers import verdict
+from gpumap.observers import poles, verdict
 from gpumap.results.census import Census, trusted_energy_error
 from gpumap.results.long_names import idle_labels
 from gpumap.results.migration.quirks import known_faults
@@ -82,6 +82,7 @@ def remedies(job: Job) -> dict[Cause, str]:
         *(kind.report_class.remedies for kind in FEATURES),
         _COMMON_REMEDIES,
         *(feature.report.remedies for feature in job.features),
+        poles.REMEDIES if job.system.lengths else {},
     ]
     return {cause: text for table in tables for cause, text in table.items()}
 

@@ -61,6 +61,8 @@ class Rules:
     """Whether the verdict sees that an orbit spirals in or out, or leaves for good."""
     reads_as_downloaded: bool = True
     """Whether a field has netCDF4's masks, and longitudes that wrap or count in any turn."""
+    gives_up_at_poles: bool = True
+    """Whether an orbit that stays beside a pole of the sphere meets the step limit early."""
     widest_symplectic_step: float = 1.4
     """The first guess of a symplectic step is at most so many radians, however loose the
     tolerance."""

@@ -25,6 +25,7 @@ RULES: dict[str, Any] = {
     "may_interpolate": False,
     "widest_symplectic_step": 1.0,
     "compensates_single": False,
+    "gives_up_at_poles": False,
     "reads_as_downloaded": False,
     "reads_as_published": False,
     "tells_drift_from_chaos": False,
