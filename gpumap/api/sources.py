@@ -14,6 +14,7 @@ from gpumap.formula.system import System
 from gpumap.inputs import library
 from gpumap.inputs.cells import Grid
 from gpumap.inputs.changes import Changes, changed_grid
+from gpumap.inputs.dated_times import with_dates_read
 from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import is_table, read_grid
 from gpumap.inputs.model import read_system
@@ -112,7 +113,9 @@ def resolve(
     cells = grid_for_outputs(read_cells, system, table)
     system = cells.system
     if not needs_end and table.get("t_max") is None:
+        with values.knowing(system, cells.swept):
+            start = with_dates_read({"t_start": table.get("t_start")}, system)[0]["t_start"]
         with located("run.t_start"), values.knowing(system, cells.swept):
-            table["t_max"] = values.number(table.get("t_start") or 0) + _USUAL_LENGTH
+            table["t_max"] = values.number(start or 0) + _USUAL_LENGTH
     found = make_run(system, cells, table).with_warnings(*parts.warnings)
     return replace(found, origin=stored.origin) if stored else found.named_after(source)

@@ -11,6 +11,12 @@ from gpumap.fields.data import Coordinate
 from gpumap.fields.variables import REGRID, Variable, real_numbers
 from gpumap.settings import values
 
+LONGITUDE, LATITUDE, TIME = "longitude", "latitude", "time"
+_USUAL_NAMES = {
+    LONGITUDE: r"(.*_|[rx])?(lon|longitude)(_.*|\d*)",
+    LATITUDE: r"(.*_|[rxy])?(lat|latitude)(_.*|\d*)",
+    TIME: r"t|(.*_)?time(_.*|\d*)",
+}
 _WIDEST_CELL = 4.0
 """A step between longitudes of so many times any other is the way round the rest of the globe."""
 
@@ -23,6 +29,10 @@ class Axis(NamedTuple):
     """They are empty for dates, which are in seconds."""
     calendar: str
     warnings: tuple[str, ...]
+
+
+def kind_by_name(name: str) -> str | None:
+    return next((x for x, usual in _USUAL_NAMES.items() if re.fullmatch(usual, name.lower())), None)
 
 
 def _is_longitude(variable: Variable, points: np.ndarray) -> bool:
@@ -85,7 +95,11 @@ def read_axis(variable: Variable, decodes: bool = True) -> Axis:
         raise InputError(f"the points of the axis {name} must be finite and all differ")
     if found:
         return Axis(Coordinate(points, found.first), order, "", found.calendar, found.warnings)
-    return Axis(Coordinate(points, None, is_longitude), order, units, dates.STANDARD, ())
+    notes = (
+        f"the axis {name} has dates as digits ({units}), which are TAKEN as plain numbers; rewrite "
+        "the file with a relative time axis, as `cdo -r copy` does",
+    ) * dates.is_in_digits(units)
+    return Axis(Coordinate(points, None, is_longitude), order, units, dates.STANDARD, notes)
 
 
 def _on_axis(axis: Axis, wanted: Any) -> float:
@@ -118,8 +132,13 @@ def cropped(axis: Axis, ends: list[Any]) -> Axis:
     """Keep the points from the last one at or before the first end, to the first one at or after
     the other."""
     points, date, is_longitude = axis.coordinate
-    if date is not None or len(ends) != 2:
-        raise InputError("an argument's axis takes [first, last], unless it is one of dates")
+    if date is not None:
+        raise InputError(
+            "an axis of dates is not cut; give the dates as run.t_start and run.t_max, and the "
+            "file in a list to read only those times"
+        )
+    if len(ends) != 2:
+        raise InputError("an argument's axis takes [first, last]")
     low, high = map(values.number, ends)
     order = axis.order
     if is_longitude:

@@ -83,6 +83,16 @@ def clock_warnings(
             f"the fields {', '.join(dated)} count time from DIFFERENT dates or in different "
             "units; give each call the time on its own clock, or each field convert = true"
         )
+    undated = [
+        name
+        for name, x in entries.items()
+        if x.convert and any(dates.step_of(text) != text for text in x.labels.units.values())
+    ]
+    if undated and dated:
+        warnings.append(
+            f"the time of {', '.join(undated)} is no axis of dates, so it counts from its own "
+            f"origin and NOT on the clock of {', '.join(dated)}"
+        )
     calendars = {name: entries[name].labels.calendar for name in dated if entries[name].convert}
     if not dates.are_alike(set(calendars.values())):
         own = ", ".join(f"{name} the {calendar}" for name, calendar in calendars.items())

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gpumap.errors import InputError, quoted
-from gpumap.fields import dates, udunits
+from gpumap.fields import axes, dates, udunits
 from gpumap.fields.reading import VALUES
 from gpumap.formula.units import TIME, Units
 from gpumap.settings import values
@@ -55,8 +55,14 @@ class Comparison(NamedTuple):
     warnings: list[str]
 
     def conversion(self, names: Sequence[str], shift: float) -> Conversion:
-        axes = tuple(self.factors.get(name, 1.0) for name in names)
-        return Conversion(self.factors.get(VALUES, 1.0), axes * (set(axes) != {1.0}), shift)
+        own = tuple(self.factors.get(name, 1.0) for name in names)
+        return Conversion(self.factors.get(VALUES, 1.0), own * (set(own) != {1.0}), shift)
+
+
+def example_of_units(name: str) -> str:
+    of_axis = {axes.TIME: "hours", axes.LONGITUDE: "degrees_east", axes.LATITUDE: "degrees_north"}
+    unit = "m s-1" if name == VALUES else of_axis.get(axes.kind_by_name(name) or "", "m")
+    return f'units = {{ {name} = "{unit}" }}'
 
 
 def _factor(text: str, units: Units, is_axis_on_sphere: bool) -> tuple[float | None, str]:
@@ -79,10 +85,12 @@ def compare(
     if convert is False or (convert is None and not units.texts):
         return found
     for name, text in labels.items():
+        if dates.is_in_digits(text):  # The axis has its own warning.
+            continue
         subject = "its values are" if name == VALUES else f"its axis {name} is"
         factor, own = _factor(text, units, name != VALUES and model.radius is not None)
         if not (udunits.is_known(dates.step_of(text)) or _NO_UNITS.fullmatch(text.lower())):
-            cure = f'name the unit, as in units = {{ {name} = "m s-1" }}, or set convert = false'
+            cure = f"name the unit, as in {example_of_units(name)}, or set convert = false"
             cure = cure if udunits.is_installed() else 'pip install ".[fields]" to read it'
             found.warnings.append(
                 f"{subject} in {quoted(text)}, which is no known unit, and so TAKEN to fit the "

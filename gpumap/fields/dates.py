@@ -28,6 +28,9 @@ _CALENDARS = {
 }
 """Each has the other names that models give it."""
 _SINCE = re.compile(r"\s*(.+?)\s+since\s+(.+)", re.IGNORECASE)
+_FROM_ORIGIN = re.compile(r"\s*(.+?)(?:\s+(?:since|after|from|ref)\s|\s*@).+", re.IGNORECASE)
+"""UDUNITS has these words. Only "since" makes dates, as in the CF conventions."""
+_ZONE = re.compile(r"(.*\d:\d\d(?:\.\d*)?)\s*(?:(?![AP]M)([A-Z]{2,5})|([-+])(\d\d?):?(\d\d)?)\s*")
 _DATE = re.compile(r"(-?\d{1,6})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?)?Z?")
 
 
@@ -56,7 +59,12 @@ def from_objects(points: np.ndarray) -> Dates | None:
 
 def step_of(units: str) -> str:
     """Return "hours" for "hours since analysis"."""
-    return match[1] if (match := _SINCE.fullmatch(units)) else units
+    return match[1] if (match := _FROM_ORIGIN.fullmatch(units)) else units
+
+
+def is_in_digits(units: str) -> bool:
+    """CDO writes 20200131.5 with the units "day as %Y%m%d.%f"."""
+    return " as %" in units
 
 
 def _cftime() -> Any:
@@ -65,6 +73,17 @@ def _cftime() -> Any:
     except ImportError:
         raise missing_extra("a calendar") from None
     return cftime
+
+
+def _with_plain_zone(text: str) -> tuple[str, list[str]]:
+    """cftime passes over any time zone that is not written as +05:30."""
+    if not (match := _ZONE.fullmatch(text)):
+        return text, []
+    date, name, sign, hours, minutes = match.groups()
+    if sign:
+        return f"{date} {sign}{int(hours):02}:{minutes or '00'}", []
+    note = f"the time zone {quoted(name)} of its dates is TAKEN for UTC"
+    return date, [note] * (name not in ("UTC", "GMT", "UT"))
 
 
 def _reference_date(text: str, calendar: str) -> Any:
@@ -107,7 +126,9 @@ def from_numbers(points: np.ndarray, units: str, named_calendar: str) -> Dates |
         notes.append(f"the calendar {quoted(named_calendar)} is TAKEN for the Gregorian one")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # The CF conventions have no year 0.
-        reference = _reference_date(match[2], calendar)
+        warnings.simplefilter("ignore", RuntimeWarning)  # dateutil knows few time zones.
+        origin, about_zone = _with_plain_zone(match[2])
+        reference = _reference_date(origin, calendar)
         step, is_exact = _seconds_in(match[1], calendar)
         if reference is None or step is None:
             return None
@@ -121,6 +142,12 @@ def from_numbers(points: np.ndarray, units: str, named_calendar: str) -> Dates |
             first = (reference + datetime.timedelta(seconds=start)).isoformat()
         except OverflowError:
             raise InputError(f"{least:g} {units} is no date") from None
+    notes += about_zone
+    if re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", origin):
+        notes.append(
+            f"the date in {quoted(units)} does not begin with its year, and is TAKEN as "
+            f"{reference.isoformat()}; write it as year-month-day"
+        )
     if not is_exact:
         notes.append(
             f"{quoted(match[1])} are TAKEN as {step / 86400:.6g} days each, as the CF conventions "

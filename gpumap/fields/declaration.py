@@ -9,6 +9,7 @@ import numpy as np
 
 from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.fields import clocks, conversion, reading
+from gpumap.fields.arguments import call_warnings
 from gpumap.fields.data import Digest
 from gpumap.fields.entries import Entry
 from gpumap.fields.field import EVER, Choices, Field, Window
@@ -209,7 +210,10 @@ def with_fields(system: System, declared: Declared) -> System:
     ends = {name: condition for name, condition in implied.items() if condition}
     for name in ends.keys() & set(system.event_names):
         raise InputError(f"model.events.{name}: the fields have such an event; choose another name")
-    warnings = list(declared.warnings)
+    warnings = [*system.reading_warnings, *declared.warnings]
+    for name, field in declared.fields.items():
+        found = call_warnings(field, declared.document[name], system)
+        warnings += [f"field {name}: {text}" for text in found]
     is_on_earth = any(map(_is_on_earth, declared.fields.values(), declared.document.values()))
     if is_on_earth and system.kind == "flow" and "sphere" not in system.document:
         warnings.append(

@@ -3,6 +3,7 @@
 The second half needs the other entries, with which it may share a clock.
 """
 
+import re
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ import numpy as np
 from gpumap.errors import InputError, located, notify, quoted, suggestion
 from gpumap.fields import data as known
 from gpumap.fields import data_arrays, dates, former, places, reading
+from gpumap.fields.axes import LATITUDE, LONGITUDE, kind_by_name
+from gpumap.fields.conversion import example_of_units
 from gpumap.fields.reading import VALUES, Labels, Layout, Loaded
 from gpumap.fields.series import Series
 from gpumap.fields.sources import UNREAD, Source
@@ -38,9 +41,9 @@ def _name(value: Any) -> str:
 def _wanted(value: Any) -> Any:
     """Return what `select` asks for as a run file holds it."""
     if isinstance(value, list | tuple):
-        return list(map(values.number, value))
+        return list(map(_wanted, value))
     is_date = hasattr(value, "isoformat") or isinstance(value, np.datetime64)
-    if is_date or (isinstance(value, str) and value.count("-") > 1):
+    if is_date or (isinstance(value, str) and re.match(r"\s*-?\d+-\d+-\d", value)):
         return dates.as_date(value)
     return values.number(value)
 
@@ -242,11 +245,22 @@ class Entry:
         can_name_units = hasattr(self.table.get("values"), "dims") or (
             self.source and not self.source.name.endswith((".npz", ".npz or another file"))
         )
-        if self.convert and self.is_fresh and can_name_units and VALUES not in self.labels.units:
+        if self.convert and self.is_fresh and can_name_units:
+            self._warn_of_missing_units()
+
+    def _warn_of_missing_units(self) -> None:
+        if VALUES not in self.labels.units:
             self.warnings.append(
-                "its values name no unit, and are NOT converted; name it, as in units = "
-                '{ values = "m s-1" }'
+                "its values name no unit, and are NOT converted; name it, as in "
+                + example_of_units(VALUES)
             )
+        for name, axis in zip(self.names, self.data.coordinates):
+            is_angle = axis.is_longitude or kind_by_name(name) in (LONGITUDE, LATITUDE)
+            if not (name in self.labels.units or is_angle or axis.first_date is not None):
+                self.warnings.append(
+                    f"its axis {name} names no unit, and is NOT converted; name it, as in "
+                    + example_of_units(name)
+                )
 
     @property
     def document(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Reads a field's values and coordinates from netCDF, from npz, or from arrays in Python."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from importlib.util import find_spec
@@ -11,18 +12,19 @@ import numpy as np
 import psutil
 
 from gpumap.errors import InputError, first_line, located, quoted, suggestion
-from gpumap.fields import archives, axes, data_arrays, dates, former, netcdf
+from gpumap.fields import archives, axes, data_arrays, dates, doubts, former, netcdf, udunits
 from gpumap.fields.data import Coordinate
 from gpumap.fields.netcdf3 import is_cut_short
 from gpumap.fields.packing import UNWRITTEN
 from gpumap.fields.variables import REGRID, Gridded, Variable, missing_extra, real_numbers
+from gpumap.formula.units import TIME
 
 MAX_ARGUMENTS = 4
 VALUES = "values"
 """The values have this name among the units, beside the axes' own names."""
 _BYTES_PER_POINT = 48
 """The values, the spline's coefficients, and the copies that SciPy makes on the way."""
-_USUAL_FILL_VALUES = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0, 1e20, -1e20, -1e34, 1e35)
+_LEVEL = re.compile(r"depth|height|altitude|^p?lev|level|pressure|isobaric|^z(_.*)?$")
 
 
 class Labels(NamedTuple):
@@ -32,6 +34,12 @@ class Labels(NamedTuple):
     calendar: str = dates.STANDARD
     selected: tuple[str, ...] = ()
     """The points that `select` has taken, in words."""
+
+
+class FixedPoint(NamedTuple):
+    name: str
+    value: float
+    is_level: bool
 
 
 class Loaded(NamedTuple):
@@ -51,11 +59,12 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
-def doubts_about(values: np.ndarray) -> list[str]:
-    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-    marks = [x for x in _USUAL_FILL_VALUES if values.dtype.type(x) in ends]
-    marks = marks or [x for x in ends if abs(x) > 1e29 and (values == x).sum() > 1][:1]
-    return [f"the value {x:g} is taken as data; if it marks a gap, make it NaN" for x in marks]
+def _points_across_grid(variable: Variable, coordinates: Sequence[Variable]) -> bool:
+    """A component along the grid has a standard name such as grid_eastward_wind or x_wind."""
+    is_geographic = re.search(r"(?<!grid_)(east|north)ward", variable.text("standard_name"))
+    names = (x.text("standard_name") or x.name for x in coordinates)
+    is_turned = any(re.fullmatch(r"grid_l\w+itude|rl(on|at)|projection_[xy]_\w+", x) for x in names)
+    return bool(is_geographic) and is_turned
 
 
 class Layout:
@@ -73,6 +82,11 @@ class Layout:
         is_on_edges = source.variable.text("location").startswith("edge")
         if is_on_edges or any(x.attributes.get("c_grid_axis_shift") for x in own):
             raise InputError(f"the variable lies on a staggered grid; {REGRID}")
+        if _points_across_grid(source.variable, own):
+            source.warnings.append(
+                "its values point to the true east or north, but its grid is rotated or projected, "
+                f"and they are NOT turned; {REGRID}"
+            )
         self._dimensions = [next(iter(x.dimensions), None) for x in own]
         """A coordinate of one point may have none."""
         if len(set(used := list(filter(None, self._dimensions)))) < len(used):
@@ -132,6 +146,42 @@ class Layout:
         calendar = next((x.calendar for x in self.axes if x.coordinate.first_date), dates.STANDARD)
         return Labels({x: y for x, y in units.items() if y}, calendar, tuple(self._selected))
 
+    @property
+    def time_axis(self) -> int | None:
+        def rank(place: int) -> int:
+            axis, name = self.axes[place], self.names[place]
+            if axis.coordinate.first_date is not None:
+                return 3
+            is_named = re.search(r"time|^t$", name.lower())
+            if is_named or self.source.coordinates[name].text("axis").upper() == "T":
+                return 2
+            unit = udunits.mechanical_unit(dates.step_of(axis.units)) if axis.units else None
+            return int(unit is not None and unit.dimension == TIME)
+
+        places = range(len(self.axes))
+        dated = [i for i in places if self.axes[i].coordinate.first_date is not None]
+        best = dated[0] if dated else max(places, key=rank)
+        return best if rank(best) else None
+
+    @property
+    def fixed_points(self) -> list[FixedPoint]:
+        """The coordinates of one point that are neither arguments nor selected, nor times."""
+        variable, coordinates, _ = self.source
+        listed, found = variable.text("coordinates").split(), []
+        for name, own in coordinates.items():
+            is_taken = name in self.names or {*own.dimensions} & {*self._dimensions, *self._picks}
+            is_level = bool(own.text("axis").upper() == "Z" or own.text("positive"))
+            is_level |= bool(_LEVEL.search(name.lower()))
+            belongs = is_level or name in (*variable.dimensions, *listed)
+            if is_taken or not belongs or math.prod(own.shape) != 1:
+                continue
+            point = np.ma.ravel(own.read((slice(None),) * len(own.shape)))
+            unit = udunits.mechanical_unit(dates.step_of(own.text("units")))
+            is_time = axes.kind_by_name(name) == axes.TIME or (unit and unit.dimension == TIME)
+            if point.dtype.kind in "fiu" and not (is_time or np.ma.is_masked(point)):
+                found.append(FixedPoint(name, float(point[0]), is_level))
+        return [x for x in found if math.isfinite(x.value)]
+
     def refuse_single_points(self, but: int | None = None) -> None:
         for place, (name, axis) in enumerate(zip(self.names, self.axes)):
             if len(axis.order) < 2 and place != but:
@@ -160,7 +210,20 @@ class Layout:
         values, warnings = self.values({}), self.source.warnings
         if np.isnan(values).all():
             raise InputError("; ".join(["every value is missing", *warnings]))
-        return Loaded(values, self.coordinates, self.labels, [*warnings, *doubts_about(values)])
+        warnings = [*warnings, *doubts.fill_warnings(values), *self._holes_in_time(values)]
+        return Loaded(values, self.coordinates, self.labels, warnings)
+
+    def _holes_in_time(self, values: np.ndarray) -> list[str]:
+        if (place := self.time_axis) is None:
+            return []
+        axis = self.axes[place]
+        times, date, _ = axis.coordinate
+        return [
+            *doubts.gap_warnings(
+                times, date is not None, lambda i: f"after {axes.shown(axis, times[i])}"
+            ),
+            *doubts.blank_warnings(values, place, lambda i: f"at {axes.shown(axis, times[i])}"),
+        ]
 
 
 def from_arrays(given: Any, points: Sequence[Any]) -> Loaded:

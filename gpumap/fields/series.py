@@ -1,27 +1,24 @@
 """Many files of one field, joined along its time axis. A record is its values at one time."""
 
 import json
-import re
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby, pairwise
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumap.errors import InputError, quoted
-from gpumap.fields import dates, places, udunits
+from gpumap.fields import dates, doubts, places, udunits
 from gpumap.fields.data import Coordinate
-from gpumap.fields.reading import Labels, Layout, check_size, doubts_about, layout_in
-from gpumap.formula.units import TIME
+from gpumap.fields.reading import FixedPoint, Labels, check_size, layout_in
 
-_LONGEST_STEP = 1.5
-"""A step from file to file of more than so many usual ones is a gap."""
-_GAPS_NAMED = 5
 _SAME_POINT = 0.01
 """Files may round their coordinates differently, by up to this share of a cell."""
+_SAME_LEVEL = 1e-3
 
 
 class _Header(NamedTuple):
@@ -30,23 +27,7 @@ class _Header(NamedTuple):
     time_axis: int | None
     labels: Labels
     warnings: tuple[str, ...]
-
-
-def _time_axis(layout: Layout) -> int | None:
-    def rank(place: int) -> int:
-        axis, name = layout.axes[place], layout.names[place]
-        if axis.coordinate.first_date is not None:
-            return 3
-        is_named = re.search(r"time|^t$", name.lower())
-        if is_named or layout.source.coordinates[name].text("axis").upper() == "T":
-            return 2
-        unit = udunits.mechanical_unit(dates.step_of(axis.units)) if axis.units else None
-        return int(unit is not None and unit.dimension == TIME)
-
-    places = range(len(layout.axes))
-    dated = [i for i in places if layout.axes[i].coordinate.first_date is not None]
-    best = dated[0] if dated else max(places, key=rank)
-    return best if rank(best) else None
+    fixed_points: list[FixedPoint]
 
 
 @lru_cache(maxsize=64)
@@ -60,10 +41,11 @@ def _header(path: Path, _version: tuple[int, ...], request: str) -> _Header:
     """A run reads its model several times, and opening each file anew would take long."""
     try:
         with layout_in(path, *json.loads(request)) as layout:
-            time_axis = _time_axis(layout)
+            time_axis = layout.time_axis
             layout.refuse_single_points(but=time_axis)
             own = [x._replace(points=_one_copy(x.points.tobytes())) for x in layout.coordinates]
-            return _Header(path, own, time_axis, layout.labels, tuple(layout.source.warnings))
+            warnings = tuple(layout.source.warnings)
+            return _Header(path, own, time_axis, layout.labels, warnings, layout.fixed_points)
     except InputError as error:
         raise InputError(str(error) if path.name in str(error) else f"{path}: {error}") from None
 
@@ -127,39 +109,35 @@ class Series:
         """Return the values of these records, and the warnings about them."""
         shape = [len(x.points) for x in self.coordinates_of(records)]
         check_size(shape)
-        values, warnings, blank = np.zeros(shape, np.float32), [], []
+        values, warnings = np.zeros(shape, np.float32), []
         for path, own in groupby(enumerate(self.records[records]), lambda x: x[1][0]):
             with layout_in(path, *self.request) as layout:
                 for number, (_, place) in own:
                     record = layout.values({self.time_axis: slice(place, place + 1)})
-                    if len(shape) > 1 and np.isnan(record).all():
-                        blank.append(path.name)
                     values = values.astype(np.promote_types(values.dtype, record.dtype), copy=False)
                     values[(slice(None),) * self.time_axis + (slice(number, number + 1),)] = record
                 warnings += layout.source.warnings
         if np.isnan(values).all():
             raise InputError(f"every value is missing at the run's times, as in {path.name}")
-        if blank:
-            warnings.append(f"every value is missing at {len(blank)} time(s), first in {blank[0]}")
-        return values, list(dict.fromkeys([*warnings, *doubts_about(values)]))
+        paths = [path for path, _ in self.records[records]]
+        warnings += doubts.blank_warnings(values, self.time_axis, lambda i: f"in {paths[i].name}")
+        return values, list(dict.fromkeys([*warnings, *doubts.fill_warnings(values)]))
 
 
-def _gap_warnings(parts: list[tuple[Path, np.ndarray]], is_in_seconds: bool) -> list[str]:
-    usual = np.quantile(np.diff(np.concatenate([x for _, x in parts])), 0.25, method="lower")
-
-    def length(time: float) -> str:
-        if not is_in_seconds:
-            return f"{time:g}"
-        return f"{time / 86400:g} days" if time >= 172800 else f"{time / 3600:g} h"
-
-    gaps = []
-    for (before, earlier), (after, later) in pairwise(parts):
-        step = max([*np.diff(earlier[-2:]), *np.diff(later[:2])], default=usual)
-        if (gap := later[0] - earlier[-1]) > _LONGEST_STEP * step:
-            gaps.append(f"{length(gap)} between {_names(before, after)}")
-    if len(gaps) > _GAPS_NAMED:
-        gaps[_GAPS_NAMED:] = [f"and {len(gaps) - _GAPS_NAMED} more"]
-    return [f"the files leave a gap in time, which is interpolated: {'; '.join(gaps)}"][: len(gaps)]
+def _other_fixed_points(headers: list[_Header]) -> list[str]:
+    """Refuse files on other levels. Another label, such as a version's number, is only warned
+    of."""
+    first_seen: dict[str, tuple[Path, float]] = {}
+    warnings: dict[str, str] = {}
+    for header in headers:
+        for name, value, is_level in header.fixed_points:
+            path, earlier = first_seen.setdefault(name, (header.path, value))
+            if not math.isclose(value, earlier, rel_tol=_SAME_LEVEL):
+                files, both = _names(path, header.path), f"{name} = {earlier:g}, and {value:g}"
+                if is_level:
+                    raise InputError(f"{files} have other levels: {both}")
+                warnings.setdefault(name, f"{files} are joined, although they have {both}")
+    return list(warnings.values())
 
 
 def read_series(
@@ -179,6 +157,7 @@ def read_series(
     for other in headers[1:]:
         if difference := _difference(first, other, names):
             raise InputError(f"{_names(first.path, other.path)} {difference}")
+    warnings = _other_fixed_points(headers)
     date, calendar = first.coordinates[axis].first_date, first.labels.calendar
     if date:
         date = dates.earliest([str(x.coordinates[axis].first_date) for x in headers])
@@ -207,11 +186,20 @@ def read_series(
         records += [(path, place) for place in range(repeats, len(times))]
     if len(records) < 2:
         raise InputError(f"{first.path.name} is the only file, and it has only one time")
-    warnings = [*dict.fromkeys(text for x in headers for text in x.warnings)]
+    warnings += dict.fromkeys(text for x in headers for text in x.warnings)
     if shared:
         more = f", as do {len(shared) - 1} more pairs" * (len(shared) > 1)
         warnings.append(f"{shared[0]} overlap by one time{more}; the earlier file's values count")
     coordinates = list(timed[0][0].coordinates)
     coordinates[axis] = Coordinate(np.concatenate([times for _, times in parts]), date)
-    warnings += _gap_warnings(parts, date is not None)
+    points = coordinates[axis].points
+
+    def place_of_gap(number: int) -> str:
+        (before, _), (after, _) = records[number : number + 2]
+        if before != after:
+            return f"between {_names(before, after)}"
+        time = dates.later(date, points[number], calendar) if date else f"{points[number]:g}"
+        return f"after {time} in {before.name}"
+
+    warnings += doubts.gap_warnings(points, date is not None, place_of_gap)
     return Series((variable, names, select), coordinates, axis, records, first.labels, warnings)

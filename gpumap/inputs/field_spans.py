@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpumap.errors import InputError, MissingDataError, notify
+from gpumap.fields.arguments import calls_of
 from gpumap.fields.field import EVER, Field
 from gpumap.fields.sources import read_again
 from gpumap.fields.windows import WindowedField
-from gpumap.formula import graph, spline_calls
+from gpumap.formula import graph
 from gpumap.formula.calculus import gradient
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
@@ -25,16 +26,7 @@ _MOST_CELLS = 2**22
 _BLOCK = 2**16
 
 
-def calls_of(field: Field, system: System) -> list[Node]:
-    """Return the calls that the orbits make."""
-    resets = (
-        x for surface, state in system.resets for x in (surface.formula, surface.condition, *state)
-    )
-    roots = [*system.formulas, *system.events, *resets, *filter(None, [system.validity])]
-    return [x for x in spline_calls.calls_in(roots) if x.value.spline == field.spline]
-
-
-def _is_linear_in_time(node: Node) -> bool:
+def is_linear_in_time(node: Node) -> bool:
     if any(role not in ("time", "parameter") for role, _ in node.symbols):
         return False
     timed = (x for x in graph.ordered([node]) if x.uses("time"))
@@ -66,7 +58,7 @@ def range_over_run(
     ends: list[float] = []
     for node in nodes:
         is_swept = _differs_by_cell(node, system, cells)
-        if not _is_linear_in_time(node) or (is_swept and cell_count(cells) > _MOST_CELLS):
+        if not is_linear_in_time(node) or (is_swept and cell_count(cells) > _MOST_CELLS):
             return None
         for parameters in _parameters(node, system, cells):
             for found, time in (starts, settings.t_start), (ends, settings.t_max):

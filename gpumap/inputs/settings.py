@@ -13,6 +13,7 @@ from gpumap.formula.calculus import Budget
 from gpumap.formula.input_traits import input_traits
 from gpumap.formula.system import System
 from gpumap.inputs import following
+from gpumap.inputs.dated_times import with_dates_read
 from gpumap.inputs.early_exit import early_exit_choice
 from gpumap.integrators.base import Integrator
 from gpumap.numerics.deviations import Followed
@@ -260,8 +261,9 @@ def read_settings(
         }
     if "t_max" not in table:
         raise InputError("run.t_max: missing; give the time to integrate to, as in t_max = 1e4")
+    table, warnings = with_dates_read(table, system)
     budget = Budget(*input_traits(system).counted_events)
-    reading = Reading(system, budget, table, grid_surface, held_values)
+    reading = Reading(system, budget, table, grid_surface, held_values, warnings)
     for key, setting in DECLARED.items():
         has_no_value = key in without_value and key not in table
         reading.found[key] = None if has_no_value else setting.read(reading)

@@ -8,7 +8,25 @@ from gpumap.errors import InputError, located
 from gpumap.formula import graph
 from gpumap.formula.functions import call
 from gpumap.formula.system import System
+from gpumap.formula.units import read_unit
 from gpumap.settings import values
+
+_EARTH = 6371e3
+_WORLDS = (1e5, 1e9)
+"""The radii in metres from a small moon's to the Sun's. A mix-up of m and km takes any planet
+out of this range."""
+
+
+def _radius_warnings(radius: float, system: System) -> list[str]:
+    metre = system.units.value_of(unit := read_unit("m"))
+    is_earths = any(abs(radius / x - 1) < 0.01 for x in (_EARTH, _EARTH / 1e3))
+    has_globe = any(x.is_longitude for y in system.fields.values() for x in y.data.coordinates)
+    if not metre or not (is_earths or has_globe) or _WORLDS[0] < radius / metre < _WORLDS[1]:
+        return []
+    return [
+        f"model.sphere is TAKEN in the model's unit of length, as {radius:g} "
+        f"{system.units.label(unit.dimension)}; the Earth's radius is {_EARTH * metre:g} in that"
+    ]
 
 
 def on_sphere(system: System, given: Any) -> System:
@@ -33,4 +51,5 @@ def on_sphere(system: System, given: Any) -> System:
         formulas=tuple(map(graph.product, system.formulas, map(graph.reciprocal, lengths))),
         lengths=lengths,
         document=system.document | {"sphere": radius},
+        reading_warnings=(*system.reading_warnings, *_radius_warnings(radius, system)),
     )

@@ -12,7 +12,7 @@ from gpumap import catalogue
 from gpumap.advancing.engines import are_few_for_gpu, backend_for, gpu_problem
 from gpumap.advancing.stages import GoOn
 from gpumap.cuda.faults import Fault
-from gpumap.errors import notify
+from gpumap.errors import InputError, notify
 from gpumap.formula.input_traits import input_traits
 from gpumap.inputs.cells import allowed_cells
 from gpumap.inputs.runfile import Run
@@ -26,7 +26,7 @@ from gpumap.planning.pilot import Pilot, trial_run
 from gpumap.planning.single_precision import check_precision
 from gpumap.planning.stiff_flows import stiff_method
 from gpumap.settings.choice import Choice
-from gpumap.settings.common import round_below, whole_multiple
+from gpumap.settings.common import MAX_SAMPLES, round_below, whole_multiple
 from gpumap.wording import counted
 
 _SAMPLED_CELLS = 64
@@ -102,6 +102,12 @@ class _Chooser:
             return
         wishes = [wish for x in self.settings.features if (wish := x.choose("dt", self))]
         choice = min(wishes, key=lambda x: x.value) if wishes else self._pilot.usual_dt()
+        if self.system.fields and self.settings.duration > MAX_SAMPLES * choice.value:
+            problem = (
+                f"the orbits' time scale is only {self._pilot.time_scale:.2g}, which is too short "
+                "for this run; look for fill values and wrong units in the fields"
+            )
+            raise InputError("; ".join([problem, *self.run.warnings]))
         self.run = self.run.choosing(_dividing(choice, self.settings.record_every))
         if announce and self.settings.dt != 1:
             time_scale = self._pilot.time_scale

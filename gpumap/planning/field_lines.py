@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpumap.fields import dates, places
+from gpumap.fields.arguments import calls_of
 from gpumap.fields.field import Field
 from gpumap.fields.reading import VALUES
 from gpumap.fields.sources import values_of
@@ -13,7 +14,7 @@ from gpumap.formula import spline_calls
 from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.graph import Node
 from gpumap.inputs.cells import allowed_cells, cell_count
-from gpumap.inputs.field_spans import calls_of, range_over_run
+from gpumap.inputs.field_spans import range_over_run
 from gpumap.inputs.runfile import Run
 from gpumap.wording import counted
 

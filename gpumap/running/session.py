@@ -194,6 +194,7 @@ def extend(output: Path, changes: dict[str, Any], options: Options) -> Store:
         if earlier.settings.backend == "cuda" and "backend" in earlier.run.choices:
             changes = {"backend": "auto"} | changes  # The user never asked for a GPU.
         run = earlier.run_as_asked.with_settings(**changes)
+        run = run.with_warnings(*run.settings.warnings)
         t_max, reached = run.settings.t_max, earlier.settings.t_max
         gain = earlier.settings.direction * (t_max - reached)
         if gain == 0 or t_max in earlier.run.earlier_ends:

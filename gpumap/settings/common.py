@@ -112,7 +112,8 @@ class CommonSettings:
     t_max = Setting[float](
         "t_max",
         NUMBER,
-        "The time to integrate to. Below `t_start`, a flow runs backward.",
+        "The time to integrate to. Below `t_start`, a flow runs backward. With "
+        "[fields](fields.md#time), both may be dates.",
         shown_default="required",
         flag="T",
     )

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 import sys
 from collections.abc import Collection, Iterator, KeysView, Mapping, ValuesView
 from contextlib import contextmanager
@@ -116,6 +117,12 @@ def text(value: Any) -> str:
     raise InputError(f"expected text in quotes, not {quoted(value)}")
 
 
+def looks_like_date(text: str) -> bool:
+    """Whether it begins with a year, a month and a day, in either order."""
+    year_first, year_last = r"\d{4}([-/])\d\d?\1\d\d?", r"\d\d?([-/])\d\d?\2\d{4}"
+    return bool(re.fullmatch(rf"(?:{year_first}|{year_last})(?:[T ]\d.*|Z)?", text.strip()))
+
+
 def number(value: Any) -> float:
     """A finite number, which may be written as a formula such as "2*pi"."""
     if isinstance(value := _plain(value), numbers.Real | Decimal) and not isinstance(value, bool):
@@ -125,6 +132,8 @@ def number(value: Any) -> float:
             raise InputError("the number is too large: the limit is 1e308") from None
     elif is_formula(value):
         result = evaluate_constant(formula(value))
+        if isinstance(value, str) and looks_like_date(value):
+            notify(f"warning: {quoted(value)} is TAKEN as a formula, which gives {result:g}")
     else:
         raise InputError(f"expected a number, not {quoted(value)}")
     if not math.isfinite(result):
