@@ -35,6 +35,9 @@ nav:
       - gallery.md
   - Worked examples:
       - worked/maps.md
+      - worked/chains.md
+      - worked/lorenz96.md
+      - worked/ring.md
       - worked/planets.md
       - worked/published-planets.md
       - worked/galaxies.md
@@ -47,6 +50,7 @@ nav:
       - tables.md
       - ensembles.md
       - units.md
+      - arrays.md
       - fields.md
       - planets.md
       - forces.md

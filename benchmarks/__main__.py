@@ -21,6 +21,7 @@ PARTS = (
     "forces",
     "galaxy",
     "fields",
+    "arrays",
     "frequencies",
     "indicators",
     "precision",

@@ -44,6 +44,7 @@ _CLASSES = [
         "hybrid.reset_recorder:Resets",
         "observers.land:Land",
         "observers.poles:Poles",
+        "observers.last_row:LastRow",
         "observers.lost_vectors:LostVectors",
         "observers.step_limit:StepLimit",
         "observers.phase_rounding:PhaseRounding",

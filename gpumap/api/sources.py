@@ -53,10 +53,13 @@ def _parts_of_input(source: Any) -> _Parts:
 
 def _with_parameters(system: System, changes: Changes) -> System:
     with located(changes.place("parameters")), values.converting(system.units):
-        given = values.table(changes.table("parameters"), system.parameters)
-        return (
-            system.with_parameters(values.constants_table(given, system.units)) if given else system
-        )
+        written = system.document.get("parameters", {})
+        given = values.table(changes.table("parameters"), {**system.parameters, **written})
+        if whole := {x: given.pop(x) for x in list(given) if x not in system.parameters}:
+            # A list or a matrix is part of how the formulas are read.
+            system = read_system(system.document | {"parameters": written | whole})
+        with values.with_names(system.units.constants):
+            return system.with_parameters(values.number_table(given)) if given else system
 
 
 def _with_fixed_parameters(system: System, grid: Mapping[str, Any]) -> System:

@@ -20,7 +20,7 @@ def _described(design: KernelDesign) -> Any:
         [(index, node.key) for index, node in system.periods],
         [node.key for node in (*system.events, *system.extras, *system.followed)],
         (len(system.events), system.seams, system.tilts, system.resets, system.section),
-        system.lengths,
+        (system.lengths, system.has_arrays, system.sequence),
     )
     rest = [getattr(design, x.name) for x in fields(design) if x.name not in ("system", "host")]
     return model, rest, design.host and _described(design.host)

@@ -36,6 +36,9 @@ def _is_in_range(frame: Frame, vectors: Slots) -> Flag:
 
 
 class IteratingDriver(Driver[Iteration]):
+    judges_overflow = True
+    """Whether an iteration that overflows can be repeated, to tell which event it has passed."""
+
     @property
     def _samplers(self) -> list[type[StrideSampler]]:
         wanted = (x.stride_sampler for x in self.design.indicators)
@@ -135,7 +138,7 @@ class IteratingDriver(Driver[Iteration]):
             is_huge = dot(preimage, preimage) > float_format().pick(1e60, 1e18)
             events = variables([event])
             overflows = variables([where(is_huge, 1.0, 0.0)])
-            if self.design.rules.tests_labels:
+            if self.design.rules.tests_labels and self.judges_overflow:
                 with when(failed.any(), rare=True):
                     overflow = overflow_from(orbit, preimage)
                     has_overflowed = failed & overflow.has_happened
@@ -150,6 +153,9 @@ class IteratingDriver(Driver[Iteration]):
             orbit.end(failed & ~has_left, Status.FAILED, cause)
             escape(orbit, self.watchers, events.get(), has_left)
         return ~failed & ~escaped
+
+    def _event(self, time: Lanes) -> Lanes:
+        return self.orbit.event_at(self.record.state.read(), time)
 
     def advance(self) -> TakenStep:
         orbit = self.orbit
@@ -174,7 +180,7 @@ class IteratingDriver(Driver[Iteration]):
             tended = watched = moved
         target = now + count
         orbit.arrive(moved, target)
-        event = orbit.event_at(record.state.read(), target)
+        event = self._event(target)
         escaped = moved & (event >= 0.0) & all_finite(record.state.read())
         return TakenStep(
             tended=tended,

@@ -8,6 +8,7 @@ from gpumap.drivers.fixed_steps import FixedStepDriver
 from gpumap.drivers.iterating import IteratingDriver
 from gpumap.drivers.kernel_design import KernelDesign
 from gpumap.drivers.landing import LandingDriver
+from gpumap.drivers.sequences import SequenceDriver
 from gpumap.integrators.adaptive import Continuous, Embedded
 from gpumap.integrators.base import Integrator
 from gpumap.integrators.fixed_step import FixedStep
@@ -29,7 +30,10 @@ def take_step(design: KernelDesign, orbit: TracedOrbit) -> None:
     method = design.integrator
     if isinstance(method, Embedded) and method.interpolates:
         method = Interpolated(method)
-    driver = next(x for family, x in _DRIVERS.items() if isinstance(method, family))
+    drivers = dict(_DRIVERS)
+    if design.system.sequence:
+        drivers[Iteration] = SequenceDriver
+    driver = next(x for family, x in drivers.items() if isinstance(method, family))
     driver(design, method, orbit).take_step()
 
 

@@ -1,6 +1,7 @@
 """Variables with a period. Records hold them wrapped, and count their turns where that matters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,26 +42,37 @@ def not_periodic(system: System, nodes: Sequence[Node]) -> tuple[int, ...]:
     if not angles:
         return ()
     random = np.random.default_rng(0)
-    inputs = {
+    inputs: dict[str, Any] = {
         "state": list(
             random.uniform(-1, 1, (system.size, _PROBES)) + 1.1 * (np.arange(_PROBES) % 2)
         ),
         "parameter": list(np.array(list(system.parameters.values()))),
         "time": [random.uniform(0, 9, _PROBES)],
+        "row": system.some_rows(_PROBES),
     }
     periods = evaluate_arrays([period for _, period in system.periods], inputs, _PROBES)
     lengths = {index: length for (index, _), length in zip(system.periods, periods)}
     for index, length in lengths.items():
         inputs["state"][index] = length * random.uniform(0, 1, _PROBES)
     nodes = _with_waves_for_splines(nodes)
-    plain, found = evaluate_arrays(nodes, inputs, _PROBES), []
-    for index, _ in angles:
-        state = [x + lengths[i] if i == index else x for i, x in enumerate(inputs["state"])]
+    plain = evaluate_arrays(nodes, inputs, _PROBES)
+
+    def changed_share(turns: Mapping[int, Any]) -> float:
+        state = [
+            x + turns[i] * lengths[i] if i in turns else x for i, x in enumerate(inputs["state"])
+        ]
         turned = evaluate_arrays(nodes, inputs | {"state": state}, _PROBES)
         with np.errstate(invalid="ignore"):
-            if (abs(turned - plain) > 1e-9 * (abs(turned) + abs(plain))).mean(axis=1).max() > 0.1:
-                found.append(index)
-    return tuple(found)
+            return float(
+                (abs(turned - plain) > 1e-9 * (abs(turned) + abs(plain))).mean(axis=1).max()
+            )
+
+    # A network has too many angles to turn each alone, and mostly none that matters.
+    if system.has_arrays and not changed_share(
+        {i: random.integers(0, 2, _PROBES) for i, _ in angles}
+    ):
+        return ()
+    return tuple(index for index, _ in angles if changed_share({index: 1}) > 0.1)
 
 
 def wrapping(system: System, angles: Sequence[int]) -> dict[Node, Node]:
@@ -80,7 +92,8 @@ def holds_clear_of_seam(system: System, condition: Node, wrapped: Node) -> bool:
         return False
     count = 4096
     random = np.random.default_rng(0)
-    inputs = {
+    inputs: dict[str, Any] = {
+        "row": system.some_rows(count),
         "state": list(random.uniform(-2, 2, (system.size, count))),
         "parameter": list(np.array(list(system.parameters.values()))),
         "time": [random.uniform(0, 9, count)],

@@ -17,13 +17,16 @@ from gpumap.formula.graph import ONE, ZERO, Node, product, scaled, total
 
 MAX_OPERATIONS = 30_000
 """Beyond this size a kernel would compile for many minutes."""
+ALLOWANCE_IN_LOOPS = 10
+"""A model with arrays may be this many times as large, as its kernel has loops."""
 _OPERANDS = tuple(graph.symbol("operand", i) for i in range(4))
 
 
 class Budget:
     """Counts operations as formulas are read, so that too many are refused before all are."""
 
-    def __init__(self, *spent: Node) -> None:
+    def __init__(self, *spent: Node, limit: int = MAX_OPERATIONS) -> None:
+        self._limit = limit
         self._seen: set[Node] = set()
         self._operands = 0
         for node in spent:
@@ -34,10 +37,8 @@ class Budget:
         fresh = [node for node in nodes if node.varies and node not in self._seen]
         self._seen.update(fresh)
         self._operands += sum(len(node.args) for node in fresh)
-        if self._operands > 2 * MAX_OPERATIONS:
-            raise InputError(
-                f"the run's formulas need more than {MAX_OPERATIONS} operations in all"
-            )
+        if self._operands > 2 * self._limit:
+            raise InputError(f"the run's formulas need more than {self._limit} operations in all")
         return root
 
 

@@ -62,6 +62,6 @@ def define(texts: Texts, symbols: Names) -> dict[str, Node | Function]:
         arguments = heads[name][1]
         local = {x: graph.symbol("placeholder", i) for i, x in enumerate(arguments or ())}
         with located(name):
-            body = parse_unsimplified(texts[heads[name]], known | local)
+            body = parse_unsimplified(texts[heads[name]], known | local, may_stay_open=True)
         known[name] = body if arguments is None else _function(body, list(local.values()))
     return {name: known[name] for name in heads}

@@ -98,11 +98,26 @@ class Equations:
             ]
         )
 
+    @cached_property
+    def tangent_formulas(self) -> list[Node]:
+        """Jacobian times vector, in symbols of the roles "entry" and "rate"."""
+
+        def term(column: int, entry: int | None) -> Node:
+            rate = graph.symbol("rate", column)
+            return (
+                rate if entry is None else graph.plain_product(graph.symbol("entry", entry), rate)
+            )
+
+        return [
+            graph.combine((factor, term(column, entry)) for column, factor, entry in row)
+            for row in self.jacobian
+        ]
+
     @property
     def turn_slots(self) -> int:
         return len(self.periods) + len(self.windings)
 
-    @property
+    @cached_property
     def is_large(self) -> bool:
         """Whether a copy of the model in every stage would outgrow the instruction cache."""
         nodes = [node for node in graph.ordered([*self.right_sides, *self.entries]) if node.args]
@@ -127,7 +142,7 @@ class Equations:
         with np.errstate(all="ignore"):
             return bool(abs(abs(np.linalg.det(matrix)) - 1) < 1e-14)
 
-    @property
+    @cached_property
     def is_newtonian(self) -> bool:
         """Whether q' = p and p' = F(q, t). Methods then need to carry only half the stages."""
         half = len(self.right_sides) // 2

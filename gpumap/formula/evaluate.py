@@ -85,26 +85,36 @@ def _in_order(roots: Sequence[Node]) -> list[Node]:
     return ordered([*early, *roots])
 
 
+def evaluator(roots: Sequence[Node], algebra: Algebra) -> Callable[[Inputs], list[Any]]:
+    """Return `evaluate` for these roots. It puts their operations in order only once."""
+    nodes = ordered(roots)
+
+    def values_at(inputs: Inputs) -> list[Any]:
+        values: dict[int, Any] = {}  # By key, as hashing a node itself costs a call.
+        for node in nodes:
+            if node.op == "symbol":
+                role, index = node.value
+                values[node.key] = inputs[role][index]
+            elif node.op != "spline":
+                values[node.key] = apply(node, [values[arg.key] for arg in node.args], algebra)
+            elif node.key not in values:
+                calls = [x for x in nodes if x.op == "spline" and x.args == node.args]
+                calls = [x for x in calls if x.value.spline == node.value.spline]
+                wanted, args = [x.value for x in calls], [values[arg.key] for arg in node.args]
+                if "tables" in inputs:
+                    found: Any = _of_spline(inputs["tables"], wanted, args)
+                else:
+                    found = on_rows(_of_spline, wanted, args, tables_of(wanted))
+                values.update(zip((x.key for x in calls), found))
+        return [values[root.key] for root in roots]
+
+    return values_at
+
+
 def evaluate(roots: Sequence[Node], inputs: Inputs, algebra: Algebra) -> list[Any]:
     """The roots' values. `inputs` gives the values of the symbols by role, and for other numbers
     than NumPy's a `TableReader` as "tables"."""
-    values: dict[Node, Any] = {}
-    nodes = _in_order(roots)
-    for node in nodes:
-        if node.op == "symbol":
-            role, index = node.value
-            values[node] = inputs[role][index]
-        elif node.op != "spline":
-            values[node] = apply(node, [values[arg] for arg in node.args], algebra)
-        elif node not in values:
-            calls = [x for x in nodes if x.op == "spline" and x.args == node.args]
-            calls = [x for x in calls if x.value.spline == node.value.spline]
-            wanted, args = [x.value for x in calls], [values[arg] for arg in node.args]
-            if "tables" in inputs:
-                values.update(zip(calls, _of_spline(inputs["tables"], wanted, args)))
-            else:
-                values.update(zip(calls, on_rows(_of_spline, wanted, args, tables_of(wanted))))
-    return [values[root] for root in roots]
+    return evaluator(roots, algebra)(inputs)
 
 
 def _special(name: str) -> Callable[..., Any]:

@@ -20,6 +20,8 @@ _HALF = const(Fraction(1, 2))
 class Function(NamedTuple):
     build: Callable[..., Node]
     arities: range = range(1, 2)
+    brackets: str = "()"
+    """An array takes its indices in square ones."""
 
 
 def call(name: str, *arguments: Node) -> Node:

@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 from gpumap.errors import InputError
@@ -100,6 +100,7 @@ def const(value: Rational | float) -> Node:
     return Node("const", value=_bounded(value if isinstance(value, Fraction) else Fraction(value)))
 
 
+@lru_cache(maxsize=4096)
 def symbol(role: str, index: int = 0) -> Node:
     return Node("symbol", value=(role, index))
 
@@ -126,7 +127,7 @@ def combine(terms: Iterable[tuple[Rational, Node]]) -> Node:
     offset = weights.pop(ONE, _NOUGHT)
     weights = {node: weight for node, weight in weights.items() if weight}
     if not weights:
-        return const(offset)
+        return const(offset) if offset else ZERO
     if not offset and list(weights.values()) == [1]:
         return next(iter(weights))
     return Node("sum", list(weights), (offset, tuple(weights.values())))

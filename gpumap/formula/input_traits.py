@@ -56,7 +56,9 @@ class InputTraits:
 
     @property
     def default_indicators(self) -> list[str]:
-        """The paper's choice."""
+        """The paper's choice. Its vector for each component would be too many for a chain."""
+        if self.system.has_arrays:
+            return ["megno"]
         names = ["fli" if self.system.is_map or self.system.size == 1 else "ofli", "megno"]
         return [*names, f"gali{self.system.size}"] if self.system.size > 1 else names
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import ClassVar
 
+from gpumap.formula.calculus import ALLOWANCE_IN_LOOPS
 from gpumap.formula.graph import Node
 from gpumap.formula.system import System
 
@@ -13,10 +14,13 @@ class KernelTraits:
     """These are the answers of a model that is made of the user's formulas."""
 
     system: System
-    operation_allowance: ClassVar[int] = 1
-    """How many times the usual limit its derivatives may be."""
     has_fading_variables: ClassVar[bool] = True
     """Whether a variable may become tiny for long, so that its digits need care."""
+
+    @property
+    def operation_allowance(self) -> int:
+        """How many times the usual limit its derivatives may be."""
+        return ALLOWANCE_IN_LOOPS if self.system.has_arrays else 1
 
     def for_integrator(self, name: str) -> System:
         return self.system

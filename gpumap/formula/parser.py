@@ -1,12 +1,13 @@
 """A recursive-descent parser over a whitelist. No text ever reaches Python's evaluator."""
 
 import math
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 
 from gpumap.errors import InputError, quoted, suggestion
-from gpumap.formula import graph
+from gpumap.formula import arrays, graph
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.functions import FUNCTIONS, RESERVED, Function, usual_name
 from gpumap.formula.graph import Node
@@ -27,23 +28,33 @@ _LIBRARY_CONSTANTS = {
 Names = Mapping[str, Node | Function]
 
 
-def parse_unsimplified(text: str, names: Names) -> Node:
-    """A formula or a condition, for use within others."""
+def parse_unsimplified(text: str, names: Names, may_stay_open: bool = False) -> Node:
+    """A formula or a condition, for use within others. One that `may_stay_open` may leave an index
+    to those."""
     parser = _Parser(text, names)
-    return parser.finish(parser.value())
+    node = parser.finish(parser.value())
+    waits = node.uses("placeholder") or arrays.OWN_INDEX.value in node.symbols
+    return node if may_stay_open and waits else _finite(arrays.written_out(node))
 
 
 @lru_cache(maxsize=512)
 def _finished(node: Node) -> Node:
     if node.uses("body"):
         raise InputError("a body's name serves in distance(b, c), and in names such as x_b")
-    return simplify([node])[0]
+    return simplify([_finite(arrays.written_out(node))])[0]
 
 
 def parse(text: str, names: Names) -> Node:
     """The graph of a formula whose only free names are `names`."""
     parser = _Parser(text, names)
     return _finished(parser.finish(parser.sum()))
+
+
+def parse_for_components(text: str, names: Names, places: Sequence[int], count: int) -> list[Node]:
+    """The graphs of an array's formula, for some of its `count` components."""
+    parser = _Parser(text, names)
+    nodes = arrays.for_components(parser.finish(parser.sum()), places, count)
+    return simplify(list(map(_finite, nodes)))
 
 
 def parse_condition(text: str, names: Names) -> Node:
@@ -79,6 +90,7 @@ class _Parser:
     def __init__(self, text: str, names: Names) -> None:
         self.tokens = tokenize(text)
         self.names: Names = {"pi": graph.PI, "π": graph.PI, **names}
+        self.digest = zlib.crc32(text.encode(errors="replace"))
         self.position = 0
         self.depth = 0
 
@@ -96,7 +108,7 @@ class _Parser:
         token = self.token
         if token.kind == "end":
             return InputError(f"the formula ends where {wanted} should follow")
-        if token.text in "[]":
+        if token.text in "[]" and wanted != "']'":
             return InputError(
                 f"unexpected '{token.text}' at character {token.column}; use round brackets"
             )
@@ -105,9 +117,9 @@ class _Parser:
         text = token.text.replace(RAISED, "^")
         return InputError(f"unexpected {quoted(text)} at character {token.column}; {hint}")
 
-    def close(self) -> None:
-        if not self.take(")"):
-            raise self.unexpected("')'")
+    def close(self, bracket: str = ")") -> None:
+        if not self.take(bracket):
+            raise self.unexpected(f"'{bracket}'")
 
     def finish(self, node: Node) -> Node:
         if self.token.kind != "end":
@@ -211,9 +223,13 @@ class _Parser:
             dotted = [x for x in self.names if "." in x]
             hint = f"; {suggestion(name, dotted)}" if dotted else ""
             raise InputError(f"unexpected '.' at character {token.column + len(library)}{hint}")
+        if self.token.text == "(" and name in ("sum", "diff"):
+            return self.series() if name == "sum" else self.call(name, arrays.DIFF)
         usual, is_called = usual_name(name), self.token.text in ("(", "[")
         if usual and (is_called or name in RESERVED):
             return _finite(self.call(usual, FUNCTIONS[usual]))
+        if self.token.text == "[":
+            raise InputError(f"{quoted(name)} is no array; {suggestion(name, self.names)}")
         if is_called:
             # A guess would name another function, and the user might take it.
             hint = "give it in model.define, or see docs/run-file.md for the list"
@@ -241,16 +257,39 @@ class _Parser:
                 "in a map, keep the earlier value as a further variable"
             )
 
+    def series(self) -> Node:
+        """Read the brackets of sum(j, formula) or sum(j, first, last, formula)."""
+        usage = "write sum(j, formula) or sum(j, first, last, formula)"
+        self.take("(")
+        name = self.token.text
+        if self.token.kind != "name" or self.tokens[self.position + 1].text != ",":
+            raise InputError(usage)
+        if name in self.names and self.names[name] != arrays.OWN_INDEX:
+            raise InputError(f"{quoted(name)} has a meaning already; give the sum another index")
+        self.position += 2
+        # A sum within a function must not capture the index of one around its call.
+        index = graph.symbol("index", (self.digest << 20) + self.position)
+        outer = self.names
+        self.names = {**outer, name: index}
+        *ends, body = self.separated(lambda: self.nested(self.value), ",")
+        self.names = outer
+        self.close()
+        if len(ends) not in (0, 2) or any(index.value in x.symbols for x in ends):
+            raise InputError(usage)
+        return arrays.open_sum(name, index, body, ends)
+
     def call(self, name: str, function: Function) -> Node:
-        if not self.take("("):
+        opening, closing = function.brackets[0], function.brackets[1]
+        if not self.take(opening):
+            if opening == "[":
+                raise InputError(f"{name} is an array, and needs an index, as in {name}[i]")
             kind = "round brackets" if self.token.text == "[" else "brackets"
             raise InputError(f"{name} needs {kind}, as in {name}(x)")
         arguments = self.separated(lambda: self.nested(self.value), ",")
-        self.close()
+        self.close(closing)
         if len(arguments) not in function.arities:
-            raise InputError(
-                f"{name} takes {function.arities[0]} argument(s), not {len(arguments)}"
-            )
+            what = "index(es)" if opening == "[" else "argument(s)"
+            raise InputError(f"{name} takes {function.arities[0]} {what}, not {len(arguments)}")
         if function is FUNCTIONS["where"] and not _is_condition(arguments[0]):
             raise InputError("where needs a condition first, as in where(x > 0, a, b)")
         return function.build(*arguments)

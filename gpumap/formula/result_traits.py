@@ -32,10 +32,13 @@ class ResultTraits:
     """These are the answers of a model that is made of the user's formulas."""
 
     system: System
-    is_typeset: ClassVar[bool] = True
-    """Whether a notebook shows its formulas, and a picture's title its state."""
     leading_curves: ClassVar[str] = ""
     """The panel of `orbit_curves` to show where there is room for only one."""
+
+    @property
+    def is_typeset(self) -> bool:
+        """Whether a notebook shows its formulas, and a picture's title its state."""
+        return not (self.system.has_arrays or self.system.sequence)
 
     @property
     def dimensions(self) -> dict[str, Dimension]:

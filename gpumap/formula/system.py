@@ -13,8 +13,10 @@ import numpy as np
 
 from gpumap.formula import graph, lagrange
 from gpumap.formula.calculus import gradient
+from gpumap.formula.components import arrays_among
 from gpumap.formula.functions import Function
 from gpumap.formula.graph import Node
+from gpumap.formula.sequence import RowTable
 from gpumap.formula.surfaces import Reset, Surface, Trigger
 from gpumap.formula.units import NO_UNITS, SPEED, Units
 
@@ -73,6 +75,9 @@ class System:
     """These two are the run's rules of the same names, on which its equations depend."""
     rounds_cusps: bool = False
     """See cusps.py."""
+    has_arrays: bool = False
+    """Whether the state has arrays. The kernel then takes large formulas in loops."""
+    sequence: RowTable | None = None
     grid_names: tuple[str, ...] = field(compare=False, default=())
     """The grid's own names that outputs use. Each cell brings their values to the kernel as further
     parameters, which come last, and which the motion does not depend on."""
@@ -83,7 +88,9 @@ class System:
 
     def with_parameters(self, changes: Mapping[str, float]) -> Self:
         parameters = self.parameters | dict(changes)
-        written = dict(list(parameters.items())[: self.model_parameter_count])
+        lists = {x: [parameters[y] for y in own] for x, own in arrays_among(parameters).items()}
+        before = self.document.get("parameters", {})
+        written = {name: (parameters | lists).get(name, x) for name, x in before.items()}
         document = self.document | ({"parameters": written} if written else {})
         return replace(self, parameters=parameters, document=document)
 
@@ -102,6 +109,12 @@ class System:
     def labels(self) -> dict[str, str]:
         """The text by which pictures call a name."""
         return dict(self.document.get("labels", {}))
+
+    def some_rows(self, count: int) -> np.ndarray | tuple[()]:
+        """Return values for the symbols of the role "row", with which to probe a formula."""
+        if not self.sequence:
+            return ()
+        return self.sequence.columns[:, np.arange(count) % self.sequence.count]
 
     @property
     def is_map(self) -> bool:
@@ -204,6 +217,11 @@ class System:
     @property
     def mirrors_x(self) -> bool:
         return bool(self.document.get("mirror_x"))
+
+
+@dataclass(frozen=True)
+class SequenceSystem(System):
+    """Its formulas are those of one row of its `sequence`."""
 
 
 def symbols_of(variables: tuple[str, ...], parameters: Mapping[str, float]) -> dict[str, Node]:

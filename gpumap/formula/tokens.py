@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import pairwise
 from typing import NamedTuple
 
 from gpumap.errors import InputError
@@ -65,3 +66,15 @@ def tokenize(text: str) -> list[Token]:
             tokens.append(Token(str(match.lastgroup), match[0], position + 1))
         position = match.end()
     return [*tokens, Token("end", "", position + 1)]
+
+
+def free_names(text: str) -> list[str]:
+    """Return the names in a formula that need a value: no function's, no array's, no constant's,
+    and no index of a sum."""
+    tokens = tokenize(text)
+    indices = {
+        c.text for a, b, c in zip(tokens, tokens[1:], tokens[2:]) if a.text + b.text == "sum("
+    }
+    names = (x for x, following in pairwise(tokens) if following.text not in ("(", "["))
+    words = (x.text for x in names if x.kind == "name" and "." not in x.text)
+    return [x for x in dict.fromkeys(words) if x not in (*indices, "pi", "π", "and", "or")]

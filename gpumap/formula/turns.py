@@ -205,6 +205,7 @@ def _wraps_itself(system: System, index: int) -> bool:
     random = np.random.default_rng(0)
     state = random.uniform(-1, 1, (system.size, _PROBES))
     inputs = {"state": state, "parameter": list(system.parameters.values()), "time": [0.0]}
+    inputs["row"] = system.some_rows(_PROBES)
     for place, period in periods.items():
         state[place] = evaluate_arrays([period], inputs, 1)[0] * random.uniform(0, 1, _PROBES)
     image, length = evaluate_arrays([formula, periods[index]], inputs, _PROBES)

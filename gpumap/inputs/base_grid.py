@@ -24,6 +24,8 @@ class Grid:
 
     system: System
     fixed: Fixed = field(default_factory=dict)
+    written_fixed: Fixed | None = None
+    """`fixed` as the user wrote it, where an array stands for its components."""
     energy: float | str | None = None
     solve: str | None = None
     direction: int = 1
@@ -75,7 +77,8 @@ class Grid:
     @property
     def shared_keys(self) -> dict[str, Any]:
         """The keys of [grid] that say how the rest of a cell follows from the given names."""
-        document: dict[str, Any] = {"fixed": dict(self.fixed)} if self.fixed else {}
+        fixed = self.written_fixed or self.fixed
+        document: dict[str, Any] = {"fixed": dict(fixed)} if fixed else {}
         if self.energy is not None:
             document["energy"] = self.energy
         if self.seed:

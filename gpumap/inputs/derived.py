@@ -1,24 +1,46 @@
 """The values of `grid.fixed`: numbers, or formulas of what else a cell has."""
 
 from collections.abc import Collection, Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.formula import graph
+from gpumap.formula.components import arrays_among
 from gpumap.formula.definitions import in_order
 from gpumap.formula.evaluate import evaluate_arrays, evaluate_constant
 from gpumap.formula.input_traits import input_traits
-from gpumap.formula.parser import parse
+from gpumap.formula.parser import Names, parse, parse_for_components
 from gpumap.formula.system import Cells, System, carrier_of
-from gpumap.formula.tokens import tokenize
+from gpumap.formula.tokens import free_names, tokenize
 from gpumap.inputs.draws import Draws
 from gpumap.settings import values
 from gpumap.settings.names import checked_name
 
 Fixed = dict[str, float | str]
+
+
+class OfComponent(str):
+    """An array's formula, for one of its components."""
+
+    place: int
+    length: int
+
+
+def with_components(fixed: Fixed, system: System, others: Collection[str]) -> Fixed:
+    """An array's entry serves those of its components that have no value from elsewhere."""
+    arrays = arrays_among(system.symbols)
+    found: Fixed = {}
+    for name, value in fixed.items():
+        for place, component in enumerate(arrays.get(name, ())):
+            if component in fixed or component in others:
+                continue
+            if isinstance(value, str):
+                value = OfComponent(value)
+                value.place, value.length = place, len(arrays[name])
+            found[component] = value
+    return found | {name: value for name, value in fixed.items() if name not in arrays}
 
 
 def read_fixed(value: Any) -> Fixed:
@@ -37,28 +59,25 @@ def read_fixed(value: Any) -> Fixed:
 
 
 def words_of(fixed: Mapping[str, float | str]) -> set[str]:
-    return {token.text for x in fixed.values() if isinstance(x, str) for token in tokenize(x)}
+    texts = {x for x in fixed.values() if isinstance(x, str)}
+    return {token.text for text in texts for token in tokenize(text)}
 
 
 def free_words(fixed: Mapping[str, float | str], system: System) -> list[str]:
     """The names in the formulas that neither the model nor the parser knows, or that would
     yield."""
-    found: dict[str, None] = {}
-    for tokens in (tokenize(x) for x in fixed.values() if isinstance(x, str)):
-        for token, following in pairwise(tokens):
-            is_known = (
-                token.text in (*system.symbols, *system.definitions, "pi", "π", "and", "or")
-                or "." in token.text
-            )
-            if token.kind == "name" and not is_known and following.text not in ("(", "["):
-                found[token.text] = None
-    return list(found)
+    texts = dict.fromkeys(x for x in fixed.values() if isinstance(x, str))
+    words = dict.fromkeys(word for text in texts for word in free_names(text))
+    return [x for x in words if x not in (*system.symbols, *system.definitions)]
 
 
 def check_new_names(system: System, names: Collection[str], used: Collection[str]) -> None:
     """A name that the model lacks and no formula uses is a slip."""
     known = [*system.variables, *system.parameters, "energy"]
-    for name in names:
+    arrays = arrays_among(system.symbols)
+    for name in (x for x in names if x not in system.symbols):
+        if (stem := name.partition("[")[0]) in arrays:
+            raise InputError(f"{quoted(name)} is none of {arrays[stem][0]} to {arrays[stem][-1]}")
         if name in system.definitions:
             raise InputError(f"{quoted(name)} is a formula of model.define; choose another name")
         if name not in (*known, *used, *system.grid_names):
@@ -67,6 +86,12 @@ def check_new_names(system: System, names: Collection[str], used: Collection[str
                 + suggestion(name, known)
             )
         checked_name(name)
+
+
+def _parsed(value: float | str, names: Names) -> graph.Node:
+    if isinstance(value, OfComponent):
+        return parse_for_components(value, names, [value.place], value.length)[0]
+    return parse(value, names) if isinstance(value, str) else graph.const(float(value))
 
 
 class Derivation:
@@ -86,15 +111,16 @@ class Derivation:
         self.symbols = system.symbols | {x: graph.symbol("own", i) for i, x in enumerate(own)}
         self.draws = Draws()
         known = {*given, *fixed, *system.parameters, "t"}
+        names = system.names | self.symbols
+        by_symbol = {x.value: own for own, x in self.symbols.items()}
         formulas = {}
         needs: dict[str, set[str]] = {}
         for name, value in fixed.items():
             with located("grid.energy" if name == "energy" else f"grid.fixed.{name}"):
-                names = self.draws.functions(name) | system.names | self.symbols
-                node = parse(value, names) if isinstance(value, str) else graph.const(float(value))
-                by_symbol = {x.value: own for own, x in (self.symbols | self.draws.symbols).items()}
-                if node.uses("initial"):
-                    raise InputError("needs the initial state, which has no value at that point")
+                node = _parsed(value, self.draws.functions(name) | names)
+                by_symbol |= {x.value: own for own, x in self.draws.symbols.items()}
+                if node.uses("initial", "row"):
+                    raise InputError("needs the initial state or a row, which has no value there")
                 formulas[name], needs[name] = node, {by_symbol[x] for x in node.symbols}
                 if missing := sorted(needs[name] - known - self.draws.symbols.keys()):
                     raise InputError(f"needs '{missing[0]}', which has no value at that point")
@@ -133,8 +159,11 @@ class Derivation:
         unknown = {self.unknown: np.nan} if self.unknown else {}
         known: dict[str, Any] = {**self.system.parameters, "t": time, **self.draws.medians}
         known |= {**unknown, **given}
+        inputs = self.inputs(known)
         for name, formula in self.formulas.items():
-            known[name] = evaluate_arrays([formula], self.inputs(known), count)[0]
+            role, index = self.symbols[name].value
+            known[name] = evaluate_arrays([formula], inputs, count)[0]
+            inputs.setdefault(role, {})[index] = known[name]
         return known | {carrier_of(x): known[x] for x in self.system.grid_names if x in known}
 
     def cells(self, known: Mapping[str, Any], count: int) -> Cells:

@@ -17,7 +17,7 @@ from gpumap.inputs import stars
 from gpumap.inputs.allowed import AllowedLattice
 from gpumap.inputs.axes import MAX_POINTS, read_axis
 from gpumap.inputs.cells import IN_THE_RESULT, Grid, Lattice, StateList, cell_count
-from gpumap.inputs.derived import check_new_names, free_words, read_fixed, words_of
+from gpumap.inputs.derived import check_new_names, free_words, read_fixed, with_components, words_of
 from gpumap.inputs.draws import ERROR, uncertainty_columns
 from gpumap.inputs.row_doubts import row_warnings
 from gpumap.inputs.tables.archives import other_names
@@ -74,7 +74,9 @@ def read_rules(table: dict[str, Any], system: System, given: Collection[str]) ->
         fixed = read_fixed(table.get("fixed", {}))
         if "energy" in fixed and "energy" not in system.symbols:
             raise InputError("give the energy as grid.energy")
-    rules = {"system": system, "fixed": fixed, **_read_solve(table, system, given, words_of(fixed))}
+    rules = {"system": system, **_read_solve(table, system, given, words_of(fixed))}
+    rules["written_fixed"] = fixed
+    rules["fixed"] = fixed = with_components(fixed, system, [*given, rules["solve"]])
     with located("grid.fixed"):
         is_of_stars = system.is_galaxy and "axes" not in table and "solve" not in table
         is_of_stars &= fixed.keys().isdisjoint(system.variables)
@@ -268,6 +270,10 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
         return in_model_units(found, system, bool(sky))
 
     found = _with_sky_or_variables(read, system, rules["fixed"])
+    # A column of one component wins over its array's entry in `fixed`.
+    rules["fixed"] = with_components(
+        rules["written_fixed"], system, [*found.columns, rules["solve"]]
+    )
     if not found.columns.keys() - {ID}:
         raise InputError("grid: no column of the table names a variable or a parameter")
     id_name = str(found.origins[ID]) if ID in found.origins else None

@@ -14,6 +14,7 @@ from gpumap.errors import InputError, located, quoted, suggestion
 from gpumap.fields.declaration import read_fields, with_fields
 from gpumap.formula import definitions
 from gpumap.formula.calculus import Budget
+from gpumap.formula.components import by_component
 from gpumap.formula.evaluate import evaluate_constant
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_condition
@@ -21,6 +22,9 @@ from gpumap.formula.system import System, symbols_of
 from gpumap.formula.tokens import MAX_LENGTH
 from gpumap.formula.units import Units
 from gpumap.inputs import library
+from gpumap.inputs.array_files import names_files, with_parameter_files_read
+from gpumap.inputs.sequences import read_columns, with_sequence
+from gpumap.models.arrays import Arrays, read_parameters, read_sizes
 from gpumap.models.formulas import LIST_KEYS
 from gpumap.models.resets import with_resets
 from gpumap.models.sphere import on_sphere
@@ -34,7 +38,10 @@ _READERS = list(dict.fromkeys(MODEL_KINDS.values()))
 KEYS = {
     "name": "A built-in model, or a title beside a formula of your own.",
     **{key: text for x in _READERS for key, text in (*x.kinds.items(), *x.own_keys.items())},
-    "parameters": "Named numbers.",
+    "parameters": "Named numbers, lists and matrices.",
+    "sizes": "Named lengths of arrays, as in x[N].",
+    "ends": "For an array whose indices should not wrap, its value beyond both ends.",
+    "sequence": "A table. One iteration applies the map once for each of its rows.",
     "define": "Named formulas, conditions and functions, in any order.",
     "fields": "Named functions from data: splines through an array of netCDF or npz files.",
     "sphere": "The radius of the sphere on which a flow in longitude and latitude moves.",
@@ -152,7 +159,7 @@ def read_system(source: Any) -> System:
     with located("model"):
         table = values.table(source, KEYS)
     table = _with_built_in(table)
-    if "fields" in table or not _is_plain(table):
+    if "fields" in table or names_files(table) or not _is_plain(table):
         return _read(table)  # Files may change, and their data must not outlive its users.
     return _private_copy(_read_once(json.dumps(table), rules_of_reading()))
 
@@ -199,12 +206,15 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         for key in (x for x in other.own_keys if x in table and x not in reader.own_keys):
             raise InputError(other.misplaced(key, kind))
     variables = reader.variables
+    sizes = read_sizes(table)
     with located("model.parameters"):
-        given = values.constants_table(table.get("parameters", {}), units)
-        parameters = {checked_name(name): value for name, value in given.items()}
-        if len(parameters) > MAX_PARAMETERS:
+        warnings: list[str] = []
+        given = with_parameter_files_read(table.get("parameters", {}), warnings)
+        read = read_parameters(given, units, sizes)
+        if len(parameters := read.numbers) > MAX_PARAMETERS:
             raise InputError(f"the limit is {MAX_PARAMETERS} parameters")
     symbols = symbols_of(variables, parameters)
+    arrays = Arrays(sizes, variables, read, symbols)
     defined = _texts(table, "define")
     with located("model.define"):
         if sum(map(len, defined.values())) > MAX_LENGTH:
@@ -212,20 +222,30 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         heads = [definitions.head_of(key, checked_name) for key in defined]
     fields = read_fields(table.get("fields", {}), units, table.get("sphere"))
     declared = Counter([*variables, *parameters, *fields.fields, *(name for name, _ in heads)])
+    declared.update(arrays.declared)
+    if arrays.of_state and "i" in declared:
+        raise InputError("model: i is the index of the arrays; give your own i another name")
     if repeated := [name for name, count in declared.items() if count > 1]:
         raise InputError(f"model: '{repeated[0]}' is declared twice")
+    columns = read_columns(table, {*declared, *arrays.names, "t"}, units)
     constants: Names = {
         **{name: x for name, x in units.constants.items() if name not in declared},
         **{name: x.function for name, x in fields.fields.items()},
+        **arrays.names,
+        **columns.symbols,
     }
+    with located("model.ends"):
+        end_texts = arrays.read_ends(table.get("ends", {}), {**constants, **symbols})
     texts = dict(zip(heads, defined.values()))
     if rewritten := reader.rewritten(symbols, constants, texts, parameters):
         return _read_table(rewritten, units)
     formulas, meanings, written, usual, later = reader.read(symbols, constants, texts)
+    if kind in ("hamiltonian", "lagrangian"):
+        warnings += arrays.loose_ends()
     names = {**constants, **reader.yielding_names, **symbols, **meanings}
     with located("model.mirror_x"):
         mirrors_x = values.truth(table.get("mirror_x", False))
-    period_texts = _texts(table, "periods", reader.angles)
+    period_texts = _texts(table, "periods", [*reader.angles, *arrays.of_state])
     event_texts = _texts(table, "events")
     with located("model.escape"):
         escape = values.text(table.get("escape", ""))
@@ -238,7 +258,9 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
     own = _events(event_texts, escape, names)
     events = {_free_name(name, own): x for name, x in (usual or {}).items()} | own
     optional = {
-        "parameters": parameters,
+        "sizes": sizes,
+        "ends": end_texts,
+        "parameters": read.written,
         "define": defined,
         "periods": period_texts,
         "events": event_texts,
@@ -258,18 +280,20 @@ def _read_table(table: dict[str, Any], units: Units) -> System:
         kind,
         len(variables),
         formulas,
-        tuple(_periods(period_texts, variables, names).items()),
+        tuple(_periods(by_component(period_texts, variables), variables, names).items()),
         variables,
         parameters,
         document,
-        meanings,
+        {**arrays.names, **meanings},
         tuple(events.values()),
         tuple(events),
         usual_events=tuple(range(len(events) - len(own))),
         units=units,
         validity=validity,
         fields=fields.fields,
+        has_arrays=bool(arrays.of_state),
     )
     system = reader.finished(on_sphere(system, table.get("sphere")))
     system = with_fields(with_resets(system, table.get("resets", {})), fields)
-    return _with_later_events(system, later)
+    system = dataclasses.replace(system, reading_warnings=(*system.reading_warnings, *warnings))
+    return with_sequence(_with_later_events(system, later), columns)

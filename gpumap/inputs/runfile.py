@@ -14,6 +14,7 @@ from gpumap.fields.declaration import with_files_in
 from gpumap.files import as_path
 from gpumap.formula.system import System
 from gpumap.inputs import grid, library, model, settings
+from gpumap.inputs.array_files import with_array_files_in
 from gpumap.inputs.cells import Grid
 from gpumap.inputs.field_spans import with_spans
 from gpumap.inputs.grid_surface import grid_surface
@@ -222,7 +223,9 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[D
     with located(name):
         tables = _tables(read_toml(read_bytes(Path(name), MAX_RUN_FILE_BYTES)))
         folder = Path(name).parent
-    return tables | {"model": with_files_in(tables["model"], folder)}, folder
+    return tables | {
+        "model": with_array_files_in(with_files_in(tables["model"], folder), folder)
+    }, folder
 
 
 def override_settings(table: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

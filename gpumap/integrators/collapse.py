@@ -64,6 +64,8 @@ def _keeps_volume(system: System) -> bool:
 
 @lru_cache(maxsize=64)
 def _groups(system: System) -> list[_Group]:
+    if system.sequence:  # Its formulas are those of one row, and tell nothing of the whole.
+        return []
     formulas = system.right_sides
     needs = np.eye(system.size, dtype=bool)
     for row, formula in zip(needs, formulas):

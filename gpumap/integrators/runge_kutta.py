@@ -16,17 +16,16 @@ import numpy as np
 from gpumap.formula.evaluate import weighted_sum
 from gpumap.integrators.adaptive import Attempt, Embedded
 from gpumap.integrators.base import COEFFICIENTS
+from gpumap.integrators.looped_stages import LoopedStages
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import Frame
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import Record, Widths
 from gpumap.trace.control import Whole, loop
-from gpumap.trace.lanes import Lanes, lanes, narrow, plus_scaled
-from gpumap.trace.memory import ConstantArray, Slots, shared, variables
+from gpumap.trace.lanes import Lanes, narrow, plus_scaled
+from gpumap.trace.memory import ConstantArray, Slots, shared
 from gpumap.trace.operations import SINGLE
 
-_BLOCK = 6
-"""A loop carries the sums of one body's worth of components."""
 Slope = Callable[[int, Vector], Vector]
 
 
@@ -104,34 +103,6 @@ def _nystrom(pair: Pair, start: Vector, step: Lanes, slope: Slope) -> tuple[Vect
     return velocity + _combination(pair.b, forces), error
 
 
-def _in_loops(
-    pair: Pair, start: Vector, step: Lanes, slope: Callable[[Whole, Vector], Vector]
-) -> tuple[Vector, Vector]:
-    """Take the step of `_runge_kutta` in loops over the stages and the components. Written out, the
-    sums of a large state would take minutes to compile."""
-    size, count = len(start), len(pair.a)
-    rows = [*pair.a, pair.b, pair.error]
-    weights = ConstantArray(x for row in rows for x in (*row, *[0] * (count - len(row))))
-    slopes, first, point, sums = shared(count * size), shared(size), shared(size), shared(2 * size)
-    first.write(start)
-
-    def combine(row: Whole, stages: Whole, into: Slots) -> None:
-        for block in loop(0, size // _BLOCK):
-            total = variables([0.0] * _BLOCK)
-            for stage in loop(0, stages):
-                own = slopes.row(stage, size).row(block, _BLOCK)
-                weight = weights[row * count + stage]
-                total.write(plus_scaled(total.read(), weight, own.read()))
-            into.row(block, _BLOCK).write(total.read())
-
-    for stage in loop(0, count):
-        combine(stage, stage, point)
-        slopes.row(stage, size).write(slope(stage, plus_scaled(first.read(), step, point.read())))
-    for row in loop(0, 2):
-        combine(row + count, count, sums.row(row, size))
-    return sums.row(0, size).read(), [step * x for x in sums.row(1, size).read()]
-
-
 def _end(start: Vector, step: Lanes, slope: Vector, carry: Slots, new_carry: Slots) -> Vector:
     """Return the state at the step's end.
 
@@ -160,6 +131,8 @@ class RungeKutta(Embedded):
     def attempt(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:
         """Step the orbit first, and keep each stage's Jacobian. The vectors then follow one by
         one."""
+        if orbit.has_loops or not orbit.has_jacobian:
+            return self._attempt_in_loops(orbit, frame, step)
         attempt = Attempt(orbit, frame)
         pair = self.pair
         now = orbit.now
@@ -169,24 +142,18 @@ class RungeKutta(Embedded):
             if orbit.equations.is_newtonian
             else partial(_runge_kutta, compensates=orbit.design.compensates)
         )
-        method = method if orbit.has_jacobian else _in_loops
         jacobians = shared(len(pair.a) * count)
         ends = attempt.slopes
-        nodes = ConstantArray(pair.c)
 
-        def right_sides(stage: Whole, state: Vector) -> Vector:
-            node = float(pair.c[stage]) if isinstance(stage, int) else nodes[stage]
-            slope, entries = orbit.stage(frame, state, now + node * step)
+        def right_sides(stage: int, state: Vector) -> Vector:
+            slope, entries = orbit.stage(frame, state, now + float(pair.c[stage]) * step)
             jacobians.row(stage, count).write(entries)
             slope = [x.rounded for x in slope]
-            if not isinstance(stage, int):
-                ends.row(0, orbit.size).write(slope, lanes(stage).equals(0.0))
-                ends.row(1, orbit.size).write(slope)
-            elif stage in (0, len(pair.a) - 1):
+            if stage in (0, len(pair.a) - 1):
                 ends.row(min(stage, 1), orbit.size).write(slope)
             return slope
 
-        def tangent(stage: Whole, vector: Vector) -> Vector:
+        def tangent(stage: int, vector: Vector) -> Vector:
             return [x.rounded for x in orbit.tangent(jacobians.row(stage, count), vector)]
 
         start = frame.state.read()
@@ -201,4 +168,55 @@ class RungeKutta(Embedded):
             start = frame.vector(j).read()
             mean, error = method(pair, start, length, tangent)
             attempt.set_vector(j, plus_scaled(start, length, mean), error)
+        return attempt
+
+    def _looped_stages(self, orbit: TracedOrbit) -> LoopedStages:
+        pair = self.pair
+        *stages, mean, error = (
+            list(enumerate(map(float, row))) for row in (*pair.a, pair.b, pair.error)
+        )
+        if orbit.design.compensates and orbit.has_loops:
+            mean = [*pair.single_corrections.items(), *mean]
+        return LoopedStages(stages, mean, error)
+
+    def _attempt_in_loops(self, orbit: TracedOrbit, frame: Frame, step: Lanes) -> Attempt:
+        """Few vectors take their stages with the orbit, so that no Jacobian needs to be kept."""
+        attempt = Attempt(orbit, frame)
+        stages = self._looped_stages(orbit)
+        size, now, nodes = orbit.size, orbit.now, ConstantArray(self.pair.c)
+        count = len(orbit.vector_entries)
+        along = frame.count if orbit.has_loops and frame.vectors.size <= count else 0
+        kept = 1 if along == frame.count else stages.count
+        models = shared(kept * (size + count))
+
+        def entries_of(stage: Whole) -> Slots:
+            return models.row(stage if kept > 1 else 0, size + count).part(size, count)
+
+        def right_sides(stage: Whole, point: Slots, slopes: Slots) -> None:
+            model = models.row(stage if kept > 1 else 0, size + count)
+            orbit.stage_into(model, frame, point.row(0, size), now + nodes[stage] * step)
+            slopes.row(0, size).copy(model)
+            for j in loop(1, along + 1):
+                orbit.tangent_into(slopes.row(j, size), entries_of(stage), point.row(j, size))
+
+        def tangent(stage: Whole, vector: Slots, slope: Slots) -> None:
+            orbit.tangent_into(slope, entries_of(stage), vector)
+
+        start = shared(size * (1 + along))
+        start.row(0, size).copy(frame.state)
+        start.part(size, size * along).copy(frame.vectors)
+        length = narrow(orbit.signed(step))
+        mean, error, slopes = stages.take(start, length, right_sides)
+        for end, stage in enumerate((0, stages.count - 1)):
+            attempt.slopes.row(end, size).copy(slopes.row(stage, start.size))
+        state, slope = (x.row(0, size).read() for x in (start, mean))
+        last = _end(state, length, slope, orbit.record.carry, attempt.carry)
+        attempt.set_state(last, [length * x for x in error.row(0, size).read()])
+        for j in loop(0, frame.count):
+            if along:
+                own_mean, own_error = mean.row(j + 1, size), error.row(j + 1, size)
+            else:
+                own_mean, own_error, _ = stages.take(frame.vector(j), length, tangent)
+            vector = plus_scaled(frame.vector(j).read(), length, own_mean.read())
+            attempt.set_vector(j, vector, [length * x for x in own_error.read()])
         return attempt

@@ -127,9 +127,10 @@ def _judgement(job: Job, cells: Cells, orbits: Ended, status: np.ndarray) -> ver
     if verdict.GROWTH not in record:
         return verdict.Judgement(np.full(len(status), Verdict.NONE), np.zeros(len(status)))
     last = orbits.last()
-    still = (last.right_sides == (last.state if job.system.is_map else 0)).all(axis=0)
     has_stayed = (last.state == cells.states).all(axis=0) | np.isneginf(record.log_scale[0])
-    is_known = still & has_stayed
+    is_known = has_stayed
+    if has_stayed.any():
+        is_known &= (last.right_sides == (last.state if job.system.is_map else 0)).all(axis=0)
     for recorder in job.settings.recorders:
         is_known |= recorder.is_regular(record)
     time = record.time[0]

@@ -67,7 +67,7 @@ def _first_status(job: Job, start: Snapshot, record: HostRecord) -> None:
     equations = start.equations
     status = record.status[0]
     ending = record.ending[0]
-    usable = np.isfinite(start.right_sides).all(axis=0)
+    usable = start.has_finite_rates
     if job.system.is_map and job.settings.rules.tests_labels and not usable.all():
         # The kernel tells what a first image that overflows means.
         usable |= np.isfinite(start.evaluate(capped(equations.right_sides, 1e290))).all(axis=0)

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from gpumap.errors import InputError, located
 from gpumap.formula import angles, definitions, graph
-from gpumap.formula.calculus import Budget
+from gpumap.formula.calculus import ALLOWANCE_IN_LOOPS, MAX_OPERATIONS, Budget
 from gpumap.formula.graph import Node
-from gpumap.formula.parser import Names, parse
+from gpumap.formula.parser import Names, parse, parse_for_components
 from gpumap.formula.system import System
 from gpumap.formula.tokens import MAX_LENGTH
 from gpumap.formula.units import Units
+from gpumap.models.arrays import declared_names, read_sizes
 from gpumap.models.kind import ModelKind, Motion
 from gpumap.settings import values
-from gpumap.settings.names import checked_name
 
 MAX_DIMENSION = 128
 _LISTS = {
@@ -31,36 +31,57 @@ LIST_KEYS = {
 }
 
 
-def _variable_lists(table: Mapping[str, Any], kind: str) -> dict[str, list[str]]:
+class _Declared(NamedTuple):
+    """One item of a list of variables."""
+
+    written: str
+    components: list[str]
+
+    @property
+    def is_array(self) -> bool:
+        return [self.written] != self.components
+
+
+def _variable_lists(table: Mapping[str, Any], kind: str) -> dict[str, list[_Declared]]:
     needed = _LISTS[kind]
-    lists: dict[str, list[str]] = {}
+    sizes = read_sizes(table)
+    lists: dict[str, list[_Declared]] = {}
+    counts = set()
     for key in LIST_KEYS:
         with located(f"model.{key}"):
             if (key in table) != (key in needed):
                 raise InputError(f"a {kind} takes {' and '.join(needed)}, as lists of names")
             if key in table:
-                lists[key] = [checked_name(item) for item in values.listed(table[key])]
-                if not 1 <= len(lists[key]) * len(needed) <= MAX_DIMENSION:
+                items = values.listed(table[key])
+                lists[key] = [_Declared(*declared_names(x, sizes, MAX_DIMENSION)) for x in items]
+                counts.add(count := sum(len(x.components) for x in lists[key]))
+                if not 1 <= count * len(needed) <= MAX_DIMENSION:
                     raise InputError(f"the state must have from 1 to {MAX_DIMENSION} components")
-    if len({len(names) for names in lists.values()}) > 1:
+    if len(counts) > 1:
         one = "momentum" if kind == "hamiltonian" else "velocity"
         raise InputError(f"model.{needed[1]}: give one {one} for each coordinate")
     return lists
 
 
-def _formulas(texts: list[str], kind: str, variables: tuple[str, ...], names: Names) -> list[Node]:
+def _formulas(texts: list[str], kind: str, declared: list[_Declared], names: Names) -> list[Node]:
     single = len(_LISTS[kind]) > 1
     with located(f"model.{kind}"):
-        if not single and len(texts) != len(variables):
-            raise InputError(f"{len(variables)} variables need as many formulas, not {len(texts)}")
+        if not single and len(texts) != len(declared):
+            raise InputError(f"{len(declared)} variables need as many formulas, not {len(texts)}")
         if (length := sum(map(len, texts))) > MAX_LENGTH:
             raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
-    formulas = []
-    budget = Budget()
-    for index, text in enumerate(texts):
-        with located(f"model.{kind}" + ("" if single else f" (for {variables[index]})")):
-            formulas.append(budget.spend(parse(text, names)))
-            if any(node.op == "unwrapped" for node in graph.ordered(formulas[-1:])):
+    formulas: list[Node] = []
+    has_arrays = any(x.is_array for x in declared)
+    budget = Budget(limit=MAX_OPERATIONS * (ALLOWANCE_IN_LOOPS if has_arrays else 1))
+    for text, own in zip(texts, declared):
+        with located(f"model.{kind}" + ("" if single else f" (for {own.written})")):
+            if own.is_array and not single:
+                count = len(own.components)
+                found = parse_for_components(text, names, range(count), count)
+            else:
+                found = [parse(text, names)]
+            formulas += map(budget.spend, found)
+            if any(node.op == "unwrapped" for node in graph.ordered(found)):
                 raise InputError("unwrapped serves conditions and outputs only")
     return formulas
 
@@ -78,7 +99,8 @@ class Formulas(ModelKind):
         self._table = table
         self._kind = kind
         self._lists = _variable_lists(table, kind)
-        self.variables = self.angles = tuple(x for names in self._lists.values() for x in names)
+        self._declared = [x for own in self._lists.values() for x in own]
+        self.variables = self.angles = tuple(x for own in self._declared for x in own.components)
 
     @classmethod
     def misplaced(cls, key: str, kind: str) -> str:
@@ -93,8 +115,9 @@ class Formulas(ModelKind):
         with located(f"model.{kind}"):
             given = [self._table[kind]] if is_one else values.listed(self._table[kind])
             written = [values.text(x) for x in given]
-        formulas = _formulas(written, kind, self.variables, {**symbols, **meanings})
-        document = {kind: written[0] if is_one else written, **self._lists}
+        formulas = _formulas(written, kind, self._declared, {**symbols, **meanings})
+        lists = {key: [x.written for x in own] for key, own in self._lists.items()}
+        document = {kind: written[0] if is_one else written, **lists}
         return Motion(tuple(formulas), meanings, document)
 
     def finished(self, system: System) -> System:

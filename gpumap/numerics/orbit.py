@@ -1,18 +1,21 @@
 """The orbits as a kernel sees them while it is traced: their records, model and controls."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, cached_property
+from typing import Any
 
 from gpumap.formula.evaluate import evaluate
 from gpumap.formula.graph import TIME, Node
 from gpumap.numerics.design import Design
 from gpumap.numerics.frame import OWN_FRAME, SHADOW_FRAME, Frame
 from gpumap.numerics.record import Control, Controls, Layout, TracedRecord
+from gpumap.numerics.rolled_loops import evaluate_in_loops
 from gpumap.status import Cause, Status
-from gpumap.trace.control import Flag, subroutine
+from gpumap.trace.control import Flag, Whole, everywhere, loop, subroutine
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, Real, converted, floor, lanes, maximum, minimum, narrow, where
-from gpumap.trace.memory import Slots, control, shared
+from gpumap.trace.memory import ConstantArray, Slots, control, shared
 from gpumap.trace.operations import REAL
 from gpumap.trace.special import LANES
 from gpumap.trace.tables import LanesReader
@@ -20,6 +23,8 @@ from gpumap.trace.vector_math import mod
 
 Vector = list[Lanes]
 Model = Callable[[Sequence[Lanes], Lanes], Vector]
+_FEWEST_FOR_LOOPS = 24
+"""Fewer formulas or components than these compile quickly as they are, and run faster so."""
 _INSTANT = 1e-8, 1e-3
 """The band around a cusp takes this share of dt to cross, in double and in single precision."""
 _UNDERFLOW_SHARE = 2.0**-51
@@ -66,6 +71,13 @@ class TracedOrbit:
         self.vector_entries = self.entries if design.vectors else []
         """The same if the run has deviation vectors, and otherwise none."""
         self._models: dict[tuple[int, int], Model] = {}
+        system = design.system
+        self.has_loops = system.has_arrays and self.size >= _FEWEST_FOR_LOOPS and not system.fields
+        """Whether formulas that repeat their operations are taken in loops."""
+        self._columns = (
+            [ConstantArray(x) for x in system.sequence.columns] if system.sequence else []
+        )
+        self._row: Whole | None = None
 
     def frames_of(self, record: TracedRecord) -> list[Frame]:
         """Return the orbit's frame, and then the shadow orbit's if there is one."""
@@ -99,6 +111,20 @@ class TracedOrbit:
         `frame` says on which side of each jump the state is, and how often its angles have turned.
         By default the orbit's own frame does.
         """
+        if self.has_loops and len(nodes) >= _FEWEST_FOR_LOOPS // 2:
+            found = shared(len(nodes))
+            evaluate_in_loops(nodes, self.inputs(state, time, frame, rates), found)
+            return found.read()
+        return list(map(narrow, evaluate(nodes, self.inputs(state, time, frame, rates), LANES)))
+
+    def inputs(
+        self,
+        state: Slots | Sequence[Lanes],
+        time: Real,
+        frame: Frame | None,
+        rates: Sequence[Real] = (),
+    ) -> dict[str, Any]:
+        """Return the values of the symbols, by role."""
         frame = frame or self.frames[0]
         inputs = {
             "state": state,
@@ -108,10 +134,18 @@ class TracedOrbit:
             "turns": frame.turns,
             "rate": list(map(lanes, rates)),
             "tables": self._table_reader,
+            "row": [column[-1 if self._row is None else self._row] for column in self._columns],
         }
         if self.design.system.rounds_cusps:
             inputs["instant"] = [narrow(self.controls.span) * float_format().pick(*_INSTANT)]
-        return list(map(narrow, evaluate(nodes, inputs, LANES)))
+        return inputs
+
+    @contextmanager
+    def at_row(self, row: Whole) -> Iterator[None]:
+        """Within this, formulas read this row of the model's sequence, and not its last."""
+        self._row = row
+        yield
+        self._row = None
 
     @cached_property
     def _table_reader(self) -> LanesReader:
@@ -124,7 +158,17 @@ class TracedOrbit:
         return self.evaluate(self.equations.lengths, state)
 
     def right_sides(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> Vector:
-        return self.evaluate(self.equations.right_sides, state, time, frame)
+        if not (sequence := self.design.system.sequence):
+            return self.evaluate(self.equations.right_sides, state, time, frame)
+        moving, image = shared(self.size), shared(self.size)
+        moving.traced.serves = image.traced
+        moving.write(state)
+        for row in loop(0, sequence.count):
+            with self.at_row(row):
+                found = self.evaluate(self.equations.right_sides, moving.read(), time, frame)
+            moving.write(self.wrapped(frame, found, everywhere(False)))
+            image.write(found)
+        return image.read()
 
     def linearise(self, frame: Frame, state: Sequence[Lanes], time: Lanes) -> tuple[Vector, Vector]:
         """Return the right sides, and the entries of their Jacobian, which `tangent` takes."""
@@ -138,7 +182,7 @@ class TracedOrbit:
         self, entries: list[Node], frame: Frame, state: Sequence[Lanes], time: Lanes
     ) -> tuple[Vector, Vector]:
         nodes = [*self.equations.right_sides, *entries]
-        if self.equations.is_large:
+        if self.equations.is_large and self._row is None:
             # Without switches, one subroutine serves both frames.
             number = self.frames.index(frame) if frame.sides.size else 0
             if (key := (number, len(entries))) not in self._models:
@@ -167,7 +211,31 @@ class TracedOrbit:
     def tangent(self, entries: Slots | Sequence[Lanes], vector: Sequence[Lanes]) -> Vector:
         if not self.has_jacobian:
             return self._tangent_subroutine([*(entries[i] for i in range(self.size + 1)), *vector])
+        if self.has_loops:
+            found = shared(self.size)
+            self.tangent_into(found, entries, vector)
+            return found.read()
         return [lanes(self.equations.tangent(row, entries, vector)) for row in range(self.size)]
+
+    def tangent_into(
+        self, found: Slots, entries: Slots | Sequence[Lanes], vector: Slots | Sequence[Lanes]
+    ) -> None:
+        if self.has_loops:
+            inputs = {"entry": entries, "rate": vector}
+            evaluate_in_loops(self.equations.tangent_formulas, inputs, found)
+        else:
+            found.write(
+                self.tangent(entries, vector.read() if isinstance(vector, Slots) else vector)
+            )
+
+    def stage_into(self, found: Slots, frame: Frame, state: Slots, time: Lanes) -> None:
+        """Write what `stage` returns, one after the other."""
+        if self.has_loops:
+            nodes = [*self.equations.right_sides, *self.vector_entries]
+            evaluate_in_loops(nodes, self.inputs(state, time, frame), found)
+        else:
+            slope, entries = self.stage(frame, state.read(), time)
+            found.write([*slope, *entries])
 
     @cached_property
     def _tangent_subroutine(self) -> Callable[[Vector], Vector]:

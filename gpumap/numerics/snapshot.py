@@ -107,7 +107,13 @@ class Snapshot:
         rate: Any = (),
         state: np.ndarray | None = None,
     ) -> np.ndarray:
-        inputs = {
+        return evaluate_arrays(nodes, self._inputs(delay, rate, state), self.count)
+
+    def _inputs(
+        self, delay: float | np.ndarray, rate: Any, state: np.ndarray | None
+    ) -> dict[str, Any]:
+        sequence = self.system.sequence
+        return {
             "state": self.state if state is None else state,
             "parameter": self._parameters,
             "time": [self.time + delay],
@@ -116,8 +122,8 @@ class Snapshot:
             "turns": self.turns,
             "rate": rate,
             "instant": [np.float64(0)],
+            "row": sequence.columns[:, -1] if sequence else (),
         }
-        return evaluate_arrays(nodes, inputs, self.count)
 
     def _take_sides(self, slope: np.ndarray, of_time: float) -> None:
         for side, switch in zip(self.sides, self.equations.switches):
@@ -132,6 +138,10 @@ class Snapshot:
     @cached_property
     def right_sides(self) -> np.ndarray:
         return self.evaluate(self.equations.right_sides)
+
+    @property
+    def has_finite_rates(self) -> np.ndarray:
+        return np.asarray(np.isfinite(self.right_sides).all(axis=0))
 
     @cached_property
     def lengths(self) -> np.ndarray | float:

@@ -87,7 +87,10 @@ class _InputTraits(InputTraits):
 class _KernelTraits(KernelTraits):
     system: PlanetarySystem
     has_fading_variables = False
-    operation_allowance: ClassVar[int] = 10
+
+    @property
+    def operation_allowance(self) -> int:
+        return 10
 
     def for_integrator(self, name: str) -> System:
         return replace(
@@ -148,8 +151,11 @@ class _KernelTraits(KernelTraits):
 
 class _ResultTraits(ResultTraits):
     system: PlanetarySystem
-    is_typeset: ClassVar[bool] = False
     leading_curves: ClassVar[str] = "e"
+
+    @property
+    def is_typeset(self) -> bool:
+        return False
 
     @property
     def dimensions(self) -> dict[str, Dimension]:

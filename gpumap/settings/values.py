@@ -232,11 +232,12 @@ def as_plain_data(value: Any) -> Any:
         return repr(value)
 
 
-def constants_table(value: Any, units: Units) -> dict[str, float]:
-    """Read named numbers whose formulas may use the constants of these units."""
-    token = _KNOWN.set((units.constants, {}))
+@contextmanager
+def with_names(names: Names) -> Iterator[None]:
+    """Lets numbers use these names, and no others."""
+    token = _KNOWN.set((names, {}))
     try:
-        return number_table(value)
+        yield
     finally:
         _KNOWN.reset(token)
 

@@ -89,6 +89,8 @@ class Array:
     is_backup: bool = False
     """Set if it is rarely read, so that a GPU too should keep it out of the registers."""
     is_written: bool = False
+    serves: Array | None = None
+    """Set if it only holds the steps towards that array, and so is not needed without it."""
 
 
 @dataclass(eq=False)
@@ -152,7 +154,8 @@ class Program:
             read = still_read
 
     def _arrays_read(self) -> set[Array]:
-        return {x.detail for x in self.operations() if x.name == "load"}
+        loaded = {x.detail for x in self.operations() if x.name == "load"}
+        return {x for x in loaded if x.serves is None or x.serves in loaded}
 
 
 def _needed(body: list[Operation], used: set[Any], read: set[Array]) -> list[Operation]:

@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -199,7 +200,8 @@ def _only_fit(candidates: Iterator[Any], request: Request) -> Table:
     return (named or bare)[0]
 
 
-def read_table(path: Path, request: Request) -> Table:
+@contextmanager
+def _opened_tables(path: Path) -> Iterator[Iterator[Any]]:
     try:
         with path.open("rb") as stream:
             head = stream.read(4096)
@@ -209,8 +211,19 @@ def read_table(path: Path, request: Request) -> Table:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _only_fit(reader(path), request)
+            yield reader(path)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise InputError(f"is damaged, or no table ({first_line(error)})") from None
+
+
+def read_table(path: Path, request: Request) -> Table:
+    with _opened_tables(path) as candidates:
+        return _only_fit(candidates, request)
+
+
+def candidates_in(path: Path) -> list[Any]:
+    """Return all that may be a table in the file. Text comes as bytes."""
+    with _opened_tables(path) as candidates:
+        return list(candidates)

@@ -4,10 +4,11 @@ That shares neither the compiler, nor the elementary functions, nor the derivati
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
-from gpumap.formula.evaluate import evaluate_arrays
+from gpumap.formula.evaluate import NUMPY, evaluate_arrays, evaluator
 from gpumap.inputs.settings import NO_RECORDERS
 from gpumap.running.audit.repeats import Finding
 from gpumap.running.check.cells import CheckedCells
@@ -23,11 +24,17 @@ _NUDGE, _MOST_DIFFERING = 1e-7, 0.02
 def _iterated(sample: CheckedCells, states: np.ndarray) -> np.ndarray:
     system = sample.run.system
     parameters = sample.cells.parameters
-    for time in sample.run.settings.t_start + np.arange(_ITERATIONS):
-        inputs = {"state": states, "parameter": parameters, "time": [time]}
-        states = evaluate_arrays(system.formulas, inputs, sample.count)
-        for index, period in system.periods:
-            states[index] %= evaluate_arrays([period], inputs, sample.count)[0]
+    image_of = evaluator(system.formulas, NUMPY)
+    periods = {
+        index: evaluate_arrays([period], {"parameter": parameters}, sample.count)[0]
+        for index, period in system.periods
+    }
+    rows = system.sequence.columns.T if system.sequence else [()]
+    for time, row in product(sample.run.settings.t_start + np.arange(_ITERATIONS), rows):
+        image = image_of({"state": states, "parameter": parameters, "time": [time], "row": row})
+        states = np.array([np.broadcast_to(x, sample.count) for x in image])
+        for index, period in periods.items():
+            states[index] %= period
     return states
 
 
