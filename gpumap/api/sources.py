@@ -19,6 +19,7 @@ from gpumap.inputs.derived import read_fixed
 from gpumap.inputs.grid import is_table, read_grid
 from gpumap.inputs.model import read_system
 from gpumap.inputs.runfile import Run, grid_for_outputs, make_run, override_settings, read_document
+from gpumap.inputs.wanted_units import in_wanted_units, wanted_units
 from gpumap.results.migration.quirks import keys_that_repeat
 from gpumap.results.reader import open_file
 from gpumap.settings import values
@@ -55,6 +56,7 @@ def _with_parameters(system: System, changes: Changes) -> System:
     with located(changes.place("parameters")), values.converting(system.units):
         written = system.document.get("parameters", {})
         given = values.table(changes.table("parameters"), {**system.parameters, **written})
+        given = in_wanted_units(given, wanted_units(system))
         if whole := {x: given.pop(x) for x in list(given) if x not in system.parameters}:
             # A list or a matrix is part of how the formulas are read.
             system = read_system(system.document | {"parameters": written | whole})
@@ -65,7 +67,7 @@ def _with_parameters(system: System, changes: Changes) -> System:
 def _with_fixed_parameters(system: System, grid: Mapping[str, Any]) -> System:
     """Parameters that a grid fixes outlive that grid."""
     with located("grid.fixed"):
-        fixed = read_fixed(grid.get("fixed", {}))
+        fixed = read_fixed(in_wanted_units(grid.get("fixed", {}), wanted_units(system)))
         numbers = {x: fixed[x] for x in system.parameters if not isinstance(fixed.get(x, ""), str)}
         return system.with_parameters(values.number_table(numbers))
 

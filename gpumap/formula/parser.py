@@ -14,6 +14,7 @@ from gpumap.formula.graph import Node
 from gpumap.formula.removable import without_zero_over_zero
 from gpumap.formula.simplify import simplify
 from gpumap.formula.tokens import RAISED, Token, tokenize
+from gpumap.formula.units import usual_spelling
 
 MAX_NESTING = 60
 _MAX_DIGITS = 400
@@ -24,7 +25,6 @@ _LIBRARY_CONSTANTS = {
     "e": Node("exp", (graph.ONE,)),
     "tau": graph.scaled(2, graph.PI),
 }
-
 Names = Mapping[str, Node | Function]
 
 
@@ -235,6 +235,8 @@ class _Parser:
             hint = "give it in model.define, or see docs/run-file.md for the list"
             raise InputError(f"unknown function {quoted(token.text)}; {hint}")
         known = [name for name in self.names if name != "π"]
+        if spelling := usual_spelling(name, known):
+            raise InputError(f"unknown name {quoted(name)}; that unit is '{spelling}' here")
         hint = f"{usual} needs brackets, as in {usual}(x)" if usual else suggestion(name, known)
         raise InputError(f"unknown name {quoted(token.text)}; {hint}")
 

@@ -6,6 +6,7 @@ products GM and from G, so G*Msun is exact. Nothing here needs astropy.
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -96,6 +97,11 @@ _FACTOR = re.compile(
     r"\s*(?P<over>/)?[\s*.]*(?:(?P<open>\()|(?P<close>\))|(?P<number>\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)"
     r"|(?P<name>[A-Za-z_]+)(?:\s*(?:\^|\*\*)\s*)?(?:\((?P<bracketed>[-+]?\d{1,2})\)|(?P<power>[-+]?\d{1,2}))?)\s*"
 )
+
+
+def usual_spelling(name: str, known: Collection[str]) -> str | None:
+    """Return the known name of the unit that catalogues spell in this way."""
+    return usual if (usual := _SPELLINGS.get(name)) in known and usual != "deg" else None
 
 
 def read_unit(text: str) -> Unit:

@@ -1,5 +1,6 @@
-"""Notices a bar that turns against a table's stars. The two usual frames of the Milky Way are
-mirror images, so a pattern speed that is right in one has the wrong sign in the other."""
+"""Notices a bar that turns against a table's stars, or has turned before they start. The two usual
+frames of the Milky Way are mirror images, so a pattern speed that is right in one has the wrong
+sign in the other."""
 
 from collections.abc import Iterator
 
@@ -35,6 +36,13 @@ def contrary_bar(grid: Grid, t_max: float) -> Iterator[str]:
     if not (abs(torques) > 1e-9 * np.hypot(x, y) * np.hypot(*slopes[:2])).any():
         return
     frame = np.nanmedian((y * slopes[3] - x * slopes[4]) / (x**2 + y**2))
+    sun = getattr(grid, "sun", {})
+    if abs(turned := frame * grid.time) > 1e-6 and system.is_galaxy and "azimuth" not in sun:
+        yield (
+            f"the stars are put into the turning frame as it stands at t = 0, but by t_start it "
+            f"has turned by {turned:.6g} radians; to start them in the frame at rest, set "
+            f"grid.sun.azimuth = {(np.pi - turned) % (2 * np.pi) - np.pi:.10g}, or else to 0"
+        )
     speed = frame - np.nansum(slopes[6] * torques) / np.nansum(torques**2)
     if (share := np.mean(speed * (x * vy - y * vx) < 0)) > 0.5:
         yield (

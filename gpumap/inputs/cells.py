@@ -222,7 +222,7 @@ class StateList(Grid):
     def is_plain(self) -> bool:
         """Whether it holds the states, without gaps, and nothing else."""
         has_only_states = tuple(self.columns) == self.system.variables and not self.fixed
-        return has_only_states and not self._has_gaps
+        return has_only_states and not (self._has_gaps or self.sun)
 
     @cached_property
     def _has_gaps(self) -> bool:

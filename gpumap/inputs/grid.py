@@ -25,6 +25,7 @@ from gpumap.inputs.tables.conversion import in_model_units
 from gpumap.inputs.tables.files import read_table
 from gpumap.inputs.tables.objects import column_names, from_matrix, from_object
 from gpumap.inputs.tables.request import ID, Request, Table
+from gpumap.inputs.wanted_units import in_wanted_units, wanted_units
 from gpumap.settings import values
 from gpumap.settings.rules import rules_of_reading
 from gpumap.wording import counted
@@ -267,7 +268,7 @@ def _read_list(table: dict[str, Any], system: System, folder: Path) -> Grid:
         request = _request(table, rules, sky)
         with located(f"grid.file: {table['file']}" if path else "grid.states"):
             found = read_table(path, request) if path else _read_states(table["states"], request)
-        return in_model_units(found, system, bool(sky))
+        return in_model_units(found, system, rules["fixed"], bool(sky))
 
     found = _with_sky_or_variables(read, system, rules["fixed"])
     # A column of one component wins over its array's entry in `fixed`.
@@ -353,6 +354,8 @@ def read_grid(source: Any, system: System, folder: Path) -> Grid:
     """`folder` is where a relative `file` is looked for. From Python a table may be the grid."""
     with located("grid"):
         table = {"states": source} if is_table(source) else values.table(source, KEYS | KINDS)
+    wanted = wanted_units(system, table.get("fixed"), system.is_galaxy and "axes" not in table)
+    table |= {key: in_wanted_units(table[key], wanted) for key in ("axes", "fixed") if key in table}
     with values.converting(system.units):
         return _read_kind(table, system, folder)
 

@@ -24,6 +24,7 @@ from gpumap.formula.units import Units
 from gpumap.inputs import library
 from gpumap.inputs.array_files import names_files, with_parameter_files_read
 from gpumap.inputs.sequences import read_columns, with_sequence
+from gpumap.inputs.wanted_units import in_wanted_units, wanted_units
 from gpumap.models.arrays import Arrays, read_parameters, read_sizes
 from gpumap.models.formulas import LIST_KEYS
 from gpumap.models.resets import with_resets
@@ -193,7 +194,12 @@ def _private_copy(system: System) -> System:
 def _read(table: dict[str, Any]) -> System:
     units = read_units(table.get("units", {}))
     with values.converting(units):
-        return _read_table(table, units)
+        system = _read_table(table, units)
+        # Which parameters count in degrees is known only once the formulas have been read.
+        given, wanted = table.get("parameters", {}), wanted_units(system)
+        if not any(hasattr(given[name], "unit") for name in wanted if name in given):
+            return system
+        return _read_table(table | {"parameters": in_wanted_units(given, wanted)}, units)
 
 
 def _read_table(table: dict[str, Any], units: Units) -> System:

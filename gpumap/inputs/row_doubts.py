@@ -59,8 +59,18 @@ def _wrong_scale(sky: Mapping[str, np.ndarray]) -> Iterator[str]:
         )
 
 
+def _odd_errors(grid: StateList) -> Iterator[str]:
+    for name in (x for x in grid.number_columns if x.endswith(CORRELATION)):
+        if len(rows := np.flatnonzero(abs(grid.columns[name]) > 1)):
+            yield f"{name} lies outside -1 to 1 ({grid.row_names(rows)}), and counts as its end"
+    if grid.draws and grid.is_sky:
+        length = next((x for x in ("distance", "parallax") if x in grid.columns), None)
+        if length and length + ERROR not in grid.columns:
+            yield f"no column is {length}{ERROR}, so a star's draws all lie at one distance"
+
+
 @np.errstate(all="ignore")
 def row_warnings(grid: StateList) -> list[str]:
     sky = grid.sky_of_rows() if grid.is_sky else {}
     doubts = [*_beyond_the_sky(grid, sky), *_wrong_scale(sky)] if sky else []
-    return [*_lost_rows(grid, sky), *doubts]
+    return [*_lost_rows(grid, sky), *doubts, *_odd_errors(grid)]

@@ -13,6 +13,7 @@ from gpumap.formula.result_traits import Starts
 from gpumap.formula.units import CONSTANTS, SPEED
 from gpumap.planets import names, ordering, radians
 from gpumap.planets.elements import ANGLES
+from gpumap.planets.fit_doubts import FitDoubts
 from gpumap.planets.plane import STEEP_DEGREES, STEEP_SINE_SQUARE, angular_momentum
 from gpumap.planets.system import PlanetarySystem
 from gpumap.wording import some
@@ -23,7 +24,7 @@ _LARGEST_RADIANS = {"inc": 1.01 * np.pi} | dict.fromkeys(
 """A mean longitude may be the sum of three angles of up to a turn each."""
 _FEWEST_PERIODS_AWAY, _MOST_PERIODS_AWAY = 100, 1000
 """A time of transit or pericentre is warned of beyond so many periods from t_start. The first limit
-holds where that is 0, as it is for a user who has not thought of it."""
+holds for all of them together where that is 0, as it is for a user who has not thought of it."""
 _HEAVIEST_PLANET = 0.1
 """A K that gives more than this share of the star's mass may be in the wrong unit."""
 
@@ -135,13 +136,14 @@ class Doubts:
             for key in ("T", "T_transit")
             if key in given
         }
-        nearest = min(away, key=away.__getitem__, default="")
-        limit = _MOST_PERIODS_AWAY if start else _FEWEST_PERIODS_AWAY
-        if nearest and self.system.is_perturbed and limit < away[nearest] < np.inf:
+        away = {key: count for key, count in away.items() if count < np.inf}
+        farthest = max(away, key=away.__getitem__, default="")
+        is_unset = not start and min(away.values(), default=0) > _FEWEST_PERIODS_AWAY
+        if self.system.is_perturbed and (is_unset or away.get(farthest, 0) > _MOST_PERIODS_AWAY):
             yield (
-                f"the elements hold at t_start = {start:.12g}, but {nearest} lies "
-                f"{away[nearest]:,.0f} periods from that, over which the phases are lost; set "
-                "run.t_start to the fit's epoch"
+                f"the elements hold at t_start = {start:.12g}, but {farthest} lies "
+                f"{away[farthest]:,.0f} periods from that, over which the phases are lost; set "
+                "run.t_start to the fit's epoch, and count all dates alike"
             )
         if 0 < end < start / 2:
             yield (
@@ -212,6 +214,7 @@ class Doubts:
             *self._out_of_range(),
             *(self._radians_as_degrees() if has_degrees else self._degrees_as_radians()),
             *self._velocity_units(),
+            *FitDoubts(self.system, self.starts).warnings(),
             *self._order(),
             *self._epoch(),
             *self._hidden_names(),

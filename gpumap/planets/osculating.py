@@ -27,7 +27,7 @@ _FORMULAS = {
     "ey": "excess*y - radial*vy/mu",
     "ez": "excess*z - radial*vz/mu",
     "e": "sqrt(ex^2 + ey^2 + ez^2)",
-    "sense": "where(hz > 0, 1, -1)",
+    "sense": "where(hz > -1e-12*h, 1, -1)",  # Rounding must not turn an edge-on orbit round.
     "lift": "1/(h*(h + abs(hz)))",
     "tilt(a, b, c)": "(hx*a + hy*b)*lift + sense*c/h",
     "longitude(a, b, c)": "atan2(b - hy*tilt(a, b, c), a - hx*tilt(a, b, c))",

@@ -36,6 +36,12 @@ def gives_radians(node: Node) -> bool:
     return any(x.op in _INVERSES and factor < _BETWEEN for x, factor in _terms(node))
 
 
+def added_symbols(nodes: Iterable[Node]) -> set[Node]:
+    """Return the symbols that these angles add up, and so take in their own unit."""
+    terms = (term for node in nodes for term in _terms(node))
+    return {x for x, factor in terms if x.op == "symbol" and factor in range(1, _BETWEEN)}
+
+
 def taken_as_radians(nodes: Iterable[Node]) -> set[Node]:
     """Return the symbols that go into a sine or the like without the factor to radians."""
     waves = (x for x in graph.ordered(nodes) if x.op in ("sin", "cos", "tan"))

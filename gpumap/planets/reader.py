@@ -29,7 +29,7 @@ from gpumap.planets.jacobi import Planets
 from gpumap.planets.names import every_name, spelled
 from gpumap.planets.ordering import inside_out
 from gpumap.planets.plane import InvariablePlane
-from gpumap.planets.radians import has_arcs
+from gpumap.planets.radians import added_symbols, has_arcs
 from gpumap.planets.system import PlanetarySystem, Terms
 from gpumap.settings import values
 from gpumap.settings.rules import rules_of_reading
@@ -149,12 +149,17 @@ class PlanetReader(ModelKind):
             terms=self._terms,
             further_names=dict(self.yielding_names),
             known_dimensions=self._dimensions(),
-            degrees=self._parameters_as(elements.ANGLES) if self._units.has_degrees else [],
+            degrees=self._parameters_in_degrees(),
             written=self._written,
             texts=self._texts,
             usual_kinds=self._kinds,
             tilted_names=cache(self._tilted_names),
         )
+
+    def _parameters_in_degrees(self) -> list[str]:
+        angles = (body[key] for body in self._written for key in elements.ANGLES if key in body)
+        added = added_symbols(angles) if self._units.has_degrees else ()
+        return [name for name, symbol in self._symbols.items() if symbol in added]
 
     def _parameters_as(self, keys: Collection[str]) -> list[str]:
         """Return the parameters that stand, just as they are, for one of these keys of a body."""

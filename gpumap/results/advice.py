@@ -1,5 +1,6 @@
 """The summary's warnings: what in a result may mislead, and what to do about it."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -7,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from gpumap.catalogue import FEATURES
-from gpumap.errors import MissingDataError
+from gpumap.errors import MissingDataError, quoted
 from gpumap.formula.angles import read_wrapped
 from gpumap.formula.result_traits import result_traits
 from gpumap.formula.system import Cells
@@ -28,6 +29,7 @@ from gpumap.results.migration.quirks import known_faults
 from gpumap.results.reader import Store
 from gpumap.results.starts import starts_of
 from gpumap.settings.common import FEWEST_CELLS_FOR_TRIAL
+from gpumap.settings.values import texts_within
 from gpumap.status import Cause, Status, Verdict
 from gpumap.wording import counted
 
@@ -112,6 +114,17 @@ def wrapped_conditions(run: Run) -> Iterator[str]:
             )
 
 
+def hidden_units(run: Run) -> Iterator[str]:
+    """A speed's unit, of which one half is a name of the user's, such as a parameter s."""
+    system = run.system
+    own = {*system.symbols, *system.definitions}
+    units = system.units.constants.keys() - own
+    for key, text in texts_within(system.document, "model"):
+        for pair in re.findall(r"\b(m|metre|km)\s*/\s*(s)\b", text):
+            if (hidden := own.intersection(pair)) and units.intersection(pair):
+                yield f"{key}: your own {min(hidden)} stands in {quoted(text)}, and is no unit"
+
+
 def early_warnings(run: Run, time_scale: float) -> list[str]:
     """Return the warnings that need no orbit to be computed."""
     coarse = filter(None, [coarse_dt(run, time_scale)])
@@ -121,6 +134,7 @@ def early_warnings(run: Run, time_scale: float) -> list[str]:
         *coarse,
         *wrapped_conditions(run),
         *idle_labels(run),
+        *hidden_units(run),
         *times_beyond_data(run.system, run.grid, run.settings),
         *own,
         *contrary_bar(run.grid, run.settings.t_max),

@@ -1,23 +1,13 @@
 """What a model is told of a run's input, so that it can warn of it."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
-
 import numpy as np
 
 from gpumap.formula.result_traits import Starts
 from gpumap.inputs.cells import cell_count, spread_ranks
 from gpumap.inputs.runfile import Run
+from gpumap.settings.values import texts_within
 
 _CELLS_OF_LATTICE, _CELLS_OF_TABLE = 1024, 2**16
-
-
-def _texts(value: Any, key: str) -> Iterator[tuple[str, str]]:
-    if isinstance(value, str):
-        yield key, value
-    elif isinstance(value, Mapping | list):
-        for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _texts(item, f"{key}.{name}")
 
 
 def starts_of(run: Run) -> Starts:
@@ -29,7 +19,7 @@ def starts_of(run: Run) -> Starts:
         grid.cells(indices).parameters,
         lambda marks: grid.named_cells(indices[marks], len(indices)),
         {derivation.symbols[name]: x for name, x in derivation.formulas.items()},
-        dict([*_texts(run.system.document, "model"), *_texts(run.settings.document, "run")]),
+        dict(texts_within({"model": run.system.document, "run": run.settings.document})),
         run.settings.t_start,
         run.settings.t_max,
     )

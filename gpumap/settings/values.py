@@ -215,6 +215,15 @@ def table(value: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
     return result
 
 
+def texts_within(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each text in nested tables and lists, with its dotted key."""
+    if isinstance(value, str):
+        yield key, value
+    elif isinstance(value, Mapping | list):
+        for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from texts_within(item, f"{key}.{name}" if key else str(name))
+
+
 def as_plain_data(value: Any) -> Any:
     """Return what the user wrote as JSON can hold it. Other objects, such as a Quantity, become
     text."""

@@ -1,5 +1,6 @@
 """The Sun that fits the galaxy, stars in frames of their own, and stars that leave."""
 
+import copy
 import re
 import runpy
 import shutil
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import Galactocentric
 from galpy.orbit import Orbit
-from galpy.potential import NFWPotential
+from galpy.potential import DehnenBarPotential, MWPotential2014, NFWPotential
 
 import gpumap
 from gpumap.api.sources import resolve
@@ -149,3 +150,19 @@ def test_eccentric_orbits_that_come_back_have_not_departed(seed):
     result = run({"name": "milky-way"}, starts, t_max=3, outputs=outputs, indicators="megno")
     has_turned = result["inward"] < -500
     assert has_turned.sum() > 100 and not (result["cause"][has_turned] == Cause.DEPARTED).any()
+
+
+def test_the_azimuth_that_a_late_start_in_a_turning_frame_suggests_gives_galpys_orbit():
+    bar = DehnenBarPotential(omegab=1.85, rb=0.44, Af=0.01, tform=-100, tsteady=1)
+    galaxy = MWPotential2014 + bar
+    orbit = Orbit([[1.0, 0.1, 0.9, 0.02, 0.03, 0.4]], ro=8, vo=220)
+    physical = copy.deepcopy(galaxy)
+    physical.turn_physical_on(ro=8, vo=220)
+    model = gpumap.Model.from_galpy(physical, pattern_speed=1.85 * 27.5)
+    keys = {"t_start": -1, "t_max": 0, "outputs": {"R": {"final": "hypot(x, y)"}}}
+    summary = gpumap.run(model, grid={"states": orbit}, **keys).summary()
+    sun = {"azimuth": float(re.search(r"sun.azimuth = (\S+),", summary)[1])}
+    result = gpumap.run(model, grid={"states": orbit, "sun": sun}, **keys)
+    orbit.integrate(np.linspace(-27.5, 0, 3), galaxy, method="dop853_c", progressbar=False)
+    assert result["R"] == pytest.approx(orbit.R(0.0), rel=1e-6)
+    assert "azimuth" not in result.summary()

@@ -7,9 +7,9 @@ from itertools import combinations
 from gpumap.inputs.draws import CORRELATION, ERROR
 
 _SKY_NAMES = {
-    "ra": ("RA_ICRS", "RAdeg", "_RAJ2000", "RAJ2000"),
-    "dec": ("DE_ICRS", "DEdeg", "_DEJ2000", "DEJ2000", "DE"),
-    "parallax": ("Plx", "sy_plx"),
+    "ra": ("RA_ICRS", "RAdeg", "RAICRS", "_RAJ2000", "RAJ2000"),
+    "dec": ("DE_ICRS", "DEdeg", "DEICRS", "_DEJ2000", "DEJ2000", "DE"),
+    "parallax": ("Plx", "sy_plx", "plx_value"),
     "distance": ("sy_dist",),
     "pmra": ("pmRA", "sy_pmra"),
     "pmdec": ("pmDE", "sy_pmdec"),
@@ -17,7 +17,9 @@ _SKY_NAMES = {
 }
 """The other names of each of Gaia's columns. The first that a table has is taken."""
 _IN_CORRELATIONS = {"ra": "RA", "dec": "DE", "parallax": "Plx", "pmra": "pmRA", "pmdec": "pmDE"}
-_COLUMN_COMMENT = re.compile(r"^# *COLUMN +(\w+):[^\n]*\[([^][\n]+)\]\W*$", re.MULTILINE)
+_COLUMN_COMMENT = re.compile(
+    r"^# *COLUMN +(\w+):[^\n]*\[([^][\n]+)\](?: \w+ Unc)?\W*$", re.MULTILINE
+)
 _SUFFIXES = {"solar": "sun", "jupiter": "jup", "earth": "earth"}
 
 

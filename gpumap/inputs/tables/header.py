@@ -121,15 +121,15 @@ def _judge_lookalikes(preamble: list[Line], request: Request, width: int) -> lis
                 doubtful.append(line)
                 continue
             missing = request.missing(cells) or list(request.required)
-            raise line.error(f"the header has no column {quoted(missing[0])}; {request.hint}")
+            raise line.error(f"the header has no column {quoted(missing[0])}; {request.hint(cells)}")
     if list(mentions) != sorted(mentions):
         line = list(mentions.values())[-1]
         raise line.error(
-            f"this names the variables in another order than the model; {request.hint}"
+            f"this names the variables in another order than the model; {request.hint()}"
         )
     return [
         f"line {line.number} is NOT taken as a header, so the columns count as "
-        f"{', '.join(request.required)}; if that is wrong, {request.hint}"
+        f"{', '.join(request.required)}; if that is wrong, {request.hint()}"
         for line in doubtful[-1:]
     ]
 
@@ -239,5 +239,5 @@ def read_head(lines: Iterator[Line], request: Request) -> tuple[Layout, list[Lin
             return _with_header(headers, line, request), since_header
     rows = [line for line in preamble if not line.is_comment]
     if len(rows) > 1 and not headers and (missing := request.missing(header_cells(rows[0])[0])):
-        raise rows[0].error(f"the header has no column {quoted(missing[0])}; {request.hint}")
+        raise rows[0].error(f"the header has no column {quoted(missing[0])}; {request.hint()}")
     raise InputError("holds no row of numbers")

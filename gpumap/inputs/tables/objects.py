@@ -106,7 +106,9 @@ def from_object(table: Any, request: Request) -> Table:
         return from_matrix(table, request)
     names = [values.text(key) if values.is_formula(key) else str(key) for key in keys]
     if (places := request.match(names)) is None:
-        raise InputError(f"has no column {quoted(request.missing(names)[0])}; {request.hint}")
+        raise InputError(
+            f"has no column {quoted(request.missing(names)[0])}; {request.hint(names)}"
+        )
     columns = {}
     units = {}
     warnings = request.near_misses(names, places)

@@ -53,9 +53,10 @@ class Request:
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """What archives call a column. These count where no column has the name itself."""
 
-    @property
-    def hint(self) -> str:
-        name = next((x for x in (*self.required, *self.optional) if x != ID), "x")
+    def hint(self, cells: Sequence[str] = ()) -> str:
+        """Its example is a name that these cells lack."""
+        names = (x for x in (*self.required, *self.optional) if x != ID)
+        name = next((x for x in names if self._find(x, cells) is None), "x")
         examples = f'{{ {name} = "{name}0" }} or {{ {name} = 2 }}'
         return f"name the columns, or say which is which, as in grid.columns = {examples}"
 
@@ -127,10 +128,10 @@ class Request:
         if self.is_by_number and (found := self.match([""] * width)):
             return found
         if not self.required:
-            raise InputError(f"has no column that names a parameter; {self.hint}")
+            raise InputError(f"has no column that names a parameter; {self.hint()}")
         if self.renamed or width != len(self.required):
             names = ", ".join(name for name in self.required if name != ID)
-            raise InputError(f"has {width} column(s) without names, for {names}; {self.hint}")
+            raise InputError(f"has {width} column(s) without names, for {names}; {self.hint()}")
         return {name: place for place, name in enumerate(self.required)}
 
 
