@@ -1,8 +1,7 @@
 """Derivatives on the graph. Each function has its rule, and the chain rule shares the rest.
 
-SymPy gives the rules of the rarer functions. The usual ones are here, as importing it takes longer
-than a small run. Differentiating whole SymPy expressions would repeat their subexpressions, and
-can take minutes.
+SymPy is not used. Importing it takes longer than a small run, and differentiating whole expressions
+with it would repeat their subexpressions, and can take minutes.
 """
 
 from collections import defaultdict
@@ -92,9 +91,41 @@ def _rule(op: str, arity: int) -> list[Node]:
         case "gammainc":
             falling = call("exp", scaled(-1, total([v, w])))
             return [ZERO, product(call("pow", v, graph.difference(u, ONE)), falling), ZERO]
-    from gpumap.formula.symbolic import function_partials
+    return _rule_of_rarer(op, u, v)
 
-    return function_partials(op, arity)
+
+def _rule_of_rarer(op: str, u: Node, v: Node) -> list[Node]:
+    def square(x: Node) -> Node:
+        return graph.power(x, graph.const(2))
+
+    def root(x: Node) -> Node:
+        return graph.power(x, graph.const(Fraction(1, 2)))
+
+    def over(x: Node, divisor: Node) -> Node:
+        return product(x, graph.reciprocal(divisor))
+
+    above, below = total([square(u), ONE]), graph.difference(ONE, square(u))
+    match op:
+        case "tan":
+            return [total([square(call(op, u)), ONE])]
+        case "tanh":
+            return [graph.difference(ONE, square(call(op, u)))]
+        case "sinh" | "cosh":
+            return [call("cosh" if op == "sinh" else "sinh", u)]
+        case "asin" | "acos":
+            return [over(graph.const(1 if op == "asin" else -1), root(below))]
+        case "atan" | "atanh":
+            return [over(ONE, above if op == "atan" else below)]
+        case "atan2":
+            return [over(x, total([square(u), square(v)])) for x in (v, scaled(-1, u))]
+        case "asinh":
+            return [over(ONE, root(above))]
+        case "acosh":
+            return [over(ONE, product(root(graph.difference(u, ONE)), root(total([u, ONE]))))]
+        case "erf" | "erfc":
+            bell = scaled(2 if op == "erf" else -2, call("exp", scaled(-1, square(u))))
+            return [over(bell, root(graph.PI))]
+    raise ValueError(f"{op} has no derivative")
 
 
 def _templates(node: Node) -> list[Node]:

@@ -14,8 +14,7 @@ from sympy.printing.str import StrPrinter
 
 from gpumap.errors import InputError, quoted
 from gpumap.formula.evaluate import Algebra, evaluate
-from gpumap.formula.graph import SMOOTH_FUNCTIONS, Node, symbol
-from gpumap.formula.parser import parse
+from gpumap.formula.graph import SMOOTH_FUNCTIONS, Node
 
 
 def _is_dynamic(expr: Any) -> bool:
@@ -61,14 +60,6 @@ def formula_text(expression: Any) -> str:
     if not isinstance(expression, sympy.Basic):
         raise InputError(f"expected text or a SymPy expression, not {quoted(expression)}")
     return str(_FormulaPrinter().doprint(expression))
-
-
-def function_partials(name: str, arity: int) -> list[Node]:
-    """The partial derivatives of a smooth function, in symbols of the role "operand"."""
-    operands = sympy.symbols(f"u:{arity}")
-    names = {str(operand): symbol("operand", i) for i, operand in enumerate(operands)}
-    function = getattr(sympy, name)(*operands)
-    return [parse(formula_text(function.diff(operand)), names) for operand in operands]
 
 
 def _readable(value: Fraction) -> Any:

@@ -14,8 +14,10 @@ from gpumap.wording import some
 _OF_FITS = ("T_transit", "K", "msini")
 _EDGE_ON = 0.5
 """An orbit counts as seen edge-on where the cosine of its inclination is smaller."""
-_HEAVY_COMPANION = 0.05
-"""From this share of its primary's mass on, a body moves their common centre too much to ignore."""
+_NOTICED_SHIFT = 0.05
+"""A satellite is warned of if it changes its pair's speed about the star by more than this share."""
+_SECOND_STAR = 0.1
+"""From this share of the first body's mass on, a companion changes a mass from K by over 6%."""
 
 
 class FitDoubts:
@@ -80,8 +82,8 @@ class FitDoubts:
 
     def _velocities_of_a_pair(self) -> Iterator[str]:
         for body in (x for x in self.planets if "K" in self.system.written[x]):
-            inner = sum(x["m"] for x in self.given[1:body]) / self.given[0]["m"]
-            if self.orbits.is_jacobi(body) and np.nanmedian(inner) > _HEAVY_COMPANION:
+            masses = [0, *(np.nanmedian(x["m"] / self.given[0]["m"]) for x in self.given[1:body])]
+            if self.orbits.is_jacobi(body) and max(masses) > _SECOND_STAR:
                 yield (
                     f"K gives the mass of {self.names[body]} from that of {self.names[0]} alone, "
                     "though it circles several heavy bodies; give its m or msini"
@@ -93,7 +95,7 @@ class FitDoubts:
                 continue
             own, outer = self.given[body], self.given[primary]
             speeds = np.sqrt(own["mu"] / self.sizes[body] * self.sizes[primary] / outer["mu"])
-            if np.nanmedian(own["m"] / (own["m"] + outer["m"]) * speeds) > _HEAVY_COMPANION:
+            if np.nanmedian(own["m"] / (own["m"] + outer["m"]) * speeds) > _NOTICED_SHIFT:
                 yield (
                     f"the elements of {self.names[primary]} are its own, and not those of its "
                     f"pair with {self.names[body]}, whose centre of mass has a very different orbit"

@@ -16,7 +16,7 @@ from gpumap.formula.evaluate import evaluate_arrays
 from gpumap.formula.functions import FUNCTIONS
 from gpumap.formula.lowering import expand_powers
 from gpumap.formula.parser import parse, parse_condition
-from gpumap.formula.symbolic import function_partials
+from gpumap.formula.symbolic import formula_text
 from gpumap.inputs import library
 from gpumap.inputs.model import read_system
 from tests.support import one_degree
@@ -154,9 +154,13 @@ def test_derivatives_equal_sympys(text):
     assert at_point(expand_powers(ours)) == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos"])
-def test_the_usual_functions_have_sympys_rules(name):
-    assert partials(graph.Node(name, [graph.symbol("operand")])) == function_partials(name, 1)
+@pytest.mark.parametrize("name", graph.SMOOTH_FUNCTIONS[: graph.SMOOTH_FUNCTIONS.index("expm1")])
+def test_the_functions_have_sympys_rules(name):
+    operands = sympy.symbols("u:2" if name == "atan2" else "u:1")
+    names = {str(x): graph.symbol("operand", i) for i, x in enumerate(operands)}
+    slopes = (getattr(sympy, name)(*operands).diff(x) for x in operands)
+    expected = [parse(formula_text(x), names) for x in slopes]
+    assert partials(graph.Node(name, list(names.values()))) == expected
 
 
 def test_huge_derivatives_are_refused():

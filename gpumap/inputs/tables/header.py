@@ -121,7 +121,9 @@ def _judge_lookalikes(preamble: list[Line], request: Request, width: int) -> lis
                 doubtful.append(line)
                 continue
             missing = request.missing(cells) or list(request.required)
-            raise line.error(f"the header has no column {quoted(missing[0])}; {request.hint(cells)}")
+            raise line.error(
+                f"the header has no column {quoted(missing[0])}; {request.hint(cells)}"
+            )
     if list(mentions) != sorted(mentions):
         line = list(mentions.values())[-1]
         raise line.error(
