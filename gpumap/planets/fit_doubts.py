@@ -15,7 +15,7 @@ _OF_FITS = ("T_transit", "K", "msini")
 _EDGE_ON = 0.5
 """An orbit counts as seen edge-on where the cosine of its inclination is smaller."""
 _NOTICED_SHIFT = 0.05
-"""A satellite is warned of if it changes its pair's speed about the star by more than this share."""
+"""A satellite is warned of if it changes its pair's orbital speed by more than this share."""
 _SECOND_STAR = 0.1
 """From this share of the first body's mass on, a companion changes a mass from K by over 6%."""
 
