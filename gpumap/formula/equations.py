@@ -113,6 +113,21 @@ class Equations:
             for row in self.jacobian
         ]
 
+    @cached_property
+    def coupling_formulas(self) -> list[Node]:
+        """The same with the size of each element, and without the diagonal."""
+
+        def term(column: int, entry: int | None) -> Node:
+            rate = graph.symbol("rate", column)
+            if entry is None:
+                return rate
+            return graph.plain_product(Node("abs", (graph.symbol("entry", entry),)), rate)
+
+        return [
+            graph.combine((abs(factor), term(j, entry)) for j, factor, entry in row if j != i)
+            for i, row in enumerate(self.jacobian)
+        ]
+
     @property
     def turn_slots(self) -> int:
         return len(self.periods) + len(self.windings)

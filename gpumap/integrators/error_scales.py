@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumap.formula.evaluate import weighted_sum
+from gpumap.formula.graph import Node
 from gpumap.formula.kernel_traits import kernel_traits
 from gpumap.numerics.design import Design
 from gpumap.numerics.orbit import TracedOrbit, Vector
 from gpumap.numerics.record import HostRecord, Owner, Record, Widths
 from gpumap.numerics.report import Ended
+from gpumap.numerics.rolled_loops import evaluate_in_loops
 from gpumap.numerics.terms import sizes_of_terms
 from gpumap.trace.control import Flag, everywhere, loop, when
 from gpumap.trace.formats import float_format
 from gpumap.trace.lanes import Lanes, maximum, minimum, narrow, where
-from gpumap.trace.memory import variables
+from gpumap.trace.memory import shared, variables
 from gpumap.trace.tracer import current
 
 SCALES = Owner("error").field("scales", is_narrow=True)
@@ -74,15 +76,34 @@ def of(orbit: TracedOrbit) -> Vector:
     return record[SCALES if SCALES in record else Record.amplitude].read()
 
 
+def _floors_in_loops(orbit: TracedOrbit, formulas: list[Node], share: Lanes, step: Lanes) -> Vector:
+    """Written out, a network's couplings would make the kernel's code grow with its links."""
+    equations, size = orbit.equations, orbit.size
+    values = shared(size + len(equations.entries))
+    floors, passed = shared(size), shared(size)
+    inputs = orbit.inputs(orbit.record.state.read(), orbit.now, None)
+    evaluate_in_loops([*formulas, *equations.entries], inputs, values)
+    for i in loop(0, size):
+        floors[i] = share * values[i]
+    for _ in loop(0, _LINKS):
+        sources = {"entry": values.part(size, len(equations.entries)), "rate": floors}
+        evaluate_in_loops(equations.coupling_formulas, sources, passed)
+        for i in loop(0, size):
+            floors[i] = maximum(floors[i], narrow(0.5 * step) * passed[i])
+    return floors.read()
+
+
 def _floors(orbit: TracedOrbit, step: Lanes) -> Vector:
     """Return the least scales that rounding allows. That in a force reaches the velocity, and from
     there the position."""
     equations = orbit.equations
     formulas = sizes_of_terms(tuple(equations.right_sides), ("state", "time"))
-    values = orbit.evaluate([*formulas, *equations.entries], orbit.record.state.read(), orbit.now)
-    entries = [abs(x) for x in values[orbit.size :]]
     noise = _NOISE_IN_TOLERANCE * float_format().epsilon / orbit.controls.tolerance
     share = narrow(maximum(noise, _LEAST_SHARE_OF_TERMS) * step)
+    if orbit.has_loops:
+        return _floors_in_loops(orbit, formulas, share, step)
+    values = orbit.evaluate([*formulas, *equations.entries], orbit.record.state.read(), orbit.now)
+    entries = [abs(x) for x in values[orbit.size :]]
     floors = variables([share * size for size in values[: orbit.size]])
     for _ in loop(0, min(orbit.size - 1, _LINKS)):
         earlier = floors.read()

@@ -14,6 +14,7 @@ from gpumap.status import Cause, Status
 from gpumap.trace.control import Flag, when
 from gpumap.trace.formats import FORMATS, float_format
 from gpumap.trace.lanes import Lanes, dot, maximum, minimum, sqrt, where
+from gpumap.trace.memory import Slots, shared
 from gpumap.trace.operations import REAL
 from gpumap.trace.tracer import current
 
@@ -48,13 +49,24 @@ def _nudged(orbit: TracedOrbit, state: Vector, time: Lanes) -> tuple[Vector, Lan
     return beside, time + clock * (_NUDGE * FORMATS[REAL].epsilon)
 
 
+def _stage(orbit: TracedOrbit, state: Vector, time: Lanes) -> tuple[Vector, Vector | Slots]:
+    """A model in loops leaves its entries in memory, as a network has one for each link."""
+    frame, size, count = orbit.frames[0], orbit.size, len(orbit.vector_entries)
+    if not orbit.has_loops:
+        return orbit.stage(frame, state, time)
+    given, found = shared(size), shared(size + count)
+    given.write(state)
+    orbit.stage_into(found, frame, given, time)
+    return found.part(0, size).read(), found.part(size, count)
+
+
 def noise_at(orbit: TracedOrbit, state: Vector, time: Lanes, with_vector: bool) -> Lanes:
     """The error that rounding fakes in each unit of time, as a share of the state's or the first
     vector's size."""
     frame = orbit.frames[0]
     sizes = orbit.record.amplitude.read()
-    sides, entries = orbit.stage(frame, state, time)
-    other_sides, other_entries = orbit.stage(frame, *_nudged(orbit, state, time))
+    sides, entries = _stage(orbit, state, time)
+    other_sides, other_entries = _stage(orbit, *_nudged(orbit, state, time))
     gaps = [(a.rounded - b.rounded) / size for a, b, size in zip(sides, other_sides, sizes)]
     square = dot(gaps, gaps)
     if with_vector:
