@@ -87,7 +87,7 @@ def _in_order(roots: Sequence[Node]) -> list[Node]:
 
 def evaluator(roots: Sequence[Node], algebra: Algebra) -> Callable[[Inputs], list[Any]]:
     """Return `evaluate` for these roots. It puts their operations in order only once."""
-    nodes = ordered(roots)
+    nodes = _in_order(roots)
 
     def values_at(inputs: Inputs) -> list[Any]:
         values: dict[int, Any] = {}  # By key, as hashing a node itself costs a call.
