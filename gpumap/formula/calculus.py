@@ -24,8 +24,8 @@ _OPERANDS = tuple(graph.symbol("operand", i) for i in range(4))
 class Budget:
     """Counts operations as formulas are read, so that too many are refused before all are."""
 
-    def __init__(self, *spent: Node, limit: int = MAX_OPERATIONS) -> None:
-        self._limit = limit
+    def __init__(self, *spent: Node, allowance: int = 1) -> None:
+        self._limit = allowance * MAX_OPERATIONS
         self._seen: set[Node] = set()
         self._operands = 0
         for node in spent:

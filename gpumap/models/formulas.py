@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from gpumap.errors import InputError, located
 from gpumap.formula import angles, definitions, graph
-from gpumap.formula.calculus import ALLOWANCE_IN_LOOPS, MAX_OPERATIONS, Budget
+from gpumap.formula.calculus import ALLOWANCE_IN_LOOPS, Budget
 from gpumap.formula.graph import Node
 from gpumap.formula.parser import Names, parse, parse_for_components
 from gpumap.formula.system import System
@@ -72,7 +72,7 @@ def _formulas(texts: list[str], kind: str, declared: list[_Declared], names: Nam
             raise InputError(f"the formulas have {length} characters; the limit is {MAX_LENGTH}")
     formulas: list[Node] = []
     has_arrays = any(x.is_array for x in declared)
-    budget = Budget(limit=MAX_OPERATIONS * (ALLOWANCE_IN_LOOPS if has_arrays else 1))
+    budget = Budget(allowance=ALLOWANCE_IN_LOOPS if has_arrays else 1)
     for text, own in zip(texts, declared):
         with located(f"model.{kind}" + ("" if single else f" (for {own.written})")):
             if own.is_array and not single:
