@@ -19,12 +19,6 @@ LIGHTNESS = [0.3, 0.59, 0.11]
 DRIFT = {"map": ["x + a"], "variables": ["x"], "parameters": {"a": 1}}
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def cube():
     axes = {"y": [-0.5, 0.7, 16], "py": [-0.5, 0.5, 11], "energy": {"values": ENERGIES}}

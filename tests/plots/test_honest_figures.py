@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 import gpumap
 from gpumap.cli.main import main
-from tests.plots.test_figures import bars, close_figures, legend_of  # noqa: F401
+from tests.plots.test_figures import bars, legend_of
 from tests.support import HENON_HEILES, run
 
 KICKED = {

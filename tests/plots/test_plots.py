@@ -15,12 +15,6 @@ from gpumap.plots.scale import colour_scale
 from tests.support import HENON_HEILES, run, section, spring
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def mixed():
     grid = {"axes": {"y": [-0.6, 0.6, 12], "energy": [0.05, 0.25, 9]}, "fixed": {"x": 0, "py": 0}}
