@@ -101,30 +101,20 @@ class Equations:
     @cached_property
     def tangent_formulas(self) -> list[Node]:
         """Jacobian times vector, in symbols of the roles "entry" and "rate"."""
-
-        def term(column: int, entry: int | None) -> Node:
-            rate = graph.symbol("rate", column)
-            return (
-                rate if entry is None else graph.plain_product(graph.symbol("entry", entry), rate)
-            )
-
         return [
-            graph.combine((factor, term(column, entry)) for column, factor, entry in row)
+            graph.combine((factor, _times_rate(column, entry)) for column, factor, entry in row)
             for row in self.jacobian
         ]
 
     @cached_property
     def coupling_formulas(self) -> list[Node]:
         """The same with the size of each element, and without the diagonal."""
-
-        def term(column: int, entry: int | None) -> Node:
-            rate = graph.symbol("rate", column)
-            if entry is None:
-                return rate
-            return graph.plain_product(Node("abs", (graph.symbol("entry", entry),)), rate)
-
         return [
-            graph.combine((abs(factor), term(j, entry)) for j, factor, entry in row if j != i)
+            graph.combine(
+                (abs(factor), _times_rate(j, entry, as_size=True))
+                for j, factor, entry in row
+                if j != i
+            )
             for i, row in enumerate(self.jacobian)
         ]
 
@@ -208,6 +198,15 @@ def _term(column: int, node: Node, entries: dict[Node, int]) -> Term:
         return Term(column, factor, None)
     entry = entries.setdefault(graph.scaled(abs(factor), bare), len(entries))
     return Term(column, factor / abs(factor), entry)
+
+
+def _times_rate(column: int, entry: int | None, as_size: bool = False) -> Node:
+    """One entry of the Jacobian, or its size, times a vector's component."""
+    rate = graph.symbol("rate", column)
+    if entry is None:
+        return rate
+    factor = graph.symbol("entry", entry)
+    return graph.plain_product(Node("abs", (factor,)) if as_size else factor, rate)
 
 
 def _derive(system: System) -> Equations:

@@ -4,7 +4,7 @@ Each is several conditions at once, all written as squared lengths so that no un
 first is a plain distance that seldom holds, and most steps look at nothing else.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
 from functools import cache, cached_property
 
@@ -162,9 +162,10 @@ class UsualEvents:
         (pericentre,) = self.planets.at_start(self.planets.further_names(j)["q"])
         return _power(scaled(_DEEPEST_PLUNGE, pericentre), 2)
 
-    def _plunges(self) -> Iterator[Node]:
+    def _approaches(self, square_of: Callable[[int, int], Node]) -> Iterator[Node]:
+        """`square_of` gives the square of a pair's least distance, or zero if it has none."""
         for pair in self.planets.attracting:
-            if (square := self._plunge_square(*pair)) != ZERO:
+            if (square := square_of(*pair)) != ZERO:
                 separation = self.planets.pair(*pair).separation
                 yield less(dot(separation, separation), square)
 
@@ -185,12 +186,6 @@ class UsualEvents:
         if touching != ZERO:
             plunge = call("where", less(ZERO, touching), touching, plunge)
         return _power(plunge, 2)
-
-    def _collisions(self) -> Iterator[Node]:
-        for pair in self.planets.attracting:
-            if (square := self._collision_square(*pair)) != ZERO:
-                separation = self.planets.pair(*pair).separation
-                yield less(dot(separation, separation), square)
 
     def _may_be_moon(self, i: int, j: int) -> bool:
         """Elements about the star make a moon only by a freak."""
@@ -261,11 +256,14 @@ class UsualEvents:
         far = self._ejection_square
         match kind:
             case "encounter":
-                return [*(self._encounter(*pair) for pair in self.mutual), *self._plunges()]
+                return [
+                    *(self._encounter(*pair) for pair in self.mutual),
+                    *self._approaches(self._plunge_square),
+                ]
             case "ejection":
                 return [self._ejection(body, far) for body in self.bodies]
             case "collision":
-                return list(self._collisions())
+                return list(self._approaches(self._collision_square))
         moons = (pair for pair in self.mutual if self._may_be_moon(*pair))
         return [*(self._stripping(*pair) for pair in moons), self._flung_out(far)]
 
