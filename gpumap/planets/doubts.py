@@ -13,7 +13,7 @@ from gpumap.formula.result_traits import Starts
 from gpumap.formula.units import CONSTANTS, SPEED
 from gpumap.planets import names, ordering, radians
 from gpumap.planets.elements import ANGLES
-from gpumap.planets.fit_doubts import FitDoubts
+from gpumap.planets.fit_doubts import FitDoubts, Values
 from gpumap.planets.plane import STEEP_DEGREES, STEEP_SINE_SQUARE, angular_momentum
 from gpumap.planets.system import PlanetarySystem
 from gpumap.wording import some
@@ -39,16 +39,20 @@ class Doubts:
         self.parameters = self.starts.parameters
 
     @cached_property
+    def _values(self) -> Values:
+        return self.orbits.values(self.parameters)
+
+    @cached_property
     def _given(self) -> dict[str, dict[str, np.ndarray]]:
         """Each planet's values in the cells, with angles in radians."""
-        return dict(list(zip(self.orbits.names, self.orbits.values(self.parameters)))[1:])
+        return dict(list(zip(self.orbits.names, self._values))[1:])
 
     def _impossible(self) -> Iterator[str]:
         for cells, reason in self.orbits.problems(self.parameters, self.starts.t_start):
             yield f"{self.starts.named(cells)} forbidden: {reason}"
 
     def _out_of_range(self) -> Iterator[str]:
-        for name, given in zip(self.orbits.names, self.orbits.values(self.parameters)):
+        for name, given in zip(self.orbits.names, self._values):
             if (is_negative := given.get("R", np.zeros(1)) < 0).any():
                 yield f"{self.starts.named(is_negative)} run with a negative R of {name}, as 0"
             inc = given.get("inc", np.zeros(1))
@@ -214,7 +218,7 @@ class Doubts:
             *self._out_of_range(),
             *(self._radians_as_degrees() if has_degrees else self._degrees_as_radians()),
             *self._velocity_units(),
-            *FitDoubts(self.system, self.starts).warnings(),
+            *FitDoubts(self.system, self.parameters, self._values).warnings(),
             *self._order(),
             *self._epoch(),
             *self._hidden_names(),

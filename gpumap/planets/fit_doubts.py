@@ -1,16 +1,18 @@
 """The warnings about a published fit whose numbers mean something else in the paper."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from gpumap.formula.result_traits import Starts
 from gpumap.formula.units import CONSTANTS, MASS
 from gpumap.planets import names
 from gpumap.planets.elements import CARTESIAN
 from gpumap.planets.system import PlanetarySystem
 from gpumap.wording import some
 
+Values = list[dict[str, np.ndarray]]
+"""Each body's values in the cells, as `InitialElements.values` gives them."""
 _OF_FITS = ("T_transit", "K", "msini")
 _EDGE_ON = 0.5
 """An orbit counts as seen edge-on where the cosine of its inclination is smaller."""
@@ -21,13 +23,17 @@ _SECOND_STAR = 0.1
 
 
 class FitDoubts:
-    def __init__(self, system: PlanetarySystem, starts: Starts) -> None:
+    def __init__(self, system: PlanetarySystem, parameters: np.ndarray, given: Values) -> None:
         self.system = system
         self.orbits = system.planets.orbits
         self.names = self.orbits.names
-        self.given = self.orbits.values(starts.parameters)
-        self.sizes = self.orbits.sizes(starts.parameters)
+        self.parameters = parameters
+        self.given = given
         self.planets = range(1, len(self.names))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.orbits.sizes(self.parameters)
 
     def _retrograde_longitudes(self) -> Iterator[str]:
         """Within a degree of 180 the orbit lies in the plane, where papers count as we do."""

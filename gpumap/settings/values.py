@@ -221,7 +221,8 @@ def texts_within(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
         yield key, value
     elif isinstance(value, Mapping | list):
         for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from texts_within(item, f"{key}.{name}" if key else str(name))
+            if not isinstance(item, float):  # A model's sequence may hold half a million.
+                yield from texts_within(item, f"{key}.{name}" if key else str(name))
 
 
 def as_plain_data(value: Any) -> Any:
